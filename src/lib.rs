@@ -1,0 +1,4 @@
+//! Herald: a drop-in replacement for `redis-server`.
+#![allow(dead_code)]
+
+mod text;

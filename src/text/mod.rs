@@ -1,0 +1,5 @@
+//! The small grammars of Redis that several subsystems share. All of them work on bytes.
+
+pub mod glob;
+pub mod number;
+pub mod words;
