@@ -1,4 +1,5 @@
 //! Herald: a drop-in replacement for `redis-server`.
 #![allow(dead_code)]
 
+pub mod config;
 mod text;

@@ -1,0 +1,93 @@
+//! The command line, as `redis-server` takes it.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use crate::text::words::{quote, split};
+
+pub const USAGE: &str = "\
+Usage: herald-server [FILE] [--DIRECTIVE VALUE ...] [-]
+       herald-server --check-config [FILE] [--DIRECTIVE VALUE ...] [-]
+       herald-server -v | --version
+       herald-server -h | --help
+
+FILE is a Redis config file, and - reads one from standard input. Any directive can also be
+given as an option. Options win over standard input, which wins over FILE.
+
+--check-config reports every problem in the configuration and exits.
+
+Examples:
+       herald-server
+       herald-server /etc/redis/redis.conf
+       herald-server --port 7777 --bind 127.0.0.1
+       herald-server /etc/redis/redis.conf --loglevel verbose
+       echo 'maxclients 500' | herald-server -";
+
+/// What the command line asks for.
+pub enum Invocation {
+    Help,
+    Version,
+    Check(Sources),
+    Serve(Sources),
+}
+
+/// Where the configuration comes from, in rising order of precedence.
+#[derive(Default)]
+pub struct Sources {
+    pub(super) file: Option<PathBuf>,
+    pub(super) standard_input: bool,
+    /// The options, as lines of a config file.
+    pub(super) options: Vec<u8>,
+}
+
+/// Reads the arguments that follow the program's name. A bad one is reported by `load`.
+pub fn parse_arguments(arguments: impl IntoIterator<Item = OsString>) -> Invocation {
+    let (checks, arguments): (Vec<_>, Vec<_>) =
+        arguments.into_iter().partition(|argument| argument == "--check-config");
+    match arguments.first().map(|first| first.as_bytes()) {
+        Some(b"-h" | b"--help") => Invocation::Help,
+        Some(b"-v" | b"--version") => Invocation::Version,
+        _ if checks.is_empty() => Invocation::Serve(sources(&arguments)),
+        _ => Invocation::Check(sources(&arguments)),
+    }
+}
+
+fn sources(mut arguments: &[OsString]) -> Sources {
+    let mut sources = Sources::default();
+    if let [first, rest @ ..] = arguments {
+        if first == "-" {
+            (sources.standard_input, arguments) = (true, rest);
+        } else if !first.as_bytes().starts_with(b"-") {
+            (sources.file, arguments) = (Some(first.into()), rest);
+        }
+    }
+    if let Some((_, rest)) = arguments.split_last().filter(|(last, _)| *last == "-") {
+        (sources.standard_input, arguments) = (true, rest);
+    }
+    sources.options = option_lines(arguments);
+    sources
+}
+
+/// An option's first value may itself begin with `--`, unless the option can stand alone.
+fn option_lines(arguments: &[OsString]) -> Vec<u8> {
+    let mut lines = Vec::new();
+    let mut awaits_value = false;
+    let mut arguments = arguments.iter().map(|argument| argument.as_bytes()).peekable();
+    while let Some(argument) = arguments.next() {
+        let Some(option) = argument.strip_prefix(b"--").filter(|_| !awaits_value) else {
+            lines.extend(format!(" {}", quote(argument)).bytes());
+            awaits_value = false;
+            continue;
+        };
+        lines.push(b'\n');
+        lines.extend(option);
+        let is_bare = arguments.peek().is_none_or(|next| next.starts_with(b"--"));
+        match option.to_ascii_lowercase().as_slice() {
+            b"save" if is_bare => lines.extend(br#" """#),
+            b"sentinel" if is_bare => {}
+            _ => awaits_value = split(argument).is_ok_and(|words| words.len() == 1),
+        }
+    }
+    lines
+}

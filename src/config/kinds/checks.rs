@@ -1,0 +1,59 @@
+//! The rules that particular strings must follow.
+
+use super::Reason;
+
+const TITLE_VARIABLES: [&str; 7] =
+    ["title", "listen-addr", "server-mode", "config-file", "port", "tls-port", "unixsocket"];
+
+fn require(condition: bool, reason: &'static str) -> Result<(), Reason> {
+    if condition { Ok(()) } else { Err(reason.into()) }
+}
+
+fn has_none_of(forbidden: &[u8], word: &[u8]) -> bool {
+    !word.iter().any(|byte| forbidden.contains(byte))
+}
+
+fn is_base_name(word: &[u8]) -> bool {
+    has_none_of(b"/\\", word)
+}
+
+pub fn snapshot_name(word: &[u8]) -> Result<(), Reason> {
+    require(is_base_name(word), "dbfilename can't be a path, just a filename")
+}
+
+pub fn aof_name(word: &[u8]) -> Result<(), Reason> {
+    require(!word.is_empty(), "appendfilename can't be empty")?;
+    require(is_base_name(word), "appendfilename can't be a path, just a filename")
+}
+
+pub fn aof_directory(word: &[u8]) -> Result<(), Reason> {
+    require(!word.is_empty(), "appenddirname can't be empty")?;
+    require(is_base_name(word), "appenddirname can't be a path, just a dirname")
+}
+
+pub fn host_name(word: &[u8]) -> Result<(), Reason> {
+    require(word.len() < 256, "Hostnames must be less than 256 characters")?;
+    require(
+        word.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-.".contains(byte)),
+        "Hostnames may only contain alphanumeric characters, hyphens or dots",
+    )
+}
+
+pub fn node_name(word: &[u8]) -> Result<(), Reason> {
+    require(
+        has_none_of(b"!#$%&()*+:;<>?@[]^{|}~", word),
+        "Announced human node name contained invalid character",
+    )
+}
+
+/// Text with `{variable}`s, where `{{` stands for a brace.
+pub fn title_template(word: &[u8]) -> Result<(), Reason> {
+    let is_variable = |name: &str| TITLE_VARIABLES.contains(&name);
+    let template = String::from_utf8_lossy(word).replace("{{", "_");
+    let mut fields = template.split('{').skip(1);
+    require(
+        !template.trim_matches(' ').is_empty()
+            && fields.all(|field| field.split_once('}').is_some_and(|(name, _)| is_variable(name))),
+        "template format is invalid or contains unknown variables",
+    )
+}

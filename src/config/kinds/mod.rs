@@ -1,0 +1,66 @@
+//! The kinds of value that a directive can take. Reasons for refusing one are in Redis's words.
+
+pub mod checks;
+pub mod choices;
+mod lists;
+mod numbers;
+mod output_limits;
+mod strings;
+
+use std::borrow::Cow;
+
+pub use choices::{EventClasses, Guard, LogLevel, OneOf, ShutdownOptions, Supervised, YesNo};
+pub use lists::{Addresses, OomScores, Percentiles, Primary, SavePoint, SavePoints};
+pub use numbers::{Allowance, Clamped, Integer, Memory, MemoryOrPercent, Octal};
+pub use output_limits::{ClassLimits, OutputLimit, OutputLimits};
+pub use strings::{Bytes, Checked, Directory, Text};
+
+/// One argument of a directive, without its quotes.
+pub type Word = Vec<u8>;
+
+/// Why a value was refused. It never repeats the value, which may be a secret.
+pub type Reason = Cow<'static, str>;
+
+pub const WRONG_ARITY: Reason = Cow::Borrowed("wrong number of arguments");
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Arity {
+    One,
+    /// Several words, which may also come together as one argument.
+    List,
+    /// Whatever is given, never split further.
+    Any,
+}
+
+/// A grammar for values of type `T`.
+pub trait Kind<T>: Send + Sync {
+    const ARITY: Arity = Arity::One;
+
+    /// Updates `value` from the directive's arguments, or leaves it as it was.
+    fn read(&self, words: &[Word], value: &mut T) -> Result<(), Reason>;
+
+    /// The value as `CONFIG GET` shows it.
+    fn show(&self, value: &T) -> Vec<u8>;
+
+    /// The arguments of each line that `CONFIG REWRITE` writes for the value.
+    fn write(&self, value: &T) -> Vec<String> {
+        vec![String::from_utf8_lossy(&self.show(value)).into_owned()]
+    }
+}
+
+fn only(words: &[Word]) -> Result<&[u8], Reason> {
+    if let [word] = words { Ok(word) } else { Err(WRONG_ARITY) }
+}
+
+fn is_keyword(word: &[u8], keyword: &str) -> bool {
+    word.eq_ignore_ascii_case(keyword.as_bytes())
+}
+
+/// A number inside a list, where Redis also allows a `+` and leading zeros.
+fn parse_loosely<T: std::str::FromStr>(word: &[u8]) -> Option<T> {
+    str::from_utf8(word).ok()?.parse().ok()
+}
+
+fn spaced(items: impl IntoIterator<Item = impl ToString>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(" ")
+}

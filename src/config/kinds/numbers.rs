@@ -1,0 +1,145 @@
+//! Counts, sizes and permissions. Bounds are inclusive, and `i128` holds those of any field.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+
+use super::{Kind, Reason, Word, is_keyword, only};
+use crate::text::number::parse_integer;
+
+const UNITS: [(&str, u64); 8] = [
+    ("", 1),
+    ("b", 1),
+    ("k", 1_000),
+    ("m", 1_000_000),
+    ("g", 1_000_000_000),
+    ("kb", 1 << 10),
+    ("mb", 1 << 20),
+    ("gb", 1 << 30),
+];
+
+/// Digits and an optional unit. A size too large for `i128` saturates, to fail its range check.
+pub fn parse_size(word: &[u8]) -> Option<i128> {
+    let (digits, unit) =
+        word.split_at(word.iter().take_while(|byte| byte.is_ascii_digit()).count());
+    let (_, multiplier) = UNITS.into_iter().find(|(name, _)| is_keyword(unit, name))?;
+    let count = digits.iter().fold(0_i128, |count, digit| {
+        count.saturating_mul(10).saturating_add((digit - b'0').into())
+    });
+    Some(count.saturating_mul(multiplier.into()))
+}
+
+/// A size in the largest binary unit that divides it.
+pub fn format_size<T: Copy + Display + TryInto<u64>>(size: T) -> String {
+    let in_unit = |bytes: u64| {
+        let mut binary_units = UNITS.iter().rev().filter(|(name, _)| name.len() == 2);
+        let (name, unit) =
+            binary_units.find(|(_, unit)| bytes > 0 && bytes.is_multiple_of(*unit))?;
+        Some(format!("{}{name}", bytes / unit))
+    };
+    size.try_into().ok().and_then(in_unit).unwrap_or_else(|| size.to_string())
+}
+
+fn within<T: TryFrom<i128>>(number: i128, min: i128, max: i128) -> Result<T, Reason> {
+    let fitted = T::try_from(number).ok().filter(|_| (min..=max).contains(&number));
+    fitted.ok_or_else(|| format!("argument must be between {min} and {max} inclusive").into())
+}
+
+/// A decimal number between two bounds.
+pub struct Integer(pub i128, pub i128);
+
+impl<T: Display + TryFrom<i128>> Kind<T> for Integer {
+    fn read(&self, words: &[Word], value: &mut T) -> Result<(), Reason> {
+        let number = parse_integer(only(words)?);
+        let number = number.ok_or("argument couldn't be parsed into an integer")?;
+        *value = within(number.into(), self.0, self.1)?;
+        Ok(())
+    }
+
+    fn show(&self, value: &T) -> Vec<u8> {
+        value.to_string().into()
+    }
+}
+
+/// An [`Integer`] that is then silently brought into a narrower range.
+pub struct Clamped(pub Integer, pub RangeInclusive<u32>);
+
+impl Kind<u32> for Clamped {
+    fn read(&self, words: &[Word], value: &mut u32) -> Result<(), Reason> {
+        self.0.read(words, value)?;
+        *value = (*value).clamp(*self.1.start(), *self.1.end());
+        Ok(())
+    }
+
+    fn show(&self, value: &u32) -> Vec<u8> {
+        self.0.show(value)
+    }
+}
+
+/// A size in bytes between two bounds, with an optional unit.
+pub struct Memory(pub i128, pub i128);
+
+impl<T: Copy + Display + TryFrom<i128> + TryInto<u64>> Kind<T> for Memory {
+    fn read(&self, words: &[Word], value: &mut T) -> Result<(), Reason> {
+        let size = parse_size(only(words)?).ok_or("argument must be a memory value")?;
+        *value = within(size, self.0, self.1)?;
+        Ok(())
+    }
+
+    fn show(&self, value: &T) -> Vec<u8> {
+        value.to_string().into()
+    }
+
+    fn write(&self, value: &T) -> Vec<String> {
+        vec![format_size(*value)]
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Allowance {
+    Bytes(u64),
+    /// A share of `maxmemory`.
+    Percent(u8),
+}
+
+pub struct MemoryOrPercent;
+
+impl Kind<Allowance> for MemoryOrPercent {
+    fn read(&self, words: &[Word], value: &mut Allowance) -> Result<(), Reason> {
+        let word = only(words)?;
+        *value = match (parse_size(word), word.strip_suffix(b"%").and_then(parse_integer)) {
+            // Redis holds a percentage as a negative size, and its message shows that bound.
+            (Some(size), _) => Allowance::Bytes(within(size, -100, i64::MAX.into())?),
+            (_, Some(0)) => Allowance::Bytes(0),
+            (_, Some(percent @ 1..=100)) => Allowance::Percent(percent as u8),
+            (_, Some(101..)) => {
+                return Err("percentage argument must be less or equal to 100".into());
+            }
+            _ => return Err("argument must be a memory or percent value".into()),
+        };
+        Ok(())
+    }
+
+    fn show(&self, value: &Allowance) -> Vec<u8> {
+        match value {
+            Allowance::Bytes(size) => size.to_string().into(),
+            Allowance::Percent(percent) => format!("{percent}%").into(),
+        }
+    }
+}
+
+/// An octal number from zero to a bound.
+pub struct Octal(pub u32);
+
+impl Kind<u32> for Octal {
+    fn read(&self, words: &[Word], value: &mut u32) -> Result<(), Reason> {
+        let number = i64::from_str_radix(&String::from_utf8_lossy(only(words)?), 8)
+            .map_err(|_| "argument couldn't be parsed as an octal number")?;
+        *value = within(number.into(), 0, self.0.into())
+            .map_err(|_| format!("argument must be between 0 and {:o} inclusive", self.0))?;
+        Ok(())
+    }
+
+    fn show(&self, value: &u32) -> Vec<u8> {
+        format!("{value:o}").into()
+    }
+}

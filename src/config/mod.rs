@@ -1,0 +1,34 @@
+//! The server's settings. One table of directives drives the config file, the command line and
+//! `CONFIG GET`, `SET` and `REWRITE`.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `table` | Every directive, and the [`Config`] made from them. Start here. |
+//! | `directive` | What a row of the table is, and finding one by name. |
+//! | `kinds` | How each kind of value is read, shown and written. |
+//! | `arguments` | The command line. |
+//! | `files` | Finding, decoding and replacing files. |
+//! | `load` | From lines to a [`Config`]. |
+//! | `problem` | What is wrong with a line, told without its secrets. |
+//! | `runtime` | `CONFIG GET` and `CONFIG SET`. |
+//! | `rewrite` | `CONFIG REWRITE`. |
+
+mod arguments;
+mod directive;
+mod files;
+mod kinds;
+mod load;
+mod problem;
+mod rewrite;
+mod runtime;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub use arguments::{Invocation, Sources, USAGE, parse_arguments};
+pub use directive::is_sensitive;
+pub use kinds::{Guard, LogLevel, OutputLimit, OutputLimits, Supervised};
+pub use load::{Rename, load};
+pub use problem::{FATAL_BANNER, Origin, Problem};
+pub use runtime::SetError;
+pub use table::Config;

@@ -1,0 +1,358 @@
+//! The table of directives.
+//!
+//! A row reads `field: type = default, kind, options;`. The directive's name is the field's, with
+//! hyphens; the options are methods of [`Directive`]. To act on a directive, move its row to
+//! `ActedOn` and make it `pub`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+
+use super::Rename;
+use super::directive::{Directive, Field, Foreign, Support, define_config};
+use super::kinds::{
+    Addresses, Allowance, Bytes, Checked, Clamped, ClassLimits, Directory, EventClasses, Guard,
+    Integer, LogLevel, Memory, MemoryOrPercent, Octal, OneOf, OomScores, OutputLimits, Percentiles,
+    Primary, SavePoint, SavePoints, ShutdownOptions, Supervised, Text, Word, YesNo, checks,
+    choices,
+};
+
+const INT_MIN: i128 = i32::MIN as i128;
+const INT: i128 = i32::MAX as i128;
+const UINT: i128 = u32::MAX as i128;
+const LONG: i128 = i64::MAX as i128;
+const ULONG: i128 = u64::MAX as i128;
+const PORT: Integer = Integer(0, 65535);
+
+define_config! {
+    ActedOn {
+        // Listening
+        pub port: u16 = 6379, PORT;
+        /// Addresses as written: `*` and `::*` are wildcards, and a leading `-` means optional.
+        pub bind: Vec<String> = vec!["*".into(), "-::*".into()], Addresses;
+        pub unixsocket: Option<PathBuf> = None, Text, immutable;
+        pub unixsocketperm: u32 = 0, Octal(0o777), immutable;
+        pub tcp_backlog: u32 = 511, Integer(0, INT), immutable;
+        pub tcp_keepalive: u32 = 300, Integer(0, INT);
+
+        // Clients
+        pub timeout: u32 = 0, Integer(0, INT);
+        pub maxclients: usize = 10_000, Integer(1, UINT);
+        pub proto_max_bulk_len: usize = 512 << 20, Memory(1 << 20, LONG);
+        pub client_query_buffer_limit: usize = 1 << 30, Memory(1 << 20, LONG);
+        pub client_output_buffer_limit: OutputLimits = OutputLimits::default(), ClassLimits;
+
+        // Security
+        pub protected_mode: bool = true, YesNo;
+        pub requirepass: Option<Vec<u8>> = None, Bytes, sensitive;
+        pub enable_protected_configs: Guard = Guard::No, choices::GUARD, immutable;
+        pub enable_debug_command: Guard = Guard::No, choices::GUARD, immutable;
+
+        // The process
+        pub daemonize: bool = false, YesNo, immutable;
+        pub pidfile: Option<PathBuf> = None, Text, immutable;
+        pub supervised: Supervised = Supervised::No, choices::SUPERVISED, immutable;
+        /// Absolute and canonical.
+        pub dir: PathBuf = working_directory(), Directory, protected;
+        pub disable_thp: bool = true, YesNo, immutable;
+        pub hz: u32 = 10, Clamped(Integer(0, INT), 1..=500);
+        pub dynamic_hz: bool = true, YesNo;
+        pub databases: usize = 16, Integer(1, INT), immutable;
+
+        // Logs and statistics
+        pub logfile: Option<PathBuf> = None, Text, immutable;
+        pub loglevel: LogLevel = LogLevel::Notice, choices::LOG_LEVEL;
+        pub syslog_enabled: bool = false, YesNo, immutable;
+        pub syslog_ident: String = "redis".into(), Text, immutable;
+        pub syslog_facility: libc::c_int = libc::LOG_LOCAL0, choices::SYSLOG_FACILITY, immutable;
+        pub latency_tracking: bool = true, YesNo;
+        pub latency_tracking_info_percentiles: Vec<f64> = vec![50.0, 99.0, 99.9], Percentiles;
+    }
+
+    WithoutEffect {
+        // The process
+        always_show_logo: bool = false, YesNo, immutable;
+        set_proc_title: bool = true, YesNo, immutable;
+        proc_title_template: Word = "{title} {listen-addr} {server-mode}".into(),
+            Checked(checks::title_template);
+        locale_collate: Word = Word::new(), Text;
+        ignore_warnings: Word = Word::new(), Text;
+        crash_log_enabled: bool = true, YesNo;
+        crash_memcheck_enabled: bool = true, YesNo;
+        use_exit_on_panic: bool = false, YesNo, hidden;
+        watchdog_period: u32 = 0, Integer(0, INT), hidden;
+        oom_score_adj: &'static str = "no", choices::OOM_SCORE_ADJUSTMENT;
+        oom_score_adj_values: [i32; 3] = [0, 200, 800], OomScores;
+        shutdown_timeout: u32 = 10, Integer(0, INT);
+        shutdown_on_sigint: Vec<&'static str> = Vec::new(), ShutdownOptions;
+        shutdown_on_sigterm: Vec<&'static str> = Vec::new(), ShutdownOptions;
+        io_threads: u32 = 1, Integer(1, 128), immutable;
+        io_threads_do_reads: bool = false, YesNo, immutable;
+        server_cpulist: Word = Word::new(), Text, immutable, underscored;
+        bio_cpulist: Word = Word::new(), Text, immutable, underscored;
+        aof_rewrite_cpulist: Word = Word::new(), Text, immutable, underscored;
+        bgsave_cpulist: Word = Word::new(), Text, immutable, underscored;
+
+        // Sockets
+        bind_source_addr: Word = Word::new(), Text;
+        socket_mark_id: u32 = 0, Integer(0, UINT), immutable;
+        unixsocketgroup: Word = Word::new(), Text, immutable, hidden, refused(NO_SOCKET_GROUP);
+
+        // Access control
+        aclfile: Word = Word::new(), Text, immutable, refused(NO_ACL);
+        acllog_max_len: u64 = 128, Integer(0, LONG);
+        acl_pubsub_default: &'static str = "resetchannels",
+            OneOf(&["allchannels", "resetchannels"]);
+        enable_module_command: Guard = Guard::No, choices::GUARD, immutable;
+
+        // TLS
+        tls_port: u16 = 0, PORT, refused(NO_TLS);
+        tls_cluster: bool = false, YesNo;
+        tls_replication: bool = false, YesNo;
+        tls_auth_clients: &'static str = "yes", OneOf(&["no", "yes", "optional"]);
+        tls_cert_file: Word = Word::new(), Text;
+        tls_key_file: Word = Word::new(), Text;
+        tls_key_file_pass: Word = Word::new(), Text, sensitive;
+        tls_client_cert_file: Word = Word::new(), Text;
+        tls_client_key_file: Word = Word::new(), Text;
+        tls_client_key_file_pass: Word = Word::new(), Text, sensitive;
+        tls_dh_params_file: Word = Word::new(), Text;
+        tls_ca_cert_file: Word = Word::new(), Text;
+        tls_ca_cert_dir: Word = Word::new(), Text;
+        tls_protocols: Word = Word::new(), Text;
+        tls_ciphers: Word = Word::new(), Text;
+        tls_ciphersuites: Word = Word::new(), Text;
+        tls_prefer_server_ciphers: bool = false, YesNo;
+        tls_session_caching: bool = true, YesNo;
+        tls_session_cache_size: u32 = 20_480, Integer(0, INT);
+        tls_session_cache_timeout: u32 = 300, Integer(0, INT);
+
+        // Monitoring, notifications and scripts
+        slowlog_log_slower_than: i64 = 10_000, Integer(-1, LONG);
+        slowlog_max_len: u64 = 128, Integer(0, LONG);
+        latency_monitor_threshold: u64 = 0, Integer(0, LONG);
+        notify_keyspace_events: String = String::new(), EventClasses;
+        tracking_table_max_keys: u64 = 1_000_000, Integer(0, LONG);
+        busy_reply_threshold: u64 = 5000, Integer(0, LONG), alias("lua-time-limit");
+
+        // Memory
+        maxmemory: u64 = 0, Memory(0, ULONG);
+        maxmemory_policy: &'static str = "noeviction", choices::EVICTION_POLICY;
+        maxmemory_samples: u32 = 5, Integer(1, INT);
+        maxmemory_eviction_tenacity: u32 = 10, Integer(0, 100);
+        maxmemory_clients: Allowance = Allowance::Bytes(0), MemoryOrPercent;
+        lfu_log_factor: u32 = 10, Integer(0, INT);
+        lfu_decay_time: u32 = 1, Integer(0, INT);
+        active_expire_effort: u32 = 1, Integer(1, 10);
+        activerehashing: bool = true, YesNo;
+        lazyfree_lazy_eviction: bool = false, YesNo;
+        lazyfree_lazy_expire: bool = false, YesNo;
+        lazyfree_lazy_server_del: bool = false, YesNo;
+        lazyfree_lazy_user_del: bool = false, YesNo;
+        lazyfree_lazy_user_flush: bool = false, YesNo;
+        jemalloc_bg_thread: bool = true, YesNo;
+        activedefrag: bool = false, YesNo;
+        active_defrag_cycle_min: u32 = 1, Integer(1, 99);
+        active_defrag_cycle_max: u32 = 25, Integer(1, 99);
+        active_defrag_threshold_lower: u32 = 10, Integer(0, 1000);
+        active_defrag_threshold_upper: u32 = 100, Integer(0, 1000);
+        active_defrag_ignore_bytes: u64 = 100 << 20, Memory(1, LONG);
+        active_defrag_max_scan_fields: u64 = 1000, Integer(1, LONG);
+
+        // Encodings
+        hash_max_listpack_entries: u64 = 512, Integer(0, LONG), alias("hash-max-ziplist-entries");
+        hash_max_listpack_value: u64 = 64, Memory(0, LONG), alias("hash-max-ziplist-value");
+        list_max_listpack_size: i32 = -2, Integer(INT_MIN, INT), alias("list-max-ziplist-size");
+        list_compress_depth: u32 = 0, Integer(0, INT);
+        set_max_intset_entries: u64 = 512, Integer(0, LONG);
+        set_max_listpack_entries: u64 = 128, Integer(0, LONG);
+        set_max_listpack_value: u64 = 64, Integer(0, LONG);
+        zset_max_listpack_entries: u64 = 128, Integer(0, LONG), alias("zset-max-ziplist-entries");
+        zset_max_listpack_value: u64 = 64, Memory(0, LONG), alias("zset-max-ziplist-value");
+        hll_sparse_max_bytes: u64 = 3000, Memory(0, LONG);
+        stream_node_max_bytes: u64 = 4096, Memory(0, LONG);
+        stream_node_max_entries: u64 = 100, Integer(0, LONG);
+
+        // Snapshots
+        save: Vec<SavePoint> = SavePoint::DEFAULTS.into(), SavePoints, cumulative;
+        dbfilename: Word = "dump.rdb".into(), Checked(checks::snapshot_name), protected;
+        stop_writes_on_bgsave_error: bool = true, YesNo;
+        rdbcompression: bool = true, YesNo;
+        rdbchecksum: bool = true, YesNo, immutable;
+        rdb_del_sync_files: bool = false, YesNo;
+        rdb_save_incremental_fsync: bool = true, YesNo;
+        sanitize_dump_payload: &'static str = "no", OneOf(&["no", "yes", "clients"]);
+        rdb_key_save_delay: i32 = 0, Integer(INT_MIN, INT), hidden;
+        key_load_delay: i32 = 0, Integer(INT_MIN, INT), hidden;
+        loading_process_events_interval_bytes: u32 = 2 << 20, Integer(1024, INT), hidden;
+
+        // The append-only file
+        appendonly: bool = false, YesNo, refused(NO_APPEND_ONLY_FILE);
+        appendfilename: Word = "appendonly.aof".into(), Checked(checks::aof_name), immutable;
+        appenddirname: Word = "appendonlydir".into(), Checked(checks::aof_directory), immutable;
+        appendfsync: &'static str = "everysec", OneOf(&["everysec", "always", "no"]);
+        no_appendfsync_on_rewrite: bool = false, YesNo;
+        auto_aof_rewrite_percentage: u32 = 100, Integer(0, INT);
+        auto_aof_rewrite_min_size: u64 = 64 << 20, Memory(0, LONG);
+        aof_load_truncated: bool = true, YesNo;
+        aof_use_rdb_preamble: bool = true, YesNo;
+        aof_timestamp_enabled: bool = false, YesNo;
+        aof_rewrite_incremental_fsync: bool = true, YesNo;
+        aof_disable_auto_gc: bool = false, YesNo, hidden;
+
+        // Replication
+        replicaof: Option<(Word, u16)> = None, Primary, alias("slaveof"), immutable,
+            refused(NO_REPLICATION);
+        masteruser: Word = Word::new(), Text, sensitive;
+        masterauth: Option<Vec<u8>> = None, Bytes, sensitive;
+        primaryuser: Word = Word::new(), Text, sensitive, hidden;
+        primaryauth: Option<Vec<u8>> = None, Bytes, sensitive, hidden;
+        min_replicas_to_write: u32 = 0, Integer(0, INT), alias("min-slaves-to-write"),
+            refused(NO_REPLICATION);
+        min_replicas_max_lag: u32 = 10, Integer(0, INT), alias("min-slaves-max-lag");
+        replica_serve_stale_data: bool = true, YesNo, alias("slave-serve-stale-data");
+        replica_read_only: bool = true, YesNo, alias("slave-read-only");
+        replica_lazy_flush: bool = false, YesNo, alias("slave-lazy-flush");
+        replica_ignore_maxmemory: bool = true, YesNo, alias("slave-ignore-maxmemory");
+        replica_ignore_disk_write_errors: bool = false, YesNo;
+        replica_priority: u32 = 100, Integer(0, INT), alias("slave-priority");
+        replica_announced: bool = true, YesNo;
+        replica_announce_ip: Word = Word::new(), Text, alias("slave-announce-ip");
+        replica_announce_port: u16 = 0, PORT, alias("slave-announce-port");
+        repl_timeout: u32 = 60, Integer(1, INT);
+        repl_ping_replica_period: u32 = 10, Integer(1, INT), alias("repl-ping-slave-period");
+        repl_backlog_size: u64 = 1 << 20, Memory(1, LONG);
+        repl_backlog_ttl: u64 = 3600, Integer(0, LONG);
+        repl_disable_tcp_nodelay: bool = false, YesNo;
+        repl_diskless_sync: bool = true, YesNo;
+        repl_diskless_sync_delay: u32 = 5, Integer(0, INT);
+        repl_diskless_sync_max_replicas: u32 = 0, Integer(0, INT);
+        repl_diskless_load: &'static str = "disabled",
+            OneOf(&["disabled", "on-empty-db", "swapdb"]);
+        propagation_error_behavior: &'static str = "ignore",
+            OneOf(&["ignore", "panic", "panic-on-replicas"]);
+
+        // Cluster
+        cluster_enabled: bool = false, YesNo, immutable, refused(NO_CLUSTER);
+        cluster_config_file: Word = "nodes.conf".into(), Text, immutable;
+        cluster_port: u16 = 0, PORT, immutable;
+        cluster_node_timeout: u64 = 15_000, Integer(0, LONG);
+        cluster_ping_interval: u64 = 0, Integer(0, LONG), hidden;
+        cluster_link_sendbuf_limit: u64 = 0, Memory(0, ULONG);
+        cluster_require_full_coverage: bool = true, YesNo;
+        cluster_allow_reads_when_down: bool = false, YesNo;
+        cluster_allow_pubsubshard_when_down: bool = true, YesNo;
+        cluster_allow_replica_migration: bool = true, YesNo;
+        cluster_migration_barrier: u32 = 1, Integer(0, INT);
+        cluster_replica_no_failover: bool = false, YesNo, alias("cluster-slave-no-failover");
+        cluster_replica_validity_factor: u32 = 10, Integer(0, INT),
+            alias("cluster-slave-validity-factor");
+        cluster_announce_ip: Word = Word::new(), Text;
+        cluster_announce_port: u16 = 0, PORT;
+        cluster_announce_bus_port: u16 = 0, PORT;
+        cluster_announce_tls_port: u16 = 0, PORT;
+        cluster_announce_hostname: Word = Word::new(), Checked(checks::host_name);
+        cluster_announce_human_nodename: Word = Word::new(), Checked(checks::node_name);
+        cluster_preferred_endpoint_type: &'static str = "ip",
+            OneOf(&["ip", "hostname", "unknown-endpoint"]);
+    }
+}
+
+/// Directives of other versions, which take any value and have no effect.
+const FOREIGN: &[&str] = &[
+    // Before Redis 7.2
+    "glueoutputbuf",
+    "gopher-enabled",
+    "hash-max-zipmap-entries",
+    "hash-max-zipmap-value",
+    "list-max-ziplist-entries",
+    "list-max-ziplist-value",
+    "lua-replicate-commands",
+    "really-use-vm",
+    "vm-enabled",
+    "vm-max-memory",
+    "vm-max-threads",
+    "vm-page-size",
+    "vm-pages",
+    "vm-swap-file",
+    // After Redis 7.2
+    "aof-load-corrupt-tail-max-size",
+    "aof-rewrite-cpulist",
+    "bgsave-cpulist",
+    "bio-cpulist",
+    "cluster-compatibility-sample-ratio",
+    "hide-user-data-from-log",
+    "max-new-connections-per-cycle",
+    "max-new-tls-connections-per-cycle",
+    "replica-full-sync-buffer-limit",
+    "repl-rdb-channel",
+    "server-cpulist",
+    // Valkey
+    "active-defrag-cycle-us",
+    "availability-zone",
+    "cluster-announce-client-ipv4",
+    "cluster-announce-client-ipv6",
+    "cluster-blacklist-ttl",
+    "cluster-manual-failover-timeout",
+    "cluster-slot-stats-enabled",
+    "commandlog-execution-slower-than",
+    "commandlog-large-reply-max-len",
+    "commandlog-large-request-max-len",
+    "commandlog-reply-larger-than",
+    "commandlog-request-larger-than",
+    "commandlog-slow-execution-max-len",
+    "debug-context",
+    "dual-channel-replication-enabled",
+    "enable-debug-assert",
+    "events-per-io-thread",
+    "extended-redis-compatibility",
+    "log-format",
+    "log-timestamp-format",
+    "prefetch-batch-max-size",
+    "rdb-version-check",
+];
+
+/// Lines that hold no setting, so that `CONFIG` does not know them.
+pub const STATEMENTS: [(&str, Statement); 7] = [
+    ("include", Statement::Include),
+    ("rename-command", Statement::RenameCommand),
+    ("user", Statement::User),
+    ("loadmodule", Statement::Refused("Herald does not load modules")),
+    ("sentinel", Statement::Refused("Herald does not support Sentinel mode yet")),
+    ("test-memory", Statement::Refused("Herald has no memory test")),
+    ("check-system", Statement::Refused("Herald has no system check")),
+];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Statement {
+    Include,
+    RenameCommand,
+    User,
+    Refused(&'static str),
+}
+
+impl Statement {
+    pub fn find(name: &[u8]) -> Option<Self> {
+        let row = STATEMENTS.iter().find(|row| name.eq_ignore_ascii_case(row.0.as_bytes()));
+        row.map(|row| row.1)
+    }
+}
+
+pub const NO_ACL: &str =
+    "Herald does not support ACL users yet, and would not enforce their rules; use 'requirepass'";
+const NO_APPEND_ONLY_FILE: &str =
+    "Herald does not support the append-only file yet, and would neither load nor write it";
+const NO_CLUSTER: &str = "Herald does not support cluster mode yet";
+const NO_REPLICATION: &str = "Herald does not support replication yet, and no copy would be kept";
+const NO_SOCKET_GROUP: &str =
+    "Herald does not set the group of its Unix socket; run it in that group instead";
+const NO_TLS: &str = "Herald does not support TLS yet, and would not encrypt its connections";
+
+pub fn directives() -> Vec<Directive> {
+    let foreign = |&name| Directive::new(name, Support::WithoutEffect, Foreign(name)).hidden();
+    typed_directives().into_iter().chain(FOREIGN.iter().map(foreign)).collect()
+}
+
+/// Empty if the directory has been removed, which a later absolute `dir` repairs.
+fn working_directory() -> PathBuf {
+    std::env::current_dir().unwrap_or_default()
+}
