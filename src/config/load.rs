@@ -29,7 +29,7 @@ pub struct Rename {
     pub origin: Origin,
 }
 
-/// Reads the configuration, or reports all that is wrong with it. It changes nothing in the process.
+/// Reads the configuration, or reports all that is wrong with it, without any side effect.
 pub fn load(sources: &Sources) -> Result<Config, Vec<Problem>> {
     let mut loader = Loader::new(Config::default());
     if let Some(path) = &sources.file {
