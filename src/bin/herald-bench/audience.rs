@@ -1,0 +1,133 @@
+//! Subscribers that must all receive the same bytes.
+
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+
+use crate::checker::Checker;
+use crate::connection::Connection;
+use crate::deadline::Deadline;
+
+const READ_BUFFER_BYTES: usize = 256 * 1024;
+
+pub struct Audience {
+    subscribers: Vec<Connection>,
+    poll: Poll,
+    events: Events,
+    buffer: Vec<u8>,
+}
+
+impl Audience {
+    /// Connects `count` clients, and has `subscribe` make each a subscriber.
+    pub fn gather(
+        address: SocketAddr,
+        count: usize,
+        subscribe: impl Fn(&mut Connection) -> Result<()>,
+    ) -> Result<Self> {
+        let poll = Poll::new()?;
+        let join = |index| -> Result<Connection> {
+            let mut subscriber = Connection::open(address)?;
+            subscribe(&mut subscriber)?;
+            let source = &mut SourceFd(&subscriber.as_raw_fd());
+            poll.registry().register(source, Token(index), Interest::READABLE)?;
+            Ok(subscriber)
+        };
+        let subscribers = (0..count)
+            .map(|index| join(index).with_context(|| describe(index)))
+            .collect::<Result<_>>()?;
+        let events = Events::with_capacity(count);
+        Ok(Self { subscribers, poll, events, buffer: vec![0; READ_BUFFER_BYTES] })
+    }
+
+    /// Busy-polls until every subscriber has exactly `expected`, calling `on_served` as each does.
+    pub fn receive(&mut self, expected: &[u8], mut on_served: impl FnMut()) -> Result<()> {
+        let mut checkers = vec![Checker::new(expected); self.subscribers.len()];
+        let mut waiting = checkers.len();
+        let mut deadline = Deadline::waiting_for("every subscriber to get its messages");
+        while waiting > 0 {
+            deadline.check()?;
+            self.poll.poll(&mut self.events, Some(Duration::ZERO))?;
+            for event in &self.events {
+                let Token(index) = event.token();
+                let checker = &mut checkers[index];
+                let was_complete = checker.is_complete();
+                drain(&mut self.subscribers[index], &mut self.buffer, checker)
+                    .with_context(|| describe(index))?;
+                if checker.is_complete() && !was_complete {
+                    waiting -= 1;
+                    on_served();
+                }
+            }
+            if !self.events.is_empty() {
+                deadline.renew();
+            }
+        }
+        Ok(())
+    }
+
+    /// Proves that no subscriber was sent more than it has received.
+    pub fn check_silence(&mut self) -> Result<()> {
+        self.subscribers.iter_mut().enumerate().try_for_each(|(index, subscriber)| {
+            subscriber.check_silence().with_context(|| describe(index))
+        })
+    }
+}
+
+/// A short read has emptied the socket, and whatever arrives after it raises a new event.
+fn drain(subscriber: &mut Connection, buffer: &mut [u8], checker: &mut Checker) -> Result<()> {
+    loop {
+        let piece = subscriber.read_available(buffer)?;
+        checker.accept(piece)?;
+        if piece.len() < buffer.len() {
+            return Ok(());
+        }
+    }
+}
+
+fn describe(index: usize) -> String {
+    format!("subscriber {}", index + 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    /// An audience, and the server's end of each connection with its output already written.
+    fn audience_sent(outputs: &[&[u8]]) -> (Audience, Vec<TcpStream>) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap();
+        let audience = Audience::gather(address, outputs.len(), |_| Ok(())).unwrap();
+        let serve = |output: &&[u8]| {
+            let (mut stream, _) = listener.accept().unwrap();
+            stream.write_all(output).unwrap();
+            stream
+        };
+        (audience, outputs.iter().map(serve).collect())
+    }
+
+    #[test]
+    fn one_wrong_subscriber_fails_the_audience() {
+        let (mut audience, _streams) = audience_sent(&[b"news", b"nows", b"news"]);
+        let error = audience.receive(b"news", || {}).unwrap_err();
+        assert_eq!(error.to_string(), "subscriber 2");
+    }
+
+    #[test]
+    fn a_late_duplicate_breaks_the_silence() {
+        let (mut audience, mut streams) = audience_sent(&[b"news", b"news"]);
+        let mut served = 0;
+        audience.receive(b"news", || served += 1).unwrap();
+        assert_eq!(served, 2);
+
+        streams[0].write_all(b"*2\r\n$4\r\npong\r\n$0\r\n\r\n").unwrap();
+        streams[1].write_all(b"news").unwrap();
+        assert_eq!(audience.check_silence().unwrap_err().to_string(), "subscriber 2");
+    }
+}

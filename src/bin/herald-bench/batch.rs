@@ -1,0 +1,124 @@
+//! A pipeline of `PUBLISH` commands, with the bytes that it must bring to every client.
+
+use crate::resp;
+
+/// A message starts with its sequence number, so no two are equal.
+const SEQUENCE_BYTES: usize = size_of::<u64>();
+/// The rest is noise, from an offset that moves with the sequence number and wraps at this prime.
+const NOISE_OFFSETS: usize = 4093;
+
+pub struct Shape<'a> {
+    /// Messages go to each of these in turn.
+    pub channels: &'a [String],
+    /// The pattern through which subscribers listen, if they do not name the channels.
+    pub pattern: Option<&'a str>,
+    pub subscribers: usize,
+    pub messages: usize,
+    pub message_bytes: usize,
+}
+
+/// Framed once; [`Batch::advance`] then only rewrites the messages in place.
+#[derive(Default)]
+pub struct Batch {
+    pub requests: Vec<u8>,
+    /// What the publisher must receive.
+    pub replies: Vec<u8>,
+    /// What each subscriber must receive.
+    pub deliveries: Vec<u8>,
+    slots: Vec<Slot>,
+    message_bytes: usize,
+    noise: Vec<u8>,
+    sequence: u64,
+}
+
+/// Where one message lies in `requests` and in `deliveries`.
+struct Slot {
+    request_offset: usize,
+    delivery_offset: usize,
+}
+
+impl Batch {
+    pub fn new(shape: &Shape) -> Self {
+        let message_bytes = shape.message_bytes;
+        assert!(message_bytes >= SEQUENCE_BYTES);
+        let mut noise = vec![0; message_bytes + NOISE_OFFSETS];
+        fastrand::Rng::with_seed(0).fill(&mut noise);
+        let mut batch = Self { message_bytes, noise, ..Self::default() };
+
+        let blank = vec![0; message_bytes];
+        let last_message_offset = |frames: &[u8]| frames.len() - b"\r\n".len() - message_bytes;
+        for channel in shape.channels.iter().map(String::as_bytes).cycle().take(shape.messages) {
+            batch.requests.extend(resp::array(&[b"PUBLISH", channel, &blank]));
+            resp::write_integer(&mut batch.replies, shape.subscribers);
+            batch.deliveries.extend(match shape.pattern {
+                Some(pattern) => resp::array(&[b"pmessage", pattern.as_bytes(), channel, &blank]),
+                None => resp::array(&[b"message", channel, &blank]),
+            });
+            batch.slots.push(Slot {
+                request_offset: last_message_offset(&batch.requests),
+                delivery_offset: last_message_offset(&batch.deliveries),
+            });
+        }
+        batch.advance();
+        batch
+    }
+
+    /// Replaces every message with one never used before.
+    pub fn advance(&mut self) {
+        for slot in &self.slots {
+            self.sequence += 1;
+            let message = &mut self.requests[slot.request_offset..][..self.message_bytes];
+            let (number, rest) = message.split_at_mut(SEQUENCE_BYTES);
+            number.copy_from_slice(&self.sequence.to_be_bytes());
+            let noise_offset = self.sequence as usize % NOISE_OFFSETS;
+            rest.copy_from_slice(&self.noise[noise_offset..][..rest.len()]);
+            self.deliveries[slot.delivery_offset..][..self.message_bytes].copy_from_slice(message);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    fn batch(pattern: Option<&str>, messages: usize, message_bytes: usize) -> Batch {
+        let channels = &["a".into(), "b".into()];
+        Batch::new(&Shape { channels, pattern, subscribers: 3, messages, message_bytes })
+    }
+
+    #[test]
+    fn messages_take_the_channels_in_turn() {
+        let batch = batch(None, 2, 8);
+        assert_eq!(
+            batch.requests,
+            b"*3\r\n$7\r\nPUBLISH\r\n$1\r\na\r\n$8\r\n\0\0\0\0\0\0\0\x01\r\n\
+              *3\r\n$7\r\nPUBLISH\r\n$1\r\nb\r\n$8\r\n\0\0\0\0\0\0\0\x02\r\n"
+        );
+        assert_eq!(
+            batch.deliveries,
+            b"*3\r\n$7\r\nmessage\r\n$1\r\na\r\n$8\r\n\0\0\0\0\0\0\0\x01\r\n\
+              *3\r\n$7\r\nmessage\r\n$1\r\nb\r\n$8\r\n\0\0\0\0\0\0\0\x02\r\n"
+        );
+        assert_eq!(batch.replies, b":3\r\n:3\r\n");
+    }
+
+    #[test]
+    fn a_pattern_subscriber_is_told_the_pattern() {
+        assert_eq!(
+            batch(Some("?"), 1, 8).deliveries,
+            b"*4\r\n$8\r\npmessage\r\n$1\r\n?\r\n$1\r\na\r\n$8\r\n\0\0\0\0\0\0\0\x01\r\n"
+        );
+    }
+
+    #[test]
+    fn no_message_repeats_even_when_the_noise_does() {
+        let mut batch = batch(None, 1, 64);
+        let mut seen = HashSet::new();
+        for _ in 0..2 * NOISE_OFFSETS {
+            assert!(seen.insert(batch.deliveries.clone()));
+            batch.advance();
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! One client of the server. Its socket never blocks: waiting is spinning, under a deadline.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use socket2::{Domain, Socket, Type};
+
+use crate::checker::Checker;
+use crate::deadline::Deadline;
+use crate::resp;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const REPLY_BUFFER_BYTES: usize = 4096;
+const NAMES_PER_COMMAND: usize = 500;
+
+pub struct Connection {
+    socket: Socket,
+}
+
+impl Connection {
+    pub fn open(address: SocketAddr) -> Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket
+            .connect_timeout(&address.into(), CONNECT_TIMEOUT)
+            .with_context(|| format!("cannot connect to {address}"))?;
+        socket.set_nonblocking(true)?;
+        socket.set_tcp_nodelay(true)?;
+        // Closing by reset leaves no `TIME_WAIT`, of which a few runs would use up the ports.
+        socket.set_linger(Some(Duration::ZERO))?;
+        Ok(Self { socket })
+    }
+
+    pub fn limit_receive_buffer(&self, bytes: usize) -> Result<()> {
+        Ok(self.socket.set_recv_buffer_size(bytes)?)
+    }
+
+    pub fn send(&mut self, mut bytes: &[u8]) -> Result<()> {
+        let deadline = Deadline::waiting_for("the server to read a request");
+        while !bytes.is_empty() {
+            deadline.check()?;
+            match self.socket.write(bytes) {
+                Ok(written) => bytes = &bytes[written..],
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) => return Err(error).context("cannot write to the server"),
+            }
+        }
+        Ok(())
+    }
+
+    /// What has arrived so far, which may be nothing.
+    pub fn read_available<'a>(&mut self, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
+        match self.socket.read(buffer) {
+            Ok(0) => bail!("the server closed the connection"),
+            Ok(length) => Ok(&buffer[..length]),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(&[]),
+            Err(error) => Err(error).context("cannot read from the server"),
+        }
+    }
+
+    /// Waits for exactly these bytes.
+    pub fn receive(&mut self, expected: &[u8]) -> Result<()> {
+        let deadline = Deadline::waiting_for("a reply");
+        let mut buffer = [0; REPLY_BUFFER_BYTES];
+        let mut checker = Checker::new(expected);
+        while !checker.is_complete() {
+            deadline.check()?;
+            checker.accept(self.read_available(&mut buffer)?)?;
+        }
+        Ok(())
+    }
+
+    /// Runs a command that answers with text, such as `INFO`.
+    pub fn query(&mut self, command: &[&[u8]]) -> Result<String> {
+        self.send(&resp::array(command))?;
+        let deadline = Deadline::waiting_for("a reply");
+        let mut buffer = [0; REPLY_BUFFER_BYTES];
+        let mut reply = Vec::new();
+        loop {
+            deadline.check()?;
+            reply.extend_from_slice(self.read_available(&mut buffer)?);
+            if let Some(text) = resp::read_bulk(&reply)? {
+                return Ok(String::from_utf8_lossy(text).into_owned());
+            }
+        }
+    }
+
+    /// Makes the connection's first subscriptions; `command` is `subscribe` or `psubscribe`.
+    pub fn subscribe(&mut self, command: &str, names: &[String]) -> Result<()> {
+        let mut subscriptions = 0;
+        for names in names.chunks(NAMES_PER_COMMAND) {
+            let mut words = vec![command.as_bytes()];
+            let mut confirmations = Vec::new();
+            for name in names {
+                subscriptions += 1;
+                words.push(name.as_bytes());
+                resp::write_confirmation(&mut confirmations, command, name, subscriptions);
+            }
+            self.send(&resp::array(&words))?;
+            self.receive(&confirmations).context("while subscribing")?;
+        }
+        Ok(())
+    }
+
+    /// Proves that nothing more is on its way to a subscriber: it would come before the pong.
+    pub fn check_silence(&mut self) -> Result<()> {
+        self.send(&resp::array(&[b"PING"]))?;
+        self.receive(&resp::array(&[b"pong", b""])).context("after the last message")
+    }
+}
+
+impl AsRawFd for Connection {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+}
