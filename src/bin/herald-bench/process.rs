@@ -1,0 +1,90 @@
+//! A server process of our own, which never outlives the benchmark.
+
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use tempfile::TempDir;
+
+use crate::connection::Connection;
+use crate::deadline::Deadline;
+use crate::sys;
+
+const LOG_NAME: &str = "server.log";
+const RETRY_INTERVAL: Duration = Duration::from_millis(10);
+
+pub struct Process {
+    pub address: SocketAddr,
+    child: Child,
+    directory: TempDir,
+}
+
+impl Process {
+    /// Starts `binary`, an absolute path, on a free loopback port and in an empty directory.
+    pub fn spawn(binary: &Path, core: usize, max_clients: usize) -> Result<Self> {
+        let directory =
+            TempDir::with_prefix("herald-bench-").context("cannot make a temporary directory")?;
+        let log = File::create(directory.path().join(LOG_NAME))?;
+        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+
+        let mut command = Command::new(binary);
+        command
+            .args(["--port", &address.port().to_string()])
+            .args(["--bind", &address.ip().to_string()])
+            .args(["--save", ""])
+            .args(["--maxclients", &max_clients.to_string()])
+            .args(["--client-output-buffer-limit", "pubsub", "0", "0", "0"])
+            .current_dir(&directory)
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log)
+            // Out of reach of the terminal's Ctrl-C, which would look like a failing server.
+            .process_group(0);
+        sys::pin_and_tether(&mut command, core);
+        let child = command.spawn().context("cannot start the server")?;
+        Ok(Self { address, child, directory })
+    }
+
+    pub fn connect_when_listening(&mut self) -> Result<Connection> {
+        let deadline = Deadline::waiting_for("the server to listen");
+        loop {
+            if let Some(status) = self.child.try_wait()? {
+                let log = fs::read(self.directory.path().join(LOG_NAME))?;
+                bail!("the server ended with {status}\n{}", String::from_utf8_lossy(&log).trim());
+            }
+            if let Ok(connection) = Connection::open(self.address) {
+                return Ok(connection);
+            }
+            deadline.check()?;
+            thread::sleep(RETRY_INTERVAL);
+        }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn cpu_time(&self) -> Result<Duration> {
+        sys::process_cpu_time(self.id()).context("cannot read the server's CPU clock")
+    }
+
+    pub fn resident_bytes(&self) -> Result<usize> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
+        let kibibytes: Option<usize> = (status.lines())
+            .find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB")?.trim().parse().ok());
+        Ok(kibibytes.context("the server has ended")? * 1024)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if let Err(error) = self.child.kill().and_then(|()| self.child.wait()) {
+            eprintln!("herald-bench: cannot stop process {}: {error}", self.id());
+        }
+    }
+}

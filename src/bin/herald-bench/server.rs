@@ -1,0 +1,102 @@
+//! A server under test, launched or already running, and the readings taken from it.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::connection::Connection;
+use crate::process::Process;
+
+/// Redis comes last, since the others also give a `redis_version`.
+const VERSION_FIELDS: [(&str, &str); 3] =
+    [("Herald", "herald_version"), ("Valkey", "valkey_version"), ("Redis", "redis_version")];
+
+pub struct Server {
+    pub address: SocketAddr,
+    process: Option<Process>,
+    control: Connection,
+}
+
+impl Server {
+    pub fn launch(binary: &Path, core: usize, max_clients: usize) -> Result<Self> {
+        let mut process = Process::spawn(binary, core, max_clients)?;
+        let mut control = process.connect_when_listening()?;
+        let answering_id: u32 = info_field(&control.query(&[b"INFO", b"server"])?, "process_id")?;
+        ensure!(
+            answering_id == process.id(),
+            "process {} was started, but {answering_id} answers; a wrapper must `exec` the server",
+            process.id(),
+        );
+        Ok(Self { address: process.address, process: Some(process), control })
+    }
+
+    pub fn attach(address: SocketAddr) -> Result<Self> {
+        Ok(Self { address, process: None, control: Connection::open(address)? })
+    }
+
+    /// The product and its version, such as `Redis 7.0.15`.
+    pub fn name(&mut self) -> Result<String> {
+        product_name(&self.control.query(&[b"INFO", b"server"])?)
+    }
+
+    pub fn client_list(&mut self) -> Result<String> {
+        self.control.query(&[b"CLIENT", b"LIST"])
+    }
+
+    /// User plus system time so far, of all threads.
+    pub fn cpu_time(&mut self) -> Result<Duration> {
+        match &self.process {
+            Some(process) => process.cpu_time(),
+            None => reported_cpu_time(&self.control.query(&[b"INFO", b"cpu"])?),
+        }
+    }
+
+    pub fn resident_bytes(&self) -> Result<usize> {
+        self.process
+            .as_ref()
+            .context("memory is read only from a launched server")?
+            .resident_bytes()
+    }
+}
+
+fn product_name(info: &str) -> Result<String> {
+    let name = VERSION_FIELDS.iter().find_map(|(product, field)| {
+        let version: String = info_field(info, field).ok()?;
+        Some(format!("{product} {}", version.escape_debug()))
+    });
+    name.context("INFO gives no version")
+}
+
+fn reported_cpu_time(info: &str) -> Result<Duration> {
+    let user_seconds: f64 = info_field(info, "used_cpu_user")?;
+    let system_seconds: f64 = info_field(info, "used_cpu_sys")?;
+    Duration::try_from_secs_f64(user_seconds + system_seconds).context("INFO gives a bad CPU time")
+}
+
+fn info_field<T: FromStr>(info: &str, name: &str) -> Result<T> {
+    info.lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.parse().ok())
+        .with_context(|| format!("INFO gives no valid {name}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_compatible_server_goes_by_its_own_name() {
+        assert_eq!(product_name("redis_version:7.0.15\r\n").unwrap(), "Redis 7.0.15");
+        let info = "redis_version:7.2.4\r\nherald_version:0.1.0\r\n";
+        assert_eq!(product_name(info).unwrap(), "Herald 0.1.0");
+    }
+
+    #[test]
+    fn reported_cpu_time_adds_user_and_system_but_not_children() {
+        let info = "used_cpu_sys_children:9.0\r\nused_cpu_sys:1.5\r\nused_cpu_user:0.25\r\n";
+        assert_eq!(reported_cpu_time(info).unwrap(), Duration::from_millis(1750));
+        assert!(reported_cpu_time("used_cpu_sys:nan\r\nused_cpu_user:1\r\n").is_err());
+    }
+}
