@@ -1,0 +1,129 @@
+//! The fan-out workload: publish a batch, wait until every subscriber has it, and repeat.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use crate::audience::Audience;
+use crate::batch::{Batch, Shape};
+use crate::connection::Connection;
+use crate::outcome::{Outcome, Traffic};
+use crate::server::Server;
+
+pub const DEFAULT_MESSAGE_BYTES: usize = 64;
+const MATCHING_PATTERN: &str = "bench.*";
+
+pub struct Fanout {
+    pub subscribers: usize,
+    pub batch_messages: usize,
+    pub message_bytes: usize,
+    pub channels: usize,
+    pub subscription: Subscription,
+    /// How many patterns a bystander holds that never match, and their shape, `N` being a number.
+    pub idle_patterns: Option<(usize, &'static str)>,
+}
+
+pub enum Subscription {
+    Channels,
+    Pattern,
+}
+
+impl Fanout {
+    pub const fn new(subscribers: usize, batch_messages: usize) -> Self {
+        Self {
+            subscribers,
+            batch_messages,
+            message_bytes: DEFAULT_MESSAGE_BYTES,
+            channels: 1,
+            subscription: Subscription::Channels,
+            idle_patterns: None,
+        }
+    }
+}
+
+pub fn channel_names(count: usize) -> Vec<String> {
+    (0..count).map(|number| format!("bench.{number}")).collect()
+}
+
+/// A [`Fanout`] connected to one server.
+pub struct Load {
+    server: Server,
+    publisher: Connection,
+    audience: Audience,
+    bystander: Option<Connection>,
+    batch: Batch,
+    deliveries_per_batch: usize,
+}
+
+impl Load {
+    pub fn connect(fanout: &Fanout, server: Server) -> Result<Self> {
+        let channels = channel_names(fanout.channels);
+        let pattern = match fanout.subscription {
+            Subscription::Channels => None,
+            Subscription::Pattern => Some(MATCHING_PATTERN),
+        };
+        let subscribe = |subscriber: &mut Connection| match pattern {
+            Some(pattern) => subscriber.subscribe("psubscribe", &[pattern.into()]),
+            None => subscriber.subscribe("subscribe", &channels),
+        };
+        let connect_bystander = |(count, shape)| hold_patterns(&server, count, shape);
+        Ok(Self {
+            publisher: Connection::open(server.address)?,
+            audience: Audience::gather(server.address, fanout.subscribers, subscribe)?,
+            bystander: fanout.idle_patterns.map(connect_bystander).transpose()?,
+            batch: Batch::new(&Shape {
+                channels: &channels,
+                pattern,
+                subscribers: fanout.subscribers,
+                messages: fanout.batch_messages,
+                message_bytes: fanout.message_bytes,
+            }),
+            deliveries_per_batch: fanout.subscribers * fanout.batch_messages,
+            server,
+        })
+    }
+
+    /// Publishes whole batches for at least `length`. The cost is CPU nanoseconds per delivery.
+    pub fn run_round(&mut self, length: Duration) -> Result<Outcome> {
+        let mut latencies = Vec::new();
+        let mut deliveries = 0;
+        let cpu_before = self.server.cpu_time()?;
+        let start = Instant::now();
+        while deliveries == 0 || start.elapsed() < length {
+            self.publish_batch(&mut latencies)?;
+            deliveries += self.deliveries_per_batch;
+        }
+        let elapsed = start.elapsed();
+        let cpu = self.server.cpu_time()?.saturating_sub(cpu_before);
+        Ok(Outcome {
+            cost: cpu.as_nanos() as f64 / deliveries as f64,
+            traffic: Some(Traffic::new(deliveries, elapsed, latencies)),
+        })
+    }
+
+    /// Proves that no client was sent more than it has received.
+    pub fn check_silence(&mut self) -> Result<()> {
+        if let Some(bystander) = &mut self.bystander {
+            bystander.check_silence().context("the holder of the idle patterns")?;
+        }
+        self.audience.check_silence()
+    }
+
+    /// A latency runs from the sending of the batch until one subscriber has all of it.
+    fn publish_batch(&mut self, latencies: &mut Vec<Duration>) -> Result<()> {
+        let sent = Instant::now();
+        self.publisher.send(&self.batch.requests)?;
+        self.audience.receive(&self.batch.deliveries, || latencies.push(sent.elapsed()))?;
+        self.publisher.receive(&self.batch.replies).context("the publisher")?;
+        self.batch.advance();
+        Ok(())
+    }
+}
+
+fn hold_patterns(server: &Server, count: usize, shape: &str) -> Result<Connection> {
+    let patterns: Vec<_> =
+        (0..count).map(|number| shape.replace('N', &number.to_string())).collect();
+    let mut bystander = Connection::open(server.address)?;
+    bystander.subscribe("psubscribe", &patterns)?;
+    Ok(bystander)
+}

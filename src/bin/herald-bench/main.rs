@@ -1,0 +1,86 @@
+//! `herald-bench`: measures Herald and a peer side by side, checking every byte they deliver.
+//!
+//! - What to run: [`options`], [`scenario`].
+//! - How: the [`testbed`] sets [`cores`] aside and alternates between the servers.
+//! - On what: each [`subject`] provides a [`server`], usually a fresh [`process`].
+//! - The workloads: [`fanout`] and [`memory`].
+//! - Their clients: a publisher sends each [`batch`] to an [`audience`]. Every [`connection`]
+//!   speaks [`resp`], is held to its bytes by a [`checker`], and waits under a [`deadline`].
+//! - The results: [`statistics`] make an [`outcome`], which the [`report`] shows in [`units`].
+//! - System calls, and all the `unsafe`: [`sys`].
+
+mod audience;
+mod batch;
+mod checker;
+mod connection;
+mod cores;
+mod deadline;
+mod fanout;
+mod memory;
+mod options;
+mod outcome;
+mod process;
+mod report;
+mod resp;
+mod scenario;
+mod server;
+mod statistics;
+mod subject;
+mod sys;
+mod testbed;
+mod units;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+
+use crate::options::{Action, Options, Subjects};
+use crate::report::Report;
+use crate::scenario::Scenario;
+use crate::testbed::Testbed;
+
+fn main() -> ExitCode {
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("herald-bench: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run() -> Result<()> {
+    match options::parse(std::env::args_os().skip(1))? {
+        Action::Help => Ok(io::stdout().write_all(options::HELP.as_bytes())?),
+        Action::List(options) => list(&selected_scenarios(&options)?),
+        Action::Measure(options) => measure(&options, &selected_scenarios(&options)?),
+    }
+}
+
+fn selected_scenarios(options: &Options) -> Result<Vec<&'static Scenario>> {
+    let can_launch = matches!(options.subjects, Subjects::Binaries { .. });
+    scenario::select(&options.filters, can_launch)
+}
+
+fn list(scenarios: &[&Scenario]) -> Result<()> {
+    for scenario in scenarios {
+        writeln!(io::stdout(), "{:<26}{}", scenario.full_name(), scenario.description)?;
+    }
+    Ok(())
+}
+
+fn measure(options: &Options, scenarios: &[&'static Scenario]) -> Result<()> {
+    deadline::catch_interruptions()?;
+    let testbed = Testbed::prepare(options, scenarios)?;
+    let mut report = Report::new(testbed.server_names());
+    let result = scenarios.iter().zip(1..).try_for_each(|(scenario, position)| {
+        let name = scenario.full_name();
+        eprintln!("[{position}/{}] {name}: {}", scenarios.len(), scenario.description);
+        report.add(scenario, testbed.measure(scenario).context(name)?);
+        Ok(())
+    });
+    // A run that stops early still reports the scenarios it finished.
+    write!(io::stdout(), "{report}")?;
+    result
+}

@@ -1,0 +1,175 @@
+//! The memory workloads: how much a fresh server's resident memory grows under each.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::audience::Audience;
+use crate::batch::{Batch, Shape};
+use crate::connection::Connection;
+use crate::deadline::Deadline;
+use crate::fanout::{DEFAULT_MESSAGE_BYTES, channel_names};
+use crate::outcome::Outcome;
+use crate::server::Server;
+
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(50);
+const QUIET_AFTER_START: Duration = Duration::from_millis(500);
+/// Longer than the two idle seconds after which Redis trims a client's buffers.
+const QUIET_AFTER_LOAD: Duration = Duration::from_millis(3500);
+/// Resident memory counts as unchanged while it moves by less than one part in this many.
+const SETTLED_PARTS: usize = 500;
+
+const STALLED_RECEIVE_BUFFER_BYTES: usize = 64 * 1024;
+const STALLED_BATCH_MESSAGES: usize = 1024;
+/// More than the socket buffers of one connection can hide from the server's accounts.
+const MAX_KERNEL_BACKLOG_BYTES: usize = 32 * 1024 * 1024;
+
+pub enum Memory {
+    /// All on one channel. The cost is for each subscriber.
+    IdleSubscribers { count: usize },
+    /// All held by one subscriber. The cost is for each channel.
+    Channels { count: usize, name_bytes: usize },
+    /// All on one channel. The cost is for all of them, with their messages.
+    StalledSubscribers { count: usize, behind_bytes: usize },
+}
+
+impl Memory {
+    pub fn subscribers(&self) -> usize {
+        match *self {
+            Self::IdleSubscribers { count } | Self::StalledSubscribers { count, .. } => count,
+            Self::Channels { .. } => 1,
+        }
+    }
+
+    /// The cost is in bytes.
+    pub fn measure(&self, server: &mut Server) -> Result<Outcome> {
+        let cost = match *self {
+            Self::IdleSubscribers { count } => {
+                idle_growth_bytes(server, count, &channel_names(1))? as f64 / count as f64
+            }
+            Self::Channels { count, name_bytes } => {
+                let names: Vec<_> =
+                    (0..count).map(|number| format!("{number:0name_bytes$}")).collect();
+                idle_growth_bytes(server, 1, &names)? as f64 / count as f64
+            }
+            Self::StalledSubscribers { count, behind_bytes } => {
+                stalled_growth_bytes(server, count, behind_bytes)? as f64
+            }
+        };
+        Ok(Outcome { cost, traffic: None })
+    }
+}
+
+/// Afterwards, one message on every channel proves that the subscriptions were all kept.
+fn idle_growth_bytes(server: &Server, subscribers: usize, channels: &[String]) -> Result<usize> {
+    let mut publisher = Connection::open(server.address)?;
+    let before_bytes = settled_resident_bytes(server, QUIET_AFTER_START)?;
+    let mut audience = Audience::gather(server.address, subscribers, |subscriber| {
+        subscriber.subscribe("subscribe", channels)
+    })?;
+    let after_bytes = settled_resident_bytes(server, QUIET_AFTER_LOAD)?;
+
+    let batch = new_batch(channels, subscribers, channels.len());
+    publish(&mut publisher, &batch)?;
+    audience.receive(&batch.deliveries, || {})?;
+    audience.check_silence()?;
+    Ok(after_bytes.saturating_sub(before_bytes))
+}
+
+/// Publishes until the server itself holds `behind_bytes` for every subscriber, whatever the kernel
+/// has taken. Afterwards, the subscribers read it all.
+fn stalled_growth_bytes(
+    server: &mut Server,
+    subscribers: usize,
+    behind_bytes: usize,
+) -> Result<usize> {
+    let channels = channel_names(1);
+    let mut publisher = Connection::open(server.address)?;
+    let before_bytes = settled_resident_bytes(server, QUIET_AFTER_START)?;
+    let mut audience = Audience::gather(server.address, subscribers, |subscriber| {
+        subscriber.limit_receive_buffer(STALLED_RECEIVE_BUFFER_BYTES)?;
+        subscriber.subscribe("subscribe", &channels)
+    })?;
+
+    let mut batch = new_batch(&channels, subscribers, STALLED_BATCH_MESSAGES);
+    let mut unread = Vec::new();
+    while unread.len() < behind_bytes
+        || least_backlog_bytes(&server.client_list()?, subscribers)? < behind_bytes
+    {
+        ensure!(
+            unread.len() < behind_bytes + MAX_KERNEL_BACKLOG_BYTES,
+            "{} bytes are unread, yet CLIENT LIST shows an omem below {behind_bytes}",
+            unread.len(),
+        );
+        publish(&mut publisher, &batch)?;
+        unread.extend_from_slice(&batch.deliveries);
+        batch.advance();
+    }
+    let after_bytes = settled_resident_bytes(server, QUIET_AFTER_LOAD)?;
+
+    audience.receive(&unread, || {})?;
+    audience.check_silence()?;
+    Ok(after_bytes.saturating_sub(before_bytes))
+}
+
+fn new_batch(channels: &[String], subscribers: usize, messages: usize) -> Batch {
+    let message_bytes = DEFAULT_MESSAGE_BYTES;
+    Batch::new(&Shape { channels, pattern: None, subscribers, messages, message_bytes })
+}
+
+fn publish(publisher: &mut Connection, batch: &Batch) -> Result<()> {
+    publisher.send(&batch.requests)?;
+    publisher.receive(&batch.replies).context("the publisher")
+}
+
+/// The smallest `omem` among the subscribers in a `CLIENT LIST`, who must all still be there.
+fn least_backlog_bytes(client_list: &str, subscribers: usize) -> Result<usize> {
+    let backlogs: Vec<usize> = client_list
+        .lines()
+        .filter(|client| client.split(' ').any(|field| field == "sub=1"))
+        .filter_map(|client| client.split(' ').find_map(|field| field.strip_prefix("omem=")))
+        .filter_map(|bytes| bytes.parse().ok())
+        .collect();
+    let listed = backlogs.len();
+    ensure!(
+        listed == subscribers,
+        "CLIENT LIST has an omem for {listed} of {subscribers} subscribers"
+    );
+    Ok(backlogs.into_iter().min().unwrap_or(0))
+}
+
+/// Resident memory, once it has stayed the same for `quiet`.
+fn settled_resident_bytes(server: &Server, quiet: Duration) -> Result<usize> {
+    let deadline = Deadline::waiting_for("the server's memory to settle");
+    let (mut level_bytes, mut since) = (server.resident_bytes()?, Instant::now());
+    loop {
+        deadline.check()?;
+        thread::sleep(SAMPLE_INTERVAL);
+        let bytes = server.resident_bytes()?;
+        if bytes.abs_diff(level_bytes) > level_bytes / SETTLED_PARTS {
+            (level_bytes, since) = (bytes, Instant::now());
+        } else if since.elapsed() >= quiet {
+            return Ok(bytes);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CLIENT_LIST: &str = "id=3 sub=0 psub=0 ssub=1 omem=0 tot-mem=9\n\
+                               id=4 sub=1 psub=0 ssub=0 omem=700 tot-mem=9\n\
+                               id=5 sub=1 psub=0 ssub=0 omem=500 tot-mem=9\n";
+
+    #[test]
+    fn the_backlog_is_that_of_the_subscriber_least_behind() {
+        assert_eq!(least_backlog_bytes(CLIENT_LIST, 2).unwrap(), 500);
+    }
+
+    #[test]
+    fn a_dropped_subscriber_is_an_error() {
+        assert!(least_backlog_bytes(CLIENT_LIST, 3).is_err());
+    }
+}

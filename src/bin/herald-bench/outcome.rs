@@ -1,0 +1,70 @@
+//! What one server scored in one round, or in a whole scenario.
+
+use std::array;
+use std::time::Duration;
+
+use crate::statistics::{median, percentile};
+
+/// The name of each reported percentile, and its rank in thousandths.
+pub const PERCENTILES: [(&str, usize); 3] = [("p50", 500), ("p99", 990), ("p99.9", 999)];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Outcome {
+    /// The figure that targets judge, in the unit of the scenario's group. Less is better.
+    pub cost: f64,
+    pub traffic: Option<Traffic>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Traffic {
+    pub deliveries_per_second: f64,
+    pub latencies_ns: [f64; PERCENTILES.len()],
+}
+
+impl Outcome {
+    /// The median of each figure by itself.
+    pub fn median(rounds: &[Self]) -> Self {
+        let traffic: Option<Vec<_>> = rounds.iter().map(|round| round.traffic).collect();
+        Self {
+            cost: median(rounds.iter().map(|round| round.cost)),
+            traffic: traffic.as_deref().map(Traffic::median),
+        }
+    }
+}
+
+impl Traffic {
+    pub fn new(deliveries: usize, elapsed: Duration, mut latencies: Vec<Duration>) -> Self {
+        latencies.sort_unstable();
+        Self {
+            deliveries_per_second: deliveries as f64 / elapsed.as_secs_f64(),
+            latencies_ns: PERCENTILES
+                .map(|(_, rank)| percentile(&latencies, rank).as_nanos() as f64),
+        }
+    }
+
+    fn median(rounds: &[Self]) -> Self {
+        Self {
+            deliveries_per_second: median(rounds.iter().map(|round| round.deliveries_per_second)),
+            latencies_ns: array::from_fn(|index| {
+                median(rounds.iter().map(|round| round.latencies_ns[index]))
+            }),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_figure_takes_its_own_median() {
+        let round = |cost, deliveries, latencies_ns: [u64; 3]| {
+            let latencies = latencies_ns.map(Duration::from_nanos).to_vec();
+            let traffic = Traffic::new(deliveries, Duration::from_secs(2), latencies);
+            Outcome { cost, traffic: Some(traffic) }
+        };
+        let rounds = [round(1.0, 40, [9, 1, 2]), round(2.0, 60, [8, 7, 1]), round(3.0, 20, [4; 3])];
+        let traffic = Traffic { deliveries_per_second: 20.0, latencies_ns: [4.0, 8.0, 8.0] };
+        assert_eq!(Outcome::median(&rounds), Outcome { cost: 2.0, traffic: Some(traffic) });
+    }
+}

@@ -1,0 +1,172 @@
+//! The results, as Markdown tables.
+
+use std::fmt::{self, Display, Formatter};
+
+use crate::outcome::{Outcome, PERCENTILES};
+use crate::scenario::{Scenario, Target};
+use crate::units::{Unit, three_digits};
+
+const NOT_APPLICABLE: &str = "–";
+
+pub struct Report {
+    /// Herald and then the peer, or one server with nothing to compare it to.
+    server_names: Vec<String>,
+    rows: Vec<Row>,
+}
+
+struct Row {
+    scenario: &'static Scenario,
+    /// One for each server.
+    outcomes: Vec<Outcome>,
+}
+
+impl Report {
+    pub fn new(server_names: Vec<String>) -> Self {
+        Self { server_names, rows: Vec::new() }
+    }
+
+    pub fn add(&mut self, scenario: &'static Scenario, outcomes: Vec<Outcome>) {
+        self.rows.push(Row { scenario, outcomes });
+    }
+
+    fn cost_table(&self, group_rows: &[Row]) -> Table {
+        let group = group_rows[0].scenario.group;
+        let mut header = vec![group.heading.to_owned()];
+        header.extend_from_slice(&self.server_names);
+        if let [herald, peer] = &self.server_names[..] {
+            header.extend([format!("{peer} ÷ {herald}"), "Target".into(), "Met".into()]);
+        }
+        let cells = |Row { scenario, outcomes }: &Row| {
+            let mut cells = vec![scenario.description.to_owned()];
+            cells.extend(outcomes.iter().map(|outcome| group.unit.format(outcome.cost)));
+            if let [herald, peer] = &outcomes[..] {
+                cells.extend(comparison_cells(scenario, herald.cost, peer.cost));
+            }
+            cells
+        };
+        Table { header, body: group_rows.iter().map(cells).collect() }
+    }
+
+    fn traffic_table(&self, group_rows: &[Row]) -> Table {
+        let mut header = ["Throughput and latency", "Server", "Deliveries per second"]
+            .map(String::from)
+            .to_vec();
+        header.extend(PERCENTILES.map(|(name, _)| name.to_owned()));
+        let mut body = Vec::new();
+        for Row { scenario, outcomes } in group_rows {
+            let mut description = scenario.description.to_owned();
+            for (name, outcome) in self.server_names.iter().zip(outcomes) {
+                let Some(traffic) = outcome.traffic else { continue };
+                let rate = Unit::Count.format(traffic.deliveries_per_second);
+                let mut cells = vec![std::mem::take(&mut description), name.clone(), rate];
+                cells.extend(traffic.latencies_ns.map(|latency| Unit::Nanoseconds.format(latency)));
+                body.push(cells);
+            }
+        }
+        Table { header, body }
+    }
+}
+
+impl Display for Report {
+    fn fmt(&self, output: &mut Formatter) -> fmt::Result {
+        for rows in self.rows.chunk_by(|a, b| a.scenario.group == b.scenario.group) {
+            write!(output, "{}{}", self.cost_table(rows), self.traffic_table(rows))?;
+        }
+        Ok(())
+    }
+}
+
+/// The ratio, the target, and whether it is met.
+fn comparison_cells(scenario: &Scenario, herald_cost: f64, peer_cost: f64) -> [String; 3] {
+    let ratio = peer_cost / herald_cost;
+    let verdict = |is_met| if is_met { "yes" } else { "**no**" };
+    let (target, verdict) = match scenario.target {
+        Some(Target::RatioAtLeast(least)) => (format!("≥ {least}"), verdict(ratio >= least)),
+        Some(Target::CostAtMost(most)) => {
+            (format!("≤ {}", scenario.group.unit.format(most)), verdict(herald_cost <= most))
+        }
+        None => (NOT_APPLICABLE.into(), NOT_APPLICABLE),
+    };
+    let ratio = if ratio.is_finite() { three_digits(ratio) } else { NOT_APPLICABLE.into() };
+    [ratio, target, verdict.into()]
+}
+
+/// Shown with a blank line after it, or not at all if it has no body.
+struct Table {
+    header: Vec<String>,
+    body: Vec<Vec<String>>,
+}
+
+impl Display for Table {
+    fn fmt(&self, output: &mut Formatter) -> fmt::Result {
+        if self.body.is_empty() {
+            return Ok(());
+        }
+        write_line(output, &self.header)?;
+        writeln!(output, "|---|{}", "--:|".repeat(self.header.len() - 1))?;
+        self.body.iter().try_for_each(|cells| write_line(output, cells))?;
+        writeln!(output)
+    }
+}
+
+fn write_line(output: &mut Formatter, cells: &[String]) -> fmt::Result {
+    cells.iter().try_for_each(|cell| write!(output, "| {} ", cell.replace('|', "\\|")))?;
+    writeln!(output, "|")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::outcome::Traffic;
+    use crate::scenario::SCENARIOS;
+
+    fn scenario(name: &str) -> &'static Scenario {
+        SCENARIOS.iter().find(|scenario| scenario.name == name).unwrap()
+    }
+
+    #[test]
+    fn each_group_gets_a_table_that_judges_its_targets() {
+        let mut report = Report::new(vec!["H".into(), "R".into()]);
+        for (name, costs) in [
+            ("1-batched", [100.0, 200.0]),
+            ("100-batched", [50.0, 149.0]),
+            ("100-matching", [50.0, 25.0]),
+            ("idle-subscribers", [1010.0, 6060.0]),
+            ("channels", [0.0, 226.0]),
+        ] {
+            report.add(scenario(name), costs.map(|cost| Outcome { cost, traffic: None }).to_vec());
+        }
+        let expected = "\
+| Server CPU per delivery | H | R | R ÷ H | Target | Met |
+|---|--:|--:|--:|--:|--:|
+| 1 subscriber, batches of 128 | 100 ns | 200 ns | 2.00 | ≥ 2 | yes |
+| 100 subscribers, batches of 128 | 50.0 ns | 149 ns | 2.98 | ≥ 3 | **no** |
+| 100 subscribers on a matching pattern, batches of 128 | 50.0 ns | 25.0 ns | 0.50 | – | – |
+
+| Resident memory | H | R | R ÷ H | Target | Met |
+|---|--:|--:|--:|--:|--:|
+| An idle subscriber, of 9,000 | 1.01 KB | 6.06 KB | 6.00 | ≤ 1.00 KB | **no** |
+| A channel with a 17-byte name, of 500,000 | 0.00 B | 226 B | – | ≤ 150 B | yes |
+
+";
+        assert_eq!(report.to_string(), expected);
+    }
+
+    #[test]
+    fn a_server_alone_is_compared_to_nothing() {
+        let mut report = Report::new(vec!["a|b".into()]);
+        let traffic = Traffic { deliveries_per_second: 2e6, latencies_ns: [5e4, 9e4, 2e6] };
+        report.add(scenario("1-batched"), vec![Outcome { cost: 400.0, traffic: Some(traffic) }]);
+        let expected = "\
+| Server CPU per delivery | a\\|b |
+|---|--:|
+| 1 subscriber, batches of 128 | 400 ns |
+
+| Throughput and latency | Server | Deliveries per second | p50 | p99 | p99.9 |
+|---|--:|--:|--:|--:|--:|
+| 1 subscriber, batches of 128 | a\\|b | 2.00 M | 50.0 µs | 90.0 µs | 2.00 ms |
+
+";
+        assert_eq!(report.to_string(), expected);
+    }
+}

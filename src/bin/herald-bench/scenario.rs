@@ -1,0 +1,220 @@
+//! The catalogue: every scenario, its group and its target.
+
+use anyhow::{Result, bail};
+
+use crate::fanout::{Fanout, Subscription};
+use crate::memory::Memory;
+use crate::units::Unit;
+
+/// Scenarios that share a table in the report.
+#[derive(PartialEq)]
+pub struct Group {
+    pub name: &'static str,
+    pub heading: &'static str,
+    pub unit: Unit,
+}
+
+pub struct Scenario {
+    pub group: &'static Group,
+    pub name: &'static str,
+    pub description: &'static str,
+    pub workload: Workload,
+    pub target: Option<Target>,
+}
+
+pub enum Workload {
+    Fanout(Fanout),
+    Memory(Memory),
+}
+
+#[derive(Clone, Copy)]
+pub enum Target {
+    /// The peer's cost divided by Herald's.
+    RatioAtLeast(f64),
+    /// Herald's own cost, in the group's unit.
+    CostAtMost(f64),
+}
+
+const FANOUT: Group =
+    Group { name: "fanout", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
+const MEMORY: Group = Group { name: "memory", heading: "Resident memory", unit: Unit::Bytes };
+
+pub static SCENARIOS: &[Scenario] = &[
+    Scenario {
+        group: &FANOUT,
+        name: "1-single",
+        description: "1 subscriber, one message at a time",
+        workload: Workload::Fanout(Fanout::new(1, 1)),
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &FANOUT,
+        name: "100-single",
+        description: "100 subscribers, one message at a time",
+        workload: Workload::Fanout(Fanout::new(100, 1)),
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &FANOUT,
+        name: "1-batched",
+        description: "1 subscriber, batches of 128",
+        workload: Workload::Fanout(Fanout::new(1, 128)),
+        target: Some(Target::RatioAtLeast(2.0)),
+    },
+    Scenario {
+        group: &FANOUT,
+        name: "100-batched",
+        description: "100 subscribers, batches of 128",
+        workload: Workload::Fanout(Fanout::new(100, 128)),
+        target: Some(Target::RatioAtLeast(3.0)),
+    },
+    Scenario {
+        group: &FANOUT,
+        name: "1000-batched",
+        description: "1,000 subscribers, batches of 128",
+        workload: Workload::Fanout(Fanout::new(1000, 128)),
+        target: Some(Target::RatioAtLeast(3.0)),
+    },
+    Scenario {
+        group: &FANOUT,
+        name: "100-large",
+        description: "100 subscribers, 16 KiB, batches of 8",
+        workload: Workload::Fanout(Fanout { message_bytes: 16 * 1024, ..Fanout::new(100, 8) }),
+        target: Some(Target::RatioAtLeast(1.8)),
+    },
+    Scenario {
+        group: &FANOUT,
+        name: "patterns-prefix",
+        description: "1 subscriber, batches of 128, beside 10,000 patterns `tenant.N.*`",
+        workload: beside_idle_patterns("tenant.N.*"),
+        target: Some(Target::RatioAtLeast(300.0)),
+    },
+    Scenario {
+        group: &FANOUT,
+        name: "patterns-suffix",
+        description: "1 subscriber, batches of 128, beside 10,000 patterns `*.tenantN`",
+        workload: beside_idle_patterns("*.tenantN"),
+        target: Some(Target::RatioAtLeast(300.0)),
+    },
+    Scenario {
+        group: &FANOUT,
+        name: "patterns-inner",
+        description: "1 subscriber, batches of 128, beside 10,000 patterns `*:tenantN:*`",
+        workload: beside_idle_patterns("*:tenantN:*"),
+        target: Some(Target::RatioAtLeast(300.0)),
+    },
+    Scenario {
+        group: &FANOUT,
+        name: "100-interleaved",
+        description: "100 subscribers on 4 interleaved channels, batches of 128",
+        workload: Workload::Fanout(Fanout { channels: 4, ..Fanout::new(100, 128) }),
+        target: None,
+    },
+    Scenario {
+        group: &FANOUT,
+        name: "100-matching",
+        description: "100 subscribers on a matching pattern, batches of 128",
+        workload: Workload::Fanout(Fanout {
+            subscription: Subscription::Pattern,
+            ..Fanout::new(100, 128)
+        }),
+        target: None,
+    },
+    Scenario {
+        group: &MEMORY,
+        name: "idle-subscribers",
+        description: "An idle subscriber, of 9,000",
+        workload: Workload::Memory(Memory::IdleSubscribers { count: 9000 }),
+        target: Some(Target::CostAtMost(1e3)),
+    },
+    Scenario {
+        group: &MEMORY,
+        name: "channels",
+        description: "A channel with a 17-byte name, of 500,000",
+        workload: Workload::Memory(Memory::Channels { count: 500_000, name_bytes: 17 }),
+        target: Some(Target::CostAtMost(150.0)),
+    },
+    Scenario {
+        group: &MEMORY,
+        name: "stalled-subscribers",
+        description: "100 stalled subscribers, each 20 MB behind",
+        workload: Workload::Memory(Memory::StalledSubscribers {
+            count: 100,
+            behind_bytes: 20_000_000,
+        }),
+        target: Some(Target::CostAtMost(40e6)),
+    },
+];
+
+const fn beside_idle_patterns(shape: &'static str) -> Workload {
+    Workload::Fanout(Fanout { idle_patterns: Some((10_000, shape)), ..Fanout::new(1, 128) })
+}
+
+impl Scenario {
+    pub fn full_name(&self) -> String {
+        format!("{}/{}", self.group.name, self.name)
+    }
+}
+
+impl Workload {
+    pub fn subscribers(&self) -> usize {
+        match self {
+            Self::Fanout(fanout) => fanout.subscribers,
+            Self::Memory(memory) => memory.subscribers(),
+        }
+    }
+
+    fn needs_launch(&self) -> bool {
+        matches!(self, Self::Memory(_))
+    }
+}
+
+/// The scenarios that can run and whose name contains a filter; with no filter, all that can run.
+pub fn select(filters: &[String], can_launch: bool) -> Result<Vec<&'static Scenario>> {
+    let runnable =
+        || SCENARIOS.iter().filter(|scenario| can_launch || !scenario.workload.needs_launch());
+    for filter in filters {
+        if !runnable().any(|scenario| scenario.full_name().contains(filter)) {
+            let scope = if can_launch { "" } else { " that runs with --connect" };
+            bail!("no scenario{scope} has {filter:?} in its name; see --list");
+        }
+    }
+    let is_wanted = |scenario: &&Scenario| {
+        filters.is_empty() || filters.iter().any(|filter| scenario.full_name().contains(filter))
+    };
+    Ok(runnable().filter(is_wanted).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn names(filters: &[&str], can_launch: bool) -> Result<Vec<&'static str>> {
+        let filters: Vec<_> = filters.iter().map(ToString::to_string).collect();
+        Ok(select(&filters, can_launch)?.iter().map(|scenario| scenario.name).collect())
+    }
+
+    #[test]
+    fn each_name_selects_its_scenario_alone() {
+        for scenario in SCENARIOS {
+            assert_eq!(names(&[scenario.name], true).unwrap(), [scenario.name]);
+        }
+    }
+
+    #[test]
+    fn filters_add_up_in_catalogue_order() {
+        let selected = names(&["channels", "single", "1-single"], true).unwrap();
+        assert_eq!(selected, ["1-single", "100-single", "channels"]);
+    }
+
+    #[test]
+    fn a_filter_that_selects_nothing_is_refused() {
+        assert!(names(&["single", "snigle"], true).unwrap_err().to_string().contains("snigle"));
+    }
+
+    #[test]
+    fn a_running_server_gets_only_the_fanout_group() {
+        assert_eq!(names(&[], false).unwrap(), names(&["fanout"], true).unwrap());
+        assert!(names(&["memory"], false).is_err());
+    }
+}

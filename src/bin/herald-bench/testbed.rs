@@ -1,0 +1,131 @@
+//! The method: fresh servers for each scenario, a warm-up, alternating rounds, medians.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::cores::Cores;
+use crate::fanout::{Fanout, Load};
+use crate::options::{Options, Subjects};
+use crate::outcome::Outcome;
+use crate::scenario::{Scenario, Workload};
+use crate::subject::Subject;
+use crate::sys;
+use crate::units::Unit;
+
+const WARM_UP: Duration = Duration::from_millis(250);
+/// Room for the clients that are not subscribers, such as the publisher.
+const SPARE_CLIENTS: usize = 16;
+/// Room for the descriptors that are not clients, here or in a server.
+const SPARE_FILES: usize = 64;
+
+pub struct Testbed {
+    /// Herald and then the peer, or one running server.
+    subjects: Vec<Subject>,
+    rounds: usize,
+    round_length: Duration,
+    _cores: Option<Cores>,
+}
+
+impl Testbed {
+    pub fn prepare(options: &Options, scenarios: &[&Scenario]) -> Result<Self> {
+        let (subjects, cores) = match &options.subjects {
+            Subjects::Binaries { server, peer } => {
+                let cores = Cores::reserve()?;
+                let herald = Subject::herald(server.as_deref(), cores.server)?;
+                let peer = Subject::peer(peer.as_deref(), cores.server)?;
+                eprintln!(
+                    "{} and {} on core {}, the load on core {}",
+                    herald.name, peer.name, cores.server, cores.load
+                );
+                (vec![herald, peer], Some(cores))
+            }
+            Subjects::Running { address } => (vec![Subject::running(address)?], None),
+        };
+        make_room_for_files(scenarios, subjects.len())?;
+        let Options { rounds, round_length, .. } = *options;
+        Ok(Self { subjects, rounds, round_length, _cores: cores })
+    }
+
+    pub fn server_names(&self) -> Vec<String> {
+        self.subjects.iter().map(|subject| subject.name.clone()).collect()
+    }
+
+    /// One outcome for each of the [`Self::server_names`].
+    pub fn measure(&self, scenario: &Scenario) -> Result<Vec<Outcome>> {
+        let max_clients = max_clients(scenario);
+        let unit = scenario.group.unit;
+        match &scenario.workload {
+            Workload::Fanout(fanout) => self.alternate_rounds(fanout, max_clients, unit),
+            Workload::Memory(memory) => self.each_subject(|_, subject| {
+                let outcome = memory.measure(&mut subject.server(max_clients)?)?;
+                eprintln!("    {}: {}", subject.name, unit.format(outcome.cost));
+                Ok(outcome)
+            }),
+        }
+    }
+
+    /// Taking turns spreads the machine's slow spells over both servers.
+    fn alternate_rounds(
+        &self,
+        fanout: &Fanout,
+        max_clients: usize,
+        unit: Unit,
+    ) -> Result<Vec<Outcome>> {
+        let mut loads = self.each_subject(|_, subject| {
+            let mut load = Load::connect(fanout, subject.server(max_clients)?)?;
+            load.run_round(WARM_UP)?;
+            Ok(load)
+        })?;
+        let mut rounds = Vec::new();
+        for round in 1..=self.rounds {
+            let outcomes =
+                self.each_subject(|index, _| loads[index].run_round(self.round_length))?;
+            let costs: Vec<_> = (self.subjects.iter().zip(&outcomes))
+                .map(|(subject, outcome)| {
+                    format!("{}: {}", subject.name, unit.format(outcome.cost))
+                })
+                .collect();
+            eprintln!("    round {round}/{}  {}", self.rounds, costs.join("  "));
+            rounds.push(outcomes);
+        }
+        self.each_subject(|index, _| {
+            loads[index].check_silence()?;
+            let own_rounds: Vec<_> = rounds.iter().map(|outcomes| outcomes[index]).collect();
+            Ok(Outcome::median(&own_rounds))
+        })
+    }
+
+    /// Takes a step with each subject in turn, naming the one that fails.
+    fn each_subject<T>(
+        &self,
+        mut step: impl FnMut(usize, &Subject) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        (self.subjects.iter().enumerate())
+            .map(|(index, subject)| step(index, subject).with_context(|| subject.name.clone()))
+            .collect()
+    }
+}
+
+fn max_clients(scenario: &Scenario) -> usize {
+    scenario.workload.subscribers() + SPARE_CLIENTS
+}
+
+/// Launched servers inherit the raised limit.
+fn make_room_for_files(scenarios: &[&Scenario], servers: usize) -> Result<()> {
+    let limit = sys::raise_open_file_limit().context("cannot raise the open-file limit")?;
+    for scenario in scenarios {
+        let servers_at_once = match scenario.workload {
+            Workload::Fanout(_) => servers,
+            Workload::Memory(_) => 1,
+        };
+        let needed = servers_at_once * max_clients(scenario) + SPARE_FILES;
+        ensure!(
+            needed <= limit,
+            "{} needs {needed} open files, but the hard limit is {limit}: \
+             raise it (`ulimit -Hn`), or select other scenarios",
+            scenario.full_name(),
+        );
+    }
+    Ok(())
+}
