@@ -1,5 +1,38 @@
-//! Herald: a drop-in replacement for `redis-server`.
-#![allow(dead_code)]
+//! Herald: a drop-in replacement for `redis-server`, with cheap Pub/Sub fan-out.
+//!
+//! The library is the inside of the `herald-server` binary, and its one public item is [`run`].
+//! Each module imports only those listed after it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `server` | Start-up, the loop, the cron, shutdown |
+//! | `commands` | The command table, the one call path, a file of handlers for each family |
+//! | `pubsub` | Subscriptions, the pattern index, fan-out |
+//! | `client` | The slab of clients and the state of each |
+//! | `net` | Listeners, connections, input and output buffers; the only user of `mio` |
+//! | `metrics`, `logging` | What the server tells its operator |
+//! | `config` | The table of directives: file, flags, `CONFIG` |
+//! | `resp` | The request parser and the reply writer |
+//! | `types` | Pure data structures |
+//! | `text` | Globs, quoting, numbers |
+//! | `clock`, `os` | Time, the allocator, system calls |
 
-pub mod config;
+mod client;
+mod clock;
+mod commands;
+mod config;
+mod logging;
+mod metrics;
+mod net;
+mod os;
+mod pubsub;
+mod resp;
+mod server;
 mod text;
+mod types;
+
+pub use server::run;
+
+/// The release of Redis whose behaviour Herald follows, and which it reports to clients.
+const REDIS_VERSION: &str = "7.2.4";
+const HERALD_VERSION: &str = env!("CARGO_PKG_VERSION");

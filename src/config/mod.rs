@@ -26,8 +26,9 @@ mod table;
 mod tests;
 
 pub use arguments::{Invocation, Sources, USAGE, parse_arguments};
-pub use directive::is_sensitive;
-pub use kinds::{Guard, LogLevel, OutputLimit, OutputLimits, Supervised};
+#[cfg(test)]
+use directive::is_sensitive;
+pub use kinds::{Guard, LogLevel, OutputLimit, Supervised};
 pub use load::{Rename, load};
 pub use problem::{FATAL_BANNER, Origin, Problem};
 pub use runtime::SetError;

@@ -1,4 +1,5 @@
 use super::*;
+use crate::config::kinds::OutputLimits;
 
 #[test]
 fn the_example_stays_on_loopback_and_in_the_foreground() {

@@ -1,0 +1,205 @@
+//! The slab of clients, and the queues of those with work to do.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::{Index, IndexMut};
+use std::time::Instant;
+
+use slab::Slab;
+
+use super::{Client, ClientId, Lifecycle};
+use crate::net::{Connection, Registry, Slice};
+use crate::resp::{Protocol, Reply};
+
+/// A client's place in the slab. Places are reused, so a slot may be kept only by a structure that
+/// is cleaned when the client goes. Anything else keeps a [`Handle`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Slot(u32);
+
+impl Slot {
+    pub fn new(index: usize) -> Self {
+        Self(index.try_into().expect("every client has a descriptor, and those fit in 31 bits"))
+    }
+
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// Names one client for good, even after it has gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Handle {
+    slot: Slot,
+    id: ClientId,
+}
+
+pub struct Clients {
+    slab: Slab<Client>,
+    by_id: BTreeMap<ClientId, Slot>,
+    last_id: ClientId,
+    registry: Registry,
+    read_queue: Vec<Handle>,
+    write_queue: Vec<Handle>,
+    /// The client whose command is running.
+    executing: Option<Slot>,
+    /// What was pushed to that client. It waits here so as not to land inside the command's reply.
+    deferred_pushes: Vec<u8>,
+}
+
+impl Clients {
+    pub fn new(registry: Registry) -> Self {
+        Self {
+            slab: Slab::new(),
+            by_id: BTreeMap::new(),
+            last_id: 0,
+            registry,
+            read_queue: Vec::new(),
+            write_queue: Vec::new(),
+            executing: None,
+            deferred_pushes: Vec::new(),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.slab.len()
+    }
+
+    /// Every client, oldest first.
+    pub fn slots(&self) -> impl Iterator<Item = Slot> {
+        self.by_id.values().copied()
+    }
+
+    /// Up to `count` clients, oldest first, among those newer than `id`.
+    pub fn newer_than(&self, id: ClientId, count: usize) -> Vec<(ClientId, Slot)> {
+        self.by_id.range(id + 1..).take(count).map(|(&id, &slot)| (id, slot)).collect()
+    }
+
+    pub fn find(&self, id: ClientId) -> Option<Slot> {
+        self.by_id.get(&id).copied()
+    }
+
+    pub fn add(
+        &mut self,
+        connection: Connection,
+        keepalive_s: u32,
+        authenticated: bool,
+        now: Instant,
+    ) -> io::Result<Slot> {
+        let entry = self.slab.vacant_entry();
+        let slot = Slot::new(entry.key());
+        connection.register(&self.registry, slot.index(), keepalive_s)?;
+        self.last_id += 1;
+        entry.insert(Client::new(self.last_id, connection, authenticated, now));
+        self.by_id.insert(self.last_id, slot);
+        Ok(slot)
+    }
+
+    /// Closes the connection. The other subsystems must have forgotten `slot` already.
+    pub fn remove(&mut self, slot: Slot) {
+        let client = self.slab.remove(slot.index());
+        self.by_id.remove(&client.id);
+    }
+
+    /// The slot of a client that is still here.
+    pub fn resolve(&self, handle: Handle) -> Option<Slot> {
+        let client = self.slab.get(handle.slot.index())?;
+        (client.id == handle.id).then_some(handle.slot)
+    }
+
+    /// Queues the client for a turn at reading and executing.
+    pub fn schedule_read(&mut self, slot: Slot) {
+        let client = &mut self.slab[slot.index()];
+        if !std::mem::replace(&mut client.queued_for_read, true) {
+            self.read_queue.push(Handle { slot, id: client.id });
+        }
+    }
+
+    /// Queues the client to be looked at before the loop sleeps: its output is held to the limits
+    /// and written, and it is closed if that is due.
+    #[inline]
+    pub fn schedule_write(&mut self, slot: Slot) {
+        let client = &mut self.slab[slot.index()];
+        if !client.queued_for_write {
+            client.queued_for_write = true;
+            self.write_queue.push(Handle { slot, id: client.id });
+        }
+    }
+
+    pub fn has_scheduled_work(&self) -> bool {
+        !self.read_queue.is_empty() || !self.write_queue.is_empty()
+    }
+
+    /// Moves the read queue into the empty `batch`. Whatever is scheduled next waits a turn.
+    pub fn take_read_queue(&mut self, batch: &mut Vec<Handle>) {
+        std::mem::swap(&mut self.read_queue, batch);
+    }
+
+    pub fn take_write_queue(&mut self, batch: &mut Vec<Handle>) {
+        std::mem::swap(&mut self.write_queue, batch);
+    }
+
+    /// Starts the turn of a client from the read queue, if it is still here.
+    pub fn dequeue_read(&mut self, handle: Handle) -> Option<Slot> {
+        self.resolve(handle).inspect(|&slot| self[slot].queued_for_read = false)
+    }
+
+    pub fn dequeue_write(&mut self, handle: Handle) -> Option<Slot> {
+        self.resolve(handle).inspect(|&slot| self[slot].queued_for_write = false)
+    }
+
+    /// Sends what one system call can of the client's output, and returns how much that was.
+    pub fn write(&mut self, slot: Slot) -> io::Result<usize> {
+        let client = &mut self.slab[slot.index()];
+        client.connection.write(&mut client.output, &self.registry, slot.index())
+    }
+
+    pub fn set_executing(&mut self, slot: Option<Slot>) {
+        self.executing = slot;
+    }
+
+    /// The protocol in which to [`push`](Self::push) to the client, unless it takes no more output.
+    #[inline]
+    pub fn push_protocol(&self, slot: Slot) -> Option<Protocol> {
+        let client = &self[slot];
+        (client.lifecycle == Lifecycle::Open).then_some(client.protocol)
+    }
+
+    /// Queues bytes that are not the reply to a request.
+    #[inline]
+    pub fn push(&mut self, slot: Slot, slice: &Slice) {
+        if self.executing == Some(slot) {
+            return self.defer(slice);
+        }
+        self[slot].output.push_shared(slice);
+        self.schedule_write(slot);
+    }
+
+    #[cold]
+    fn defer(&mut self, slice: &Slice) {
+        self.deferred_pushes.extend_from_slice(&slice.bytes());
+    }
+
+    /// Puts what a command pushed to its own caller after that command's reply.
+    #[inline]
+    pub fn append_deferred_pushes(&mut self, reply: &mut Reply) {
+        if !self.deferred_pushes.is_empty() {
+            reply.buffer().append(&mut std::mem::take(&mut self.deferred_pushes));
+        }
+    }
+}
+
+impl Index<Slot> for Clients {
+    type Output = Client;
+
+    #[inline]
+    fn index(&self, slot: Slot) -> &Client {
+        &self.slab[slot.index()]
+    }
+}
+
+impl IndexMut<Slot> for Clients {
+    #[inline]
+    fn index_mut(&mut self, slot: Slot) -> &mut Client {
+        &mut self.slab[slot.index()]
+    }
+}

@@ -1,0 +1,112 @@
+//! The connected clients and the state of each.
+
+mod clients;
+mod output_limit;
+
+use std::time::Instant;
+
+pub use clients::{Clients, Handle, Slot};
+
+use crate::net::{Connection, Input, Output};
+use crate::resp::Protocol;
+
+/// The number that `CLIENT ID` gives. It is never used twice.
+pub type ClientId = u64;
+
+/// The kinds of client that `CLIENT KILL TYPE` and the output limits tell apart.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ClientType {
+    Normal,
+    PubSub,
+    Replica,
+    Master,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lifecycle {
+    Open,
+    /// Nothing more is executed or queued. The connection closes once its output has been sent.
+    CloseAfterReply,
+    /// The connection closes before this turn ends, and its output is dropped.
+    CloseNow,
+}
+
+/// The setting of `CLIENT REPLY`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ReplyMode {
+    On,
+    Off,
+    /// `CLIENT REPLY SKIP` is running.
+    SkipNext,
+    /// The command after it is running.
+    SkipThis,
+}
+
+/// What a client has said about itself. Each is printable ASCII with no blank, and empty if unset.
+#[derive(Default)]
+pub struct Labels {
+    pub name: Box<str>,
+    pub library_name: Box<str>,
+    pub library_version: Box<str>,
+}
+
+/// The fields that a delivery touches come first, so that fan-out costs one cache line for each
+/// subscriber, or two.
+#[repr(C)]
+pub struct Client {
+    pub protocol: Protocol,
+    pub lifecycle: Lifecycle,
+    queued_for_write: bool,
+    queued_for_read: bool,
+    pub authenticated: bool,
+    pub reply_mode: ReplyMode,
+    pub output: Output,
+    pub id: ClientId,
+    pub connection: Connection,
+    pub input: Option<Box<Input>>,
+    /// Its input holds requests that can run without another read.
+    pub has_requests_left: bool,
+    pub db: usize,
+    pub last_command: Option<&'static str>,
+    pub created: Instant,
+    pub last_interaction: Instant,
+    over_soft_limit_since: Option<Instant>,
+    pub labels: Labels,
+}
+
+impl Client {
+    fn new(id: ClientId, connection: Connection, authenticated: bool, now: Instant) -> Self {
+        Self {
+            protocol: Protocol::default(),
+            lifecycle: Lifecycle::Open,
+            queued_for_write: false,
+            queued_for_read: false,
+            authenticated,
+            reply_mode: ReplyMode::On,
+            output: Output::default(),
+            id,
+            connection,
+            input: None,
+            has_requests_left: false,
+            db: 0,
+            last_command: None,
+            created: now,
+            last_interaction: now,
+            over_soft_limit_since: None,
+            labels: Labels::default(),
+        }
+    }
+
+    pub fn input_len(&self) -> usize {
+        self.input.as_ref().map_or(0, |input| input.len())
+    }
+
+    /// The memory that it holds alone. Its output is in chunks, which may be shared.
+    pub fn private_memory(&self) -> usize {
+        let Labels { name, library_name, library_version } = &self.labels;
+        size_of::<Self>()
+            + self.input.as_ref().map_or(0, |input| input.memory_usage())
+            + self.output.overhead()
+            + (name.len() + library_name.len() + library_version.len())
+    }
+}

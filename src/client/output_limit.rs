@@ -1,0 +1,26 @@
+//! `client-output-buffer-limit`.
+
+use std::time::Instant;
+
+use super::Client;
+use crate::config::OutputLimit;
+
+/// Redis gives every client a buffer of this size, and holds only what overflows it to the limits.
+const UNLIMITED_OUTPUT_LEN: usize = 16 * 1024;
+
+impl Client {
+    /// The owed bytes that count against the limits: all of them, unless they are few.
+    pub fn limited_output_len(&self) -> usize {
+        Some(self.output.len()).filter(|&len| len > UNLIMITED_OUTPUT_LEN).unwrap_or(0)
+    }
+
+    /// Whether the client must be cut off. Also starts and resets the soft limit's timer, so call
+    /// it when the output has shrunk too.
+    pub fn is_over_output_limit(&mut self, limit: OutputLimit, now: Instant) -> bool {
+        let len = self.limited_output_len();
+        let reaches = |limit: usize| limit != 0 && len >= limit;
+        let since = self.over_soft_limit_since.unwrap_or(now);
+        self.over_soft_limit_since = reaches(limit.soft).then_some(since);
+        reaches(limit.hard) || (reaches(limit.soft) && (now - since).as_secs() > limit.soft_seconds)
+    }
+}

@@ -1,0 +1,280 @@
+//! `CLIENT`.
+
+use super::prelude::*;
+use crate::client::{ClientId, ClientType, Lifecycle, ReplyMode, Slot};
+use crate::pubsub::Kind;
+
+const fn row(name: &'static str, arity: i32, handler: Handler) -> Command {
+    Command::new(name, arity, handler)
+        .flags(&[Flag::NOSCRIPT, Flag::ANY_TIME])
+        .category(Category::CONNECTION)
+}
+
+pub const FAMILY: Family = Family {
+    group: "connection",
+    commands: &[Command::container("client", SUBCOMMANDS).docs(
+        "2.4.0",
+        "",
+        "Inspects and controls connections.",
+    )],
+};
+
+const SUBCOMMANDS: &[Command] = &[
+    row("client|getname", 2, client_getname_command).docs(
+        "2.6.9",
+        "",
+        "Gives this connection's name.",
+    ),
+    row("client|id", 2, client_id_command).docs("5.0.0", "", "Gives this connection's id."),
+    row("client|info", 2, client_info_command).tips(VARIES).docs(
+        "6.2.0",
+        "",
+        "Describes this connection.",
+    ),
+    row("client|kill", -3, client_kill_command).flags(&[Flag::ADMIN]).docs(
+        "2.4.0",
+        "<ip:port|<ID client-id:integer|TYPE <NORMAL|MASTER|REPLICA|PUBSUB>|USER username|\
+         ADDR ip:port|LADDR ip:port|SKIPME <YES|NO>>...>",
+        "Closes the connections that pass every filter.",
+    ),
+    row("client|list", -2, client_list_command).flags(&[Flag::ADMIN]).tips(VARIES).docs(
+        "2.4.0",
+        "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:integer...]",
+        "Describes connections, one on each line.",
+    ),
+    row("client|reply", 3, client_reply_command).docs(
+        "3.2.0",
+        "<ON|OFF|SKIP>",
+        "Turns this connection's replies on or off.",
+    ),
+    row("client|setinfo", 4, client_setinfo_command).tips(ON_ALL_NODES).docs(
+        "7.2.0",
+        "<LIB-NAME libname|LIB-VER libver>",
+        "Records the client's library.",
+    ),
+    row("client|setname", 3, client_setname_command).tips(ON_ALL_NODES).docs(
+        "2.6.9",
+        "connection-name",
+        "Names this connection.",
+    ),
+    help("client|help", "5.0.0").category(Category::CONNECTION),
+];
+
+impl Context {
+    /// A line of `CLIENT LIST`. The fields for buffers that Herald does not have are zero.
+    pub fn describe_client(&self, slot: Slot) -> String {
+        let client = &self.clients[slot];
+        let (connection, labels) = (&client.connection, &client.labels);
+        let seconds_since = |time| self.clock.now().duration_since(time).as_secs();
+        let subscriptions = |kind| self.pubsub.topics(kind).count_for(slot);
+        let limited_output = client.limited_output_len();
+        format!(
+            "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} \
+             ssub={} multi=-1 qbuf={} qbuf-free={} argv-mem=0 multi-mem=0 rbs=0 rbp=0 obl={} oll={} \
+             omem={limited_output} tot-mem={} events={} cmd={} user=default redir=-1 resp={} \
+             lib-name={} lib-ver={}",
+            client.id,
+            connection.peer_name(),
+            connection.local_name(),
+            connection.descriptor(),
+            labels.name,
+            seconds_since(client.created),
+            seconds_since(client.last_interaction),
+            self.client_flags(slot),
+            client.db,
+            subscriptions(Kind::Channel),
+            subscriptions(Kind::Pattern),
+            subscriptions(Kind::Shard),
+            client.input_len(),
+            client.input.as_ref().map_or(0, |input| input.spare_capacity()),
+            client.output.len() - limited_output,
+            if limited_output > 0 { client.output.slice_count() } else { 0 },
+            client.private_memory() + self.pubsub.memory_for(slot) + client.output.len(),
+            if connection.is_writable() { "r" } else { "rw" },
+            client.last_command.unwrap_or("NULL"),
+            client.protocol.version(),
+            labels.library_name,
+            labels.library_version,
+        )
+    }
+
+    fn client_flags(&self, slot: Slot) -> String {
+        let client = &self.clients[slot];
+        let flags = [
+            ('P', self.pubsub.is_subscriber(slot)),
+            ('c', client.lifecycle == Lifecycle::CloseAfterReply),
+            ('A', client.lifecycle == Lifecycle::CloseNow),
+            ('U', client.connection.is_unix()),
+        ];
+        let letters: String = flags.iter().filter(|flag| flag.1).map(|flag| flag.0).collect();
+        if letters.is_empty() { "N".into() } else { letters }
+    }
+}
+
+/// CLIENT ID
+fn client_id_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.reply.count(cx.clients[cx.caller].id as usize);
+    Ok(())
+}
+
+/// CLIENT INFO
+fn client_info_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.reply.verbatim(cx.describe_client(cx.caller) + "\n");
+    Ok(())
+}
+
+/// CLIENT LIST [TYPE type | ID client-id ...]
+fn client_list_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let mut slots = Vec::new();
+    if args.len() == 2 && args.take_word("TYPE") {
+        let wanted = client_type(args)?;
+        slots.extend(cx.clients.slots().filter(|&slot| cx.client_type(slot) == wanted));
+    } else if args.len() >= 2 && args.take_word("ID") {
+        while !args.is_finished() {
+            let id = args.integer_in(i64::MIN..=i64::MAX, "Invalid client ID")?;
+            slots.extend(cx.clients.find(id as ClientId));
+        }
+    } else {
+        args.finish()?;
+        slots.extend(cx.clients.slots());
+    }
+    let lines: String = slots.into_iter().map(|slot| cx.describe_client(slot) + "\n").collect();
+    cx.reply.verbatim(lines);
+    Ok(())
+}
+
+fn client_type(args: &mut Args) -> CommandResult<ClientType> {
+    let name = args.keyword().ok_or(Error::Syntax)?;
+    match name.as_str() {
+        "NORMAL" => Ok(ClientType::Normal),
+        "PUBSUB" => Ok(ClientType::PubSub),
+        "REPLICA" | "SLAVE" => Ok(ClientType::Replica),
+        "MASTER" => Ok(ClientType::Master),
+        _ => Err(Error::quoting("Unknown client type '", name.as_sent, "'")),
+    }
+}
+
+#[derive(Default)]
+struct KillFilter<'a> {
+    id: Option<ClientId>,
+    client_type: Option<ClientType>,
+    peer: Option<&'a [u8]>,
+    local: Option<&'a [u8]>,
+    spares_caller: bool,
+}
+
+impl<'a> KillFilter<'a> {
+    fn parse(args: &mut Args<'a>) -> CommandResult<Self> {
+        let mut filter = Self { spares_caller: true, ..Self::default() };
+        while let Some(option) = args.keyword() {
+            match option.as_str() {
+                "ID" => {
+                    let id = args.integer_in(1..=i64::MAX, "client-id should be greater than 0")?;
+                    filter.id = Some(id as ClientId);
+                }
+                "TYPE" => filter.client_type = Some(client_type(args)?),
+                "ADDR" => filter.peer = Some(args.bytes()?),
+                "LADDR" => filter.local = Some(args.bytes()?),
+                "USER" => match args.bytes()? {
+                    b"default" => {}
+                    name => return Err(Error::quoting("No such user '", name, "'")),
+                },
+                "SKIPME" => filter.spares_caller = args.choice(&[("YES", true), ("NO", false)])?,
+                _ => return Err(Error::Syntax),
+            }
+        }
+        Ok(filter)
+    }
+
+    fn passes(&self, cx: &Context, slot: Slot) -> bool {
+        let client = &cx.clients[slot];
+        !(self.spares_caller && slot == cx.caller)
+            && self.id.is_none_or(|id| id == client.id)
+            && self.client_type.is_none_or(|wanted| wanted == cx.client_type(slot))
+            && self.peer.is_none_or(|name| name == client.connection.peer_name().as_bytes())
+            && self.local.is_none_or(|name| name == client.connection.local_name().as_bytes())
+    }
+}
+
+/// CLIENT KILL <ip:port | filter value [filter value ...]>
+fn client_kill_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let by_address_alone = args.len() == 1;
+    let filter = if by_address_alone {
+        KillFilter { peer: args.next(), ..KillFilter::default() }
+    } else {
+        KillFilter::parse(args)?
+    };
+    let victims: Vec<_> = cx.clients.slots().filter(|&slot| filter.passes(cx, slot)).collect();
+    for &slot in &victims {
+        if slot == cx.caller {
+            cx.client().lifecycle = Lifecycle::CloseAfterReply;
+        } else {
+            cx.free_client(slot);
+        }
+    }
+    match (by_address_alone, victims.len()) {
+        (true, 0) => return Err(Error::new("No such client")),
+        (true, _) => cx.reply.ok(),
+        (false, count) => cx.reply.count(count),
+    }
+    Ok(())
+}
+
+/// CLIENT REPLY <ON | OFF | SKIP>
+fn client_reply_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let wanted = args.choice(&[
+        ("ON", ReplyMode::On),
+        ("OFF", ReplyMode::Off),
+        ("SKIP", ReplyMode::SkipNext),
+    ])?;
+    let mode = &mut cx.client().reply_mode;
+    if (*mode, wanted) != (ReplyMode::Off, ReplyMode::SkipNext) {
+        *mode = wanted;
+    }
+    cx.reply.ok();
+    Ok(())
+}
+
+/// CLIENT GETNAME
+fn client_getname_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    let name = &*cx.clients[cx.caller].labels.name;
+    cx.reply.bulk_or_null(Some(name).filter(|name| !name.is_empty()));
+    Ok(())
+}
+
+/// CLIENT SETNAME connection-name
+fn client_setname_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.client().labels.name = client_name(args.bytes()?)?;
+    cx.reply.ok();
+    Ok(())
+}
+
+/// CLIENT SETINFO <LIB-NAME libname | LIB-VER libver>
+fn client_setinfo_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let attribute = args.keyword().ok_or(Error::Syntax)?;
+    let labels = &mut cx.client().labels;
+    let field = match attribute.as_str() {
+        "LIB-NAME" => &mut labels.library_name,
+        "LIB-VER" => &mut labels.library_version,
+        _ => return Err(Error::quoting("Unrecognized option '", attribute.as_sent, "'")),
+    };
+    *field = label(attribute.as_sent, args.bytes()?)?;
+    cx.reply.ok();
+    Ok(())
+}
+
+pub(super) fn client_name(name: &[u8]) -> CommandResult<Box<str>> {
+    label(b"Client names", name)
+}
+
+/// `CLIENT LIST` has no quoting, so a label must be a single printable word.
+fn label(what: &[u8], text: &[u8]) -> CommandResult<Box<str>> {
+    if !text.iter().all(u8::is_ascii_graphic) {
+        return Err(Error::quoting(
+            "",
+            what,
+            " cannot contain spaces, newlines or special characters.",
+        ));
+    }
+    Ok(String::from_utf8_lossy(text).into())
+}

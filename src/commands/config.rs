@@ -1,0 +1,128 @@
+//! `CONFIG`.
+
+use log::{info, warn};
+
+use super::prelude::*;
+use crate::config::{Config, SetError};
+use crate::metrics::Stats;
+use crate::{logging, net};
+
+const fn row(name: &'static str, arity: i32, handler: Handler) -> Command {
+    Command::new(name, arity, handler).flags(&[Flag::ADMIN, Flag::NOSCRIPT, Flag::ANY_TIME])
+}
+
+pub const FAMILY: Family = Family {
+    group: "server",
+    commands: &[Command::container("config", SUBCOMMANDS).docs(
+        "2.0.0",
+        "",
+        "Reads and changes settings.",
+    )],
+};
+
+const SUBCOMMANDS: &[Command] = &[
+    row("config|get", -3, config_get_command).docs(
+        "2.0.0",
+        "parameter...",
+        "Gives the directives that match any of the patterns.",
+    ),
+    row("config|set", -4, config_set_command).tips(ON_ALL_NODES).docs(
+        "2.0.0",
+        "<parameter value>...",
+        "Changes directives: all of them, or none.",
+    ),
+    row("config|resetstat", 2, config_resetstat_command).tips(ON_ALL_NODES).docs(
+        "2.0.0",
+        "",
+        "Sets the counters of INFO back to zero.",
+    ),
+    row("config|rewrite", 2, config_rewrite_command).tips(ON_ALL_NODES).docs(
+        "2.8.0",
+        "",
+        "Writes the current settings into the config file.",
+    ),
+    help("config|help", "5.0.0"),
+];
+
+/// CONFIG GET parameter [parameter ...]
+fn config_get_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let directives = cx.config.get(&args.collect::<Vec<_>>());
+    cx.reply.map(directives.len());
+    for (name, value) in directives {
+        cx.reply.bulk(name);
+        cx.reply.bulk(value);
+    }
+    Ok(())
+}
+
+/// CONFIG SET parameter value [parameter value ...]
+fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let mut pairs = Vec::new();
+    while let Some(name) = args.next() {
+        pairs.push((name, args.bytes()?));
+    }
+    let may_set_protected = cx.passes_guard(cx.config.enable_protected_configs);
+    let refuse = |error: SetError| Error::new(error.to_string());
+    let changed = cx.config.with_changes(&pairs, may_set_protected).map_err(refuse)?;
+    let previous = std::mem::replace(&mut cx.config, changed);
+    if let Err(error) = apply_changes(cx, &previous) {
+        let failed = std::mem::replace(&mut cx.config, previous);
+        if let Err(error) = apply_changes(cx, &failed) {
+            warn!("Failed restoring the previous settings: {error}");
+        }
+        return Err(refuse(error));
+    }
+    cx.reply.ok();
+    Ok(())
+}
+
+/// Acts on the directives that are not simply read each time that they are needed.
+fn apply_changes(cx: &mut Context, previous: &Config) -> Result<(), SetError> {
+    let config = &cx.config;
+    logging::set_level(config.loglevel);
+    if config.dir != previous.dir {
+        std::env::set_current_dir(&config.dir)
+            .map_err(|error| SetError::failed("dir", &error.to_string()))?;
+    }
+    if config.maxclients > previous.maxclients {
+        let possible = net::make_room_for_clients(config.maxclients);
+        if possible < config.maxclients {
+            let reason = format!(
+                "The operating system is not able to handle the specified number of clients, \
+                 try with {possible}"
+            );
+            return Err(SetError::failed("maxclients", &reason));
+        }
+    }
+    if (config.port, &config.bind) != (previous.port, &previous.bind) {
+        cx.listeners.listen_tcp(&config.bind, config.port, config.tcp_backlog).map_err(|_| {
+            if config.port == previous.port {
+                SetError::failed("bind", "Failed to bind to specified addresses.")
+            } else {
+                SetError::failed("port", "Unable to listen on this port. Check server logs.")
+            }
+        })?;
+    }
+    Ok(())
+}
+
+/// CONFIG RESETSTAT
+fn config_resetstat_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.stats = Stats::default();
+    cx.reply.ok();
+    Ok(())
+}
+
+/// CONFIG REWRITE
+fn config_rewrite_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    if cx.config.file.is_none() {
+        return Err(Error::new("The server is running without a config file"));
+    }
+    cx.config.rewrite().map_err(|error| {
+        warn!("CONFIG REWRITE failed: {error}");
+        Error::new(format!("Rewriting config file: {error}"))
+    })?;
+    info!("CONFIG REWRITE executed with success.");
+    cx.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,189 @@
+//! Commands about the caller's own connection.
+
+use subtle::ConstantTimeEq;
+
+use super::client::client_name;
+use super::prelude::*;
+use crate::REDIS_VERSION;
+use crate::client::{Lifecycle, ReplyMode};
+use crate::resp::Protocol;
+
+const fn row(name: &'static str, arity: i32, handler: Handler) -> Command {
+    Command::new(name, arity, handler).flags(&[Flag::FAST]).category(Category::CONNECTION)
+}
+
+/// A command that works whatever the state of the server or the connection.
+const fn handshake(name: &'static str, arity: i32, handler: Handler) -> Command {
+    row(name, arity, handler).flags(&[
+        Flag::NOSCRIPT,
+        Flag::ANY_TIME,
+        Flag::NO_AUTH,
+        Flag::ALLOW_BUSY,
+    ])
+}
+
+pub const FAMILY: Family = Family { group: "connection", commands: COMMANDS };
+
+const COMMANDS: &[Command] = &[
+    row("ping", -1, ping_command).flags(&[Flag::WHILE_SUBSCRIBED]).tips(ON_ALL_SHARDS).docs(
+        "1.0.0",
+        "[message]",
+        "Checks that the server answers.",
+    ),
+    row("echo", 2, echo_command).flags(&[Flag::ANY_TIME]).docs(
+        "1.0.0",
+        "message",
+        "Sends a message back.",
+    ),
+    row("select", 2, select_command).flags(&[Flag::ANY_TIME]).docs(
+        "1.0.0",
+        "index:integer",
+        "Switches this connection to another database.",
+    ),
+    handshake("auth", -2, auth_command).docs("1.0.0", "[username] password", "Logs in."),
+    handshake("hello", -1, hello_command).docs(
+        "6.0.0",
+        "[protover:integer [AUTH username password] [SETNAME clientname]]",
+        "Chooses the protocol and describes the server.",
+    ),
+    handshake("quit", -1, quit_command).flags(&[Flag::WHILE_SUBSCRIBED]).docs(
+        "1.0.0",
+        "",
+        "Closes this connection once its replies are sent.",
+    ),
+    handshake("reset", 1, reset_command).flags(&[Flag::WHILE_SUBSCRIBED]).docs(
+        "6.2.0",
+        "",
+        "Makes this connection as it was when it opened.",
+    ),
+];
+
+/// PING [message]
+fn ping_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let message = args.next();
+    args.finish().map_err(|_| Error::Arity)?;
+    if cx.reply.protocol == Protocol::Resp2 && cx.pubsub.is_subscriber(cx.caller) {
+        cx.reply.bulks([b"pong", message.unwrap_or_default()]);
+    } else if let Some(message) = message {
+        cx.reply.bulk(message);
+    } else {
+        cx.reply.status("PONG");
+    }
+    Ok(())
+}
+
+/// ECHO message
+fn echo_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.reply.bulk(args.bytes()?);
+    Ok(())
+}
+
+/// SELECT index
+fn select_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let index = usize::try_from(args.small_integer()?).ok().filter(|&db| db < cx.config.databases);
+    cx.client().db = index.ok_or_else(|| Error::new("DB index is out of range"))?;
+    cx.reply.ok();
+    Ok(())
+}
+
+/// AUTH [username] password
+fn auth_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (first, second) = (args.bytes()?, args.next());
+    args.finish()?;
+    match second {
+        Some(password) => authenticate(cx, first, password)?,
+        None if cx.config.requirepass.is_some() => authenticate(cx, b"default", first)?,
+        None => {
+            return Err(Error::new(
+                "AUTH <password> called without any password configured for the default user. \
+                 Are you sure your configuration is correct?",
+            ));
+        }
+    }
+    cx.reply.ok();
+    Ok(())
+}
+
+fn authenticate(cx: &mut Context, username: &[u8], password: &[u8]) -> CommandResult {
+    let expected = cx.config.requirepass.as_deref();
+    if username != b"default"
+        || expected.is_some_and(|expected| !bool::from(expected.ct_eq(password)))
+    {
+        cx.stats.failed_authentications += 1;
+        return Err(Error::coded("WRONGPASS invalid username-password pair or user is disabled."));
+    }
+    cx.client().authenticated = true;
+    Ok(())
+}
+
+/// HELLO [protover [AUTH username password] [SETNAME clientname]]
+fn hello_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let mut protocol = cx.reply.protocol;
+    if !args.is_finished() {
+        let complaint = "Protocol version is not an integer or out of range";
+        protocol = match args.integer_in(i64::MIN..=i64::MAX, complaint)? {
+            2 => Protocol::Resp2,
+            3 => Protocol::Resp3,
+            _ => return Err(Error::coded("NOPROTO unsupported protocol version")),
+        };
+    }
+    let (mut credentials, mut name) = (None, None);
+    while let Some(option) = args.keyword() {
+        match option.as_str() {
+            "AUTH" if args.len() >= 2 => credentials = Some((args.bytes()?, args.bytes()?)),
+            "SETNAME" if args.len() >= 1 => name = Some(client_name(args.bytes()?)?),
+            _ => return Err(Error::quoting("Syntax error in HELLO option '", option.as_sent, "'")),
+        }
+    }
+    if let Some((username, password)) = credentials {
+        authenticate(cx, username, password)?;
+    }
+    if cx.must_authenticate() {
+        return Err(Error::coded(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
+             HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and \
+             select the RESP protocol version at the same time",
+        ));
+    }
+    if let Some(name) = name {
+        cx.client().labels.name = name;
+    }
+    switch_protocol(cx, protocol);
+
+    let (id, reply) = (cx.client().id, &mut cx.reply);
+    reply.map(7);
+    ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|text| reply.bulk(text));
+    reply.integer(protocol.version().into());
+    reply.bulk("id");
+    reply.count(id as usize);
+    ["mode", "standalone", "role", "master", "modules"].iter().for_each(|text| reply.bulk(text));
+    reply.array(0);
+    Ok(())
+}
+
+fn switch_protocol(cx: &mut Context, protocol: Protocol) {
+    cx.client().protocol = protocol;
+    cx.reply.protocol = protocol;
+}
+
+/// QUIT
+fn quit_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.client().lifecycle = Lifecycle::CloseAfterReply;
+    cx.reply.ok();
+    Ok(())
+}
+
+/// RESET
+fn reset_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.pubsub.forget_client(cx.caller);
+    switch_protocol(cx, Protocol::Resp2);
+    let client = &mut cx.clients[cx.caller];
+    client.db = 0;
+    client.authenticated = cx.config.requirepass.is_none();
+    client.labels.name = Box::default();
+    if client.reply_mode == ReplyMode::Off {
+        client.reply_mode = ReplyMode::On;
+    }
+    cx.reply.status("RESET");
+    Ok(())
+}

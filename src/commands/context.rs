@@ -1,0 +1,140 @@
+//! What commands act on.
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use log::warn;
+
+use super::table::CommandTable;
+use crate::client::{Client, ClientType, Clients, Lifecycle, Slot};
+use crate::clock::Clock;
+use crate::config::{Config, Guard, Supervised};
+use crate::metrics::{RecentPeak, Stats};
+use crate::net::Listeners;
+use crate::pubsub::PubSub;
+use crate::resp::Reply;
+
+/// The subsystems, side by side. Only the loop and the handlers see all of them; a subsystem gets
+/// what it needs of another as an argument.
+pub struct Context {
+    /// The client whose requests are being executed.
+    pub caller: Slot,
+    /// Its replies, until [`commit_replies`](Self::commit_replies) queues them.
+    pub reply: Reply,
+    pub clients: Clients,
+    pub pubsub: PubSub,
+    pub listeners: Listeners,
+    pub config: Config,
+    pub commands: CommandTable,
+    pub clock: Clock,
+    pub stats: Stats,
+    pub instance: Instance,
+}
+
+/// This run of the server.
+pub struct Instance {
+    pub run_id: String,
+    pub replication_id: String,
+    pub started: Instant,
+    pub started_unix_s: u64,
+    pub executable: PathBuf,
+    /// The supervisor that was found, so never `Auto`.
+    pub supervisor: Supervised,
+    pub startup_memory: usize,
+    pub largest_input: RecentPeak,
+    pub largest_output: RecentPeak,
+    /// The minute of uptime in which an HTTP request was last logged.
+    pub http_warning_minute: Option<u64>,
+    pub shutdown_requested: bool,
+}
+
+impl Context {
+    #[inline]
+    pub fn client(&mut self) -> &mut Client {
+        &mut self.clients[self.caller]
+    }
+
+    pub fn client_type(&self, slot: Slot) -> ClientType {
+        if self.pubsub.is_subscriber(slot) { ClientType::PubSub } else { ClientType::Normal }
+    }
+
+    /// A client that connected while there was no password stays authenticated when one is set.
+    #[inline]
+    pub fn must_authenticate(&self) -> bool {
+        self.config.requirepass.is_some() && !self.clients[self.caller].authenticated
+    }
+
+    /// Whether an `enable-*` directive lets the caller through.
+    pub fn passes_guard(&self, guard: Guard) -> bool {
+        match guard {
+            Guard::Yes => true,
+            Guard::Local => self.clients[self.caller].connection.is_local(),
+            Guard::No => false,
+        }
+    }
+
+    pub fn uptime_s(&self) -> u64 {
+        (self.clock.now() - self.instance.started).as_secs()
+    }
+
+    /// The cron's frequency. With `dynamic-hz` it rises until a tick has few clients to visit.
+    pub fn hz(&self) -> u32 {
+        const MAX_CLIENTS_PER_TICK: usize = 200;
+        const MAX_HZ: u32 = 500;
+        let mut hz = self.config.hz;
+        while self.config.dynamic_hz && self.clients.len() / hz as usize > MAX_CLIENTS_PER_TICK {
+            hz *= 2;
+        }
+        hz.min(MAX_HZ)
+    }
+
+    /// Makes `slot` the caller, until [`end_batch`](Self::end_batch).
+    pub fn begin_batch(&mut self, slot: Slot) {
+        self.caller = slot;
+        self.reply.protocol = self.clients[slot].protocol;
+        self.clients.set_executing(Some(slot));
+    }
+
+    pub fn end_batch(&mut self) {
+        self.commit_replies();
+        self.clients.set_executing(None);
+    }
+
+    /// Moves the replies written so far to the caller's output.
+    pub fn commit_replies(&mut self) {
+        self.clients[self.caller].output.push_buffer(self.reply.buffer());
+        self.clients.schedule_write(self.caller);
+    }
+
+    /// Marks the client to be closed if it is owed more than its class allows.
+    pub fn enforce_output_limit(&mut self, slot: Slot) {
+        let limits = &self.config.client_output_buffer_limit;
+        let limit = match self.client_type(slot) {
+            ClientType::Normal | ClientType::Master => limits.normal,
+            ClientType::PubSub => limits.pubsub,
+            ClientType::Replica => limits.replica,
+        };
+        let client = &mut self.clients[slot];
+        if client.lifecycle != Lifecycle::CloseNow
+            && client.is_over_output_limit(limit, self.clock.now())
+        {
+            self.close_soon(slot);
+            warn!(
+                "Client {} scheduled to be closed ASAP for overcoming of output buffer limits.",
+                self.describe_client(slot)
+            );
+        }
+    }
+
+    /// Has the client closed before the loop sleeps. Unlike `free_client`, it is safe on the caller.
+    pub fn close_soon(&mut self, slot: Slot) {
+        self.clients[slot].lifecycle = Lifecycle::CloseNow;
+        self.clients.schedule_write(slot);
+    }
+
+    /// Closes a client that is not executing, and drops whatever it is owed.
+    pub fn free_client(&mut self, slot: Slot) {
+        self.pubsub.forget_client(slot);
+        self.clients.remove(slot);
+    }
+}

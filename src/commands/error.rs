@@ -1,0 +1,51 @@
+//! Why a command failed.
+
+use std::borrow::Cow;
+
+pub type CommandResult<T = ()> = Result<T, Error>;
+
+#[derive(Debug)]
+pub enum Error {
+    Syntax,
+    NotAnInteger,
+    /// The wrong number of arguments, in a way that the table's arity cannot express.
+    Arity,
+    /// Any other error: its code, a blank and its text.
+    Other(Cow<'static, [u8]>),
+}
+
+impl Error {
+    /// An error with the code `ERR`.
+    #[cold]
+    pub fn new(text: impl AsRef<[u8]>) -> Self {
+        Self::Other([b"ERR ", text.as_ref()].concat().into())
+    }
+
+    /// An error whose text starts with a code of its own.
+    pub const fn coded(text: &'static str) -> Self {
+        Self::Other(Cow::Borrowed(text.as_bytes()))
+    }
+
+    /// An `ERR` that quotes an argument between two texts.
+    #[cold]
+    pub fn quoting(before: &str, argument: &[u8], after: &str) -> Self {
+        Self::new([before.as_bytes(), until_nul(argument), after.as_bytes()].concat())
+    }
+
+    /// The reply, without its type mark. `command` is the name of the command that failed.
+    pub fn into_text(self, command: &str) -> Cow<'static, [u8]> {
+        match self {
+            Self::Syntax => b"ERR syntax error".into(),
+            Self::NotAnInteger => b"ERR value is not an integer or out of range".into(),
+            Self::Arity => {
+                format!("ERR wrong number of arguments for '{command}' command").into_bytes().into()
+            }
+            Self::Other(text) => text,
+        }
+    }
+}
+
+/// Redis quotes arguments as C strings.
+pub fn until_nul(argument: &[u8]) -> &[u8] {
+    &argument[..memchr::memchr(0, argument).unwrap_or(argument.len())]
+}

@@ -1,0 +1,107 @@
+//! The sections of `INFO` that describe the process and its role.
+
+use super::Fields;
+use crate::commands::Context;
+use crate::config::Supervised;
+use crate::os::process::{self, Usage};
+use crate::{HERALD_VERSION, REDIS_VERSION};
+
+pub fn server(cx: &Context, fields: &mut Fields) {
+    let (config, instance, time) = (&cx.config, &cx.instance, cx.clock.unix_time());
+    fields.add("redis_version", REDIS_VERSION);
+    fields.add("redis_git_sha1", "00000000");
+    fields.add_zeros("redis_git_dirty redis_build_id");
+    fields.add("redis_mode", "standalone");
+    fields.add_text("os", process::system_name());
+    fields.add("arch_bits", usize::BITS);
+    fields.add("monotonic_clock", "POSIX clock_gettime");
+    fields.add("multiplexing_api", "epoll");
+    fields.add("atomicvar_api", "rust-std");
+    fields.add("gcc_version", "0.0.0");
+    fields.add("process_id", std::process::id());
+    let supervisor = match instance.supervisor {
+        Supervised::Systemd => "systemd",
+        Supervised::Upstart => "upstart",
+        Supervised::No | Supervised::Auto => "no",
+    };
+    fields.add("process_supervised", supervisor);
+    fields.add("run_id", &instance.run_id);
+    fields.add("tcp_port", config.port);
+    fields.add("server_time_usec", time.as_micros());
+    fields.add("uptime_in_seconds", cx.uptime_s());
+    fields.add("uptime_in_days", cx.uptime_s() / (24 * 60 * 60));
+    fields.add("hz", cx.hz());
+    fields.add("configured_hz", config.hz);
+    fields.add("lru_clock", time.as_secs() % (1 << 24));
+    fields.add_text("executable", instance.executable.display());
+    fields.add_text("config_file", config.file.clone().unwrap_or_default().display());
+    fields.add_zeros("io_threads_active");
+    if cx.listeners.has_tcp() {
+        let addresses: String =
+            config.bind.iter().map(|address| format!(",bind={address}")).collect();
+        fields.add_text("listener0", format!("name=tcp{addresses},port={}", config.port));
+    }
+    if let Some(path) = &config.unixsocket {
+        fields.add_text("listener1", format!("name=unix,bind={}", path.display()));
+    }
+    fields.add("herald_version", HERALD_VERSION);
+}
+
+pub fn clients(cx: &Context, fields: &mut Fields) {
+    fields.add("connected_clients", cx.clients.len());
+    fields.add_zeros("cluster_connections");
+    fields.add("maxclients", cx.config.maxclients);
+    fields.add("client_recent_max_input_buffer", cx.instance.largest_input.get(cx.uptime_s()));
+    fields.add("client_recent_max_output_buffer", cx.instance.largest_output.get(cx.uptime_s()));
+    fields.add_zeros(
+        "blocked_clients tracking_clients clients_in_timeout_table total_blocking_keys \
+         total_blocking_keys_on_nokey",
+    );
+}
+
+pub fn persistence(cx: &Context, fields: &mut Fields) {
+    fields
+        .add_zeros("loading async_loading current_cow_peak current_cow_size current_cow_size_age");
+    fields.add("current_fork_perc", "0.00");
+    fields.add_zeros("current_save_keys_processed current_save_keys_total");
+    fields.add_zeros("rdb_changes_since_last_save rdb_bgsave_in_progress");
+    fields.add("rdb_last_save_time", cx.instance.started_unix_s);
+    fields.add("rdb_last_bgsave_status", "ok");
+    fields.add("rdb_last_bgsave_time_sec", -1);
+    fields.add("rdb_current_bgsave_time_sec", -1);
+    fields.add_zeros(
+        "rdb_saves rdb_last_cow_size rdb_last_load_keys_expired rdb_last_load_keys_loaded \
+         aof_enabled aof_rewrite_in_progress aof_rewrite_scheduled",
+    );
+    fields.add("aof_last_rewrite_time_sec", -1);
+    fields.add("aof_current_rewrite_time_sec", -1);
+    fields.add("aof_last_bgrewrite_status", "ok");
+    fields.add_zeros("aof_rewrites aof_rewrites_consecutive_failures");
+    fields.add("aof_last_write_status", "ok");
+    fields.add_zeros("aof_last_cow_size module_fork_in_progress module_fork_last_cow_size");
+}
+
+pub fn replication(cx: &Context, fields: &mut Fields) {
+    fields.add("role", "master");
+    fields.add_zeros("connected_slaves");
+    fields.add("master_failover_state", "no-failover");
+    fields.add("master_replid", &cx.instance.replication_id);
+    fields.add("master_replid2", "0".repeat(40));
+    fields.add_zeros("master_repl_offset");
+    fields.add("second_repl_offset", -1);
+    fields.add_zeros("repl_backlog_active");
+    fields.add_directive("repl_backlog_size", cx);
+    fields.add_zeros("repl_backlog_first_byte_offset repl_backlog_histlen");
+}
+
+pub fn cpu(_: &Context, fields: &mut Fields) {
+    for (usage, suffix) in
+        [(Usage::Process, ""), (Usage::Children, "_children"), (Usage::Thread, "_main_thread")]
+    {
+        let (system, user) = process::cpu_time(usage);
+        fields
+            .add(format_args!("used_cpu_sys{suffix}"), format_args!("{:.6}", system.as_secs_f64()));
+        fields
+            .add(format_args!("used_cpu_user{suffix}"), format_args!("{:.6}", user.as_secs_f64()));
+    }
+}

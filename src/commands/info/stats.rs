@@ -1,0 +1,98 @@
+//! The sections of `INFO` that count events.
+
+use super::Fields;
+use crate::commands::Context;
+use crate::metrics::{CommandStats, Rate};
+use crate::pubsub::Kind;
+
+pub fn stats(cx: &Context, fields: &mut Fields) {
+    let (stats, rates) = (&cx.stats, &cx.stats.rates);
+    let kilobytes = |rate: &Rate| format!("{:.2}", rate.per_second() / 1024.0);
+    fields.add("total_connections_received", stats.connections_received);
+    fields.add("total_commands_processed", stats.commands_processed);
+    fields.add("instantaneous_ops_per_sec", rates.commands.per_second() as u64);
+    fields.add("total_net_input_bytes", stats.net_input_bytes);
+    fields.add("total_net_output_bytes", stats.net_output_bytes);
+    fields.add_zeros("total_net_repl_input_bytes total_net_repl_output_bytes");
+    fields.add("instantaneous_input_kbps", kilobytes(&rates.net_input_bytes));
+    fields.add("instantaneous_output_kbps", kilobytes(&rates.net_output_bytes));
+    fields.add("instantaneous_input_repl_kbps", "0.00");
+    fields.add("instantaneous_output_repl_kbps", "0.00");
+    fields.add("rejected_connections", stats.rejected_connections);
+    fields.add_zeros("sync_full sync_partial_ok sync_partial_err expired_keys");
+    fields.add("expired_stale_perc", "0.00");
+    fields.add_zeros(
+        "expired_time_cap_reached_count expire_cycle_cpu_milliseconds evicted_keys evicted_clients \
+         total_eviction_exceeded_time current_eviction_exceeded_time keyspace_hits keyspace_misses",
+    );
+    fields.add("pubsub_channels", cx.pubsub.topics(Kind::Channel).len());
+    fields.add("pubsub_patterns", cx.pubsub.topics(Kind::Pattern).len());
+    fields.add("pubsubshard_channels", cx.pubsub.topics(Kind::Shard).len());
+    fields.add_zeros(
+        "latest_fork_usec total_forks migrate_cached_sockets slave_expires_tracked_keys \
+         active_defrag_hits active_defrag_misses active_defrag_key_hits active_defrag_key_misses \
+         total_active_defrag_time current_active_defrag_time tracking_total_keys \
+         tracking_total_items tracking_total_prefixes unexpected_error_replies",
+    );
+    fields.add("total_error_replies", stats.error_replies);
+    fields.add_zeros("dump_payload_sanitizations");
+    fields.add("total_reads_processed", stats.reads);
+    fields.add("total_writes_processed", stats.writes);
+    fields.add_zeros(
+        "io_threaded_reads_processed io_threaded_writes_processed reply_buffer_shrinks \
+         reply_buffer_expands",
+    );
+    let cycles_per_second = rates.loop_cycles.per_second();
+    fields.add("eventloop_cycles", stats.loop_cycles);
+    fields.add("eventloop_duration_sum", stats.loop_time.as_micros());
+    fields.add("eventloop_duration_cmd_sum", stats.command_time_ns() / 1000);
+    fields.add("instantaneous_eventloop_cycles_per_sec", cycles_per_second as u64);
+    let cycle_us = rates.loop_time_us.per_second() / cycles_per_second.max(1.0);
+    fields.add("instantaneous_eventloop_duration_usec", cycle_us as u64);
+    fields.add("acl_access_denied_auth", stats.failed_authentications);
+    fields.add_zeros("acl_access_denied_cmd acl_access_denied_key acl_access_denied_channel");
+}
+
+fn used_commands(cx: &Context) -> impl Iterator<Item = (&'static str, &CommandStats)> {
+    let all = cx.commands.all_rows().filter_map(|row| Some((row.name, cx.stats.command(row.id)?)));
+    all.filter(|(_, stats)| stats.calls + stats.rejected + stats.failed > 0)
+}
+
+pub fn commands(cx: &Context, fields: &mut Fields) {
+    for (name, CommandStats { calls, time_ns, rejected, failed, .. }) in used_commands(cx) {
+        let per_call_us = *time_ns as f64 / 1000.0 / (*calls).max(1) as f64;
+        fields.add(
+            format_args!("cmdstat_{name}"),
+            format_args!(
+                "calls={calls},usec={},usec_per_call={per_call_us:.2},rejected_calls={rejected},\
+                 failed_calls={failed}",
+                time_ns / 1000
+            ),
+        );
+    }
+}
+
+pub fn errors(cx: &Context, fields: &mut Fields) {
+    for (code, count) in &cx.stats.errors_by_code {
+        fields
+            .add(format_args!("errorstat_{}", code.escape_ascii()), format_args!("count={count}"));
+    }
+}
+
+pub fn latency(cx: &Context, fields: &mut Fields) {
+    let percentiles = &cx.config.latency_tracking_info_percentiles;
+    if !cx.config.latency_tracking || percentiles.is_empty() {
+        return;
+    }
+    for (name, stats) in used_commands(cx) {
+        let Some(histogram) = &stats.latency_ns else { continue };
+        let describe = |&percentile: &f64| {
+            format!(
+                "p{percentile}={:.3}",
+                histogram.value_at_percentile(percentile) as f64 / 1000.0
+            )
+        };
+        let values: Vec<_> = percentiles.iter().map(describe).collect();
+        fields.add(format_args!("latency_percentiles_usec_{name}"), values.join(","));
+    }
+}

@@ -1,0 +1,182 @@
+//! Pub/Sub commands.
+
+use super::prelude::*;
+use crate::pubsub::Kind;
+use crate::resp::Reply;
+use crate::text::glob;
+
+const fn subscription(name: &'static str, arity: i32, handler: Handler) -> Command {
+    query(name, arity, handler).flags(&[Flag::NOSCRIPT, Flag::WHILE_SUBSCRIBED, Flag::PUSHES_REPLY])
+}
+
+const fn query(name: &'static str, arity: i32, handler: Handler) -> Command {
+    Command::new(name, arity, handler).flags(&[Flag::PUBSUB, Flag::ANY_TIME])
+}
+
+const SHARD_CHANNELS: &[KeySpec] = &[KeySpec::all_from(1, KeyFlag::NOT_KEY)];
+
+pub const FAMILY: Family = Family { group: "pubsub", commands: COMMANDS };
+
+const COMMANDS: &[Command] = &[
+    query("publish", 3, publish_command).flags(&[Flag::FAST]).docs(
+        "2.0.0",
+        "channel message",
+        "Sends a message to whoever listens to a channel.",
+    ),
+    query("spublish", 3, spublish_command)
+        .flags(&[Flag::FAST])
+        .keys(&[KeySpec::one(1, KeyFlag::NOT_KEY)])
+        .docs("7.0.0", "shardchannel message", "Sends a message to a shard channel's subscribers."),
+    subscription("subscribe", -2, |cx, args| subscribe(cx, args, Kind::Channel)).docs(
+        "2.0.0",
+        "channel...",
+        "Starts receiving the messages of channels.",
+    ),
+    subscription("psubscribe", -2, |cx, args| subscribe(cx, args, Kind::Pattern)).docs(
+        "2.0.0",
+        "pattern...",
+        "Starts receiving the messages of all matching channels.",
+    ),
+    subscription("ssubscribe", -2, |cx, args| subscribe(cx, args, Kind::Shard))
+        .keys(SHARD_CHANNELS)
+        .docs("7.0.0", "shardchannel...", "Starts receiving the messages of shard channels."),
+    subscription("unsubscribe", -1, |cx, args| unsubscribe(cx, args, Kind::Channel)).docs(
+        "2.0.0",
+        "[channel...]",
+        "Leaves some channels, or all.",
+    ),
+    subscription("punsubscribe", -1, |cx, args| unsubscribe(cx, args, Kind::Pattern)).docs(
+        "2.0.0",
+        "[pattern...]",
+        "Leaves some patterns, or all.",
+    ),
+    subscription("sunsubscribe", -1, |cx, args| unsubscribe(cx, args, Kind::Shard))
+        .keys(SHARD_CHANNELS)
+        .docs("7.0.0", "[shardchannel...]", "Leaves some shard channels, or all."),
+    Command::container("pubsub", SUBCOMMANDS).docs("2.8.0", "", "Inspects subscriptions."),
+];
+
+const SUBCOMMANDS: &[Command] = &[
+    query("pubsub|channels", -2, |cx, args| list_channels(cx, args, Kind::Channel)).docs(
+        "2.8.0",
+        "[pattern]",
+        "Names the channels that have subscribers.",
+    ),
+    query("pubsub|numpat", 2, pubsub_numpat_command).docs(
+        "2.8.0",
+        "",
+        "Counts the distinct patterns that have subscribers.",
+    ),
+    query("pubsub|numsub", -2, |cx, args| count_subscribers(cx, args, Kind::Channel)).docs(
+        "2.8.0",
+        "[channel...]",
+        "Counts each channel's subscribers, patterns aside.",
+    ),
+    query("pubsub|shardchannels", -2, |cx, args| list_channels(cx, args, Kind::Shard)).docs(
+        "7.0.0",
+        "[pattern]",
+        "Names the shard channels that have subscribers.",
+    ),
+    query("pubsub|shardnumsub", -2, |cx, args| count_subscribers(cx, args, Kind::Shard)).docs(
+        "7.0.0",
+        "[shardchannel...]",
+        "Counts each shard channel's subscribers.",
+    ),
+    help("pubsub|help", "6.2.0"),
+];
+
+/// PUBLISH channel message
+fn publish_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let receivers = cx.pubsub.publish(&mut cx.clients, args.bytes()?, args.bytes()?);
+    cx.reply.count(receivers);
+    Ok(())
+}
+
+/// SPUBLISH shardchannel message
+fn spublish_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let receivers = cx.pubsub.publish_to_shard(&mut cx.clients, args.bytes()?, args.bytes()?);
+    cx.reply.count(receivers);
+    Ok(())
+}
+
+/// SUBSCRIBE channel [channel ...], PSUBSCRIBE and SSUBSCRIBE
+fn subscribe(cx: &mut Context, args: &mut Args, kind: Kind) -> CommandResult {
+    let action = match kind {
+        Kind::Channel => "subscribe",
+        Kind::Pattern => "psubscribe",
+        Kind::Shard => "ssubscribe",
+    };
+    for name in args {
+        cx.pubsub.pubsub_subscribe_channel(cx.caller, kind, name);
+        confirm(&mut cx.reply, action, Some(name), cx.pubsub.subscription_count(cx.caller, kind));
+    }
+    Ok(())
+}
+
+/// UNSUBSCRIBE [channel ...], PUNSUBSCRIBE and SUNSUBSCRIBE
+fn unsubscribe(cx: &mut Context, args: &mut Args, kind: Kind) -> CommandResult {
+    let action = match kind {
+        Kind::Channel => "unsubscribe",
+        Kind::Pattern => "punsubscribe",
+        Kind::Shard => "sunsubscribe",
+    };
+    let mut count = cx.pubsub.subscription_count(cx.caller, kind);
+    if !args.is_finished() {
+        for name in args {
+            cx.pubsub.pubsub_unsubscribe_channel(cx.caller, kind, name);
+            confirm(
+                &mut cx.reply,
+                action,
+                Some(name),
+                cx.pubsub.subscription_count(cx.caller, kind),
+            );
+        }
+    } else if cx.pubsub.topics(kind).count_for(cx.caller) == 0 {
+        confirm(&mut cx.reply, action, None, count);
+    } else {
+        cx.pubsub.pubsub_unsubscribe_all(cx.caller, kind, |name| {
+            count -= 1;
+            confirm(&mut cx.reply, action, Some(name), count);
+        });
+    }
+    Ok(())
+}
+
+fn confirm(reply: &mut Reply, action: &str, name: Option<&[u8]>, subscriptions: usize) {
+    reply.push(3);
+    reply.bulk(action);
+    reply.bulk_or_null(name);
+    reply.count(subscriptions);
+}
+
+/// PUBSUB CHANNELS [pattern], and PUBSUB SHARDCHANNELS
+fn list_channels(cx: &mut Context, args: &mut Args, kind: Kind) -> CommandResult {
+    let pattern = args.next();
+    if !args.is_finished() {
+        return Err(Error::quoting(
+            "unknown subcommand or wrong number of arguments for '",
+            args.request().get(1).unwrap_or_default(),
+            "'. Try PUBSUB HELP.",
+        ));
+    }
+    let names = cx.pubsub.topics(kind).names();
+    cx.reply.bulks(names.filter(|name| pattern.is_none_or(|pattern| glob::matches(pattern, name))));
+    Ok(())
+}
+
+/// PUBSUB NUMSUB [channel ...], and PUBSUB SHARDNUMSUB
+fn count_subscribers(cx: &mut Context, args: &mut Args, kind: Kind) -> CommandResult {
+    cx.reply.array(2 * args.len());
+    for name in args {
+        cx.reply.bulk(name);
+        cx.reply
+            .count(cx.pubsub.topics(kind).get(name).map_or(0, |topic| topic.subscribers().len()));
+    }
+    Ok(())
+}
+
+/// PUBSUB NUMPAT
+fn pubsub_numpat_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.reply.count(cx.pubsub.topics(Kind::Pattern).len());
+    Ok(())
+}

@@ -1,0 +1,183 @@
+//! One row of the command table, as a family's file writes it.
+
+use bitflags::bitflags;
+
+use super::keys::KeySpec;
+use crate::commands::args::Args;
+use crate::commands::context::Context;
+use crate::commands::error::{CommandResult, Error};
+
+pub type Handler = fn(&mut Context, &mut Args) -> CommandResult;
+
+/// The commands of one file.
+pub struct Family {
+    /// The group that `COMMAND DOCS` names.
+    pub group: &'static str,
+    pub commands: &'static [Command],
+}
+
+bitflags! {
+    /// Those up to `ALLOW_BUSY` are Redis's, in the order and with the names of `COMMAND INFO`.
+    #[derive(Clone, Copy)]
+    pub struct Flag: u32 {
+        const WRITE = 1 << 0;
+        const READONLY = 1 << 1;
+        const DENYOOM = 1 << 2;
+        const ADMIN = 1 << 3;
+        const PUBSUB = 1 << 4;
+        const NOSCRIPT = 1 << 5;
+        const BLOCKING = 1 << 6;
+        const LOADING = 1 << 7;
+        const STALE = 1 << 8;
+        const SKIP_MONITOR = 1 << 9;
+        const SKIP_SLOWLOG = 1 << 10;
+        const FAST = 1 << 11;
+        const NO_AUTH = 1 << 12;
+        const NO_MULTI = 1 << 13;
+        const MOVABLEKEYS = 1 << 14;
+        const ALLOW_BUSY = 1 << 15;
+        /// A RESP2 subscriber may call it.
+        const WHILE_SUBSCRIBED = 1 << 16;
+        /// It answers with pushes.
+        const PUSHES_REPLY = 1 << 17;
+    }
+
+    /// The ACL categories, in Redis's order.
+    #[derive(Clone, Copy)]
+    pub struct Category: u32 {
+        const KEYSPACE = 1 << 0;
+        const READ = 1 << 1;
+        const WRITE = 1 << 2;
+        const SET = 1 << 3;
+        const SORTEDSET = 1 << 4;
+        const LIST = 1 << 5;
+        const HASH = 1 << 6;
+        const STRING = 1 << 7;
+        const BITMAP = 1 << 8;
+        const HYPERLOGLOG = 1 << 9;
+        const GEO = 1 << 10;
+        const STREAM = 1 << 11;
+        const PUBSUB = 1 << 12;
+        const ADMIN = 1 << 13;
+        const FAST = 1 << 14;
+        const SLOW = 1 << 15;
+        const BLOCKING = 1 << 16;
+        const DANGEROUS = 1 << 17;
+        const CONNECTION = 1 << 18;
+        const TRANSACTION = 1 << 19;
+        const SCRIPTING = 1 << 20;
+    }
+}
+
+impl Flag {
+    /// It needs no data, so it runs while the data is loading or stale.
+    pub const ANY_TIME: Self = Self::LOADING.union(Self::STALE);
+    const REPORTED: Self = Self::from_bits_retain(2 * Self::ALLOW_BUSY.bits() - 1);
+}
+
+#[derive(Clone, Copy)]
+pub struct Command {
+    /// In lower case. A subcommand's is `client|list`.
+    pub name: &'static str,
+    /// The number of arguments, names included. `-n` means at least `n`.
+    pub arity: i32,
+    pub handler: Handler,
+    flags: Flag,
+    categories: Category,
+    pub keys: &'static [KeySpec],
+    /// Hints for cluster clients and proxies, separated by blanks.
+    pub tips: &'static str,
+    /// The release of Redis that introduced it.
+    pub since: &'static str,
+    /// Its arguments, in the notation of [`syntax`](super::syntax).
+    pub syntax: &'static str,
+    pub summary: &'static str,
+    pub(super) subcommands: &'static [Command],
+}
+
+impl Command {
+    pub const fn new(name: &'static str, arity: i32, handler: Handler) -> Self {
+        Self {
+            name,
+            arity,
+            handler,
+            flags: Flag::empty(),
+            categories: Category::empty(),
+            keys: &[],
+            tips: "",
+            since: "",
+            syntax: "",
+            summary: "",
+            subcommands: &[],
+        }
+    }
+
+    /// A command that does nothing without a subcommand.
+    pub const fn container(name: &'static str, subcommands: &'static [Self]) -> Self {
+        Self::new(name, -2, |_, _| Err(Error::Arity)).subcommands(subcommands)
+    }
+
+    pub const fn subcommands(self, subcommands: &'static [Self]) -> Self {
+        Self { subcommands, ..self }
+    }
+
+    pub const fn flags(mut self, mut flags: &[Flag]) -> Self {
+        while let [flag, rest @ ..] = flags {
+            (self.flags, flags) = (self.flags.union(*flag), rest);
+        }
+        self
+    }
+
+    /// Adds a category that the flags do not imply.
+    pub const fn category(self, category: Category) -> Self {
+        Self { categories: self.categories.union(category), ..self }
+    }
+
+    pub const fn keys(self, keys: &'static [KeySpec]) -> Self {
+        Self { keys, ..self }
+    }
+
+    pub const fn tips(self, tips: &'static str) -> Self {
+        Self { tips, ..self }
+    }
+
+    pub const fn docs(
+        self,
+        since: &'static str,
+        syntax: &'static str,
+        summary: &'static str,
+    ) -> Self {
+        Self { since, syntax, summary, ..self }
+    }
+
+    #[inline]
+    pub fn has(&self, flag: Flag) -> bool {
+        self.flags.intersects(flag)
+    }
+
+    #[inline]
+    pub fn accepts_count(&self, count: usize) -> bool {
+        let needed = self.arity.unsigned_abs() as usize;
+        count == needed || (count > needed && self.arity < 0)
+    }
+
+    /// The flags that `COMMAND INFO` gives.
+    pub fn reported_flags(&self) -> Flag {
+        let mut flags = self.flags & Flag::REPORTED;
+        flags.set(Flag::MOVABLEKEYS, KeySpec::legacy_range(self.keys).movable);
+        flags
+    }
+
+    pub fn categories(&self) -> Category {
+        let implied = [
+            (Flag::WRITE, Category::WRITE),
+            (Flag::READONLY, Category::READ),
+            (Flag::ADMIN, Category::ADMIN | Category::DANGEROUS),
+            (Flag::PUBSUB, Category::PUBSUB),
+            (Flag::BLOCKING, Category::BLOCKING),
+        ];
+        let implied = implied.into_iter().filter(|pair| self.has(pair.0)).map(|pair| pair.1);
+        let speed = if self.has(Flag::FAST) { Category::FAST } else { Category::SLOW };
+        self.categories | implied.collect() | speed
+    }
+}

@@ -1,0 +1,139 @@
+//! The command table: what each command is, and how to find it by name.
+
+mod command;
+mod keys;
+pub mod syntax;
+
+use std::ops::Deref;
+
+pub use command::{Category, Command, Family, Flag, Handler};
+use hashbrown::HashMap;
+pub use keys::{Begin, Find, KeyFlag, KeySpec};
+
+use crate::resp::Request;
+
+/// A command or subcommand, in its place in the table.
+pub struct Row {
+    /// Small and dense, for indexing statistics.
+    pub id: usize,
+    pub group: &'static str,
+    pub subcommands: Vec<Row>,
+    is_subcommand: bool,
+    command: Command,
+}
+
+impl Deref for Row {
+    type Target = Command;
+
+    fn deref(&self) -> &Command {
+        &self.command
+    }
+}
+
+impl Row {
+    fn new(command: Command, group: &'static str, next_id: &mut usize) -> Self {
+        let subcommands = command.subcommands.iter().map(|&sub| Self::new(sub, group, next_id));
+        let subcommands = subcommands.collect();
+        *next_id += 1;
+        Self {
+            id: *next_id - 1,
+            group,
+            subcommands,
+            is_subcommand: command.name.contains('|'),
+            command,
+        }
+    }
+
+    /// How many of a request's arguments name this command.
+    pub fn name_len(&self) -> usize {
+        1 + usize::from(self.is_subcommand)
+    }
+
+    /// `list`, for `client|list`.
+    pub fn own_name(&self) -> &'static str {
+        self.name.rsplit('|').next().unwrap_or_default()
+    }
+
+    fn subcommand(&self, name: &[u8]) -> Option<&Self> {
+        self.subcommands.iter().find(|row| row.own_name().as_bytes().eq_ignore_ascii_case(name))
+    }
+}
+
+pub struct CommandTable {
+    /// The keys are in lower case. They differ from the rows' names after `rename-command`.
+    by_name: HashMap<Box<[u8]>, &'static Row>,
+    longest_name: usize,
+    /// The last name that was found, as it was sent. Pipelines repeat a command.
+    recent: (Vec<u8>, Option<&'static Row>),
+}
+
+impl CommandTable {
+    pub(super) fn new(families: &[Family]) -> Self {
+        let mut table =
+            Self { by_name: HashMap::new(), longest_name: 0, recent: (Vec::new(), None) };
+        let mut next_id = 0;
+        for family in families {
+            for &command in family.commands {
+                let row = Box::leak(Box::new(Row::new(command, family.group, &mut next_id)));
+                table.add(command.name.as_bytes(), row).expect("no two commands share a name");
+            }
+        }
+        table
+    }
+
+    fn add(&mut self, name: &[u8], row: &'static Row) -> Result<(), &'static str> {
+        self.longest_name = self.longest_name.max(name.len());
+        let added = self.by_name.try_insert(name.to_ascii_lowercase().into(), row);
+        added.map(drop).map_err(|_| "Target command name already exists")
+    }
+
+    /// `rename-command`. An empty `to` removes the command.
+    pub fn rename(&mut self, from: &[u8], to: &[u8]) -> Result<(), &'static str> {
+        let row = self.by_name.remove(&from.to_ascii_lowercase()[..]);
+        let row = row.ok_or("No such command in rename-command")?;
+        if to.is_empty() { Ok(()) } else { self.add(to, row) }
+    }
+
+    /// The commands in order of name, without their subcommands.
+    pub fn rows(&self) -> Vec<&'static Row> {
+        let mut rows: Vec<_> = self.by_name.values().copied().collect();
+        rows.sort_unstable_by_key(|row| row.name);
+        rows
+    }
+
+    /// The commands, each followed by its subcommands.
+    pub fn all_rows(&self) -> impl Iterator<Item = &'static Row> + use<> {
+        self.rows().into_iter().flat_map(|row| std::iter::once(row).chain(&row.subcommands))
+    }
+
+    pub fn find(&self, name: &[u8]) -> Option<&'static Row> {
+        if name.len() > self.longest_name {
+            return None;
+        }
+        let name: smallvec::SmallVec<[u8; 32]> = name.iter().map(u8::to_ascii_lowercase).collect();
+        self.by_name.get(&name[..]).copied()
+    }
+
+    /// Finds `client` or `client|list`.
+    pub fn find_by_full_name(&self, name: &[u8]) -> Option<&'static Row> {
+        match memchr::memchr(b'|', name) {
+            Some(bar) => self.find(&name[..bar])?.subcommand(&name[bar + 1..]),
+            None => self.find(name),
+        }
+    }
+
+    /// The command or subcommand that `request` calls.
+    #[inline]
+    pub fn lookup(&mut self, request: Request) -> Option<&'static Row> {
+        let name = request.get(0)?;
+        if self.recent.0 != name {
+            self.recent.1 = Some(self.find(name)?);
+            name.clone_into(&mut self.recent.0);
+        }
+        let row = self.recent.1?;
+        match request.get(1) {
+            Some(subcommand) if !row.subcommands.is_empty() => row.subcommand(subcommand),
+            _ => Some(row),
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! The log, in Redis's line format, to standard output or a file, and to syslog.
+//!
+//! | Redis's level | Mark | Macro |
+//! |---|---|---|
+//! | warning | `#` | `warn!`, `error!` |
+//! | notice | `*` | `info!` |
+//! | verbose | `-` | `debug!` |
+//! | debug | `.` | `trace!` |
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use env_logger::Target;
+use log::{Level, LevelFilter};
+
+use crate::config::{Config, LogLevel};
+use crate::os;
+
+/// Fails if the log file cannot be written.
+pub fn init(config: &Config) -> io::Result<()> {
+    let target = match &config.logfile {
+        Some(path) => {
+            let path = std::path::absolute(path)?;
+            open(&path)?;
+            Target::Pipe(Box::new(ReopenedFile(path)))
+        }
+        None => Target::Stdout,
+    };
+    let to_syslog = config.syslog_enabled;
+    if to_syslog {
+        os::logging::open_syslog(&config.syslog_ident, config.syslog_facility);
+    }
+    env_logger::Builder::new()
+        .filter_module(env!("CARGO_CRATE_NAME"), LevelFilter::Trace)
+        .target(target)
+        .format(move |line, record| {
+            let (mark, priority) = match record.level() {
+                Level::Error | Level::Warn => ('#', libc::LOG_WARNING),
+                Level::Info => ('*', libc::LOG_NOTICE),
+                Level::Debug => ('-', libc::LOG_INFO),
+                Level::Trace => ('.', libc::LOG_DEBUG),
+            };
+            let message = escape_controls(&record.args().to_string());
+            if to_syslog {
+                os::logging::syslog(priority, &message);
+            }
+            writeln!(line, "{}:M {} {mark} {message}", std::process::id(), os::logging::timestamp())
+        })
+        .try_init()
+        .map_err(io::Error::other)?;
+    set_level(config.loglevel);
+    Ok(())
+}
+
+pub fn set_level(level: LogLevel) {
+    log::set_max_level(match level {
+        LogLevel::Debug => LevelFilter::Trace,
+        LogLevel::Verbose => LevelFilter::Debug,
+        LogLevel::Notice => LevelFilter::Info,
+        LogLevel::Warning => LevelFilter::Warn,
+        LogLevel::Nothing => LevelFilter::Off,
+    });
+}
+
+/// Keeps text that came from outside from forging a line or driving a terminal.
+pub fn escape_controls(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control() {
+            escaped.extend(character.escape_default());
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    File::options().append(true).create(true).open(path)
+}
+
+/// Opens the file for every line, so that it may be rotated at any time with no signal.
+struct ReopenedFile(PathBuf);
+
+impl Write for ReopenedFile {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        open(&self.0)?.write(line)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_cannot_start_a_new_line() {
+        assert_eq!(escape_controls("né\r\n\x1b[0m"), r"né\r\n\u{1b}[0m");
+    }
+}

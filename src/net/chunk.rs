@@ -1,0 +1,74 @@
+//! Bytes waiting to be sent, held once however many connections are owed them.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::ops::Range;
+use std::rc::Rc;
+
+thread_local! {
+    static ALLOCATED: Cell<usize> = const { Cell::new(0) };
+}
+
+/// An append-only buffer. It is freed when the last [`Slice`] of it has been sent.
+pub struct Chunk(RefCell<Vec<u8>>);
+
+impl Chunk {
+    /// Appending stops at this length, so that a chunk is freed soon after it has been sent.
+    pub const FULL_LEN: usize = 64 * 1024;
+
+    pub fn new(bytes: Vec<u8>) -> Rc<Self> {
+        ALLOCATED.set(ALLOCATED.get() + bytes.capacity());
+        Rc::new(Self(RefCell::new(bytes)))
+    }
+
+    /// The memory that all chunks hold.
+    pub fn allocated() -> usize {
+        ALLOCATED.get()
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.borrow().len()
+    }
+
+    pub fn has_room_for(&self, len: usize) -> bool {
+        self.len() + len <= Self::FULL_LEN
+    }
+
+    /// Lets `write` append up to `len` bytes, and returns where they lie.
+    #[inline]
+    pub fn append(&self, len: usize, write: impl FnOnce(&mut Vec<u8>)) -> Range<usize> {
+        let mut bytes = self.0.borrow_mut();
+        let (start, capacity) = (bytes.len(), bytes.capacity());
+        if start + len > capacity {
+            let doubled = (start + len).next_power_of_two().min(Self::FULL_LEN);
+            bytes.reserve_exact(len.max(doubled.saturating_sub(start)));
+        }
+        write(&mut bytes);
+        ALLOCATED.set(ALLOCATED.get() + bytes.capacity() - capacity);
+        start..bytes.len()
+    }
+}
+
+impl Drop for Chunk {
+    fn drop(&mut self) {
+        ALLOCATED.set(ALLOCATED.get() - self.0.get_mut().capacity());
+    }
+}
+
+/// A range of a chunk.
+#[derive(Clone)]
+pub struct Slice {
+    pub chunk: Rc<Chunk>,
+    pub range: Range<usize>,
+}
+
+impl Slice {
+    pub fn bytes(&self) -> Ref<'_, [u8]> {
+        Ref::map(self.chunk.0.borrow(), |bytes| &bytes[self.range.clone()])
+    }
+}
+
+impl From<Vec<u8>> for Slice {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self { range: 0..bytes.len(), chunk: Chunk::new(bytes) }
+    }
+}

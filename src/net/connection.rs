@@ -1,0 +1,161 @@
+//! One accepted socket, TCP or Unix, and what is known of its readiness.
+
+use std::io::{self, IoSlice, Read, Write};
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::Duration;
+
+use socket2::{Socket, TcpKeepalive};
+
+use super::output::Output;
+use super::poller::Registry;
+
+pub enum Received {
+    Bytes(usize),
+    Nothing,
+    EndOfStream,
+}
+
+/// Whether a write can succeed. Writability is watched only after the socket has filled, because
+/// Unix sockets would otherwise wake the loop every time that the peer reads.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Room {
+    Unwatched,
+    Full,
+    Watched,
+}
+
+pub struct Connection {
+    socket: Socket,
+    /// `None` on a Unix socket.
+    peer: Option<SocketAddr>,
+    readable: bool,
+    peer_closed: bool,
+    room: Room,
+}
+
+impl Connection {
+    pub(super) fn new(socket: Socket, peer: Option<SocketAddr>) -> Self {
+        Self { socket, peer, readable: false, peer_closed: false, room: Room::Unwatched }
+    }
+
+    /// Sets the socket's options, and has its events reported under `key`.
+    pub fn register(&self, registry: &Registry, key: usize, keepalive_s: u32) -> io::Result<()> {
+        self.socket.set_nonblocking(true)?;
+        if self.peer.is_some() {
+            self.socket.set_tcp_nodelay(true)?;
+        }
+        if self.peer.is_some() && keepalive_s > 0 {
+            // Linux refuses more than this.
+            let idle_s = u64::from(keepalive_s).min(32_767);
+            let keepalive = TcpKeepalive::new()
+                .with_time(Duration::from_secs(idle_s))
+                .with_interval(Duration::from_secs((idle_s / 3).max(1)))
+                .with_retries(3);
+            self.socket.set_tcp_keepalive(&keepalive)?;
+        }
+        registry.add(&self.socket, key)
+    }
+
+    /// Closes a connection that will not be served, after one attempt to say why.
+    pub fn refuse(self, reply: &[u8]) {
+        let _ = self.socket.send_with_flags(reply, libc::MSG_DONTWAIT);
+    }
+
+    pub fn set_ready(&mut self, readable: bool, writable: bool, peer_closed: bool) {
+        self.readable |= readable;
+        self.peer_closed |= peer_closed;
+        if writable && self.room == Room::Full {
+            self.room = Room::Watched;
+        }
+    }
+
+    pub fn is_readable(&self) -> bool {
+        self.readable
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.room != Room::Full
+    }
+
+    pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
+        match (&self.socket).read(buffer) {
+            Ok(0) => Ok(Received::EndOfStream),
+            Ok(len) => {
+                // A short read has emptied the socket, which saves the read that would find
+                // `EAGAIN`. An end of stream that came with the data raises no second event, though.
+                self.readable = len == buffer.len() || self.peer_closed;
+                Ok(Received::Bytes(len))
+            }
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                self.readable = false;
+                Ok(Received::Nothing)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Sends what one system call can of `output`, and returns how much that was.
+    pub fn write(
+        &mut self,
+        output: &mut Output,
+        registry: &Registry,
+        key: usize,
+    ) -> io::Result<usize> {
+        let written = output.write_to(&mut Sender(&self.socket))?;
+        let room = match (written.socket_full, output.is_empty()) {
+            (true, _) => Room::Full,
+            (false, true) => Room::Unwatched,
+            (false, false) => self.room,
+        };
+        if (room == Room::Unwatched) != (self.room == Room::Unwatched) {
+            registry.watch_writable(&self.socket, key, room != Room::Unwatched)?;
+        }
+        self.room = room;
+        Ok(written.len)
+    }
+
+    pub fn descriptor(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+
+    pub fn is_unix(&self) -> bool {
+        self.peer.is_none()
+    }
+
+    /// Whether the peer is on this machine.
+    pub fn is_local(&self) -> bool {
+        self.peer.is_none_or(|peer| peer.ip().is_loopback())
+    }
+
+    /// `ip:port`, `[ip]:port`, or on a Unix socket `path:0`.
+    pub fn peer_name(&self) -> String {
+        self.peer.map_or_else(|| self.local_name(), |peer| peer.to_string())
+    }
+
+    pub fn local_name(&self) -> String {
+        let address = self.socket.local_addr().ok();
+        let name = address.and_then(|address| match address.as_pathname() {
+            Some(path) => Some(format!("{}:0", path.display())),
+            None => Some(address.as_socket()?.to_string()),
+        });
+        name.unwrap_or_else(|| "?:0".into())
+    }
+}
+
+/// Writes with `send` and `sendmsg`, which skip the file layer that `write` and `writev` cross.
+struct Sender<'a>(&'a Socket);
+
+impl Write for Sender<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.send(bytes)
+    }
+
+    fn write_vectored(&mut self, parts: &[IoSlice]) -> io::Result<usize> {
+        self.0.send_vectored(parts)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,17 @@
+//! Sockets and their buffers. The only user of `mio`.
+
+mod chunk;
+mod connection;
+mod descriptors;
+mod input;
+mod listeners;
+mod output;
+mod poller;
+
+pub use chunk::{Chunk, Slice};
+pub use connection::{Connection, Received};
+pub use descriptors::make_room_for_clients;
+pub use input::Input;
+pub use listeners::{Accepted, Listeners};
+pub use output::Output;
+pub use poller::{Event, Poller, Registry};

@@ -1,0 +1,219 @@
+//! What a connection is owed: a queue of slices, in execution order.
+
+use std::collections::VecDeque;
+use std::io::{self, IoSlice, Write};
+use std::rc::Rc;
+
+use super::chunk::{Chunk, Slice};
+
+/// Linux's `IOV_MAX`.
+const MAX_SLICES_PER_WRITE: usize = 1024;
+/// One write offers no more than this, so that one fast reader cannot hold the loop.
+const MAX_BYTES_PER_WRITE: usize = 1024 * 1024;
+
+#[derive(Default)]
+pub struct Output {
+    /// The newest slice stands apart, so that output of one slice needs no queue, and extending it
+    /// follows no pointer. It is `None` only when nothing is owed.
+    last: Option<Slice>,
+    len: usize,
+    earlier: VecDeque<Slice>,
+}
+
+/// The result of one write.
+pub struct Written {
+    pub len: usize,
+    /// The socket took less than it was offered, and will report when it has room again.
+    pub socket_full: bool,
+}
+
+impl Output {
+    /// The bytes owed, shared or not.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub fn slice_count(&self) -> usize {
+        self.earlier.len() + usize::from(self.last.is_some())
+    }
+
+    /// The memory of the queue itself, without the chunks.
+    pub fn overhead(&self) -> usize {
+        self.earlier.capacity() * size_of::<Slice>()
+    }
+
+    /// Queues shared bytes. When they follow the last ones in their chunk, this costs two additions.
+    #[inline]
+    pub fn push_shared(&mut self, slice: &Slice) {
+        self.len += slice.range.end - slice.range.start;
+        match &mut self.last {
+            Some(last)
+                if Rc::ptr_eq(&last.chunk, &slice.chunk) && last.range.end == slice.range.start =>
+            {
+                last.range.end = slice.range.end;
+            }
+            _ => self.start_slice(slice.clone()),
+        }
+    }
+
+    /// Queues the contents of `buffer`, and leaves it empty. A small buffer is copied, so that
+    /// the caller can use its allocation again; a large one is taken.
+    pub fn push_buffer(&mut self, buffer: &mut Vec<u8>) {
+        let len = buffer.len();
+        self.len += len;
+        match &mut self.last {
+            _ if len == 0 => {}
+            _ if len >= Chunk::FULL_LEN => self.start_slice(std::mem::take(buffer).into()),
+            Some(last) if is_private_tail(last) && last.chunk.has_room_for(len) => {
+                last.range.end =
+                    last.chunk.append(len, |bytes| bytes.extend_from_slice(buffer)).end;
+            }
+            _ => self.start_slice(buffer.clone().into()),
+        }
+        buffer.clear();
+        buffer.shrink_to(2 * Chunk::FULL_LEN);
+    }
+
+    fn start_slice(&mut self, slice: Slice) {
+        if let Some(previous) = self.last.replace(slice) {
+            self.earlier.push_back(previous);
+        }
+    }
+
+    /// Offers the front of the queue to `socket`, in one system call.
+    pub fn write_to(&mut self, socket: &mut impl Write) -> io::Result<Written> {
+        let (offered, result) = match &self.last {
+            Some(only) if self.earlier.is_empty() && self.len <= MAX_BYTES_PER_WRITE => {
+                (self.len, socket.write(&only.bytes()))
+            }
+            _ => self.write_gathered(socket),
+        };
+        let len = match result {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => 0,
+            result => result?,
+        };
+        self.advance(len);
+        Ok(Written { len, socket_full: len < offered })
+    }
+
+    fn write_gathered(&self, socket: &mut impl Write) -> (usize, io::Result<usize>) {
+        let slices = self.earlier.iter().chain(&self.last).take(MAX_SLICES_PER_WRITE);
+        let borrowed: Vec<_> = slices.map(Slice::bytes).collect();
+        let mut parts = Vec::with_capacity(borrowed.len());
+        let mut offered = 0;
+        for bytes in &borrowed {
+            let len = bytes.len().min(MAX_BYTES_PER_WRITE - offered);
+            if len == 0 {
+                break;
+            }
+            parts.push(IoSlice::new(&bytes[..len]));
+            offered += len;
+        }
+        (offered, socket.write_vectored(&parts))
+    }
+
+    fn advance(&mut self, mut sent: usize) {
+        self.len -= sent;
+        if self.len == 0 {
+            *self = Self::default();
+            return;
+        }
+        while let Some(first) = self.earlier.front_mut().or(self.last.as_mut()) {
+            if sent < first.range.len() {
+                first.range.start += sent;
+                return;
+            }
+            sent -= first.range.len();
+            self.earlier.pop_front();
+        }
+    }
+}
+
+/// Whether `slice` ends its chunk, and nobody else reads that chunk or may append to it.
+fn is_private_tail(Slice { chunk, range }: &Slice) -> bool {
+    Rc::strong_count(chunk) == 1 && Rc::weak_count(chunk) == 0 && chunk.len() == range.end
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A socket that takes `room` bytes.
+    struct Socket {
+        received: Vec<u8>,
+        room: usize,
+    }
+
+    impl Write for Socket {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            self.write_vectored(&[IoSlice::new(bytes)])
+        }
+
+        fn write_vectored(&mut self, parts: &[IoSlice]) -> io::Result<usize> {
+            if self.room == 0 {
+                return Err(io::ErrorKind::WouldBlock.into());
+            }
+            let before = self.received.len();
+            self.received.extend(parts.iter().flat_map(|part| part.iter()).take(self.room));
+            Ok(self.received.len() - before)
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    fn append(chunk: &Rc<Chunk>, bytes: &[u8]) -> Slice {
+        let range = chunk.append(bytes.len(), |buffer| buffer.extend_from_slice(bytes));
+        Slice { chunk: chunk.clone(), range }
+    }
+
+    #[test]
+    fn bytes_leave_in_order_whatever_the_socket_takes() {
+        let mut rng = fastrand::Rng::with_seed(7);
+        let (mut output, mut expected) = (Output::default(), Vec::new());
+        let mut socket = Socket { received: Vec::new(), room: 0 };
+        let mut shared = Chunk::new(Vec::new());
+        for _ in 0..20_000 {
+            let len = if rng.u32(..500) == 0 { 100_000 } else { rng.usize(1..50) };
+            let mut bytes = vec![rng.u8(..); len];
+            match rng.u32(..10) {
+                0 => shared = Chunk::new(Vec::new()),
+                1 => drop(append(&shared, &bytes)),
+                2..5 => {
+                    expected.extend(&bytes);
+                    output.push_shared(&append(&shared, &bytes));
+                }
+                5..8 => {
+                    expected.extend(&bytes);
+                    output.push_buffer(&mut bytes);
+                }
+                _ => {
+                    socket.room = rng.usize(..3_000);
+                    output.write_to(&mut socket).unwrap();
+                }
+            }
+            assert_eq!(output.len(), expected.len() - socket.received.len());
+        }
+        socket.room = usize::MAX;
+        while !output.is_empty() {
+            assert!(!output.write_to(&mut socket).unwrap().socket_full);
+        }
+        assert!(socket.received == expected);
+        drop(shared);
+        assert_eq!(Chunk::allocated(), 0);
+    }
+
+    #[test]
+    fn consecutive_messages_extend_one_slice() {
+        let (mut output, chunk) = (Output::default(), Chunk::new(Vec::new()));
+        for _ in 0..100 {
+            output.push_shared(&append(&chunk, b"message"));
+        }
+        assert_eq!((output.slice_count(), output.len()), (1, 700));
+    }
+}

@@ -1,0 +1,94 @@
+//! Waits for sockets and signals.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::rc::Rc;
+use std::time::Duration;
+
+use libc::{SIGHUP, SIGINT, SIGTERM, c_int};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use signal_hook_mio::v1_0::Signals;
+use socket2::Socket;
+
+const EVENTS_PER_POLL: usize = 1024;
+const SIGNALS: Token = Token(usize::MAX);
+const LISTENERS: Token = Token(usize::MAX - 1);
+
+/// Events are edges: each is reported once, and whoever leaves work undone must remember it.
+pub enum Event {
+    Signal(c_int),
+    /// Some listener has connections waiting.
+    Incoming,
+    Connection {
+        key: usize,
+        readable: bool,
+        writable: bool,
+        peer_closed: bool,
+    },
+}
+
+pub struct Poller {
+    poll: Poll,
+    events: Events,
+    signals: Signals,
+}
+
+impl Poller {
+    pub fn new() -> io::Result<Self> {
+        let poll = Poll::new()?;
+        let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+        poll.registry().register(&mut signals, SIGNALS, Interest::READABLE)?;
+        Ok(Self { poll, events: Events::with_capacity(EVENTS_PER_POLL), signals })
+    }
+
+    pub fn registry(&self) -> io::Result<Registry> {
+        Ok(Registry(Rc::new(self.poll.registry().try_clone()?)))
+    }
+
+    /// Waits up to `timeout`, and hands what happened to `handle`.
+    pub fn wait(&mut self, timeout: Duration, mut handle: impl FnMut(Event)) -> io::Result<()> {
+        match self.poll.poll(&mut self.events, Some(timeout)) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(()),
+            result => result?,
+        }
+        for event in &self.events {
+            match event.token() {
+                SIGNALS => self.signals.pending().for_each(|signal| handle(Event::Signal(signal))),
+                LISTENERS => handle(Event::Incoming),
+                Token(key) => {
+                    let peer_closed = event.is_read_closed() || event.is_error();
+                    let readable = event.is_readable() || peer_closed;
+                    let writable = event.is_writable() || event.is_write_closed();
+                    handle(Event::Connection { key, readable, writable, peer_closed });
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Tells the [`Poller`] which sockets to watch.
+#[derive(Clone)]
+pub struct Registry(Rc<mio::Registry>);
+
+impl Registry {
+    pub(super) fn add_listener(&self, socket: &Socket) -> io::Result<()> {
+        self.0.register(&mut SourceFd(&socket.as_raw_fd()), LISTENERS, Interest::READABLE)
+    }
+
+    pub(super) fn add(&self, socket: &Socket, key: usize) -> io::Result<()> {
+        self.0.register(&mut SourceFd(&socket.as_raw_fd()), Token(key), Interest::READABLE)
+    }
+
+    pub(super) fn watch_writable(
+        &self,
+        socket: &Socket,
+        key: usize,
+        watch: bool,
+    ) -> io::Result<()> {
+        let interest =
+            if watch { Interest::READABLE | Interest::WRITABLE } else { Interest::READABLE };
+        self.0.reregister(&mut SourceFd(&socket.as_raw_fd()), Token(key), interest)
+    }
+}

@@ -1,0 +1,116 @@
+//! mimalloc, counting the bytes in use.
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use libmimalloc_sys as mimalloc;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+/// The loop's thread counts without atomics. A block may be freed on another thread than the one that
+/// allocated it, so either count may wrap; their sum is right.
+static USED_BY_OTHERS: AtomicUsize = AtomicUsize::new(0);
+thread_local! {
+    static USED_BY_LOOP: Cell<Option<usize>> = const { Cell::new(None) };
+}
+
+/// Marks this thread as the loop's.
+pub fn claim_thread() {
+    USED_BY_LOOP.set(USED_BY_LOOP.get().or(Some(0)));
+}
+
+/// The bytes allocated, rounded up as the allocator rounds them. Only the loop's thread can tell.
+pub fn used_memory() -> usize {
+    USED_BY_OTHERS.load(Relaxed).wrapping_add(USED_BY_LOOP.get().unwrap_or(0))
+}
+
+pub fn name() -> String {
+    // SAFETY: it takes no argument and returns a constant.
+    let version = unsafe { mimalloc::mi_version() };
+    format!("mimalloc-{}.{}.{}", version / 10_000, version / 100 % 100, version % 100)
+}
+
+/// Gives pages that have been free for a while back to the system. Otherwise mimalloc does that
+/// only while it is being used, and an idle server would keep its peak.
+pub fn release_idle_pages() {
+    // SAFETY: it may be called at any time, and touches no block in use.
+    unsafe { mimalloc::mi_collect(false) }
+}
+
+/// mimalloc's size classes: multiples of 16 at first, then four for each doubling.
+#[inline]
+pub fn block_size(size: usize) -> usize {
+    let step = match size {
+        0..=8 => 8,
+        9..=128 => 16,
+        _ => (1 << ((size - 1).ilog2() - 2)).min(64 * 1024),
+    };
+    (size + step - 1) & !(step - 1)
+}
+
+#[inline]
+fn count(change: usize) {
+    match USED_BY_LOOP.get() {
+        Some(used) => USED_BY_LOOP.set(Some(used.wrapping_add(change))),
+        None => _ = USED_BY_OTHERS.fetch_add(change, Relaxed),
+    }
+}
+
+struct Counting;
+
+/// What every block from `mi_malloc` is aligned to.
+const NATURAL_ALIGNMENT: usize = size_of::<usize>();
+
+// SAFETY: every call goes to the mimalloc function with the same contract and at least the
+// alignment asked for. Counting neither allocates nor unwinds.
+unsafe impl GlobalAlloc for Counting {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count(block_size(layout.size()));
+        // SAFETY: a layout's alignment is a power of two.
+        unsafe {
+            if layout.align() <= NATURAL_ALIGNMENT {
+                mimalloc::mi_malloc(layout.size()).cast()
+            } else {
+                mimalloc::mi_malloc_aligned(layout.size(), layout.align()).cast()
+            }
+        }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        count(block_size(layout.size()));
+        // SAFETY: a layout's alignment is a power of two.
+        unsafe { mimalloc::mi_zalloc_aligned(layout.size(), layout.align()).cast() }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        count(block_size(size).wrapping_sub(block_size(layout.size())));
+        // SAFETY: the caller passes a live block of ours, with its layout.
+        unsafe { mimalloc::mi_realloc_aligned(block.cast(), size, layout.align()).cast() }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        count(block_size(layout.size()).wrapping_neg());
+        // SAFETY: the caller passes a live block of ours.
+        unsafe { mimalloc::mi_free(block.cast()) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn block_sizes_are_those_of_mimalloc() {
+        for size in 1..60_000 {
+            // SAFETY: it only computes.
+            assert_eq!(block_size(size), unsafe { mimalloc::mi_good_size(size) }, "{size}");
+        }
+    }
+}

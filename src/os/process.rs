@@ -1,0 +1,107 @@
+//! Facts about this process and machine, and changes to the process.
+
+use std::ffi::CStr;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use libc::c_int;
+
+fn check(result: c_int) -> io::Result<c_int> {
+    if result == -1 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+/// Goes on in a child with no terminal; the parent exits. Call it before any thread is started.
+pub fn daemonize() -> io::Result<()> {
+    let null = File::options().read(true).write(true).open("/dev/null")?;
+    // SAFETY: with one thread, the child may go on running any code. The rest takes no pointers.
+    unsafe {
+        if check(libc::fork())? != 0 {
+            libc::_exit(0);
+        }
+        check(libc::setsid())?;
+        for standard_stream in 0..3 {
+            check(libc::dup2(null.as_raw_fd(), standard_stream))?;
+        }
+    }
+    Ok(())
+}
+
+/// Raises the limit on open files towards `wanted`. Returns the limit before and after.
+pub fn raise_open_file_limit(wanted: u64) -> io::Result<(u64, u64)> {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: the pointer is to a live local.
+    check(unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) })?;
+    let set = |soft: u64| {
+        let raised = libc::rlimit { rlim_cur: soft, rlim_max: limit.rlim_max.max(soft) };
+        // SAFETY: the pointer is to a live local.
+        soft <= limit.rlim_cur || unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raised) } == 0
+    };
+    // Only a privileged process may pass the hard limit.
+    let reached = [wanted, wanted.min(limit.rlim_max)].into_iter().find(|&soft| set(soft));
+    Ok((limit.rlim_cur, reached.unwrap_or(0).max(limit.rlim_cur)))
+}
+
+/// With transparent huge pages, each write after a fork copies 2 MB.
+pub fn disable_transparent_huge_pages() {
+    // SAFETY: this option takes integers only.
+    #[cfg(target_os = "linux")]
+    unsafe {
+        libc::prctl(libc::PR_SET_THP_DISABLE, 1_usize, 0_usize, 0_usize, 0_usize);
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Usage {
+    Process,
+    Children,
+    Thread,
+}
+
+/// The CPU time used, as `(system, user)`.
+pub fn cpu_time(of: Usage) -> (Duration, Duration) {
+    let who = match of {
+        Usage::Process => libc::RUSAGE_SELF,
+        Usage::Children => libc::RUSAGE_CHILDREN,
+        Usage::Thread => libc::RUSAGE_THREAD,
+    };
+    // SAFETY: all zeros are a valid `rusage`, and the pointer is to a live local.
+    let usage = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(who, &mut usage);
+        usage
+    };
+    let duration =
+        |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+    (duration(usage.ru_stime), duration(usage.ru_utime))
+}
+
+/// The kernel's name, release and architecture.
+pub fn system_name() -> String {
+    // SAFETY: all zeros are a valid `utsname`, and `uname` ends each field with a NUL.
+    unsafe {
+        let mut name: libc::utsname = std::mem::zeroed();
+        libc::uname(&mut name);
+        let fields = [&name.sysname, &name.release, &name.machine];
+        fields.map(|field| CStr::from_ptr(field.as_ptr()).to_string_lossy()).join(" ")
+    }
+}
+
+fn system_constant(name: c_int) -> usize {
+    // SAFETY: it takes no pointers.
+    unsafe { libc::sysconf(name) }.try_into().unwrap_or(0)
+}
+
+pub fn total_memory() -> usize {
+    system_constant(libc::_SC_PHYS_PAGES) * system_constant(libc::_SC_PAGESIZE)
+}
+
+/// This process's resident memory: all of it, and the part that is not backed by files.
+pub fn resident_memory() -> Option<(usize, usize)> {
+    let pages = fs::read_to_string("/proc/self/statm").ok()?;
+    let mut fields = pages.split(' ').skip(1).map(str::parse::<usize>);
+    let (resident, file_backed) = (fields.next()?.ok()?, fields.next()?.ok()?);
+    let page_size = system_constant(libc::_SC_PAGESIZE);
+    Some((resident * page_size, resident.saturating_sub(file_backed) * page_size))
+}

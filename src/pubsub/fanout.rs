@@ -1,0 +1,144 @@
+//! Encodes a message once, and hands every subscriber a range of it.
+//!
+//! Messages for the same *audience* (the same set of subscribers) go into the same chunk, whatever
+//! their channel. So a subscriber's messages tend to lie end to end, and a chunk holds only traffic
+//! meant for each client that refers to it: a stalled subscriber cannot pin other people's.
+
+use std::cell::OnceCell;
+use std::rc::{Rc, Weak};
+
+use hashbrown::HashMap;
+
+use super::topics::Topic;
+use crate::client::Clients;
+use crate::net::{Chunk, Slice};
+use crate::resp::{Protocol, write_bulk, write_header};
+
+/// A payload of this length gets a chunk of its own, which all patterns and protocols share.
+const LARGE_PAYLOAD_LEN: usize = 8 * 1024;
+/// More than the marks, lengths and type name in any frame.
+const FRAMING_LEN: usize = 96;
+
+/// The kind of subscription that a message arrives through.
+#[derive(Clone, Copy)]
+pub enum Via {
+    Channel,
+    Pattern,
+    Shard,
+}
+
+pub struct Message<'a> {
+    channel: &'a [u8],
+    payload: &'a [u8],
+    encoded_payload: OnceCell<Slice>,
+}
+
+impl<'a> Message<'a> {
+    pub fn new(channel: &'a [u8], payload: &'a [u8]) -> Self {
+        Self { channel, payload, encoded_payload: OnceCell::new() }
+    }
+
+    /// The end of the frame, if it is large enough to be kept apart from the start.
+    fn large_payload(&self) -> Option<&Slice> {
+        (self.payload.len() >= LARGE_PAYLOAD_LEN).then(|| {
+            self.encoded_payload.get_or_init(|| {
+                let mut bytes = Vec::new();
+                write_bulk(&mut bytes, self.payload);
+                bytes.into()
+            })
+        })
+    }
+}
+
+#[derive(Default)]
+pub struct Fanout {
+    /// The chunk being filled for each audience, in each protocol. It lives only while somebody is
+    /// owed a part of it.
+    open: HashMap<u64, [Weak<Chunk>; 2]>,
+}
+
+impl Fanout {
+    /// Returns the number of subscribers.
+    pub fn deliver(
+        &mut self,
+        clients: &mut Clients,
+        topic: &Topic,
+        via: Via,
+        message: &Message,
+    ) -> usize {
+        let open = self.open.entry(topic.audience()).or_default();
+        let large_payload = message.large_payload();
+        let mut frames = [None, None];
+        for &slot in topic.subscribers() {
+            let Some(protocol) = clients.push_protocol(slot) else { continue };
+            let frame = frames[protocol as usize].get_or_insert_with(|| {
+                let payload = large_payload.is_none().then_some(message.payload);
+                let frame = Frame { protocol, via, topic, channel: message.channel, payload };
+                frame.append_to(&mut open[protocol as usize])
+            });
+            clients.push(slot, frame);
+            if let Some(payload) = large_payload {
+                clients.push(slot, payload);
+            }
+        }
+        topic.subscribers().len()
+    }
+
+    /// Makes later messages start new chunks. Called on every cron tick, it bounds the bytes that a
+    /// slow subscriber has been sent and still keeps alive to one tick of its own traffic.
+    pub fn close_chunks(&mut self) {
+        self.open = HashMap::new();
+    }
+}
+
+struct Frame<'a> {
+    protocol: Protocol,
+    via: Via,
+    topic: &'a Topic,
+    channel: &'a [u8],
+    /// `None` if it follows in a slice of its own.
+    payload: Option<&'a [u8]>,
+}
+
+impl Frame<'_> {
+    #[inline(never)]
+    fn append_to(&self, open: &mut Weak<Chunk>) -> Slice {
+        let len = FRAMING_LEN
+            + self.topic.name().len()
+            + self.channel.len()
+            + self.payload.map_or(0, <[u8]>::len);
+        let chunk = match open.upgrade() {
+            Some(chunk) if chunk.has_room_for(len) => chunk,
+            previous => {
+                // An audience that has filled one chunk is likely to fill the next.
+                let chunk = Chunk::new(Vec::with_capacity(previous.map_or(0, |_| Chunk::FULL_LEN)));
+                *open = Rc::downgrade(&chunk);
+                chunk
+            }
+        };
+        Slice { range: chunk.append(len, |bytes| self.encode(bytes)), chunk }
+    }
+
+    fn encode(&self, bytes: &mut Vec<u8>) {
+        let mark = self.protocol.push_mark();
+        match self.via {
+            Via::Channel => {
+                write_header(bytes, mark, 3);
+                bytes.extend_from_slice(b"$7\r\nmessage\r\n");
+            }
+            Via::Shard => {
+                write_header(bytes, mark, 3);
+                bytes.extend_from_slice(b"$8\r\nsmessage\r\n");
+            }
+            Via::Pattern => {
+                write_header(bytes, mark, 4);
+                bytes.extend_from_slice(b"$8\r\npmessage\r\n");
+                write_bulk(bytes, self.topic.name());
+            }
+        }
+        write_bulk(bytes, self.channel);
+        if let Some(payload) = self.payload {
+            write_bulk(bytes, payload);
+        }
+    }
+}

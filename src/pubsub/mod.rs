@@ -1,0 +1,134 @@
+//! Channels, patterns and shard channels: who listens to what, and delivery to them.
+
+mod fanout;
+mod pattern_index;
+mod topics;
+
+use fanout::{Fanout, Message, Via};
+use pattern_index::PatternIndex;
+pub use topics::Topics;
+
+use crate::client::{Clients, Slot};
+use crate::text::glob;
+
+/// The three namespaces of subscriptions.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Channel,
+    Pattern,
+    Shard,
+}
+
+impl Kind {
+    const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
+}
+
+#[derive(Default)]
+pub struct PubSub {
+    pubsub_channels: Topics,
+    pubsub_patterns: Topics,
+    pubsubshard_channels: Topics,
+    pattern_index: PatternIndex,
+    fanout: Fanout,
+}
+
+impl PubSub {
+    pub fn topics(&self, kind: Kind) -> &Topics {
+        match kind {
+            Kind::Channel => &self.pubsub_channels,
+            Kind::Pattern => &self.pubsub_patterns,
+            Kind::Shard => &self.pubsubshard_channels,
+        }
+    }
+
+    fn topics_mut(&mut self, kind: Kind) -> &mut Topics {
+        match kind {
+            Kind::Channel => &mut self.pubsub_channels,
+            Kind::Pattern => &mut self.pubsub_patterns,
+            Kind::Shard => &mut self.pubsubshard_channels,
+        }
+    }
+
+    /// Subscribes the client to a channel, a pattern or a shard channel, unless it already is.
+    pub fn pubsub_subscribe_channel(&mut self, slot: Slot, kind: Kind, name: &[u8]) {
+        if let (Some(created), Kind::Pattern) = (self.topics_mut(kind).subscribe(slot, name), kind)
+        {
+            self.pattern_index.insert(created, name);
+        }
+    }
+
+    pub fn pubsub_unsubscribe_channel(&mut self, slot: Slot, kind: Kind, name: &[u8]) {
+        if let Some(id) = self.topics(kind).find(name) {
+            self.unsubscribe(slot, kind, id);
+        }
+    }
+
+    fn unsubscribe(&mut self, slot: Slot, kind: Kind, id: topics::TopicId) {
+        if self.topics_mut(kind).unsubscribe(slot, id) && kind == Kind::Pattern {
+            self.pattern_index.remove(id);
+        }
+    }
+
+    /// Ends the client's subscriptions of one kind, telling `each` the name of every one.
+    pub fn pubsub_unsubscribe_all(&mut self, slot: Slot, kind: Kind, mut each: impl FnMut(&[u8])) {
+        for id in self.topics(kind).subscriptions_of(slot) {
+            each(self.topics(kind)[id].name());
+            self.unsubscribe(slot, kind, id);
+        }
+    }
+
+    pub fn forget_client(&mut self, slot: Slot) {
+        for kind in Kind::ALL {
+            self.pubsub_unsubscribe_all(slot, kind, |_| {});
+        }
+    }
+
+    /// The count in a confirmation: channels and patterns together, and shard channels apart.
+    pub fn subscription_count(&self, slot: Slot, kind: Kind) -> usize {
+        match kind {
+            Kind::Shard => self.pubsubshard_channels.count_for(slot),
+            _ => self.pubsub_channels.count_for(slot) + self.pubsub_patterns.count_for(slot),
+        }
+    }
+
+    #[inline]
+    pub fn is_subscriber(&self, slot: Slot) -> bool {
+        Kind::ALL.into_iter().any(|kind| self.topics(kind).count_for(slot) > 0)
+    }
+
+    /// The memory of the client's own lists of subscriptions.
+    pub fn memory_for(&self, slot: Slot) -> usize {
+        Kind::ALL.into_iter().map(|kind| self.topics(kind).memory_for(slot)).sum()
+    }
+
+    /// Delivers to the channel's subscribers, then to those of each matching pattern. Returns the
+    /// number of deliveries.
+    pub fn publish(&mut self, clients: &mut Clients, channel: &[u8], payload: &[u8]) -> usize {
+        let message = Message::new(channel, payload);
+        let mut receivers = 0;
+        if let Some(topic) = self.pubsub_channels.get(channel) {
+            receivers += self.fanout.deliver(clients, topic, Via::Channel, &message);
+        }
+        self.pattern_index.for_each_candidate(channel, |id| {
+            let topic = &self.pubsub_patterns[id];
+            if glob::matches(topic.name(), channel) {
+                receivers += self.fanout.deliver(clients, topic, Via::Pattern, &message);
+            }
+        });
+        receivers
+    }
+
+    pub fn publish_to_shard(
+        &mut self,
+        clients: &mut Clients,
+        channel: &[u8],
+        payload: &[u8],
+    ) -> usize {
+        let Some(topic) = self.pubsubshard_channels.get(channel) else { return 0 };
+        self.fanout.deliver(clients, topic, Via::Shard, &Message::new(channel, payload))
+    }
+
+    pub fn cron(&mut self) {
+        self.fanout.close_chunks();
+    }
+}

@@ -1,0 +1,228 @@
+//! Finds the few patterns that may match a channel, without looking at the rest.
+//!
+//! Each pattern is filed under one *anchor*: some literal bytes that every matching channel has at
+//! its start, at its end, or somewhere inside. A lookup hashes the parts of the channel that could be
+//! an anchor, for the anchor lengths in use only. A pattern with no literal byte has the empty prefix
+//! as its anchor, and so is always a candidate.
+
+use std::cell::Cell;
+
+use hashbrown::HashMap;
+use smallvec::SmallVec;
+
+use super::topics::TopicId;
+use crate::text::glob::{Token, Tokens};
+use crate::types::table::hash_bytes;
+
+/// These bound the number of lengths in use, and so the work of a lookup.
+const MAX_EDGE_ANCHOR_LEN: usize = 128;
+const MAX_INNER_ANCHOR_LEN: usize = 8;
+
+#[derive(Clone, Copy)]
+enum Place {
+    Prefix,
+    Suffix,
+    Inner,
+}
+
+#[derive(Clone, Copy)]
+struct Anchor {
+    place: Place,
+    len: usize,
+    /// Two anchors with one key only cost each other's patterns a run of the matcher.
+    key: u64,
+}
+
+impl Anchor {
+    #[inline]
+    fn new(place: Place, bytes: &[u8]) -> Self {
+        Self { place, len: bytes.len(), key: hash_bytes(bytes).wrapping_add(place as u64) }
+    }
+}
+
+#[derive(Default)]
+struct Bucket {
+    patterns: SmallVec<[TopicId; 4]>,
+    /// The last lookup that found it. A channel may hold an inner anchor twice.
+    last_lookup: Cell<u64>,
+}
+
+/// The anchor lengths in use at one place, ascending, each with its number of patterns.
+#[derive(Default)]
+struct Lengths(Vec<(usize, usize)>);
+
+impl Lengths {
+    fn add(&mut self, len: usize) {
+        match self.0.binary_search_by_key(&len, |entry| entry.0) {
+            Ok(index) => self.0[index].1 += 1,
+            Err(index) => self.0.insert(index, (len, 1)),
+        }
+    }
+
+    fn remove(&mut self, len: usize) {
+        self.0.retain_mut(|(used, patterns)| {
+            *patterns -= usize::from(*used == len);
+            *patterns > 0
+        });
+    }
+
+    fn up_to(&self, longest: usize) -> impl Iterator<Item = usize> {
+        self.0.iter().map(|entry| entry.0).take_while(move |&len| len <= longest)
+    }
+}
+
+#[derive(Default)]
+pub struct PatternIndex {
+    buckets: HashMap<u64, Bucket>,
+    lengths: [Lengths; 3],
+    /// Each pattern's anchor, and its place in that anchor's bucket.
+    filed: HashMap<TopicId, (Anchor, usize)>,
+    lookups: u64,
+}
+
+impl PatternIndex {
+    pub fn insert(&mut self, id: TopicId, pattern: &[u8]) {
+        let anchor = self.choose_anchor(pattern);
+        let bucket = self.buckets.entry(anchor.key).or_default();
+        self.filed.insert(id, (anchor, bucket.patterns.len()));
+        bucket.patterns.push(id);
+        self.lengths[anchor.place as usize].add(anchor.len);
+    }
+
+    pub fn remove(&mut self, id: TopicId) {
+        let (anchor, index) = self.filed.remove(&id).expect("the pattern was inserted");
+        let patterns = &mut self.buckets.get_mut(&anchor.key).expect("it has a bucket").patterns;
+        patterns.swap_remove(index);
+        if let Some(&moved) = patterns.get(index) {
+            self.filed.entry(moved).and_modify(|filed| filed.1 = index);
+        } else if patterns.is_empty() {
+            self.buckets.remove(&anchor.key);
+        }
+        self.lengths[anchor.place as usize].remove(anchor.len);
+        if self.filed.is_empty() {
+            *self = Self::default();
+        }
+    }
+
+    /// Takes the anchor that the fewest patterns share, which steers away from a literal that all
+    /// have in common. Among equals it takes the longest, and an edge before an inner one.
+    fn choose_anchor(&self, pattern: &[u8]) -> Anchor {
+        let mut best = None;
+        for_each_anchor(pattern, |anchor| {
+            let sharers = self.buckets.get(&anchor.key).map_or(0, |bucket| bucket.patterns.len());
+            let cost = (sharers, usize::MAX - anchor.len, anchor.place as u8);
+            if best.is_none_or(|(least, _)| cost <= least) {
+                best = Some((cost, anchor));
+            }
+        });
+        best.map_or_else(|| Anchor::new(Place::Prefix, b""), |(_, anchor)| anchor)
+    }
+
+    /// Calls `visit` once for each pattern whose anchor `channel` has.
+    #[inline]
+    pub fn for_each_candidate(&mut self, channel: &[u8], mut visit: impl FnMut(TopicId)) {
+        if self.filed.is_empty() {
+            return;
+        }
+        self.lookups += 1;
+        let mut probe = |place, bytes: &[u8]| {
+            if let Some(bucket) = self.buckets.get(&Anchor::new(place, bytes).key)
+                && bucket.last_lookup.replace(self.lookups) != self.lookups
+            {
+                bucket.patterns.iter().copied().for_each(&mut visit);
+            }
+        };
+        let [prefixes, suffixes, inner] = &self.lengths;
+        for len in prefixes.up_to(channel.len()) {
+            probe(Place::Prefix, &channel[..len]);
+        }
+        for len in suffixes.up_to(channel.len()) {
+            probe(Place::Suffix, &channel[channel.len() - len..]);
+        }
+        for len in inner.up_to(channel.len()) {
+            channel.windows(len).for_each(|window| probe(Place::Inner, window));
+        }
+    }
+}
+
+/// Calls `visit` with every anchor that `pattern` could be filed under.
+fn for_each_anchor(pattern: &[u8], mut visit: impl FnMut(Anchor)) {
+    let mut literal = Vec::new();
+    let mut at_start = true;
+    for token in Tokens(pattern).map(Some).chain([None]) {
+        if let Some(Token::Byte(byte)) = token {
+            literal.push(byte);
+            continue;
+        }
+        let (len, at_end) = (literal.len(), token.is_none());
+        let edge_len = len.min(MAX_EDGE_ANCHOR_LEN);
+        if len > 0 && at_start {
+            visit(Anchor::new(Place::Prefix, &literal[..edge_len]));
+        }
+        if len > 0 && at_end {
+            visit(Anchor::new(Place::Suffix, &literal[len - edge_len..]));
+        }
+        // An edge that takes in the whole literal says more than any part of it.
+        if len > 0 && (len > edge_len || !(at_start || at_end)) {
+            let windows = literal.windows(len.min(MAX_INNER_ANCHOR_LEN));
+            windows.for_each(|window| visit(Anchor::new(Place::Inner, window)));
+        }
+        literal.clear();
+        at_start = false;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::text::glob;
+
+    fn candidates(index: &mut PatternIndex, channel: &[u8]) -> Vec<TopicId> {
+        let mut ids = Vec::new();
+        index.for_each_candidate(channel, |id| ids.push(id));
+        ids.sort_unstable();
+        ids
+    }
+
+    #[test]
+    fn every_matching_pattern_is_a_candidate_once() {
+        let mut rng = fastrand::Rng::with_seed(9);
+        let long = "ab".repeat(70);
+        let mut draw = |parts: &[&str]| -> Vec<u8> {
+            (0..rng.usize(..6)).flat_map(|_| parts[rng.usize(..parts.len())].bytes()).collect()
+        };
+        let (mut index, mut patterns) = (PatternIndex::default(), BTreeMap::new());
+        for step in 0..5_000_u32 {
+            let id = step.wrapping_mul(step) % 101;
+            if patterns.remove(&id).is_some() {
+                index.remove(id);
+            } else {
+                let pattern = draw(&["a", "b", "*", "*", "?", "[ab]", r"\*", "aababbabab", &long]);
+                index.insert(id, &pattern);
+                patterns.insert(id, pattern);
+            }
+            let channel = draw(&["a", "b", "*", "aababbabab", &long]);
+            let is_match = |id: &TopicId| glob::matches(&patterns[id], &channel);
+            let found: Vec<_> =
+                candidates(&mut index, &channel).into_iter().filter(is_match).collect();
+            assert_eq!(found, patterns.keys().copied().filter(is_match).collect::<Vec<_>>());
+        }
+    }
+
+    #[test]
+    fn patterns_that_differ_in_any_literal_are_told_apart() {
+        for shape in
+            ["tenant.N.*", "*.tenantN", "*:tenantN:*", "a.long.shared.prefix.*.N", "app:*:N:*:log"]
+        {
+            let mut index = PatternIndex::default();
+            for id in 0..10_000 {
+                index.insert(id, shape.replace('N', &id.to_string()).as_bytes());
+            }
+            let found =
+                candidates(&mut index, shape.replace('N', "4321").replace('*', "x").as_bytes());
+            assert!(found.contains(&4321) && found.len() <= 8, "{shape}: {found:?}");
+        }
+    }
+}

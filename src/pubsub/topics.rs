@@ -1,0 +1,196 @@
+//! The subscriptions of one namespace, in both directions. A *topic* is a channel or a pattern
+//! with at least one subscriber.
+
+use std::hash::BuildHasher;
+use std::ops::Index;
+
+use hashbrown::HashMap;
+use slab::Slab;
+use smallvec::SmallVec;
+
+use crate::client::Slot;
+use crate::types::table::{Table, hash_bytes};
+
+pub type TopicId = u32;
+
+pub struct Topic {
+    name: Box<[u8]>,
+    subscribers: SmallVec<[Slot; 4]>,
+    audience: u64,
+}
+
+impl Topic {
+    pub fn name(&self) -> &[u8] {
+        &self.name
+    }
+
+    pub fn subscribers(&self) -> &[Slot] {
+        &self.subscribers
+    }
+
+    /// A fingerprint of the set of subscribers: topics with the same set have the same one.
+    pub fn audience(&self) -> u64 {
+        self.audience
+    }
+
+    fn toggle_in_audience(&mut self, slot: Slot) {
+        self.audience ^= foldhash::quality::FixedState::default().hash_one(slot);
+    }
+}
+
+#[derive(Default)]
+pub struct Topics {
+    topics: Slab<Topic>,
+    by_name: Table<TopicId>,
+    /// For each slot, its topics and its place in each one's `subscribers`. Knowing the place
+    /// makes leaving O(1).
+    by_client: Vec<HashMap<TopicId, u32>>,
+}
+
+impl Topics {
+    pub fn len(&self) -> usize {
+        self.by_name.len()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
+        self.by_name.iter().map(|&id| self[id].name())
+    }
+
+    #[inline]
+    pub fn get(&self, name: &[u8]) -> Option<&Topic> {
+        self.find(name).map(|id| &self[id])
+    }
+
+    #[inline]
+    pub(super) fn find(&self, name: &[u8]) -> Option<TopicId> {
+        if self.by_name.is_empty() {
+            return None;
+        }
+        self.by_name.find(hash_bytes(name), |&id| self[id].name() == name).copied()
+    }
+
+    #[inline]
+    pub fn count_for(&self, slot: Slot) -> usize {
+        self.by_client.get(slot.index()).map_or(0, HashMap::len)
+    }
+
+    pub(super) fn memory_for(&self, slot: Slot) -> usize {
+        self.by_client.get(slot.index()).map_or(0, HashMap::allocation_size)
+    }
+
+    /// Sorted, which is most often the order of subscribing, and is the order in memory.
+    pub(super) fn subscriptions_of(&self, slot: Slot) -> Vec<TopicId> {
+        let places = self.by_client.get(slot.index()).into_iter();
+        let mut ids: Vec<_> = places.flat_map(HashMap::keys).copied().collect();
+        ids.sort_unstable();
+        ids
+    }
+
+    /// Returns the topic's id if this is its first subscriber.
+    pub(super) fn subscribe(&mut self, slot: Slot, name: &[u8]) -> Option<TopicId> {
+        let existing = self.find(name);
+        let id = existing.unwrap_or_else(|| self.create(name));
+        if self.by_client.len() <= slot.index() {
+            self.by_client.resize_with(slot.index() + 1, HashMap::new);
+        }
+        let topic = &mut self.topics[id as usize];
+        if self.by_client[slot.index()].try_insert(id, topic.subscribers.len() as u32).is_ok() {
+            topic.subscribers.push(slot);
+            topic.toggle_in_audience(slot);
+        }
+        existing.is_none().then_some(id)
+    }
+
+    fn create(&mut self, name: &[u8]) -> TopicId {
+        let topic = Topic { name: name.into(), subscribers: SmallVec::new(), audience: 0 };
+        let id =
+            self.topics.insert(topic).try_into().expect("fewer than 2^32 topics fit in memory");
+        let rehash = |&id: &TopicId| hash_bytes(&self.topics[id as usize].name);
+        *self.by_name.insert_unique(hash_bytes(name), id, rehash)
+    }
+
+    /// Returns whether that was the topic's last subscriber.
+    pub(super) fn unsubscribe(&mut self, slot: Slot, id: TopicId) -> bool {
+        let Some(places) = self.by_client.get_mut(slot.index()) else { return false };
+        let Some(place) = places.remove(&id) else { return false };
+        if places.is_empty() {
+            *places = HashMap::new();
+        }
+        let topic = &mut self.topics[id as usize];
+        topic.toggle_in_audience(slot);
+        topic.subscribers.swap_remove(place as usize);
+        if let Some(moved) = topic.subscribers.get(place as usize) {
+            self.by_client[moved.index()].insert(id, place);
+        }
+        let was_last = topic.subscribers.is_empty();
+        if was_last {
+            self.destroy(id);
+        }
+        was_last
+    }
+
+    fn destroy(&mut self, id: TopicId) {
+        let rehash = |&id: &TopicId| hash_bytes(&self.topics[id as usize].name);
+        self.by_name.remove(rehash(&id), |&other| other == id, rehash);
+        self.topics.remove(id as usize);
+        if self.topics.is_empty() {
+            self.topics = Slab::new();
+        }
+    }
+}
+
+impl Index<TopicId> for Topics {
+    type Output = Topic;
+
+    #[inline]
+    fn index(&self, id: TopicId) -> &Topic {
+        &self.topics[id as usize]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn both_directions_follow_a_set_of_pairs() {
+        let mut rng = fastrand::Rng::with_seed(8);
+        let (mut topics, mut model) = (Topics::default(), BTreeSet::new());
+        for _ in 0..20_000 {
+            let (client, name) = (rng.usize(..6), [rng.u8(..8)]);
+            let slot = Slot::new(client);
+            let was_empty = !model.iter().any(|pair: &(_, _)| pair.1 == name);
+            if rng.u32(..3) == 0 {
+                model.insert((client, name));
+                assert_eq!(topics.subscribe(slot, &name).is_some(), was_empty);
+            } else if let Some(id) = topics.find(&name) {
+                model.remove(&(client, name));
+                assert_eq!(topics.unsubscribe(slot, id), !model.iter().any(|pair| pair.1 == name));
+            }
+
+            let slots = topics.get(&name).map_or(&[][..], Topic::subscribers);
+            let mut subscribers: Vec<_> = slots.iter().map(|slot| slot.index()).collect();
+            subscribers.sort_unstable();
+            let expected = model.iter().filter(|pair| pair.1 == name).map(|pair| pair.0);
+            assert_eq!(subscribers, expected.collect::<Vec<_>>());
+            assert_eq!(
+                topics.count_for(slot),
+                model.iter().filter(|pair| pair.0 == client).count()
+            );
+        }
+    }
+
+    #[test]
+    fn the_audience_depends_on_the_subscribers_alone() {
+        let mut topics = Topics::default();
+        for (client, name) in [(1, b"a"), (2, b"a"), (3, b"b"), (2, b"b"), (1, b"b")] {
+            topics.subscribe(Slot::new(client), name);
+        }
+        let audience = |topics: &Topics, name| topics.get(name).unwrap().audience();
+        assert_ne!(audience(&topics, b"a"), audience(&topics, b"b"));
+        topics.unsubscribe(Slot::new(3), topics.find(b"b").unwrap());
+        assert_eq!(audience(&topics, b"a"), audience(&topics, b"b"));
+    }
+}

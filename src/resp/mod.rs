@@ -1,0 +1,9 @@
+//! The Redis protocol: requests in, RESP2 and RESP3 replies out. No I/O.
+
+mod parser;
+mod reply;
+mod request;
+
+pub use parser::{Limits, Parsed, Parser, ProtocolError};
+pub use reply::{Protocol, Reply, write_bulk, write_header};
+pub use request::Request;

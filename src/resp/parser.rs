@@ -1,0 +1,347 @@
+//! Turns a client's bytes into requests, however they were split on the way.
+
+use std::fmt;
+
+use super::request::{Request, Span};
+use crate::text::number::parse_integer;
+use crate::text::words;
+
+/// The longest inline command, and the longest line that may state a length.
+const MAX_LINE_LEN: usize = 64 * 1024;
+const MAX_ARGUMENTS: i64 = i32::MAX as i64;
+const MAX_ARGUMENTS_BEFORE_AUTH: i64 = 10;
+const MAX_BULK_LEN_BEFORE_AUTH: usize = 16 * 1024;
+/// Room for more arguments than this is given back when the next request starts.
+const KEPT_SPANS: usize = 1024;
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub max_bulk_len: usize,
+    pub authenticated: bool,
+}
+
+#[derive(Debug)]
+pub enum Parsed<'a> {
+    /// A request took the first `len` bytes. It is empty for a blank line or an empty array.
+    Complete {
+        request: Request<'a>,
+        len: usize,
+    },
+    Incomplete,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ProtocolError {
+    InlineTooLong,
+    UnbalancedQuotes,
+    CountLineTooLong,
+    InvalidCount,
+    CountTooLargeBeforeAuth,
+    ExpectedBulk(u8),
+    LengthLineTooLong,
+    InvalidLength,
+    LengthTooLargeBeforeAuth,
+}
+
+impl ProtocolError {
+    /// Redis's text for the error. It may quote a byte that is not UTF-8.
+    pub fn message(self) -> Vec<u8> {
+        let cause: &[u8] = match self {
+            Self::InlineTooLong => b"too big inline request",
+            Self::UnbalancedQuotes => b"unbalanced quotes in request",
+            Self::CountLineTooLong => b"too big mbulk count string",
+            Self::InvalidCount => b"invalid multibulk length",
+            Self::CountTooLargeBeforeAuth => b"unauthenticated multibulk length",
+            Self::ExpectedBulk(byte) => &[b"expected '$', got '", &[byte, b'\''][..]].concat(),
+            Self::LengthLineTooLong => b"too big bulk count string",
+            Self::InvalidLength => b"invalid bulk length",
+            Self::LengthTooLargeBeforeAuth => b"unauthenticated bulk length",
+        };
+        [b"Protocol error: ", cause].concat()
+    }
+}
+
+impl fmt::Display for ProtocolError {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&String::from_utf8_lossy(&self.message()))
+    }
+}
+
+/// The progress made on one request. All offsets count from the request's first byte, so the
+/// caller may move the bytes between calls.
+#[derive(Default)]
+pub struct Parser {
+    spans: Vec<Span>,
+    /// The arguments still to come. Zero between requests.
+    missing: usize,
+    /// Where the next line starts.
+    position: usize,
+    /// How far the search for that line's end has come.
+    searched: usize,
+    /// The length that the request is known to reach.
+    expected_len: usize,
+    /// The words of an inline command, with their quoting undone.
+    inline: Vec<u8>,
+}
+
+impl Parser {
+    /// Parses the request that `input` starts with. After `Incomplete`, the next call must pass the
+    /// same bytes with more after them, and resumes where this one stopped.
+    #[inline]
+    pub fn parse<'a>(
+        &'a mut self,
+        input: &'a [u8],
+        limits: Limits,
+    ) -> Result<Parsed<'a>, ProtocolError> {
+        if self.missing == 0 {
+            self.spans.clear();
+            self.spans.shrink_to(KEPT_SPANS);
+            match input.first() {
+                None => return Ok(Parsed::Incomplete),
+                Some(b'*') => {}
+                Some(_) => return self.parse_inline(input),
+            }
+            let Some(count) = self.parse_count(input, limits)? else {
+                return Ok(Parsed::Incomplete);
+            };
+            self.missing = count;
+        }
+        while self.missing > 0 {
+            let Some(span) = self.parse_bulk(input, limits)? else { return Ok(Parsed::Incomplete) };
+            self.spans.push(span);
+            self.missing -= 1;
+        }
+        let len = self.finish();
+        Ok(Parsed::Complete { request: Request { bytes: input, spans: &self.spans }, len })
+    }
+
+    /// How long the unfinished request will be at least. It is what the client declared, so it
+    /// may cap an allocation but never cause one.
+    pub fn expected_len(&self) -> usize {
+        self.expected_len
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        self.spans.capacity() * size_of::<Span>() + self.inline.capacity()
+    }
+
+    fn finish(&mut self) -> usize {
+        (self.searched, self.expected_len) = (0, 0);
+        std::mem::take(&mut self.position)
+    }
+
+    #[inline]
+    fn parse_count(
+        &mut self,
+        input: &[u8],
+        limits: Limits,
+    ) -> Result<Option<usize>, ProtocolError> {
+        let Some((count, next)) = self.number_line(input, ProtocolError::CountLineTooLong)? else {
+            return Ok(None);
+        };
+        let count =
+            count.filter(|&count| count <= MAX_ARGUMENTS).ok_or(ProtocolError::InvalidCount)?;
+        if count > MAX_ARGUMENTS_BEFORE_AUTH && !limits.authenticated {
+            return Err(ProtocolError::CountTooLargeBeforeAuth);
+        }
+        self.position = next;
+        Ok(Some(count.max(0) as usize))
+    }
+
+    #[inline]
+    fn parse_bulk(&mut self, input: &[u8], limits: Limits) -> Result<Option<Span>, ProtocolError> {
+        let Some((len, start)) = self.number_line(input, ProtocolError::LengthLineTooLong)? else {
+            return Ok(None);
+        };
+        if input[self.position] != b'$' {
+            return Err(ProtocolError::ExpectedBulk(input[self.position]));
+        }
+        let len = len
+            .and_then(|len| usize::try_from(len).ok())
+            .filter(|&len| len <= limits.max_bulk_len)
+            .ok_or(ProtocolError::InvalidLength)?;
+        if len > MAX_BULK_LEN_BEFORE_AUTH && !limits.authenticated {
+            return Err(ProtocolError::LengthTooLargeBeforeAuth);
+        }
+        // Like Redis, skip the two bytes after the data without looking at them.
+        let next = (start + 2).saturating_add(len);
+        if input.len() < next {
+            self.expected_len = next;
+            return Ok(None);
+        }
+        self.position = next;
+        Ok(Some(Span { start, end: start + len }))
+    }
+
+    /// Reads the line at `position`, a type mark and a number, once all of it is here. Returns the
+    /// number if it is one, and where the line's successor starts.
+    #[inline]
+    fn number_line(
+        &mut self,
+        input: &[u8],
+        too_long: ProtocolError,
+    ) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
+        let start = self.position;
+        let digit = |byte: u8| i64::from(byte - b'0');
+        // Nearly every length has one or two digits.
+        match input[start..] {
+            [b'$' | b'*', ones @ b'0'..=b'9', b'\r', _, ..] => {
+                return Ok(Some((Some(digit(ones)), start + 4)));
+            }
+            [b'$' | b'*', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
+                return Ok(Some((Some(digit(tens) * 10 + digit(ones)), start + 5)));
+            }
+            _ => {}
+        }
+        let end = self.find_line_end(input, b'\r', too_long)?.filter(|end| end + 1 < input.len());
+        Ok(end.map(|end| (input.get(start + 1..end).and_then(parse_integer), end + 2)))
+    }
+
+    fn find_line_end(
+        &mut self,
+        input: &[u8],
+        terminator: u8,
+        too_long: ProtocolError,
+    ) -> Result<Option<usize>, ProtocolError> {
+        let from = self.searched.max(self.position);
+        let end = memchr::memchr(terminator, &input[from..]).map(|offset| from + offset);
+        self.searched = end.unwrap_or(input.len());
+        if self.searched - self.position > MAX_LINE_LEN { Err(too_long) } else { Ok(end) }
+    }
+
+    fn parse_inline(&mut self, input: &[u8]) -> Result<Parsed<'_>, ProtocolError> {
+        let Some(end) = self.find_line_end(input, b'\n', ProtocolError::InlineTooLong)? else {
+            return Ok(Parsed::Incomplete);
+        };
+        self.inline.clear();
+        for word in words::split(&input[..end]).map_err(|_| ProtocolError::UnbalancedQuotes)? {
+            let start = self.inline.len();
+            self.inline.extend_from_slice(&word);
+            self.spans.push(Span { start, end: self.inline.len() });
+        }
+        self.finish();
+        let request = Request { bytes: &self.inline, spans: &self.spans };
+        Ok(Parsed::Complete { request, len: end + 1 })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::resp::{write_bulk, write_header};
+
+    const LIMITS: Limits = Limits { max_bulk_len: 1 << 20, authenticated: true };
+
+    type Outcome = (Vec<Vec<Vec<u8>>>, Option<ProtocolError>);
+
+    /// Parses `stream` as it would arrive in pieces of the sizes that `piece_len` draws.
+    fn parse_in_pieces(
+        stream: &[u8],
+        limits: Limits,
+        mut piece_len: impl FnMut() -> usize,
+    ) -> Outcome {
+        let (mut parser, mut requests) = (Parser::default(), Vec::new());
+        let (mut start, mut arrived) = (0, 0);
+        loop {
+            match parser.parse(&stream[start..arrived], limits) {
+                Ok(Parsed::Complete { request, len }) => {
+                    requests.push(request.iter().map(<[u8]>::to_vec).collect());
+                    start += len;
+                }
+                Ok(Parsed::Incomplete) if arrived == stream.len() => return (requests, None),
+                Ok(Parsed::Incomplete) => arrived = stream.len().min(arrived + piece_len()),
+                Err(error) => return (requests, Some(error)),
+            }
+        }
+    }
+
+    fn parse_whole(stream: &[u8], limits: Limits) -> Outcome {
+        parse_in_pieces(stream, limits, || stream.len())
+    }
+
+    #[test]
+    fn requests_survive_any_split() {
+        let mut rng = fastrand::Rng::with_seed(4);
+        for _ in 0..300 {
+            let (mut stream, mut expected) = (Vec::new(), Vec::new());
+            for _ in 0..rng.usize(1..6) {
+                let request: Vec<Vec<u8>> = (0..rng.usize(..13))
+                    .map(|_| (0..rng.usize(..130)).map(|_| rng.u8(..)).collect())
+                    .collect();
+                if rng.bool() {
+                    write_header(&mut stream, b'*', request.len());
+                    request.iter().for_each(|argument| write_bulk(&mut stream, argument));
+                } else {
+                    let quoted: Vec<_> = request.iter().map(|word| words::quote(word)).collect();
+                    stream.extend(quoted.join(" ").bytes().chain(*b"\r\n"));
+                }
+                expected.push(request);
+            }
+            let longest = rng.usize(1..200);
+            assert_eq!(
+                parse_in_pieces(&stream, LIMITS, || rng.usize(1..=longest)),
+                (expected, None)
+            );
+        }
+    }
+
+    #[test]
+    fn the_verdict_on_garbage_does_not_depend_on_the_split() {
+        let mut rng = fastrand::Rng::with_seed(5);
+        let parts =
+            ["*", "$", "\r\n", "\r", "\n", "0", "1", "2", "-", "a", "\"", "*1\r\n", "$1\r\n"];
+        for _ in 0..30_000 {
+            let stream: String = (0..12).map(|_| parts[rng.usize(..parts.len())]).collect();
+            let whole = parse_whole(stream.as_bytes(), LIMITS);
+            assert_eq!(parse_in_pieces(stream.as_bytes(), LIMITS, || 1), whole, "{stream:?}");
+        }
+    }
+
+    #[test]
+    fn malformed_requests_get_the_errors_of_redis() {
+        let endless = "1".repeat(MAX_LINE_LEN + 1);
+        let cases = [
+            ("*x\r\n".to_owned(), "invalid multibulk length"),
+            ("*2147483648\r\n".to_owned(), "invalid multibulk length"),
+            ("*1\r\n:1\r\n".to_owned(), "expected '$', got ':'"),
+            ("*1\r\n$-1\r\n".to_owned(), "invalid bulk length"),
+            ("*1\r\n$01\r\n".to_owned(), "invalid bulk length"),
+            ("*1\r\n$1048577\r\n".to_owned(), "invalid bulk length"),
+            ("echo \"a\r\n".to_owned(), "unbalanced quotes in request"),
+            (endless.clone(), "too big inline request"),
+            (format!("*{endless}"), "too big mbulk count string"),
+            (format!("*1\r\n${endless}"), "too big bulk count string"),
+        ];
+        for (stream, cause) in cases {
+            let error = parse_whole(stream.as_bytes(), LIMITS).1.map(|error| error.to_string());
+            assert_eq!(error, Some(format!("Protocol error: {cause}")));
+        }
+    }
+
+    #[test]
+    fn limits_are_smaller_before_auth() {
+        let error = |stream| parse_whole(stream, Limits { authenticated: false, ..LIMITS }).1;
+        assert_eq!(error(b"*10\r\n$16384\r\n"), None);
+        assert_eq!(error(b"*11\r\n"), Some(ProtocolError::CountTooLargeBeforeAuth));
+        assert_eq!(error(b"*1\r\n$16385\r\n"), Some(ProtocolError::LengthTooLargeBeforeAuth));
+    }
+
+    #[test]
+    fn a_declared_count_allocates_nothing() {
+        let mut parser = Parser::default();
+        assert!(matches!(
+            parser.parse(b"*2147483647\r\n$9999\r\n", LIMITS),
+            Ok(Parsed::Incomplete)
+        ));
+        assert_eq!(parser.memory_usage(), 0);
+    }
+
+    #[test]
+    fn finished_arguments_are_not_read_again() {
+        let mut parser = Parser::default();
+        assert!(matches!(parser.parse(b"*2\r\n$1\r\na\r\n$1", LIMITS), Ok(Parsed::Incomplete)));
+        let resumed = parser.parse(b"*!!!!!!!a!!$1\r\nb\r\n", LIMITS);
+        let Ok(Parsed::Complete { request, .. }) = resumed else { panic!("{resumed:?}") };
+        assert_eq!(request.iter().collect::<Vec<_>>(), [b"a", b"b"]);
+    }
+}

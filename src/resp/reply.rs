@@ -1,0 +1,242 @@
+//! Writes replies in the protocol that the client chose.
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2,
+    Resp3,
+}
+
+impl Protocol {
+    pub fn version(self) -> u8 {
+        self.pick(2, 3)
+    }
+
+    /// The type mark of a frame that no request asked for.
+    pub fn push_mark(self) -> u8 {
+        self.pick(b'*', b'>')
+    }
+
+    fn pick<T>(self, resp2: T, resp3: T) -> T {
+        match self {
+            Self::Resp2 => resp2,
+            Self::Resp3 => resp3,
+        }
+    }
+}
+
+/// Appends a line made of a type mark and a length.
+#[inline]
+pub fn write_header(buffer: &mut Vec<u8>, mark: u8, len: usize) {
+    let digit = |value: usize| b'0' + (value % 10) as u8;
+    match len {
+        0..10 => buffer.extend_from_slice(&[mark, digit(len), b'\r', b'\n']),
+        10..100 => buffer.extend_from_slice(&[mark, digit(len / 10), digit(len), b'\r', b'\n']),
+        _ => write_line(buffer, mark, itoa::Buffer::new().format(len).as_bytes()),
+    }
+}
+
+#[inline]
+pub fn write_bulk(buffer: &mut Vec<u8>, bytes: &[u8]) {
+    // One reservation, or the final CRLF could double the buffer just after a large value.
+    buffer.reserve(bytes.len() + "$18446744073709551615\r\n\r\n".len());
+    write_header(buffer, b'$', bytes.len());
+    buffer.extend_from_slice(bytes);
+    buffer.extend_from_slice(b"\r\n");
+}
+
+#[inline]
+fn write_line(buffer: &mut Vec<u8>, mark: u8, text: &[u8]) {
+    buffer.push(mark);
+    buffer.extend_from_slice(text);
+    buffer.extend_from_slice(b"\r\n");
+}
+
+/// Replies under construction. An aggregate is its header, followed by its elements.
+#[derive(Default)]
+pub struct Reply {
+    pub protocol: Protocol,
+    buffer: Vec<u8>,
+}
+
+impl Reply {
+    pub fn len(&self) -> usize {
+        self.buffer.len()
+    }
+
+    /// Takes back what was written since [`len`](Self::len) was `len`.
+    pub fn truncate(&mut self, len: usize) {
+        self.buffer.truncate(len);
+    }
+
+    /// The encoded bytes, for whoever sends them.
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.buffer
+    }
+
+    #[inline]
+    pub fn ok(&mut self) {
+        self.buffer.extend_from_slice(b"+OK\r\n");
+    }
+
+    pub fn status(&mut self, text: &str) {
+        self.single_line(b'+', text.as_bytes());
+    }
+
+    /// `text` starts with the error's code.
+    pub fn error(&mut self, text: &[u8]) {
+        self.single_line(b'-', text);
+    }
+
+    /// Blanks out line breaks, with which text from a client could forge a reply.
+    fn single_line(&mut self, mark: u8, text: &[u8]) {
+        self.buffer.push(mark);
+        self.buffer
+            .extend(text.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte }));
+        self.buffer.extend_from_slice(b"\r\n");
+    }
+
+    #[inline]
+    pub fn integer(&mut self, value: i64) {
+        match usize::try_from(value) {
+            Ok(count) => self.count(count),
+            Err(_) => {
+                write_line(&mut self.buffer, b':', itoa::Buffer::new().format(value).as_bytes())
+            }
+        }
+    }
+
+    /// An integer reply, from a length or a number of things.
+    #[inline]
+    pub fn count(&mut self, count: usize) {
+        write_header(&mut self.buffer, b':', count);
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        write_bulk(&mut self.buffer, bytes.as_ref());
+    }
+
+    pub fn bulk_integer(&mut self, value: impl itoa::Integer) {
+        self.bulk(itoa::Buffer::new().format(value));
+    }
+
+    #[inline]
+    pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    pub fn null(&mut self) {
+        self.buffer.extend_from_slice(self.protocol.pick(&b"$-1\r\n"[..], b"_\r\n"));
+    }
+
+    /// Text for people, which `redis-cli` prints unquoted.
+    pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
+        let text = text.as_ref();
+        if self.protocol == Protocol::Resp2 {
+            return self.bulk(text);
+        }
+        write_header(&mut self.buffer, b'=', "txt:".len() + text.len());
+        for part in [b"txt:", text, b"\r\n"] {
+            self.buffer.extend_from_slice(part);
+        }
+    }
+
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        write_header(&mut self.buffer, b'*', len);
+    }
+
+    pub fn set(&mut self, len: usize) {
+        write_header(&mut self.buffer, self.protocol.pick(b'*', b'~'), len);
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        let (mark, len) = self.protocol.pick((b'*', 2 * pairs), (b'%', pairs));
+        write_header(&mut self.buffer, mark, len);
+    }
+
+    pub fn push(&mut self, len: usize) {
+        write_header(&mut self.buffer, self.protocol.push_mark(), len);
+    }
+
+    /// An array of bulk strings.
+    pub fn bulks(&mut self, items: impl IntoIterator<Item: AsRef<[u8]>>) {
+        let items = items.into_iter();
+        match items.size_hint() {
+            (len, Some(most)) if len == most => {
+                self.array(len);
+                items.for_each(|item| self.bulk(item));
+            }
+            _ => self.counted(Self::array, |reply| items.map(|item| reply.bulk(item)).count()),
+        }
+    }
+
+    /// An aggregate whose length is known only once `elements` has written them and returned it.
+    pub fn counted(
+        &mut self,
+        header: fn(&mut Self, usize),
+        elements: impl FnOnce(&mut Self) -> usize,
+    ) {
+        let start = self.len();
+        let len = elements(self);
+        let end = self.len();
+        header(self, len);
+        let header_len = self.len() - end;
+        self.buffer[start..].rotate_right(header_len);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn encode(protocol: Protocol, write: impl Fn(&mut Reply)) -> String {
+        let mut reply = Reply { protocol, buffer: Vec::new() };
+        write(&mut reply);
+        String::from_utf8(reply.buffer).unwrap()
+    }
+
+    #[test]
+    fn resp3_types_fall_back_to_resp2() {
+        let write = |reply: &mut Reply| {
+            reply.map(1);
+            reply.set(0);
+            reply.null();
+            reply.push(1);
+            reply.verbatim("hi");
+        };
+        assert_eq!(encode(Protocol::Resp2, write), "*2\r\n*0\r\n$-1\r\n*1\r\n$2\r\nhi\r\n");
+        assert_eq!(encode(Protocol::Resp3, write), "%1\r\n~0\r\n_\r\n>1\r\n=6\r\ntxt:hi\r\n");
+    }
+
+    #[test]
+    fn integers_of_every_width_are_decimal() {
+        for value in (-120..120).chain([i64::MIN, i64::MAX]) {
+            assert_eq!(
+                encode(Protocol::Resp2, |reply| reply.integer(value)),
+                format!(":{value}\r\n")
+            );
+        }
+    }
+
+    #[test]
+    fn an_error_stays_on_one_line() {
+        assert_eq!(
+            encode(Protocol::Resp2, |reply| reply.error(b"ERR a\r\n+OK")),
+            "-ERR a  +OK\r\n"
+        );
+    }
+
+    #[test]
+    fn a_late_header_goes_before_its_elements() {
+        let write = |reply: &mut Reply| {
+            reply.ok();
+            reply.bulks(["a", "", "b"].into_iter().filter(|item| !item.is_empty()));
+        };
+        assert_eq!(encode(Protocol::Resp2, write), "+OK\r\n*2\r\n$1\r\na\r\n$1\r\nb\r\n");
+    }
+}

@@ -1,0 +1,236 @@
+//! From the command line to a running loop, and from its end to the exit.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::{env, fs, process};
+
+use log::{error, info, warn};
+
+use super::{Server, supervisor};
+use crate::client::{Clients, Slot};
+use crate::clock::Clock;
+use crate::commands::{self, CommandTable, Context, Instance};
+use crate::config::{self, Config, Invocation, Sources, Supervised};
+use crate::net::{self, Listeners, Poller};
+use crate::os::{self, allocator};
+use crate::{HERALD_VERSION, REDIS_VERSION, logging};
+
+const DEFAULT_PID_FILE: &str = "/var/run/redis.pid";
+
+/// Runs `herald-server` with these command-line arguments, the program's name left out.
+///
+/// It takes over the process: the logger, signals, the working directory and, with `daemonize`, a
+/// fork. Call it once, from `main`.
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+    allocator::claim_thread();
+    let result = match config::parse_arguments(arguments) {
+        Invocation::Help => print(config::USAGE.trim_end()),
+        Invocation::Version => print(&format!(
+            "Redis server v={REDIS_VERSION} sha=00000000:0 malloc={} bits={} build=0 herald={HERALD_VERSION}",
+            allocator::name(),
+            usize::BITS
+        )),
+        Invocation::Check(sources) => load(&sources).and_then(|(config, _)| {
+            let note = note_without_effect(&config).map(|note| note + "\n").unwrap_or_default();
+            print(&format!("{note}The configuration is valid."))
+        }),
+        Invocation::Serve(sources) => load(&sources)
+            .map_err(|problems| format!("\n{}\n{problems}", config::FATAL_BANNER))
+            .and_then(|(config, commands)| serve(config, commands)),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(message) => {
+            let _ = writeln!(io::stderr(), "{message}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn print(text: &str) -> Result<(), String> {
+    writeln!(io::stdout(), "{text}").map_err(|error| error.to_string())
+}
+
+/// Fails with every problem found.
+fn load(sources: &Sources) -> Result<(Config, CommandTable), String> {
+    let config = config::load(sources).map_err(|problems| {
+        problems.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n")
+    })?;
+    let mut commands = commands::command_table();
+    let mut problems = Vec::new();
+    for rename in &config.renamed_commands {
+        if let Err(reason) = commands.rename(&rename.from, &rename.to) {
+            problems.push(format!("{}\n{reason}", rename.origin));
+        }
+    }
+    if problems.is_empty() { Ok((config, commands)) } else { Err(problems.join("\n")) }
+}
+
+fn note_without_effect(config: &Config) -> Option<String> {
+    let names = config.without_effect();
+    (!names.is_empty())
+        .then(|| format!("These directives have no effect in Herald: {}", names.join(", ")))
+}
+
+fn serve(config: Config, commands: CommandTable) -> Result<(), String> {
+    let executable = env::current_exe().unwrap_or_default();
+    env::set_current_dir(&config.dir)
+        .map_err(|error| format!("Can't chdir to '{}': {error}", config.dir.display()))?;
+    logging::init(&config).map_err(|error| {
+        format!(
+            "Can't open the log file '{}': {error}",
+            config.logfile.clone().unwrap_or_default().display()
+        )
+    })?;
+    let log_failure = |message: String| {
+        error!("{message}");
+        message
+    };
+    let mut server = init_server(config, commands, executable).map_err(log_failure)?;
+    let pid_file = write_pid_file(&server.cx);
+    announce_ready(&server.cx);
+    let result = server.run_loop();
+    shut_down(&server.cx, pid_file.as_deref());
+    // Freeing every client and subscription one by one would only delay the exit.
+    std::mem::forget(server);
+    result.map_err(|error| log_failure(format!("Polling failed: {error}")))
+}
+
+fn init_server(
+    mut config: Config,
+    commands: CommandTable,
+    executable: PathBuf,
+) -> Result<Server, String> {
+    let supervisor = supervisor::detect(config.supervised);
+    fit_maxclients(&mut config)?;
+    if config.disable_thp {
+        os::process::disable_transparent_huge_pages();
+    }
+    let no_poll = |error| format!("Failed creating the event loop: {error}");
+    let poller = Poller::new().map_err(no_poll)?;
+    let registry = poller.registry().map_err(no_poll)?;
+    let mut listeners = Listeners::new(registry.clone());
+    listen(&mut listeners, &config)?;
+    // Only now, so that whoever started the server sees a taken port in the exit status.
+    if config.daemonize && supervisor == Supervised::No {
+        os::process::daemonize().map_err(|error| format!("Can't daemonize: {error}"))?;
+    }
+
+    let clock = Clock::default();
+    let instance = Instance {
+        run_id: random_id(),
+        replication_id: random_id(),
+        started: clock.now(),
+        started_unix_s: clock.unix_time().as_secs(),
+        executable,
+        supervisor,
+        startup_memory: 0,
+        largest_input: Default::default(),
+        largest_output: Default::default(),
+        http_warning_minute: None,
+        shutdown_requested: false,
+    };
+    let cx = Context {
+        caller: Slot::default(),
+        reply: Default::default(),
+        clients: Clients::new(registry),
+        pubsub: Default::default(),
+        listeners,
+        config,
+        commands,
+        clock,
+        stats: Default::default(),
+        instance,
+    };
+    let mut server = Server::new(cx, poller);
+    server.cx.instance.startup_memory = allocator::used_memory();
+    Ok(server)
+}
+
+/// Forty hexadecimal digits, from the keys that the standard library draws from the system.
+fn random_id() -> String {
+    use std::hash::{BuildHasher, RandomState};
+    (0..5).map(|part| format!("{:08x}", RandomState::new().hash_one(part) as u32)).collect()
+}
+
+fn fit_maxclients(config: &mut Config) -> Result<(), String> {
+    let possible = net::make_room_for_clients(config.maxclients);
+    if possible == 0 {
+        return Err("Your current 'ulimit -n' is not enough for the server to start.".into());
+    }
+    if possible < config.maxclients {
+        warn!(
+            "You requested maxclients of {}. maxclients has been reduced to {possible} to \
+             compensate for low ulimit. If you need higher maxclients increase 'ulimit -n'.",
+            config.maxclients
+        );
+        config.maxclients = possible;
+    }
+    Ok(())
+}
+
+fn listen(listeners: &mut Listeners, config: &Config) -> Result<(), String> {
+    listeners.listen_tcp(&config.bind, config.port, config.tcp_backlog).map_err(|error| {
+        format!("Failed listening on port {} (tcp), aborting: {error}", config.port)
+    })?;
+    if let Some(path) = &config.unixsocket {
+        listeners
+            .listen_unix(path, config.unixsocketperm, config.tcp_backlog)
+            .map_err(|error| format!("Failed opening Unix socket '{}': {error}", path.display()))?;
+    }
+    if !listeners.has_tcp() && listeners.unix_path().is_none() {
+        return Err("Configured to not listen anywhere, exiting.".into());
+    }
+    Ok(())
+}
+
+/// Returns the file's path if it was written. As in Redis, failing to write it is not fatal.
+fn write_pid_file(cx: &Context) -> Option<PathBuf> {
+    let is_daemon = cx.config.daemonize && cx.instance.supervisor == Supervised::No;
+    let path = cx.config.pidfile.clone().or(is_daemon.then(|| DEFAULT_PID_FILE.into()))?;
+    let written =
+        fs::write(&path, format!("{}\n", process::id())).and_then(|()| std::path::absolute(&path));
+    written
+        .inspect_err(|error| warn!("Failed to write PID file '{}': {error}", path.display()))
+        .ok()
+}
+
+/// Test harnesses wait for the words of these lines.
+fn announce_ready(cx: &Context) {
+    let config = &cx.config;
+    info!(
+        "Herald {HERALD_VERSION} is starting, as Redis version={REDIS_VERSION}, PID: {}",
+        process::id()
+    );
+    match &config.file {
+        Some(path) => info!("Configuration loaded from {}", path.display()),
+        None => info!("No config file specified, using the default config."),
+    }
+    if let Some(note) = note_without_effect(config) {
+        info!("{note}");
+    }
+    info!("Running mode=standalone, port={}.", config.port);
+    info!("Server initialized");
+    if cx.listeners.has_tcp() {
+        info!("Ready to accept connections tcp");
+    }
+    if cx.listeners.unix_path().is_some() {
+        info!("Ready to accept connections unix");
+    }
+    supervisor::report_ready(cx.instance.supervisor);
+}
+
+fn shut_down(cx: &Context, pid_file: Option<&Path>) {
+    warn!("User requested shutdown...");
+    supervisor::report_stopping(cx.instance.supervisor);
+    for (path, what) in [(pid_file, "pid file"), (cx.listeners.unix_path(), "unix socket file")] {
+        let Some(path) = path else { continue };
+        info!("Removing the {what}.");
+        if let Err(error) = fs::remove_file(path) {
+            warn!("Error removing the {what}: {error}");
+        }
+    }
+    warn!("Redis is now ready to exit, bye bye...");
+}

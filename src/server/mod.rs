@@ -1,0 +1,156 @@
+//! The loop: poll, read and execute, cron when due, then write.
+
+mod accept;
+mod cron;
+mod launch;
+mod requests;
+mod supervisor;
+
+use std::io;
+use std::time::{Duration, Instant};
+
+pub use launch::run;
+use log::{debug, warn};
+
+use crate::client::{Handle, Lifecycle, Slot};
+use crate::commands::Context;
+use crate::net::{Event, Poller};
+
+struct Server {
+    cx: Context,
+    poller: Poller,
+    acceptor: accept::Acceptor,
+    reader: requests::Reader,
+    cron: cron::Cron,
+    /// The clients being served in this step. It is kept for its allocation.
+    batch: Vec<Handle>,
+}
+
+impl Server {
+    fn new(cx: Context, poller: Poller) -> Self {
+        let cron = cron::Cron::new(cx.clock.now());
+        Self {
+            cx,
+            poller,
+            acceptor: Default::default(),
+            reader: Default::default(),
+            cron,
+            batch: Vec::new(),
+        }
+    }
+
+    /// Returns when a shutdown has been requested.
+    fn run_loop(&mut self) -> io::Result<()> {
+        while !self.cx.instance.shutdown_requested {
+            self.poll()?;
+            self.cx.clock.sync();
+            let woke = self.cx.clock.now();
+            self.acceptor.accept_clients(&mut self.cx);
+            self.serve_readers();
+            if self.cron.run_if_due(&mut self.cx) {
+                self.acceptor.retry();
+            }
+            self.before_sleep();
+            self.cx.stats.loop_cycles += 1;
+            self.cx.stats.loop_time += self.cx.clock.tick() - woke;
+        }
+        Ok(())
+    }
+
+    /// Only notes what is ready. No client is added or freed before all events have been read, so
+    /// none can be meant for an earlier client in the same slot.
+    fn poll(&mut self) -> io::Result<()> {
+        let timeout = self.sleep_time(self.cx.clock.now());
+        let Self { cx, acceptor, .. } = self;
+        self.poller.wait(timeout, |event| match event {
+            Event::Incoming => acceptor.notify(),
+            Event::Signal(signal) => handle_signal(cx, signal),
+            Event::Connection { key, readable, writable, peer_closed } => {
+                let slot = Slot::new(key);
+                cx.clients[slot].connection.set_ready(readable, writable, peer_closed);
+                if readable {
+                    cx.clients.schedule_read(slot);
+                }
+                if writable {
+                    cx.clients.schedule_write(slot);
+                }
+            }
+        })
+    }
+
+    fn sleep_time(&self, now: Instant) -> Duration {
+        if self.cx.clients.has_scheduled_work() || self.acceptor.has_work() {
+            return Duration::ZERO;
+        }
+        self.cron.due() - now
+    }
+
+    /// Gives one turn to each client with input.
+    fn serve_readers(&mut self) {
+        self.cx.clients.take_read_queue(&mut self.batch);
+        for handle in self.batch.drain(..) {
+            if let Some(slot) = self.cx.clients.dequeue_read(handle) {
+                self.reader.serve(&mut self.cx, slot);
+            }
+        }
+    }
+
+    /// Writes last, so that everything that a turn produced for a client leaves in one system call.
+    fn before_sleep(&mut self) {
+        self.cx.stats.note_memory();
+        self.cx.clients.take_write_queue(&mut self.batch);
+        for handle in self.batch.drain(..) {
+            if let Some(slot) = self.cx.clients.dequeue_write(handle) {
+                write_to_client(&mut self.cx, slot);
+            }
+        }
+    }
+}
+
+fn handle_signal(cx: &mut Context, signal: libc::c_int) {
+    let name = match signal {
+        libc::SIGTERM => "SIGTERM",
+        libc::SIGINT => "SIGINT",
+        _ => return,
+    };
+    warn!("Received {name} scheduling shutdown...");
+    cx.instance.shutdown_requested = true;
+}
+
+fn write_to_client(cx: &mut Context, slot: Slot) {
+    let could_be_limited = cx.clients[slot].limited_output_len() > 0;
+    if could_be_limited {
+        cx.enforce_output_limit(slot);
+    }
+    let client = &cx.clients[slot];
+    if client.lifecycle != Lifecycle::CloseNow
+        && !client.output.is_empty()
+        && client.connection.is_writable()
+    {
+        match cx.clients.write(slot) {
+            Ok(len) => note_written(cx, slot, len),
+            Err(error) => {
+                debug!("Error writing to client: {error}");
+                return cx.free_client(slot);
+            }
+        }
+        if could_be_limited {
+            // If the output has drained, this resets the soft limit's timer.
+            cx.enforce_output_limit(slot);
+        }
+    }
+    let client = &cx.clients[slot];
+    match (client.lifecycle, client.output.is_empty()) {
+        (Lifecycle::CloseNow, _) | (Lifecycle::CloseAfterReply, true) => cx.free_client(slot),
+        (_, false) if client.connection.is_writable() => cx.clients.schedule_write(slot),
+        _ => {}
+    }
+}
+
+fn note_written(cx: &mut Context, slot: Slot, len: usize) {
+    cx.stats.writes += 1;
+    cx.stats.net_output_bytes += len as u64;
+    if len > 0 {
+        cx.clients[slot].last_interaction = cx.clock.now();
+    }
+}

@@ -1,0 +1,131 @@
+//! One client's turn: read once, then parse and execute.
+
+use log::{debug, warn};
+
+use crate::client::{Lifecycle, Slot};
+use crate::commands::{self, Context, Error};
+use crate::net::{Chunk, Input, Received};
+use crate::resp::{Limits, Parsed, Parser, ProtocolError};
+
+/// A turn ends once this much input has been executed. It is also the size of one read.
+const INPUT_BUDGET: usize = 64 * 1024;
+/// A turn also ends once its replies are this long, so that they can leave before more are made.
+const OUTPUT_BUDGET: usize = 1024 * 1024;
+
+/// The buffer and parser that all clients use in turn.
+pub struct Reader {
+    buffer: Box<[u8]>,
+    parser: Parser,
+}
+
+impl Default for Reader {
+    fn default() -> Self {
+        Self { buffer: vec![0; INPUT_BUDGET].into(), parser: Parser::default() }
+    }
+}
+
+impl Reader {
+    pub fn serve(&mut self, cx: &mut Context, slot: Slot) {
+        // What has arrived already is executed before more is read, so TCP holds the sender back.
+        let client = &mut cx.clients[slot];
+        let mut len = 0;
+        if !client.has_requests_left && client.connection.is_readable() {
+            match client.connection.read(&mut self.buffer) {
+                Ok(Received::Bytes(received)) => len = received,
+                Ok(Received::Nothing) => return,
+                Ok(Received::EndOfStream) => {
+                    debug!("Client closed connection {}", cx.describe_client(slot));
+                    return cx.free_client(slot);
+                }
+                Err(error) => {
+                    debug!("Reading from client: {error}");
+                    return cx.free_client(slot);
+                }
+            }
+            cx.stats.reads += 1;
+            cx.stats.net_input_bytes += len as u64;
+        }
+        client.last_interaction = cx.clock.tick();
+        self.execute_input(cx, slot, len);
+
+        let client = &cx.clients[slot];
+        if client.has_requests_left || client.connection.is_readable() {
+            cx.clients.schedule_read(slot);
+        }
+    }
+
+    /// Executes what the client had left over, followed by the first `len` bytes of the buffer.
+    fn execute_input(&mut self, cx: &mut Context, slot: Slot, len: usize) {
+        let received = &self.buffer[..len];
+        let left_over = match cx.clients[slot].input.take() {
+            None => {
+                let consumed = execute(cx, slot, &mut self.parser, received);
+                let rest = &received[consumed..];
+                (!rest.is_empty())
+                    .then(|| Box::new(Input::new(rest, std::mem::take(&mut self.parser))))
+            }
+            Some(mut input) => {
+                input.extend(received);
+                if input.len() > cx.config.client_query_buffer_limit {
+                    cx.clients[slot].input = Some(input);
+                    warn!(
+                        "Closing client that reached max query buffer length: {}",
+                        cx.describe_client(slot)
+                    );
+                    return cx.close_soon(slot);
+                }
+                let (parser, bytes) = input.parts();
+                let consumed = execute(cx, slot, parser, bytes);
+                input.consume(consumed);
+                (input.len() > 0).then_some(input)
+            }
+        };
+        let client = &mut cx.clients[slot];
+        client.input = left_over.filter(|_| client.lifecycle == Lifecycle::Open);
+        client.has_requests_left &= client.input.is_some();
+    }
+}
+
+/// Executes requests from the start of `bytes`, and returns how many bytes they took.
+fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> usize {
+    cx.begin_batch(slot);
+    cx.client().has_requests_left = false;
+    let output_limit = cx.client().output.len() + OUTPUT_BUDGET;
+    let mut consumed = 0;
+    while consumed < bytes.len()
+        && cx.client().lifecycle == Lifecycle::Open
+        && !cx.instance.shutdown_requested
+    {
+        if consumed >= INPUT_BUDGET || cx.client().output.len() >= output_limit {
+            cx.client().has_requests_left = true;
+            break;
+        }
+        let limits = Limits {
+            max_bulk_len: cx.config.proto_max_bulk_len,
+            authenticated: !cx.must_authenticate(),
+        };
+        match parser.parse(&bytes[consumed..], limits) {
+            Ok(Parsed::Complete { request, len }) => {
+                consumed += len;
+                if !request.is_empty() {
+                    commands::process_command(cx, request);
+                }
+            }
+            Ok(Parsed::Incomplete) => break,
+            Err(error) => refuse_protocol_error(cx, error),
+        }
+        if cx.reply.len() >= Chunk::FULL_LEN {
+            cx.commit_replies();
+            cx.enforce_output_limit(slot);
+        }
+    }
+    cx.end_batch();
+    consumed
+}
+
+#[cold]
+fn refuse_protocol_error(cx: &mut Context, error: ProtocolError) {
+    debug!("{error}, from client: {}", cx.describe_client(cx.caller));
+    commands::reply_with_error(cx, Error::new(error.message()));
+    cx.client().lifecycle = Lifecycle::CloseAfterReply;
+}

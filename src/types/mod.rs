@@ -1,0 +1,3 @@
+//! Pure data structures. They know nothing of clients, replies or the clock.
+
+pub mod table;
