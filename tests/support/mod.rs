@@ -1,0 +1,43 @@
+//! The harness of `tests/server` and `tests/interop`.
+//!
+//! ```ignore
+//! let server = Server::with("--maxclients 5");
+//! let [mut subscriber, mut publisher] = server.clients();
+//! subscriber.answers("SUBSCRIBE news", "[subscribe news :1]"); // in the notation of `Value`
+//! publisher.check("PUBLISH news \"a b\"", ":1\r\n");           // in bytes
+//! subscriber.receives("[message news \"a b\"]");
+//! ```
+//!
+//! | Variable | Effect |
+//! |---|---|
+//! | `HERALD_TEST_SERVER` | Tests this program instead, to confirm expectations on a real Redis. |
+//! | `HERALD_TEST_SEED` | Replaces the seed of the random tests. |
+
+// Each of the two test binaries uses only a part.
+#![allow(dead_code, unused_imports)]
+
+mod client;
+mod fields;
+mod launch;
+pub mod os;
+mod port;
+mod request;
+mod seed;
+mod server;
+mod value;
+mod wait;
+
+pub use client::Client;
+pub use fields::Fields;
+pub use launch::{Launch, require_tool};
+pub use port::Port;
+pub use request::{Request, words};
+pub use seed::{random_bytes, seeded_rng};
+pub use server::{Exit, Server};
+pub use value::Value;
+pub use wait::{PATIENCE, wait_for, wait_until};
+
+#[track_caller]
+pub fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in:\n{text}");
+}

@@ -1,0 +1,26 @@
+//! The system calls that the standard library lacks.
+
+#![allow(unsafe_code)]
+
+use std::{io, ptr};
+
+pub fn send_signal(pid: u32, signal: libc::c_int) -> io::Result<()> {
+    assert_ne!(pid, 0, "0 would mean the whole process group");
+    // SAFETY: `kill` touches no memory.
+    check(unsafe { libc::kill(pid.try_into().unwrap(), signal) })
+}
+
+/// Changes the soft limit of a running process.
+pub fn set_open_file_limit(pid: u32, soft: u64) -> io::Result<()> {
+    let pid = pid.try_into().unwrap();
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: one pointer is null, which is allowed, and the other is to a live `rlimit`.
+    check(unsafe { libc::prlimit(pid, libc::RLIMIT_NOFILE, ptr::null(), &mut limit) })?;
+    limit.rlim_cur = soft;
+    // SAFETY: as above.
+    check(unsafe { libc::prlimit(pid, libc::RLIMIT_NOFILE, &limit, ptr::null_mut()) })
+}
+
+fn check(result: libc::c_int) -> io::Result<()> {
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}

@@ -1,0 +1,17 @@
+//! Repeatable randomness.
+
+use fastrand::Rng;
+
+/// Prints the seed, which the test runner shows if the test fails.
+pub fn seeded_rng(default_seed: u64) -> Rng {
+    let chosen = std::env::var("HERALD_TEST_SEED").ok();
+    let seed = chosen.map_or(default_seed, |seed| seed.parse().expect("a seed is a number"));
+    println!("HERALD_TEST_SEED={seed}");
+    Rng::with_seed(seed)
+}
+
+pub fn random_bytes(rng: &mut Rng, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    rng.fill(&mut bytes);
+    bytes
+}
