@@ -1,4 +1,22 @@
-//! End-to-end tests.
+//! End-to-end tests of `herald-server`. They need no Redis; what they expect is Redis 7.2's answer.
 
 #[path = "../support/mod.rs"]
 mod support;
+
+mod auth;
+mod client;
+mod client_limits;
+mod command;
+mod config;
+mod connection;
+mod delivery;
+mod info;
+mod info_fields;
+mod input_limits;
+mod launch;
+mod listeners;
+mod logging;
+mod output_limits;
+mod process;
+mod protocol;
+mod subscriptions;
