@@ -1,4 +1,11 @@
-//! End-to-end tests.
+//! Tests with Debian's Redis: its tools as clients, and its server as the one to agree with.
 
 #[path = "../support/mod.rs"]
 mod support;
+
+mod command_table;
+mod debian_config;
+mod protected_mode;
+mod random_pubsub;
+mod tool;
+mod tools;

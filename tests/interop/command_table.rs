@@ -1,0 +1,30 @@
+//! Clients route and check requests by `COMMAND INFO`, so it has to agree with Redis's.
+
+use crate::support::{Launch, Server, Value};
+
+/// The arity, first key, last key and key step of the commands in which 7.2 differs from 7.0.
+const SINCE_7_2: &[(&str, [i64; 4])] = &[
+    ("client|setinfo", [4, 0, 0, 0]),
+    ("command|getkeys", [-3, 0, 0, 0]),
+    ("command|getkeysandflags", [-3, 0, 0, 0]),
+];
+
+fn shape(reply: &Value) -> Option<[i64; 4]> {
+    let Value::Array(fields) = &reply.items()[0] else { return None };
+    Some([1, 3, 4, 5].map(|field| fields[field].integer()))
+}
+
+#[test]
+fn every_command_has_the_arity_and_key_positions_of_redis() {
+    let (herald, redis) = (Server::start(), Launch::redis("").start());
+    let (mut herald, mut redis) = (herald.client(), redis.client());
+    let names: Vec<_> = herald.call("COMMAND LIST").items().iter().map(Value::text).collect();
+    assert!(names.iter().any(|name| name == "pubsub|numsub"), "{names:?}");
+    for name in &names {
+        let request = ["COMMAND", "INFO", name];
+        let changed = SINCE_7_2.iter().find(|row| row.0 == name).map(|row| row.1);
+        let expected = changed.or_else(|| shape(&redis.call(request)));
+        assert!(expected.is_some(), "Redis has no command {name}");
+        assert_eq!(shape(&herald.call(request)), expected, "{name}");
+    }
+}

@@ -1,0 +1,46 @@
+//! Protected mode needs a peer that is not on loopback. The server runs in a network namespace of
+//! its own, which has one such address and no way out, and `redis-cli` joins it there.
+
+use std::process::Command;
+
+use crate::support::{Launch, Server, assert_contains, require_tool};
+use crate::tool::Tool;
+
+const OUTSIDE: &str = "192.0.2.1";
+const LOOPBACK: &str = "127.0.0.1";
+
+fn start_isolated() -> Server {
+    require_tool("unshare", "util-linux");
+    require_tool("ip", "iproute2");
+    Launch::herald(&format!("--bind {LOOPBACK} {OUTSIDE}"))
+        .through(&["unshare", "--map-root-user", "--net"])
+        .after_shell(&format!("ip link set lo up && ip address add {OUTSIDE}/32 dev lo"))
+        .start()
+}
+
+fn cli(server: &Server, host: &str, arguments: &[&str]) -> String {
+    let mut command = Command::new(require_tool("nsenter", "util-linux"));
+    command
+        .args(["--target", &server.pid().to_string(), "--user", "--net", "--preserve-credentials"])
+        .arg(require_tool("redis-cli", "redis-tools"))
+        .args(["-h", host, "-p", &server.port.to_string()])
+        .args(arguments);
+    Tool::spawn(&mut command).finish().output
+}
+
+#[test]
+fn outsiders_are_denied_until_protected_mode_is_off() {
+    let server = start_isolated();
+    let denied = "DENIED Redis is running in protected mode";
+    assert_contains(&cli(&server, OUTSIDE, &["ping"]), denied);
+    assert_eq!(cli(&server, LOOPBACK, &["config", "set", "protected-mode", "no"]), "OK\n");
+    assert_eq!(cli(&server, OUTSIDE, &["ping"]), "PONG\n");
+}
+
+#[test]
+fn outsiders_may_log_in_once_there_is_a_password() {
+    let server = start_isolated();
+    assert_eq!(cli(&server, LOOPBACK, &["config", "set", "requirepass", "secret"]), "OK\n");
+    assert_contains(&cli(&server, OUTSIDE, &["ping"]), "NOAUTH");
+    assert_eq!(cli(&server, OUTSIDE, &["-a", "secret", "--no-auth-warning", "ping"]), "PONG\n");
+}
