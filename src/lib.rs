@@ -29,6 +29,7 @@ mod pubsub;
 mod resp;
 mod server;
 mod text;
+#[allow(dead_code)]
 mod types;
 
 pub use server::run;

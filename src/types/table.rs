@@ -1,4 +1,5 @@
-//! A hash table that grows and shrinks with no long pause.
+//! A hash table that grows and shrinks with no long pause, can be scanned meanwhile, and can be
+//! sampled.
 //!
 //! It is a directory of small SwissTable segments (extendible hashing). Every hash has a *position*
 //! on a line, and a segment holds the entries of one stretch of that line. A full segment splits
@@ -14,6 +15,8 @@ const BUCKET_BITS: u32 = 11;
 /// What a SwissTable of `1 << BUCKET_BITS` buckets holds.
 const SEGMENT_CAPACITY: usize = (1 << BUCKET_BITS) / 8 * 7;
 const POSITION_BITS: u32 = 22;
+/// With these, a cursor has 53 bits, and survives clients that keep it in a double.
+const GENERATION_BITS: u32 = 20;
 
 /// Hashes with a seed drawn once for each process.
 #[inline]
@@ -42,12 +45,44 @@ struct Segment<T> {
     start: u32,
     /// It covers one part in `1 << depth` of the line.
     depth: u32,
+    /// Rises whenever its entries may have changed buckets.
+    generation: u32,
+}
+
+/// Where a scan goes on: a segment, by its start and generation, and a bucket in it.
+struct Cursor {
+    position: u32,
+    generation: u32,
+    bucket: usize,
+}
+
+impl Cursor {
+    fn decode(cursor: u64) -> Self {
+        let field = |shift: u32, bits: u32| (cursor >> shift) as u32 & ((1 << bits) - 1);
+        Self {
+            bucket: field(0, BUCKET_BITS) as usize,
+            generation: field(BUCKET_BITS, GENERATION_BITS),
+            position: field(BUCKET_BITS + GENERATION_BITS, POSITION_BITS),
+        }
+    }
+
+    fn encode(self) -> u64 {
+        let generation = self.generation % (1 << GENERATION_BITS);
+        (u64::from(self.position) << GENERATION_BITS | u64::from(generation)) << BUCKET_BITS
+            | self.bucket as u64
+    }
 }
 
 impl<T> Segment<T> {
     fn width(&self) -> u32 {
         1 << (POSITION_BITS - self.depth)
     }
+}
+
+#[derive(Clone, Copy)]
+pub struct Location {
+    segment: usize,
+    bucket: usize,
 }
 
 /// A set of entries. As with [`HashTable`], the caller hashes and compares them; `rehash` must give
@@ -63,7 +98,7 @@ pub struct Table<T> {
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        let whole = Segment { entries: HashTable::new(), start: 0, depth: 0 };
+        let whole = Segment { entries: HashTable::new(), start: 0, depth: 0, generation: 0 };
         Self { segments: vec![whole], directory: vec![0], depth: 0, len: 0 }
     }
 }
@@ -84,6 +119,71 @@ impl<T> Table<T> {
     #[inline]
     pub fn find(&self, hash: u64, is_match: impl FnMut(&T) -> bool) -> Option<&T> {
         self.segments[self.segment_at(position_of(hash))].entries.find(hash, is_match)
+    }
+
+    #[inline]
+    pub fn find_mut(&mut self, hash: u64, is_match: impl FnMut(&T) -> bool) -> Option<&mut T> {
+        let index = self.segment_at(position_of(hash));
+        self.segments[index].entries.find_mut(hash, is_match)
+    }
+
+    /// Where the entry is, for [`at`](Self::at). It stays there until the next insertion or removal.
+    #[inline]
+    pub fn locate(&self, hash: u64, is_match: impl FnMut(&T) -> bool) -> Option<Location> {
+        let segment = self.segment_at(position_of(hash));
+        let bucket = self.segments[segment].entries.find_bucket_index(hash, is_match)?;
+        Some(Location { segment, bucket })
+    }
+
+    #[inline]
+    pub fn at(&mut self, location: Location) -> &mut T {
+        let entries = &mut self.segments[location.segment].entries;
+        entries.get_bucket_mut(location.bucket).expect("the table has not changed since `locate`")
+    }
+
+    /// An entry, each as likely as any other.
+    pub fn random(&self, rng: &mut fastrand::Rng) -> Option<&T> {
+        if self.is_empty() {
+            return None;
+        }
+        // Segments are all of one size, and merge when sparse, so a few draws are enough.
+        loop {
+            let entries = &self.segments[rng.usize(..self.segments.len())].entries;
+            if let Some(entry) = entries.get_bucket(rng.usize(..entries.num_buckets())) {
+                return Some(entry);
+            }
+        }
+    }
+
+    /// Visits about `count` entries, and returns the cursor to go on from. A scan starts and ends
+    /// with cursor 0. An entry that is in the table all that time is visited at least once.
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a T)) -> u64 {
+        let mut cursor = Cursor::decode(cursor);
+        let mut visited = 0;
+        loop {
+            let segment = &self.segments[self.segment_at(cursor.position)];
+            let buckets = segment.entries.num_buckets();
+            let is_unchanged = cursor.bucket == 0
+                || cursor.generation == segment.generation % (1 << GENERATION_BITS);
+            // A segment that has been rearranged is taken whole, so that a scan always advances.
+            let resumes =
+                is_unchanged && cursor.position == segment.start && buckets <= 1 << BUCKET_BITS;
+            for bucket in if resumes { cursor.bucket } else { 0 }..buckets {
+                let Some(entry) = segment.entries.get_bucket(bucket) else { continue };
+                if resumes && visited >= count.max(1) {
+                    return Cursor { generation: segment.generation, bucket, ..cursor }.encode();
+                }
+                visit(entry);
+                visited += 1;
+            }
+            cursor = Cursor { position: segment.start + segment.width(), generation: 0, bucket: 0 };
+            if cursor.position == 1 << POSITION_BITS {
+                return 0;
+            }
+            if visited >= count {
+                return cursor.encode();
+            }
+        }
     }
 
     /// Adds an entry that is not in the table yet.
@@ -124,6 +224,7 @@ impl<T> Table<T> {
     #[cold]
     fn make_room(&mut self, index: usize, rehash: &impl Fn(&T) -> u64) {
         let segment = &mut self.segments[index];
+        segment.generation = segment.generation.wrapping_add(1);
         let len = segment.entries.len();
         if len > SEGMENT_CAPACITY / 2 && segment.depth < POSITION_BITS {
             self.split(index, rehash);
@@ -172,6 +273,7 @@ impl<T> Table<T> {
             index = self.segment_at(start ^ width);
             let merged = &mut self.segments[index];
             (merged.start, merged.depth) = (start & !width, merged.depth - 1);
+            merged.generation = merged.generation.max(removed.generation).wrapping_add(1);
             for entry in removed.entries {
                 merged.entries.insert_unique(rehash(&entry), entry, rehash);
             }
@@ -179,7 +281,9 @@ impl<T> Table<T> {
         }
         (self.directory, self.depth) = (vec![0], 0);
         self.segments.shrink_to_fit();
-        self.segments[0].entries.shrink_to(2 * self.len, rehash);
+        let last = &mut self.segments[0];
+        last.generation = last.generation.wrapping_add(1);
+        last.entries.shrink_to(2 * self.len, rehash);
     }
 
     fn point_directory_at(&mut self, index: usize) {
@@ -225,5 +329,60 @@ mod tests {
             assert!(buckets.max() <= Some(1 << BUCKET_BITS));
         }
         assert_eq!(table.segments.len(), 1);
+    }
+
+    fn table_of(values: Range<u32>) -> Table<u32> {
+        let mut table = Table::default();
+        values.for_each(|value| _ = table.insert_unique(hash(&value), value, hash));
+        table
+    }
+
+    #[test]
+    fn a_scan_of_a_still_table_visits_each_entry_once() {
+        let (table, mut cursor, mut seen) = (table_of(0..10_000), 0, Vec::new());
+        loop {
+            let before = seen.len();
+            cursor = table.scan(cursor, 10, |&entry| seen.push(entry));
+            assert!(seen.len() - before <= 10 && cursor < 1 << 53);
+            if cursor == 0 {
+                break;
+            }
+        }
+        seen.sort_unstable();
+        assert_eq!(seen, (0..10_000).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn a_scan_misses_nothing_while_the_table_is_resized() {
+        let mut rng = fastrand::Rng::with_seed(10);
+        for lasting in [5, 100, 3_000].repeat(10) {
+            let (mut table, mut end) = (table_of(0..lasting), lasting);
+            let (mut cursor, mut seen) = (0, BTreeSet::new());
+            loop {
+                let target =
+                    if rng.bool() { end } else { lasting + (rng.u32(..20_000) >> rng.u32(..12)) };
+                (end..target).for_each(|value| _ = table.insert_unique(hash(&value), value, hash));
+                (target..end).for_each(|value| {
+                    _ = table.remove(hash(&value), |&entry| entry == value, hash)
+                });
+                end = target;
+                cursor =
+                    table.scan(cursor, 1 + lasting as usize / 20, |&entry| _ = seen.insert(entry));
+                if cursor == 0 {
+                    break;
+                }
+            }
+            assert_eq!(seen.range(..lasting).count(), lasting as usize);
+        }
+    }
+
+    #[test]
+    fn sampling_favours_no_part_of_the_line() {
+        let (table, mut rng) = (table_of(0..5_000), fastrand::Rng::with_seed(11));
+        let is_early = |entry: &&u32| position_of(hash(entry)) < 1 << (POSITION_BITS - 2);
+        let samples = (0..100_000).filter_map(|_| table.random(&mut rng));
+        let (sampled, present) =
+            (samples.filter(is_early).count(), table.iter().filter(is_early).count());
+        assert!(sampled.abs_diff(20 * present) < 600, "{sampled} for {present}");
     }
 }
