@@ -1,0 +1,400 @@
+//! Floating-point numbers as Redis reads and writes them on x86-64.
+
+use std::ops::Deref;
+
+use rustc_apfloat::ieee::{Double, X87DoubleExtended};
+use rustc_apfloat::{Float, Round};
+
+/// Reads a score or an increment: whatever C's `strtod` reads in full, but for NaN, leading blanks
+/// and numbers that overflow or underflow to zero.
+#[inline]
+pub fn parse_double(text: &[u8]) -> Option<f64> {
+    if let Some(integer) = super::number::parse_integer(text) {
+        return Some(integer as f64);
+    }
+    let numeral = Numeral::scan(text)?;
+    let value = numeral.to_double()?;
+    numeral.is_in_range(value == 0.0, value.is_infinite()).then_some(value)
+}
+
+/// Reads the bound of a score range. Unlike [`parse_double`], it skips leading blanks, stops at a
+/// NUL, takes nothing for zero, and lets a number overflow or underflow.
+pub fn parse_double_loosely(text: &[u8]) -> Option<f64> {
+    let text = &text[..memchr::memchr(0, text).unwrap_or(text.len())];
+    if text.is_empty() {
+        return Some(0.0);
+    }
+    let start = text.iter().position(|byte| !matches!(byte, b' ' | b'\t'..=b'\r'))?;
+    Numeral::scan(&text[start..])?.to_double()
+}
+
+/// A well-formed number other than NaN.
+struct Numeral<'a> {
+    is_negative: bool,
+    magnitude: Magnitude<'a>,
+}
+
+enum Magnitude<'a> {
+    Infinite,
+    Finite { radix: u32, whole: &'a [u8], fraction: &'a [u8], exponent: i64 },
+}
+
+impl<'a> Numeral<'a> {
+    /// No more digits than this, and no larger decimal exponent, can change how a number rounds.
+    const LIMIT: usize = 5 * 1024;
+
+    fn scan(text: &'a [u8]) -> Option<Self> {
+        let (is_negative, text) = split_sign(text);
+        if text.eq_ignore_ascii_case(b"inf") || text.eq_ignore_ascii_case(b"infinity") {
+            return Some(Self { is_negative, magnitude: Magnitude::Infinite });
+        }
+        let (radix, exponent_mark, text) = match text {
+            [b'0', b'x' | b'X', rest @ ..] => (16, b'p', rest),
+            _ => (10, b'e', text),
+        };
+        let (whole, text) = split_digits(text, radix);
+        let (fraction, text) = match text {
+            [b'.', rest @ ..] => split_digits(rest, radix),
+            _ => (&[][..], text),
+        };
+        let exponent = match text {
+            [] => 0,
+            [mark, rest @ ..] if mark.eq_ignore_ascii_case(&exponent_mark) => scan_exponent(rest)?,
+            _ => return None,
+        };
+        let magnitude = Magnitude::Finite { radix, whole, fraction, exponent };
+        (whole.len() + fraction.len() > 0).then_some(Self { is_negative, magnitude })
+    }
+
+    /// Whether a value that came out zero or infinite was written so.
+    fn is_in_range(&self, is_zero: bool, is_infinite: bool) -> bool {
+        let Magnitude::Finite { whole, fraction, .. } = self.magnitude else { return true };
+        !is_infinite && (!is_zero || whole.iter().chain(fraction).all(|&digit| digit == b'0'))
+    }
+
+    fn to_double(&self) -> Option<f64> {
+        let magnitude = match self.magnitude {
+            Magnitude::Finite { radix: 16, .. } => {
+                f64::from_bits(self.convert::<Double>()?.abs().to_bits() as u64)
+            }
+            _ => self.to_normal_form().parse().ok()?,
+        };
+        Some(if self.is_negative { -magnitude } else { magnitude })
+    }
+
+    fn convert<F: Float>(&self) -> Option<F> {
+        let magnitude = F::from_str_r(&self.to_normal_form(), Round::NearestTiesToEven).ok()?.value;
+        Some(if self.is_negative { -magnitude } else { magnitude })
+    }
+
+    /// The magnitude as `0.digits` and an exponent, both of bounded size, that rounds the same way.
+    fn to_normal_form(&self) -> String {
+        let Magnitude::Finite { radix, whole, fraction, exponent } = self.magnitude else {
+            return "inf".into();
+        };
+        let (prefix, mark, step, most_digits) =
+            if radix == 16 { ("0x0.", 'p', 4, 24) } else { ("0.", 'e', 1, Self::LIMIT) };
+        let digits = whole.iter().chain(fraction).map(|&digit| char::from(digit));
+        let zeros = digits.clone().take_while(|&digit| digit == '0').count();
+        let mut digits = digits.skip(zeros);
+        let mut text = String::with_capacity(32);
+        text.push_str(prefix);
+        text.extend(digits.by_ref().take(most_digits));
+        // The digits left out matter only to break a tie.
+        text.push(if digits.any(|digit| digit != '0') { '1' } else { '0' });
+        text.push(mark);
+        let exponent = exponent.saturating_add(step * (whole.len() as i64 - zeros as i64));
+        let limit = step * Self::LIMIT as i64;
+        text.push_str(itoa::Buffer::new().format(exponent.clamp(-limit, limit)));
+        text
+    }
+}
+
+fn split_sign(text: &[u8]) -> (bool, &[u8]) {
+    match text {
+        [sign @ (b'-' | b'+'), rest @ ..] => (*sign == b'-', rest),
+        _ => (false, text),
+    }
+}
+
+fn split_digits(text: &[u8], radix: u32) -> (&[u8], &[u8]) {
+    text.split_at(text.iter().take_while(|&&byte| char::from(byte).is_digit(radix)).count())
+}
+
+fn scan_exponent(text: &[u8]) -> Option<i64> {
+    let (is_negative, text) = split_sign(text);
+    let (digits @ [_, ..], []) = split_digits(text, 10) else { return None };
+    let append =
+        |sum: i64, digit: &u8| sum.saturating_mul(10).saturating_add((digit - b'0').into());
+    let magnitude = digits.iter().fold(0, append);
+    Some(if is_negative { -magnitude } else { magnitude })
+}
+
+/// The text of a double.
+#[derive(Clone, Copy, Default)]
+pub struct DoubleText {
+    bytes: [u8; 31],
+    len: u8,
+}
+
+impl DoubleText {
+    #[inline]
+    fn of(parts: &[&[u8]]) -> Self {
+        let mut text = Self::default();
+        for part in parts {
+            text.bytes[text.len.into()..][..part.len()].copy_from_slice(part);
+            text.len += part.len() as u8;
+        }
+        text
+    }
+}
+
+impl Deref for DoubleText {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.bytes[..self.len.into()]
+    }
+}
+
+impl AsRef<[u8]> for DoubleText {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+/// Writes a double as replies do: an integer plainly, anything else in the fewest digits that read
+/// back the same.
+pub fn format_double(value: f64) -> DoubleText {
+    const LARGEST_PLAIN_INTEGER: f64 = (1_u64 << 62) as f64;
+    let sign: &[u8] = if value.is_sign_negative() { b"-" } else { b"" };
+    let magnitude = value.abs();
+    if value.is_nan() {
+        DoubleText::of(&[b"nan"])
+    } else if value.is_infinite() {
+        DoubleText::of(&[sign, b"inf"])
+    } else if magnitude <= LARGEST_PLAIN_INTEGER && magnitude as i64 as f64 == magnitude {
+        DoubleText::of(&[sign, itoa::Buffer::new().format(magnitude as i64).as_bytes()])
+    } else {
+        let (digits, power) = shortest_digits(magnitude);
+        lay_out(sign, &digits, power)
+    }
+}
+
+/// Digits with no zero at either end, and the power of ten that the first of them stands for.
+fn shortest_digits(magnitude: f64) -> (DoubleText, i64) {
+    let mut buffer = ryu::Buffer::new();
+    let numeral = Numeral::scan(buffer.format_finite(magnitude).as_bytes());
+    let Some(Magnitude::Finite { whole, fraction, exponent, .. }) = numeral.map(|n| n.magnitude)
+    else {
+        unreachable!("ryu writes a finite numeral")
+    };
+    let all = DoubleText::of(&[whole, fraction]);
+    let start = all.iter().take_while(|&&digit| digit == b'0').count();
+    let end = all.iter().rposition(|&digit| digit != b'0').map_or(start, |last| last + 1);
+    (DoubleText::of(&[&all[start..end]]), exponent + whole.len() as i64 - start as i64 - 1)
+}
+
+fn lay_out(sign: &[u8], digits: &[u8], power: i64) -> DoubleText {
+    let zeros = |count: i64| &b"0000000"[..count as usize];
+    let decimals = digits.len() as i64 - 1 - power;
+    let is_plain = if decimals <= 0 { decimals >= -7 } else { decimals <= 6 || power.abs() <= 3 };
+    if !is_plain {
+        let (first, rest) = digits.split_at(1);
+        let point: &[u8] = if rest.is_empty() { b"" } else { b"." };
+        let mark = if power < 0 { b"e-" } else { b"e+" };
+        let mut buffer = itoa::Buffer::new();
+        DoubleText::of(&[sign, first, point, rest, mark, buffer.format(power.abs()).as_bytes()])
+    } else if decimals <= 0 {
+        DoubleText::of(&[sign, digits, zeros(-decimals)])
+    } else if power < 0 {
+        DoubleText::of(&[sign, b"0.", zeros(-power - 1), digits])
+    } else {
+        let (whole, fraction) = digits.split_at(power as usize + 1);
+        DoubleText::of(&[sign, whole, b".", fraction])
+    }
+}
+
+/// The 80-bit number in which `INCRBYFLOAT` and `HINCRBYFLOAT` add. It is never NaN.
+#[derive(Clone, Copy, Debug)]
+pub struct LongDouble(X87DoubleExtended);
+
+impl LongDouble {
+    pub const ZERO: Self = Self(X87DoubleExtended::ZERO);
+    const DECIMALS: usize = 17;
+
+    /// Reads what [`parse_double`] does, in a wider range, from less than 5 KiB of text.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        if text.len() >= Numeral::LIMIT {
+            return None;
+        }
+        if let Some(integer) = super::number::parse_integer(text) {
+            return Some(Self(X87DoubleExtended::from_i128(integer.into()).value));
+        }
+        let numeral = Numeral::scan(text)?;
+        let value: X87DoubleExtended = numeral.convert()?;
+        numeral.is_in_range(value.is_zero(), value.is_infinite()).then_some(Self(value))
+    }
+
+    pub fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
+    /// The sum, unless it is NaN or infinite.
+    pub fn checked_add(self, other: Self) -> Option<Self> {
+        Some(Self((self.0 + other.0).value)).filter(|sum| sum.is_finite())
+    }
+
+    /// Writes it with no exponent, rounded to 17 decimals, with no trailing zero.
+    pub fn to_bytes(self) -> Vec<u8> {
+        const UNIT_EXPONENT: i32 = 16383 + 63;
+        let bits = self.0.abs().to_bits();
+        let (significand, exponent) = (bits as u64, (bits >> 64) as i32 - UNIT_EXPONENT);
+        let mut text = if !self.is_finite() {
+            "inf".into()
+        } else if exponent >= 0 {
+            decimal_of_product(significand, exponent.unsigned_abs())
+        } else {
+            decimal_of_quotient(significand, exponent.unsigned_abs())
+        };
+        if self.0.is_negative() && text != "0" {
+            text.insert(0, '-');
+        }
+        text.into_bytes()
+    }
+}
+
+/// `significand * 2^shift`, exactly.
+fn decimal_of_product(significand: u64, shift: u32) -> String {
+    const BASE: u128 = 10_u128.pow(19);
+    let mut limbs = vec![u128::from(significand) % BASE, u128::from(significand) / BASE];
+    for step in (0..shift).step_by(60).map(|done| (shift - done).min(60)) {
+        let mut carry = 0;
+        for limb in &mut limbs {
+            let product = (*limb << step) + carry;
+            (*limb, carry) = (product % BASE, product / BASE);
+        }
+        limbs.push(carry);
+    }
+    let padded: Vec<_> = limbs.iter().rev().map(|limb| format!("{limb:019}")).collect();
+    padded.concat().trim_start_matches('0').into()
+}
+
+/// `significand / 2^shift`, to the nearest last decimal, ties to even.
+fn decimal_of_quotient(significand: u64, shift: u32) -> String {
+    const ONE: u128 = 10_u128.pow(LongDouble::DECIMALS as u32);
+    let (scaled, shift) = (u128::from(significand) * ONE, shift.min(127));
+    let just_under_half = (1 << (shift - 1)) - 1;
+    let units = (scaled + just_under_half + (scaled >> shift & 1)) >> shift;
+    let text = format!("{}.{:02$}", units / ONE, units % ONE, LongDouble::DECIMALS);
+    text.trim_end_matches('0').trim_end_matches('.').into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn doubles_are_read_in_every_spelling_of_strtod() {
+        let long_one = format!("0.{}1e100001", "0".repeat(100_000));
+        for (text, value) in [
+            ("+1.", 1.0),
+            ("-.5E1", -5.0),
+            ("007", 7.0),
+            ("-InFiniTy", f64::NEG_INFINITY),
+            ("0x10", 16.0),
+            ("-0X.8P-1", -0.25),
+            ("0x1.00000000000008", 1.0),
+            ("0x1.00000000000008000000000000000000001", 1.0 + f64::EPSILON),
+            ("4e-324", 5e-324),
+            ("0e99999999999999999999", 0.0),
+            ("-0", -0.0),
+            (&long_one, 1.0),
+        ] {
+            assert_eq!(parse_double(text.as_bytes()).map(f64::to_bits), Some(f64::to_bits(value)));
+        }
+    }
+
+    #[test]
+    fn only_a_range_bound_may_be_padded_empty_or_out_of_range() {
+        let infinity = f64::INFINITY;
+        for (text, value) in
+            [("", 0.0), (" \x0b1", 1.0), ("2\0x", 2.0), ("1e309", infinity), ("0x1p-1075", 0.0)]
+        {
+            assert_eq!(parse_double(text.as_bytes()), None, "{text:?}");
+            assert_eq!(parse_double_loosely(text.as_bytes()), Some(value), "{text:?}");
+        }
+        for text in ["nan", " ", "1 ", ".", "-", "1e", "1e+", "0x", "0x1p", "infi", "--1", "1_0"] {
+            assert_eq!(parse_double(text.as_bytes()), None, "{text:?}");
+            assert_eq!(parse_double_loosely(text.as_bytes()), None, "{text:?}");
+            assert!(LongDouble::parse(text.as_bytes()).is_none(), "{text:?}");
+        }
+    }
+
+    #[test]
+    fn doubles_are_laid_out_as_redis_does() {
+        for (value, text) in [
+            (-0.0, "-0"),
+            (f64::NAN, "nan"),
+            (f64::NEG_INFINITY, "-inf"),
+            (4611686018427387904.0, "4611686018427387904"),
+            (9223372036854775808.0, "9223372036854776000"),
+            (1e19, "1e+19"),
+            (-0.1, "-0.1"),
+            (0.000001, "0.000001"),
+            (0.0000015, "1.5e-6"),
+            (0.001234567, "0.001234567"),
+            (1234.1234567, "1234.1234567"),
+            (12345.1234567, "1.23451234567e+4"),
+            (f64::MIN, "-1.7976931348623157e+308"),
+            (5e-324, "5e-324"),
+        ] {
+            assert_eq!(str::from_utf8(&format_double(value)), Ok(text));
+        }
+    }
+
+    #[test]
+    fn every_double_reads_back_from_its_text() {
+        let mut rng = fastrand::Rng::with_seed(20);
+        for _ in 0..20_000 {
+            let short = f64::from(rng.i32(..) >> rng.u32(..32)) * 10_f64.powi(rng.i32(-15..25));
+            for value in [short, f64::from_bits(rng.u64(..))] {
+                assert_eq!(parse_double(&format_double(value)), (!value.is_nan()).then_some(value));
+            }
+        }
+    }
+
+    fn sum(left: &str, right: &str) -> Option<String> {
+        let [left, right] = [left, right].map(|text| LongDouble::parse(text.as_bytes()));
+        String::from_utf8(left?.checked_add(right?)?.to_bytes()).ok()
+    }
+
+    #[test]
+    fn long_doubles_add_with_64_bits_of_precision() {
+        for (left, right, text) in [
+            ("0.1", "0.2", "0.3"),
+            ("10.5", "0.1", "10.6"),
+            ("5.0e3", "2.0e2", "5200"),
+            ("1000", "0.1", "1000.09999999999999998"),
+            ("-1e-30", "0", "0"),
+            ("0x1p-18", "0", "0.00000381469726562"),
+            ("18446744073709551615", "1", "18446744073709551616"),
+            ("-1e30", "0", "-1000000000000000000024696061952"),
+        ] {
+            assert_eq!(sum(left, right).as_deref(), Some(text));
+        }
+        assert_eq!(sum("1.1e4932", "0").map(|text| text.len()), Some(4933));
+    }
+
+    #[test]
+    fn long_doubles_out_of_range_are_refused() {
+        let too_long = "0".repeat(5 * 1024);
+        for text in ["1e4933", "1e-4952", "1e99999999999999999999", "0x1p16384", &too_long] {
+            assert!(LongDouble::parse(text.as_bytes()).is_none(), "{text}");
+        }
+        assert_eq!((sum("1e4932", "1e4932"), sum("inf", "-inf")), (None, None));
+        assert!(LongDouble::parse(b"inf").is_some_and(|infinity| !infinity.is_finite()));
+    }
+}
