@@ -112,6 +112,12 @@ impl<T> Table<T> {
         self.len == 0
     }
 
+    /// The bytes it has allocated, apart from what its entries point to.
+    pub fn memory_usage(&self) -> usize {
+        let segment_size = size_of::<Segment<T>>() + self.segments[0].entries.allocation_size();
+        self.segments.len() * segment_size + size_of_val(&self.directory[..])
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &T> {
         self.segments.iter().flat_map(|segment| &segment.entries)
     }
@@ -225,8 +231,9 @@ impl<T> Table<T> {
     fn make_room(&mut self, index: usize, rehash: &impl Fn(&T) -> u64) {
         let segment = &mut self.segments[index];
         segment.generation = segment.generation.wrapping_add(1);
-        let len = segment.entries.len();
-        if len > SEGMENT_CAPACITY / 2 && segment.depth < POSITION_BITS {
+        let is_full_size = segment.entries.num_buckets() >= 1 << BUCKET_BITS;
+        let would_double = segment.entries.len() >= SEGMENT_CAPACITY / 2;
+        if is_full_size && would_double && segment.depth < POSITION_BITS {
             self.split(index, rehash);
         } else {
             segment.entries.reserve(1, rehash);
@@ -335,6 +342,16 @@ mod tests {
         let mut table = Table::default();
         values.for_each(|value| _ = table.insert_unique(hash(&value), value, hash));
         table
+    }
+
+    #[test]
+    fn a_half_full_segment_never_outgrows_the_others() {
+        let (half, whole) = (SEGMENT_CAPACITY as u32 / 2, SEGMENT_CAPACITY as u32);
+        let mut table = table_of(0..whole);
+        (half..whole)
+            .for_each(|value| _ = table.remove(hash(&value), |&entry| entry == value, hash));
+        table.make_room(0, &hash);
+        assert_eq!(table.segments.len(), 2);
     }
 
     #[test]
