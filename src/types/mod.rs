@@ -1,3 +1,74 @@
 //! Pure data structures. They know nothing of clients, replies or the clock.
+//!
+//! A collection starts packed into one allocation, and takes its large form when it outgrows the
+//! thresholds in [`Packing`]. Indexes and ranks count from the front, and a range that reaches past
+//! the end is cut short.
 
+mod hash;
+mod item;
+mod list;
+mod packed;
+mod sampling;
+mod set;
+mod sorted_set;
 pub mod table;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+
+#[allow(unused_imports)]
+pub use self::{
+    hash::Hash,
+    item::{Item, OwnedItem},
+    list::List,
+    set::Set,
+    sorted_set::{LexBound, LexRange, ScoreRange, SortedSet},
+};
+
+/// How large a collection may grow and stay packed. Each field is the directive of that name.
+#[derive(Clone, Copy, Debug)]
+pub struct Packing {
+    pub hash_max_listpack_entries: usize,
+    pub hash_max_listpack_value: usize,
+    pub list_max_listpack_size: i32,
+    pub set_max_intset_entries: usize,
+    pub set_max_listpack_entries: usize,
+    pub set_max_listpack_value: usize,
+    pub zset_max_listpack_entries: usize,
+    pub zset_max_listpack_value: usize,
+}
+
+/// An end of a list or a sorted set. The front is the left, or the lowest score.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    Front,
+    Back,
+}
+
+impl End {
+    pub fn opposite(self) -> Self {
+        match self {
+            Self::Front => Self::Back,
+            Self::Back => Self::Front,
+        }
+    }
+
+    #[inline]
+    fn next_of<I: DoubleEndedIterator>(self, items: &mut I) -> Option<I::Item> {
+        match self {
+            Self::Front => items.next(),
+            Self::Back => items.next_back(),
+        }
+    }
+
+    fn walk<I: DoubleEndedIterator>(self, mut items: I) -> impl Iterator<Item = I::Item> {
+        std::iter::from_fn(move || self.next_of(&mut items))
+    }
+}
+
+/// The part of `range` that lies in `0..len`.
+fn clamp(range: Range<usize>, len: usize) -> Range<usize> {
+    let end = range.end.min(len);
+    range.start.min(end)..end
+}

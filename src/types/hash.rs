@@ -1,0 +1,216 @@
+//! Fields and their values.
+
+use either::Either::{Left, Right};
+use fastrand::Rng;
+
+use super::packed::{self, Entry, Packed, Value};
+use super::table::{Table, hash_bytes};
+use super::{End, Item, Packing, sampling};
+use crate::os::allocator::block_size;
+
+#[derive(Clone, Default)]
+pub struct Hash(Form);
+
+#[derive(Clone)]
+enum Form {
+    Packed(Packed),
+    Table(Box<Table<Pair>>),
+}
+
+impl Default for Form {
+    fn default() -> Self {
+        Self::Packed(Packed::default())
+    }
+}
+
+impl Hash {
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Form::Packed(packed) => packed.len() / 2,
+            Form::Table(table) => table.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn encoding(&self) -> &'static str {
+        match self.0 {
+            Form::Packed(_) => "listpack",
+            Form::Table(_) => "hashtable",
+        }
+    }
+
+    /// Roughly how many blocks dropping it frees.
+    pub fn allocations(&self) -> usize {
+        match &self.0 {
+            Form::Packed(_) => 1,
+            Form::Table(table) => table.len(),
+        }
+    }
+
+    /// An estimate of the bytes it has allocated.
+    pub fn memory_usage(&self) -> usize {
+        match &self.0 {
+            Form::Packed(packed) => packed.memory_usage(),
+            Form::Table(table) => {
+                let sizes = table.iter().map(|pair| block_size(pair.0.len()));
+                table.memory_usage() + sampling::estimate_total(sizes, table.len())
+            }
+        }
+    }
+
+    pub fn get(&self, field: &[u8]) -> Option<Item<'_>> {
+        match &self.0 {
+            Form::Packed(packed) => Some(packed.find_pair(Value::of(field))?.1.value.item()),
+            Form::Table(table) => {
+                Some(table.find(hash_bytes(field), |pair| pair.field() == field)?.items().1)
+            }
+        }
+    }
+
+    /// Sets a field, and says whether it is new.
+    pub fn insert(&mut self, field: &[u8], value: &[u8], packing: &Packing) -> bool {
+        let packed = match &mut self.0 {
+            Form::Packed(packed) => packed,
+            Form::Table(table) => return insert_in_table(table, field, value),
+        };
+        let old_value = packed.find_pair(Value::of(field)).map(|(_, value)| value.span);
+        let is_new = old_value.is_none();
+        if packed.len() / 2 + usize::from(is_new) > packing.hash_max_listpack_entries
+            || field.len().max(value.len()) > packing.hash_max_listpack_value
+            || packed.size() + field.len() + value.len() > packed::SIZE_LIMIT
+        {
+            let mut table = Box::default();
+            for (field, value) in self.iter().chain([(field.into(), value.into())]) {
+                insert_in_table(&mut table, &field, &value);
+            }
+            self.0 = Form::Table(table);
+        } else if let Some(span) = old_value {
+            packed.splice(span, &[Value::of(value)]);
+        } else {
+            packed.push(End::Back, &[Value::of(field), Value::of(value)]);
+        }
+        is_new
+    }
+
+    /// Removes a field, and says whether it was there.
+    pub fn remove(&mut self, field: &[u8]) -> bool {
+        match &mut self.0 {
+            Form::Packed(packed) => packed.remove_pair(Value::of(field)),
+            Form::Table(table) => {
+                table.remove(hash_bytes(field), |pair| pair.field() == field, Pair::hash).is_some()
+            }
+        }
+    }
+
+    /// Fields and values, in the order of their insertion for as long as the hash is packed.
+    pub fn iter(&self) -> impl Iterator<Item = (Item<'_>, Item<'_>)> {
+        match &self.0 {
+            Form::Packed(packed) => Left(packed.pairs().map(items_of)),
+            Form::Table(table) => Right(table.iter().map(Pair::items)),
+        }
+    }
+
+    /// As [`Table::scan`]. A packed hash is visited whole.
+    pub fn scan<'a>(
+        &'a self,
+        cursor: u64,
+        count: usize,
+        mut visit: impl FnMut((Item<'a>, Item<'a>)),
+    ) -> u64 {
+        if let Form::Table(table) = &self.0 {
+            return table.scan(cursor, count, |pair| visit(pair.items()));
+        }
+        self.iter().for_each(visit);
+        0
+    }
+
+    pub fn random(&self, rng: &mut Rng) -> Option<(Item<'_>, Item<'_>)> {
+        match &self.0 {
+            Form::Packed(packed) => packed.pairs().nth(rng.choice(0..self.len())?).map(items_of),
+            Form::Table(table) => table.random(rng).map(Pair::items),
+        }
+    }
+
+    /// Random fields, with repeats, for ever unless it is empty.
+    pub fn draws(&self, rng: &mut Rng) -> impl Iterator<Item = (Item<'_>, Item<'_>)> {
+        match &self.0 {
+            Form::Packed(_) => Left(sampling::draws(self.iter().collect(), rng)),
+            Form::Table(_) => Right(std::iter::from_fn(move || self.random(rng))),
+        }
+    }
+
+    /// `count` distinct random fields, or all of them.
+    pub fn sample(&self, count: usize, rng: &mut Rng) -> Vec<(Item<'_>, Item<'_>)> {
+        let Form::Table(table) = &self.0 else {
+            return sampling::select(self.iter(), self.len(), count, rng);
+        };
+        sampling::select_from_table(table, count, rng).into_iter().map(Pair::items).collect()
+    }
+}
+
+fn items_of<'a>((field, value): (Entry<'a>, Entry<'a>)) -> (Item<'a>, Item<'a>) {
+    (field.value.item(), value.value.item())
+}
+
+fn insert_in_table(table: &mut Table<Pair>, field: &[u8], value: &[u8]) -> bool {
+    let hash = hash_bytes(field);
+    if let Some(pair) = table.find_mut(hash, |pair| pair.field() == field) {
+        pair.set_value(value);
+        return false;
+    }
+    table.insert_unique(hash, Pair::new(field, value), Pair::hash);
+    true
+}
+
+/// The length of a field, the field and its value.
+#[derive(Clone)]
+struct Pair(Box<[u8]>);
+
+impl Pair {
+    /// In place of a length of one byte, it says that one of full width follows.
+    const LONG_FIELD: u8 = u8::MAX;
+
+    fn new(field: &[u8], value: &[u8]) -> Self {
+        let bytes = match u8::try_from(field.len()) {
+            Ok(len) if len < Self::LONG_FIELD => [&[len], field, value].concat(),
+            _ => [&[Self::LONG_FIELD][..], &field.len().to_le_bytes(), field, value].concat(),
+        };
+        Self(bytes.into())
+    }
+
+    #[inline]
+    fn split(&self) -> (&[u8], &[u8]) {
+        let (len, rest) = (self.0[0], &self.0[1..]);
+        if len < Self::LONG_FIELD {
+            return rest.split_at(len.into());
+        }
+        let (len, rest) = rest.split_first_chunk().expect("a long field follows its length");
+        rest.split_at(usize::from_le_bytes(*len))
+    }
+
+    #[inline]
+    fn field(&self) -> &[u8] {
+        self.split().0
+    }
+
+    fn items(&self) -> (Item<'_>, Item<'_>) {
+        let (field, value) = self.split();
+        (field.into(), value.into())
+    }
+
+    fn hash(&self) -> u64 {
+        hash_bytes(self.field())
+    }
+
+    fn set_value(&mut self, value: &[u8]) {
+        if self.split().1.len() == value.len() {
+            let start = self.0.len() - value.len();
+            self.0[start..].copy_from_slice(value);
+        } else {
+            *self = Self::new(self.field(), value);
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! Items in the order they were put in.
+
+mod nodes;
+
+use std::ops::Range;
+
+use self::nodes::{Nodes, Walk};
+use super::packed::{Packed, Value};
+use super::{End, Item, OwnedItem, Packing, clamp};
+
+#[derive(Clone, Default)]
+pub struct List(Form);
+
+#[derive(Clone)]
+enum Form {
+    Packed(Packed),
+    /// It is packed again when it shrinks to half of the limit under which it last grew.
+    Nodes(Box<Nodes>, Limit),
+}
+
+impl Default for Form {
+    fn default() -> Self {
+        Self::Packed(Packed::default())
+    }
+}
+
+/// A value of `list-max-listpack-size`: a count of items, or if negative a class of size.
+#[derive(Clone, Copy)]
+struct Limit(i32);
+
+impl Limit {
+    /// What Redis counts in a listpack's size beside its entries.
+    const OVERHEAD: usize = 7;
+
+    fn len(self) -> usize {
+        usize::try_from(self.0).map_or(usize::MAX, |len| len.max(1))
+    }
+
+    fn size(self) -> usize {
+        if self.0 < 0 { 2048 << self.0.unsigned_abs().min(5) } else { 8192 }
+    }
+}
+
+impl List {
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Form::Packed(packed) => packed.len(),
+            Form::Nodes(nodes, _) => nodes.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn encoding(&self) -> &'static str {
+        match self.0 {
+            Form::Packed(_) => "listpack",
+            Form::Nodes(..) => "quicklist",
+        }
+    }
+
+    /// Roughly how many blocks dropping it frees.
+    pub fn allocations(&self) -> usize {
+        match &self.0 {
+            Form::Packed(_) => 1,
+            Form::Nodes(nodes, _) => nodes.allocations(),
+        }
+    }
+
+    /// An estimate of the bytes it has allocated.
+    pub fn memory_usage(&self) -> usize {
+        match &self.0 {
+            Form::Packed(packed) => packed.memory_usage(),
+            Form::Nodes(nodes, _) => nodes.memory_usage(),
+        }
+    }
+
+    pub fn get(&self, index: usize) -> Option<Item<'_>> {
+        self.range(index..index.saturating_add(1), End::Front).next()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Item<'_>> {
+        self.range(0..self.len(), End::Front)
+    }
+
+    /// The items with these indexes, starting with the one nearest to `end`.
+    pub fn range(&self, indexes: Range<usize>, end: End) -> impl Iterator<Item = Item<'_>> {
+        let indexes = clamp(indexes, self.len());
+        let walk = match (&self.0, end.next_of(&mut indexes.clone())) {
+            (_, None) => Walk::over(Default::default(), end),
+            (Form::Packed(packed), _) => Walk::over(packed.slice(indexes.clone()), end),
+            (Form::Nodes(nodes, _), Some(first)) => nodes.walk(first, end),
+        };
+        walk.take(indexes.len())
+    }
+
+    pub fn push(&mut self, end: End, item: &[u8], packing: &Packing) {
+        match self.make_room(1, item, packing) {
+            Form::Packed(packed) => packed.push(end, &[Value::of(item)]),
+            Form::Nodes(nodes, _) => nodes.push(end, Value::of(item)),
+        }
+    }
+
+    pub fn pop(&mut self, end: End) -> Option<OwnedItem> {
+        let index = end.next_of(&mut (0..self.len()))?;
+        let item = OwnedItem::new(&self.range(0..self.len(), end).next()?);
+        self.remove_range(index..index + 1);
+        Some(item)
+    }
+
+    /// Replaces the item at `index`, and says whether there is one.
+    pub fn set(&mut self, index: usize, item: &[u8], packing: &Packing) -> bool {
+        if index >= self.len() {
+            return false;
+        }
+        match self.make_room(0, item, packing) {
+            Form::Packed(packed) => {
+                packed.splice(packed.slice(index..index + 1).span(), &[Value::of(item)]);
+            }
+            Form::Nodes(nodes, _) => nodes.set(index, Value::of(item)),
+        }
+        self.pack_if_small();
+        true
+    }
+
+    /// Puts `item` on one side of the first item equal to `pivot`, and says whether there is one.
+    pub fn insert_beside(
+        &mut self,
+        pivot: &[u8],
+        side: End,
+        item: &[u8],
+        packing: &Packing,
+    ) -> bool {
+        let Some(found) = self.iter().position(|item| *item == *pivot) else { return false };
+        let index = found + usize::from(side == End::Back);
+        match self.make_room(1, item, packing) {
+            Form::Packed(packed) => {
+                packed.splice(packed.slice(index..index).span(), &[Value::of(item)]);
+            }
+            Form::Nodes(nodes, _) if index == nodes.len() => nodes.push(End::Back, Value::of(item)),
+            Form::Nodes(nodes, _) => nodes.insert(index, Value::of(item)),
+        }
+        true
+    }
+
+    /// Removes up to `limit` items equal to `item`, those nearest to `end`, and says how many.
+    pub fn remove_equal(&mut self, item: &[u8], limit: usize, end: End) -> usize {
+        let removed = match &mut self.0 {
+            Form::Packed(packed) => packed.remove_equal(Value::of(item), limit, end),
+            Form::Nodes(nodes, _) => nodes.remove_equal(Value::of(item), limit, end),
+        };
+        self.pack_if_small();
+        removed
+    }
+
+    pub fn remove_range(&mut self, indexes: Range<usize>) {
+        let indexes = clamp(indexes, self.len());
+        match &mut self.0 {
+            _ if indexes.is_empty() => return,
+            Form::Packed(packed) => packed.splice(packed.slice(indexes).span(), &[]),
+            Form::Nodes(nodes, _) => nodes.remove_range(indexes),
+        }
+        self.pack_if_small();
+    }
+
+    /// Removes all but the items with these indexes.
+    pub fn trim(&mut self, kept: Range<usize>) {
+        self.remove_range(kept.end..self.len());
+        self.remove_range(0..kept.start);
+    }
+
+    /// The form in which the list can take `item`, and be longer by `added`.
+    #[inline]
+    fn make_room(&mut self, added: usize, item: &[u8], packing: &Packing) -> &mut Form {
+        let limit = Limit(packing.list_max_listpack_size);
+        match &mut self.0 {
+            Form::Nodes(_, last_limit) => *last_limit = limit,
+            Form::Packed(packed)
+                if packed.len() + added <= limit.len()
+                    && Limit::OVERHEAD + packed.size() + item.len() <= limit.size() => {}
+            Form::Packed(packed) => {
+                let mut nodes = Nodes::default();
+                packed.entries().for_each(|entry| nodes.push(End::Back, entry.value));
+                self.0 = Form::Nodes(Box::new(nodes), limit);
+            }
+        }
+        &mut self.0
+    }
+
+    fn pack_if_small(&mut self) {
+        if let Form::Nodes(nodes, limit) = &self.0
+            && nodes.len() <= limit.len() / 2
+            && let Some(packed) = nodes.pack_within(limit.size() / 2 - Limit::OVERHEAD)
+        {
+            self.0 = Form::Packed(packed);
+        }
+    }
+}

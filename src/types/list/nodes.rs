@@ -1,0 +1,216 @@
+//! The large form of a list: a deque of packed nodes.
+
+use std::collections::{VecDeque, vec_deque};
+use std::ops::Range;
+
+use crate::types::packed::{Entries, Packed, Value};
+use crate::types::{End, Item, sampling};
+
+/// The most bytes in a node of several items. It fills a block of 2 KiB, which is cheap to shift
+/// for a push or a pop at its front.
+const NODE_SIZE: usize = 2044;
+
+#[derive(Clone, Default)]
+struct Node {
+    items: Packed,
+    /// Repeats the count in `items`, so that seeking an index follows no pointer.
+    len: usize,
+}
+
+impl From<Packed> for Node {
+    fn from(items: Packed) -> Self {
+        Self { len: items.len(), items }
+    }
+}
+
+/// No node is empty, and a change in the middle merges the neighbours that fit together.
+#[derive(Clone, Default)]
+pub struct Nodes {
+    nodes: VecDeque<Node>,
+    len: usize,
+}
+
+impl Nodes {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn allocations(&self) -> usize {
+        self.nodes.len()
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        let sizes = self.nodes.iter().map(|node| node.items.memory_usage());
+        self.nodes.capacity() * size_of::<Node>()
+            + sampling::estimate_total(sizes, self.nodes.len())
+    }
+
+    /// All the items in one sequence, if they take no more than `size` bytes.
+    #[inline]
+    pub fn pack_within(&self, size: usize) -> Option<Packed> {
+        self.nodes.iter().try_fold(size, |room, node| room.checked_sub(node.items.size()))?;
+        let mut packed = Packed::default();
+        self.nodes.iter().for_each(|node| packed.append(&node.items));
+        Some(packed)
+    }
+
+    /// Walks away from `end`, starting at the item with this index.
+    pub fn walk(&self, index: usize, end: End) -> Walk<'_> {
+        let (node, index) = self.locate(index);
+        let Node { items, len } = &self.nodes[node];
+        let (entries, nodes) = match end {
+            End::Front => (items.slice(index..*len), self.nodes.range(node + 1..)),
+            End::Back => (items.slice(0..index + 1), self.nodes.range(..node)),
+        };
+        Walk { entries, nodes, end }
+    }
+
+    #[inline]
+    pub fn push(&mut self, end: End, value: Value) {
+        let has_room = |node: &Node| node.items.size() + value.size() <= NODE_SIZE;
+        if !end.next_of(&mut self.nodes.iter()).is_some_and(has_room) {
+            match end {
+                End::Front => self.nodes.push_front(Node::default()),
+                End::Back => self.nodes.push_back(Node::default()),
+            }
+        }
+        let node = if end == End::Front { 0 } else { self.nodes.len() - 1 };
+        self.edit(node, |items| items.push(end, &[value]));
+    }
+
+    /// Puts `value` in place of the item at `index`.
+    pub fn set(&mut self, index: usize, value: Value) {
+        let (node, index) = self.locate(index);
+        self.splice(node, self.nodes[node].items.slice(index..index + 1).span(), value);
+    }
+
+    /// Puts `value` before the item at `index`.
+    pub fn insert(&mut self, index: usize, value: Value) {
+        let (node, index) = self.locate(index);
+        self.splice(node, self.nodes[node].items.slice(index..index).span(), value);
+    }
+
+    pub fn remove_range(&mut self, indexes: Range<usize>) {
+        let (first, mut start) = self.locate(indexes.start);
+        let (mut node, mut left) = (first, indexes.len());
+        while left > 0 {
+            let count = left.min(self.nodes[node].len - start);
+            self.edit(node, |items| {
+                if count == items.len() {
+                    *items = Packed::default();
+                } else {
+                    items.splice(items.slice(start..start + count).span(), &[]);
+                }
+            });
+            (node, start, left) = (node + 1, 0, left - count);
+        }
+        self.merge_around(first..node);
+    }
+
+    /// As [`Packed::remove_equal`].
+    pub fn remove_equal(&mut self, value: Value, limit: usize, end: End) -> usize {
+        let (mut removed, mut unvisited) = (0, 0..self.nodes.len());
+        while removed < limit
+            && let Some(node) = end.next_of(&mut unvisited)
+        {
+            self.edit(node, |items| removed += items.remove_equal(value, limit - removed, end));
+        }
+        self.merge_around(match end {
+            End::Front => 0..unvisited.start,
+            End::Back => unvisited.end..self.nodes.len(),
+        });
+        removed
+    }
+
+    /// The node that holds an item, and the item's index in it.
+    fn locate(&self, index: usize) -> (usize, usize) {
+        let behind = self.len - 1 - index;
+        let (end, mut distance) =
+            if index <= behind { (End::Front, index) } else { (End::Back, behind) };
+        for (node, &Node { len, .. }) in end.walk(self.nodes.iter().enumerate()) {
+            if distance < len {
+                return (node, if end == End::Front { distance } else { len - 1 - distance });
+            }
+            distance -= len;
+        }
+        unreachable!("the nodes' lengths add up to the list's")
+    }
+
+    #[inline]
+    fn edit(&mut self, node: usize, change: impl FnOnce(&mut Packed)) {
+        let Node { items, len } = &mut self.nodes[node];
+        change(items);
+        self.len = self.len - *len + items.len();
+        *len = items.len();
+    }
+
+    fn splice(&mut self, node: usize, span: Range<usize>, value: Value) {
+        if self.nodes[node].items.size() - span.len() + value.size() <= NODE_SIZE {
+            self.edit(node, |items| items.splice(span, &[value]));
+            return self.merge_around(node..node + 1);
+        }
+        let (mut middle, mut after) = (Packed::default(), Packed::default());
+        middle.push(End::Back, &[value]);
+        self.edit(node, |items| {
+            items.splice(span.clone(), &[]);
+            after = items.split_off(span.start);
+        });
+        self.len += 1 + after.len();
+        self.nodes.insert(node + 1, middle.into());
+        self.nodes.insert(node + 2, after.into());
+        self.merge_around(node..node + 3);
+    }
+
+    /// Drops the empty nodes and merges those that fit together, among these and their neighbours.
+    fn merge_around(&mut self, changed: Range<usize>) {
+        let nodes = changed.start.saturating_sub(1)..self.nodes.len().min(changed.end + 1);
+        let mut kept = nodes.start;
+        for index in nodes.clone() {
+            let size = self.nodes[index].items.size();
+            if size == 0 {
+                continue;
+            }
+            if kept > nodes.start && self.nodes[kept - 1].items.size() + size <= NODE_SIZE {
+                let node = std::mem::take(&mut self.nodes[index]);
+                self.nodes[kept - 1].items.append(&node.items);
+                self.nodes[kept - 1].len += node.len;
+            } else {
+                self.nodes.swap(kept, index);
+                kept += 1;
+            }
+        }
+        if kept < nodes.end {
+            self.nodes.drain(kept..nodes.end);
+            if self.nodes.len() < self.nodes.capacity() / 4 {
+                self.nodes.shrink_to(2 * self.nodes.len());
+            }
+        }
+    }
+}
+
+/// Items in order, going away from one end of a list.
+pub struct Walk<'a> {
+    entries: Entries<'a>,
+    nodes: vec_deque::Iter<'a, Node>,
+    end: End,
+}
+
+impl<'a> Walk<'a> {
+    pub fn over(entries: Entries<'a>, end: End) -> Self {
+        Self { entries, nodes: Default::default(), end }
+    }
+}
+
+impl<'a> Iterator for Walk<'a> {
+    type Item = Item<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Item<'a>> {
+        loop {
+            if let Some(entry) = self.end.next_of(&mut self.entries) {
+                return Some(entry.value.item());
+            }
+            self.entries = self.end.next_of(&mut self.nodes)?.items.entries();
+        }
+    }
+}

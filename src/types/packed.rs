@@ -1,0 +1,362 @@
+//! A sequence of byte strings in one allocation: the small form of every collection.
+//!
+//! After a count of four bytes come the entries. Each starts and ends with the same tag, so that
+//! the sequence can be walked from either end.
+//!
+//! | Tag | Entry |
+//! |---|---|
+//! | `0x00..` the length | tag, bytes, tag |
+//! | `0x80..` the width of an integer, less one | tag, integer, tag |
+//! | `0x88..` the width of the length, less one | tag, length, bytes, length, tag |
+//! | `0x90..` an integer from 0 to 111 | tag |
+
+use std::ops::Range;
+
+use super::{End, Item};
+use crate::os::allocator::block_size;
+use crate::text::number::parse_integer;
+
+const INTEGER: u8 = 0x80;
+const LONG_STRING: u8 = 0x88;
+const TINY_INTEGER: u8 = 0x90;
+const LARGEST_TINY_INTEGER: i64 = (u8::MAX - TINY_INTEGER) as i64;
+const HEADER_SIZE: usize = size_of::<u32>();
+
+/// No threshold keeps a collection packed beyond this many bytes.
+pub const SIZE_LIMIT: usize = 1 << 30;
+
+/// The fewest bytes that hold `integer` with its sign.
+#[inline]
+pub fn width_of(integer: i64) -> usize {
+    (i64::BITS - (integer ^ (integer >> 63)).leading_zeros()) as usize / 8 + 1
+}
+
+/// Reads a signed little-endian integer of one to eight bytes.
+#[inline]
+pub fn read_integer(bytes: &[u8]) -> i64 {
+    let sign = i64::from(bytes[bytes.len() - 1].cast_signed() >> 7);
+    bytes.iter().rfold(sign, |integer, &byte| integer << 8 | i64::from(byte))
+}
+
+/// Writes the low bytes of `integer` over all of `target`.
+#[inline]
+pub fn write_integer(target: &mut [u8], integer: i64) {
+    target.copy_from_slice(&integer.to_le_bytes()[..target.len()]);
+}
+
+/// What an entry holds.
+#[derive(Clone, Copy)]
+pub enum Value<'a> {
+    Integer(i64),
+    Bytes(&'a [u8]),
+}
+
+impl<'a> Value<'a> {
+    #[inline]
+    pub fn of(bytes: &'a [u8]) -> Self {
+        parse_integer(bytes).map_or(Self::Bytes(bytes), Self::Integer)
+    }
+
+    #[inline]
+    pub fn item(self) -> Item<'a> {
+        match self {
+            Self::Integer(integer) => integer.into(),
+            Self::Bytes(bytes) => bytes.into(),
+        }
+    }
+
+    /// The size of its entry.
+    #[inline]
+    pub fn size(self) -> usize {
+        match self {
+            Self::Integer(0..=LARGEST_TINY_INTEGER) => 1,
+            Self::Integer(integer) => width_of(integer) + 2,
+            Self::Bytes(bytes) if bytes.len() < INTEGER.into() => bytes.len() + 2,
+            Self::Bytes(bytes) => bytes.len() + 2 * width_of(bytes.len() as i64) + 2,
+        }
+    }
+
+    #[inline]
+    fn write(self, entry: &mut [u8]) {
+        let last = entry.len() - 1;
+        let tag = match self {
+            Self::Integer(integer @ 0..=LARGEST_TINY_INTEGER) => TINY_INTEGER + integer as u8,
+            Self::Integer(integer) => {
+                write_integer(&mut entry[1..last], integer);
+                INTEGER + width_of(integer) as u8 - 1
+            }
+            Self::Bytes(bytes) if bytes.len() < INTEGER.into() => {
+                entry[1..last].copy_from_slice(bytes);
+                bytes.len() as u8
+            }
+            Self::Bytes(bytes) => {
+                let width = width_of(bytes.len() as i64);
+                write_integer(&mut entry[1..=width], bytes.len() as i64);
+                entry[1 + width..last - width].copy_from_slice(bytes);
+                entry.copy_within(1..=width, last - width);
+                LONG_STRING + width as u8 - 1
+            }
+        };
+        (entry[0], entry[last]) = (tag, tag);
+    }
+
+    /// The value at one end of some entries, and the size of its entry.
+    #[inline(always)]
+    fn read(entries: &'a [u8], end: End) -> Option<(Self, usize)> {
+        let field = |skipped: usize, len: usize| match end {
+            End::Front => &entries[skipped..skipped + len],
+            End::Back => &entries[entries.len() - skipped - len..entries.len() - skipped],
+        };
+        let tag = *end.next_of(&mut entries.iter())?;
+        let width = usize::from(tag % 8) + 1;
+        Some(match tag {
+            ..INTEGER => (Self::Bytes(field(1, tag.into())), usize::from(tag) + 2),
+            INTEGER..LONG_STRING => (Self::Integer(read_integer(field(1, width))), width + 2),
+            LONG_STRING..TINY_INTEGER => {
+                let len = read_integer(field(1, width)) as usize;
+                (Self::Bytes(field(1 + width, len)), len + 2 * width + 2)
+            }
+            TINY_INTEGER.. => (Self::Integer((tag - TINY_INTEGER).into()), 1),
+        })
+    }
+}
+
+impl PartialEq for Value<'_> {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Integer(left), Self::Integer(right)) => left == right,
+            // Names tend to share a prefix, so the last byte saves most calls of `memcmp`.
+            (Self::Bytes(left), Self::Bytes(right)) => left.last() == right.last() && left == right,
+            _ => false,
+        }
+    }
+}
+
+pub struct Entry<'a> {
+    pub value: Value<'a>,
+    /// Where it lies, until the sequence changes.
+    pub span: Range<usize>,
+}
+
+#[derive(Clone, Default)]
+pub struct Entries<'a> {
+    bytes: &'a [u8],
+    offset: usize,
+}
+
+impl Entries<'_> {
+    /// Where the entries that are left lie.
+    pub fn span(&self) -> Range<usize> {
+        self.offset..self.offset + self.bytes.len()
+    }
+}
+
+impl<'a> Iterator for Entries<'a> {
+    type Item = Entry<'a>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Entry<'a>> {
+        let (value, size) = Value::read(self.bytes, End::Front)?;
+        self.bytes = &self.bytes[size..];
+        self.offset += size;
+        Some(Entry { value, span: self.offset - size..self.offset })
+    }
+}
+
+impl DoubleEndedIterator for Entries<'_> {
+    #[inline(always)]
+    fn next_back(&mut self) -> Option<Self::Item> {
+        let (value, size) = Value::read(self.bytes, End::Back)?;
+        self.bytes = &self.bytes[..self.bytes.len() - size];
+        let start = self.span().end;
+        Some(Entry { value, span: start..start + size })
+    }
+}
+
+/// Entries two at a time: a field and its value, or a member and its score.
+pub struct Pairs<'a>(pub Entries<'a>);
+
+impl<'a> Iterator for Pairs<'a> {
+    type Item = (Entry<'a>, Entry<'a>);
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        Some((self.0.next()?, self.0.next()?))
+    }
+}
+
+impl DoubleEndedIterator for Pairs<'_> {
+    #[inline]
+    fn next_back(&mut self) -> Option<Self::Item> {
+        let second = self.0.next_back()?;
+        Some((self.0.next_back()?, second))
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Packed {
+    /// Nothing at all when there is no entry.
+    bytes: Vec<u8>,
+}
+
+impl Packed {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.first_chunk().map_or(0, |&header| u32::from_le_bytes(header) as usize)
+    }
+
+    /// The bytes that its entries take, which is also the offset of its end.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.body().len()
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    #[inline]
+    pub fn entries(&self) -> Entries<'_> {
+        Entries { bytes: self.body(), offset: 0 }
+    }
+
+    #[inline]
+    pub fn pairs(&self) -> Pairs<'_> {
+        Pairs(self.entries())
+    }
+
+    /// The entries with these indexes.
+    pub fn slice(&self, indexes: Range<usize>) -> Entries<'_> {
+        let indexes = super::clamp(indexes, self.len());
+        let (before, after) = (indexes.start, self.len() - indexes.end);
+        let mut entries = self.entries();
+        let skip = |entries: &mut Entries, end: End, count| end.walk(entries).take(count).count();
+        let (near, skipped) =
+            if before <= after { (End::Front, before) } else { (End::Back, after) };
+        skip(&mut entries, near, skipped);
+        let beyond = before.max(after);
+        if beyond <= indexes.len() {
+            skip(&mut entries, near.opposite(), beyond);
+            return entries;
+        }
+        let mut rest = entries.clone();
+        skip(&mut rest, near, indexes.len());
+        self.within(match near {
+            End::Front => entries.span().start..rest.span().start,
+            End::Back => rest.span().end..entries.span().end,
+        })
+    }
+
+    pub fn find(&self, value: Value) -> Option<Entry<'_>> {
+        self.entries().find(|entry| entry.value == value)
+    }
+
+    /// The pair that starts with `value`.
+    pub fn find_pair(&self, value: Value) -> Option<(Entry<'_>, Entry<'_>)> {
+        self.pairs().find(|(first, _)| first.value == value)
+    }
+
+    #[inline]
+    pub fn push(&mut self, end: End, values: &[Value]) {
+        let offset = if end == End::Front { 0 } else { self.size() };
+        self.splice(offset..offset, values);
+    }
+
+    /// Puts `values` in place of the entries in `span`.
+    pub fn splice(&mut self, span: Range<usize>, values: &[Value]) {
+        let len = self.len() - self.within(span.clone()).count() + values.len();
+        let mut gap = self.resize_span(span, values.iter().map(|value| value.size()).sum());
+        for value in values {
+            let entry;
+            (entry, gap) = gap.split_at_mut(value.size());
+            value.write(entry);
+        }
+        self.settle(len);
+    }
+
+    /// Removes the pair that starts with `value`, and says whether there was one.
+    pub fn remove_pair(&mut self, value: Value) -> bool {
+        let Some((first, second)) = self.find_pair(value) else { return false };
+        self.splice(first.span.start..second.span.end, &[]);
+        true
+    }
+
+    /// Removes up to `limit` entries that hold `value`, those nearest to `end`, and says how many.
+    pub fn remove_equal(&mut self, value: Value, limit: usize, end: End) -> usize {
+        let equal = end.walk(self.entries()).filter(|entry| entry.value == value);
+        let mut starts: Vec<_> = equal.take(limit).map(|entry| entry.span.start).collect();
+        if end == End::Back {
+            starts.reverse();
+        }
+        let Some(&(mut kept)) = starts.first() else { return 0 };
+        let size = self.size();
+        let body = &mut self.bytes[HEADER_SIZE..];
+        for (index, start) in starts.iter().enumerate() {
+            let survivors = start + value.size()..starts.get(index + 1).copied().unwrap_or(size);
+            body.copy_within(survivors.clone(), kept);
+            kept += survivors.len();
+        }
+        self.bytes.truncate(HEADER_SIZE + kept);
+        self.settle(self.len() - starts.len());
+        starts.len()
+    }
+
+    /// Takes away the entries from `offset` on.
+    pub fn split_off(&mut self, offset: usize) -> Self {
+        if offset == 0 {
+            return std::mem::take(self);
+        }
+        let (span, mut rest) = (offset..self.size(), Self::default());
+        rest.resize_span(0..0, span.len()).copy_from_slice(&self.body()[offset..]);
+        rest.settle(self.within(span.clone()).count());
+        self.splice(span, &[]);
+        rest
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        let (len, size) = (self.len() + other.len(), self.size());
+        self.resize_span(size..size, other.size()).copy_from_slice(other.body());
+        self.settle(len);
+    }
+
+    #[inline]
+    fn body(&self) -> &[u8] {
+        self.bytes.get(HEADER_SIZE..).unwrap_or_default()
+    }
+
+    #[inline]
+    fn within(&self, span: Range<usize>) -> Entries<'_> {
+        Entries { offset: span.start, bytes: &self.body()[span] }
+    }
+
+    /// Makes `span` take `size` bytes, for the caller to fill. It reserves only what the allocator
+    /// would round up to anyway.
+    #[inline]
+    fn resize_span(&mut self, span: Range<usize>, size: usize) -> &mut [u8] {
+        let (start, old_end) = (HEADER_SIZE + span.start, HEADER_SIZE + self.size());
+        let new_end = old_end - span.len() + size;
+        if new_end > self.bytes.capacity() {
+            self.bytes.reserve_exact(block_size(new_end) - self.bytes.len());
+        }
+        self.bytes.resize(new_end.max(old_end), 0);
+        if size != span.len() {
+            self.bytes.copy_within(start + span.len()..old_end, start + size);
+        }
+        self.bytes.truncate(new_end);
+        &mut self.bytes[start..start + size]
+    }
+
+    /// Records the count after a change, and gives back an allocation that is mostly unused.
+    #[inline]
+    fn settle(&mut self, len: usize) {
+        if len == 0 {
+            self.bytes = Vec::new();
+            return;
+        }
+        self.bytes[..HEADER_SIZE].copy_from_slice(&(len as u32).to_le_bytes());
+        if 2 * self.bytes.len() < self.bytes.capacity() {
+            self.bytes.shrink_to(block_size(self.bytes.len()));
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! A small set of integers, in ascending order.
+
+use std::cmp::Ordering;
+
+use crate::types::packed::{read_integer, width_of, write_integer};
+
+/// A byte that gives the width of the widest member so far, then each member in that width.
+#[derive(Clone, Default)]
+pub struct Integers(Box<[u8]>);
+
+impl Integers {
+    pub fn len(&self) -> usize {
+        self.body().len() / self.width()
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn at(&self, index: usize) -> i64 {
+        read_integer(&self.body()[index * self.width()..][..self.width()])
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = i64> {
+        self.body().chunks_exact(self.width()).map(read_integer)
+    }
+
+    pub fn contains(&self, member: i64) -> bool {
+        self.search(member).is_ok()
+    }
+
+    pub fn insert(&mut self, member: i64) -> bool {
+        let Err(index) = self.search(member) else { return false };
+        if self.0.is_empty() || width_of(member) > self.width() {
+            self.widen(width_of(member));
+        }
+        let (width, mut bytes) = (self.width(), std::mem::take(&mut self.0).into_vec());
+        let offset = 1 + index * width;
+        bytes.reserve_exact(width);
+        bytes.splice(offset..offset, member.to_le_bytes().into_iter().take(width));
+        self.0 = bytes.into();
+        true
+    }
+
+    pub fn remove(&mut self, member: i64) -> bool {
+        let Ok(index) = self.search(member) else { return false };
+        let (before, rest) = self.0.split_at(1 + index * self.width());
+        self.0 = [before, &rest[self.width()..]].concat().into();
+        true
+    }
+
+    fn width(&self) -> usize {
+        self.0.first().map_or(1, |&width| width.into())
+    }
+
+    fn body(&self) -> &[u8] {
+        self.0.get(1..).unwrap_or_default()
+    }
+
+    fn search(&self, member: i64) -> Result<usize, usize> {
+        let (mut low, mut high) = (0, self.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.at(middle).cmp(&member) {
+                Ordering::Less => low = middle + 1,
+                Ordering::Equal => return Ok(middle),
+                Ordering::Greater => high = middle,
+            }
+        }
+        Err(low)
+    }
+
+    fn widen(&mut self, width: usize) {
+        let mut bytes = vec![width as u8; 1 + self.len() * width];
+        for (target, member) in bytes[1..].chunks_exact_mut(width).zip(self.iter()) {
+            write_integer(target, member);
+        }
+        self.0 = bytes.into();
+    }
+}

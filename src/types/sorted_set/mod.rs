@@ -1,0 +1,247 @@
+//! Distinct members, ordered by score and then by their bytes.
+//!
+//! Every query by score or by member is first turned into a range of ranks. Counting, skipping,
+//! reading and removing then work on ranks alone.
+
+mod indexed;
+mod ranges;
+mod tree;
+
+use std::ops::Range;
+
+use either::Either::{Left, Right};
+use fastrand::Rng;
+
+use self::indexed::Indexed;
+pub use self::ranges::{LexBound, LexRange, ScoreRange};
+use super::packed::{self, Entry, Packed, Pairs, Value};
+use super::{End, Item, OwnedItem, Packing, clamp, sampling};
+
+#[derive(Clone, Default)]
+pub struct SortedSet(Form);
+
+#[derive(Clone)]
+enum Form {
+    /// Each member, then its score: an integer if it is one, or else the eight bytes of the double.
+    Packed(Packed),
+    Indexed(Box<Indexed>),
+}
+
+impl Default for Form {
+    fn default() -> Self {
+        Self::Packed(Packed::default())
+    }
+}
+
+impl SortedSet {
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Form::Packed(packed) => packed.len() / 2,
+            Form::Indexed(indexed) => indexed.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn encoding(&self) -> &'static str {
+        match self.0 {
+            Form::Packed(_) => "listpack",
+            Form::Indexed(_) => "skiplist",
+        }
+    }
+
+    /// Roughly how many blocks dropping it frees, at most.
+    pub fn allocations(&self) -> usize {
+        match &self.0 {
+            Form::Packed(_) => 1,
+            Form::Indexed(indexed) => indexed.len(),
+        }
+    }
+
+    /// An estimate of the bytes it has allocated.
+    pub fn memory_usage(&self) -> usize {
+        match &self.0 {
+            Form::Packed(packed) => packed.memory_usage(),
+            Form::Indexed(indexed) => indexed.memory_usage(),
+        }
+    }
+
+    pub fn score(&self, member: &[u8]) -> Option<f64> {
+        match &self.0 {
+            Form::Packed(packed) => Some(score_of(&packed.find_pair(Value::of(member))?.1)),
+            Form::Indexed(indexed) => indexed.score(member),
+        }
+    }
+
+    pub fn rank(&self, member: &[u8]) -> Option<usize> {
+        match &self.0 {
+            Form::Packed(packed) => {
+                let member = Value::of(member);
+                packed.pairs().position(|(entry, _)| entry.value == member)
+            }
+            Form::Indexed(indexed) => indexed.rank(member),
+        }
+    }
+
+    pub fn ranks_by_score(&self, range: &ScoreRange) -> Range<usize> {
+        let start = self.count_scores(|score| range.starts_after(score));
+        start..self.count_scores(|score| range.reaches(score)).max(start)
+    }
+
+    /// As in Redis, the answer has a meaning only if all scores are equal.
+    pub fn ranks_by_lex(&self, range: &LexRange) -> Range<usize> {
+        let start = self.count_members(|member| range.starts_after(member));
+        start..self.count_members(|member| range.reaches(member)).max(start)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Item<'_>, f64)> {
+        self.range(0..self.len(), End::Front)
+    }
+
+    /// The members with these ranks, starting with the one nearest to `end`.
+    pub fn range(&self, ranks: Range<usize>, end: End) -> impl Iterator<Item = (Item<'_>, f64)> {
+        let ranks = clamp(ranks, self.len());
+        match &self.0 {
+            Form::Packed(packed) => {
+                Left(end.walk(Pairs(packed.slice(2 * ranks.start..2 * ranks.end))).map(items_of))
+            }
+            Form::Indexed(indexed) => Right(indexed.range(ranks, end)),
+        }
+    }
+
+    /// Adds or moves a member, and returns its old score. The caller must have refused NaN.
+    pub fn insert(&mut self, member: &[u8], score: f64, packing: &Packing) -> Option<f64> {
+        assert!(!score.is_nan(), "NaN has no place in the order");
+        let packed = match &mut self.0 {
+            Form::Packed(packed) => packed,
+            Form::Indexed(indexed) => return indexed.insert(member, score),
+        };
+        if let Some((old_member, old_score)) = packed.find_pair(Value::of(member)) {
+            let span = old_member.span.start..old_score.span.end;
+            let old_score = score_of(&old_score);
+            if score != old_score {
+                packed.splice(span, &[]);
+                insert_in_order(packed, member, score);
+            }
+            return Some(old_score);
+        }
+        if packed.len() / 2 < packing.zset_max_listpack_entries
+            && member.len() <= packing.zset_max_listpack_value
+            && packed.size() + member.len() <= packed::SIZE_LIMIT
+        {
+            insert_in_order(packed, member, score);
+        } else {
+            let mut indexed = Indexed::default();
+            for (member, score) in self.iter().chain([(member.into(), score)]) {
+                indexed.insert(&member, score);
+            }
+            self.0 = Form::Indexed(Box::new(indexed));
+        }
+        None
+    }
+
+    /// Removes a member, and says whether it was there.
+    pub fn remove(&mut self, member: &[u8]) -> bool {
+        match &mut self.0 {
+            Form::Packed(packed) => packed.remove_pair(Value::of(member)),
+            Form::Indexed(indexed) => indexed.remove(member),
+        }
+    }
+
+    pub fn remove_range(&mut self, ranks: Range<usize>) {
+        let ranks = clamp(ranks, self.len());
+        match &mut self.0 {
+            Form::Packed(packed) => {
+                packed.splice(packed.slice(2 * ranks.start..2 * ranks.end).span(), &[]);
+            }
+            Form::Indexed(indexed) => indexed.remove_range(ranks),
+        }
+    }
+
+    pub fn pop(&mut self, end: End) -> Option<(OwnedItem, f64)> {
+        let (member, score) = self.range(0..self.len(), end).next()?;
+        let member = OwnedItem::new(&member);
+        self.remove(&member);
+        Some((member, score))
+    }
+
+    /// As [`Table::scan`](super::table::Table::scan). A packed set is visited whole.
+    pub fn scan<'a>(
+        &'a self,
+        cursor: u64,
+        count: usize,
+        visit: impl FnMut((Item<'a>, f64)),
+    ) -> u64 {
+        if let Form::Indexed(indexed) = &self.0 {
+            return indexed.scan(cursor, count, visit);
+        }
+        self.iter().for_each(visit);
+        0
+    }
+
+    pub fn random(&self, rng: &mut Rng) -> Option<(Item<'_>, f64)> {
+        match &self.0 {
+            Form::Packed(packed) => packed.pairs().nth(rng.choice(0..self.len())?).map(items_of),
+            Form::Indexed(indexed) => indexed.random(rng),
+        }
+    }
+
+    /// Random members, with repeats, for ever unless it is empty.
+    pub fn draws(&self, rng: &mut Rng) -> impl Iterator<Item = (Item<'_>, f64)> {
+        match &self.0 {
+            Form::Packed(_) => Left(sampling::draws(self.iter().collect(), rng)),
+            Form::Indexed(_) => Right(std::iter::from_fn(move || self.random(rng))),
+        }
+    }
+
+    /// `count` distinct random members, or all of them.
+    pub fn sample(&self, count: usize, rng: &mut Rng) -> Vec<(Item<'_>, f64)> {
+        match &self.0 {
+            Form::Indexed(indexed) if count < self.len() => indexed.sample(count, rng),
+            _ => sampling::select(self.iter(), self.len(), count, rng),
+        }
+    }
+
+    fn count_scores(&self, is_before: impl Fn(f64) -> bool) -> usize {
+        match &self.0 {
+            Form::Packed(packed) => {
+                packed.pairs().take_while(|(_, score)| is_before(score_of(score))).count()
+            }
+            Form::Indexed(indexed) => indexed.count_scores(is_before),
+        }
+    }
+
+    fn count_members(&self, is_before: impl Fn(&[u8]) -> bool) -> usize {
+        match &self.0 {
+            Form::Packed(_) => self.iter().take_while(|(member, _)| is_before(member)).count(),
+            Form::Indexed(indexed) => indexed.count_members(is_before),
+        }
+    }
+}
+
+fn score_of(entry: &Entry) -> f64 {
+    match entry.value {
+        Value::Integer(score) => score as f64,
+        Value::Bytes(bytes) => f64::from_le_bytes(bytes.try_into().expect("a double's bytes")),
+    }
+}
+
+fn items_of<'a>((member, score): (Entry<'a>, Entry<'a>)) -> (Item<'a>, f64) {
+    (member.value.item(), score_of(&score))
+}
+
+/// As in Redis's listpack, a score of -0 is stored as 0.
+fn insert_in_order(packed: &mut Packed, member: &[u8], score: f64) {
+    // From the back, where a rising score or a timestamp belongs.
+    let previous = packed.pairs().rfind(|(other, other_score)| {
+        let other_score = score_of(other_score);
+        other_score < score || other_score == score && *other.value.item() < *member
+    });
+    let offset = previous.map_or(0, |(_, score)| score.span.end);
+    let (integer, bytes) = (score as i64, score.to_le_bytes());
+    let score =
+        if integer as f64 == score { Value::Integer(integer) } else { Value::Bytes(&bytes) };
+    packed.splice(offset..offset, &[Value::of(member), score]);
+}

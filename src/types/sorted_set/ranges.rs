@@ -1,0 +1,89 @@
+//! Ranges of scores and of members, as commands spell them.
+
+use std::ops::Bound::{self, Excluded, Included, Unbounded};
+
+use crate::text::float::parse_double_loosely;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ScoreRange {
+    pub min: Bound<f64>,
+    pub max: Bound<f64>,
+}
+
+impl ScoreRange {
+    /// Reads bounds such as `1.5`, `(1.5` and `-inf`.
+    pub fn parse(min: &[u8], max: &[u8]) -> Option<Self> {
+        let bound = |text: &[u8]| match text {
+            [b'(', score @ ..] => parse_double_loosely(score).map(Excluded),
+            score => parse_double_loosely(score).map(Included),
+        };
+        Some(Self { min: bound(min)?, max: bound(max)? })
+    }
+
+    pub(super) fn starts_after(&self, score: f64) -> bool {
+        match self.min {
+            Included(min) => score < min,
+            Excluded(min) => score <= min,
+            Unbounded => false,
+        }
+    }
+
+    pub(super) fn reaches(&self, score: f64) -> bool {
+        match self.max {
+            Included(max) => score <= max,
+            Excluded(max) => score < max,
+            Unbounded => true,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LexBound<'a> {
+    Lowest,
+    Included(&'a [u8]),
+    Excluded(&'a [u8]),
+    Highest,
+}
+
+impl<'a> LexBound<'a> {
+    fn parse(text: &'a [u8]) -> Option<Self> {
+        match text {
+            [b'-'] | [b'-', 0, ..] => Some(Self::Lowest),
+            [b'+'] | [b'+', 0, ..] => Some(Self::Highest),
+            [b'[', member @ ..] => Some(Self::Included(member)),
+            [b'(', member @ ..] => Some(Self::Excluded(member)),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct LexRange<'a> {
+    pub min: LexBound<'a>,
+    pub max: LexBound<'a>,
+}
+
+impl<'a> LexRange<'a> {
+    /// Reads bounds such as `[a`, `(a`, `-` and `+`.
+    pub fn parse(min: &'a [u8], max: &'a [u8]) -> Option<Self> {
+        Some(Self { min: LexBound::parse(min)?, max: LexBound::parse(max)? })
+    }
+
+    pub(super) fn starts_after(&self, member: &[u8]) -> bool {
+        match self.min {
+            LexBound::Lowest => false,
+            LexBound::Included(min) => member < min,
+            LexBound::Excluded(min) => member <= min,
+            LexBound::Highest => true,
+        }
+    }
+
+    pub(super) fn reaches(&self, member: &[u8]) -> bool {
+        match self.max {
+            LexBound::Lowest => false,
+            LexBound::Included(max) => member <= max,
+            LexBound::Excluded(max) => member < max,
+            LexBound::Highest => true,
+        }
+    }
+}
