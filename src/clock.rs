@@ -36,6 +36,12 @@ impl Clock {
         self.now
     }
 
+    #[inline]
+    pub fn unix_ms(&self) -> i64 {
+        let time = self.unix_time();
+        time.as_secs() as i64 * 1000 + i64::from(time.subsec_millis())
+    }
+
     /// The time of the last tick, since the Unix epoch.
     #[inline]
     pub fn unix_time(&self) -> Duration {

@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `server` | Start-up, the loop, the cron, shutdown |
 //! | `commands` | The command table, the one call path, a file of handlers for each family |
+//! | `keyspace` | Databases, expiry, watched and blocked keys, the hook that every write passes |
 //! | `pubsub` | Subscriptions, the pattern index, fan-out |
 //! | `client` | The slab of clients and the state of each |
 //! | `net` | Listeners, connections, input and output buffers; the only user of `mio` |
@@ -21,6 +22,7 @@ mod client;
 mod clock;
 mod commands;
 mod config;
+mod keyspace;
 mod logging;
 mod metrics;
 mod net;

@@ -33,6 +33,20 @@ pub struct Handle {
     id: ClientId,
 }
 
+/// The client whose command is running, if any.
+#[derive(Default)]
+pub struct Executing {
+    slot: Option<Slot>,
+    /// What was pushed to it. It waits here so as not to land inside the command's reply.
+    deferred_pushes: Vec<u8>,
+}
+
+impl Executing {
+    pub fn new(slot: Slot) -> Self {
+        Self { slot: Some(slot), deferred_pushes: Vec::new() }
+    }
+}
+
 pub struct Clients {
     slab: Slab<Client>,
     by_id: BTreeMap<ClientId, Slot>,
@@ -40,10 +54,7 @@ pub struct Clients {
     registry: Registry,
     read_queue: Vec<Handle>,
     write_queue: Vec<Handle>,
-    /// The client whose command is running.
-    executing: Option<Slot>,
-    /// What was pushed to that client. It waits here so as not to land inside the command's reply.
-    deferred_pushes: Vec<u8>,
+    executing: Executing,
 }
 
 impl Clients {
@@ -55,8 +66,7 @@ impl Clients {
             registry,
             read_queue: Vec::new(),
             write_queue: Vec::new(),
-            executing: None,
-            deferred_pushes: Vec::new(),
+            executing: Executing::default(),
         }
     }
 
@@ -153,8 +163,12 @@ impl Clients {
         client.connection.write(&mut client.output, &self.registry, slot.index())
     }
 
-    pub fn set_executing(&mut self, slot: Option<Slot>) {
-        self.executing = slot;
+    pub fn set_executing(&mut self, executing: Executing) {
+        self.executing = executing;
+    }
+
+    pub fn take_executing(&mut self) -> Executing {
+        std::mem::take(&mut self.executing)
     }
 
     /// The protocol in which to [`push`](Self::push) to the client, unless it takes no more output.
@@ -167,7 +181,7 @@ impl Clients {
     /// Queues bytes that are not the reply to a request.
     #[inline]
     pub fn push(&mut self, slot: Slot, slice: &Slice) {
-        if self.executing == Some(slot) {
+        if self.executing.slot == Some(slot) {
             return self.defer(slice);
         }
         self[slot].output.push_shared(slice);
@@ -176,14 +190,14 @@ impl Clients {
 
     #[cold]
     fn defer(&mut self, slice: &Slice) {
-        self.deferred_pushes.extend_from_slice(&slice.bytes());
+        self.executing.deferred_pushes.extend_from_slice(&slice.bytes());
     }
 
     /// Puts what a command pushed to its own caller after that command's reply.
     #[inline]
     pub fn append_deferred_pushes(&mut self, reply: &mut Reply) {
-        if !self.deferred_pushes.is_empty() {
-            reply.buffer().append(&mut std::mem::take(&mut self.deferred_pushes));
+        if !self.executing.deferred_pushes.is_empty() {
+            reply.buffer().append(&mut std::mem::take(&mut self.executing.deferred_pushes));
         }
     }
 }

@@ -5,10 +5,10 @@ mod output_limit;
 
 use std::time::Instant;
 
-pub use clients::{Clients, Handle, Slot};
+pub use clients::{Clients, Executing, Handle, Slot};
 
 use crate::net::{Connection, Input, Output};
-use crate::resp::Protocol;
+use crate::resp::{Protocol, RequestList};
 
 /// The number that `CLIENT ID` gives. It is never used twice.
 pub type ClientId = u64;
@@ -50,6 +50,14 @@ pub struct Labels {
     pub library_version: Box<str>,
 }
 
+/// The state between `MULTI` and `EXEC`.
+#[derive(Default)]
+pub struct Transaction {
+    pub queued: RequestList,
+    /// A command could not be queued, so `EXEC` will run none.
+    pub is_doomed: bool,
+}
+
 /// The fields that a delivery touches come first, so that fan-out costs one cache line for each
 /// subscriber, or two.
 #[repr(C)]
@@ -60,6 +68,7 @@ pub struct Client {
     queued_for_read: bool,
     pub authenticated: bool,
     pub reply_mode: ReplyMode,
+    pub is_monitor: bool,
     pub output: Output,
     pub id: ClientId,
     pub connection: Connection,
@@ -67,6 +76,9 @@ pub struct Client {
     /// Its input holds requests that can run without another read.
     pub has_requests_left: bool,
     pub db: usize,
+    pub transaction: Option<Box<Transaction>>,
+    /// The request that it is blocked in. Its later requests wait in `input`.
+    pub blocked: Option<Box<RequestList>>,
     pub last_command: Option<&'static str>,
     pub created: Instant,
     pub last_interaction: Instant,
@@ -83,12 +95,15 @@ impl Client {
             queued_for_read: false,
             authenticated,
             reply_mode: ReplyMode::On,
+            is_monitor: false,
             output: Output::default(),
             id,
             connection,
             input: None,
             has_requests_left: false,
             db: 0,
+            transaction: None,
+            blocked: None,
             last_command: None,
             created: now,
             last_interaction: now,
@@ -101,12 +116,22 @@ impl Client {
         self.input.as_ref().map_or(0, |input| input.len())
     }
 
+    pub fn transaction_len(&self) -> usize {
+        self.transaction.as_ref().map_or(0, |transaction| transaction.queued.byte_len())
+    }
+
+    pub fn blocked_request_len(&self) -> usize {
+        self.blocked.as_ref().map_or(0, |request| request.byte_len())
+    }
+
     /// The memory that it holds alone. Its output is in chunks, which may be shared.
     pub fn private_memory(&self) -> usize {
         let Labels { name, library_name, library_version } = &self.labels;
         size_of::<Self>()
             + self.input.as_ref().map_or(0, |input| input.memory_usage())
             + self.output.overhead()
+            + self.transaction_len()
+            + self.blocked_request_len()
             + (name.len() + library_name.len() + library_version.len())
     }
 }

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::error::{CommandResult, Error};
 use crate::resp::Request;
+use crate::text::float::parse_double;
 use crate::text::number::parse_integer;
 
 /// Starts after the name of the command, and of the subcommand if there is one. A missing argument
@@ -76,11 +77,46 @@ impl<'a> Args<'a> {
         value.ok_or_else(|| Error::new(complaint))
     }
 
-    /// An integer that Redis keeps in 32 bits.
-    pub fn small_integer(&mut self) -> CommandResult<i32> {
-        self.integer()?.try_into().map_err(|_| {
-            Error::new("value is out of range, value must between -2147483648 and 2147483647")
+    /// An integer within `range`, with Redis's general complaints.
+    pub fn integer_between(&mut self, range: RangeInclusive<i64>) -> CommandResult<i64> {
+        Some(self.integer()?).filter(|value| range.contains(value)).ok_or_else(|| {
+            let (least, most) = range.into_inner();
+            Error::new(format!("value is out of range, value must between {least} and {most}"))
         })
+    }
+
+    /// An integer that is zero or more.
+    pub fn non_negative(&mut self) -> CommandResult<usize> {
+        Ok(self.integer_in(0..=i64::MAX, "value is out of range, must be positive")? as usize)
+    }
+
+    pub fn double(&mut self) -> CommandResult<f64> {
+        parse_double(self.bytes()?).ok_or(Error::NotAFloat)
+    }
+
+    /// Takes the next `count` arguments.
+    pub fn several(&mut self, count: usize) -> CommandResult<Request<'a>> {
+        let taken = self.rest().take(count).ok_or(Error::Syntax)?;
+        self.position += count;
+        Ok(taken)
+    }
+
+    /// Takes the rest of the arguments two by two. An odd one out is an error of arity.
+    pub fn pairs(
+        &mut self,
+    ) -> CommandResult<impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone + use<'a>> {
+        if !self.len().is_multiple_of(2) {
+            return Err(Error::Arity);
+        }
+        let rest = self.several(self.len())?;
+        Ok(rest.iter().step_by(2).zip(rest.skip(1).iter().step_by(2)))
+    }
+
+    /// The error for a subcommand of `container` whose arguments make no sense.
+    pub fn subcommand_error(&self, container: &str) -> Error {
+        let name = self.request.get(1).unwrap_or_default();
+        let before = "unknown subcommand or wrong number of arguments for '";
+        Error::quoting(before, &name[..name.len().min(128)], &format!("'. Try {container} HELP."))
     }
 
     /// Takes the next argument if it is `word`, in any case.

@@ -1,53 +1,71 @@
 //! The one path from a request to its handler.
 
-use log::warn;
-
 use super::args::Args;
 use super::context::Context;
-use super::error::{CommandResult, Error, until_nul};
+use super::error::{CommandResult, Error};
 use super::table::{Flag, Row};
+use super::{monitor, slowlog, transaction, unknown};
 use crate::client::ReplyMode;
 use crate::resp::{Protocol, Request};
 
-/// How much of a client's text an error about an unknown command quotes.
-const MAX_QUOTED_LEN: usize = 128;
+/// What is known about the command that is running.
+#[derive(Default)]
+pub struct Execution {
+    /// It was called by `EXEC`.
+    pub is_nested: bool,
+    /// It has blocked before, and is being tried again.
+    pub is_retry: bool,
+    /// It has said what it propagates, so it is not propagated as it was sent.
+    pub has_stated_effects: bool,
+}
 
-/// Checks and runs one request of the caller's. `request` is not empty.
+/// Checks one request of the caller's, and runs or queues it. `request` is not empty.
 #[inline]
 pub fn process_command(cx: &mut Context, request: Request) {
     let reply_start = cx.reply.len();
     let row = cx.commands.lookup(request);
     cx.client().last_command = row.map(|row| row.name);
-    let mut confirms_subscriptions = false;
-    match row {
-        None => refuse_unknown(cx, request),
-        Some(row) => match admit(cx, row, request) {
-            Ok(()) => {
-                confirms_subscriptions = call(cx, row, request) && row.has(Flag::PUSHES_REPLY)
-            }
-            Err(error) => {
-                cx.stats.command_mut(row.id).rejected += 1;
-                reply_with_error(cx, error);
-            }
-        },
+    cx.keyspace.set_time(cx.clock.unix_ms());
+    let mut is_push = false;
+    match row.map(|row| (row, admit(cx, row, request))) {
+        None => unknown::refuse(cx, request),
+        Some((row, Err(error))) => reject(cx, row, request, error),
+        Some((row, Ok(()))) if cx.client().transaction.is_some() && !row.has(Flag::NOT_QUEUED) => {
+            transaction::queue(cx, request);
+        }
+        Some((row, Ok(()))) => {
+            is_push = call(cx, row, request) && row.has(Flag::PUSHES_REPLY);
+            cx.keyspace.effects.end_unit();
+        }
     }
-    if cx.client().reply_mode != ReplyMode::On {
-        apply_reply_mode(cx, reply_start, confirms_subscriptions);
+    if cx.client().reply_mode != ReplyMode::On && cx.client().blocked.is_none() {
+        apply_reply_mode(cx, reply_start, is_push);
     }
     cx.clients.append_deferred_pushes(&mut cx.reply);
 }
 
-/// The checks that come before a command runs, in Redis's order.
+/// The checks that come before a command runs or is queued, in Redis's order.
 #[inline]
 fn admit(cx: &Context, row: &Row, request: Request) -> CommandResult {
+    let client = &cx.clients[cx.caller];
     if !row.accepts_count(request.len()) {
         return Err(Error::Arity);
+    }
+    if row.has(Flag::PROTECTED) && !cx.passes_guard(cx.config.enable_debug_command) {
+        return Err(Error::new(
+            "DEBUG command not allowed. If the enable-debug-command option is set to \"local\", \
+             you can run it from a local connection, otherwise you need to set this option in the \
+             configuration file, and then restart the server.",
+        ));
     }
     if cx.must_authenticate() && !row.has(Flag::NO_AUTH) {
         return Err(Error::coded("NOAUTH Authentication required."));
     }
+    if row.has(Flag::NO_MULTI) && client.transaction.is_some() {
+        return Err(Error::new("Command not allowed inside a transaction"));
+    }
     // In RESP2 a subscriber could not tell an ordinary reply from a message.
-    if cx.reply.protocol == Protocol::Resp2
+    if client.protocol == Protocol::Resp2
         && cx.pubsub.is_subscriber(cx.caller)
         && !row.has(Flag::WHILE_SUBSCRIBED)
     {
@@ -57,23 +75,55 @@ fn admit(cx: &Context, row: &Row, request: Request) -> CommandResult {
             row.name
         )));
     }
+    if client.is_monitor && (row.has(Flag::WRITE | Flag::READONLY | Flag::MAY_REPLICATE)) {
+        return Err(Error::new("Replica can't interact with the keyspace"));
+    }
     Ok(())
 }
 
-/// Runs a command that has been admitted, and accounts for it. Returns whether it succeeded.
+#[cold]
+fn reject(cx: &mut Context, row: &Row, request: Request, error: Error) {
+    cx.stats.command_mut(row.id).rejected += 1;
+    if row.name != "exec" {
+        transaction::doom(cx);
+        return reply_with_error(cx, error);
+    }
+    transaction::discard(cx);
+    let text = error.into_text(row.name);
+    let cause = text.strip_prefix(b"ERR ").unwrap_or(&text);
+    let abort = [b"EXECABORT Transaction discarded because of: ", cause].concat();
+    reply_with_error(cx, Error::Other(abort.into()));
+    monitor::feed(cx, row, request);
+}
+
+/// Runs a command that has been admitted, and does all that follows from it: propagation,
+/// notifications, statistics, the slow log and `MONITOR`. Returns whether it succeeded.
 ///
 /// A command's time runs from the last tick of the clock, so that a pipeline reads it once for each
 /// command.
 #[inline]
-fn call(cx: &mut Context, row: &'static Row, request: Request) -> bool {
-    let (started, reply_start) = (cx.clock.now(), cx.reply.len());
+pub(super) fn call(cx: &mut Context, row: &'static Row, request: Request) -> bool {
+    let (started, reply_start, changes) = (cx.clock.now(), cx.reply.len(), cx.keyspace.changes());
+    cx.execution.has_stated_effects = false;
     let result = (row.handler)(cx, &mut Args::new(request, row.name_len()));
+    if cx.keyspace.changes() != changes && !cx.execution.has_stated_effects {
+        cx.propagate(request.iter());
+    }
+    cx.publish_notifications();
+
     let time = cx.clock.tick() - started;
-    cx.stats.record_call(row.id, time, cx.config.latency_tracking);
+    // A command that blocks is accounted for once, when it ends.
+    if cx.client().blocked.is_none() {
+        cx.stats.record_call(row.id, time, cx.config.latency_tracking);
+        slowlog::record_if_slow(cx, row, request, time);
+    }
+    if !cx.monitors.is_empty() && !cx.execution.is_retry {
+        monitor::feed(cx, row, request);
+    }
     let Err(error) = result else { return true };
     cx.reply.truncate(reply_start);
     cx.stats.command_mut(row.id).failed += 1;
-    reply_with_error(cx, error);
+    reply_with_error(cx, Error::Other(error.into_text(row.name)));
     false
 }
 
@@ -86,56 +136,14 @@ pub fn reply_with_error(cx: &mut Context, error: Error) {
 
 /// `CLIENT REPLY` silences replies, but not confirmations of subscriptions, which are pushes.
 #[cold]
-fn apply_reply_mode(cx: &mut Context, reply_start: usize, is_push: bool) {
-    if !is_push {
+pub(super) fn apply_reply_mode(cx: &mut Context, reply_start: usize, is_push: bool) {
+    let mode = &mut cx.clients[cx.caller].reply_mode;
+    if *mode != ReplyMode::On && !is_push {
         cx.reply.truncate(reply_start);
     }
-    let mode = &mut cx.client().reply_mode;
     *mode = match *mode {
         ReplyMode::SkipNext => ReplyMode::SkipThis,
         ReplyMode::SkipThis => ReplyMode::On,
         steady => steady,
     };
-}
-
-#[cold]
-fn refuse_unknown(cx: &mut Context, request: Request) {
-    let name = request.get(0).unwrap_or_default();
-    if name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:") {
-        return refuse_http(cx);
-    }
-    let error = match (cx.commands.find(name), request.get(1)) {
-        (Some(_), Some(subcommand)) => {
-            let hint = format!("'. Try {} HELP.", String::from_utf8_lossy(name).to_uppercase());
-            Error::quoting("unknown subcommand '", clip(subcommand, MAX_QUOTED_LEN), &hint)
-        }
-        _ => {
-            let mut quoted = Vec::new();
-            for argument in request.skip(1).iter() {
-                let Some(room @ 1..) = MAX_QUOTED_LEN.checked_sub(quoted.len()) else { break };
-                quoted.extend([b"'", clip(argument, room), b"' "].concat());
-            }
-            let name = clip(name, MAX_QUOTED_LEN);
-            Error::new(
-                [b"unknown command '", name, b"', with args beginning with: ", &quoted].concat(),
-            )
-        }
-    };
-    reply_with_error(cx, error);
-}
-
-fn clip(argument: &[u8], len: usize) -> &[u8] {
-    until_nul(&argument[..argument.len().min(len)])
-}
-
-/// A web page can make a browser post to this port, and the body's lines would run as commands.
-fn refuse_http(cx: &mut Context) {
-    let minute = cx.uptime_s() / 60;
-    if cx.instance.http_warning_minute.replace(minute) != Some(minute) {
-        warn!(
-            "Possible SECURITY ATTACK detected: {} sent an HTTP request. Connection aborted.",
-            cx.client().connection.peer_name()
-        );
-    }
-    cx.close_soon(cx.caller);
 }

@@ -57,6 +57,11 @@ const SUBCOMMANDS: &[Command] = &[
         "connection-name",
         "Names this connection.",
     ),
+    row("client|unblock", -3, client_unblock_command).flags(&[Flag::ADMIN]).docs(
+        "5.0.0",
+        "client-id:integer [TIMEOUT|ERROR]",
+        "Ends another connection's wait.",
+    ),
     help("client|help", "5.0.0").category(Category::CONNECTION),
 ];
 
@@ -70,7 +75,7 @@ impl Context {
         let limited_output = client.limited_output_len();
         format!(
             "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} \
-             ssub={} multi=-1 qbuf={} qbuf-free={} argv-mem=0 multi-mem=0 rbs=0 rbp=0 obl={} oll={} \
+             ssub={} multi={} qbuf={} qbuf-free={} argv-mem={} multi-mem={} rbs=0 rbp=0 obl={} oll={} \
              omem={limited_output} tot-mem={} events={} cmd={} user=default redir=-1 resp={} \
              lib-name={} lib-ver={}",
             client.id,
@@ -85,8 +90,11 @@ impl Context {
             subscriptions(Kind::Channel),
             subscriptions(Kind::Pattern),
             subscriptions(Kind::Shard),
+            client.transaction.as_ref().map_or(-1, |transaction| transaction.queued.len() as i64),
             client.input_len(),
             client.input.as_ref().map_or(0, |input| input.spare_capacity()),
+            client.blocked_request_len(),
+            client.transaction_len(),
             client.output.len() - limited_output,
             if limited_output > 0 { client.output.slice_count() } else { 0 },
             client.private_memory() + self.pubsub.memory_for(slot) + client.output.len(),
@@ -101,7 +109,11 @@ impl Context {
     fn client_flags(&self, slot: Slot) -> String {
         let client = &self.clients[slot];
         let flags = [
+            ('O', client.is_monitor),
             ('P', self.pubsub.is_subscriber(slot)),
+            ('x', client.transaction.is_some()),
+            ('b', client.blocked.is_some()),
+            ('d', self.keyspace.is_watch_tripped(slot)),
             ('c', client.lifecycle == Lifecycle::CloseAfterReply),
             ('A', client.lifecycle == Lifecycle::CloseNow),
             ('U', client.connection.is_unix()),
@@ -217,6 +229,25 @@ fn client_kill_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         (true, _) => cx.reply.ok(),
         (false, count) => cx.reply.count(count),
     }
+    Ok(())
+}
+
+/// CLIENT UNBLOCK client-id [TIMEOUT | ERROR]
+fn client_unblock_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    if args.len() > 2 {
+        return Err(args.subcommand_error("CLIENT"));
+    }
+    let id = args.integer();
+    let error = match args.keyword().as_ref().map(Keyword::as_str) {
+        None | Some("TIMEOUT") => None,
+        Some("ERROR") => Some(Error::coded("UNBLOCKED client unblocked via CLIENT UNBLOCK")),
+        Some(_) => return Err(Error::new("CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
+    };
+    let slot = cx.clients.find(id? as ClientId).filter(|&slot| cx.clients[slot].blocked.is_some());
+    if let Some(slot) = slot {
+        cx.give_up_waiting(slot, error);
+    }
+    cx.reply.flag(slot.is_some());
     Ok(())
 }
 

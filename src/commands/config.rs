@@ -3,7 +3,7 @@
 use log::{info, warn};
 
 use super::prelude::*;
-use crate::config::{Config, SetError};
+use crate::config::{Config, SetError, is_sensitive};
 use crate::metrics::Stats;
 use crate::{logging, net};
 
@@ -26,11 +26,12 @@ const SUBCOMMANDS: &[Command] = &[
         "parameter...",
         "Gives the directives that match any of the patterns.",
     ),
-    row("config|set", -4, config_set_command).tips(ON_ALL_NODES).docs(
-        "2.0.0",
-        "<parameter value>...",
-        "Changes directives: all of them, or none.",
-    ),
+    row("config|set", -4, config_set_command)
+        .secrets(|request, index| {
+            index % 2 == 1 && request.get(index - 1).is_some_and(is_sensitive)
+        })
+        .tips(ON_ALL_NODES)
+        .docs("2.0.0", "<parameter value>...", "Changes directives: all of them, or none."),
     row("config|resetstat", 2, config_resetstat_command).tips(ON_ALL_NODES).docs(
         "2.0.0",
         "",
@@ -57,10 +58,7 @@ fn config_get_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 /// CONFIG SET parameter value [parameter value ...]
 fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let mut pairs = Vec::new();
-    while let Some(name) = args.next() {
-        pairs.push((name, args.bytes()?));
-    }
+    let pairs: Vec<_> = args.pairs().map_err(|_| Error::Syntax)?.collect();
     let may_set_protected = cx.passes_guard(cx.config.enable_protected_configs);
     let refuse = |error: SetError| Error::new(error.to_string());
     let changed = cx.config.with_changes(&pairs, may_set_protected).map_err(refuse)?;
@@ -80,6 +78,7 @@ fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 fn apply_changes(cx: &mut Context, previous: &Config) -> Result<(), SetError> {
     let config = &cx.config;
     logging::set_level(config.loglevel);
+    cx.keyspace.configure(config);
     if config.dir != previous.dir {
         std::env::set_current_dir(&config.dir)
             .map_err(|error| SetError::failed("dir", &error.to_string()))?;
@@ -109,6 +108,8 @@ fn apply_changes(cx: &mut Context, previous: &Config) -> Result<(), SetError> {
 /// CONFIG RESETSTAT
 fn config_resetstat_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     cx.stats = Stats::default();
+    cx.keyspace.stats = Default::default();
+    cx.keyspace.lazy_free.reset_stats();
     cx.reply.ok();
     Ok(())
 }

@@ -6,7 +6,7 @@ use super::client::client_name;
 use super::prelude::*;
 use crate::REDIS_VERSION;
 use crate::client::{Lifecycle, ReplyMode};
-use crate::resp::Protocol;
+use crate::resp::{Protocol, Request};
 
 const fn row(name: &'static str, arity: i32, handler: Handler) -> Command {
     Command::new(name, arity, handler).flags(&[Flag::FAST]).category(Category::CONNECTION)
@@ -24,39 +24,40 @@ const fn handshake(name: &'static str, arity: i32, handler: Handler) -> Command 
 
 pub const FAMILY: Family = Family { group: "connection", commands: COMMANDS };
 
-const COMMANDS: &[Command] = &[
-    row("ping", -1, ping_command).flags(&[Flag::WHILE_SUBSCRIBED]).tips(ON_ALL_SHARDS).docs(
-        "1.0.0",
-        "[message]",
-        "Checks that the server answers.",
-    ),
-    row("echo", 2, echo_command).flags(&[Flag::ANY_TIME]).docs(
-        "1.0.0",
-        "message",
-        "Sends a message back.",
-    ),
-    row("select", 2, select_command).flags(&[Flag::ANY_TIME]).docs(
-        "1.0.0",
-        "index:integer",
-        "Switches this connection to another database.",
-    ),
-    handshake("auth", -2, auth_command).docs("1.0.0", "[username] password", "Logs in."),
-    handshake("hello", -1, hello_command).docs(
-        "6.0.0",
-        "[protover:integer [AUTH username password] [SETNAME clientname]]",
-        "Chooses the protocol and describes the server.",
-    ),
-    handshake("quit", -1, quit_command).flags(&[Flag::WHILE_SUBSCRIBED]).docs(
-        "1.0.0",
-        "",
-        "Closes this connection once its replies are sent.",
-    ),
-    handshake("reset", 1, reset_command).flags(&[Flag::WHILE_SUBSCRIBED]).docs(
-        "6.2.0",
-        "",
-        "Makes this connection as it was when it opened.",
-    ),
-];
+const COMMANDS: &[Command] =
+    &[
+        row("ping", -1, ping_command).flags(&[Flag::WHILE_SUBSCRIBED]).tips(ON_ALL_SHARDS).docs(
+            "1.0.0",
+            "[message]",
+            "Checks that the server answers.",
+        ),
+        row("echo", 2, echo_command).flags(&[Flag::ANY_TIME]).docs(
+            "1.0.0",
+            "message",
+            "Sends a message back.",
+        ),
+        row("select", 2, select_command).flags(&[Flag::ANY_TIME]).docs(
+            "1.0.0",
+            "index:integer",
+            "Switches this connection to another database.",
+        ),
+        handshake("auth", -2, auth_command).secrets(|_, index| index > 0).docs(
+            "1.0.0",
+            "[username] password",
+            "Logs in.",
+        ),
+        handshake("hello", -1, hello_command).secrets(follows_auth).docs(
+            "6.0.0",
+            "[protover:integer [AUTH username password] [SETNAME clientname]]",
+            "Chooses the protocol and describes the server.",
+        ),
+        handshake("quit", -1, quit_command)
+            .flags(&[Flag::WHILE_SUBSCRIBED, Flag::NOT_QUEUED])
+            .docs("1.0.0", "", "Closes this connection once its replies are sent."),
+        handshake("reset", 1, reset_command)
+            .flags(&[Flag::WHILE_SUBSCRIBED, Flag::NOT_QUEUED])
+            .docs("6.2.0", "", "Makes this connection as it was when it opened."),
+    ];
 
 /// PING [message]
 fn ping_command(cx: &mut Context, args: &mut Args) -> CommandResult {
@@ -80,8 +81,8 @@ fn echo_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 /// SELECT index
 fn select_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let index = usize::try_from(args.small_integer()?).ok().filter(|&db| db < cx.config.databases);
-    cx.client().db = index.ok_or_else(|| Error::new("DB index is out of range"))?;
+    let db = cx.database_number(args)?;
+    cx.select(db);
     cx.reply.ok();
     Ok(())
 }
@@ -161,6 +162,12 @@ fn hello_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
+/// Whether an argument of `HELLO` is a user name or a password.
+fn follows_auth(request: Request, index: usize) -> bool {
+    let is_auth = |index| request.get(index).is_some_and(|word| word.eq_ignore_ascii_case(b"AUTH"));
+    (index.saturating_sub(2)..index).any(is_auth)
+}
+
 fn switch_protocol(cx: &mut Context, protocol: Protocol) {
     cx.client().protocol = protocol;
     cx.reply.protocol = protocol;
@@ -175,10 +182,11 @@ fn quit_command(cx: &mut Context, _: &mut Args) -> CommandResult {
 
 /// RESET
 fn reset_command(cx: &mut Context, _: &mut Args) -> CommandResult {
-    cx.pubsub.forget_client(cx.caller);
+    cx.forget_client(cx.caller);
+    cx.select(0);
     switch_protocol(cx, Protocol::Resp2);
     let client = &mut cx.clients[cx.caller];
-    client.db = 0;
+    client.transaction = None;
     client.authenticated = cx.config.requirepass.is_none();
     client.labels.name = Box::default();
     if client.reply_mode == ReplyMode::Off {

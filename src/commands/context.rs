@@ -1,15 +1,20 @@
 //! What commands act on.
 
+use std::mem::take;
 use std::path::PathBuf;
 use std::time::Instant;
 
 use log::warn;
 
+use super::args::Args;
+use super::call::Execution;
+use super::error::{CommandResult, Error};
 use super::table::CommandTable;
-use crate::client::{Client, ClientType, Clients, Lifecycle, Slot};
+use crate::client::{Client, ClientType, Clients, Executing, Lifecycle, Slot};
 use crate::clock::Clock;
-use crate::config::{Config, Guard, Supervised};
-use crate::metrics::{RecentPeak, Stats};
+use crate::config::{Config, Guard, OutputLimit, Supervised};
+use crate::keyspace::Keyspace;
+use crate::metrics::{RecentPeak, SlowLog, Stats};
 use crate::net::Listeners;
 use crate::pubsub::PubSub;
 use crate::resp::Reply;
@@ -21,7 +26,11 @@ pub struct Context {
     pub caller: Slot,
     /// Its replies, until [`commit_replies`](Self::commit_replies) queues them.
     pub reply: Reply,
+    pub execution: Execution,
     pub clients: Clients,
+    pub keyspace: Keyspace,
+    pub monitors: Vec<Slot>,
+    pub slow_log: SlowLog,
     pub pubsub: PubSub,
     pub listeners: Listeners,
     pub config: Config,
@@ -45,6 +54,7 @@ pub struct Instance {
     pub largest_output: RecentPeak,
     /// The minute of uptime in which an HTTP request was last logged.
     pub http_warning_minute: Option<u64>,
+    pub is_cron_paused: bool,
     pub shutdown_requested: bool,
 }
 
@@ -73,6 +83,45 @@ impl Context {
         }
     }
 
+    /// Reads the number of a database.
+    pub fn database_number(&self, args: &mut Args) -> CommandResult<usize> {
+        self.check_database_number(args.integer_between(i32::MIN.into()..=i32::MAX.into())?)
+    }
+
+    pub fn check_database_number(&self, number: i64) -> CommandResult<usize> {
+        let number = usize::try_from(number).ok().filter(|&number| number < self.config.databases);
+        number.ok_or_else(|| Error::new("DB index is out of range"))
+    }
+
+    pub fn select(&mut self, db: usize) {
+        self.client().db = db;
+        self.keyspace.select(db);
+    }
+
+    /// States a command that has the effect of the running one, whenever it is replayed. Without
+    /// this, a command that counts any change is propagated as it was sent.
+    #[inline]
+    pub fn propagate(&mut self, command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>) {
+        self.keyspace.effects.record(self.keyspace.db().number, command);
+        self.propagate_nothing();
+    }
+
+    /// Keeps the running command from being propagated as it was sent.
+    #[inline]
+    pub fn propagate_nothing(&mut self) {
+        self.execution.has_stated_effects = true;
+    }
+
+    #[inline]
+    pub fn publish_notifications(&mut self) {
+        if !self.keyspace.notifications.is_empty() {
+            let publish = |channel: &[u8], payload: &[u8]| {
+                _ = self.pubsub.publish(&mut self.clients, channel, payload)
+            };
+            self.keyspace.notifications.drain(publish);
+        }
+    }
+
     pub fn uptime_s(&self) -> u64 {
         (self.clock.now() - self.instance.started).as_secs()
     }
@@ -92,12 +141,25 @@ impl Context {
     pub fn begin_batch(&mut self, slot: Slot) {
         self.caller = slot;
         self.reply.protocol = self.clients[slot].protocol;
-        self.clients.set_executing(Some(slot));
+        self.keyspace.select(self.clients[slot].db);
+        self.clients.set_executing(Executing::new(slot));
+    }
+
+    /// Runs `action` as a client that is not executing, even in the middle of another's command.
+    pub fn as_client(&mut self, slot: Slot, action: impl FnOnce(&mut Self)) {
+        let interrupted = (self.caller, take(&mut self.reply), take(&mut self.execution));
+        let (db, executing) = (self.keyspace.db().number, self.clients.take_executing());
+        self.begin_batch(slot);
+        action(self);
+        self.end_batch();
+        (self.caller, self.reply, self.execution) = interrupted;
+        self.keyspace.select(db);
+        self.clients.set_executing(executing);
     }
 
     pub fn end_batch(&mut self) {
         self.commit_replies();
-        self.clients.set_executing(None);
+        self.clients.take_executing();
     }
 
     /// Moves the replies written so far to the caller's output.
@@ -106,14 +168,18 @@ impl Context {
         self.clients.schedule_write(self.caller);
     }
 
-    /// Marks the client to be closed if it is owed more than its class allows.
-    pub fn enforce_output_limit(&mut self, slot: Slot) {
+    pub fn output_limit(&self, slot: Slot) -> OutputLimit {
         let limits = &self.config.client_output_buffer_limit;
-        let limit = match self.client_type(slot) {
+        match self.client_type(slot) {
             ClientType::Normal | ClientType::Master => limits.normal,
             ClientType::PubSub => limits.pubsub,
             ClientType::Replica => limits.replica,
-        };
+        }
+    }
+
+    /// Marks the client to be closed if it is owed more than its class allows.
+    pub fn enforce_output_limit(&mut self, slot: Slot) {
+        let limit = self.output_limit(slot);
         let client = &mut self.clients[slot];
         if client.lifecycle != Lifecycle::CloseNow
             && client.is_over_output_limit(limit, self.clock.now())
@@ -134,7 +200,17 @@ impl Context {
 
     /// Closes a client that is not executing, and drops whatever it is owed.
     pub fn free_client(&mut self, slot: Slot) {
-        self.pubsub.forget_client(slot);
+        self.forget_client(slot);
         self.clients.remove(slot);
+    }
+
+    /// Takes the client out of every subsystem that knows its slot.
+    pub fn forget_client(&mut self, slot: Slot) {
+        self.pubsub.forget_client(slot);
+        self.keyspace.unwatch_all(slot);
+        self.keyspace.blocked.remove(slot);
+        if take(&mut self.clients[slot].is_monitor) {
+            self.monitors.retain(|&monitor| monitor != slot);
+        }
     }
 }

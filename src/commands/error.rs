@@ -2,16 +2,30 @@
 
 use std::borrow::Cow;
 
+use crate::keyspace::WrongType;
+
 pub type CommandResult<T = ()> = Result<T, Error>;
 
 #[derive(Debug)]
 pub enum Error {
     Syntax,
     NotAnInteger,
+    NotAFloat,
+    WrongType,
+    NoSuchKey,
+    Overflow,
+    NotFinite,
+    InvalidExpireTime,
     /// The wrong number of arguments, in a way that the table's arity cannot express.
     Arity,
     /// Any other error: its code, a blank and its text.
     Other(Cow<'static, [u8]>),
+}
+
+impl From<WrongType> for Error {
+    fn from(_: WrongType) -> Self {
+        Self::WrongType
+    }
 }
 
 impl Error {
@@ -37,6 +51,16 @@ impl Error {
         match self {
             Self::Syntax => b"ERR syntax error".into(),
             Self::NotAnInteger => b"ERR value is not an integer or out of range".into(),
+            Self::NotAFloat => b"ERR value is not a valid float".into(),
+            Self::WrongType => {
+                b"WRONGTYPE Operation against a key holding the wrong kind of value".into()
+            }
+            Self::NoSuchKey => b"ERR no such key".into(),
+            Self::Overflow => b"ERR increment or decrement would overflow".into(),
+            Self::NotFinite => b"ERR increment would produce NaN or Infinity".into(),
+            Self::InvalidExpireTime => {
+                format!("ERR invalid expire time in '{command}' command").into_bytes().into()
+            }
             Self::Arity => {
                 format!("ERR wrong number of arguments for '{command}' command").into_bytes().into()
             }

@@ -121,13 +121,9 @@ fn reply_with_keys(cx: &mut Context, args: &mut Args, with_flags: bool) -> Comma
     if !row.accepts_count(request.len()) {
         return Err(Error::new("Invalid number of arguments specified for command"));
     }
-    let mut keys = Vec::new();
-    for spec in row.keys {
-        let positions = spec.positions(request);
-        let positions =
-            positions.ok_or_else(|| Error::new("Invalid arguments specified for command"))?;
-        keys.extend(positions.map(|position| (position, spec.flags)));
-    }
+    let keys = row
+        .keys_in(request)
+        .ok_or_else(|| Error::new("Invalid arguments specified for command"))?;
     cx.reply.array(keys.len());
     for (position, flags) in keys {
         if with_flags {
@@ -203,24 +199,34 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
     write_key_flags(reply, spec.flags);
     reply.bulk("begin_search");
     match spec.begin {
-        Begin::Index(index) => write_search(reply, "index", &[("index", index as i64)]),
+        Begin::Index(index) => write_search(reply, "index", None, &[("index", index as i64)]),
+        Begin::Keyword { word, from } => {
+            write_search(reply, "keyword", Some(word), &[("startfrom", from as i64)])
+        }
+        Begin::Unknown => write_search(reply, "unknown", None, &[]),
     }
     reply.bulk("find_keys");
+    let range = |last, step, limit| [("lastkey", last), ("keystep", step), ("limit", limit)];
     match spec.find {
         Find::Range { last, step } => {
-            write_search(
-                reply,
-                "range",
-                &[("lastkey", last as i64), ("keystep", step as i64), ("limit", 0)],
-            );
+            write_search(reply, "range", None, &range(last as i64, step as i64, 0))
         }
+        Find::Half => write_search(reply, "range", None, &range(-1, 1, 2)),
+        Find::Counted => write_search(
+            reply,
+            "keynum",
+            None,
+            &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)],
+        ),
+        Find::Unknown => write_search(reply, "unknown", None, &[]),
     }
 }
 
-fn write_search(reply: &mut Reply, kind: &str, fields: &[(&str, i64)]) {
+fn write_search(reply: &mut Reply, kind: &str, keyword: Option<&str>, fields: &[(&str, i64)]) {
     reply.map(2);
     ["type", kind, "spec"].iter().for_each(|text| reply.bulk(text));
-    reply.map(fields.len());
+    reply.map(usize::from(keyword.is_some()) + fields.len());
+    keyword.iter().flat_map(|&word| ["keyword", word]).for_each(|text| reply.bulk(text));
     for &(name, value) in fields {
         reply.bulk(name);
         reply.integer(value);

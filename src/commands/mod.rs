@@ -1,17 +1,30 @@
 //! Commands. Each family's file holds its rows of the command table and their handlers.
 
 mod args;
+mod blocking;
 mod call;
 mod client;
 mod config;
 mod connection;
 mod context;
+mod databases;
+mod debug;
 mod error;
+mod expire;
 mod info;
 mod introspection;
+mod keys;
+mod monitor;
 mod pubsub;
+mod reply_limit;
+mod scan;
 mod server;
+mod slowlog;
+mod sort;
+mod string;
 mod table;
+mod transaction;
+mod unknown;
 
 pub use call::{process_command, reply_with_error};
 pub use context::{Context, Instance};
@@ -20,11 +33,27 @@ pub use table::CommandTable;
 
 /// What a file of handlers needs.
 mod prelude {
-    pub use super::args::Args;
+    pub use super::args::{Args, Keyword};
     pub use super::context::Context;
     pub use super::error::{CommandResult, Error};
     pub use super::introspection::help;
     pub use super::table::{Category, Command, Family, Flag, Handler, KeyFlag, KeySpec};
+    pub use crate::keyspace::{Collection, Event};
+    pub use crate::text::number::Decimal;
+
+    /// The key specifications of a command whose one key is its first argument.
+    pub mod key {
+        use super::{KeyFlag, KeySpec};
+
+        pub const INSPECTS: &[KeySpec] = &[KeySpec::one(1, KeyFlag::INSPECTS)];
+        pub const READS: &[KeySpec] = &[KeySpec::one(1, KeyFlag::READS)];
+        pub const UPDATES: &[KeySpec] = &[KeySpec::one(1, KeyFlag::UPDATES)];
+        pub const READS_AND_UPDATES: &[KeySpec] = &[KeySpec::one(1, KeyFlag::READS_AND_UPDATES)];
+        pub const INSERTS: &[KeySpec] = &[KeySpec::one(1, KeyFlag::INSERTS)];
+        pub const REMOVES_FROM: &[KeySpec] = &[KeySpec::one(1, KeyFlag::REMOVES_FROM)];
+        pub const TAKES_FROM: &[KeySpec] = &[KeySpec::one(1, KeyFlag::TAKES_FROM)];
+        pub const OVERWRITES: &[KeySpec] = &[KeySpec::one(1, KeyFlag::OVERWRITES)];
+    }
 
     /// Tips that many commands give.
     pub const VARIES: &str = "nondeterministic_output";
@@ -37,10 +66,19 @@ const FAMILIES: &[table::Family] = &[
     client::FAMILY,
     config::FAMILY,
     connection::FAMILY,
+    databases::FAMILY,
+    debug::FAMILY,
+    expire::FAMILY,
     info::FAMILY,
     introspection::FAMILY,
+    keys::FAMILY,
+    monitor::FAMILY,
     pubsub::FAMILY,
     server::FAMILY,
+    slowlog::FAMILY,
+    sort::FAMILY,
+    string::FAMILY,
+    transaction::FAMILY,
 ];
 
 /// The table of every command, under its own name.

@@ -18,13 +18,13 @@ const SHARD_CHANNELS: &[KeySpec] = &[KeySpec::all_from(1, KeyFlag::NOT_KEY)];
 pub const FAMILY: Family = Family { group: "pubsub", commands: COMMANDS };
 
 const COMMANDS: &[Command] = &[
-    query("publish", 3, publish_command).flags(&[Flag::FAST]).docs(
+    query("publish", 3, publish_command).flags(&[Flag::FAST, Flag::MAY_REPLICATE]).docs(
         "2.0.0",
         "channel message",
         "Sends a message to whoever listens to a channel.",
     ),
     query("spublish", 3, spublish_command)
-        .flags(&[Flag::FAST])
+        .flags(&[Flag::FAST, Flag::MAY_REPLICATE])
         .keys(&[KeySpec::one(1, KeyFlag::NOT_KEY)])
         .docs("7.0.0", "shardchannel message", "Sends a message to a shard channel's subscribers."),
     subscription("subscribe", -2, |cx, args| subscribe(cx, args, Kind::Channel)).docs(
@@ -106,6 +106,9 @@ fn subscribe(cx: &mut Context, args: &mut Args, kind: Kind) -> CommandResult {
         Kind::Pattern => "psubscribe",
         Kind::Shard => "ssubscribe",
     };
+    if kind == Kind::Shard && !cx.may_block() {
+        return Err(Error::new("SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
+    }
     for name in args {
         cx.pubsub.pubsub_subscribe_channel(cx.caller, kind, name);
         confirm(&mut cx.reply, action, Some(name), cx.pubsub.subscription_count(cx.caller, kind));
@@ -153,11 +156,7 @@ fn confirm(reply: &mut Reply, action: &str, name: Option<&[u8]>, subscriptions: 
 fn list_channels(cx: &mut Context, args: &mut Args, kind: Kind) -> CommandResult {
     let pattern = args.next();
     if !args.is_finished() {
-        return Err(Error::quoting(
-            "unknown subcommand or wrong number of arguments for '",
-            args.request().get(1).unwrap_or_default(),
-            "'. Try PUBSUB HELP.",
-        ));
+        return Err(args.subcommand_error("PUBSUB"));
     }
     let names = cx.pubsub.topics(kind).names();
     cx.reply.bulks(names.filter(|name| pattern.is_none_or(|pattern| glob::matches(pattern, name))));

@@ -26,8 +26,7 @@ mod table;
 mod tests;
 
 pub use arguments::{Invocation, Sources, USAGE, parse_arguments};
-#[cfg(test)]
-use directive::is_sensitive;
+pub use directive::is_sensitive;
 pub use kinds::{Guard, LogLevel, OutputLimit, Supervised};
 pub use load::{Rename, load};
 pub use problem::{FATAL_BANNER, Origin, Problem};

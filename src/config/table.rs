@@ -66,6 +66,32 @@ define_config! {
         pub syslog_facility: libc::c_int = libc::LOG_LOCAL0, choices::SYSLOG_FACILITY, immutable;
         pub latency_tracking: bool = true, YesNo;
         pub latency_tracking_info_percentiles: Vec<f64> = vec![50.0, 99.0, 99.9], Percentiles;
+        pub slowlog_log_slower_than: i64 = 10_000, Integer(-1, LONG);
+        pub slowlog_max_len: usize = 128, Integer(0, LONG);
+        pub notify_keyspace_events: String = String::new(), EventClasses;
+
+        // Keys
+        pub maxmemory_policy: &'static str = "noeviction", choices::EVICTION_POLICY;
+        pub lfu_log_factor: u32 = 10, Integer(0, INT);
+        pub lfu_decay_time: u32 = 1, Integer(0, INT);
+        pub active_expire_effort: u32 = 1, Integer(1, 10);
+        pub lazyfree_lazy_expire: bool = false, YesNo;
+        pub lazyfree_lazy_server_del: bool = false, YesNo;
+        pub lazyfree_lazy_user_del: bool = false, YesNo;
+        pub lazyfree_lazy_user_flush: bool = false, YesNo;
+
+        // Encodings
+        pub hash_max_listpack_entries: usize = 512, Integer(0, LONG), alias("hash-max-ziplist-entries");
+        pub hash_max_listpack_value: usize = 64, Memory(0, LONG), alias("hash-max-ziplist-value");
+        pub list_max_listpack_size: i32 = -2, Integer(INT_MIN, INT), alias("list-max-ziplist-size");
+        pub set_max_intset_entries: usize = 512, Integer(0, LONG);
+        pub set_max_listpack_entries: usize = 128, Integer(0, LONG);
+        pub set_max_listpack_value: usize = 64, Integer(0, LONG);
+        pub zset_max_listpack_entries: usize = 128, Integer(0, LONG), alias("zset-max-ziplist-entries");
+        pub zset_max_listpack_value: usize = 64, Memory(0, LONG), alias("zset-max-ziplist-value");
+        pub hll_sparse_max_bytes: usize = 3000, Memory(0, LONG);
+        pub stream_node_max_bytes: usize = 4096, Memory(0, LONG);
+        pub stream_node_max_entries: usize = 100, Integer(0, LONG);
     }
 
     WithoutEffect {
@@ -126,29 +152,18 @@ define_config! {
         tls_session_cache_size: u32 = 20_480, Integer(0, INT);
         tls_session_cache_timeout: u32 = 300, Integer(0, INT);
 
-        // Monitoring, notifications and scripts
-        slowlog_log_slower_than: i64 = 10_000, Integer(-1, LONG);
-        slowlog_max_len: u64 = 128, Integer(0, LONG);
+        // Monitoring and scripts
         latency_monitor_threshold: u64 = 0, Integer(0, LONG);
-        notify_keyspace_events: String = String::new(), EventClasses;
         tracking_table_max_keys: u64 = 1_000_000, Integer(0, LONG);
         busy_reply_threshold: u64 = 5000, Integer(0, LONG), alias("lua-time-limit");
 
         // Memory
         maxmemory: u64 = 0, Memory(0, ULONG);
-        maxmemory_policy: &'static str = "noeviction", choices::EVICTION_POLICY;
         maxmemory_samples: u32 = 5, Integer(1, INT);
         maxmemory_eviction_tenacity: u32 = 10, Integer(0, 100);
         maxmemory_clients: Allowance = Allowance::Bytes(0), MemoryOrPercent;
-        lfu_log_factor: u32 = 10, Integer(0, INT);
-        lfu_decay_time: u32 = 1, Integer(0, INT);
-        active_expire_effort: u32 = 1, Integer(1, 10);
         activerehashing: bool = true, YesNo;
         lazyfree_lazy_eviction: bool = false, YesNo;
-        lazyfree_lazy_expire: bool = false, YesNo;
-        lazyfree_lazy_server_del: bool = false, YesNo;
-        lazyfree_lazy_user_del: bool = false, YesNo;
-        lazyfree_lazy_user_flush: bool = false, YesNo;
         jemalloc_bg_thread: bool = true, YesNo;
         activedefrag: bool = false, YesNo;
         active_defrag_cycle_min: u32 = 1, Integer(1, 99);
@@ -158,19 +173,7 @@ define_config! {
         active_defrag_ignore_bytes: u64 = 100 << 20, Memory(1, LONG);
         active_defrag_max_scan_fields: u64 = 1000, Integer(1, LONG);
 
-        // Encodings
-        hash_max_listpack_entries: u64 = 512, Integer(0, LONG), alias("hash-max-ziplist-entries");
-        hash_max_listpack_value: u64 = 64, Memory(0, LONG), alias("hash-max-ziplist-value");
-        list_max_listpack_size: i32 = -2, Integer(INT_MIN, INT), alias("list-max-ziplist-size");
         list_compress_depth: u32 = 0, Integer(0, INT);
-        set_max_intset_entries: u64 = 512, Integer(0, LONG);
-        set_max_listpack_entries: u64 = 128, Integer(0, LONG);
-        set_max_listpack_value: u64 = 64, Integer(0, LONG);
-        zset_max_listpack_entries: u64 = 128, Integer(0, LONG), alias("zset-max-ziplist-entries");
-        zset_max_listpack_value: u64 = 64, Memory(0, LONG), alias("zset-max-ziplist-value");
-        hll_sparse_max_bytes: u64 = 3000, Memory(0, LONG);
-        stream_node_max_bytes: u64 = 4096, Memory(0, LONG);
-        stream_node_max_entries: u64 = 100, Integer(0, LONG);
 
         // Snapshots
         save: Vec<SavePoint> = SavePoint::DEFAULTS.into(), SavePoints, cumulative;

@@ -1,12 +1,14 @@
-//! The counters behind `INFO`.
+//! The counters behind `INFO`, and the slow log.
 
 mod samples;
+mod slow_log;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 pub use samples::{Rate, RecentPeak};
+pub use slow_log::{SlowCommand, SlowLog};
 
 use crate::os::allocator;
 

@@ -24,7 +24,11 @@ pub fn claim_thread() {
 
 /// The bytes allocated, rounded up as the allocator rounds them. Only the loop's thread can tell.
 pub fn used_memory() -> usize {
-    USED_BY_OTHERS.load(Relaxed).wrapping_add(USED_BY_LOOP.get().unwrap_or(0))
+    USED_BY_OTHERS.load(Relaxed).wrapping_add(used_by_this_thread())
+}
+
+pub fn used_by_this_thread() -> usize {
+    USED_BY_LOOP.get().unwrap_or(0)
 }
 
 pub fn name() -> String {

@@ -1,5 +1,7 @@
 //! Writes replies in the protocol that the client chose.
 
+use crate::text::float::format_double;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
     #[default]
@@ -133,6 +135,48 @@ impl Reply {
         self.buffer.extend_from_slice(self.protocol.pick(&b"$-1\r\n"[..], b"_\r\n"));
     }
 
+    pub fn null_array(&mut self) {
+        self.buffer.extend_from_slice(self.protocol.pick(&b"*-1\r\n"[..], b"_\r\n"));
+    }
+
+    /// The integer 1 or 0.
+    pub fn flag(&mut self, is_set: bool) {
+        self.count(is_set.into());
+    }
+
+    pub fn boolean(&mut self, value: bool) {
+        match self.protocol {
+            Protocol::Resp2 => self.flag(value),
+            Protocol::Resp3 => write_line(&mut self.buffer, b'#', if value { b"t" } else { b"f" }),
+        }
+    }
+
+    pub fn big_number(&mut self, digits: &str) {
+        match self.protocol {
+            Protocol::Resp2 => self.bulk(digits),
+            Protocol::Resp3 => self.single_line(b'(', digits.as_bytes()),
+        }
+    }
+
+    pub fn double(&mut self, value: f64) {
+        match self.protocol {
+            Protocol::Resp2 => self.bulk(format_double(value)),
+            Protocol::Resp3 => write_line(&mut self.buffer, b',', format_double(value).as_ref()),
+        }
+    }
+
+    /// The header of a list of pairs, such as members with their scores. Each starts with
+    /// [`pair`](Self::pair): RESP2 has them flat, and RESP3 nested.
+    pub fn pairs(&mut self, len: usize) {
+        self.array(self.protocol.pick(2 * len, len));
+    }
+
+    pub fn pair(&mut self) {
+        if self.protocol == Protocol::Resp3 {
+            self.array(2);
+        }
+    }
+
     /// Text for people, which `redis-cli` prints unquoted.
     pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
         let text = text.as_ref();
@@ -157,6 +201,11 @@ impl Reply {
     pub fn map(&mut self, pairs: usize) {
         let (mark, len) = self.protocol.pick((b'*', 2 * pairs), (b'%', pairs));
         write_header(&mut self.buffer, mark, len);
+    }
+
+    /// Only RESP3 has them.
+    pub fn attributes(&mut self, pairs: usize) {
+        write_header(&mut self.buffer, b'|', pairs);
     }
 
     pub fn push(&mut self, len: usize) {

@@ -1,5 +1,7 @@
 //! A command and its arguments.
 
+use std::ops::Range;
+
 /// Where one argument lies in a request's bytes.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Span {
@@ -32,8 +34,49 @@ impl<'a> Request<'a> {
         self.spans.iter().map(move |span| &self.bytes[span.start..span.end])
     }
 
+    /// Its first `count` arguments, if it has that many.
+    pub fn take(self, count: usize) -> Option<Self> {
+        Some(Self { spans: self.spans.get(..count)?, ..self })
+    }
+
     /// The request without its first `count` arguments.
     pub fn skip(self, count: usize) -> Self {
         Self { spans: self.spans.get(count..).unwrap_or_default(), ..self }
+    }
+}
+
+/// Requests that outlive the buffer that they arrived in.
+#[derive(Default)]
+pub struct RequestList {
+    bytes: Vec<u8>,
+    spans: Vec<Span>,
+    /// Each request's part of `spans`.
+    requests: Vec<Range<usize>>,
+}
+
+impl RequestList {
+    pub fn len(&self) -> usize {
+        self.requests.len()
+    }
+
+    /// The length of all arguments, and of the bookkeeping for each.
+    pub fn byte_len(&self) -> usize {
+        self.bytes.len() + self.spans.len() * size_of::<Span>()
+    }
+
+    pub fn push(&mut self, arguments: impl IntoIterator<Item: AsRef<[u8]>>) {
+        let first = self.spans.len();
+        for argument in arguments {
+            let start = self.bytes.len();
+            self.bytes.extend_from_slice(argument.as_ref());
+            self.spans.push(Span { start, end: self.bytes.len() });
+        }
+        self.requests.push(first..self.spans.len());
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Request<'_>> {
+        self.requests
+            .iter()
+            .map(|range| Request { bytes: &self.bytes, spans: &self.spans[range.clone()] })
     }
 }

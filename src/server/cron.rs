@@ -9,35 +9,63 @@ use crate::commands::Context;
 use crate::os::allocator;
 
 const MIN_CLIENTS_PER_TICK: usize = 5;
+/// The share of a tick's period that expiry may use, at the lowest `active-expire-effort`.
+const EXPIRY_PERCENT: u32 = 25;
+/// Expiry spends that budget in slices, with a turn for the clients between them.
+const EXPIRY_SLICE: Duration = Duration::from_micros(500);
 
 pub struct Cron {
     due: Instant,
     /// The last client that was visited. The next tick goes on after it.
     cursor: ClientId,
+    /// What expiry may still spend before the next tick. Zero once it has caught up.
+    expiry_budget: Duration,
 }
 
 impl Cron {
     pub fn new(now: Instant) -> Self {
-        Self { due: now, cursor: 0 }
+        Self { due: now, cursor: 0, expiry_budget: Duration::ZERO }
     }
 
-    pub fn due(&self) -> Instant {
-        self.due
+    /// How long the loop may sleep.
+    pub fn idle_time(&self, now: Instant) -> Duration {
+        if self.expiry_budget.is_zero() { self.due - now } else { Duration::ZERO }
     }
 
-    /// Returns whether it ran.
-    pub fn run_if_due(&mut self, cx: &mut Context) -> bool {
-        let now = cx.clock.now();
-        if now < self.due {
-            return false;
+    /// Returns whether there was a tick.
+    pub fn run(&mut self, cx: &mut Context) -> bool {
+        let is_due = cx.clock.now() >= self.due;
+        if is_due {
+            self.tick(cx);
         }
-        let hz = cx.hz();
-        self.due = now + Duration::from_secs(1) / hz;
+        if !self.expiry_budget.is_zero() {
+            self.expire_keys(cx);
+        }
+        is_due
+    }
+
+    fn tick(&mut self, cx: &mut Context) {
+        let (now, hz) = (cx.clock.now(), cx.hz());
+        let period = Duration::from_secs(1) / hz;
+        self.due = now + period;
+        if cx.instance.is_cron_paused {
+            return;
+        }
+        self.expiry_budget =
+            period * (EXPIRY_PERCENT + 2 * (cx.config.active_expire_effort - 1)) / 100;
         self.visit_clients(cx, hz);
         cx.pubsub.cron();
         cx.stats.sample_rates(now);
         allocator::release_idle_pages();
-        true
+    }
+
+    fn expire_keys(&mut self, cx: &mut Context) {
+        let slice = self.expiry_budget.min(EXPIRY_SLICE);
+        cx.keyspace.set_time(cx.clock.unix_ms());
+        let unfinished = cx.keyspace.expire_actively(slice);
+        cx.publish_notifications();
+        self.expiry_budget = if unfinished { self.expiry_budget - slice } else { Duration::ZERO };
+        cx.keyspace.stats.expiry_cut_short += u64::from(unfinished && self.expiry_budget.is_zero());
     }
 
     /// Visits a share of the clients, such that each is seen about once a second.
@@ -58,7 +86,9 @@ fn visit_client(cx: &mut Context, slot: Slot) {
 
     let timeout = Duration::from_secs(cx.config.timeout.into());
     let is_idle = !timeout.is_zero() && cx.clock.now() - client.last_interaction > timeout;
-    if is_idle && cx.client_type(slot) == ClientType::Normal {
+    let is_waiting =
+        client.blocked.is_some() || client.is_monitor || cx.client_type(slot) != ClientType::Normal;
+    if is_idle && !is_waiting {
         debug!("Closing idle client");
         cx.free_client(slot);
     } else {

@@ -13,6 +13,7 @@ use crate::client::{Clients, Slot};
 use crate::clock::Clock;
 use crate::commands::{self, CommandTable, Context, Instance};
 use crate::config::{self, Config, Invocation, Sources, Supervised};
+use crate::keyspace::Keyspace;
 use crate::net::{self, Listeners, Poller};
 use crate::os::{self, allocator};
 use crate::{HERALD_VERSION, REDIS_VERSION, logging};
@@ -130,12 +131,17 @@ fn init_server(
         largest_input: Default::default(),
         largest_output: Default::default(),
         http_warning_minute: None,
+        is_cron_paused: false,
         shutdown_requested: false,
     };
     let cx = Context {
         caller: Slot::default(),
         reply: Default::default(),
+        execution: Default::default(),
         clients: Clients::new(registry),
+        keyspace: Keyspace::new(&config),
+        monitors: Vec::new(),
+        slow_log: Default::default(),
         pubsub: Default::default(),
         listeners,
         config,

@@ -47,7 +47,7 @@ impl Server {
             let woke = self.cx.clock.now();
             self.acceptor.accept_clients(&mut self.cx);
             self.serve_readers();
-            if self.cron.run_if_due(&mut self.cx) {
+            if self.cron.run(&mut self.cx) {
                 self.acceptor.retry();
             }
             self.before_sleep();
@@ -82,7 +82,8 @@ impl Server {
         if self.cx.clients.has_scheduled_work() || self.acceptor.has_work() {
             return Duration::ZERO;
         }
-        self.cron.due() - now
+        let timeout = self.cx.keyspace.blocked.next_deadline().map(|(deadline, _)| deadline - now);
+        timeout.unwrap_or(Duration::MAX).min(self.cron.idle_time(now))
     }
 
     /// Gives one turn to each client with input.
@@ -97,6 +98,8 @@ impl Server {
 
     /// Writes last, so that everything that a turn produced for a client leaves in one system call.
     fn before_sleep(&mut self) {
+        self.cx.serve_blocked_clients();
+        self.cx.time_out_blocked_clients();
         self.cx.stats.note_memory();
         self.cx.clients.take_write_queue(&mut self.batch);
         for handle in self.batch.drain(..) {

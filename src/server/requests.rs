@@ -4,13 +4,18 @@ use log::{debug, warn};
 
 use crate::client::{Lifecycle, Slot};
 use crate::commands::{self, Context, Error};
+use crate::keyspace::Entry;
 use crate::net::{Chunk, Input, Received};
-use crate::resp::{Limits, Parsed, Parser, ProtocolError};
+use crate::resp::{Limits, Parsed, Parser, ProtocolError, Request, skim_first_arguments};
 
 /// A turn ends once this much input has been executed. It is also the size of one read.
 const INPUT_BUDGET: usize = 64 * 1024;
 /// A turn also ends once its replies are this long, so that they can leave before more are made.
 const OUTPUT_BUDGET: usize = 1024 * 1024;
+
+/// A smaller database is in the cache anyway.
+const MIN_KEYS_TO_PREFETCH: usize = 4096;
+const KEYS_PER_PREFETCH: usize = 16;
 
 /// The buffer and parser that all clients use in turn.
 pub struct Reader {
@@ -91,22 +96,22 @@ fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> u
     cx.begin_batch(slot);
     cx.client().has_requests_left = false;
     let output_limit = cx.client().output.len() + OUTPUT_BUDGET;
-    let mut consumed = 0;
-    while consumed < bytes.len()
-        && cx.client().lifecycle == Lifecycle::Open
-        && !cx.instance.shutdown_requested
-    {
+    let (mut consumed, mut prefetched) = (0, 0);
+    while consumed < bytes.len() && can_execute(cx) {
         if consumed >= INPUT_BUDGET || cx.client().output.len() >= output_limit {
             cx.client().has_requests_left = true;
             break;
         }
         let limits = Limits {
-            max_bulk_len: cx.config.proto_max_bulk_len,
+            max_bulk_len: cx.config.proto_max_bulk_len.min(Entry::MAX_KEY_LEN),
             authenticated: !cx.must_authenticate(),
         };
         match parser.parse(&bytes[consumed..], limits) {
             Ok(Parsed::Complete { request, len }) => {
                 consumed += len;
+                if consumed >= prefetched && consumed < bytes.len() {
+                    prefetched = consumed + prefetch_keys(cx, request, &bytes[consumed..]);
+                }
                 if !request.is_empty() {
                     commands::process_command(cx, request);
                 }
@@ -118,9 +123,36 @@ fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> u
             cx.commit_replies();
             cx.enforce_output_limit(slot);
         }
+        if cx.keyspace.blocked.has_ready_keys() {
+            cx.commit_replies();
+            cx.serve_blocked_clients();
+        }
     }
     cx.end_batch();
     consumed
+}
+
+#[inline]
+fn can_execute(cx: &Context) -> bool {
+    let client = &cx.clients[cx.caller];
+    client.lifecycle == Lifecycle::Open
+        && client.blocked.is_none()
+        && !cx.instance.shutdown_requested
+}
+
+/// Prefetches the keys of the requests that follow `current`, if that is likely to pay. Returns how
+/// many bytes of `upcoming` need not be looked at again.
+fn prefetch_keys(cx: &mut Context, current: Request, upcoming: &[u8]) -> usize {
+    if cx.keyspace.db().len() < MIN_KEYS_TO_PREFETCH {
+        return upcoming.len();
+    }
+    if cx.commands.lookup(current).is_none_or(|row| row.keys.is_empty()) {
+        return 0;
+    }
+    let mut keys = [&[][..]; KEYS_PER_PREFETCH];
+    let (count, len) = skim_first_arguments(upcoming, &mut keys);
+    cx.keyspace.db().prefetch(&keys[..count]);
+    len
 }
 
 #[cold]

@@ -22,6 +22,39 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
     if negative { 0_i64.checked_sub_unsigned(magnitude) } else { magnitude.try_into().ok() }
 }
 
+/// An integer in decimal, on the stack.
+#[derive(Clone, Copy)]
+pub struct Decimal {
+    digits: [u8; 20],
+    len: u8,
+}
+
+impl Decimal {
+    #[inline]
+    pub fn new(value: i64) -> Self {
+        let mut buffer = itoa::Buffer::new();
+        let text = buffer.format(value).as_bytes();
+        let mut digits = [0; 20];
+        digits[..text.len()].copy_from_slice(text);
+        Self { digits, len: text.len() as u8 }
+    }
+}
+
+impl std::ops::Deref for Decimal {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.digits[..self.len.into()]
+    }
+}
+
+impl AsRef<[u8]> for Decimal {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

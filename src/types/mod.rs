@@ -11,13 +11,13 @@ mod packed;
 mod sampling;
 mod set;
 mod sorted_set;
+pub mod subsequence;
 pub mod table;
 #[cfg(test)]
 mod tests;
 
 use std::ops::Range;
 
-#[allow(unused_imports)]
 pub use self::{
     hash::Hash,
     item::{Item, OwnedItem},

@@ -55,7 +55,9 @@ pub fn memory(cx: &Context, fields: &mut Fields) {
     fields.add("mem_clients_normal", clients);
     fields.add_zeros("mem_cluster_links mem_aof_buffer");
     fields.add("mem_allocator", allocator::name());
-    fields.add_zeros("active_defrag_running lazyfree_pending_objects lazyfreed_objects");
+    fields.add_zeros("active_defrag_running");
+    fields.add("lazyfree_pending_objects", cx.keyspace.lazy_free.pending());
+    fields.add("lazyfreed_objects", cx.keyspace.lazy_free.freed());
 }
 
 impl Fields {

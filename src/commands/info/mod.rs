@@ -42,7 +42,7 @@ const SECTIONS: &[Section] = &[
         by_default: true,
         write: |_, fields| fields.add("cluster_enabled", 0),
     },
-    Section { title: "Keyspace", by_default: true, write: |_, _| {} },
+    Section { title: "Keyspace", by_default: true, write: sections::keyspace },
 ];
 
 /// The report being written.

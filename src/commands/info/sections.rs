@@ -53,10 +53,13 @@ pub fn clients(cx: &Context, fields: &mut Fields) {
     fields.add("maxclients", cx.config.maxclients);
     fields.add("client_recent_max_input_buffer", cx.instance.largest_input.get(cx.uptime_s()));
     fields.add("client_recent_max_output_buffer", cx.instance.largest_output.get(cx.uptime_s()));
-    fields.add_zeros(
-        "blocked_clients tracking_clients clients_in_timeout_table total_blocking_keys \
-         total_blocking_keys_on_nokey",
-    );
+    let blocked = &cx.keyspace.blocked;
+    let (blocking_keys, on_any_change) = blocked.key_counts();
+    fields.add("blocked_clients", blocked.client_count());
+    fields.add_zeros("tracking_clients");
+    fields.add("clients_in_timeout_table", blocked.deadline_count());
+    fields.add("total_blocking_keys", blocking_keys);
+    fields.add("total_blocking_keys_on_nokey", on_any_change);
 }
 
 pub fn persistence(cx: &Context, fields: &mut Fields) {
@@ -64,7 +67,8 @@ pub fn persistence(cx: &Context, fields: &mut Fields) {
         .add_zeros("loading async_loading current_cow_peak current_cow_size current_cow_size_age");
     fields.add("current_fork_perc", "0.00");
     fields.add_zeros("current_save_keys_processed current_save_keys_total");
-    fields.add_zeros("rdb_changes_since_last_save rdb_bgsave_in_progress");
+    fields.add("rdb_changes_since_last_save", cx.keyspace.changes());
+    fields.add_zeros("rdb_bgsave_in_progress");
     fields.add("rdb_last_save_time", cx.instance.started_unix_s);
     fields.add("rdb_last_bgsave_status", "ok");
     fields.add("rdb_last_bgsave_time_sec", -1);
@@ -92,6 +96,17 @@ pub fn replication(cx: &Context, fields: &mut Fields) {
     fields.add_zeros("repl_backlog_active");
     fields.add_directive("repl_backlog_size", cx);
     fields.add_zeros("repl_backlog_first_byte_offset repl_backlog_histlen");
+}
+
+pub fn keyspace(cx: &Context, fields: &mut Fields) {
+    for db in cx.keyspace.databases() {
+        let (keys, expires, ttl_ms) =
+            (db.len(), db.expiring_len(), db.average_ttl_ms(cx.keyspace.now_ms()));
+        fields.add(
+            format_args!("db{}", db.number),
+            format_args!("keys={keys},expires={expires},avg_ttl={ttl_ms}"),
+        );
+    }
 }
 
 pub fn cpu(_: &Context, fields: &mut Fields) {

@@ -19,12 +19,17 @@ pub fn stats(cx: &Context, fields: &mut Fields) {
     fields.add("instantaneous_input_repl_kbps", "0.00");
     fields.add("instantaneous_output_repl_kbps", "0.00");
     fields.add("rejected_connections", stats.rejected_connections);
-    fields.add_zeros("sync_full sync_partial_ok sync_partial_err expired_keys");
-    fields.add("expired_stale_perc", "0.00");
+    fields.add_zeros("sync_full sync_partial_ok sync_partial_err");
+    let keyspace = &cx.keyspace.stats;
+    fields.add("expired_keys", keyspace.expired_keys);
+    fields.add("expired_stale_perc", format_args!("{:.2}", cx.keyspace.stale_percentage()));
+    fields.add("expired_time_cap_reached_count", keyspace.expiry_cut_short);
+    fields.add("expire_cycle_cpu_milliseconds", keyspace.expiry_time_us / 1000);
     fields.add_zeros(
-        "expired_time_cap_reached_count expire_cycle_cpu_milliseconds evicted_keys evicted_clients \
-         total_eviction_exceeded_time current_eviction_exceeded_time keyspace_hits keyspace_misses",
+        "evicted_keys evicted_clients total_eviction_exceeded_time current_eviction_exceeded_time",
     );
+    fields.add("keyspace_hits", keyspace.hits);
+    fields.add("keyspace_misses", keyspace.misses);
     fields.add("pubsub_channels", cx.pubsub.topics(Kind::Channel).len());
     fields.add("pubsub_patterns", cx.pubsub.topics(Kind::Pattern).len());
     fields.add("pubsubshard_channels", cx.pubsub.topics(Kind::Shard).len());

@@ -2,10 +2,11 @@
 
 use bitflags::bitflags;
 
-use super::keys::KeySpec;
+use super::keys::{FoundKeys, KeySpec};
 use crate::commands::args::Args;
 use crate::commands::context::Context;
 use crate::commands::error::{CommandResult, Error};
+use crate::resp::Request;
 
 pub type Handler = fn(&mut Context, &mut Args) -> CommandResult;
 
@@ -40,6 +41,12 @@ bitflags! {
         const WHILE_SUBSCRIBED = 1 << 16;
         /// It answers with pushes.
         const PUSHES_REPLY = 1 << 17;
+        /// It runs at once even after `MULTI`.
+        const NOT_QUEUED = 1 << 18;
+        /// It is refused unless `enable-debug-command` allows it.
+        const PROTECTED = 1 << 19;
+        /// It is no write, but replicas must hear of it.
+        const MAY_REPLICATE = 1 << 20;
     }
 
     /// The ACL categories, in Redis's order.
@@ -85,6 +92,10 @@ pub struct Command {
     flags: Flag,
     categories: Category,
     pub keys: &'static [KeySpec],
+    /// Finds the keys where the specifications alone cannot.
+    find_keys: Option<fn(Request) -> FoundKeys>,
+    /// Whether the argument at an index must be kept from the slow log and monitors.
+    is_secret: fn(Request, usize) -> bool,
     /// Hints for cluster clients and proxies, separated by blanks.
     pub tips: &'static str,
     /// The release of Redis that introduced it.
@@ -104,12 +115,32 @@ impl Command {
             flags: Flag::empty(),
             categories: Category::empty(),
             keys: &[],
+            find_keys: None,
+            is_secret: |_, _| false,
             tips: "",
             since: "",
             syntax: "",
             summary: "",
             subcommands: &[],
         }
+    }
+
+    pub const fn read(name: &'static str, arity: i32, handler: Handler) -> Self {
+        Self::new(name, arity, handler).flags(&[Flag::READONLY])
+    }
+
+    pub const fn write(name: &'static str, arity: i32, handler: Handler) -> Self {
+        Self::new(name, arity, handler).flags(&[Flag::WRITE])
+    }
+
+    /// It takes constant or logarithmic time.
+    pub const fn fast(self) -> Self {
+        self.flags(&[Flag::FAST])
+    }
+
+    /// It may use more memory.
+    pub const fn grows(self) -> Self {
+        self.flags(&[Flag::DENYOOM])
     }
 
     /// A command that does nothing without a subcommand.
@@ -137,6 +168,14 @@ impl Command {
         Self { keys, ..self }
     }
 
+    pub const fn find_keys(self, find: fn(Request) -> FoundKeys) -> Self {
+        Self { find_keys: Some(find), ..self }
+    }
+
+    pub const fn secrets(self, is_secret: fn(Request, usize) -> bool) -> Self {
+        Self { is_secret, ..self }
+    }
+
     pub const fn tips(self, tips: &'static str) -> Self {
         Self { tips, ..self }
     }
@@ -159,6 +198,26 @@ impl Command {
     pub fn accepts_count(&self, count: usize) -> bool {
         let needed = self.arity.unsigned_abs() as usize;
         count == needed || (count > needed && self.arity < 0)
+    }
+
+    /// The keys of a request that has the right number of arguments, unless it is malformed.
+    pub fn keys_in(&self, request: Request) -> Option<FoundKeys> {
+        if let Some(find) = self.find_keys {
+            return Some(find(request));
+        }
+        let mut found = FoundKeys::new();
+        self.keys.iter().try_for_each(|spec| spec.find_in(request, &mut found))?;
+        Some(found)
+    }
+
+    pub fn without_secrets<'a>(
+        &self,
+        request: Request<'a>,
+    ) -> impl ExactSizeIterator<Item = &'a [u8]> {
+        let hide = move |(index, argument)| {
+            if (self.is_secret)(request, index) { &b"(redacted)"[..] } else { argument }
+        };
+        request.iter().enumerate().map(hide)
     }
 
     /// The flags that `COMMAND INFO` gives.

@@ -8,7 +8,7 @@ use std::ops::Deref;
 
 pub use command::{Category, Command, Family, Flag, Handler};
 use hashbrown::HashMap;
-pub use keys::{Begin, Find, KeyFlag, KeySpec};
+pub use keys::{Begin, Find, FoundKeys, KeyFlag, KeySpec};
 
 use crate::resp::Request;
 

@@ -1,0 +1,185 @@
+//! `DEBUG`: what test suites use to drive a server. As in Redis it is one command to the table, so
+//! that one rule allows or denies all of it.
+
+mod digest;
+mod protocol;
+
+use std::time::Duration;
+
+use log::warn;
+
+use super::introspection::reply_with_help;
+use super::prelude::*;
+use super::string::check_string_len;
+use crate::keyspace::Expiry;
+use crate::os::process;
+
+pub const FAMILY: Family = Family {
+    group: "server",
+    commands: &[Command::new("debug", -2, debug_command)
+        .flags(&[Flag::ADMIN, Flag::NOSCRIPT, Flag::ANY_TIME, Flag::PROTECTED])
+        .docs("1.0.0", "subcommand [arg...]", "Drives the server for tests.")],
+};
+
+const fn row(
+    name: &'static str,
+    arity: i32,
+    handler: Handler,
+    syntax: &'static str,
+    summary: &'static str,
+) -> Command {
+    Command::new(name, arity, handler).docs("", syntax, summary)
+}
+
+const SUBCOMMANDS: &[Command] = &[
+    row(
+        "digest",
+        2,
+        digest::digest_command,
+        "",
+        "Gives a fingerprint of all data, the same as Redis's.",
+    ),
+    row(
+        "digest-value",
+        -2,
+        digest::digest_value_command,
+        "[key...]",
+        "Gives the fingerprints of values.",
+    ),
+    row("effects", 2, effects_command, "", "Gives the writes propagated since the last call."),
+    row("error", 3, error_command, "text", "Answers with that error."),
+    row("log", 3, log_command, "message", "Writes to the log."),
+    row("object", 3, object_command, "key", "Shows how a key is stored."),
+    row("pause-cron", 3, pause_cron_command, "<0|1>", "Stops or resumes the periodic work."),
+    row(
+        "populate",
+        -3,
+        populate_command,
+        "count [prefix [size]]",
+        "Creates the strings prefix:0, prefix:1 and so on.",
+    ),
+    row(
+        "protocol",
+        3,
+        protocol::protocol_command,
+        "type",
+        "Answers with a sample of a type of reply.",
+    ),
+    row(
+        "quicklist-packed-threshold",
+        3,
+        no_effect,
+        "size",
+        "Has no effect: Herald's lists have no such setting.",
+    ),
+    row(
+        "set-active-expire",
+        3,
+        set_active_expire_command,
+        "<0|1>",
+        "Sets whether keys expire without being looked up.",
+    ),
+    row("sleep", 3, sleep_command, "seconds", "Stops the whole server for a while."),
+    row("help", 2, help_command, "", "Lists the subcommands."),
+];
+
+/// DEBUG subcommand [arg ...]
+fn debug_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let row = SUBCOMMANDS.iter().find(|row| args.take_word(row.name));
+    match row.filter(|row| row.accepts_count(args.request().len())) {
+        Some(row) => (row.handler)(cx, args),
+        None => Err(args.subcommand_error("DEBUG")),
+    }
+}
+
+/// DEBUG HELP
+fn help_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    reply_with_help(
+        &mut cx.reply,
+        "debug",
+        SUBCOMMANDS.iter().map(|row| (row.name, row.syntax, row.summary)),
+    );
+    Ok(())
+}
+
+fn no_effect(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.reply.ok();
+    Ok(())
+}
+
+/// DEBUG EFFECTS
+fn effects_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.reply.bulk(cx.keyspace.effects.take());
+    cx.keyspace.effects.start();
+    Ok(())
+}
+
+/// DEBUG ERROR text
+fn error_command(_: &mut Context, args: &mut Args) -> CommandResult {
+    Err(Error::Other(args.bytes()?.to_vec().into()))
+}
+
+/// DEBUG LOG message
+fn log_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    warn!("DEBUG LOG: {}", String::from_utf8_lossy(args.bytes()?));
+    cx.reply.ok();
+    Ok(())
+}
+
+/// DEBUG OBJECT key
+fn object_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let entry = cx.keyspace.db().get(args.bytes()?).ok_or(Error::NoSuchKey)?;
+    let (encoding, idle) = (entry.encoding(), cx.keyspace.idle_seconds(entry).unwrap_or(0));
+    cx.reply.status(&format!(
+        "Value at:{:p} refcount:1 encoding:{encoding} lru_seconds_idle:{idle}",
+        entry.key().as_ptr()
+    ));
+    Ok(())
+}
+
+/// DEBUG PAUSE-CRON <0 | 1>
+fn pause_cron_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.instance.is_cron_paused = args.integer()? != 0;
+    cx.reply.ok();
+    Ok(())
+}
+
+/// DEBUG SET-ACTIVE-EXPIRE <0 | 1>
+fn set_active_expire_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.keyspace.expires_actively = args.integer()? != 0;
+    cx.reply.ok();
+    Ok(())
+}
+
+/// DEBUG SLEEP seconds
+fn sleep_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    std::thread::sleep(
+        Duration::try_from_secs_f64(args.double()?.max(0.0)).map_err(|_| Error::NotAFloat)?,
+    );
+    cx.reply.ok();
+    Ok(())
+}
+
+/// DEBUG POPULATE count [prefix [size]]
+fn populate_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    const MIN_ENTRY_SIZE: usize = 40;
+    let (count, prefix) = (args.non_negative()?, args.next().unwrap_or(b"key"));
+    let size = if args.is_finished() { 0 } else { args.non_negative()? };
+    args.finish().map_err(|_| args.subcommand_error("DEBUG"))?;
+    check_string_len(cx, size)?;
+    if count.saturating_mul(MIN_ENTRY_SIZE + prefix.len() + size) > process::total_memory() {
+        return Err(Error::new("OOM: that many keys do not fit in this machine's memory"));
+    }
+    for number in (0..count as i64).map(Decimal::new) {
+        let (key, mut value) = ([prefix, b":", &number].concat(), [b"value:", &*number].concat());
+        if size > 0 {
+            value.resize(size, 0);
+        }
+        if !cx.keyspace.expire_if_due(&key) {
+            cx.keyspace.set_string(&key, &value, Expiry::Never);
+            cx.keyspace.key_changed(&key, Event::NONE, 0);
+        }
+    }
+    cx.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,95 @@
+//! The 24 bits in which a key records its use, as `OBJECT IDLETIME` and `OBJECT FREQ` show it.
+//!
+//! Under an LFU `maxmemory-policy` they are 16 bits of minutes and a logarithmic count of 8 bits.
+//! Otherwise they are the second of the last use.
+
+use super::{Entry, Keyspace};
+use crate::config::Config;
+
+const SECONDS_MASK: u32 = (1 << 24) - 1;
+/// A new key starts above zero, or it would be the first to be evicted.
+const FRESH_COUNT: u8 = 5;
+
+#[derive(Clone, Copy)]
+pub enum Policy {
+    Recency,
+    Frequency { log_factor: u32, decay_minutes: u32 },
+}
+
+fn seconds(now_ms: i64) -> u32 {
+    (now_ms / 1000) as u32 & SECONDS_MASK
+}
+
+fn minutes(now_ms: i64) -> u16 {
+    (now_ms / 60_000) as u16
+}
+
+fn with_count(count: u8, now_ms: i64) -> u32 {
+    u32::from(minutes(now_ms)) << 8 | u32::from(count)
+}
+
+/// The count, less one for each period of `decay_minutes` without a use.
+fn decayed_count(access: u32, decay_minutes: u32, now_ms: i64) -> u8 {
+    let idle_minutes = minutes(now_ms).wrapping_sub((access >> 8) as u16);
+    let periods = u32::from(idle_minutes).checked_div(decay_minutes).unwrap_or(0);
+    (access & 0xff).saturating_sub(periods) as u8
+}
+
+impl Policy {
+    pub fn new(config: &Config) -> Self {
+        if config.maxmemory_policy.ends_with("lfu") {
+            Self::Frequency {
+                log_factor: config.lfu_log_factor,
+                decay_minutes: config.lfu_decay_time,
+            }
+        } else {
+            Self::Recency
+        }
+    }
+
+    #[inline]
+    pub fn fresh(self, now_ms: i64) -> u32 {
+        match self {
+            Self::Recency => seconds(now_ms),
+            Self::Frequency { .. } => with_count(FRESH_COUNT, now_ms),
+        }
+    }
+
+    #[inline]
+    pub fn touched(self, access: u32, now_ms: i64, rng: &mut fastrand::Rng) -> u32 {
+        let Self::Frequency { log_factor, decay_minutes } = self else { return seconds(now_ms) };
+        let count = decayed_count(access, decay_minutes, now_ms);
+        let odds = u64::from(count.saturating_sub(FRESH_COUNT)) * u64::from(log_factor);
+        with_count(count.saturating_add((rng.u64(..=odds) == 0).into()), now_ms)
+    }
+}
+
+impl Keyspace {
+    /// `None` under an LFU policy.
+    pub fn idle_seconds(&self, entry: &Entry) -> Option<u32> {
+        let idle = seconds(self.now_ms).wrapping_sub(entry.access()) & SECONDS_MASK;
+        matches!(self.access, Policy::Recency).then_some(idle)
+    }
+
+    /// `None` unless the policy is LFU.
+    pub fn frequency(&self, entry: &Entry) -> Option<u8> {
+        let Policy::Frequency { decay_minutes, .. } = self.access else { return None };
+        Some(decayed_count(entry.access(), decay_minutes, self.now_ms))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_count_grows_logarithmically_and_decays_by_the_minute() {
+        let policy = Policy::Frequency { log_factor: 10, decay_minutes: 1 };
+        let mut rng = fastrand::Rng::with_seed(14);
+        let access =
+            (0..100_000).fold(policy.fresh(0), |access, _| policy.touched(access, 0, &mut rng));
+        let count = decayed_count(access, 1, 0);
+        assert!((125..160).contains(&count), "{count}");
+        assert_eq!(decayed_count(access, 1, 3 * 60_000), count - 3);
+    }
+}

@@ -1,0 +1,68 @@
+//! The one hook that every write passes.
+
+use super::{Event, Freeing, Keyspace, Value};
+
+impl Keyspace {
+    /// Reports that a key has been written or deleted: trips `WATCH`, readies blocked clients and
+    /// raises `event`.
+    ///
+    /// `count` is the number of elements changed, which save points add up. A command that has
+    /// counted any is propagated.
+    #[inline]
+    pub fn key_changed(&mut self, key: &[u8], event: Event, count: usize) {
+        let db = self.db().number;
+        self.count_changes(count);
+        self.watched.touch(db, key);
+        self.blocked.signal(db, key);
+        self.notifications.raise(db, key, event);
+    }
+
+    /// [`key_changed`](Self::key_changed) after taking elements from a list, a set, a sorted set or
+    /// a hash. If none is left, the key is deleted.
+    pub fn key_shrank(&mut self, key: &[u8], event: Event, count: usize) {
+        self.key_changed(key, event, count);
+        if self.db().get(key).is_some_and(|entry| entry.view().len() == 0) {
+            self.delete(key, Freeing::Now);
+            self.notify(key, Event::DEL);
+        }
+    }
+
+    /// Ends a command like `SINTERSTORE`: stores its result, or deletes the key if that is empty.
+    pub fn store_result(&mut self, key: &[u8], result: impl Into<Value>, event: Event) {
+        let result = result.into();
+        if result.view().len() > 0 {
+            self.set(key, result);
+            self.key_changed(key, event, 1);
+        } else if self.delete(key, self.lazy_free.on_overwrite) {
+            self.key_changed(key, Event::DEL, 1);
+        }
+    }
+
+    /// Raises an event that is no change to a watcher.
+    #[inline]
+    pub fn notify(&mut self, key: &[u8], event: Event) {
+        self.notifications.raise(self.db().number, key, event);
+    }
+
+    /// Counts changes that must be saved but that a watcher does not see, as in a consumer group.
+    #[inline]
+    pub fn count_changes(&mut self, count: usize) {
+        self.changes += count as u64;
+    }
+
+    #[inline]
+    pub fn changes(&self) -> u64 {
+        self.changes
+    }
+
+    /// The hook for all keys of the selected database, as they leave it or arrive.
+    pub(super) fn contents_replaced(&mut self) {
+        let db = &self.databases[self.selected];
+        for key in self.watched.keys_in(db.number).iter().filter(|key| db.get(key).is_some()) {
+            self.watched.touch(db.number, key);
+        }
+        for key in self.blocked.keys_in(db.number).iter().filter(|key| db.get(key).is_some()) {
+            self.blocked.signal(db.number, key);
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! One database: its entries, and an index of those that expire.
+
+use std::collections::BTreeSet;
+
+use super::entry::Entry;
+use crate::types::table::{Location, Table, hash_bytes};
+
+pub struct Database {
+    pub number: usize,
+    entries: Table<Entry>,
+    /// Each deadline, with the hash of its key. The hash is enough to find the entry again.
+    deadlines: BTreeSet<(i64, u64)>,
+    deadline_sum_ms: i128,
+}
+
+fn rehash(entry: &Entry) -> u64 {
+    hash_bytes(entry.key())
+}
+
+impl Database {
+    pub(super) fn new(number: usize) -> Self {
+        Self { number, entries: Table::default(), deadlines: BTreeSet::new(), deadline_sum_ms: 0 }
+    }
+
+    /// Counts keys that have expired but have not been removed yet, as Redis does.
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn expiring_len(&self) -> usize {
+        self.deadlines.len()
+    }
+
+    pub fn average_ttl_ms(&self, now_ms: i64) -> i64 {
+        let average = self.deadline_sum_ms.checked_div(self.deadlines.len() as i128);
+        average.map_or(0, |deadline| (deadline as i64 - now_ms).max(0))
+    }
+
+    /// The entries, expired ones included, for whatever must not count as an access.
+    pub fn entries(&self) -> &Table<Entry> {
+        &self.entries
+    }
+
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Option<&Entry> {
+        self.entries.find(hash_bytes(key), |entry| entry.key() == key)
+    }
+
+    #[inline]
+    pub(super) fn locate(&self, hash: u64, key: &[u8]) -> Option<Location> {
+        self.entries.locate(hash, |entry| entry.key() == key)
+    }
+
+    /// The caller must leave the entry's key and deadline as they are.
+    #[inline]
+    pub(super) fn at(&mut self, location: Location) -> &mut Entry {
+        self.entries.at(location)
+    }
+
+    /// Adds an entry whose key is not here.
+    #[inline]
+    pub(super) fn insert(&mut self, hash: u64, entry: Entry) -> &mut Entry {
+        self.reindex(hash, None, entry.deadline_ms());
+        self.entries.insert_unique(hash, entry, rehash)
+    }
+
+    /// Puts `entry` in the place of another with the same key, and returns that one.
+    pub(super) fn replace(&mut self, hash: u64, location: Location, entry: Entry) -> Entry {
+        let deadline = entry.deadline_ms();
+        let replaced = std::mem::replace(self.at(location), entry);
+        self.reindex(hash, replaced.deadline_ms(), deadline);
+        replaced
+    }
+
+    pub(super) fn remove(&mut self, hash: u64, key: &[u8]) -> Option<Entry> {
+        let entry = self.entries.remove(hash, |entry| entry.key() == key, rehash)?;
+        self.reindex(hash, entry.deadline_ms(), None);
+        Some(entry)
+    }
+
+    #[inline]
+    pub(super) fn set_deadline(&mut self, hash: u64, location: Location, deadline_ms: Option<i64>) {
+        let entry = self.at(location);
+        let previous = entry.deadline_ms();
+        entry.set_deadline(deadline_ms);
+        let current = entry.deadline_ms();
+        self.reindex(hash, previous, current);
+    }
+
+    #[inline]
+    fn reindex(&mut self, hash: u64, from: Option<i64>, to: Option<i64>) {
+        if from == to {
+            return;
+        }
+        if let Some(deadline) = from.filter(|&deadline| self.deadlines.remove(&(deadline, hash))) {
+            self.deadline_sum_ms -= i128::from(deadline);
+        }
+        if let Some(deadline) = to.filter(|&deadline| self.deadlines.insert((deadline, hash))) {
+            self.deadline_sum_ms += i128::from(deadline);
+        }
+    }
+
+    /// Removes the entry that has been expired for longest.
+    pub(super) fn pop_expired(&mut self, now_ms: i64) -> Option<Entry> {
+        let &(deadline, hash) = self.deadlines.first().filter(|first| first.0 < now_ms)?;
+        self.reindex(hash, Some(deadline), None);
+        let is_indexed =
+            |entry: &Entry| entry.deadline_ms() == Some(deadline) && rehash(entry) == hash;
+        self.entries.remove(hash, is_indexed, rehash)
+    }
+
+    /// Starts loading the entries of `keys`. Done for many at once, their cache misses overlap.
+    pub fn prefetch(&self, keys: &[&[u8]]) {
+        let hashes: smallvec::SmallVec<[u64; 32]> =
+            keys.iter().map(|key| hash_bytes(key)).collect();
+        for hash in hashes {
+            if let Some(likely) = self.entries.find(hash, |_| true) {
+                likely.prefetch();
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn keys_expire_in_order_of_their_last_deadline() {
+        let mut rng = fastrand::Rng::with_seed(13);
+        let (mut db, mut model) = (Database::new(0), BTreeMap::new());
+        for now_ms in 1..20_000 {
+            let key = [rng.u8(..)];
+            let (hash, deadline) = (hash_bytes(&key), rng.bool().then(|| now_ms + rng.i64(0..500)));
+            let mut entry = Entry::with_string(&key, b"");
+            entry.set_deadline(deadline);
+            model.insert(key, deadline);
+            match (db.locate(hash, &key), rng.u32(..3)) {
+                (None, _) => _ = db.insert(hash, entry),
+                (Some(location), 0) => drop(db.replace(hash, location, entry)),
+                (Some(location), 1) => db.set_deadline(hash, location, deadline),
+                (Some(_), _) => drop((db.remove(hash, &key), model.remove(&key))),
+            }
+            while let Some(entry) = db.pop_expired(now_ms) {
+                assert_eq!(model.remove(entry.key()), Some(Some(now_ms - 1)));
+            }
+            let ttls: Vec<_> = model.values().flatten().map(|deadline| deadline - now_ms).collect();
+            assert!(ttls.iter().all(|&ttl| ttl >= 0));
+            assert_eq!((db.len(), db.expiring_len()), (model.len(), ttls.len()));
+            assert_eq!(
+                db.average_ttl_ms(now_ms),
+                ttls.iter().sum::<i64>() / ttls.len().max(1) as i64
+            );
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! Removing keys whose time is up.
+
+use std::time::{Duration, Instant};
+
+use super::{Entry, Event, Keyspace};
+
+/// How many keys are removed between two readings of the clock.
+const KEYS_PER_CLOCK_READ: usize = 32;
+
+impl Keyspace {
+    /// Reports and frees an expired entry that has been taken out of the selected database.
+    #[cold]
+    pub(super) fn dispose_of_expired(&mut self, entry: Entry) {
+        let freeing = self.lazy_free.on_expiry;
+        self.stats.expired_keys += 1;
+        self.key_changed(entry.key(), Event::EXPIRED, 0);
+        self.effects.record(self.db().number, [freeing.command(), entry.key()]);
+        self.lazy_free.free(entry, freeing);
+    }
+
+    /// An estimate of how many of the keys with a deadline are past it, from a sample.
+    pub fn stale_percentage(&self) -> f64 {
+        const SAMPLES_PER_DB: usize = 100;
+        let mut rng = self.rng.clone();
+        let (mut stale, mut expiring) = (0_u32, 0_u32);
+        for db in self.databases().filter(|db| db.expiring_len() > 0) {
+            for entry in (0..SAMPLES_PER_DB).filter_map(|_| db.entries().random(&mut rng)) {
+                stale += u32::from(entry.is_expired(self.now_ms));
+                expiring += u32::from(entry.deadline_ms().is_some());
+            }
+        }
+        100.0 * f64::from(stale) / f64::from(expiring.max(1))
+    }
+
+    /// Removes expired keys, oldest first, for up to `budget`. Returns whether any may be left.
+    pub fn expire_actively(&mut self, budget: Duration) -> bool {
+        let (started, selected, now_ms) = (Instant::now(), self.selected, self.now_ms);
+        let mut unfinished = self.expires_actively;
+        // The databases take turns, so that a backlog in one does not hold up the others.
+        while unfinished && started.elapsed() < budget {
+            unfinished = false;
+            for index in 0..self.databases.len() {
+                self.selected = index;
+                for removed in 1..=KEYS_PER_CLOCK_READ {
+                    let Some(entry) = self.db_mut().pop_expired(now_ms) else { break };
+                    self.dispose_of_expired(entry);
+                    self.effects.end_unit();
+                    unfinished |= removed == KEYS_PER_CLOCK_READ;
+                }
+            }
+        }
+        self.selected = selected;
+        self.stats.expiry_time_us += started.elapsed().as_micros() as u64;
+        unfinished
+    }
+}

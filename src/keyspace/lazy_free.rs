@@ -1,0 +1,105 @@
+//! Frees large values on a thread of its own.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, Sender};
+use std::thread;
+
+use super::{Database, Entry};
+use crate::config::Config;
+
+/// A value of fewer blocks is freed sooner than it could be handed over.
+const MIN_ALLOCATIONS: usize = 64;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Freeing {
+    #[default]
+    Now,
+    InBackground,
+}
+
+impl Freeing {
+    pub fn lazy_if(lazy: bool) -> Self {
+        if lazy { Self::InBackground } else { Self::Now }
+    }
+
+    /// The command that deletes a key in this way.
+    pub fn command(self) -> &'static [u8] {
+        match self {
+            Self::Now => b"DEL",
+            Self::InBackground => b"UNLINK",
+        }
+    }
+}
+
+/// Something to drop, and the number of values in it.
+type Garbage = (Box<dyn Send>, usize);
+
+#[derive(Default)]
+pub struct LazyFree {
+    pub on_expiry: Freeing,
+    /// When a command deletes or replaces a value as a side effect.
+    pub on_overwrite: Freeing,
+    /// The thread starts with the first job.
+    jobs: Option<Sender<Garbage>>,
+    sent: usize,
+    freed: Arc<AtomicUsize>,
+    freed_before_reset: usize,
+}
+
+impl LazyFree {
+    pub(super) fn configure(&mut self, config: &Config) {
+        self.on_expiry = Freeing::lazy_if(config.lazyfree_lazy_expire);
+        self.on_overwrite = Freeing::lazy_if(config.lazyfree_lazy_server_del);
+    }
+
+    pub fn pending(&self) -> usize {
+        self.sent - self.freed.load(Relaxed)
+    }
+
+    pub fn freed(&self) -> usize {
+        self.freed.load(Relaxed) - self.freed_before_reset
+    }
+
+    pub fn reset_stats(&mut self) {
+        self.freed_before_reset = self.freed.load(Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn free(&mut self, entry: Entry, freeing: Freeing) {
+        if freeing == Freeing::InBackground && entry.view().allocations() > MIN_ALLOCATIONS {
+            self.send((Box::new(entry), 1));
+        }
+    }
+
+    pub(super) fn free_database(&mut self, db: Database, freeing: Freeing) {
+        let len = db.len();
+        if freeing == Freeing::InBackground && len > 0 {
+            self.send((Box::new(db), len));
+        }
+    }
+
+    /// If there can be no thread, the garbage is dropped here.
+    fn send(&mut self, garbage: Garbage) {
+        if self.jobs.is_none() {
+            self.jobs = self.start_thread();
+        }
+        let count = garbage.1;
+        if self.jobs.as_ref().is_some_and(|jobs| jobs.send(garbage).is_ok()) {
+            self.sent += count;
+        }
+    }
+
+    fn start_thread(&self) -> Option<Sender<Garbage>> {
+        let (sender, jobs) = mpsc::channel::<Garbage>();
+        let freed = Arc::clone(&self.freed);
+        let work = move || {
+            for (garbage, count) in jobs {
+                drop(garbage);
+                freed.fetch_add(count, Relaxed);
+            }
+        };
+        thread::Builder::new().name("lazy-free".into()).spawn(work).ok().map(|_| sender)
+    }
+}

@@ -1,0 +1,250 @@
+//! Finding, adding and removing keys. Whatever finds an expired key removes it first.
+//!
+//! A lookup for reading counts as a hit or a miss, and a miss raises `keymiss`; one for writing does
+//! neither. Nothing here reports a change: the handler does that, with `key_changed`.
+
+use super::value::{Collection, Value, View};
+use super::{Entry, Event, Freeing, Keyspace};
+use crate::types::table::{Location, hash_bytes};
+
+/// The key holds another type of value.
+#[derive(Debug)]
+pub struct WrongType;
+
+/// What a new value does to its key's deadline.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Expiry {
+    Never,
+    Keep,
+    AtMs(i64),
+}
+
+impl Expiry {
+    fn deadline_ms(self, current: Option<i64>) -> Option<i64> {
+        match self {
+            Self::Never => None,
+            Self::Keep => current,
+            Self::AtMs(deadline) => Some(deadline),
+        }
+    }
+}
+
+/// Where a key is or would go. It holds until a key is added or removed.
+#[derive(Clone, Copy)]
+struct Place {
+    hash: u64,
+    location: Option<Location>,
+}
+
+impl Entry {
+    #[inline]
+    pub fn string(&self) -> Result<&[u8], WrongType> {
+        if let View::String(string) = self.view() { Ok(string) } else { Err(WrongType) }
+    }
+
+    #[inline]
+    pub fn collection<T: Collection>(&self) -> Result<&T, WrongType> {
+        self.value().and_then(T::of).ok_or(WrongType)
+    }
+
+    #[inline]
+    fn collection_mut<T: Collection>(&mut self) -> Result<&mut T, WrongType> {
+        self.value_mut().and_then(T::of_mut).ok_or(WrongType)
+    }
+}
+
+impl Keyspace {
+    #[inline]
+    fn find(&mut self, key: &[u8]) -> Place {
+        let (hash, now_ms) = (hash_bytes(key), self.now_ms);
+        let db = self.db_mut();
+        let location = db.locate(hash, key);
+        if location.is_some_and(|location| db.at(location).is_expired(now_ms)) {
+            let entry = db.remove(hash, key).expect("it was just found");
+            self.dispose_of_expired(entry);
+            return Place { hash, location: None };
+        }
+        Place { hash, location }
+    }
+
+    #[inline]
+    fn touch(&mut self, location: Location) -> &mut Entry {
+        let entry = self.databases[self.selected].at(location);
+        entry.set_access(self.access.touched(entry.access(), self.now_ms, &mut self.rng));
+        entry
+    }
+
+    #[inline]
+    fn find_for_reading(&mut self, key: &[u8]) -> Option<Location> {
+        let location = self.find(key).location;
+        if location.is_some() {
+            self.stats.hits += 1;
+        } else {
+            self.stats.misses += 1;
+            self.notify(key, Event::KEY_MISS);
+        }
+        location
+    }
+
+    #[inline]
+    fn add(&mut self, hash: u64, mut entry: Entry) -> &mut Entry {
+        self.notify(entry.key(), Event::NEW);
+        entry.set_access(self.access.fresh(self.now_ms));
+        self.db_mut().insert(hash, entry)
+    }
+
+    fn put_at(&mut self, place: Place, mut entry: Entry, expiry: Expiry) {
+        let Some(location) = place.location else {
+            entry.set_deadline(expiry.deadline_ms(None));
+            self.add(place.hash, entry);
+            return;
+        };
+        let current = self.touch(location);
+        entry.set_access(current.access());
+        entry.set_deadline(expiry.deadline_ms(current.deadline_ms()));
+        let replaced = self.db_mut().replace(place.hash, location, entry);
+        self.lazy_free.free(replaced, self.lazy_free.on_overwrite);
+    }
+
+    #[inline]
+    fn put_string_at(&mut self, place: Place, key: &[u8], string: &[u8], expiry: Expiry) {
+        if let Some(location) = place.location
+            && self.db_mut().at(location).overwrite_string(string)
+        {
+            let deadline = expiry.deadline_ms(self.touch(location).deadline_ms());
+            return self.db_mut().set_deadline(place.hash, location, deadline);
+        }
+        self.put_at(place, Entry::with_string(key, string), expiry);
+    }
+
+    /// Removes the key if it has expired. Returns whether it is still there.
+    pub fn expire_if_due(&mut self, key: &[u8]) -> bool {
+        self.find(key).location.is_some()
+    }
+
+    /// A lookup for reading that does not count as a use of the key, as for `TYPE` and `TTL`.
+    pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
+        self.find_for_reading(key).map(|location| &*self.db_mut().at(location))
+    }
+
+    #[inline]
+    pub fn read_entry(&mut self, key: &[u8]) -> Option<&Entry> {
+        self.find_for_reading(key).map(|location| &*self.touch(location))
+    }
+
+    /// A lookup for writing, by a command that looks before it decides.
+    #[inline]
+    pub fn write_entry(&mut self, key: &[u8]) -> Option<&Entry> {
+        self.find(key).location.map(|location| &*self.touch(location))
+    }
+
+    #[inline]
+    pub fn read_string(&mut self, key: &[u8]) -> Result<Option<&[u8]>, WrongType> {
+        self.read_entry(key).map(Entry::string).transpose()
+    }
+
+    #[inline]
+    pub fn read<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&T>, WrongType> {
+        self.read_entry(key).map(Entry::collection).transpose()
+    }
+
+    /// Reads several keys at once. `as_type` is [`Entry::string`], [`Entry::collection`] or the
+    /// like; the first key that it refuses ends the lookups.
+    pub fn read_all<'a, 'k, T>(
+        &'a mut self,
+        keys: impl Iterator<Item = &'k [u8]> + Clone,
+        as_type: impl Fn(&'a Entry) -> Result<T, WrongType>,
+    ) -> Result<Vec<Option<T>>, WrongType> {
+        keys.clone().for_each(|key| _ = self.read_entry(key));
+        let db = self.db();
+        keys.map(|key| db.get(key).map(&as_type).transpose()).collect()
+    }
+
+    #[inline]
+    pub fn write<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&mut T>, WrongType> {
+        self.find(key).location.map(|location| self.touch(location).collection_mut()).transpose()
+    }
+
+    /// Creates an empty value if need be. The caller must have nothing left that can fail, and must
+    /// put something in it.
+    #[inline]
+    pub fn write_or_create<T: Collection>(&mut self, key: &[u8]) -> Result<&mut T, WrongType> {
+        self.entry_or_create(key, || T::default().into()).collection_mut()
+    }
+
+    /// A string to edit in place, created empty if need be.
+    pub fn write_or_create_string(&mut self, key: &[u8]) -> Result<&mut Vec<u8>, WrongType> {
+        self.entry_or_create(key, || Vec::new().into()).string_mut().ok_or(WrongType)
+    }
+
+    #[inline]
+    fn entry_or_create(&mut self, key: &[u8], empty: impl FnOnce() -> Value) -> &mut Entry {
+        match self.find(key) {
+            Place { location: Some(location), .. } => self.touch(location),
+            Place { hash, .. } => self.add(hash, Entry::with_value(key, empty())),
+        }
+    }
+
+    /// Stores a string, whatever the key held.
+    #[inline]
+    pub fn set_string(&mut self, key: &[u8], string: &[u8], expiry: Expiry) {
+        let place = self.find(key);
+        self.put_string_at(place, key, string, expiry);
+    }
+
+    /// Replaces a string, or nothing, with what `update` makes of it, and keeps the deadline.
+    #[inline]
+    pub fn update_string<S: AsRef<[u8]>, E: From<WrongType>>(
+        &mut self,
+        key: &[u8],
+        update: impl FnOnce(Option<&[u8]>) -> Result<S, E>,
+    ) -> Result<S, E> {
+        let place = self.find(key);
+        let db = self.db_mut();
+        let updated = update(place.location.map(|location| db.at(location).string()).transpose()?)?;
+        self.put_string_at(place, key, updated.as_ref(), Expiry::Keep);
+        Ok(updated)
+    }
+
+    /// Stores a value with no deadline, whatever the key held.
+    pub fn set(&mut self, key: &[u8], value: impl Into<Value>) {
+        let place = self.find(key);
+        self.put_at(place, Entry::with_value(key, value.into()), Expiry::Never);
+    }
+
+    /// Adds an entry with its deadline as a new key, after deleting any that has its name.
+    pub fn insert(&mut self, entry: Entry) {
+        self.delete(entry.key(), self.lazy_free.on_overwrite);
+        self.add(hash_bytes(entry.key()), entry);
+    }
+
+    /// Does nothing if the key is not there.
+    pub fn set_deadline(&mut self, key: &[u8], deadline_ms: Option<i64>) {
+        if let Place { hash, location: Some(location) } = self.find(key) {
+            self.db_mut().set_deadline(hash, location, deadline_ms);
+        }
+    }
+
+    pub fn take(&mut self, key: &[u8]) -> Option<Entry> {
+        let entry = self.db_mut().remove(hash_bytes(key), key)?;
+        if entry.is_expired(self.now_ms) {
+            self.dispose_of_expired(entry);
+            return None;
+        }
+        Some(entry)
+    }
+
+    /// Returns whether the key was there.
+    pub fn delete(&mut self, key: &[u8], freeing: Freeing) -> bool {
+        self.take(key).map(|entry| self.lazy_free.free(entry, freeing)).is_some()
+    }
+
+    pub fn random_key(&mut self) -> Option<Vec<u8>> {
+        loop {
+            let key = self.databases[self.selected].entries().random(&mut self.rng)?.key().to_vec();
+            if self.expire_if_due(&key) {
+                return Some(key);
+            }
+        }
+    }
+}

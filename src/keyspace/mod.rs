@@ -1,0 +1,190 @@
+//! The databases, and everything that follows from a key changing.
+//!
+//! A handler looks a key up (`lookup`), changes its value, and then calls
+//! [`Keyspace::key_changed`] (`changes`). All of these act on the selected database.
+
+mod access;
+mod blocked;
+mod changes;
+mod database;
+mod effects;
+mod entry;
+mod expiry;
+mod lazy_free;
+mod lookup;
+mod notifications;
+mod value;
+mod watched;
+
+use std::collections::BTreeMap;
+
+pub use blocked::{Blocked, Wait};
+pub use database::Database;
+pub use effects::Effects;
+pub use entry::Entry;
+pub use lazy_free::Freeing;
+pub use lookup::{Expiry, WrongType};
+pub use notifications::{Event, Notifications};
+pub use value::{Collection, Kind, Value, View};
+
+use crate::config::Config;
+use crate::types::Packing;
+
+#[derive(Default)]
+pub struct KeyspaceStats {
+    pub hits: u64,
+    pub misses: u64,
+    pub expired_keys: u64,
+    pub expiry_time_us: u64,
+    /// How often active expiry ran out of time.
+    pub expiry_cut_short: u64,
+}
+
+pub struct Keyspace {
+    /// Those that have been selected at some time. `databases` may be in the billions.
+    databases: Vec<Database>,
+    /// Each one's index in `databases`, by its number.
+    indexes: BTreeMap<usize, usize>,
+    selected: usize,
+    /// The Unix time. It stands still during a command, and during a whole transaction.
+    now_ms: i64,
+    access: access::Policy,
+    pub packing: Packing,
+    pub rng: fastrand::Rng,
+    /// The number of changes ever made: Redis's `dirty`.
+    changes: u64,
+    watched: watched::Watched,
+    pub blocked: Blocked,
+    pub notifications: Notifications,
+    pub effects: Effects,
+    pub lazy_free: lazy_free::LazyFree,
+    pub expires_actively: bool,
+    pub stats: KeyspaceStats,
+}
+
+impl Keyspace {
+    pub fn new(config: &Config) -> Self {
+        let mut keyspace = Self {
+            databases: vec![Database::new(0)],
+            indexes: BTreeMap::from([(0, 0)]),
+            selected: 0,
+            now_ms: 0,
+            access: access::Policy::new(config),
+            packing: packing(config),
+            rng: fastrand::Rng::with_seed(crate::types::table::hash_bytes(b"random")),
+            changes: 0,
+            watched: Default::default(),
+            blocked: Default::default(),
+            notifications: Default::default(),
+            effects: Default::default(),
+            lazy_free: Default::default(),
+            expires_actively: true,
+            stats: Default::default(),
+        };
+        keyspace.configure(config);
+        keyspace
+    }
+
+    pub fn configure(&mut self, config: &Config) {
+        self.access = access::Policy::new(config);
+        self.packing = packing(config);
+        self.notifications.configure(&config.notify_keyspace_events);
+        self.lazy_free.configure(config);
+    }
+
+    #[inline]
+    pub fn now_ms(&self) -> i64 {
+        self.now_ms
+    }
+
+    #[inline]
+    pub fn set_time(&mut self, now_ms: i64) {
+        self.now_ms = now_ms;
+    }
+
+    /// The selected database.
+    #[inline]
+    pub fn db(&self) -> &Database {
+        &self.databases[self.selected]
+    }
+
+    #[inline]
+    fn db_mut(&mut self) -> &mut Database {
+        &mut self.databases[self.selected]
+    }
+
+    /// The databases that hold keys, in order of number.
+    pub fn databases(&self) -> impl Iterator<Item = &Database> {
+        self.indexes.values().map(|&index| &self.databases[index]).filter(|db| db.len() > 0)
+    }
+
+    #[inline]
+    pub fn select(&mut self, number: usize) {
+        if self.db().number != number {
+            self.selected = self.index_of(number);
+        }
+    }
+
+    /// Runs `action` with another database selected.
+    pub fn within<T>(&mut self, number: usize, action: impl FnOnce(&mut Self) -> T) -> T {
+        let selected = self.selected;
+        self.select(number);
+        let result = action(self);
+        self.selected = selected;
+        result
+    }
+
+    fn index_of(&mut self, number: usize) -> usize {
+        *self.indexes.entry(number).or_insert_with(|| {
+            self.databases.push(Database::new(number));
+            self.databases.len() - 1
+        })
+    }
+
+    /// Empties the selected database.
+    pub fn flush(&mut self, freeing: Freeing) {
+        self.contents_replaced();
+        let empty = Database::new(self.db().number);
+        let contents = std::mem::replace(self.db_mut(), empty);
+        self.changes += contents.len() as u64;
+        self.lazy_free.free_database(contents, freeing);
+    }
+
+    pub fn flush_all(&mut self, freeing: Freeing) {
+        for number in self.databases().map(|db| db.number).collect::<Vec<_>>() {
+            self.within(number, |keyspace| keyspace.flush(freeing));
+        }
+    }
+
+    /// Exchanges the keys of two databases. Watchers and blocked clients stay where they are.
+    pub fn swap(&mut self, first: usize, second: usize) {
+        self.changes += 1;
+        if first == second {
+            return;
+        }
+        // A stale key that arrived under a watched name would trip the watch when it expires.
+        for (watched_in, held_in) in [(first, second), (second, first)] {
+            for key in self.watched.keys_in(watched_in) {
+                self.within(held_in, |keyspace| keyspace.expire_if_due(&key));
+            }
+        }
+        let indexes = [first, second].map(|number| self.index_of(number));
+        [first, second].into_iter().for_each(|db| self.within(db, Self::contents_replaced));
+        self.databases.swap(indexes[0], indexes[1]);
+        (self.databases[indexes[0]].number, self.databases[indexes[1]].number) = (first, second);
+        [first, second].into_iter().for_each(|db| self.within(db, Self::contents_replaced));
+    }
+}
+
+fn packing(config: &Config) -> Packing {
+    Packing {
+        hash_max_listpack_entries: config.hash_max_listpack_entries,
+        hash_max_listpack_value: config.hash_max_listpack_value,
+        set_max_intset_entries: config.set_max_intset_entries,
+        set_max_listpack_entries: config.set_max_listpack_entries,
+        set_max_listpack_value: config.set_max_listpack_value,
+        zset_max_listpack_entries: config.zset_max_listpack_entries,
+        zset_max_listpack_value: config.zset_max_listpack_value,
+        list_max_listpack_size: config.list_max_listpack_size,
+    }
+}

@@ -1,0 +1,105 @@
+//! Keyspace events, kept in order until the command that raised them has ended.
+
+/// The letters of `notify-keyspace-events`. A class of events is the bit of its letter.
+const LETTERS: &[u8] = b"KEg$lshzxetmn";
+
+const fn bit(letter: u8) -> u16 {
+    let mut index = 0;
+    while LETTERS[index] != letter {
+        index += 1;
+    }
+    1 << index
+}
+
+const KEYSPACE: u16 = bit(b'K');
+const KEYEVENT: u16 = bit(b'E');
+
+#[derive(Clone, Copy)]
+pub struct Event {
+    class: u16,
+    name: &'static str,
+}
+
+macro_rules! event_classes {
+    ($($constructor:ident $letter:literal),*) => {
+        $(#[inline]
+        pub const fn $constructor(name: &'static str) -> Self {
+            Self { class: const { bit($letter) }, name }
+        })*
+    };
+}
+
+impl Event {
+    /// For a change that Redis does not announce.
+    pub const NONE: Self = Self { class: 0, name: "" };
+    pub const DEL: Self = Self::generic("del");
+    pub(super) const EXPIRED: Self = Self { class: bit(b'x'), name: "expired" };
+    pub(super) const KEY_MISS: Self = Self { class: bit(b'm'), name: "keymiss" };
+    pub(super) const NEW: Self = Self { class: bit(b'n'), name: "new" };
+
+    event_classes!(generic b'g', string b'$', list b'l', set b's', hash b'h', sorted_set b'z', stream b't');
+}
+
+struct Raised {
+    db: usize,
+    name: &'static str,
+    key_len: usize,
+}
+
+#[derive(Default)]
+pub struct Notifications {
+    enabled: u16,
+    raised: Vec<Raised>,
+    /// Their keys, end to end.
+    keys: Vec<u8>,
+    channel: Vec<u8>,
+}
+
+impl Notifications {
+    pub(super) fn configure(&mut self, letters: &str) {
+        let known = letters.bytes().filter(|letter| LETTERS.contains(letter));
+        let enabled = known.fold(0, |bits, letter| bits | bit(letter));
+        self.enabled = if enabled & (KEYSPACE | KEYEVENT) == 0 { 0 } else { enabled };
+    }
+
+    #[inline]
+    pub(super) fn raise(&mut self, db: usize, key: &[u8], event: Event) {
+        if self.enabled & event.class != 0 {
+            self.raised.push(Raised { db, name: event.name, key_len: key.len() });
+            self.keys.extend_from_slice(key);
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.raised.is_empty()
+    }
+
+    /// Hands `publish` the channel and the payload of each notification.
+    pub fn drain(&mut self, mut publish: impl FnMut(&[u8], &[u8])) {
+        const KEPT_CAPACITY: usize = 1024;
+        let mut keys = &self.keys[..];
+        for Raised { db, name, key_len } in self.raised.drain(..) {
+            let key;
+            (key, keys) = keys.split_at(key_len);
+            let forms = [
+                (KEYSPACE, b"__keyspace@", key, name.as_bytes()),
+                (KEYEVENT, b"__keyevent@", name.as_bytes(), key),
+            ];
+            for (_, prefix, subject, payload) in
+                forms.into_iter().filter(|form| self.enabled & form.0 != 0)
+            {
+                self.channel.clear();
+                for part in [prefix, itoa::Buffer::new().format(db).as_bytes(), b"__:", subject] {
+                    self.channel.extend_from_slice(part);
+                }
+                publish(&self.channel, payload);
+            }
+        }
+        self.keys.clear();
+        self.keys.shrink_to(KEPT_CAPACITY);
+        self.channel.clear();
+        self.channel.shrink_to(KEPT_CAPACITY);
+        self.raised.shrink_to(KEPT_CAPACITY);
+    }
+}

@@ -1,0 +1,125 @@
+//! What a key can hold.
+
+use crate::text::number::parse_integer;
+use crate::types::{Hash, List, Set, SortedSet};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    String,
+    List,
+    Set,
+    SortedSet,
+    Hash,
+    Stream,
+}
+
+impl Kind {
+    /// What `TYPE` answers.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::String => "string",
+            Self::List => "list",
+            Self::Set => "set",
+            Self::SortedSet => "zset",
+            Self::Hash => "hash",
+            Self::Stream => "stream",
+        }
+    }
+}
+
+/// A type of value other than a string.
+pub trait Collection: Default + Into<Value> + 'static {
+    fn of(value: &Value) -> Option<&Self>;
+    fn of_mut(value: &mut Value) -> Option<&mut Self>;
+}
+
+macro_rules! define_values {
+    ($($name:ident),*) => {
+        #[derive(Clone)]
+        pub enum Value {
+            /// A string that is long, or that is edited in place.
+            String(Vec<u8>),
+            $($name($name)),*
+        }
+
+        /// Any value, however it is stored.
+        #[derive(Clone, Copy)]
+        pub enum View<'a> {
+            String(&'a [u8]),
+            $($name(&'a $name)),*
+        }
+
+        impl Value {
+            #[inline]
+            pub fn view(&self) -> View<'_> {
+                match self {
+                    Self::String(bytes) => View::String(bytes),
+                    $(Self::$name(collection) => View::$name(collection)),*
+                }
+            }
+        }
+
+        impl View<'_> {
+            pub fn kind(self) -> Kind {
+                match self {
+                    Self::String(_) => Kind::String,
+                    $(Self::$name(_) => Kind::$name),*
+                }
+            }
+
+            /// Its bytes or elements.
+            pub fn len(self) -> usize {
+                match self {
+                    Self::String(bytes) => bytes.len(),
+                    $(Self::$name(collection) => collection.len()),*
+                }
+            }
+
+            /// What `OBJECT ENCODING` answers: Redis's name for the nearest form of its own.
+            pub fn encoding(self) -> &'static str {
+                match self {
+                    Self::String(bytes) if parse_integer(bytes).is_some() => "int",
+                    Self::String(bytes) if bytes.len() <= 44 => "embstr",
+                    Self::String(_) => "raw",
+                    $(Self::$name(collection) => collection.encoding()),*
+                }
+            }
+
+            /// About how many blocks freeing it would free.
+            pub fn allocations(self) -> usize {
+                match self {
+                    Self::String(_) => 1,
+                    $(Self::$name(collection) => collection.allocations()),*
+                }
+            }
+        }
+
+        $(
+            impl From<$name> for Value {
+                fn from(collection: $name) -> Self {
+                    Self::$name(collection)
+                }
+            }
+
+            impl Collection for $name {
+                #[inline]
+                fn of(value: &Value) -> Option<&Self> {
+                    if let Value::$name(collection) = value { Some(collection) } else { None }
+                }
+
+                #[inline]
+                fn of_mut(value: &mut Value) -> Option<&mut Self> {
+                    if let Value::$name(collection) = value { Some(collection) } else { None }
+                }
+            }
+        )*
+    };
+}
+
+define_values!(List, Set, SortedSet, Hash);
+
+impl From<Vec<u8>> for Value {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self::String(bytes)
+    }
+}

@@ -1,0 +1,75 @@
+//! `WATCH`. A watched key has a version, which every change raises, and a watcher remembers the
+//! version that it saw. So a write costs the same however many clients watch its key.
+
+use hashbrown::HashMap;
+
+use super::Keyspace;
+use crate::client::Slot;
+
+#[derive(Default)]
+struct WatchedKey {
+    version: u64,
+    watchers: usize,
+}
+
+/// The versions that one client saw, by database and key.
+type Seen = HashMap<(usize, Box<[u8]>), u64>;
+
+#[derive(Default)]
+pub struct Watched {
+    by_db: HashMap<usize, HashMap<Box<[u8]>, WatchedKey>>,
+    by_client: HashMap<Slot, Seen>,
+}
+
+impl Watched {
+    #[inline]
+    pub fn touch(&mut self, db: usize, key: &[u8]) {
+        if !self.by_db.is_empty()
+            && let Some(watched) = self.by_db.get_mut(&db).and_then(|keys| keys.get_mut(key))
+        {
+            watched.version += 1;
+        }
+    }
+
+    pub fn keys_in(&self, db: usize) -> Vec<Box<[u8]>> {
+        self.by_db.get(&db).into_iter().flat_map(HashMap::keys).cloned().collect()
+    }
+}
+
+impl Keyspace {
+    pub fn watch(&mut self, slot: Slot, key: &[u8]) {
+        // A key that has expired already must not trip the watch when it is removed.
+        self.expire_if_due(key);
+        let db = self.db().number;
+        let Watched { by_db, by_client } = &mut self.watched;
+        by_client.entry(slot).or_default().entry((db, key.into())).or_insert_with(|| {
+            let watched = by_db.entry(db).or_default().entry(key.into()).or_default();
+            watched.watchers += 1;
+            watched.version
+        });
+    }
+
+    /// Whether a key that the client watches has changed or expired since.
+    pub fn is_watch_tripped(&self, slot: Slot) -> bool {
+        self.watched.by_client.get(&slot).into_iter().flatten().any(|((db, key), &seen)| {
+            let entry = self.databases[self.indexes[db]].get(key);
+            self.watched.by_db[db][key].version != seen
+                || entry.is_some_and(|entry| entry.is_expired(self.now_ms))
+        })
+    }
+
+    pub fn unwatch_all(&mut self, slot: Slot) {
+        let Watched { by_db, by_client } = &mut self.watched;
+        for (db, key) in by_client.remove(&slot).into_iter().flat_map(HashMap::into_keys) {
+            let keys = by_db.get_mut(&db).expect("the client watches a key in it");
+            let watched = keys.get_mut(&key).expect("the client watches it");
+            watched.watchers -= 1;
+            if watched.watchers == 0 {
+                keys.remove(&key);
+            }
+            if keys.is_empty() {
+                by_db.remove(&db);
+            }
+        }
+    }
+}
