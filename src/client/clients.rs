@@ -45,6 +45,21 @@ impl Executing {
     pub fn new(slot: Slot) -> Self {
         Self { slot: Some(slot), deferred_pushes: Vec::new() }
     }
+
+    #[cold]
+    fn defer(&mut self, slices: &[Slice]) {
+        slices.iter().for_each(|slice| self.deferred_pushes.extend_from_slice(&slice.bytes()));
+    }
+}
+
+impl Client {
+    #[inline]
+    fn join_write_queue(&mut self, slot: Slot, queue: &mut Vec<Handle>) {
+        if !self.queued_for_write {
+            self.queued_for_write = true;
+            queue.push(Handle { slot, id: self.id });
+        }
+    }
 }
 
 pub struct Clients {
@@ -128,11 +143,7 @@ impl Clients {
     /// and written, and it is closed if that is due.
     #[inline]
     pub fn schedule_write(&mut self, slot: Slot) {
-        let client = &mut self.slab[slot.index()];
-        if !client.queued_for_write {
-            client.queued_for_write = true;
-            self.write_queue.push(Handle { slot, id: client.id });
-        }
+        self.slab[slot.index()].join_write_queue(slot, &mut self.write_queue);
     }
 
     pub fn has_scheduled_work(&self) -> bool {
@@ -171,26 +182,29 @@ impl Clients {
         std::mem::take(&mut self.executing)
     }
 
-    /// The protocol in which to [`push`](Self::push) to the client, unless it takes no more output.
+    /// Queues a frame that is not the reply to a request, for each of `slots` that still takes output.
+    /// `frame` gives its slices in a protocol, and is asked once for each protocol in use.
     #[inline]
-    pub fn push_protocol(&self, slot: Slot) -> Option<Protocol> {
-        let client = &self[slot];
-        (client.lifecycle == Lifecycle::Open).then_some(client.protocol)
-    }
-
-    /// Queues bytes that are not the reply to a request.
-    #[inline]
-    pub fn push(&mut self, slot: Slot, slice: &Slice) {
-        if self.executing.slot == Some(slot) {
-            return self.defer(slice);
+    pub fn push<const N: usize>(
+        &mut self,
+        slots: &[Slot],
+        mut frame: impl FnMut(Protocol) -> [Slice; N],
+    ) {
+        let mut frames = [None, None];
+        for &slot in slots {
+            let client = &mut self.slab[slot.index()];
+            if client.lifecycle != Lifecycle::Open {
+                continue;
+            }
+            let slices =
+                frames[client.protocol as usize].get_or_insert_with(|| frame(client.protocol));
+            if self.executing.slot == Some(slot) {
+                self.executing.defer(slices);
+                continue;
+            }
+            slices.iter().for_each(|slice| client.output.push_shared(slice));
+            client.join_write_queue(slot, &mut self.write_queue);
         }
-        self[slot].output.push_shared(slice);
-        self.schedule_write(slot);
-    }
-
-    #[cold]
-    fn defer(&mut self, slice: &Slice) {
-        self.executing.deferred_pushes.extend_from_slice(&slice.bytes());
     }
 
     /// Puts what a command pushed to its own caller after that command's reply.

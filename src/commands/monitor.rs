@@ -40,9 +40,5 @@ pub(super) fn feed(cx: &mut Context, row: &Row, request: Request) {
     let (seconds, micros, db) = (time.as_secs(), time.subsec_micros(), client.db);
     let line = format!("+{seconds}.{micros:06} [{db} {origin}] {}\r\n", words.join(" "));
     let line = Slice::from(line.into_bytes());
-    for &slot in &cx.monitors {
-        if cx.clients.push_protocol(slot).is_some() {
-            cx.clients.push(slot, &line);
-        }
-    }
+    cx.clients.push(&cx.monitors, |_| [line.clone()]);
 }

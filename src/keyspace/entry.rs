@@ -142,18 +142,12 @@ impl Entry {
 
     #[inline]
     pub fn view(&self) -> View<'_> {
-        self.value().map_or_else(
-            // SAFETY: a short string follows its key.
-            || {
-                View::String(unsafe {
-                    slice::from_raw_parts(
-                        self.key_start().add(self.key().len()),
-                        self.header().inline_len(),
-                    )
-                })
-            },
-            Value::view,
-        )
+        if let Some(value) = self.value() {
+            return value.view();
+        }
+        let start = self.key_start().wrapping_add(self.key().len());
+        // SAFETY: a short string follows its key.
+        View::String(unsafe { slice::from_raw_parts(start, self.header().inline_len()) })
     }
 
     /// What `OBJECT ENCODING` answers. A string that has been edited is raw, whatever it holds.

@@ -78,6 +78,7 @@ impl Output {
         buffer.shrink_to(2 * Chunk::FULL_LEN);
     }
 
+    #[inline(never)]
     fn start_slice(&mut self, slice: Slice) {
         if let Some(previous) = self.last.replace(slice) {
             self.earlier.push_back(previous);

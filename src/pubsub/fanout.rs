@@ -67,21 +67,18 @@ impl Fanout {
         message: &Message,
     ) -> usize {
         let open = self.open.entry(topic.audience()).or_default();
-        let large_payload = message.large_payload();
-        let mut frames = [None, None];
-        for &slot in topic.subscribers() {
-            let Some(protocol) = clients.push_protocol(slot) else { continue };
-            let frame = frames[protocol as usize].get_or_insert_with(|| {
-                let payload = large_payload.is_none().then_some(message.payload);
-                let frame = Frame { protocol, via, topic, channel: message.channel, payload };
-                frame.append_to(&mut open[protocol as usize])
-            });
-            clients.push(slot, frame);
-            if let Some(payload) = large_payload {
-                clients.push(slot, payload);
+        let mut append = |protocol: Protocol, payload| {
+            let frame = Frame { protocol, via, topic, channel: message.channel, payload };
+            frame.append_to(&mut open[protocol as usize])
+        };
+        let slots = topic.subscribers();
+        match message.large_payload() {
+            None => clients.push(slots, |protocol| [append(protocol, Some(message.payload))]),
+            Some(payload) => {
+                clients.push(slots, |protocol| [append(protocol, None), payload.clone()])
             }
         }
-        topic.subscribers().len()
+        slots.len()
     }
 
     /// Makes later messages start new chunks. Called on every cron tick, it bounds the bytes that a
