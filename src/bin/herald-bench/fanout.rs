@@ -9,6 +9,7 @@ use crate::batch::{Batch, Shape};
 use crate::connection::Connection;
 use crate::outcome::{Outcome, Traffic};
 use crate::server::Server;
+use crate::testbed::Rounds;
 
 pub const DEFAULT_MESSAGE_BYTES: usize = 64;
 const MATCHING_PATTERN: &str = "bench.*";
@@ -83,8 +84,20 @@ impl Load {
         })
     }
 
+    /// A latency runs from the sending of the batch until one subscriber has all of it.
+    fn publish_batch(&mut self, latencies: &mut Vec<Duration>) -> Result<()> {
+        let sent = Instant::now();
+        self.publisher.send(&self.batch.requests)?;
+        self.audience.receive(&self.batch.deliveries, || latencies.push(sent.elapsed()))?;
+        self.publisher.receive(&self.batch.replies).context("the publisher")?;
+        self.batch.advance();
+        Ok(())
+    }
+}
+
+impl Rounds for Load {
     /// Publishes whole batches for at least `length`. The cost is CPU nanoseconds per delivery.
-    pub fn run_round(&mut self, length: Duration) -> Result<Outcome> {
+    fn run_round(&mut self, length: Duration) -> Result<Outcome> {
         let mut latencies = Vec::new();
         let mut deliveries = 0;
         let cpu_before = self.server.cpu_time()?;
@@ -102,21 +115,11 @@ impl Load {
     }
 
     /// Proves that no client was sent more than it has received.
-    pub fn check_silence(&mut self) -> Result<()> {
+    fn finish(&mut self) -> Result<()> {
         if let Some(bystander) = &mut self.bystander {
             bystander.check_silence().context("the holder of the idle patterns")?;
         }
         self.audience.check_silence()
-    }
-
-    /// A latency runs from the sending of the batch until one subscriber has all of it.
-    fn publish_batch(&mut self, latencies: &mut Vec<Duration>) -> Result<()> {
-        let sent = Instant::now();
-        self.publisher.send(&self.batch.requests)?;
-        self.audience.receive(&self.batch.deliveries, || latencies.push(sent.elapsed()))?;
-        self.publisher.receive(&self.batch.replies).context("the publisher")?;
-        self.batch.advance();
-        Ok(())
     }
 }
 

@@ -1,9 +1,9 @@
-//! `herald-bench`: measures Herald and a peer side by side, checking every byte they deliver.
+//! `herald-bench`: measures Herald and a peer side by side.
 //!
 //! - What to run: [`options`], [`scenario`].
 //! - How: the [`testbed`] sets [`cores`] aside and alternates between the servers.
 //! - On what: each [`subject`] provides a [`server`], usually a fresh [`process`].
-//! - The workloads: [`fanout`] and [`memory`].
+//! - The workloads: [`fanout`], [`requests`], [`keys`] and [`memory`].
 //! - Their clients: a publisher sends each [`batch`] to an [`audience`]. Every [`connection`]
 //!   speaks [`resp`], is held to its bytes by a [`checker`], and waits under a [`deadline`].
 //! - The results: [`statistics`] make an [`outcome`], which the [`report`] shows in [`units`].
@@ -16,11 +16,13 @@ mod connection;
 mod cores;
 mod deadline;
 mod fanout;
+mod keys;
 mod memory;
 mod options;
 mod outcome;
 mod process;
 mod report;
+mod requests;
 mod resp;
 mod scenario;
 mod server;

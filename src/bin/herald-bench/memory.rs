@@ -10,6 +10,7 @@ use crate::batch::{Batch, Shape};
 use crate::connection::Connection;
 use crate::deadline::Deadline;
 use crate::fanout::{DEFAULT_MESSAGE_BYTES, channel_names};
+use crate::keys;
 use crate::outcome::Outcome;
 use crate::server::Server;
 
@@ -32,13 +33,15 @@ pub enum Memory {
     Channels { count: usize, name_bytes: usize },
     /// All on one channel. The cost is for all of them, with their messages.
     StalledSubscribers { count: usize, behind_bytes: usize },
+    /// Of 16 bytes, with values of 16 bytes. The cost is for each key.
+    Keys { count: usize },
 }
 
 impl Memory {
-    pub fn subscribers(&self) -> usize {
+    pub fn clients(&self) -> usize {
         match *self {
             Self::IdleSubscribers { count } | Self::StalledSubscribers { count, .. } => count,
-            Self::Channels { .. } => 1,
+            Self::Channels { .. } | Self::Keys { .. } => 1,
         }
     }
 
@@ -55,6 +58,12 @@ impl Memory {
             }
             Self::StalledSubscribers { count, behind_bytes } => {
                 stalled_growth_bytes(server, count, behind_bytes)? as f64
+            }
+            Self::Keys { count } => {
+                let before_bytes = settled_resident_bytes(server, QUIET_AFTER_START)?;
+                keys::fill(server, count)?;
+                let after_bytes = settled_resident_bytes(server, QUIET_AFTER_LOAD)?;
+                after_bytes.saturating_sub(before_bytes) as f64 / count as f64
             }
         };
         Ok(Outcome { cost, traffic: None })

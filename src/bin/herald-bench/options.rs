@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow, bail};
 use lexopt::prelude::{Long, Short, Value, ValueExt};
 
 pub const HELP: &str = "\
-Measures Herald and a peer side by side, checking every byte they deliver.
+Measures Herald and a peer side by side. Every byte of Pub/Sub is checked.
 Progress goes to standard error, Markdown tables to standard output.
 
 Usage: herald-bench [OPTION...] [FILTER...]
@@ -22,7 +22,7 @@ Usage: herald-bench [OPTION...] [FILTER...]
   --list               List the scenarios
   -h, --help           Show this help
 
-Needs Linux and two cores. In memory/stalled-subscribers, Redis takes over 2 GB.
+Needs Linux, two cores and redis-benchmark. In memory/stalled-subscribers, Redis takes over 2 GB.
 The exit status is 1 if a scenario fails; a missed target only shows in the tables.
 ";
 

@@ -46,6 +46,11 @@ impl Server {
         self.control.query(&[b"CLIENT", b"LIST"])
     }
 
+    /// A number from the Stats section of `INFO`.
+    pub fn counter(&mut self, name: &str) -> Result<usize> {
+        info_field(&self.control.query(&[b"INFO", b"stats"])?, name)
+    }
+
     /// User plus system time so far, of all threads.
     pub fn cpu_time(&mut self) -> Result<Duration> {
         match &self.process {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use crate::cores::Cores;
-use crate::fanout::{Fanout, Load};
+use crate::{fanout, keys, requests};
 use crate::options::{Options, Subjects};
 use crate::outcome::Outcome;
 use crate::scenario::{Scenario, Workload};
@@ -14,10 +14,19 @@ use crate::sys;
 use crate::units::Unit;
 
 const WARM_UP: Duration = Duration::from_millis(250);
+/// The most rounds of a scenario that starts a server for each, and takes many seconds.
+const MAX_LONG_ROUNDS: usize = 3;
 /// Room for the clients that are not subscribers, such as the publisher.
 const SPARE_CLIENTS: usize = 16;
 /// Room for the descriptors that are not clients, here or in a server.
 const SPARE_FILES: usize = 64;
+
+/// A load on one server that can be measured again and again.
+pub trait Rounds {
+    fn run_round(&mut self, length: Duration) -> Result<Outcome>;
+    /// Checks what can be checked only at the end.
+    fn finish(&mut self) -> Result<()>;
+}
 
 pub struct Testbed {
     /// Herald and then the peer, or one running server.
@@ -56,7 +65,9 @@ impl Testbed {
         let max_clients = max_clients(scenario);
         let unit = scenario.group.unit;
         match &scenario.workload {
-            Workload::Fanout(fanout) => self.alternate_rounds(fanout, max_clients, unit),
+            Workload::Fanout(fanout) => self.alternate_rounds(unit, |subject| fanout::Load::connect(fanout, subject.server(max_clients)?)),
+            Workload::Requests(requests) => self.alternate_rounds(unit, |subject| requests::Load::prepare(requests, subject.server(max_clients)?)),
+            Workload::Growth { keys } => self.repeat_afresh(unit, |subject| keys::fill(&subject.server(max_clients)?, *keys)),
             Workload::Memory(memory) => self.each_subject(|_, subject| {
                 let outcome = memory.measure(&mut subject.server(max_clients)?)?;
                 eprintln!("    {}: {}", subject.name, unit.format(outcome.cost));
@@ -65,32 +76,40 @@ impl Testbed {
         }
     }
 
-    /// Taking turns spreads the machine's slow spells over both servers.
-    fn alternate_rounds(
-        &self,
-        fanout: &Fanout,
-        max_clients: usize,
-        unit: Unit,
-    ) -> Result<Vec<Outcome>> {
+    fn alternate_rounds<L: Rounds>(&self, unit: Unit, start: impl Fn(&Subject) -> Result<L>) -> Result<Vec<Outcome>> {
         let mut loads = self.each_subject(|_, subject| {
-            let mut load = Load::connect(fanout, subject.server(max_clients)?)?;
+            let mut load = start(subject)?;
             load.run_round(WARM_UP)?;
             Ok(load)
         })?;
+        let outcomes = self.medians(self.rounds, unit, |index, _| loads[index].run_round(self.round_length))?;
+        self.each_subject(|index, _| loads[index].finish())?;
+        Ok(outcomes)
+    }
+
+    fn repeat_afresh(&self, unit: Unit, time: impl Fn(&Subject) -> Result<Duration>) -> Result<Vec<Outcome>> {
+        self.medians(self.rounds.min(MAX_LONG_ROUNDS), unit, |_, subject| {
+            Ok(Outcome { cost: time(subject)?.as_nanos() as f64, traffic: None })
+        })
+    }
+
+    /// Taking turns spreads the machine's slow spells over both servers.
+    fn medians(
+        &self,
+        count: usize,
+        unit: Unit,
+        mut run_round: impl FnMut(usize, &Subject) -> Result<Outcome>,
+    ) -> Result<Vec<Outcome>> {
         let mut rounds = Vec::new();
-        for round in 1..=self.rounds {
-            let outcomes =
-                self.each_subject(|index, _| loads[index].run_round(self.round_length))?;
+        for round in 1..=count {
+            let outcomes = self.each_subject(&mut run_round)?;
             let costs: Vec<_> = (self.subjects.iter().zip(&outcomes))
-                .map(|(subject, outcome)| {
-                    format!("{}: {}", subject.name, unit.format(outcome.cost))
-                })
+                .map(|(subject, outcome)| format!("{}: {}", subject.name, unit.format(outcome.cost)))
                 .collect();
-            eprintln!("    round {round}/{}  {}", self.rounds, costs.join("  "));
+            eprintln!("    round {round}/{count}  {}", costs.join("  "));
             rounds.push(outcomes);
         }
         self.each_subject(|index, _| {
-            loads[index].check_silence()?;
             let own_rounds: Vec<_> = rounds.iter().map(|outcomes| outcomes[index]).collect();
             Ok(Outcome::median(&own_rounds))
         })
@@ -108,7 +127,7 @@ impl Testbed {
 }
 
 fn max_clients(scenario: &Scenario) -> usize {
-    scenario.workload.subscribers() + SPARE_CLIENTS
+    scenario.workload.clients() + SPARE_CLIENTS
 }
 
 /// Launched servers inherit the raised limit.
@@ -116,8 +135,8 @@ fn make_room_for_files(scenarios: &[&Scenario], servers: usize) -> Result<()> {
     let limit = sys::raise_open_file_limit().context("cannot raise the open-file limit")?;
     for scenario in scenarios {
         let servers_at_once = match scenario.workload {
-            Workload::Fanout(_) => servers,
-            Workload::Memory(_) => 1,
+            Workload::Fanout(_) | Workload::Requests(_) => servers,
+            Workload::Growth { .. } | Workload::Memory(_) => 1,
         };
         let needed = servers_at_once * max_clients(scenario) + SPARE_FILES;
         ensure!(

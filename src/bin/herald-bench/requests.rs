@@ -1,0 +1,72 @@
+//! The request workloads, which `redis-benchmark` drives with 50 clients on a million keys.
+
+use std::io::ErrorKind;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::outcome::Outcome;
+use crate::server::Server;
+use crate::testbed::Rounds;
+
+pub const CLIENTS: usize = 50;
+const KEYS: &str = "1000000";
+
+pub struct Requests {
+    /// The arguments of `redis-benchmark` that choose the command.
+    pub test: &'static str,
+    pub pipeline: usize,
+    /// The arguments of a run that makes the data to work on.
+    pub set_up: &'static str,
+    /// About what Redis can do, to turn the length of a round into a count.
+    pub per_second: usize,
+}
+
+pub struct Load<'a> {
+    requests: &'a Requests,
+    server: Server,
+}
+
+impl<'a> Load<'a> {
+    pub fn prepare(requests: &'a Requests, server: Server) -> Result<Self> {
+        redis_benchmark(&server, requests.set_up)?;
+        Ok(Self { requests, server })
+    }
+}
+
+impl Rounds for Load<'_> {
+    fn run_round(&mut self, length: Duration) -> Result<Outcome> {
+        let Requests { test, pipeline, per_second, .. } = *self.requests;
+        let count = (per_second as f64 * length.as_secs_f64()) as usize;
+        let before = (self.server.counter("total_commands_processed")?, self.server.cpu_time()?);
+        redis_benchmark(&self.server, &format!("-n {count} -P {pipeline} {test}"))?;
+        let cpu_time = self.server.cpu_time()? - before.1;
+        let processed = self.server.counter("total_commands_processed")? - before.0;
+        ensure!(processed >= count, "{count} requests were sent, but only {processed} processed");
+        Ok(Outcome { cost: cpu_time.as_nanos() as f64 / processed as f64, traffic: None })
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        let errors = self.server.counter("total_error_replies")?;
+        ensure!(errors == 0, "{errors} requests got an error");
+        Ok(())
+    }
+}
+
+/// It runs on the load's core, which it inherits.
+fn redis_benchmark(server: &Server, arguments: &str) -> Result<()> {
+    let (host, port) = (server.address.ip().to_string(), server.address.port().to_string());
+    let output = Command::new("redis-benchmark")
+        .args(["-h", &host, "-p", &port, "-c", &CLIENTS.to_string(), "-r", KEYS, "--csv"])
+        .args(arguments.split(' '))
+        .stdin(Stdio::null())
+        .output();
+    if output.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+        bail!("redis-benchmark is not on PATH: on Debian or Ubuntu, `apt install redis-tools`");
+    }
+    let output = output.context("cannot run redis-benchmark")?;
+    let complaints = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success() && complaints.is_empty(), "redis-benchmark: {complaints}");
+    Ok(())
+}
