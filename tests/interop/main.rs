@@ -5,7 +5,9 @@ mod support;
 
 mod command_table;
 mod debian_config;
+mod grammar;
 mod protected_mode;
+mod random_commands;
 mod random_pubsub;
 mod tool;
 mod tools;

@@ -56,3 +56,13 @@ fn redis_benchmark_publishes_with_no_warning() {
     assert!(info["cmdstat_publish"].starts_with("calls=100000,"));
     info.check("total_error_replies=0");
 }
+
+#[test]
+fn redis_benchmark_runs_its_default_set_with_no_warning() {
+    let server = Server::start();
+    let exit = Tool::against(&server, "redis-benchmark", "-q -n 2000 -r 1000").finish();
+    exit.check(0, &["PING_INLINE", "LRANGE_600", "MSET"]);
+    let output = exit.output.to_lowercase();
+    assert!(!output.contains("warn") && !output.contains("error"), "{output}");
+    server.client().info().check("total_error_replies=0");
+}

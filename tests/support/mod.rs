@@ -19,6 +19,7 @@
 mod client;
 mod fields;
 mod launch;
+mod observer;
 pub mod os;
 mod port;
 mod request;
@@ -30,6 +31,7 @@ mod wait;
 pub use client::Client;
 pub use fields::Fields;
 pub use launch::{Launch, require_tool};
+pub use observer::Observed;
 pub use port::Port;
 pub use request::{Request, words};
 pub use seed::{random_bytes, seeded_rng};
@@ -41,3 +43,7 @@ pub use wait::{PATIENCE, wait_for, wait_until};
 pub fn assert_contains(text: &str, part: &str) {
     assert!(text.contains(part), "{part:?} is not in:\n{text}");
 }
+
+pub const WRONG_TYPE: &str = "-WRONGTYPE Operation against a key holding the wrong kind of value";
+pub const NOT_AN_INTEGER: &str = "-ERR value is not an integer or out of range";
+pub const SYNTAX_ERROR: &str = "-ERR syntax error";

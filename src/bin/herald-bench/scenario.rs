@@ -27,7 +27,9 @@ pub enum Workload {
     Fanout(Fanout),
     Requests(Requests),
     /// The cost is the slowest reply while this many keys are added.
-    Growth { keys: usize },
+    Growth {
+        keys: usize,
+    },
     Memory(Memory),
 }
 
@@ -41,7 +43,8 @@ pub enum Target {
 
 const FANOUT: Group =
     Group { name: "fanout", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
-const REQUESTS: Group = Group { name: "requests", heading: "Server CPU per request", unit: Unit::Nanoseconds };
+const REQUESTS: Group =
+    Group { name: "requests", heading: "Server CPU per request", unit: Unit::Nanoseconds };
 const PAUSES: Group = Group { name: "pauses", heading: "Slowest reply", unit: Unit::Nanoseconds };
 const MEMORY: Group = Group { name: "memory", heading: "Resident memory", unit: Unit::Bytes };
 
@@ -126,17 +129,83 @@ pub static SCENARIOS: &[Scenario] = &[
         }),
         target: None,
     },
-    Scenario { group: &REQUESTS, name: "set-unpipelined", description: "SET, not pipelined", workload: requests("-t set", 1, FILL, 60_000), target: Some(Target::RatioAtLeast(1.0)) },
-    Scenario { group: &REQUESTS, name: "get-unpipelined", description: "GET, not pipelined", workload: requests("-t get", 1, FILL, 60_000), target: Some(Target::RatioAtLeast(1.0)) },
-    Scenario { group: &REQUESTS, name: "string-set", description: "SET with `-P 64`", workload: requests("-t set", 64, FILL, 1_000_000), target: Some(Target::RatioAtLeast(2.0)) },
-    Scenario { group: &REQUESTS, name: "string-get", description: "GET with `-P 64`", workload: requests("-t get", 64, FILL, 1_000_000), target: Some(Target::RatioAtLeast(2.0)) },
-    Scenario { group: &REQUESTS, name: "incr", description: "INCR with `-P 64`", workload: requests("-t incr", 64, "-t incr -P 64 -n 1000000", 1_000_000), target: Some(Target::RatioAtLeast(2.0)) },
-    Scenario { group: &REQUESTS, name: "sadd", description: "SADD with `-P 64`", workload: requests("-t sadd", 64, "-t sadd -P 64 -n 1000000", 1_000_000), target: Some(Target::RatioAtLeast(2.0)) },
-    Scenario { group: &REQUESTS, name: "hset", description: "HSET with `-P 64`", workload: requests("-t hset", 64, "-t hset -P 64 -n 1000000", 1_000_000), target: Some(Target::RatioAtLeast(2.0)) },
-    Scenario { group: &REQUESTS, name: "zadd", description: "ZADD with `-P 64`", workload: requests("-t zadd", 64, "-t zadd -P 64 -n 1000000", 300_000), target: Some(Target::RatioAtLeast(2.0)) },
-    Scenario { group: &REQUESTS, name: "lpush", description: "LPUSH with `-P 64`", workload: requests("-t lpush", 64, FILL_LIST, 1_000_000), target: Some(Target::RatioAtLeast(1.7)) },
-    Scenario { group: &REQUESTS, name: "lrange", description: "LRANGE_100 with `-P 16`", workload: requests("lrange mylist 0 99", 16, FILL_LIST, 80_000), target: Some(Target::RatioAtLeast(1.8)) },
-    Scenario { group: &PAUSES, name: "growth", description: "While the table grows to 10 million keys", workload: Workload::Growth { keys: 10_000_000 }, target: Some(Target::RatioAtLeast(1.0)) },
+    Scenario {
+        group: &REQUESTS,
+        name: "set-unpipelined",
+        description: "SET, not pipelined",
+        workload: requests("-t set", 1, FILL, 60_000),
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &REQUESTS,
+        name: "get-unpipelined",
+        description: "GET, not pipelined",
+        workload: requests("-t get", 1, FILL, 60_000),
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &REQUESTS,
+        name: "string-set",
+        description: "SET with `-P 64`",
+        workload: requests("-t set", 64, FILL, 1_000_000),
+        target: Some(Target::RatioAtLeast(2.0)),
+    },
+    Scenario {
+        group: &REQUESTS,
+        name: "string-get",
+        description: "GET with `-P 64`",
+        workload: requests("-t get", 64, FILL, 1_000_000),
+        target: Some(Target::RatioAtLeast(2.0)),
+    },
+    Scenario {
+        group: &REQUESTS,
+        name: "incr",
+        description: "INCR with `-P 64`",
+        workload: requests("-t incr", 64, "-t incr -P 64 -n 1000000", 1_000_000),
+        target: Some(Target::RatioAtLeast(2.0)),
+    },
+    Scenario {
+        group: &REQUESTS,
+        name: "sadd",
+        description: "SADD with `-P 64`",
+        workload: requests("-t sadd", 64, "-t sadd -P 64 -n 1000000", 1_000_000),
+        target: Some(Target::RatioAtLeast(2.0)),
+    },
+    Scenario {
+        group: &REQUESTS,
+        name: "hset",
+        description: "HSET with `-P 64`",
+        workload: requests("-t hset", 64, "-t hset -P 64 -n 1000000", 1_000_000),
+        target: Some(Target::RatioAtLeast(2.0)),
+    },
+    Scenario {
+        group: &REQUESTS,
+        name: "zadd",
+        description: "ZADD with `-P 64`",
+        workload: requests("-t zadd", 64, "-t zadd -P 64 -n 1000000", 300_000),
+        target: Some(Target::RatioAtLeast(2.0)),
+    },
+    Scenario {
+        group: &REQUESTS,
+        name: "lpush",
+        description: "LPUSH with `-P 64`",
+        workload: requests("-t lpush", 64, FILL_LIST, 1_000_000),
+        target: Some(Target::RatioAtLeast(1.7)),
+    },
+    Scenario {
+        group: &REQUESTS,
+        name: "lrange",
+        description: "LRANGE_100 with `-P 16`",
+        workload: requests("lrange mylist 0 99", 16, FILL_LIST, 80_000),
+        target: Some(Target::RatioAtLeast(1.8)),
+    },
+    Scenario {
+        group: &PAUSES,
+        name: "growth",
+        description: "While the table grows to 10 million keys",
+        workload: Workload::Growth { keys: 10_000_000 },
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
     Scenario {
         group: &MEMORY,
         name: "idle-subscribers",
@@ -161,13 +230,24 @@ pub static SCENARIOS: &[Scenario] = &[
         }),
         target: Some(Target::CostAtMost(40e6)),
     },
-    Scenario { group: &MEMORY, name: "small-keys", description: "A key of 16 + 16 bytes, of a million", workload: Workload::Memory(Memory::Keys { count: 1_000_000 }), target: Some(Target::RatioAtLeast(2.0)) },
+    Scenario {
+        group: &MEMORY,
+        name: "small-keys",
+        description: "A key of 16 + 16 bytes, of a million",
+        workload: Workload::Memory(Memory::Keys { count: 1_000_000 }),
+        target: Some(Target::RatioAtLeast(2.0)),
+    },
 ];
 
 const FILL: &str = "-t set -P 64 -n 2000000";
 const FILL_LIST: &str = "-t lpush -n 1000";
 
-const fn requests(test: &'static str, pipeline: usize, set_up: &'static str, per_second: usize) -> Workload {
+const fn requests(
+    test: &'static str,
+    pipeline: usize,
+    set_up: &'static str,
+    per_second: usize,
+) -> Workload {
     Workload::Requests(Requests { test, pipeline, set_up, per_second })
 }
 

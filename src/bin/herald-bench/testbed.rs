@@ -5,13 +5,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use crate::cores::Cores;
-use crate::{fanout, keys, requests};
 use crate::options::{Options, Subjects};
 use crate::outcome::Outcome;
 use crate::scenario::{Scenario, Workload};
 use crate::subject::Subject;
 use crate::sys;
 use crate::units::Unit;
+use crate::{fanout, keys, requests};
 
 const WARM_UP: Duration = Duration::from_millis(250);
 /// The most rounds of a scenario that starts a server for each, and takes many seconds.
@@ -65,9 +65,15 @@ impl Testbed {
         let max_clients = max_clients(scenario);
         let unit = scenario.group.unit;
         match &scenario.workload {
-            Workload::Fanout(fanout) => self.alternate_rounds(unit, |subject| fanout::Load::connect(fanout, subject.server(max_clients)?)),
-            Workload::Requests(requests) => self.alternate_rounds(unit, |subject| requests::Load::prepare(requests, subject.server(max_clients)?)),
-            Workload::Growth { keys } => self.repeat_afresh(unit, |subject| keys::fill(&subject.server(max_clients)?, *keys)),
+            Workload::Fanout(fanout) => self.alternate_rounds(unit, |subject| {
+                fanout::Load::connect(fanout, subject.server(max_clients)?)
+            }),
+            Workload::Requests(requests) => self.alternate_rounds(unit, |subject| {
+                requests::Load::prepare(requests, subject.server(max_clients)?)
+            }),
+            Workload::Growth { keys } => {
+                self.repeat_afresh(unit, |subject| keys::fill(&subject.server(max_clients)?, *keys))
+            }
             Workload::Memory(memory) => self.each_subject(|_, subject| {
                 let outcome = memory.measure(&mut subject.server(max_clients)?)?;
                 eprintln!("    {}: {}", subject.name, unit.format(outcome.cost));
@@ -76,18 +82,27 @@ impl Testbed {
         }
     }
 
-    fn alternate_rounds<L: Rounds>(&self, unit: Unit, start: impl Fn(&Subject) -> Result<L>) -> Result<Vec<Outcome>> {
+    fn alternate_rounds<L: Rounds>(
+        &self,
+        unit: Unit,
+        start: impl Fn(&Subject) -> Result<L>,
+    ) -> Result<Vec<Outcome>> {
         let mut loads = self.each_subject(|_, subject| {
             let mut load = start(subject)?;
             load.run_round(WARM_UP)?;
             Ok(load)
         })?;
-        let outcomes = self.medians(self.rounds, unit, |index, _| loads[index].run_round(self.round_length))?;
+        let outcomes =
+            self.medians(self.rounds, unit, |index, _| loads[index].run_round(self.round_length))?;
         self.each_subject(|index, _| loads[index].finish())?;
         Ok(outcomes)
     }
 
-    fn repeat_afresh(&self, unit: Unit, time: impl Fn(&Subject) -> Result<Duration>) -> Result<Vec<Outcome>> {
+    fn repeat_afresh(
+        &self,
+        unit: Unit,
+        time: impl Fn(&Subject) -> Result<Duration>,
+    ) -> Result<Vec<Outcome>> {
         self.medians(self.rounds.min(MAX_LONG_ROUNDS), unit, |_, subject| {
             Ok(Outcome { cost: time(subject)?.as_nanos() as f64, traffic: None })
         })
@@ -104,7 +119,9 @@ impl Testbed {
         for round in 1..=count {
             let outcomes = self.each_subject(&mut run_round)?;
             let costs: Vec<_> = (self.subjects.iter().zip(&outcomes))
-                .map(|(subject, outcome)| format!("{}: {}", subject.name, unit.format(outcome.cost)))
+                .map(|(subject, outcome)| {
+                    format!("{}: {}", subject.name, unit.format(outcome.cost))
+                })
                 .collect();
             eprintln!("    round {round}/{count}  {}", costs.join("  "));
             rounds.push(outcomes);

@@ -1,0 +1,110 @@
+//! The same random commands, to Herald and to Redis: replies, notifications and data must agree.
+
+use crate::grammar::random_command;
+use crate::support::{Client, Launch, Request, Server, Value, seeded_rng};
+
+const STEPS: usize = 20_000;
+const STEPS_PER_DIGEST: usize = 50;
+const FLAGS: &str = "--enable-debug-command yes --notify-keyspace-events KEAnm";
+/// So low that collections keep crossing from one form to the other.
+const LOW_THRESHOLDS: &str = "--hash-max-listpack-entries 4 --hash-max-listpack-value 16 \
+    --zset-max-listpack-entries 4 --zset-max-listpack-value 16 --set-max-intset-entries 4 \
+    --list-max-listpack-size 3 --stream-node-max-entries 3";
+
+/// Their replies come in the order of a hash table.
+const UNORDERED: &[&str] = &[
+    "KEYS",
+    "HKEYS",
+    "HVALS",
+    "SMEMBERS",
+    "SPOP",
+    "SRANDMEMBER",
+    "SINTER",
+    "SUNION",
+    "SDIFF",
+    "GEOSEARCH",
+];
+
+/// A server, with one client that acts and one that hears every notification.
+struct Subject {
+    actor: Client,
+    listener: Client,
+    /// The names of the commands of the open transaction.
+    queued: Vec<String>,
+    server: Server,
+}
+
+impl Subject {
+    fn new(launch: Launch, protocol: u8) -> Self {
+        let server = launch.start();
+        let [mut actor, mut listener] = server.clients();
+        actor.call(format!("HELLO {protocol}"));
+        listener.call("PSUBSCRIBE *");
+        Self { actor, listener, queued: Vec::new(), server }
+    }
+
+    /// The reply, and the notifications.
+    fn run(&mut self, command: &[String]) -> (Value, Vec<Value>) {
+        let mut reply = self.actor.call(command);
+        match (command[0].as_str(), &mut reply) {
+            (name, Value::Line(line)) if line == b"+QUEUED" => self.queued.push(name.into()),
+            ("MULTI", Value::Line(line)) if line == b"+OK" => self.queued.clear(),
+            ("EXEC", Value::Array(replies)) => {
+                self.queued
+                    .iter()
+                    .zip(replies)
+                    .for_each(|(name, reply)| sort_unspecified(name, reply));
+            }
+            (name, reply) => sort_unspecified(name, reply),
+        }
+        self.listener.send("PING");
+        let heard = std::iter::repeat_with(|| self.listener.read());
+        (reply, heard.take_while(|message| message.items().len() == 4).collect())
+    }
+
+    fn digest(&self) -> Value {
+        self.server.client().call("DEBUG DIGEST")
+    }
+}
+
+fn sort_unspecified(name: &str, reply: &mut Value) {
+    match (name, reply) {
+        ("HGETALL", Value::Array(items) | Value::Map(items)) => items.as_chunks_mut::<2>().0.sort(),
+        (_, reply) if UNORDERED.contains(&name) => *reply = reply.clone().sorted(),
+        _ => {}
+    }
+}
+
+fn compare(seed: u64, protocol: u8, flags: &str) {
+    let (mut rng, flags) = (seeded_rng(seed), format!("{FLAGS} {flags}"));
+    let mut herald = Subject::new(Launch::herald(&flags), protocol);
+    let mut redis = Subject::new(Launch::redis(&flags), protocol);
+    let replica = Launch::redis(&flags).start();
+    let (mut tap, mut link) = (herald.server.client(), replica.client());
+    tap.call("DEBUG EFFECTS");
+    let mut notifications = 0;
+    for step in 1..=STEPS {
+        let command = random_command(&mut rng);
+        let (got, expected) = (herald.run(&command), redis.run(&command));
+        assert_eq!(got, expected, "step {step}: {}", command.describe());
+        notifications += got.1.len();
+        if step % STEPS_PER_DIGEST == 0 {
+            assert_eq!(herald.digest(), redis.digest(), "step {step}");
+            link.send_raw(tap.call("DEBUG EFFECTS").bytes());
+            link.send("ECHO replayed");
+            while link.read() != Value::Bulk(b"replayed".into()) {}
+            assert_eq!(link.call("DEBUG DIGEST"), redis.digest(), "the effects up to step {step}");
+        }
+    }
+    assert!(notifications > STEPS / 2, "only {notifications} notifications were compared");
+}
+
+#[test]
+fn random_commands_on_packed_values_agree_with_redis_in_resp2() {
+    compare(2, 2, "");
+}
+
+#[test]
+fn random_commands_on_large_values_agree_with_redis_in_resp3() {
+    compare(3, 3, LOW_THRESHOLDS);
+}
