@@ -159,9 +159,21 @@ impl Reply {
     }
 
     pub fn double(&mut self, value: f64) {
+        self.formatted_double(&format_double(value));
+    }
+
+    /// A double whose digits the caller has chosen.
+    pub fn formatted_double(&mut self, digits: &[u8]) {
         match self.protocol {
-            Protocol::Resp2 => self.bulk(format_double(value)),
-            Protocol::Resp3 => write_line(&mut self.buffer, b',', format_double(value).as_ref()),
+            Protocol::Resp2 => self.bulk(digits),
+            Protocol::Resp3 => write_line(&mut self.buffer, b',', digits),
+        }
+    }
+
+    pub fn double_or_null(&mut self, value: Option<f64>) {
+        match value {
+            Some(value) => self.double(value),
+            None => self.null(),
         }
     }
 
