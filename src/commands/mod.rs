@@ -4,6 +4,7 @@ mod args;
 mod blocking;
 mod call;
 mod client;
+mod collection;
 mod config;
 mod connection;
 mod context;
@@ -14,6 +15,7 @@ mod expire;
 mod info;
 mod introspection;
 mod keys;
+mod list;
 mod monitor;
 mod pubsub;
 mod reply_limit;
@@ -72,6 +74,7 @@ const FAMILIES: &[table::Family] = &[
     info::FAMILY,
     introspection::FAMILY,
     keys::FAMILY,
+    list::FAMILY,
     monitor::FAMILY,
     pubsub::FAMILY,
     server::FAMILY,

@@ -1,5 +1,6 @@
 //! The byte strings that collections hand out.
 
+use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 
 use crate::os::allocator::block_size;
@@ -65,6 +66,20 @@ impl AsRef<[u8]> for Item<'_> {
     #[inline]
     fn as_ref(&self) -> &[u8] {
         self
+    }
+}
+
+impl PartialEq for Item<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Item<'_> {}
+
+impl Hash for Item<'_> {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        (**self).hash(hasher);
     }
 }
 

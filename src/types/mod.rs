@@ -54,6 +54,20 @@ impl End {
         }
     }
 
+    /// Turns an index that counts from this end into one that counts from the front, and back.
+    pub fn index_from(self, index: usize, len: usize) -> usize {
+        self.count_from(index..index + 1, len).start
+    }
+
+    /// As [`index_from`](Self::index_from), for a range within `0..len`.
+    #[inline]
+    pub fn count_from(self, indexes: Range<usize>, len: usize) -> Range<usize> {
+        match self {
+            Self::Front => indexes,
+            Self::Back => len - indexes.end..len - indexes.start,
+        }
+    }
+
     #[inline]
     fn next_of<I: DoubleEndedIterator>(self, items: &mut I) -> Option<I::Item> {
         match self {

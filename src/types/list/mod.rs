@@ -95,6 +95,13 @@ impl List {
         walk.take(indexes.len())
     }
 
+    /// Where `item` is among the `reach` items nearest to `end`, starting from there.
+    pub fn indexes_of(&self, item: &[u8], end: End, reach: usize) -> impl Iterator<Item = usize> {
+        let near = self.range(0..self.len(), end).take(reach).enumerate();
+        near.filter(move |(_, other)| **other == *item)
+            .map(move |(steps, _)| end.index_from(steps, self.len()))
+    }
+
     pub fn push(&mut self, end: End, item: &[u8], packing: &Packing) {
         match self.make_room(1, item, packing) {
             Form::Packed(packed) => packed.push(end, &[Value::of(item)]),

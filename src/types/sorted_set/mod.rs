@@ -34,6 +34,20 @@ impl Default for Form {
 }
 
 impl SortedSet {
+    /// Starts in the form that all of the members need. No score may be NaN.
+    pub fn from_members(members: &[(Item, f64)], packing: &Packing) -> Self {
+        let mut set = Self::default();
+        if members.len() > packing.zset_max_listpack_entries
+            || members.iter().any(|(member, _)| member.len() > packing.zset_max_listpack_value)
+        {
+            set.unpack();
+        }
+        for (member, score) in members {
+            set.insert(member, *score, packing);
+        }
+        set
+    }
+
     pub fn len(&self) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.len() / 2,
@@ -132,14 +146,18 @@ impl SortedSet {
             && packed.size() + member.len() <= packed::SIZE_LIMIT
         {
             insert_in_order(packed, member, score);
-        } else {
-            let mut indexed = Indexed::default();
-            for (member, score) in self.iter().chain([(member.into(), score)]) {
-                indexed.insert(&member, score);
-            }
-            self.0 = Form::Indexed(Box::new(indexed));
+            return None;
         }
-        None
+        self.unpack();
+        self.insert(member, score, packing)
+    }
+
+    /// Takes the large form at once, if `count` members that are about to come would not be packed.
+    #[inline]
+    pub fn expect_members(&mut self, count: usize, packing: &Packing) {
+        if count > packing.zset_max_listpack_entries {
+            self.unpack();
+        }
     }
 
     /// Removes a member, and says whether it was there.
@@ -201,6 +219,14 @@ impl SortedSet {
         match &self.0 {
             Form::Indexed(indexed) if count < self.len() => indexed.sample(count, rng),
             _ => sampling::select(self.iter(), self.len(), count, rng),
+        }
+    }
+
+    fn unpack(&mut self) {
+        if let Form::Packed(_) = self.0 {
+            let mut indexed = Indexed::default();
+            self.iter().for_each(|(member, score)| _ = indexed.insert(&member, score));
+            self.0 = Form::Indexed(Box::new(indexed));
         }
     }
 
