@@ -12,6 +12,7 @@ mod databases;
 mod debug;
 mod error;
 mod expire;
+mod hash;
 mod info;
 mod introspection;
 mod keys;
@@ -71,6 +72,7 @@ const FAMILIES: &[table::Family] = &[
     databases::FAMILY,
     debug::FAMILY,
     expire::FAMILY,
+    hash::FAMILY,
     info::FAMILY,
     introspection::FAMILY,
     keys::FAMILY,
