@@ -22,6 +22,7 @@ mod pubsub;
 mod reply_limit;
 mod scan;
 mod server;
+mod set;
 mod slowlog;
 mod sort;
 mod string;
@@ -80,6 +81,7 @@ const FAMILIES: &[table::Family] = &[
     monitor::FAMILY,
     pubsub::FAMILY,
     server::FAMILY,
+    set::FAMILY,
     slowlog::FAMILY,
     sort::FAMILY,
     string::FAMILY,
