@@ -25,6 +25,7 @@ mod server;
 mod set;
 mod slowlog;
 mod sort;
+mod sorted_set;
 mod string;
 mod table;
 mod transaction;
@@ -84,6 +85,7 @@ const FAMILIES: &[table::Family] = &[
     set::FAMILY,
     slowlog::FAMILY,
     sort::FAMILY,
+    sorted_set::FAMILY,
     string::FAMILY,
     transaction::FAMILY,
 ];
