@@ -12,6 +12,7 @@ mod databases;
 mod debug;
 mod error;
 mod expire;
+mod geo;
 mod hash;
 mod info;
 mod introspection;
@@ -74,6 +75,7 @@ const FAMILIES: &[table::Family] = &[
     databases::FAMILY,
     debug::FAMILY,
     expire::FAMILY,
+    geo::FAMILY,
     hash::FAMILY,
     info::FAMILY,
     introspection::FAMILY,

@@ -4,6 +4,7 @@
 //! thresholds in [`Packing`]. Indexes and ranks count from the front, and a range that reaches past
 //! the end is cut short.
 
+pub mod geo;
 mod hash;
 mod item;
 mod list;

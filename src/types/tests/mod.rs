@@ -1,5 +1,6 @@
 //! Each collection against a plain model, across its changes of form.
 
+mod geo;
 mod hash;
 mod list;
 mod packed;
