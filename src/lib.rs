@@ -31,7 +31,6 @@ mod pubsub;
 mod resp;
 mod server;
 mod text;
-#[allow(dead_code)]
 mod types;
 
 pub use server::run;

@@ -6,7 +6,6 @@ use fastrand::Rng;
 use super::packed::{self, Entry, Packed, Value};
 use super::table::{Table, hash_bytes};
 use super::{End, Item, Packing, sampling};
-use crate::os::allocator::block_size;
 
 #[derive(Clone, Default)]
 pub struct Hash(Form);
@@ -31,10 +30,6 @@ impl Hash {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
     pub fn encoding(&self) -> &'static str {
         match self.0 {
             Form::Packed(_) => "listpack",
@@ -47,17 +42,6 @@ impl Hash {
         match &self.0 {
             Form::Packed(_) => 1,
             Form::Table(table) => table.len(),
-        }
-    }
-
-    /// An estimate of the bytes it has allocated.
-    pub fn memory_usage(&self) -> usize {
-        match &self.0 {
-            Form::Packed(packed) => packed.memory_usage(),
-            Form::Table(table) => {
-                let sizes = table.iter().map(|pair| block_size(pair.0.len()));
-                table.memory_usage() + sampling::estimate_total(sizes, table.len())
-            }
         }
     }
 

@@ -24,7 +24,7 @@ pub use self::{
     item::{Item, OwnedItem},
     list::List,
     set::Set,
-    sorted_set::{LexBound, LexRange, ScoreRange, SortedSet},
+    sorted_set::{LexRange, ScoreRange, SortedSet},
 };
 
 /// How large a collection may grow and stay packed. Each field is the directive of that name.

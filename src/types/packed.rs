@@ -212,7 +212,8 @@ impl Packed {
         self.body().len()
     }
 
-    pub fn memory_usage(&self) -> usize {
+    #[cfg(test)]
+    pub fn capacity(&self) -> usize {
         self.bytes.capacity()
     }
 

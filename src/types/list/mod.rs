@@ -49,10 +49,6 @@ impl List {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
     pub fn encoding(&self) -> &'static str {
         match self.0 {
             Form::Packed(_) => "listpack",
@@ -65,14 +61,6 @@ impl List {
         match &self.0 {
             Form::Packed(_) => 1,
             Form::Nodes(nodes, _) => nodes.allocations(),
-        }
-    }
-
-    /// An estimate of the bytes it has allocated.
-    pub fn memory_usage(&self) -> usize {
-        match &self.0 {
-            Form::Packed(packed) => packed.memory_usage(),
-            Form::Nodes(nodes, _) => nodes.memory_usage(),
         }
     }
 

@@ -37,10 +37,6 @@ impl Set {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
     pub fn encoding(&self) -> &'static str {
         match self.0 {
             Form::Integers(_) => "intset",
@@ -54,18 +50,6 @@ impl Set {
         match &self.0 {
             Form::Integers(_) | Form::Packed(_) => 1,
             Form::Table(table) => table.len(),
-        }
-    }
-
-    /// An estimate of the bytes it has allocated.
-    pub fn memory_usage(&self) -> usize {
-        match &self.0 {
-            Form::Integers(integers) => integers.memory_usage(),
-            Form::Packed(packed) => packed.memory_usage(),
-            Form::Table(table) => {
-                let sizes = table.iter().map(OwnedItem::memory_usage);
-                table.memory_usage() + sampling::estimate_total(sizes, table.len())
-            }
         }
     }
 

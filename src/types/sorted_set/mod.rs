@@ -13,7 +13,7 @@ use either::Either::{Left, Right};
 use fastrand::Rng;
 
 use self::indexed::Indexed;
-pub use self::ranges::{LexBound, LexRange, ScoreRange};
+pub use self::ranges::{LexRange, ScoreRange};
 use super::packed::{self, Entry, Packed, Pairs, Value};
 use super::{End, Item, OwnedItem, Packing, clamp, sampling};
 
@@ -55,10 +55,6 @@ impl SortedSet {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
     pub fn encoding(&self) -> &'static str {
         match self.0 {
             Form::Packed(_) => "listpack",
@@ -71,14 +67,6 @@ impl SortedSet {
         match &self.0 {
             Form::Packed(_) => 1,
             Form::Indexed(indexed) => indexed.len(),
-        }
-    }
-
-    /// An estimate of the bytes it has allocated.
-    pub fn memory_usage(&self) -> usize {
-        match &self.0 {
-            Form::Packed(packed) => packed.memory_usage(),
-            Form::Indexed(indexed) => indexed.memory_usage(),
         }
     }
 
