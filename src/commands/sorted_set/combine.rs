@@ -84,7 +84,7 @@ impl<'a> Combination<'a> {
         members
     }
 
-    /// The operands with their weights, smallest first. A sum rounds as in Redis only in this order.
+    /// The operands with their weights, smallest first: the order in which Redis rounds a sum.
     fn by_size(&self) -> Vec<(Operand<'a>, f64)> {
         let mut weighted: Vec<_> =
             self.operands.iter().copied().zip(self.weights.iter().copied()).collect();
