@@ -44,6 +44,11 @@ impl Keyspace {
         self.notifications.raise(self.db().number, key, event);
     }
 
+    /// Readies the clients blocked on a key, after a change that a watcher does not see.
+    pub fn retry_blocked_on(&mut self, key: &[u8]) {
+        self.blocked.signal(self.db().number, key);
+    }
+
     /// Counts changes that must be saved but that a watcher does not see, as in a consumer group.
     #[inline]
     pub fn count_changes(&mut self, count: usize) {

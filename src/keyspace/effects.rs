@@ -19,6 +19,11 @@ pub struct Effects {
 }
 
 impl Effects {
+    /// Lets a command with many effects skip putting them into words.
+    pub fn is_on(&self) -> bool {
+        self.is_on
+    }
+
     pub fn start(&mut self) {
         self.is_on = true;
     }

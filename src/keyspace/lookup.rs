@@ -148,6 +148,11 @@ impl Keyspace {
         self.read_entry(key).map(Entry::collection).transpose()
     }
 
+    /// A lookup for reading, by a command whose reading leaves a mark, as in a consumer group.
+    pub fn read_mut<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&mut T>, WrongType> {
+        self.find_for_reading(key).map(|location| self.touch(location).collection_mut()).transpose()
+    }
+
     /// Reads several keys at once. `as_type` is [`Entry::string`], [`Entry::collection`] or the
     /// like; the first key that it refuses ends the lookups.
     pub fn read_all<'a, 'k, T>(
