@@ -1,0 +1,143 @@
+//! A consumer group: how far it has read, and which consumer owes it which acknowledgement.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use super::{Id, Log};
+
+/// A consumer's name, shared with its pending entries.
+pub type Name = Arc<[u8]>;
+
+#[derive(Clone, Default)]
+pub struct Group {
+    /// The last id delivered.
+    pub last_id: Id,
+    /// How many entries were ever added up to `last_id`, if that is known.
+    pub entries_read: Option<i64>,
+    pending: BTreeMap<Id, Pending>,
+    consumers: BTreeMap<Name, Consumer>,
+}
+
+/// An entry that has been delivered and not yet acknowledged.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pending {
+    pub consumer: Name,
+    pub delivered_ms: i64,
+    pub deliveries: i64,
+}
+
+impl Pending {
+    pub fn idle_ms(&self, now_ms: i64) -> i64 {
+        now_ms.saturating_sub(self.delivered_ms).max(0)
+    }
+}
+
+#[derive(Clone)]
+pub struct Consumer {
+    /// When it last asked for entries.
+    pub seen_ms: i64,
+    /// When it last got any.
+    pub active_ms: Option<i64>,
+    pending: BTreeSet<Id>,
+}
+
+impl Consumer {
+    pub fn pending(&self) -> &BTreeSet<Id> {
+        &self.pending
+    }
+}
+
+impl Group {
+    pub fn new(last_id: Id, entries_read: Option<i64>) -> Self {
+        Self { last_id, entries_read, ..Self::default() }
+    }
+
+    pub fn pending(&self) -> &BTreeMap<Id, Pending> {
+        &self.pending
+    }
+
+    pub fn pending_in(&self, ids: RangeInclusive<Id>) -> impl Iterator<Item = (Id, &Pending)> {
+        let found = if ids.is_empty() { Default::default() } else { self.pending.range(ids) };
+        found.map(|(&id, pending)| (id, pending))
+    }
+
+    /// The part of [`pending_in`](Self::pending_in) that is one consumer's.
+    pub fn pending_of(
+        &self,
+        consumer: &[u8],
+        ids: RangeInclusive<Id>,
+    ) -> impl Iterator<Item = (Id, &Pending)> + use<'_> {
+        let consumer = self.consumers.get(consumer).filter(|_| !ids.is_empty());
+        let found = consumer.map(|consumer| consumer.pending.range(ids)).unwrap_or_default();
+        found.map(|id| (*id, &self.pending[id]))
+    }
+
+    pub fn consumers(&self) -> &BTreeMap<Name, Consumer> {
+        &self.consumers
+    }
+
+    pub fn consumer_mut(&mut self, name: &[u8]) -> Option<&mut Consumer> {
+        self.consumers.get_mut(name)
+    }
+
+    /// Returns the name to share with its pending entries, and whether the consumer is new.
+    pub fn add_consumer(&mut self, name: &[u8], now_ms: i64) -> (Name, bool) {
+        if let Some((name, _)) = self.consumers.get_key_value(name) {
+            return (name.clone(), false);
+        }
+        let name = Name::from(name);
+        let consumer = Consumer { seen_ms: now_ms, active_ms: None, pending: BTreeSet::new() };
+        self.consumers.insert(name.clone(), consumer);
+        (name, true)
+    }
+
+    /// Returns the number of pending entries that went with it, if it was there.
+    pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
+        let consumer = self.consumers.remove(name)?;
+        consumer.pending.iter().for_each(|id| _ = self.pending.remove(id));
+        Some(consumer.pending.len())
+    }
+
+    /// Makes an entry pending, and takes it from whoever had it. The consumer must exist.
+    pub fn assign(&mut self, id: Id, pending: Pending) {
+        let owner = pending.consumer.clone();
+        match self.pending.insert(id, pending) {
+            Some(previous) if previous.consumer == owner => return,
+            Some(previous) => _ = self.ids_of(&previous.consumer).remove(&id),
+            None => {}
+        }
+        self.ids_of(&owner).insert(id);
+    }
+
+    pub fn acknowledge(&mut self, id: Id) -> Option<Pending> {
+        let pending = self.pending.remove(&id)?;
+        self.ids_of(&pending.consumer).remove(&id);
+        Some(pending)
+    }
+
+    fn ids_of(&mut self, owner: &[u8]) -> &mut BTreeSet<Id> {
+        &mut self.consumer_mut(owner).expect("a pending entry has a consumer").pending
+    }
+
+    /// Moves on to the entry of `log` that follows `last_id`.
+    pub(super) fn step_to(&mut self, id: Id, log: &Log) {
+        self.entries_read = match self.entries_read {
+            Some(read) if !log.has_gap_from(id) => Some(read.saturating_add(1)),
+            _ => log.added_up_to(id),
+        };
+        self.last_id = id;
+    }
+
+    /// How many entries it has yet to read, unless deletions hide that.
+    pub fn lag(&self, log: &Log) -> Option<i64> {
+        let is_exact = log.entries_added > 0 && !log.has_gap_from(self.last_id);
+        let read = self.entries_read.filter(|_| is_exact).or_else(|| log.added_up_to(self.last_id));
+        Some(log.entries_added.saturating_sub(read?))
+    }
+
+    pub(super) fn allocations(&self) -> usize {
+        const IDS_PER_BLOCK: usize = 4;
+        1 + self.consumers.len() + self.pending.len() / IDS_PER_BLOCK
+    }
+}

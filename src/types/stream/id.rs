@@ -1,0 +1,115 @@
+//! The ids of entries.
+
+use std::ops::Deref;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Id {
+    pub ms: u64,
+    pub sequence: u64,
+}
+
+impl Id {
+    /// No entry has it.
+    pub const ZERO: Self = Self { ms: 0, sequence: 0 };
+    pub const MAX: Self = Self { ms: u64::MAX, sequence: u64::MAX };
+
+    /// Reads `ms-sequence`, or `ms` alone.
+    pub fn parse(text: &[u8], default_sequence: u64) -> Option<Self> {
+        const MAX_LEN: usize = 127;
+        let text = str::from_utf8(text).ok().filter(|text| text.len() <= MAX_LEN)?;
+        let number = |digits: &str| digits.trim_ascii_start().parse().ok();
+        Some(match text.split_once('-') {
+            Some((ms, sequence)) => Self { ms: number(ms)?, sequence: number(sequence)? },
+            None => Self { ms: number(text)?, sequence: default_sequence },
+        })
+    }
+
+    pub fn next(self) -> Option<Self> {
+        self.to_bits().checked_add(1).map(Self::from_bits)
+    }
+
+    pub fn previous(self) -> Option<Self> {
+        self.to_bits().checked_sub(1).map(Self::from_bits)
+    }
+
+    pub fn text(self) -> IdText {
+        let mut text = IdText::from(self.ms);
+        text.push("-");
+        text.push(itoa::Buffer::new().format(self.sequence));
+        text
+    }
+
+    fn to_bits(self) -> u128 {
+        u128::from(self.ms) << 64 | u128::from(self.sequence)
+    }
+
+    fn from_bits(bits: u128) -> Self {
+        Self { ms: (bits >> 64) as u64, sequence: bits as u64 }
+    }
+}
+
+/// An id, or one number, in decimal and on the stack.
+#[derive(Clone, Copy)]
+pub struct IdText {
+    bytes: [u8; 41],
+    len: usize,
+}
+
+impl IdText {
+    fn push(&mut self, part: &str) {
+        self.bytes[self.len..][..part.len()].copy_from_slice(part.as_bytes());
+        self.len += part.len();
+    }
+}
+
+impl From<u64> for IdText {
+    fn from(number: u64) -> Self {
+        let mut text = Self { bytes: [0; 41], len: 0 };
+        text.push(itoa::Buffer::new().format(number));
+        text
+    }
+}
+
+impl Deref for IdText {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+}
+
+impl AsRef<[u8]> for IdText {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+/// How much of a new entry's id its writer has chosen.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum NewId {
+    /// `*`
+    Any,
+    /// `ms-*`
+    AtMs(u64),
+    Exactly(Id),
+}
+
+impl NewId {
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        match text {
+            b"*" => Some(Self::Any),
+            [ms @ .., b'-', b'*'] if !ms.contains(&b'-') => Some(Self::AtMs(Id::parse(ms, 0)?.ms)),
+            _ => Id::parse(text, 0).map(Self::Exactly),
+        }
+    }
+
+    /// The id to use, if there is one after `last`.
+    pub fn after(self, last: Id, now_ms: i64) -> Option<Id> {
+        let earliest_from = |ms| Some(last.next()?.max(Id { ms, sequence: 0 }));
+        match self {
+            Self::Any => earliest_from(now_ms.max(0) as u64),
+            Self::AtMs(ms) => earliest_from(ms).filter(|id| id.ms == ms),
+            Self::Exactly(id) => (id > last).then_some(id),
+        }
+    }
+}

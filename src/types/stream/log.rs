@@ -1,0 +1,176 @@
+//! A stream's entries, and what it remembers of those that are gone.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use super::Id;
+use super::node::{Entry, NewFields, Node, NodeLimits};
+
+#[derive(Clone, Default)]
+pub struct Log {
+    /// Each under the id of the first entry that it was given. None is empty.
+    nodes: BTreeMap<Id, Node>,
+    len: usize,
+    /// New entries must come after it. It is never lower than the last entry's id.
+    pub last_id: Id,
+    /// The highest id that has been deleted. Trimming does not count.
+    pub max_deleted_id: Id,
+    pub entries_added: i64,
+}
+
+/// What trimming keeps.
+#[derive(Clone, Copy)]
+pub enum Threshold {
+    MaxLen(usize),
+    MinId(Id),
+}
+
+#[derive(Clone, Copy)]
+pub enum Trim {
+    Exactly(Threshold),
+    /// Drops whole nodes only, and at most `limit` entries.
+    Roughly {
+        threshold: Threshold,
+        limit: usize,
+    },
+}
+
+impl Log {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// The id of the first entry, or zero.
+    pub fn first_id(&self) -> Id {
+        self.entries().next().map_or(Id::ZERO, |entry| entry.id)
+    }
+
+    /// The id of the last entry, or zero.
+    pub fn top_id(&self) -> Id {
+        self.entries().next_back().map_or(Id::ZERO, |entry| entry.id)
+    }
+
+    pub fn entries(&self) -> impl DoubleEndedIterator<Item = Entry<'_>> {
+        self.nodes.values().flat_map(Node::entries)
+    }
+
+    pub fn range(&self, ids: RangeInclusive<Id>) -> impl DoubleEndedIterator<Item = Entry<'_>> {
+        let (start, end) = (*ids.start(), *ids.end());
+        let holder = self.nodes.range(..=start).next_back();
+        let first = holder.filter(|(_, node)| node.last_id >= start).map_or(start, |(&id, _)| id);
+        let nodes = if end < start { Default::default() } else { self.nodes.range(first..=end) };
+        nodes.flat_map(|(_, node)| node.entries()).filter(move |entry| ids.contains(&entry.id))
+    }
+
+    pub fn after(&self, id: Id) -> impl Iterator<Item = Entry<'_>> {
+        id.next().into_iter().flat_map(|start| self.range(start..=Id::MAX))
+    }
+
+    pub fn get(&self, id: Id) -> Option<Entry<'_>> {
+        self.nodes.range(..=id).next_back()?.1.get(id)
+    }
+
+    /// `id` must come after `last_id`.
+    pub fn append<'a>(&mut self, id: Id, fields: impl NewFields<'a>, limits: NodeLimits) {
+        assert!(id > self.last_id, "ids only rise");
+        let payload = fields.clone().map(|(name, value)| name.len() + value.len()).sum();
+        // Lowering `last_id` can make a new entry come before a deleted one.
+        let takes_it = |node: &Node| node.last_id < id && node.has_room(payload, limits);
+        match self.nodes.values_mut().next_back() {
+            Some(node) if takes_it(node) => node.push(id, fields),
+            full => {
+                full.into_iter().for_each(Node::seal);
+                self.nodes.insert(id, Node::new(id, fields));
+            }
+        }
+        self.len += 1;
+        self.last_id = id;
+        self.entries_added = self.entries_added.saturating_add(1);
+    }
+
+    /// Returns whether the entry was there.
+    pub fn delete(&mut self, id: Id) -> bool {
+        let Some((&base, node)) = self.nodes.range_mut(..=id).next_back() else { return false };
+        if !node.delete(id) {
+            return false;
+        }
+        if node.len() == 0 {
+            self.nodes.remove(&base);
+        }
+        self.len -= 1;
+        self.max_deleted_id = self.max_deleted_id.max(id);
+        true
+    }
+
+    /// Returns the number of entries dropped.
+    pub fn trim(&mut self, trim: Trim) -> usize {
+        let len_before = self.len;
+        match trim {
+            Trim::Roughly { threshold, limit } => self.drop_nodes(threshold, limit),
+            Trim::Exactly(threshold) => {
+                self.drop_nodes(threshold, usize::MAX);
+                self.trim_first_node(threshold);
+            }
+        }
+        len_before - self.len
+    }
+
+    fn drop_nodes(&mut self, threshold: Threshold, mut limit: usize) {
+        while let Some(first) = self.nodes.first_entry() {
+            let node = first.get();
+            let is_surplus = match threshold {
+                Threshold::MaxLen(max_len) => self.len - node.len() >= max_len,
+                Threshold::MinId(min_id) => node.last_id < min_id,
+            };
+            if !is_surplus || node.len() > limit {
+                return;
+            }
+            limit -= node.len();
+            self.len -= first.remove().len();
+        }
+    }
+
+    /// A node that ends in deleted entries can lose all the others here, so the next may follow.
+    fn trim_first_node(&mut self, threshold: Threshold) {
+        while let Some(mut first) = self.nodes.first_entry() {
+            let surplus = match threshold {
+                Threshold::MaxLen(max_len) => self.len.saturating_sub(max_len),
+                Threshold::MinId(min_id) => {
+                    first.get().entries().take_while(|entry| entry.id < min_id).count()
+                }
+            };
+            self.len -= surplus;
+            if surplus < first.get().len() {
+                return first.get_mut().trim(surplus);
+            }
+            first.remove();
+        }
+    }
+
+    /// A threshold of the same kind as `trim`'s that leaves, when exact, what is left now.
+    pub fn threshold_reached(&self, trim: Trim) -> Threshold {
+        match trim {
+            Trim::Exactly(threshold) => threshold,
+            Trim::Roughly { threshold: Threshold::MaxLen(_), .. } => Threshold::MaxLen(self.len),
+            Trim::Roughly { .. } => Threshold::MinId(*self.nodes.keys().next().unwrap_or(&Id::MAX)),
+        }
+    }
+
+    /// Whether an entry at or after `id` has been deleted from among those that remain.
+    pub(super) fn has_gap_from(&self, id: Id) -> bool {
+        id <= self.max_deleted_id && self.len > 0 && self.first_id() <= self.max_deleted_id
+    }
+
+    /// How many entries were ever added up to `id`, where that can be known without counting.
+    pub(super) fn added_up_to(&self, id: Id) -> Option<i64> {
+        if self.entries_added == 0 || id == self.last_id || (self.len == 0 && id < self.last_id) {
+            return Some(self.entries_added);
+        }
+        let (first_id, gone) = (self.first_id(), self.entries_added - self.len as i64);
+        (id <= first_id && self.max_deleted_id < first_id).then(|| gone + i64::from(id == first_id))
+    }
+}
