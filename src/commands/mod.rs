@@ -1,6 +1,7 @@
 //! Commands. Each family's file holds its rows of the command table and their handlers.
 
 mod args;
+mod bits;
 mod blocking;
 mod call;
 mod client;
@@ -14,6 +15,7 @@ mod error;
 mod expire;
 mod geo;
 mod hash;
+mod hyperloglog;
 mod info;
 mod introspection;
 mod keys;
@@ -27,6 +29,7 @@ mod set;
 mod slowlog;
 mod sort;
 mod sorted_set;
+mod stream;
 mod string;
 mod table;
 mod transaction;
@@ -69,6 +72,7 @@ mod prelude {
 }
 
 const FAMILIES: &[table::Family] = &[
+    bits::FAMILY,
     client::FAMILY,
     config::FAMILY,
     connection::FAMILY,
@@ -77,6 +81,7 @@ const FAMILIES: &[table::Family] = &[
     expire::FAMILY,
     geo::FAMILY,
     hash::FAMILY,
+    hyperloglog::FAMILY,
     info::FAMILY,
     introspection::FAMILY,
     keys::FAMILY,
@@ -88,6 +93,7 @@ const FAMILIES: &[table::Family] = &[
     slowlog::FAMILY,
     sort::FAMILY,
     sorted_set::FAMILY,
+    stream::FAMILY,
     string::FAMILY,
     transaction::FAMILY,
 ];

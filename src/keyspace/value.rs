@@ -1,6 +1,7 @@
 //! What a key can hold.
 
 use crate::text::number::parse_integer;
+use crate::types::stream::Stream;
 use crate::types::{Hash, List, Set, SortedSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -116,7 +117,7 @@ macro_rules! define_values {
     };
 }
 
-define_values!(List, Set, SortedSet, Hash);
+define_values!(List, Set, SortedSet, Hash, Stream);
 
 impl From<Vec<u8>> for Value {
     fn from(bytes: Vec<u8>) -> Self {

@@ -5,13 +5,16 @@
 //! the end is cut short.
 
 pub mod geo;
+pub mod bits;
 mod hash;
+pub mod hyperloglog;
 mod item;
 mod list;
 mod packed;
 mod sampling;
 mod set;
 mod sorted_set;
+pub mod stream;
 pub mod subsequence;
 pub mod table;
 #[cfg(test)]

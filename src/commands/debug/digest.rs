@@ -39,6 +39,11 @@ impl Digest {
             View::Hash(hash) => {
                 hash.iter().fold(typed(4), |digest, (field, value)| digest.with_pair(field, value))
             }
+            View::Stream(stream) => stream.log.entries().fold(typed(6), |digest, entry| {
+                let strings = entry.fields.flat_map(|(name, value)| [name, value]);
+                strings
+                    .fold(digest.then(format!("{}.{}", entry.id.ms, entry.id.sequence)), Self::then)
+            }),
         };
         if entry.deadline_ms().is_some() { digest.with("!!expire!!") } else { digest }
     }

@@ -1,0 +1,52 @@
+//! The arguments that several stream commands share.
+
+use smallvec::SmallVec;
+
+use crate::commands::prelude::*;
+use crate::types::stream::Id;
+
+pub type Ids = SmallVec<[Id; 8]>;
+
+pub const INVALID_ID: Error =
+    Error::coded("ERR Invalid stream ID specified as stream command argument");
+
+pub fn id(text: &[u8]) -> CommandResult<Id> {
+    Id::parse(text, 0).ok_or(INVALID_ID)
+}
+
+/// Takes the rest of the arguments.
+pub fn ids(args: &mut Args) -> CommandResult<Ids> {
+    args.map(id).collect()
+}
+
+/// An id, or `-` or `+` for the lowest or highest there can be.
+pub fn id_or_extreme(text: &[u8], default_sequence: u64) -> CommandResult<Id> {
+    match text {
+        b"-" => Ok(Id::ZERO),
+        b"+" => Ok(Id::MAX),
+        _ => Id::parse(text, default_sequence).ok_or(INVALID_ID),
+    }
+}
+
+/// The first id of an interval. `(` leaves out the id that follows it.
+pub fn start(text: &[u8]) -> CommandResult<Id> {
+    let Some(excluded) = text.strip_prefix(b"(") else { return id_or_extreme(text, 0) };
+    id(excluded)?.next().ok_or_else(|| Error::new("invalid start ID for the interval"))
+}
+
+/// The last id of an interval.
+pub fn end(text: &[u8]) -> CommandResult<Id> {
+    let Some(excluded) = text.strip_prefix(b"(") else { return id_or_extreme(text, u64::MAX) };
+    let excluded = Id::parse(excluded, u64::MAX).ok_or(INVALID_ID)?;
+    excluded.previous().ok_or_else(|| Error::new("invalid end ID for the interval"))
+}
+
+/// A count in which a negative number stands for zero.
+pub fn count(args: &mut Args) -> CommandResult<usize> {
+    Ok(args.integer()?.max(0) as usize)
+}
+
+/// A limit in which zero stands for none.
+pub fn unlimited_if_zero(limit: usize) -> usize {
+    if limit == 0 { usize::MAX } else { limit }
+}
