@@ -4,8 +4,8 @@
 //! thresholds in [`Packing`]. Indexes and ranks count from the front, and a range that reaches past
 //! the end is cut short.
 
-pub mod geo;
 pub mod bits;
+pub mod geo;
 mod hash;
 pub mod hyperloglog;
 mod item;

@@ -4,8 +4,8 @@
 mod support;
 
 mod auth;
-mod blocking;
 mod bits;
+mod blocking;
 mod client;
 mod client_limits;
 mod command;
