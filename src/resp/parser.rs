@@ -175,24 +175,25 @@ impl Parser {
 
     /// Reads the line at `position`, a type mark and a number, once all of it is here. Returns the
     /// number if it is one, and where the line's successor starts.
-    #[inline]
+    #[inline(always)]
     fn number_line(
         &mut self,
         input: &[u8],
         too_long: ProtocolError,
     ) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
-        let start = self.position;
-        let digit = |byte: u8| i64::from(byte - b'0');
-        // Nearly every length has one or two digits.
-        match input[start..] {
-            [b'$' | b'*', ones @ b'0'..=b'9', b'\r', _, ..] => {
-                return Ok(Some((Some(digit(ones)), start + 4)));
-            }
-            [b'$' | b'*', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
-                return Ok(Some((Some(digit(tens) * 10 + digit(ones)), start + 5)));
-            }
-            _ => {}
+        match short_number_line(&input[self.position..]) {
+            Some((number, len)) => Ok(Some((Some(number as i64), self.position + len))),
+            None => self.long_number_line(input, too_long),
         }
+    }
+
+    #[inline(never)]
+    fn long_number_line(
+        &mut self,
+        input: &[u8],
+        too_long: ProtocolError,
+    ) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
+        let start = self.position;
         let end = self.find_line_end(input, b'\r', too_long)?.filter(|end| end + 1 < input.len());
         Ok(end.map(|end| (input.get(start + 1..end).and_then(parse_integer), end + 2)))
     }
@@ -222,6 +223,29 @@ impl Parser {
         self.finish();
         let request = Request { bytes: &self.inline, spans: &self.spans };
         Ok(Parsed::Complete { request, len: end + 1 })
+    }
+}
+
+/// Reads a count or a length of up to three digits, as nearly all are. Returns it, and the length of
+/// its line.
+#[inline(always)]
+pub(super) fn short_number_line(input: &[u8]) -> Option<(usize, usize)> {
+    let digit = |byte: u8| usize::from(byte - b'0');
+    match *input {
+        [b'$' | b'*', ones @ b'0'..=b'9', b'\r', _, ..] => Some((digit(ones), 4)),
+        [b'$' | b'*', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
+            Some((digit(tens) * 10 + digit(ones), 5))
+        }
+        [
+            b'$' | b'*',
+            hundreds @ b'1'..=b'9',
+            tens @ b'0'..=b'9',
+            ones @ b'0'..=b'9',
+            b'\r',
+            _,
+            ..,
+        ] => Some((digit(hundreds) * 100 + digit(tens) * 10 + digit(ones), 6)),
+        _ => None,
     }
 }
 

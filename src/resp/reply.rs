@@ -28,14 +28,19 @@ impl Protocol {
 }
 
 /// Appends a line made of a type mark and a length.
-#[inline]
+#[inline(always)]
 pub fn write_header(buffer: &mut Vec<u8>, mark: u8, len: usize) {
     let digit = |value: usize| b'0' + (value % 10) as u8;
     match len {
         0..10 => buffer.extend_from_slice(&[mark, digit(len), b'\r', b'\n']),
         10..100 => buffer.extend_from_slice(&[mark, digit(len / 10), digit(len), b'\r', b'\n']),
-        _ => write_line(buffer, mark, itoa::Buffer::new().format(len).as_bytes()),
+        _ => write_long_header(buffer, mark, len),
     }
+}
+
+#[inline(never)]
+fn write_long_header(buffer: &mut Vec<u8>, mark: u8, len: usize) {
+    write_line(buffer, mark, itoa::Buffer::new().format(len).as_bytes());
 }
 
 #[inline]

@@ -1,11 +1,11 @@
 //! A glance at the requests further down a pipeline, so that their keys can be prefetched.
 
-use crate::text::number::parse_integer;
+use super::parser::short_number_line;
 
 /// Fills `found` with the first argument of each whole request at the start of `input`. Returns how
 /// many it found, and the bytes that those requests take.
 ///
-/// The result is only a hint. It stops at anything unusual, which is left to the parser.
+/// The result is only a hint. It stops at anything long or unusual, which is left to the parser.
 pub fn skim_first_arguments<'a>(input: &'a [u8], found: &mut [&'a [u8]]) -> (usize, usize) {
     let (mut rest, mut count) = (input, 0);
     while count < found.len()
@@ -31,19 +31,10 @@ fn skim_request(input: &[u8]) -> Option<(&[u8], &[u8])> {
     Some((first_argument, rest))
 }
 
-#[inline]
+#[inline(always)]
 fn header(input: &[u8], mark: u8) -> Option<(usize, &[u8])> {
-    let digit = |byte: u8| usize::from(byte - b'0');
-    match input.strip_prefix(&[mark])? {
-        [ones @ b'0'..=b'9', b'\r', _, rest @ ..] => Some((digit(*ones), rest)),
-        [tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, rest @ ..] => {
-            Some((digit(*tens) * 10 + digit(*ones), rest))
-        }
-        line => {
-            let end = line.iter().take(8).position(|&byte| byte == b'\r')?;
-            Some((parse_integer(&line[..end])?.try_into().ok()?, line.get(end + 2..)?))
-        }
-    }
+    let (number, len) = short_number_line(input).filter(|_| input[0] == mark)?;
+    Some((number, &input[len..]))
 }
 
 #[cfg(test)]

@@ -8,9 +8,11 @@ use crate::keyspace::Entry;
 use crate::net::{Chunk, Input, Received};
 use crate::resp::{Limits, Parsed, Parser, ProtocolError, Request, skim_first_arguments};
 
-/// A turn ends once this much input has been executed. It is also the size of one read.
-const INPUT_BUDGET: usize = 64 * 1024;
-/// A turn also ends once its replies are this long, so that they can leave before more are made.
+/// A turn ends after this many requests,
+const REQUEST_BUDGET: usize = 1024;
+/// or once this much input has been executed, which is also the size of one read,
+const INPUT_BUDGET: usize = 256 * 1024;
+/// or once its replies are this long, so that they can leave before more are made.
 const OUTPUT_BUDGET: usize = 1024 * 1024;
 
 /// A smaller database is in the cache anyway.
@@ -96,9 +98,12 @@ fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> u
     cx.begin_batch(slot);
     cx.client().has_requests_left = false;
     let output_limit = cx.client().output.len() + OUTPUT_BUDGET;
-    let (mut consumed, mut prefetched) = (0, 0);
+    let (mut requests, mut consumed, mut prefetched) = (0, 0, 0);
     while consumed < bytes.len() && can_execute(cx) {
-        if consumed >= INPUT_BUDGET || cx.client().output.len() >= output_limit {
+        if requests == REQUEST_BUDGET
+            || consumed >= INPUT_BUDGET
+            || cx.client().output.len() >= output_limit
+        {
             cx.client().has_requests_left = true;
             break;
         }
@@ -108,7 +113,7 @@ fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> u
         };
         match parser.parse(&bytes[consumed..], limits) {
             Ok(Parsed::Complete { request, len }) => {
-                consumed += len;
+                (requests, consumed) = (requests + 1, consumed + len);
                 if consumed >= prefetched && consumed < bytes.len() {
                     prefetched = consumed + prefetch_keys(cx, request, &bytes[consumed..]);
                 }
