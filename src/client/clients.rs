@@ -8,7 +8,7 @@ use std::time::Instant;
 use slab::Slab;
 
 use super::{Client, ClientId, Lifecycle};
-use crate::net::{Connection, Registry, Slice};
+use crate::net::{Connection, Registry, Slice, Stage};
 use crate::resp::{Protocol, Reply};
 
 /// A client's place in the slab. Places are reused, so a slot may be kept only by a structure that
@@ -67,6 +67,7 @@ pub struct Clients {
     by_id: BTreeMap<ClientId, Slot>,
     last_id: ClientId,
     registry: Registry,
+    stage: Stage,
     read_queue: Vec<Handle>,
     write_queue: Vec<Handle>,
     executing: Executing,
@@ -79,6 +80,7 @@ impl Clients {
             by_id: BTreeMap::new(),
             last_id: 0,
             registry,
+            stage: Stage::default(),
             read_queue: Vec::new(),
             write_queue: Vec::new(),
             executing: Executing::default(),
@@ -171,7 +173,12 @@ impl Clients {
     /// Sends what one system call can of the client's output, and returns how much that was.
     pub fn write(&mut self, slot: Slot) -> io::Result<usize> {
         let client = &mut self.slab[slot.index()];
-        client.connection.write(&mut client.output, &self.registry, slot.index())
+        client.connection.write(&mut client.output, &mut self.stage, &self.registry, slot.index())
+    }
+
+    /// Ends a round of writes.
+    pub fn finish_writes(&mut self) {
+        self.stage.clear();
     }
 
     pub fn set_executing(&mut self, executing: Executing) {

@@ -67,6 +67,13 @@ impl Slice {
     }
 }
 
+/// The same bytes in memory, not merely equal ones.
+impl PartialEq for Slice {
+    fn eq(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.chunk, &other.chunk) && self.range == other.range
+    }
+}
+
 impl From<Vec<u8>> for Slice {
     fn from(bytes: Vec<u8>) -> Self {
         Self { range: 0..bytes.len(), chunk: Chunk::new(bytes) }

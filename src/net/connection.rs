@@ -9,6 +9,7 @@ use socket2::{Socket, TcpKeepalive};
 
 use super::output::Output;
 use super::poller::Registry;
+use super::stage::Stage;
 
 pub enum Received {
     Bytes(usize),
@@ -99,20 +100,35 @@ impl Connection {
     pub fn write(
         &mut self,
         output: &mut Output,
+        stage: &mut Stage,
         registry: &Registry,
         key: usize,
     ) -> io::Result<usize> {
-        let written = output.write_to(&mut Sender(&self.socket))?;
-        let room = match (written.socket_full, output.is_empty()) {
-            (true, _) => Room::Full,
-            (false, true) => Room::Unwatched,
-            (false, false) => self.room,
+        let (offered, result) = match stage.send(output, &self.socket) {
+            Some(result) => (output.len(), result),
+            None => output.offer(&mut Sender(&self.socket)),
         };
-        if (room == Room::Unwatched) != (self.room == Room::Unwatched) {
-            registry.watch_writable(&self.socket, key, room != Room::Unwatched)?;
+        let len = match result {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted
+                ) =>
+            {
+                0
+            }
+            result => result?,
+        };
+        output.advance(len);
+        if len < offered {
+            // Asked afresh each time, so that an event comes even if the socket was not quite full.
+            registry.watch_writable(&self.socket, key, true)?;
+            self.room = Room::Full;
+        } else if output.is_empty() && self.room == Room::Watched {
+            registry.watch_writable(&self.socket, key, false)?;
+            self.room = Room::Unwatched;
         }
-        self.room = room;
-        Ok(written.len)
+        Ok(len)
     }
 
     pub fn descriptor(&self) -> RawFd {

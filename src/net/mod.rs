@@ -7,6 +7,7 @@ mod input;
 mod listeners;
 mod output;
 mod poller;
+mod stage;
 
 pub use chunk::{Chunk, Slice};
 pub use connection::{Connection, Received};
@@ -15,3 +16,4 @@ pub use input::Input;
 pub use listeners::{Accepted, Listeners};
 pub use output::Output;
 pub use poller::{Event, Poller, Registry};
+pub use stage::Stage;

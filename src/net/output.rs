@@ -7,9 +7,9 @@ use std::rc::Rc;
 use super::chunk::{Chunk, Slice};
 
 /// Linux's `IOV_MAX`.
-const MAX_SLICES_PER_WRITE: usize = 1024;
+pub(super) const MAX_SLICES_PER_WRITE: usize = 1024;
 /// One write offers no more than this, so that one fast reader cannot hold the loop.
-const MAX_BYTES_PER_WRITE: usize = 1024 * 1024;
+pub(super) const MAX_BYTES_PER_WRITE: usize = 1024 * 1024;
 
 #[derive(Default)]
 pub struct Output {
@@ -20,13 +20,6 @@ pub struct Output {
     earlier: VecDeque<Slice>,
 }
 
-/// The result of one write.
-pub struct Written {
-    pub len: usize,
-    /// The socket took less than it was offered, and will report when it has room again.
-    pub socket_full: bool,
-}
-
 impl Output {
     /// The bytes owed, shared or not.
     pub fn len(&self) -> usize {
@@ -35,6 +28,10 @@ impl Output {
 
     pub fn is_empty(&self) -> bool {
         self.len == 0
+    }
+
+    pub(super) fn slices(&self) -> impl Iterator<Item = &Slice> {
+        self.earlier.iter().chain(&self.last)
     }
 
     pub fn slice_count(&self) -> usize {
@@ -85,24 +82,19 @@ impl Output {
         }
     }
 
-    /// Offers the front of the queue to `socket`, in one system call.
-    pub fn write_to(&mut self, socket: &mut impl Write) -> io::Result<Written> {
-        let (offered, result) = match &self.last {
+    /// Offers the front of the queue to `socket`, in one system call. Returns how much that was, and
+    /// how much was taken.
+    pub(super) fn offer(&self, socket: &mut impl Write) -> (usize, io::Result<usize>) {
+        match &self.last {
             Some(only) if self.earlier.is_empty() && self.len <= MAX_BYTES_PER_WRITE => {
                 (self.len, socket.write(&only.bytes()))
             }
             _ => self.write_gathered(socket),
-        };
-        let len = match result {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => 0,
-            result => result?,
-        };
-        self.advance(len);
-        Ok(Written { len, socket_full: len < offered })
+        }
     }
 
     fn write_gathered(&self, socket: &mut impl Write) -> (usize, io::Result<usize>) {
-        let slices = self.earlier.iter().chain(&self.last).take(MAX_SLICES_PER_WRITE);
+        let slices = self.slices().take(MAX_SLICES_PER_WRITE);
         let borrowed: Vec<_> = slices.map(Slice::bytes).collect();
         let mut parts = Vec::with_capacity(borrowed.len());
         let mut offered = 0;
@@ -117,7 +109,8 @@ impl Output {
         (offered, socket.write_vectored(&parts))
     }
 
-    fn advance(&mut self, mut sent: usize) {
+    /// Drops the first `sent` bytes.
+    pub(super) fn advance(&mut self, mut sent: usize) {
         self.len -= sent;
         if self.len == 0 {
             *self = Self::default();
@@ -195,14 +188,16 @@ mod tests {
                 }
                 _ => {
                     socket.room = rng.usize(..3_000);
-                    output.write_to(&mut socket).unwrap();
+                    output.advance(output.offer(&mut socket).1.unwrap_or(0));
                 }
             }
             assert_eq!(output.len(), expected.len() - socket.received.len());
         }
         socket.room = usize::MAX;
         while !output.is_empty() {
-            assert!(!output.write_to(&mut socket).unwrap().socket_full);
+            let (offered, result) = output.offer(&mut socket);
+            assert_eq!(result.unwrap(), offered);
+            output.advance(offered);
         }
         assert!(socket.received == expected);
         drop(shared);

@@ -3,7 +3,7 @@
 use std::ffi::CStr;
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd};
 use std::time::Duration;
 
 use libc::c_int;
@@ -41,6 +41,20 @@ pub fn raise_open_file_limit(wanted: u64) -> io::Result<(u64, u64)> {
     // Only a privileged process may pass the hard limit.
     let reached = [wanted, wanted.min(limit.rlim_max)].into_iter().find(|&soft| set(soft));
     Ok((limit.rlim_cur, reached.unwrap_or(0).max(limit.rlim_cur)))
+}
+
+/// Makes a write past `ulimit -f` fail, where it would kill the process.
+pub fn ignore_file_size_signal() {
+    // SAFETY: ignoring a signal installs no code.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+}
+
+/// A file that has no name and lives in memory.
+pub fn memory_file() -> io::Result<File> {
+    // SAFETY: the name ends in NUL, and nothing else owns the new descriptor.
+    unsafe {
+        Ok(File::from_raw_fd(check(libc::memfd_create(c"herald".as_ptr(), libc::MFD_CLOEXEC))?))
+    }
 }
 
 /// With transparent huge pages, each write after a fork copies 2 MB.

@@ -106,6 +106,7 @@ fn init_server(
 ) -> Result<Server, String> {
     let supervisor = supervisor::detect(config.supervised);
     fit_maxclients(&mut config)?;
+    os::process::ignore_file_size_signal();
     if config.disable_thp {
         os::process::disable_transparent_huge_pages();
     }

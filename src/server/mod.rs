@@ -107,6 +107,7 @@ impl Server {
                 write_to_client(&mut self.cx, slot);
             }
         }
+        self.cx.clients.finish_writes();
     }
 }
 

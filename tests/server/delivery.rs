@@ -250,3 +250,30 @@ fn stalled_subscribers_share_one_copy_which_goes_when_they_do() {
     drop(stalled);
     wait_until(|| publisher.info().number("mem_clients_normal") < 1_000_000);
 }
+
+#[test]
+fn bursts_that_a_crowd_is_owed_alike_reach_readers_of_every_speed_intact() {
+    let server = Server::start();
+    let mut publisher = server.client();
+    let mut crowd: [_; 12] = server.clients();
+    crowd.iter_mut().for_each(|subscriber| subscriber.answers("SUBSCRIBE ch", "[subscribe ch :1]"));
+    let (prompt, late) = crowd.split_at_mut(9);
+    let (mut rng, mut owed) = (seeded_rng(20), Vec::new());
+    for _ in 0..60 {
+        let payloads: Vec<_> = (0..4)
+            .map(|_| {
+                let len = rng.usize(..60_000);
+                random_bytes(&mut rng, len)
+            })
+            .collect();
+        let frames = |name: &str| -> Vec<u8> {
+            payloads.iter().flat_map(|payload| [name.as_bytes(), b"ch", payload].encode()).collect()
+        };
+        publisher.send_raw(frames("PUBLISH"));
+        publisher.check_next(":12\r\n".repeat(4));
+        let burst = frames("message");
+        prompt.iter_mut().for_each(|subscriber| subscriber.check_next(&burst));
+        owed.extend(burst);
+    }
+    late.iter_mut().for_each(|subscriber| subscriber.check_next(&owed));
+}

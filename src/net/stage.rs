@@ -1,0 +1,108 @@
+//! Lets the kernel share one copy of a fan-out too.
+//!
+//! `send` copies its bytes into each socket, and for large output that is most of the cost of a
+//! fan-out. When one connection after another is owed the very same slices, they are written once
+//! to a file in memory, and `sendfile` gives each socket a reference to those pages.
+
+use std::fs::File;
+use std::io::{self, Seek};
+use std::num::NonZeroUsize;
+use std::rc::Rc;
+
+use log::debug;
+use socket2::Socket;
+
+use super::chunk::Slice;
+use super::output::{MAX_BYTES_PER_WRITE, MAX_SLICES_PER_WRITE, Output};
+use crate::os::process::memory_file;
+
+/// Below these, a copy for each socket is cheaper.
+const MIN_LEN: usize = 8 * 1024;
+const MIN_SHARERS: usize = 8;
+
+#[derive(Default)]
+pub struct Stage {
+    file: Option<File>,
+    /// The last output that could have been shared.
+    slices: Vec<Slice>,
+    state: State,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum State {
+    #[default]
+    Empty,
+    /// The file holds the bytes of `slices`.
+    Filled,
+    /// The system has refused a call, so it is not tried again.
+    Broken,
+}
+
+impl Stage {
+    /// Offers all of `output` to the socket, if it is the same as the one before.
+    #[inline]
+    pub(super) fn send(&mut self, output: &Output, socket: &Socket) -> Option<io::Result<usize>> {
+        if !(MIN_LEN..=MAX_BYTES_PER_WRITE).contains(&output.len()) || !self.holds(output) {
+            return None;
+        }
+        match socket.sendfile(self.file.as_ref()?, 0, NonZeroUsize::new(output.len())) {
+            Err(error)
+                if matches!(
+                    error.raw_os_error(),
+                    Some(libc::EINVAL | libc::ENOSYS | libc::EPERM)
+                ) =>
+            {
+                self.give_up(&error);
+                None
+            }
+            result => Some(result),
+        }
+    }
+
+    fn holds(&mut self, output: &Output) -> bool {
+        let is_popular = |slice: &Slice| Rc::strong_count(&slice.chunk) >= MIN_SHARERS;
+        if self.state == State::Broken || output.slice_count() > MAX_SLICES_PER_WRITE {
+            return false;
+        }
+        if !output.slices().eq(&self.slices) {
+            if output.slices().all(is_popular) {
+                self.clear();
+                self.slices.extend(output.slices().cloned());
+            }
+            return false;
+        }
+        if self.state == State::Empty {
+            self.fill(output).unwrap_or_else(|error| self.give_up(&error));
+        }
+        self.state == State::Filled
+    }
+
+    fn fill(&mut self, output: &Output) -> io::Result<()> {
+        let file = match &mut self.file {
+            Some(file) => file,
+            none => none.insert(memory_file()?),
+        };
+        self.state = State::Filled;
+        match output.offer(file) {
+            (offered, Ok(len)) if len == offered => Ok(()),
+            (_, result) => result.and(Err(io::ErrorKind::WriteZero.into())),
+        }
+    }
+
+    /// Lets go of the chunks and the pages. Sockets may still refer to the pages, so those are never
+    /// written to again: truncating drops them from the file and leaves them as they are.
+    pub fn clear(&mut self) {
+        self.slices.clear();
+        if let (State::Filled, Some(file)) = (self.state, &mut self.file) {
+            self.state = State::Empty;
+            if let Err(error) = file.set_len(0).and_then(|()| file.rewind()) {
+                self.give_up(&error);
+            }
+        }
+    }
+
+    fn give_up(&mut self, error: &io::Error) {
+        debug!("Messages will be copied for each subscriber's socket: {error}");
+        *self = Self { state: State::Broken, ..Self::default() };
+    }
+}
