@@ -7,6 +7,8 @@ const SINCE_7_2: &[(&str, [i64; 4])] = &[
     ("client|setinfo", [4, 0, 0, 0]),
     ("command|getkeys", [-3, 0, 0, 0]),
     ("command|getkeysandflags", [-3, 0, 0, 0]),
+    ("zrank", [-3, 1, 1, 1]),
+    ("zrevrank", [-3, 1, 1, 1]),
 ];
 
 fn shape(reply: &Value) -> Option<[i64; 4]> {

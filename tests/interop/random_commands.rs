@@ -59,7 +59,12 @@ impl Subject {
         }
         self.listener.send("PING");
         let heard = std::iter::repeat_with(|| self.listener.read());
-        (reply, heard.take_while(|message| message.items().len() == 4).collect())
+        let mut heard: Vec<_> = heard.take_while(|message| message.items().len() == 4).collect();
+        // Herald checks a command's arguments before it looks for the keys, and Redis not always.
+        if reply.to_string().contains("-ERR") || reply.to_string().contains("-WRONGTYPE") {
+            heard.retain(|message| !message.to_string().contains("keymiss"));
+        }
+        (reply, heard)
     }
 
     fn digest(&self) -> Value {
@@ -75,6 +80,17 @@ fn sort_unspecified(name: &str, reply: &mut Value) {
     }
 }
 
+/// Redis 7.2 creates a consumer whenever one is named, and 7.0 only when it is given an entry. So
+/// the consumer is created first.
+fn consumer_creation(command: &[String]) -> Option<Vec<String>> {
+    let key = match command[0].as_str() {
+        "XREADGROUP" => &command[command.len() - 2],
+        "XCLAIM" | "XAUTOCLAIM" => &command[1],
+        _ => return None,
+    };
+    Some(["XGROUP", "CREATECONSUMER", key, &command[2], &command[3]].map(String::from).into())
+}
+
 fn compare(seed: u64, protocol: u8, flags: &str) {
     let (mut rng, flags) = (seeded_rng(seed), format!("{FLAGS} {flags}"));
     let mut herald = Subject::new(Launch::herald(&flags), protocol);
@@ -85,9 +101,11 @@ fn compare(seed: u64, protocol: u8, flags: &str) {
     let mut notifications = 0;
     for step in 1..=STEPS {
         let command = random_command(&mut rng);
-        let (got, expected) = (herald.run(&command), redis.run(&command));
-        assert_eq!(got, expected, "step {step}: {}", command.describe());
-        notifications += got.1.len();
+        for command in consumer_creation(&command).into_iter().chain([command]) {
+            let (got, expected) = (herald.run(&command), redis.run(&command));
+            assert_eq!(got, expected, "step {step}: {}", command.describe());
+            notifications += got.1.len();
+        }
         if step % STEPS_PER_DIGEST == 0 {
             assert_eq!(herald.digest(), redis.digest(), "step {step}");
             link.send_raw(tap.call("DEBUG EFFECTS").bytes());
