@@ -5,7 +5,7 @@ use fastrand::Rng;
 
 use super::packed::{self, Entry, Packed, Value};
 use super::table::{Table, hash_bytes};
-use super::{End, Item, Packing, sampling};
+use super::{End, Item, Packing, bulk, sampling};
 
 #[derive(Clone, Default)]
 pub struct Hash(Form);
@@ -77,6 +77,26 @@ impl Hash {
             packed.push(End::Back, &[Value::of(field), Value::of(value)]);
         }
         is_new
+    }
+
+    /// Adds fields, and says whether all were new. If not, the hash is fit only to be dropped.
+    /// An empty hash takes them in linear time, however high the thresholds are.
+    pub fn extend_distinct<'a>(
+        &mut self,
+        mut pairs: impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone,
+        packing: &Packing,
+    ) -> bool {
+        if self.len() == 0 {
+            let strings = pairs.clone().flat_map(<[_; 2]>::from);
+            if pairs.len() <= packing.hash_max_listpack_entries
+                && bulk::fit(strings.clone(), packing.hash_max_listpack_value)
+            {
+                self.0 = Form::Packed(bulk::pack(strings.map(Value::of)));
+                return bulk::are_distinct(pairs.map(|(field, _)| field));
+            }
+            self.0 = Form::Table(Box::default());
+        }
+        pairs.all(|(field, value)| self.insert(field, value, packing))
     }
 
     /// Removes a field, and says whether it was there.

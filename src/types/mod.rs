@@ -5,6 +5,7 @@
 //! the end is cut short.
 
 pub mod bits;
+mod bulk;
 pub mod geo;
 mod hash;
 pub mod hyperloglog;

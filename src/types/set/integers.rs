@@ -9,6 +9,11 @@ use crate::types::packed::{read_integer, width_of, write_integer};
 pub struct Integers(Box<[u8]>);
 
 impl Integers {
+    pub fn from_sorted(members: &[i64]) -> Self {
+        let width = members.iter().copied().map(width_of).max().unwrap_or(1);
+        Self::with_width(width, members.len(), members.iter().copied())
+    }
+
     pub fn len(&self) -> usize {
         self.body().len() / self.width()
     }
@@ -28,7 +33,7 @@ impl Integers {
     pub fn insert(&mut self, member: i64) -> bool {
         let Err(index) = self.search(member) else { return false };
         if self.0.is_empty() || width_of(member) > self.width() {
-            self.widen(width_of(member));
+            *self = Self::with_width(width_of(member), self.len(), self.iter());
         }
         let (width, mut bytes) = (self.width(), std::mem::take(&mut self.0).into_vec());
         let offset = 1 + index * width;
@@ -66,11 +71,11 @@ impl Integers {
         Err(low)
     }
 
-    fn widen(&mut self, width: usize) {
-        let mut bytes = vec![width as u8; 1 + self.len() * width];
-        for (target, member) in bytes[1..].chunks_exact_mut(width).zip(self.iter()) {
+    fn with_width(width: usize, len: usize, members: impl Iterator<Item = i64>) -> Self {
+        let mut bytes = vec![width as u8; 1 + len * width];
+        for (target, member) in bytes[1..].chunks_exact_mut(width).zip(members) {
             write_integer(target, member);
         }
-        self.0 = bytes.into();
+        Self(bytes.into())
     }
 }

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use self::integers::Integers;
 use super::packed::{self, Packed, Value};
 use super::table::{Table, hash_bytes};
-use super::{End, Item, OwnedItem, Packing, sampling};
+use super::{End, Item, OwnedItem, Packing, bulk, sampling};
 use crate::text::number::parse_integer;
 
 #[derive(Clone, Default)]
@@ -89,6 +89,32 @@ impl Set {
             }
         }
         true
+    }
+
+    /// As [`Hash::extend_distinct`](super::Hash::extend_distinct).
+    pub fn extend_distinct<'a>(
+        &mut self,
+        mut members: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
+        packing: &Packing,
+    ) -> bool {
+        if self.len() == 0 {
+            if members.len() <= packing.set_max_intset_entries.min(packed::SIZE_LIMIT)
+                && let Some(mut integers) =
+                    members.clone().map(parse_integer).collect::<Option<bulk::Few<_>>>()
+            {
+                integers.sort_unstable();
+                self.0 = Form::Integers(Integers::from_sorted(&integers));
+                return integers.is_sorted_by(|lower, higher| lower < higher);
+            }
+            if members.len() <= packing.set_max_listpack_entries
+                && bulk::fit(members.clone(), packing.set_max_listpack_value)
+            {
+                self.0 = Form::Packed(bulk::pack(members.clone().map(Value::of)));
+                return bulk::are_distinct(members);
+            }
+            self.0 = Form::Table(Box::default());
+        }
+        members.all(|member| self.insert(member, packing))
     }
 
     /// Removes a member, and says whether it was there.

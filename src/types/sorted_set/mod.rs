@@ -15,7 +15,7 @@ use fastrand::Rng;
 use self::indexed::Indexed;
 pub use self::ranges::{LexRange, ScoreRange};
 use super::packed::{self, Entry, Packed, Pairs, Value};
-use super::{End, Item, OwnedItem, Packing, clamp, sampling};
+use super::{End, Item, OwnedItem, Packing, bulk, clamp, sampling};
 
 #[derive(Clone, Default)]
 pub struct SortedSet(Form);
@@ -140,6 +140,22 @@ impl SortedSet {
         self.insert(member, score, packing)
     }
 
+    /// As [`Hash::extend_distinct`](super::Hash::extend_distinct). No score may be NaN.
+    pub fn extend_distinct(&mut self, members: &mut [(&[u8], f64)], packing: &Packing) -> bool {
+        if self.len() == 0 {
+            let names = || members.iter().map(|member| member.0);
+            if members.len() <= packing.zset_max_listpack_entries
+                && bulk::fit(names(), packing.zset_max_listpack_value)
+            {
+                let are_distinct = bulk::are_distinct(names());
+                self.0 = Form::Packed(pack_in_order(members));
+                return are_distinct;
+            }
+            self.unpack();
+        }
+        members.iter().all(|&(member, score)| self.insert(member, score, packing).is_none())
+    }
+
     /// Takes the large form at once, if `count` members that are about to come would not be packed.
     #[inline]
     pub fn expect_members(&mut self, count: usize, packing: &Packing) {
@@ -246,7 +262,6 @@ fn items_of<'a>((member, score): (Entry<'a>, Entry<'a>)) -> (Item<'a>, f64) {
     (member.value.item(), score_of(&score))
 }
 
-/// As in Redis's listpack, a score of -0 is stored as 0.
 fn insert_in_order(packed: &mut Packed, member: &[u8], score: f64) {
     // From the back, where a rising score or a timestamp belongs.
     let previous = packed.pairs().rfind(|(other, other_score)| {
@@ -254,8 +269,20 @@ fn insert_in_order(packed: &mut Packed, member: &[u8], score: f64) {
         other_score < score || other_score == score && *other.value.item() < *member
     });
     let offset = previous.map_or(0, |(_, score)| score.span.end);
-    let (integer, bytes) = (score as i64, score.to_le_bytes());
-    let score =
-        if integer as f64 == score { Value::Integer(integer) } else { Value::Bytes(&bytes) };
-    packed.splice(offset..offset, &[Value::of(member), score]);
+    packed.splice(offset..offset, &[Value::of(member), stored_score(&score.to_le_bytes())]);
+}
+
+fn pack_in_order(members: &mut [(&[u8], f64)]) -> Packed {
+    members.sort_unstable_by(|first, second| {
+        first.1.partial_cmp(&second.1).expect("no score is NaN").then_with(|| first.0.cmp(second.0))
+    });
+    let scores: bulk::Few<_> = members.iter().map(|member| member.1.to_le_bytes()).collect();
+    let pairs = members.iter().zip(&scores);
+    bulk::pack(pairs.flat_map(|(member, score)| [Value::of(member.0), stored_score(score)]))
+}
+
+/// As in Redis's listpack, a score of -0 is stored as 0.
+fn stored_score(bytes: &[u8; 8]) -> Value<'_> {
+    let score = f64::from_le_bytes(*bytes);
+    if score as i64 as f64 == score { Value::Integer(score as i64) } else { Value::Bytes(bytes) }
 }

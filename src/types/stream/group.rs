@@ -77,6 +77,10 @@ impl Group {
         &self.consumers
     }
 
+    pub fn consumers_mut(&mut self) -> impl Iterator<Item = &mut Consumer> {
+        self.consumers.values_mut()
+    }
+
     pub fn consumer_mut(&mut self, name: &[u8]) -> Option<&mut Consumer> {
         self.consumers.get_mut(name)
     }

@@ -39,11 +39,11 @@ impl Id {
         text
     }
 
-    fn to_bits(self) -> u128 {
+    pub fn to_bits(self) -> u128 {
         u128::from(self.ms) << 64 | u128::from(self.sequence)
     }
 
-    fn from_bits(bits: u128) -> Self {
+    pub fn from_bits(bits: u128) -> Self {
         Self { ms: (bits >> 64) as u64, sequence: bits as u64 }
     }
 }

@@ -166,7 +166,7 @@ impl Log {
     }
 
     /// How many entries were ever added up to `id`, where that can be known without counting.
-    pub(super) fn added_up_to(&self, id: Id) -> Option<i64> {
+    pub fn added_up_to(&self, id: Id) -> Option<i64> {
         if self.entries_added == 0 || id == self.last_id || (self.len == 0 && id < self.last_id) {
             return Some(self.entries_added);
         }
