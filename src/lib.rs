@@ -27,6 +27,7 @@ mod logging;
 mod metrics;
 mod net;
 mod os;
+mod persistence;
 mod pubsub;
 mod resp;
 mod server;

@@ -179,8 +179,8 @@ define_config! {
         save: Vec<SavePoint> = SavePoint::DEFAULTS.into(), SavePoints, cumulative;
         dbfilename: Word = "dump.rdb".into(), Checked(checks::snapshot_name), protected;
         stop_writes_on_bgsave_error: bool = true, YesNo;
-        rdbcompression: bool = true, YesNo;
-        rdbchecksum: bool = true, YesNo, immutable;
+        pub rdbcompression: bool = true, YesNo;
+        pub rdbchecksum: bool = true, YesNo, immutable;
         rdb_del_sync_files: bool = false, YesNo;
         rdb_save_incremental_fsync: bool = true, YesNo;
         sanitize_dump_payload: &'static str = "no", OneOf(&["no", "yes", "clients"]);

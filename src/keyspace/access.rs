@@ -5,6 +5,7 @@
 
 use super::{Entry, Keyspace};
 use crate::config::Config;
+use crate::types::table::hash_bytes;
 
 const SECONDS_MASK: u32 = (1 << 24) - 1;
 /// A new key starts above zero, or it would be the first to be evicted.
@@ -14,6 +15,13 @@ const FRESH_COUNT: u8 = 5;
 pub enum Policy {
     Recency,
     Frequency { log_factor: u32, decay_minutes: u32 },
+}
+
+/// A key's use, in the form in which it moves between servers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Usage {
+    IdleSeconds(u64),
+    Frequency(u8),
 }
 
 fn seconds(now_ms: i64) -> u32 {
@@ -55,6 +63,20 @@ impl Policy {
         }
     }
 
+    /// A usage that was recorded under the other policy says nothing, so the key starts fresh.
+    #[inline]
+    pub fn restored(self, usage: Option<Usage>, now_ms: i64) -> u32 {
+        match (self, usage) {
+            (Self::Recency, Some(Usage::IdleSeconds(idle))) => {
+                // Half of the clock's range is left for the key to age in before it wraps.
+                let idle = idle.min(u64::from(SECONDS_MASK / 2)) as u32;
+                seconds(now_ms).wrapping_sub(idle) & SECONDS_MASK
+            }
+            (Self::Frequency { .. }, Some(Usage::Frequency(count))) => with_count(count, now_ms),
+            _ => self.fresh(now_ms),
+        }
+    }
+
     #[inline]
     pub fn touched(self, access: u32, now_ms: i64, rng: &mut fastrand::Rng) -> u32 {
         let Self::Frequency { log_factor, decay_minutes } = self else { return seconds(now_ms) };
@@ -65,6 +87,19 @@ impl Policy {
 }
 
 impl Keyspace {
+    pub fn usage(&self, entry: &Entry) -> Usage {
+        let idle = || Usage::IdleSeconds(self.idle_seconds(entry).unwrap_or(0).into());
+        self.frequency(entry).map_or_else(idle, Usage::Frequency)
+    }
+
+    /// Does nothing if the key is not there.
+    pub fn set_usage(&mut self, key: &[u8], usage: Usage) {
+        let access = self.access.restored(Some(usage), self.now_ms);
+        if let Some(location) = self.db().locate(hash_bytes(key), key) {
+            self.db_mut().at(location).set_access(access);
+        }
+    }
+
     /// `None` under an LFU policy.
     pub fn idle_seconds(&self, entry: &Entry) -> Option<u32> {
         let idle = seconds(self.now_ms).wrapping_sub(entry.access()) & SECONDS_MASK;

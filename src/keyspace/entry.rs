@@ -200,6 +200,12 @@ impl Entry {
         self.deadline_ms().is_some_and(|deadline| deadline < now_ms)
     }
 
+    #[inline]
+    pub fn with_deadline(mut self, deadline_ms: Option<i64>) -> Self {
+        self.set_deadline(deadline_ms);
+        self
+    }
+
     /// Only for an entry that is not in a database, or for the database itself, which indexes it.
     pub(super) fn set_deadline(&mut self, deadline_ms: Option<i64>) {
         self.header_mut().deadline_ms = deadline_ms.map_or(0, |deadline| deadline.max(1));

@@ -18,6 +18,7 @@ mod watched;
 
 use std::collections::BTreeMap;
 
+pub use access::Usage;
 pub use blocked::{Blocked, Wait};
 pub use database::Database;
 pub use effects::Effects;
@@ -176,7 +177,7 @@ impl Keyspace {
     }
 }
 
-fn packing(config: &Config) -> Packing {
+pub fn packing(config: &Config) -> Packing {
     Packing {
         hash_max_listpack_entries: config.hash_max_listpack_entries,
         hash_max_listpack_value: config.hash_max_listpack_value,

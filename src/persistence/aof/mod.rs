@@ -1,0 +1,3 @@
+//! The append-only file.
+
+mod commands;

@@ -1,0 +1,4 @@
+//! The data on disk, in Redis's formats.
+
+mod aof;
+pub mod rdb;

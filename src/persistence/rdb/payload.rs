@@ -1,0 +1,77 @@
+//! What `DUMP` and `FUNCTION DUMP` answer: records, then two bytes of version and a checksum.
+
+use std::io;
+
+use super::error::{Error, Problem, require};
+use super::format::{Version, new_checksum, opcode};
+use super::read::{Decoder, Input};
+use super::write::{self, Output};
+use super::{Options, Settings};
+use crate::keyspace::{Entry, View};
+
+pub fn seal_value(value: View, compression: bool) -> io::Result<Vec<u8>> {
+    seal(compression, |output| {
+        output.byte(write::type_of(value));
+        write::value(output, value)
+    })
+}
+
+pub fn seal_libraries<'a>(
+    codes: impl IntoIterator<Item = &'a [u8]>,
+    compression: bool,
+) -> io::Result<Vec<u8>> {
+    seal(compression, |output| codes.into_iter().try_for_each(|code| write::library(output, code)))
+}
+
+fn seal(
+    compression: bool,
+    write: impl FnOnce(&mut Output<Vec<u8>>) -> io::Result<()>,
+) -> io::Result<Vec<u8>> {
+    let mut output = Output::new(Vec::new(), Options { compression, checksum: true });
+    write(&mut output)?;
+    output.array(Version::WRITTEN.0.to_le_bytes());
+    output.finish()
+}
+
+/// A payload with the right checksum. As with a file, its version may be a newer one.
+pub struct Payload<'a> {
+    body: &'a [u8],
+    version: Version,
+}
+
+impl<'a> Payload<'a> {
+    pub fn open(sealed: &'a [u8]) -> Option<Self> {
+        let (covered, expected) = sealed.split_last_chunk()?;
+        let (body, version) = covered.split_last_chunk()?;
+        let mut checksum = new_checksum();
+        checksum.update(covered);
+        let version = Version(u16::from_le_bytes(*version));
+        (checksum.finalize() == u64::from_le_bytes(*expected)).then_some(Self { body, version })
+    }
+
+    /// Its value, under `key`. Like Redis, it ignores whatever follows the value.
+    pub fn entry(&self, key: &[u8], settings: Settings) -> Result<Entry, Error> {
+        let mut decoder = Decoder::new(Input::new(self.body, false), self.version, settings);
+        let entry = decoder.input.byte().and_then(|value_type| decoder.entry(value_type, key));
+        let entry = entry.and_then(|entry| entry.ok_or(Problem::Damaged("an empty collection")));
+        entry.map_err(|problem| problem.at(decoder.input.offset()))
+    }
+
+    /// The code of each of its libraries.
+    pub fn libraries(&self) -> Result<Vec<Vec<u8>>, Error> {
+        let (mut input, mut codes) = (Input::new(self.body, false), Vec::new());
+        while input.offset() < self.body.len() as u64 {
+            codes.push(self.library(&mut input).map_err(|problem| problem.at(input.offset()))?);
+        }
+        Ok(codes)
+    }
+
+    fn library(&self, input: &mut Input<&[u8]>) -> Result<Vec<u8>, Problem> {
+        let byte = input.byte()?;
+        if byte == opcode::PRERELEASE_FUNCTION {
+            return Err(Problem::unsupported(self.version.feature_of(byte)));
+        }
+        require(byte == opcode::LIBRARY, "a record that is not a function library")?;
+        input.owned_string()
+    }
+}

@@ -1,0 +1,36 @@
+//! Steps through a structure that lies inside a string.
+
+/// The bytes that are left. Every step fails at their end.
+pub struct Cursor<'a>(pub &'a [u8]);
+
+impl<'a> Cursor<'a> {
+    pub fn remaining(&self) -> usize {
+        self.0.len()
+    }
+
+    #[inline]
+    pub fn byte(&mut self) -> Option<u8> {
+        self.0.split_off_first().copied()
+    }
+
+    #[inline]
+    pub fn bytes(&mut self, len: usize) -> Option<&'a [u8]> {
+        self.0.split_off(..len)
+    }
+
+    /// A little-endian number of at most four bytes.
+    #[inline]
+    pub fn unsigned(&mut self, width: usize) -> Option<usize> {
+        Some(self.bytes(width)?.iter().rfold(0, |number, &byte| number << 8 | usize::from(byte)))
+    }
+
+    /// A little-endian number of one to eight bytes.
+    #[inline]
+    pub fn signed(&mut self, width: usize) -> Option<i64> {
+        let (&highest, rest) = self.bytes(width)?.split_last()?;
+        Some(
+            rest.iter()
+                .rfold((highest as i8).into(), |number, &byte| number << 8 | i64::from(byte)),
+        )
+    }
+}

@@ -1,0 +1,46 @@
+//! The listpack: four bytes of size, two of count, the elements, and an end mark.
+//!
+//! Each element is one of these, and then a trailer that repeats its size.
+//!
+//! | Start | Element |
+//! |---|---|
+//! | `0nnnnnnn` | An integer from 0 to 127 |
+//! | `10nnnnnn`, `1110nnnn` and a byte, `0xf0` and four bytes | A length, then a string |
+//! | `110nnnnn` and a byte | An integer of 13 bits |
+//! | `0xf1` to `0xf4` | An integer in the next 2, 3, 4 or 8 bytes |
+
+use super::batch::Batch;
+use super::cursor::Cursor;
+use crate::persistence::rdb::format::{END_MARK, trailer};
+
+pub fn unpack(bytes: &[u8], batch: &mut Batch) -> Option<()> {
+    let mut cursor = Cursor(bytes.strip_suffix(&[END_MARK])?);
+    let (size, count) = (cursor.unsigned(4)?, cursor.unsigned(2)?);
+    while cursor.remaining() > 0 {
+        let before = cursor.remaining();
+        read_element(&mut cursor, batch)?;
+        let trailer = trailer(before - cursor.remaining());
+        cursor.bytes(trailer.len()).filter(|bytes| trailer.eq(bytes.iter().copied()))?;
+    }
+    (size == bytes.len() && (count == batch.len() || count == u16::MAX.into())).then_some(())
+}
+
+#[inline]
+fn read_element(cursor: &mut Cursor, batch: &mut Batch) -> Option<()> {
+    let first = cursor.byte()?;
+    match first {
+        ..0x80 => batch.push_integer(first.into()),
+        0x80..0xc0 => batch.push(cursor.bytes((first & 0x3f).into())?),
+        0xc0..0xe0 => {
+            batch.push_integer((i16::from_be_bytes([first, cursor.byte()?]) << 3 >> 3).into());
+        }
+        0xe0..0xf0 => {
+            let len = u16::from_be_bytes([first & 0x0f, cursor.byte()?]);
+            batch.push(cursor.bytes(len.into())?);
+        }
+        0xf0 => batch.push(cursor.unsigned(4).and_then(|len| cursor.bytes(len))?),
+        0xf1..=0xf4 => batch.push_integer(cursor.signed([2, 3, 4, 8][usize::from(first - 0xf1)])?),
+        _ => return None,
+    }
+    Some(())
+}

@@ -1,0 +1,198 @@
+//! Reads a stream: its nodes, its counters, and its groups.
+//!
+//! A node is a base id and a listpack. That starts with the numbers of live and deleted entries, the
+//! number of shared field names, those names, and a zero. Each entry then has:
+//!
+//! | Part | Content |
+//! |---|---|
+//! | Flags | Whether it is deleted, and whether it has the shared names |
+//! | Id | Two differences from the base |
+//! | Fields | Only the values, or else a count and that many names and values |
+//! | Count | The number of elements in the parts above |
+
+use std::collections::BTreeMap;
+use std::io::BufRead;
+use std::ops::Range;
+
+use super::batch::Batch;
+use super::compact::Compact;
+use super::{Decoder, Input};
+use crate::keyspace::{Entry, Value};
+use crate::persistence::rdb::error::{Problem, require};
+use crate::persistence::rdb::format::{entry_flag, value_type};
+use crate::text::number::parse_integer;
+use crate::types::stream::{Group, Id, Log, MAX_NODE_BYTES, NodeLimits, Pending, Stream};
+
+const INVALID_NODE: Problem = Problem::Damaged("a stream has an invalid node");
+
+/// How many times its own size a node may take when each entry has its names spelt out. That bounds
+/// the work for each byte. Under Redis's default limits on a node, none goes beyond 100.
+const MAX_EXPANSION: usize = 256;
+
+impl<R: BufRead> Decoder<R> {
+    pub(super) fn stream(&mut self, form: u8) -> Result<Stream, Problem> {
+        let mut stream = Stream::default();
+        for _ in 0..self.input.number()? {
+            let base = self.read_string()?.try_into().map(id_of).map_err(|_| INVALID_NODE)?;
+            self.read_compact(Compact::Listpack)?;
+            let budget = self.string.len().saturating_mul(MAX_EXPANSION);
+            let node = Node { elements: &self.batch, position: 0, base, budget };
+            node.append_to(&mut stream.log, self.settings.node_limits)?;
+        }
+        read_counters(&mut self.input, form, &mut stream.log)?;
+        for _ in 0..self.input.number()? {
+            let name = self.read_string()?.into();
+            let group = read_group(&mut self.input, form, &stream.log)?;
+            require(stream.groups.insert(name, group).is_none(), "a stream has a group twice")?;
+        }
+        Ok(stream)
+    }
+}
+
+struct Node<'a> {
+    elements: &'a Batch,
+    position: usize,
+    base: Id,
+    /// How many more bytes of names and values it may yield.
+    budget: usize,
+}
+
+impl Node<'_> {
+    fn append_to(mut self, log: &mut Log, limits: NodeLimits) -> Result<(), Problem> {
+        let (live, deleted, name_count) = (self.count()?, self.count()?, self.count()?);
+        let (names, len_before) = (self.take(name_count)?, log.len());
+        self.expect(0)?;
+        for _ in 0..live.saturating_add(deleted) {
+            self.append_entry(names.clone(), log, limits)?;
+        }
+        let is_whole = self.position == self.elements.len() && log.len() - len_before == live;
+        is_whole.then_some(()).ok_or(INVALID_NODE)
+    }
+
+    fn append_entry(
+        &mut self,
+        shared_names: Range<usize>,
+        log: &mut Log,
+        limits: NodeLimits,
+    ) -> Result<(), Problem> {
+        let (start, flags) = (self.position, self.integer()?);
+        let ms = self.base.ms.wrapping_add_signed(self.integer()?);
+        let id = Id { ms, sequence: self.base.sequence.wrapping_add_signed(self.integer()?) };
+        let (names, values, step) = if flags & entry_flag::SHARES_NAMES != 0 {
+            (shared_names.clone(), self.take(shared_names.len())?, 1)
+        } else {
+            let count = self.count()?;
+            let strings = self.take(count.saturating_mul(2))?;
+            (strings.clone(), strings.start + 1..strings.end, 2)
+        };
+        self.expect(self.position - start)?;
+        if flags & entry_flag::DELETED != 0 {
+            return Ok(());
+        }
+
+        let strings = |indexes| self.elements.range(indexes).step_by(step);
+        let fields = strings(names).zip(strings(values));
+        let size: usize = fields.clone().map(|(name, value)| name.len() + value.len()).sum();
+        require(fields.len() > 0, "a stream entry has no fields")?;
+        require(size <= MAX_NODE_BYTES, "a stream entry is larger than 1 GB")?;
+        require(id > log.last_id, "a stream's ids are out of order")?;
+        self.budget = self.budget.checked_sub(size).ok_or_else(|| {
+            Problem::unsupported(format!("a stream node that expands over {MAX_EXPANSION} times"))
+        })?;
+        log.append(id, fields, limits);
+        Ok(())
+    }
+
+    /// The indexes of the next `count` elements.
+    fn take(&mut self, count: usize) -> Result<Range<usize>, Problem> {
+        if count > self.elements.len() - self.position {
+            return Err(INVALID_NODE);
+        }
+        self.position += count;
+        Ok(self.position - count..self.position)
+    }
+
+    fn integer(&mut self) -> Result<i64, Problem> {
+        parse_integer(self.elements.at(self.take(1)?.start)).ok_or(INVALID_NODE)
+    }
+
+    fn count(&mut self) -> Result<usize, Problem> {
+        self.integer()?.try_into().map_err(|_| INVALID_NODE)
+    }
+
+    fn expect(&mut self, count: usize) -> Result<(), Problem> {
+        (self.count()? == count).then_some(()).ok_or(INVALID_NODE)
+    }
+}
+
+fn read_counters(input: &mut Input<impl BufRead>, form: u8, log: &mut Log) -> Result<(), Problem> {
+    require(input.number()? == log.len() as u64, "a stream's length is wrong")?;
+    let last_id = read_id(input)?;
+    require(last_id >= log.last_id, "a stream has an entry after its last id")?;
+    log.last_id = last_id;
+    if form >= value_type::STREAM_2 {
+        let _first_id = read_id(input)?;
+        log.max_deleted_id = read_id(input)?;
+        log.entries_added = read_tally(input)?;
+    }
+    require(log.entries_added >= log.len() as i64, "a stream has more entries than were added")
+}
+
+fn read_group(input: &mut Input<impl BufRead>, form: u8, log: &Log) -> Result<Group, Problem> {
+    let last_id = read_id(input)?;
+    let entries_read = match form {
+        value_type::STREAM => log.added_up_to(last_id),
+        _ => input.number()?.try_into().ok(),
+    };
+    let mut unowned = BTreeMap::new();
+    for _ in 0..input.number()? {
+        let (id, delivery) = (id_of(input.array()?), (input.time_ms()?, read_tally(input)?));
+        require(unowned.insert(id, delivery).is_none(), "an entry is pending twice")?;
+    }
+
+    let mut group = Group::new(last_id, entries_read);
+    for _ in 0..input.number()? {
+        let (name, seen_ms) = (input.owned_string()?, input.time_ms()?);
+        let active_ms = match form {
+            value_type::STREAM_3 => input.optional_time_ms()?,
+            _ => Some(seen_ms),
+        };
+        let (name, is_new) = group.add_consumer(&name, seen_ms);
+        require(is_new, "a group has a consumer twice")?;
+        group.consumer_mut(&name).expect("it was just added").active_ms = active_ms;
+        for _ in 0..input.number()? {
+            let id = id_of(input.array()?);
+            let (delivered_ms, deliveries) = unowned
+                .remove(&id)
+                .ok_or(Problem::Damaged("a consumer has an entry that is not pending for it"))?;
+            group.assign(id, Pending { consumer: name.clone(), delivered_ms, deliveries });
+        }
+    }
+    require(unowned.is_empty(), "a pending entry has no consumer")?;
+    Ok(group)
+}
+
+/// Applies the value of [`ACTIVE_TIMES_FIELD`](super::ACTIVE_TIMES_FIELD) to the key after it.
+pub fn set_active_times(entry: Option<&mut Entry>, times: &[u8]) -> Result<(), Problem> {
+    const MISFIT: Problem = Problem::Damaged("the active times do not fit the consumers");
+    let Some(Value::Stream(stream)) = entry.and_then(Entry::value_mut) else { return Err(MISFIT) };
+    let mut times = times.split(|&byte| byte == b' ');
+    for consumer in stream.groups.values_mut().flat_map(Group::consumers_mut) {
+        let time_ms = times.next().and_then(parse_integer).ok_or(MISFIT)?;
+        consumer.active_ms = (time_ms != -1).then_some(time_ms);
+    }
+    times.next().map_or(Ok(()), |_| Err(MISFIT))
+}
+
+fn read_id(input: &mut Input<impl BufRead>) -> Result<Id, Problem> {
+    Ok(Id { ms: input.number()?, sequence: input.number()? })
+}
+
+/// A counter that Redis lets run past the point at which Herald's stops.
+fn read_tally(input: &mut Input<impl BufRead>) -> Result<i64, Problem> {
+    Ok(input.number()?.try_into().unwrap_or(i64::MAX))
+}
+
+fn id_of(bytes: [u8; 16]) -> Id {
+    Id::from_bits(u128::from_be_bytes(bytes))
+}

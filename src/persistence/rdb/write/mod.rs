@@ -1,0 +1,166 @@
+//! Writes a snapshot.
+
+mod listpack;
+mod output;
+mod stream;
+
+use std::io::{self, Write};
+
+use smallvec::SmallVec;
+
+use self::listpack::Listpack;
+pub(super) use self::output::Output;
+use super::format::{ACTIVE_TIMES_FIELD, Version, container, opcode, value_type};
+use crate::keyspace::{Entry, Usage, View};
+use crate::types::List;
+
+/// `rdbcompression` and `rdbchecksum`.
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub compression: bool,
+    pub checksum: bool,
+}
+
+pub struct Writer<W>(Output<W>);
+
+impl<W: Write> Writer<W> {
+    pub fn new(output: W, options: Options) -> io::Result<Self> {
+        let mut output = Output::new(output, options);
+        output.bytes(format!("REDIS{:04}", Version::WRITTEN.0).as_bytes())?;
+        Ok(Self(output))
+    }
+
+    pub fn aux(&mut self, name: &str, value: &[u8]) -> io::Result<()> {
+        self.0.byte(opcode::AUX);
+        self.0.string(name.as_bytes())?;
+        self.0.string(value)
+    }
+
+    pub fn library(&mut self, code: &[u8]) -> io::Result<()> {
+        library(&mut self.0, code)
+    }
+
+    /// The counts let Redis size its tables.
+    pub fn select_db(&mut self, number: usize, keys: usize, expiring: usize) -> io::Result<()> {
+        self.0.byte(opcode::SELECT_DB);
+        self.0.count(number);
+        self.0.byte(opcode::RESIZE_DB);
+        self.0.count(keys);
+        self.0.count(expiring);
+        self.0.flush_if_full()
+    }
+
+    pub fn entry(&mut self, entry: &Entry, usage: Option<Usage>) -> io::Result<()> {
+        let view = entry.view();
+        if let View::Stream(stream) = view
+            && let Some(times) = stream::active_times(stream)
+        {
+            self.aux(ACTIVE_TIMES_FIELD, times.as_bytes())?;
+        }
+        let output = &mut self.0;
+        if let Some(deadline_ms) = entry.deadline_ms() {
+            output.byte(opcode::DEADLINE_MS);
+            output.array(deadline_ms.to_le_bytes());
+        }
+        match usage {
+            Some(Usage::IdleSeconds(seconds)) => {
+                output.byte(opcode::IDLE);
+                output.number(seconds);
+            }
+            Some(Usage::Frequency(count)) => output.array([opcode::FREQUENCY, count]),
+            None => {}
+        }
+        output.byte(type_of(view));
+        output.string(entry.key())?;
+        value(output, view)
+    }
+
+    pub fn finish(mut self) -> io::Result<W> {
+        self.0.byte(opcode::END);
+        self.0.finish()
+    }
+}
+
+pub(super) fn library(output: &mut Output<impl Write>, code: &[u8]) -> io::Result<()> {
+    output.byte(opcode::LIBRARY);
+    output.string(code)
+}
+
+/// Whoever loads a set, a sorted set or a hash from these types packs it by their own thresholds.
+pub(super) fn type_of(value: View) -> u8 {
+    match value {
+        View::String(_) => value_type::STRING,
+        View::List(_) => value_type::LIST_QUICKLIST_2,
+        View::Set(_) => value_type::SET,
+        View::SortedSet(_) => value_type::SORTED_SET,
+        View::Hash(_) => value_type::HASH,
+        View::Stream(_) => value_type::STREAM_2,
+    }
+}
+
+pub(super) fn value(output: &mut Output<impl Write>, value: View) -> io::Result<()> {
+    match value {
+        View::String(string) => output.string(string),
+        View::List(items) => list(output, items),
+        View::Set(set) => {
+            output.count(set.len());
+            set.iter().try_for_each(|member| output.string(&member))
+        }
+        View::SortedSet(set) => {
+            output.count(set.len());
+            set.iter().try_for_each(|(member, score)| {
+                output.string(&member).map(|()| output.array(score.to_le_bytes()))
+            })
+        }
+        View::Hash(hash) => {
+            output.count(hash.len());
+            hash.iter().try_for_each(|(field, value)| {
+                output.string(&field).and_then(|()| output.string(&value))
+            })
+        }
+        View::Stream(contents) => stream::write(output, contents),
+    }
+}
+
+fn list(output: &mut Output<impl Write>, list: &List) -> io::Result<()> {
+    // Redis's defaults: the size of a node, and of an item that it keeps out of listpacks.
+    const NODE_SIZE: usize = 8 * 1024;
+    const HUGE_ITEM_LEN: usize = 1 << 30;
+
+    let sizes = list.iter().map(|item| Listpack::most_size_of(&item));
+    let lens = node_lens(sizes, NODE_SIZE, usize::MAX);
+    output.count(lens.len());
+    let (mut items, mut listpack) = (list.iter().peekable(), Listpack::default());
+    for len in lens {
+        if let Some(item) = items.next_if(|item| item.len() >= HUGE_ITEM_LEN) {
+            output.number(container::ONE_ITEM);
+            output.string(&item)?;
+        } else {
+            listpack.start();
+            items.by_ref().take(len).for_each(|item| listpack.string(&item));
+            output.number(container::LISTPACK);
+            output.string(listpack.finish()?)?;
+        }
+    }
+    Ok(())
+}
+
+/// Divides elements of these sizes into nodes. One above `max_size` gets a node to itself.
+fn node_lens(
+    sizes: impl Iterator<Item = usize>,
+    max_size: usize,
+    max_len: usize,
+) -> SmallVec<[usize; 4]> {
+    let (mut lens, mut node_size) = (SmallVec::new(), 0);
+    for size in sizes {
+        node_size += size;
+        match lens.last_mut() {
+            Some(len) if node_size <= max_size && *len < max_len => *len += 1,
+            _ => {
+                lens.push(1);
+                node_size = size;
+            }
+        }
+    }
+    lens
+}
