@@ -15,7 +15,7 @@ use crate::clock::Clock;
 use crate::config::{Config, Guard, OutputLimit, Supervised};
 use crate::keyspace::Keyspace;
 use crate::metrics::{RecentPeak, SlowLog, Stats};
-use crate::net::Listeners;
+use crate::net::{Listeners, Targets};
 use crate::pubsub::PubSub;
 use crate::resp::Reply;
 
@@ -33,6 +33,7 @@ pub struct Context {
     pub slow_log: SlowLog,
     pub pubsub: PubSub,
     pub listeners: Listeners,
+    pub migrate_targets: Targets,
     pub config: Config,
     pub commands: CommandTable,
     pub clock: Clock,

@@ -11,6 +11,7 @@ mod connection;
 mod context;
 mod databases;
 mod debug;
+mod dump;
 mod error;
 mod expire;
 mod geo;
@@ -20,6 +21,7 @@ mod info;
 mod introspection;
 mod keys;
 mod list;
+mod migrate;
 mod monitor;
 mod pubsub;
 mod reply_limit;
@@ -78,6 +80,8 @@ const FAMILIES: &[table::Family] = &[
     connection::FAMILY,
     databases::FAMILY,
     debug::FAMILY,
+    dump::CLUSTER_FAMILY,
+    dump::FAMILY,
     expire::FAMILY,
     geo::FAMILY,
     hash::FAMILY,
@@ -86,6 +90,7 @@ const FAMILIES: &[table::Family] = &[
     introspection::FAMILY,
     keys::FAMILY,
     list::FAMILY,
+    migrate::FAMILY,
     monitor::FAMILY,
     pubsub::FAMILY,
     server::FAMILY,

@@ -8,6 +8,7 @@ mod listeners;
 mod output;
 mod poller;
 mod stage;
+mod targets;
 
 pub use chunk::{Chunk, Slice};
 pub use connection::{Connection, Received};
@@ -17,3 +18,4 @@ pub use listeners::{Accepted, Listeners};
 pub use output::Output;
 pub use poller::{Event, Poller, Registry};
 pub use stage::Stage;
+pub use targets::{Address, Target, Targets};

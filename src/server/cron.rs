@@ -55,6 +55,7 @@ impl Cron {
             period * (EXPIRY_PERCENT + 2 * (cx.config.active_expire_effort - 1)) / 100;
         self.visit_clients(cx, hz);
         cx.pubsub.cron();
+        cx.migrate_targets.close_idle(now);
         cx.stats.sample_rates(now);
         allocator::release_idle_pages();
     }

@@ -145,6 +145,7 @@ fn init_server(
         slow_log: Default::default(),
         pubsub: Default::default(),
         listeners,
+        migrate_targets: Default::default(),
         config,
         commands,
         clock,

@@ -18,7 +18,7 @@ const fn write(name: &'static str, arity: i32, handler: Handler) -> Command {
 }
 
 /// The keys of a `GEORADIUS` whose options start at the index `options`.
-const fn radius_keys(options: usize) -> [KeySpec; 3] {
+const fn radius_keys(options: isize) -> [KeySpec; 3] {
     const NEXT: Find = Find::Range { last: 0, step: 1 };
     [
         KeySpec::one(1, KeyFlag::READS),

@@ -33,8 +33,10 @@ pub fn stats(cx: &Context, fields: &mut Fields) {
     fields.add("pubsub_channels", cx.pubsub.topics(Kind::Channel).len());
     fields.add("pubsub_patterns", cx.pubsub.topics(Kind::Pattern).len());
     fields.add("pubsubshard_channels", cx.pubsub.topics(Kind::Shard).len());
+    fields.add_zeros("latest_fork_usec total_forks");
+    fields.add("migrate_cached_sockets", cx.migrate_targets.len());
     fields.add_zeros(
-        "latest_fork_usec total_forks migrate_cached_sockets slave_expires_tracked_keys \
+        "slave_expires_tracked_keys \
          active_defrag_hits active_defrag_misses active_defrag_key_hits active_defrag_key_misses \
          total_active_defrag_time current_active_defrag_time tracking_total_keys \
          tracking_total_items tracking_total_prefixes unexpected_error_replies",

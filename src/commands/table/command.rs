@@ -32,21 +32,22 @@ bitflags! {
         const STALE = 1 << 8;
         const SKIP_MONITOR = 1 << 9;
         const SKIP_SLOWLOG = 1 << 10;
-        const FAST = 1 << 11;
-        const NO_AUTH = 1 << 12;
-        const NO_MULTI = 1 << 13;
-        const MOVABLEKEYS = 1 << 14;
-        const ALLOW_BUSY = 1 << 15;
+        const ASKING = 1 << 11;
+        const FAST = 1 << 12;
+        const NO_AUTH = 1 << 13;
+        const NO_MULTI = 1 << 14;
+        const MOVABLEKEYS = 1 << 15;
+        const ALLOW_BUSY = 1 << 16;
         /// A RESP2 subscriber may call it.
-        const WHILE_SUBSCRIBED = 1 << 16;
+        const WHILE_SUBSCRIBED = 1 << 17;
         /// It answers with pushes.
-        const PUSHES_REPLY = 1 << 17;
+        const PUSHES_REPLY = 1 << 18;
         /// It runs at once even after `MULTI`.
-        const NOT_QUEUED = 1 << 18;
+        const NOT_QUEUED = 1 << 19;
         /// It is refused unless `enable-debug-command` allows it.
-        const PROTECTED = 1 << 19;
+        const PROTECTED = 1 << 20;
         /// It is no write, but replicas must hear of it.
-        const MAY_REPLICATE = 1 << 20;
+        const MAY_REPLICATE = 1 << 21;
     }
 
     /// The ACL categories, in Redis's order.

@@ -41,10 +41,11 @@ impl KeyFlag {
 #[derive(Clone, Copy)]
 pub enum Begin {
     Index(usize),
-    /// After the first `word` at or after index `from`.
+    /// After the first `word` at or after index `from`. A negative `from` searches backwards from the
+    /// end, which is left to the row's `find_keys`.
     Keyword {
         word: &'static str,
-        from: usize,
+        from: isize,
     },
     Unknown,
 }
@@ -107,7 +108,7 @@ impl KeySpec {
     /// The arguments that `find` picks after `word`, if the request has it at or after `from`.
     pub const fn after_keyword(
         word: &'static str,
-        from: usize,
+        from: isize,
         find: Find,
         flags: KeyFlag,
     ) -> Self {
@@ -124,6 +125,7 @@ impl KeySpec {
         let start = match self.begin {
             Begin::Index(index) => index,
             Begin::Keyword { word, from } => {
+                let from = usize::try_from(from).ok()?;
                 let is_word = |argument: &[u8]| argument.eq_ignore_ascii_case(word.as_bytes());
                 let Some(offset) = request.skip(from).iter().position(is_word) else {
                     return Some(());

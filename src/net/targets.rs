@@ -1,0 +1,110 @@
+//! Connections to the servers that `MIGRATE` sends keys to. Unlike all others, they block.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+const MAX_CACHED: usize = 64;
+const MAX_IDLE_TIME: Duration = Duration::from_secs(10);
+const MAX_LINE_LEN: u64 = 4096;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Address {
+    pub host: String,
+    pub port: u16,
+}
+
+impl Address {
+    /// A name is looked up on another thread, because the resolver knows no timeout.
+    fn resolve(&self, timeout: Duration) -> io::Result<Vec<SocketAddr>> {
+        if let Ok(ip) = self.host.parse() {
+            return Ok(vec![SocketAddr::new(ip, self.port)]);
+        }
+        let (name, (sender, receiver)) = ((self.host.clone(), self.port), mpsc::channel());
+        thread::Builder::new().spawn(move || sender.send(name.to_socket_addrs()))?;
+        Ok(receiver.recv_timeout(timeout).map_err(|_| ErrorKind::TimedOut)??.collect())
+    }
+}
+
+pub struct Target {
+    address: Address,
+    stream: BufReader<TcpStream>,
+    /// The database that the connection is known to have selected.
+    pub db: Option<i64>,
+}
+
+impl Target {
+    pub fn connect(address: Address, timeout: Duration) -> io::Result<Self> {
+        let started = Instant::now();
+        let connect = |candidate| {
+            TcpStream::connect_timeout(candidate, timeout.saturating_sub(started.elapsed())).ok()
+        };
+        let stream = address.resolve(timeout)?.iter().find_map(connect);
+        let stream = stream.ok_or(ErrorKind::NotConnected)?;
+        stream.set_nodelay(true)?;
+        Ok(Self { address, stream: BufReader::new(stream), db: None })
+    }
+
+    /// `timeout` limits each wait for the peer, here and in the reads that follow.
+    pub fn send(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<()> {
+        let stream = self.stream.get_mut();
+        stream.set_write_timeout(Some(timeout))?;
+        stream.set_read_timeout(Some(timeout))?;
+        stream.write_all(bytes)
+    }
+
+    /// The next line, without its end.
+    pub fn read_line(&mut self) -> io::Result<Vec<u8>> {
+        let mut line = Vec::new();
+        self.stream.by_ref().take(MAX_LINE_LEN).read_until(b'\n', &mut line)?;
+        Ok(line.strip_suffix(b"\r\n").ok_or(ErrorKind::UnexpectedEof)?.to_vec())
+    }
+}
+
+/// The connections that are kept for the next `MIGRATE`, each with its last use, oldest first.
+#[derive(Default)]
+pub struct Targets(Vec<(Target, Instant)>);
+
+impl Targets {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn take(&mut self, address: &Address) -> Option<Target> {
+        let index = self.0.iter().position(|(target, _)| target.address == *address)?;
+        Some(self.0.remove(index).0)
+    }
+
+    pub fn keep(&mut self, target: Target, now: Instant) {
+        if self.0.len() == MAX_CACHED {
+            self.0.remove(0);
+        }
+        self.0.push((target, now));
+    }
+
+    pub fn close_idle(&mut self, now: Instant) {
+        self.0.retain(|&(_, last_used)| now - last_used <= MAX_IDLE_TIME);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+
+    #[test]
+    fn a_connection_is_kept_for_ten_idle_seconds() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let port = listener.local_addr().unwrap().port();
+        let address = Address { host: "localhost".into(), port };
+        let (mut targets, start) = (Targets::default(), Instant::now());
+        targets.keep(Target::connect(address, Duration::from_secs(10)).unwrap(), start);
+        targets.close_idle(start + Duration::from_secs(10));
+        assert_eq!(targets.len(), 1);
+        targets.close_idle(start + Duration::from_secs(11));
+        assert_eq!(targets.len(), 0);
+    }
+}
