@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `server` | Start-up, the loop, the cron, shutdown |
 //! | `commands` | The command table, the one call path, a file of handlers for each family |
+//! | `persistence` | Snapshots and the append-only file |
 //! | `keyspace` | Databases, expiry, watched and blocked keys, the hook that every write passes |
 //! | `pubsub` | Subscriptions, the pattern index, fan-out |
 //! | `client` | The slab of clients and the state of each |

@@ -88,7 +88,7 @@ impl Clients {
     }
 
     pub fn len(&self) -> usize {
-        self.slab.len()
+        self.by_id.len()
     }
 
     /// Every client, oldest first.
@@ -121,10 +121,16 @@ impl Clients {
         Ok(slot)
     }
 
+    /// Adds a client with no connection and no id, which is not counted or listed.
+    pub fn add_internal(&mut self, now: Instant) -> io::Result<Slot> {
+        Ok(Slot::new(self.slab.insert(Client::new(0, Connection::detached()?, true, now))))
+    }
+
     /// Closes the connection. The other subsystems must have forgotten `slot` already.
     pub fn remove(&mut self, slot: Slot) {
         let client = self.slab.remove(slot.index());
         self.by_id.remove(&client.id);
+        client.connection.close(&self.registry);
     }
 
     /// The slot of a client that is still here.

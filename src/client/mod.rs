@@ -56,6 +56,7 @@ pub struct Transaction {
     pub queued: RequestList,
     /// A command could not be queued, so `EXEC` will run none.
     pub is_doomed: bool,
+    pub writes: bool,
 }
 
 /// The fields that a delivery touches come first, so that fan-out costs one cache line for each

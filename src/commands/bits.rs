@@ -65,7 +65,7 @@ const SETBIT: Event = Event::string("setbit");
 fn parse_offset(cx: &Context, text: &[u8], step: usize) -> CommandResult<usize> {
     let offset = parse_integer(text).and_then(|steps| steps.checked_mul(step as i64));
     let offset = offset.and_then(|offset| usize::try_from(offset).ok());
-    let offset = offset.filter(|offset| offset / 8 < cx.config.proto_max_bulk_len);
+    let offset = offset.filter(|offset| offset / 8 < cx.max_string_len());
     offset.ok_or_else(|| Error::new("bit offset is not an integer or out of range"))
 }
 

@@ -15,8 +15,17 @@ pub struct Execution {
     pub is_nested: bool,
     /// It has blocked before, and is being tried again.
     pub is_retry: bool,
-    /// It has said what it propagates, so it is not propagated as it was sent.
-    pub has_stated_effects: bool,
+    pub effects: Propagation,
+}
+
+/// Whether the running command is propagated as it was sent.
+#[derive(Clone, Copy, Default)]
+pub enum Propagation {
+    #[default]
+    IfChanged,
+    Always,
+    /// No: it has stated its effects.
+    Stated,
 }
 
 /// Checks one request of the caller's, and runs or queues it. `request` is not empty.
@@ -31,7 +40,7 @@ pub fn process_command(cx: &mut Context, request: Request) {
         None => unknown::refuse(cx, request),
         Some((row, Err(error))) => reject(cx, row, request, error),
         Some((row, Ok(()))) if cx.client().transaction.is_some() && !row.has(Flag::NOT_QUEUED) => {
-            transaction::queue(cx, request);
+            transaction::queue(cx, row, request);
         }
         Some((row, Ok(()))) => {
             is_push = call(cx, row, request) && row.has(Flag::PUSHES_REPLY);
@@ -64,6 +73,11 @@ fn admit(cx: &Context, row: &Row, request: Request) -> CommandResult {
     if row.has(Flag::NO_MULTI) && client.transaction.is_some() {
         return Err(Error::new("Command not allowed inside a transaction"));
     }
+    if let Some(refusal) = cx.persistence.write_refusal(&cx.config)
+        && (writes(cx, row) || row.name == "ping")
+    {
+        return Err(Error::Other(refusal.into_bytes().into()));
+    }
     // In RESP2 a subscriber could not tell an ordinary reply from a message.
     if client.protocol == Protocol::Resp2
         && cx.pubsub.is_subscriber(cx.caller)
@@ -75,10 +89,19 @@ fn admit(cx: &Context, row: &Row, request: Request) -> CommandResult {
             row.name
         )));
     }
+    if cx.keyspace.is_loading() && !row.has(Flag::LOADING) {
+        return Err(Error::Loading);
+    }
     if client.is_monitor && (row.has(Flag::WRITE | Flag::READONLY | Flag::MAY_REPLICATE)) {
         return Err(Error::new("Replica can't interact with the keyspace"));
     }
     Ok(())
+}
+
+/// `EXEC` writes if anything that it runs does.
+fn writes(cx: &Context, row: &Row) -> bool {
+    let transaction = cx.clients[cx.caller].transaction.as_ref().filter(|_| row.name == "exec");
+    row.has(Flag::WRITE) || transaction.is_some_and(|transaction| transaction.writes)
 }
 
 #[cold]
@@ -103,14 +126,8 @@ fn reject(cx: &mut Context, row: &Row, request: Request, error: Error) {
 /// command.
 #[inline]
 pub(super) fn call(cx: &mut Context, row: &'static Row, request: Request) -> bool {
-    let (started, reply_start, changes) = (cx.clock.now(), cx.reply.len(), cx.keyspace.changes());
-    cx.execution.has_stated_effects = false;
-    let result = (row.handler)(cx, &mut Args::new(request, row.name_len()));
-    if cx.keyspace.changes() != changes && !cx.execution.has_stated_effects {
-        cx.propagate(request.iter());
-    }
-    cx.publish_notifications();
-
+    let (started, reply_start) = (cx.clock.now(), cx.reply.len());
+    let result = run_handler(cx, row, request);
     let time = cx.clock.tick() - started;
     // A command that blocks is accounted for once, when it ends.
     if cx.client().blocked.is_none() {
@@ -125,6 +142,30 @@ pub(super) fn call(cx: &mut Context, row: &'static Row, request: Request) -> boo
     cx.stats.command_mut(row.id).failed += 1;
     reply_with_error(cx, Error::Other(error.into_text(row.name)));
     false
+}
+
+/// The part of a call that acts on the data. It is all that a replayed command gets.
+#[inline]
+pub(super) fn run_handler(cx: &mut Context, row: &'static Row, request: Request) -> CommandResult {
+    let changes = cx.keyspace.changes();
+    cx.execution.effects = Propagation::IfChanged;
+    let result = (row.handler)(cx, &mut Args::new(request, row.name_len()));
+    let as_sent = match cx.execution.effects {
+        Propagation::IfChanged => cx.keyspace.changes() != changes,
+        Propagation::Always => true,
+        Propagation::Stated => false,
+    };
+    if as_sent && cx.keyspace.effects.is_on() {
+        // The file must load whatever the commands are called then.
+        let name = if cx.commands.has_renames() {
+            Some(row.command_name().as_bytes())
+        } else {
+            request.get(0)
+        };
+        cx.propagate(name.into_iter().chain(request.skip(1).iter()));
+    }
+    cx.publish_notifications();
+    result
 }
 
 #[cold]

@@ -5,6 +5,7 @@ use log::{info, warn};
 use super::prelude::*;
 use crate::config::{Config, SetError, is_sensitive};
 use crate::metrics::Stats;
+use crate::persistence::aof::State;
 use crate::{logging, net};
 
 const fn row(name: &'static str, arity: i32, handler: Handler) -> Command {
@@ -102,6 +103,22 @@ fn apply_changes(cx: &mut Context, previous: &Config) -> Result<(), SetError> {
             }
         })?;
     }
+    apply_appendonly(cx)
+        .map_err(|_| SetError::failed("appendonly", "Unable to turn on AOF. Check server logs."))
+}
+
+/// During a load, the setting takes effect at its end.
+fn apply_appendonly(cx: &mut Context) -> std::io::Result<()> {
+    let (may_fork, is_loading) = (cx.may_fork(), cx.keyspace.is_loading());
+    let (persistence, data) = cx.persisting();
+    match (data.config.appendonly, persistence.aof.state) {
+        (true, State::Off) if !is_loading => persistence.enable_aof(data, may_fork)?,
+        (false, State::Starting | State::On) => {
+            persistence.disable_aof(&mut data.keyspace.effects, data.config)
+        }
+        _ => {}
+    }
+    cx.persistence.aof.delete_history(&cx.config);
     Ok(())
 }
 
@@ -110,6 +127,7 @@ fn config_resetstat_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     cx.stats = Stats::default();
     cx.keyspace.stats = Default::default();
     cx.keyspace.lazy_free.reset_stats();
+    cx.persistence.reset_stats();
     cx.reply.ok();
     Ok(())
 }

@@ -7,8 +7,10 @@ use std::time::Instant;
 use log::warn;
 
 use super::args::Args;
-use super::call::Execution;
+use super::call::{Execution, Propagation};
 use super::error::{CommandResult, Error};
+use super::loading::Loading;
+use super::shutdown::ShutdownOptions;
 use super::table::CommandTable;
 use crate::client::{Client, ClientType, Clients, Executing, Lifecycle, Slot};
 use crate::clock::Clock;
@@ -16,6 +18,7 @@ use crate::config::{Config, Guard, OutputLimit, Supervised};
 use crate::keyspace::Keyspace;
 use crate::metrics::{RecentPeak, SlowLog, Stats};
 use crate::net::{Listeners, Targets};
+use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
 use crate::resp::Reply;
 
@@ -29,6 +32,8 @@ pub struct Context {
     pub execution: Execution,
     pub clients: Clients,
     pub keyspace: Keyspace,
+    pub persistence: Persistence,
+    pub loading: Option<Loading>,
     pub monitors: Vec<Slot>,
     pub slow_log: SlowLog,
     pub pubsub: PubSub,
@@ -46,7 +51,6 @@ pub struct Instance {
     pub run_id: String,
     pub replication_id: String,
     pub started: Instant,
-    pub started_unix_s: u64,
     pub executable: PathBuf,
     /// The supervisor that was found, so never `Auto`.
     pub supervisor: Supervised,
@@ -56,7 +60,10 @@ pub struct Instance {
     /// The minute of uptime in which an HTTP request was last logged.
     pub http_warning_minute: Option<u64>,
     pub is_cron_paused: bool,
-    pub shutdown_requested: bool,
+    /// A signal has asked for a shutdown, which has not been tried yet.
+    pub signalled_shutdown: Option<ShutdownOptions>,
+    /// The data has been secured, and nothing more may run.
+    pub is_stopping: bool,
 }
 
 impl Context {
@@ -84,6 +91,16 @@ impl Context {
         }
     }
 
+    /// Whether the command has succeeded before, elsewhere, and so is not held to today's limits.
+    pub fn is_replay(&self) -> bool {
+        self.keyspace.is_loading()
+    }
+
+    pub fn max_string_len(&self) -> usize {
+        let replayed = if self.is_replay() { u32::MAX as usize } else { 0 };
+        self.config.proto_max_bulk_len.max(replayed)
+    }
+
     /// Reads the number of a database.
     pub fn database_number(&self, args: &mut Args) -> CommandResult<usize> {
         self.check_database_number(args.integer_between(i32::MIN.into()..=i32::MAX.into())?)
@@ -107,10 +124,15 @@ impl Context {
         self.propagate_nothing();
     }
 
+    /// Has the running command propagated even if it counts no change.
+    pub fn propagate_as_sent(&mut self) {
+        self.execution.effects = Propagation::Always;
+    }
+
     /// Keeps the running command from being propagated as it was sent.
     #[inline]
     pub fn propagate_nothing(&mut self) {
-        self.execution.has_stated_effects = true;
+        self.execution.effects = Propagation::Stated;
     }
 
     #[inline]

@@ -20,9 +20,11 @@ const COMMANDS: &[Command] = &[
         "[ASYNC|SYNC]",
         "Deletes every key of this database.",
     ),
-    write("flushall", -1, |cx, args| flush(cx, args, Keyspace::flush_all))
-        .tips(ON_ALL_SHARDS)
-        .docs("1.0.0", "[ASYNC|SYNC]", "Deletes every key of every database."),
+    write("flushall", -1, flushall_command).tips(ON_ALL_SHARDS).docs(
+        "1.0.0",
+        "[ASYNC|SYNC]",
+        "Deletes every key of every database.",
+    ),
     write("swapdb", 3, swapdb_command).fast().docs(
         "4.0.0",
         "index1:integer index2:integer",
@@ -36,7 +38,7 @@ fn dbsize_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// FLUSHDB [ASYNC | SYNC], and FLUSHALL
+/// FLUSHDB [ASYNC | SYNC]
 fn flush(cx: &mut Context, args: &mut Args, empty: fn(&mut Keyspace, Freeing)) -> CommandResult {
     let lazy = args
         .choice(&[("ASYNC", true), ("SYNC", false)])
@@ -44,8 +46,15 @@ fn flush(cx: &mut Context, args: &mut Args, empty: fn(&mut Keyspace, Freeing)) -
     args.finish()?;
     empty(&mut cx.keyspace, Freeing::lazy_if(lazy));
     // Even if nothing was here: a writable replica may have keys of its own.
-    cx.propagate(args.request().iter());
+    cx.propagate_as_sent();
     cx.reply.ok();
+    Ok(())
+}
+
+/// FLUSHALL [ASYNC | SYNC]
+fn flushall_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    flush(cx, args, Keyspace::flush_all)?;
+    cx.forget_snapshot();
     Ok(())
 }
 

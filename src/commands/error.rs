@@ -13,6 +13,7 @@ pub enum Error {
     NotAFloat,
     WrongType,
     NoSuchKey,
+    Loading,
     Overflow,
     NotFinite,
     InvalidExpireTime,
@@ -55,6 +56,7 @@ impl Error {
             Self::WrongType => {
                 b"WRONGTYPE Operation against a key holding the wrong kind of value".into()
             }
+            Self::Loading => b"LOADING Redis is loading the dataset in memory".into(),
             Self::NoSuchKey => b"ERR no such key".into(),
             Self::Overflow => b"ERR increment or decrement would overflow".into(),
             Self::NotFinite => b"ERR increment would produce NaN or Infinity".into(),

@@ -86,7 +86,7 @@ impl TimeForm {
 /// Gives an existing key a deadline, or deletes it if that has passed. What propagates is absolute,
 /// so that it means the same when it is replayed.
 pub fn apply_deadline(cx: &mut Context, key: &[u8], deadline_ms: i64) {
-    if deadline_ms <= cx.keyspace.now_ms() {
+    if deadline_ms <= cx.keyspace.expiry_time_ms() {
         let freeing = cx.keyspace.lazy_free.on_expiry;
         cx.keyspace.delete(key, freeing);
         cx.keyspace.key_changed(key, Event::DEL, 1);

@@ -21,13 +21,16 @@ mod info;
 mod introspection;
 mod keys;
 mod list;
+mod loading;
 mod migrate;
 mod monitor;
+mod persistence;
 mod pubsub;
 mod reply_limit;
 mod scan;
 mod server;
 mod set;
+mod shutdown;
 mod slowlog;
 mod sort;
 mod sorted_set;
@@ -40,6 +43,7 @@ mod unknown;
 pub use call::{process_command, reply_with_error};
 pub use context::{Context, Instance};
 pub use error::Error;
+pub use shutdown::ShutdownOptions;
 pub use table::CommandTable;
 
 /// What a file of handlers needs.
@@ -92,9 +96,11 @@ const FAMILIES: &[table::Family] = &[
     list::FAMILY,
     migrate::FAMILY,
     monitor::FAMILY,
+    persistence::FAMILY,
     pubsub::FAMILY,
     server::FAMILY,
     set::FAMILY,
+    shutdown::FAMILY,
     slowlog::FAMILY,
     sort::FAMILY,
     sorted_set::FAMILY,

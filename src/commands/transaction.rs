@@ -40,9 +40,10 @@ const COMMANDS: &[Command] = &[
 ];
 
 /// Queues a request of a client that is in a transaction.
-pub(super) fn queue(cx: &mut Context, request: Request) {
+pub(super) fn queue(cx: &mut Context, row: &Command, request: Request) {
     let limit = cx.config.client_query_buffer_limit;
     let Some(transaction) = &mut cx.client().transaction else { return };
+    transaction.writes |= row.has(Flag::WRITE);
     if !transaction.is_doomed {
         transaction.queued.push(request.iter());
     }

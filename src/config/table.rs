@@ -92,6 +92,30 @@ define_config! {
         pub hll_sparse_max_bytes: usize = 3000, Memory(0, LONG);
         pub stream_node_max_bytes: usize = 4096, Memory(0, LONG);
         pub stream_node_max_entries: usize = 100, Integer(0, LONG);
+
+        // Snapshots
+        pub save: Vec<SavePoint> = SavePoint::DEFAULTS.into(), SavePoints, cumulative;
+        pub dbfilename: Word = "dump.rdb".into(), Checked(checks::snapshot_name), protected;
+        pub stop_writes_on_bgsave_error: bool = true, YesNo;
+        pub rdbcompression: bool = true, YesNo;
+        pub rdbchecksum: bool = true, YesNo, immutable;
+        pub rdb_key_save_delay: i32 = 0, Integer(INT_MIN, INT), hidden;
+        pub key_load_delay: i32 = 0, Integer(INT_MIN, INT), hidden;
+        pub shutdown_on_sigint: Vec<&'static str> = Vec::new(), ShutdownOptions;
+        pub shutdown_on_sigterm: Vec<&'static str> = Vec::new(), ShutdownOptions;
+
+        // The append-only file
+        pub appendonly: bool = false, YesNo;
+        pub appendfilename: Word = "appendonly.aof".into(), Checked(checks::aof_name), immutable;
+        pub appenddirname: Word = "appendonlydir".into(), Checked(checks::aof_directory), immutable;
+        pub appendfsync: &'static str = "everysec", OneOf(&["everysec", "always", "no"]);
+        pub no_appendfsync_on_rewrite: bool = false, YesNo;
+        pub auto_aof_rewrite_percentage: u32 = 100, Integer(0, INT);
+        pub auto_aof_rewrite_min_size: u64 = 64 << 20, Memory(0, LONG);
+        pub aof_load_truncated: bool = true, YesNo;
+        pub aof_use_rdb_preamble: bool = true, YesNo;
+        pub aof_timestamp_enabled: bool = false, YesNo;
+        pub aof_disable_auto_gc: bool = false, YesNo, hidden;
     }
 
     WithoutEffect {
@@ -109,8 +133,6 @@ define_config! {
         oom_score_adj: &'static str = "no", choices::OOM_SCORE_ADJUSTMENT;
         oom_score_adj_values: [i32; 3] = [0, 200, 800], OomScores;
         shutdown_timeout: u32 = 10, Integer(0, INT);
-        shutdown_on_sigint: Vec<&'static str> = Vec::new(), ShutdownOptions;
-        shutdown_on_sigterm: Vec<&'static str> = Vec::new(), ShutdownOptions;
         io_threads: u32 = 1, Integer(1, 128), immutable;
         io_threads_do_reads: bool = false, YesNo, immutable;
         server_cpulist: Word = Word::new(), Text, immutable, underscored;
@@ -175,32 +197,12 @@ define_config! {
 
         list_compress_depth: u32 = 0, Integer(0, INT);
 
-        // Snapshots
-        save: Vec<SavePoint> = SavePoint::DEFAULTS.into(), SavePoints, cumulative;
-        dbfilename: Word = "dump.rdb".into(), Checked(checks::snapshot_name), protected;
-        stop_writes_on_bgsave_error: bool = true, YesNo;
-        pub rdbcompression: bool = true, YesNo;
-        pub rdbchecksum: bool = true, YesNo, immutable;
+        // Persistence
         rdb_del_sync_files: bool = false, YesNo;
         rdb_save_incremental_fsync: bool = true, YesNo;
         sanitize_dump_payload: &'static str = "no", OneOf(&["no", "yes", "clients"]);
-        rdb_key_save_delay: i32 = 0, Integer(INT_MIN, INT), hidden;
-        key_load_delay: i32 = 0, Integer(INT_MIN, INT), hidden;
         loading_process_events_interval_bytes: u32 = 2 << 20, Integer(1024, INT), hidden;
-
-        // The append-only file
-        appendonly: bool = false, YesNo, refused(NO_APPEND_ONLY_FILE);
-        appendfilename: Word = "appendonly.aof".into(), Checked(checks::aof_name), immutable;
-        appenddirname: Word = "appendonlydir".into(), Checked(checks::aof_directory), immutable;
-        appendfsync: &'static str = "everysec", OneOf(&["everysec", "always", "no"]);
-        no_appendfsync_on_rewrite: bool = false, YesNo;
-        auto_aof_rewrite_percentage: u32 = 100, Integer(0, INT);
-        auto_aof_rewrite_min_size: u64 = 64 << 20, Memory(0, LONG);
-        aof_load_truncated: bool = true, YesNo;
-        aof_use_rdb_preamble: bool = true, YesNo;
-        aof_timestamp_enabled: bool = false, YesNo;
         aof_rewrite_incremental_fsync: bool = true, YesNo;
-        aof_disable_auto_gc: bool = false, YesNo, hidden;
 
         // Replication
         replicaof: Option<(Word, u16)> = None, Primary, alias("slaveof"), immutable,
@@ -342,8 +344,6 @@ impl Statement {
 
 pub const NO_ACL: &str =
     "Herald does not support ACL users yet, and would not enforce their rules; use 'requirepass'";
-const NO_APPEND_ONLY_FILE: &str =
-    "Herald does not support the append-only file yet, and would neither load nor write it";
 const NO_CLUSTER: &str = "Herald does not support cluster mode yet";
 const NO_REPLICATION: &str = "Herald does not support replication yet, and no copy would be kept";
 const NO_SOCKET_GROUP: &str =

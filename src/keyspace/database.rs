@@ -41,6 +41,13 @@ impl Database {
         &self.entries
     }
 
+    /// Every entry. Each is asked of the cache some way ahead of its turn.
+    pub fn prefetched_entries(&self) -> impl Iterator<Item = &Entry> {
+        const DISTANCE: usize = 16;
+        let mut ahead = self.entries.iter().skip(DISTANCE);
+        self.entries.iter().inspect(move |_| ahead.next().map_or((), Entry::prefetch))
+    }
+
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<&Entry> {
         self.entries.find(hash_bytes(key), |entry| entry.key() == key)

@@ -10,6 +10,8 @@ const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 pub struct Effects {
     /// Nothing is recorded while nobody reads.
     is_on: bool,
+    /// Nor while data is loaded from where the stream goes.
+    pub(super) is_paused: bool,
     stream: Vec<u8>,
     /// The database that the stream has selected.
     db: Option<usize>,
@@ -21,11 +23,12 @@ pub struct Effects {
 impl Effects {
     /// Lets a command with many effects skip putting them into words.
     pub fn is_on(&self) -> bool {
-        self.is_on
+        self.is_on && !self.is_paused
     }
 
-    pub fn start(&mut self) {
-        self.is_on = true;
+    /// Starts a new stream, or with `false` stops recording.
+    pub fn restart(&mut self, is_on: bool) {
+        *self = Self { is_on, is_paused: self.is_paused, ..Self::default() };
     }
 
     #[inline]
@@ -34,7 +37,7 @@ impl Effects {
         db: usize,
         command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>,
     ) {
-        if !self.is_on {
+        if !self.is_on() {
             return;
         }
         if self.db.replace(db) != Some(db) {
@@ -60,9 +63,19 @@ impl Effects {
         (self.unit_start, self.unit_len) = (self.stream.len(), 0);
     }
 
-    /// Hands over the units that have ended.
-    pub fn take(&mut self) -> Vec<u8> {
-        let current_unit = self.stream.split_off(std::mem::take(&mut self.unit_start));
-        std::mem::replace(&mut self.stream, current_unit)
+    pub fn memory_usage(&self) -> usize {
+        self.stream.capacity()
+    }
+
+    /// The units that have ended.
+    #[inline]
+    pub fn ended(&self) -> &[u8] {
+        &self.stream[..self.unit_start]
+    }
+
+    pub fn drop_ended(&mut self) {
+        const KEPT_CAPACITY: usize = 256 * 1024;
+        self.stream.drain(..std::mem::take(&mut self.unit_start));
+        self.stream.shrink_to(KEPT_CAPACITY);
     }
 }

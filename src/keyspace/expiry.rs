@@ -34,7 +34,7 @@ impl Keyspace {
 
     /// Removes expired keys, oldest first, for up to `budget`. Returns whether any may be left.
     pub fn expire_actively(&mut self, budget: Duration) -> bool {
-        let (started, selected, now_ms) = (Instant::now(), self.selected, self.now_ms);
+        let (started, selected, now_ms) = (Instant::now(), self.selected, self.expiry_time_ms());
         let mut unfinished = self.expires_actively;
         // The databases take turns, so that a backlog in one does not hold up the others.
         while unfinished && started.elapsed() < budget {

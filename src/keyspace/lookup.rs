@@ -4,7 +4,7 @@
 //! neither. Nothing here reports a change: the handler does that, with `key_changed`.
 
 use super::value::{Collection, Value, View};
-use super::{Entry, Event, Freeing, Keyspace};
+use super::{Entry, Event, Freeing, Keyspace, Usage};
 use crate::types::table::{Location, hash_bytes};
 
 /// The key holds another type of value.
@@ -56,7 +56,7 @@ impl Entry {
 impl Keyspace {
     #[inline]
     fn find(&mut self, key: &[u8]) -> Place {
-        let (hash, now_ms) = (hash_bytes(key), self.now_ms);
+        let (hash, now_ms) = (hash_bytes(key), self.expiry_time_ms());
         let db = self.db_mut();
         let location = db.locate(hash, key);
         if location.is_some_and(|location| db.at(location).is_expired(now_ms)) {
@@ -223,6 +223,20 @@ impl Keyspace {
         self.add(hash_bytes(entry.key()), entry);
     }
 
+    /// Adds an entry from a file, and raises no event. It comes back if its key is taken.
+    pub fn load(&mut self, mut entry: Entry, usage: Option<Usage>) -> Result<(), Entry> {
+        let hash = hash_bytes(entry.key());
+        if self.db().locate(hash, entry.key()).is_some() {
+            return Err(entry);
+        }
+        entry.set_access(self.access.restored(usage, self.now_ms));
+        let db = self.db().number;
+        self.watched.touch(db, entry.key());
+        self.blocked.signal(db, entry.key());
+        self.db_mut().insert(hash, entry);
+        Ok(())
+    }
+
     /// Does nothing if the key is not there.
     pub fn set_deadline(&mut self, key: &[u8], deadline_ms: Option<i64>) {
         if let Place { hash, location: Some(location) } = self.find(key) {
@@ -232,7 +246,7 @@ impl Keyspace {
 
     pub fn take(&mut self, key: &[u8]) -> Option<Entry> {
         let entry = self.db_mut().remove(hash_bytes(key), key)?;
-        if entry.is_expired(self.now_ms) {
+        if entry.is_expired(self.expiry_time_ms()) {
             self.dispose_of_expired(entry);
             return None;
         }

@@ -49,6 +49,7 @@ pub struct Keyspace {
     selected: usize,
     /// The Unix time. It stands still during a command, and during a whole transaction.
     now_ms: i64,
+    is_loading: bool,
     access: access::Policy,
     pub packing: Packing,
     pub rng: fastrand::Rng,
@@ -70,6 +71,7 @@ impl Keyspace {
             indexes: BTreeMap::from([(0, 0)]),
             selected: 0,
             now_ms: 0,
+            is_loading: false,
             access: access::Policy::new(config),
             packing: packing(config),
             rng: fastrand::Rng::with_seed(crate::types::table::hash_bytes(b"random")),
@@ -101,6 +103,22 @@ impl Keyspace {
     #[inline]
     pub fn set_time(&mut self, now_ms: i64) {
         self.now_ms = now_ms;
+    }
+
+    #[inline]
+    pub fn is_loading(&self) -> bool {
+        self.is_loading
+    }
+
+    pub fn set_loading(&mut self, is_loading: bool) {
+        (self.is_loading, self.effects.is_paused) = (is_loading, is_loading);
+    }
+
+    /// The time that deadlines are held against. Nothing expires during a load, so that replayed
+    /// commands find the keys that they found the first time.
+    #[inline]
+    pub fn expiry_time_ms(&self) -> i64 {
+        if self.is_loading { i64::MIN } else { self.now_ms }
     }
 
     /// The selected database.

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
 
-use socket2::{Socket, TcpKeepalive};
+use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::output::Output;
 use super::poller::Registry;
@@ -38,6 +38,15 @@ pub struct Connection {
 impl Connection {
     pub(super) fn new(socket: Socket, peer: Option<SocketAddr>) -> Self {
         Self { socket, peer, readable: false, peer_closed: false, room: Room::Unwatched }
+    }
+
+    /// A connection to nobody, for a client inside the server.
+    pub fn detached() -> io::Result<Self> {
+        Ok(Self::new(Socket::new(Domain::UNIX, Type::STREAM, None)?, None))
+    }
+
+    pub fn close(self, registry: &Registry) {
+        registry.remove(&self.socket);
     }
 
     /// Sets the socket's options, and has its events reported under `key`.

@@ -81,6 +81,11 @@ impl Registry {
         self.0.register(&mut SourceFd(&socket.as_raw_fd()), Token(key), Interest::READABLE)
     }
 
+    /// Closing the socket is not enough while a forked child still has it open.
+    pub(super) fn remove(&self, socket: &Socket) {
+        let _ = self.0.deregister(&mut SourceFd(&socket.as_raw_fd()));
+    }
+
     pub(super) fn watch_writable(
         &self,
         socket: &Socket,

@@ -8,9 +8,7 @@ use std::time::Duration;
 
 use libc::c_int;
 
-fn check(result: c_int) -> io::Result<c_int> {
-    if result == -1 { Err(io::Error::last_os_error()) } else { Ok(result) }
-}
+use super::check;
 
 /// Goes on in a child with no terminal; the parent exits. Call it before any thread is started.
 pub fn daemonize() -> io::Result<()> {
@@ -118,4 +116,18 @@ pub fn resident_memory() -> Option<(usize, usize)> {
     let (resident, file_backed) = (fields.next()?.ok()?, fields.next()?.ok()?);
     let page_size = system_constant(libc::_SC_PAGESIZE);
     Some((resident * page_size, resident.saturating_sub(file_backed) * page_size))
+}
+
+/// The memory that this process has written to and shares with no other.
+pub fn private_dirty_memory() -> Option<u64> {
+    let summary = fs::read_to_string("/proc/self/smaps_rollup").ok()?;
+    let kibibytes =
+        summary.lines().find_map(|line| line.strip_prefix("Private_Dirty:")?.strip_suffix("kB"))?;
+    Some(kibibytes.trim().parse::<u64>().ok()? * 1024)
+}
+
+/// Starts writing the file's dirty pages to disk, and does not wait.
+pub fn start_writeback(file: &File) {
+    // SAFETY: it takes no pointers, and the descriptor is open.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
 }

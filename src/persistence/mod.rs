@@ -1,4 +1,163 @@
-//! The data on disk, in Redis's formats.
+//! Keeping the data on disk, in Redis's formats.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `rdb` | The snapshot format, which `DUMP` uses too |
+//! | `snapshots` | When snapshots are taken, and how that went |
+//! | `aof` | The append-only file: its manifest, appending, rewriting, reading |
+//! | `dataset` | Writing all data to a file, in either format |
+//! | `child` | The forked process that does so in the background |
+//! | `loader` | Reading the files back, a little at a time |
+//! | `disk` | Replacing files safely, and the thread for slow calls |
 
-mod aof;
+pub mod aof;
+mod child;
+mod dataset;
+mod disk;
+mod loader;
 pub mod rdb;
+mod snapshots;
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use aof::Aof;
+pub use child::{Child, Purpose};
+pub use dataset::Dataset;
+pub use loader::{Loaded, Loader};
+use log::warn;
+use snapshots::Snapshots;
+
+use crate::config::Config;
+use crate::keyspace::Effects;
+
+/// How background work of one kind has gone.
+#[derive(Default)]
+pub struct Runs {
+    pub started: u64,
+    /// It should start as soon as it can.
+    pub is_scheduled: bool,
+    pub consecutive_failures: u32,
+    pub last_attempt: Option<Instant>,
+    pub last_duration: Option<Duration>,
+    pub last_copied_bytes: u64,
+}
+
+impl Runs {
+    fn note_result<T>(&mut self, result: &io::Result<T>) {
+        self.consecutive_failures = if result.is_ok() { 0 } else { self.consecutive_failures + 1 };
+    }
+
+    fn has_waited(&self, delay: Duration) -> bool {
+        self.last_attempt.is_none_or(|attempt| attempt.elapsed() >= delay)
+    }
+}
+
+#[derive(Default)]
+pub struct LoadStats {
+    pub keys_loaded: u64,
+    pub keys_expired: u64,
+}
+
+#[derive(Default)]
+pub struct Persistence {
+    pub snapshots: Snapshots,
+    pub aof: Aof,
+    /// There is one at most.
+    pub child: Option<Child>,
+    pub forks: u64,
+    pub last_fork_time: Duration,
+    pub last_load: LoadStats,
+}
+
+impl Persistence {
+    pub fn is_running(&self, purpose: Purpose) -> bool {
+        self.child.as_ref().is_some_and(|child| child.purpose == purpose)
+    }
+
+    pub fn reset_stats(&mut self) {
+        (self.forks, self.last_fork_time) = (0, Duration::ZERO);
+        (self.snapshots.runs.started, self.aof.rewrites.started) = (0, 0);
+    }
+
+    /// The error that writes get while the data cannot be kept.
+    #[inline]
+    pub fn write_refusal(&self, config: &Config) -> Option<String> {
+        if self.snapshots.runs.consecutive_failures > 0
+            && config.stop_writes_on_bgsave_error
+            && !config.save.is_empty()
+        {
+            return Some(snapshots::WRITE_REFUSAL.into());
+        }
+        self.aof.fault().map(|error| format!("MISCONF Errors writing to the AOF file: {error}"))
+    }
+
+    /// Collects a child that has ended, or else starts one that is due.
+    pub fn cron(&mut self, data: Dataset) {
+        if let Some(result) = self.child.as_mut().and_then(Child::poll) {
+            let child = self.child.take().expect("it was just polled");
+            let runs = self.runs(child.purpose);
+            (runs.last_duration, runs.last_copied_bytes) =
+                (Some(child.started.elapsed()), child.copied_bytes());
+            match child.purpose {
+                Purpose::Snapshot => self.snapshots.background_save_ended(&child, result),
+                Purpose::Rewrite => {
+                    self.aof.rewrite_ended(&child, result, data.keyspace, data.config)
+                }
+            }
+        }
+        self.aof.delete_history(data.config);
+        if self.child.is_some() {
+            return;
+        }
+        // Each logs its own failure, and is tried again later.
+        if self.aof.is_rewrite_due(data.config) {
+            let _ = self.start_rewrite(data);
+        } else if self.snapshots.is_due(data.keyspace.changes(), data.config) {
+            let _ = self.start_background_save(data);
+        }
+    }
+
+    fn runs(&mut self, purpose: Purpose) -> &mut Runs {
+        match purpose {
+            Purpose::Snapshot => &mut self.snapshots.runs,
+            Purpose::Rewrite => &mut self.aof.rewrites,
+        }
+    }
+
+    /// Keeps the accounts of an attempt to start a child.
+    fn adopt(&mut self, purpose: Purpose, child: io::Result<Child>) -> io::Result<()> {
+        let runs = self.runs(purpose);
+        (runs.is_scheduled, runs.last_attempt) = (false, Some(Instant::now()));
+        let child = child.inspect_err(|error| {
+            runs.consecutive_failures += 1;
+            warn!("Can't start {}: {error}", purpose.description());
+        })?;
+        runs.started += 1;
+        log::info!("{} started by pid {}", purpose.description(), child.id());
+        (self.forks, self.last_fork_time) = (self.forks + 1, child.started.elapsed());
+        self.child = Some(child);
+        Ok(())
+    }
+
+    /// Ends the child, if it has that purpose. That does not count as a failure.
+    pub fn cancel(&mut self, purpose: Purpose) {
+        if let Some(child) = self.child.take_if(|child| child.purpose == purpose) {
+            let name = if purpose == Purpose::Rewrite { "AOF rewrite" } else { "RDB" };
+            warn!("Killing running {name} child: {}", child.id());
+        }
+    }
+
+    /// Writes what the turn has done to the append-only file. It fails only under `appendfsync
+    /// always`, when the turn's replies must not be sent.
+    #[inline]
+    pub fn before_sleep(
+        &mut self,
+        effects: &mut Effects,
+        config: &Config,
+        now: Instant,
+    ) -> io::Result<()> {
+        let may_sync = !(config.no_appendfsync_on_rewrite && self.child.is_some());
+        self.aof.append(effects, config, may_sync, now)
+    }
+}

@@ -56,6 +56,11 @@ impl Cron {
         self.visit_clients(cx, hz);
         cx.pubsub.cron();
         cx.migrate_targets.close_idle(now);
+        cx.keyspace.set_time(cx.clock.unix_ms());
+        if !cx.keyspace.is_loading() {
+            let (persistence, data) = cx.persisting();
+            persistence.cron(data);
+        }
         cx.stats.sample_rates(now);
         allocator::release_idle_pages();
     }

@@ -91,12 +91,28 @@ fn serve(config: Config, commands: CommandTable) -> Result<(), String> {
     };
     let mut server = init_server(config, commands, executable).map_err(log_failure)?;
     let pid_file = write_pid_file(&server.cx);
-    announce_ready(&server.cx);
-    let result = server.run_loop();
-    shut_down(&server.cx, pid_file.as_deref());
+    announce_start(&server.cx);
+    let result = load_and_serve(&mut server);
+    clean_up(&server.cx, pid_file.as_deref());
     // Freeing every client and subscription one by one would only delay the exit.
     std::mem::forget(server);
-    result.map_err(|error| log_failure(format!("Polling failed: {error}")))
+    result.map_err(log_failure)?;
+    warn!("Redis is now ready to exit, bye bye...");
+    Ok(())
+}
+
+fn load_and_serve(server: &mut Server) -> Result<(), String> {
+    server.cx.start_loading().map_err(|error| format!("Fatal error loading the DB: {error}"))?;
+    server.run_while_loading()?;
+    if server.cx.instance.is_stopping {
+        return Ok(());
+    }
+    server
+        .cx
+        .start_appending()
+        .map_err(|error| format!("Can't open the append-only file: {error}"))?;
+    announce_ready(&server.cx);
+    server.run_loop()
 }
 
 fn init_server(
@@ -112,6 +128,7 @@ fn init_server(
     }
     let no_poll = |error| format!("Failed creating the event loop: {error}");
     let poller = Poller::new().map_err(no_poll)?;
+    os::signals::count_interruptions().map_err(no_poll)?;
     let registry = poller.registry().map_err(no_poll)?;
     let mut listeners = Listeners::new(registry.clone());
     listen(&mut listeners, &config)?;
@@ -125,7 +142,6 @@ fn init_server(
         run_id: random_id(),
         replication_id: random_id(),
         started: clock.now(),
-        started_unix_s: clock.unix_time().as_secs(),
         executable,
         supervisor,
         startup_memory: 0,
@@ -133,7 +149,8 @@ fn init_server(
         largest_output: Default::default(),
         http_warning_minute: None,
         is_cron_paused: false,
-        shutdown_requested: false,
+        signalled_shutdown: None,
+        is_stopping: false,
     };
     let cx = Context {
         caller: Slot::default(),
@@ -141,6 +158,8 @@ fn init_server(
         execution: Default::default(),
         clients: Clients::new(registry),
         keyspace: Keyspace::new(&config),
+        persistence: Default::default(),
+        loading: None,
         monitors: Vec::new(),
         slow_log: Default::default(),
         pubsub: Default::default(),
@@ -206,7 +225,7 @@ fn write_pid_file(cx: &Context) -> Option<PathBuf> {
 }
 
 /// Test harnesses wait for the words of these lines.
-fn announce_ready(cx: &Context) {
+fn announce_start(cx: &Context) {
     let config = &cx.config;
     info!(
         "Herald {HERALD_VERSION} is starting, as Redis version={REDIS_VERSION}, PID: {}",
@@ -221,6 +240,9 @@ fn announce_ready(cx: &Context) {
     }
     info!("Running mode=standalone, port={}.", config.port);
     info!("Server initialized");
+}
+
+fn announce_ready(cx: &Context) {
     if cx.listeners.has_tcp() {
         info!("Ready to accept connections tcp");
     }
@@ -230,8 +252,7 @@ fn announce_ready(cx: &Context) {
     supervisor::report_ready(cx.instance.supervisor);
 }
 
-fn shut_down(cx: &Context, pid_file: Option<&Path>) {
-    warn!("User requested shutdown...");
+fn clean_up(cx: &Context, pid_file: Option<&Path>) {
     supervisor::report_stopping(cx.instance.supervisor);
     for (path, what) in [(pid_file, "pid file"), (cx.listeners.unix_path(), "unix socket file")] {
         let Some(path) = path else { continue };
@@ -240,5 +261,4 @@ fn shut_down(cx: &Context, pid_file: Option<&Path>) {
             warn!("Error removing the {what}: {error}");
         }
     }
-    warn!("Redis is now ready to exit, bye bye...");
 }

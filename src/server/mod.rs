@@ -13,8 +13,11 @@ pub use launch::run;
 use log::{debug, warn};
 
 use crate::client::{Handle, Lifecycle, Slot};
-use crate::commands::Context;
+use crate::commands::{Context, ShutdownOptions};
 use crate::net::{Event, Poller};
+
+/// How long the data is loaded for between two turns.
+const LOADING_SLICE: Duration = Duration::from_millis(10);
 
 struct Server {
     cx: Context,
@@ -39,22 +42,48 @@ impl Server {
         }
     }
 
-    /// Returns when a shutdown has been requested.
-    fn run_loop(&mut self) -> io::Result<()> {
-        while !self.cx.instance.shutdown_requested {
-            self.poll()?;
-            self.cx.clock.sync();
-            let woke = self.cx.clock.now();
-            self.acceptor.accept_clients(&mut self.cx);
-            self.serve_readers();
-            if self.cron.run(&mut self.cx) {
-                self.acceptor.retry();
-            }
-            self.before_sleep();
-            self.cx.stats.loop_cycles += 1;
-            self.cx.stats.loop_time += self.cx.clock.tick() - woke;
+    /// Serves until the data has loaded, or a shutdown.
+    fn run_while_loading(&mut self) -> Result<(), String> {
+        // A small file is loaded before the first client is answered.
+        self.load()?;
+        while self.cx.loading.is_some() && !self.cx.instance.is_stopping {
+            self.turn()?;
         }
         Ok(())
+    }
+
+    /// Serves until a shutdown.
+    fn run_loop(&mut self) -> Result<(), String> {
+        while !self.cx.instance.is_stopping {
+            self.turn()?;
+        }
+        Ok(())
+    }
+
+    fn turn(&mut self) -> Result<(), String> {
+        self.poll().map_err(|error| format!("Polling failed: {error}"))?;
+        self.cx.clock.sync();
+        let woke = self.cx.clock.now();
+        if !self.cx.instance.is_cron_paused
+            && let Some(options) = self.cx.instance.signalled_shutdown.take()
+        {
+            self.cx.shut_down(options);
+        }
+        self.acceptor.accept_clients(&mut self.cx);
+        self.serve_readers();
+        if !self.cx.instance.is_stopping && self.cron.run(&mut self.cx) {
+            self.acceptor.retry();
+        }
+        self.before_sleep()?;
+        self.cx.stats.loop_cycles += 1;
+        self.cx.stats.loop_time += self.cx.clock.tick() - woke;
+        self.load()
+    }
+
+    fn load(&mut self) -> Result<(), String> {
+        self.cx
+            .continue_loading(LOADING_SLICE)
+            .map_err(|error| format!("Fatal error loading the DB: {error}"))
     }
 
     /// Only notes what is ready. No client is added or freed before all events have been read, so
@@ -79,7 +108,10 @@ impl Server {
     }
 
     fn sleep_time(&self, now: Instant) -> Duration {
-        if self.cx.clients.has_scheduled_work() || self.acceptor.has_work() {
+        if self.cx.clients.has_scheduled_work()
+            || self.acceptor.has_work()
+            || self.cx.loading.is_some()
+        {
             return Duration::ZERO;
         }
         let timeout = self.cx.keyspace.blocked.next_deadline().map(|(deadline, _)| deadline - now);
@@ -96,10 +128,17 @@ impl Server {
         }
     }
 
-    /// Writes last, so that everything that a turn produced for a client leaves in one system call.
-    fn before_sleep(&mut self) {
-        self.cx.serve_blocked_clients();
-        self.cx.time_out_blocked_clients();
+    /// Writes last, so that everything that a turn produced for a client leaves in one system call,
+    /// and only after the append-only file has it.
+    fn before_sleep(&mut self) -> Result<(), String> {
+        let cx = &mut self.cx;
+        if !cx.instance.is_stopping && !cx.keyspace.is_loading() {
+            cx.serve_blocked_clients();
+        }
+        cx.time_out_blocked_clients();
+        cx.persistence.before_sleep(&mut cx.keyspace.effects, &cx.config, cx.clock.now()).map_err(|error| {
+            format!("Can't recover from AOF write error when the AOF fsync policy is 'always': {error}. Exiting...")
+        })?;
         self.cx.stats.note_memory();
         self.cx.clients.take_write_queue(&mut self.batch);
         for handle in self.batch.drain(..) {
@@ -108,17 +147,18 @@ impl Server {
             }
         }
         self.cx.clients.finish_writes();
+        Ok(())
     }
 }
 
 fn handle_signal(cx: &mut Context, signal: libc::c_int) {
-    let name = match signal {
-        libc::SIGTERM => "SIGTERM",
-        libc::SIGINT => "SIGINT",
+    let (name, options) = match signal {
+        libc::SIGTERM => ("SIGTERM", &cx.config.shutdown_on_sigterm),
+        libc::SIGINT => ("SIGINT", &cx.config.shutdown_on_sigint),
         _ => return,
     };
     warn!("Received {name} scheduling shutdown...");
-    cx.instance.shutdown_requested = true;
+    cx.instance.signalled_shutdown = Some(ShutdownOptions::of_directive(options));
 }
 
 fn write_to_client(cx: &mut Context, slot: Slot) {

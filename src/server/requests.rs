@@ -140,9 +140,7 @@ fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> u
 #[inline]
 fn can_execute(cx: &Context) -> bool {
     let client = &cx.clients[cx.caller];
-    client.lifecycle == Lifecycle::Open
-        && client.blocked.is_none()
-        && !cx.instance.shutdown_requested
+    client.lifecycle == Lifecycle::Open && client.blocked.is_none() && !cx.instance.is_stopping
 }
 
 /// Prefetches the keys of the requests that follow `current`, if that is likely to pay. Returns how

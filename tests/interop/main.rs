@@ -11,3 +11,4 @@ mod random_commands;
 mod random_pubsub;
 mod tool;
 mod tools;
+mod files;

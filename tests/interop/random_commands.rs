@@ -1,7 +1,7 @@
 //! The same random commands, to Herald and to Redis: replies, notifications and data must agree.
 
 use crate::grammar::random_command;
-use crate::support::{Client, Launch, Request, Server, Value, seeded_rng};
+use crate::support::{Client, EffectsReader, Launch, Request, Server, Value, seeded_rng};
 
 const STEPS: usize = 20_000;
 const STEPS_PER_DIGEST: usize = 50;
@@ -66,10 +66,6 @@ impl Subject {
         }
         (reply, heard)
     }
-
-    fn digest(&self) -> Value {
-        self.server.client().call("DEBUG DIGEST")
-    }
 }
 
 fn sort_unspecified(name: &str, reply: &mut Value) {
@@ -93,11 +89,10 @@ fn consumer_creation(command: &[String]) -> Option<Vec<String>> {
 
 fn compare(seed: u64, protocol: u8, flags: &str) {
     let (mut rng, flags) = (seeded_rng(seed), format!("{FLAGS} {flags}"));
-    let mut herald = Subject::new(Launch::herald(&flags), protocol);
+    let mut herald = Subject::new(Launch::herald(&format!("{flags} --appendonly yes")), protocol);
     let mut redis = Subject::new(Launch::redis(&flags), protocol);
     let replica = Launch::redis(&flags).start();
-    let (mut tap, mut link) = (herald.server.client(), replica.client());
-    tap.call("DEBUG EFFECTS");
+    let (mut effects, mut link) = (EffectsReader::of(&herald.server), replica.client());
     let mut notifications = 0;
     for step in 1..=STEPS {
         let command = random_command(&mut rng);
@@ -107,13 +102,15 @@ fn compare(seed: u64, protocol: u8, flags: &str) {
             notifications += got.1.len();
         }
         if step % STEPS_PER_DIGEST == 0 {
-            assert_eq!(herald.digest(), redis.digest(), "step {step}");
-            link.send_raw(tap.call("DEBUG EFFECTS").bytes());
+            assert_eq!(herald.server.digest(), redis.server.digest(), "step {step}");
+            link.send_raw(effects.take());
             link.send("ECHO replayed");
             while link.read() != Value::Bulk(b"replayed".into()) {}
-            assert_eq!(link.call("DEBUG DIGEST"), redis.digest(), "the effects up to step {step}");
+            assert_eq!(replica.digest(), redis.server.digest(), "the effects up to step {step}");
         }
     }
+    let restarted = herald.server.restart(&format!("{flags} --appendonly yes"));
+    assert_eq!(restarted.digest(), redis.server.digest(), "after replaying the append-only file");
     assert!(notifications > STEPS / 2, "only {notifications} notifications were compared");
 }
 

@@ -36,3 +36,6 @@ mod streams;
 mod strings;
 mod subscriptions;
 mod transactions;
+mod snapshots;
+mod append_only;
+mod crashes;

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::{env, iter};
 
+use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::server::OUTPUT_FILE;
@@ -20,7 +21,7 @@ pub struct Launch {
     variables: Vec<(String, OsString)>,
     stdin: Stdio,
     port: Port,
-    dir: TempDir,
+    dir: Arc<TempDir>,
 }
 
 impl Launch {
@@ -51,15 +52,25 @@ impl Launch {
             variables: Vec::new(),
             stdin: Stdio::null(),
             port: Port::reserve(),
-            dir: TempDir::with_prefix("herald-test-").unwrap(),
+            dir: TempDir::with_prefix("herald-test-").unwrap().into(),
         }
     }
 
-    pub fn file(self, name: &str, text: &str) -> Self {
+    /// Kills `server`, and runs in its directory.
+    pub fn after(self, server: Server) -> Self {
+        Self { dir: server.into_dir(), ..self }
+    }
+
+    pub fn bytes(self, name: &str, bytes: &[u8]) -> Self {
         let path = self.path(name);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
-        fs::write(path, self.expand(text)).unwrap();
+        fs::write(path, bytes).unwrap();
         self
+    }
+
+    pub fn file(self, name: &str, text: &str) -> Self {
+        let text = self.expand(text);
+        self.bytes(name, text.as_bytes())
     }
 
     pub fn stdin(self, text: &str) -> Self {
@@ -118,7 +129,7 @@ impl Launch {
         let child = Command::new(programs.next().unwrap())
             .args(programs)
             .args(arguments)
-            .current_dir(&self.dir)
+            .current_dir(self.dir.path())
             .env_remove("NOTIFY_SOCKET")
             .envs(self.variables)
             .stdin(self.stdin)

@@ -31,7 +31,7 @@ mod wait;
 pub use client::Client;
 pub use fields::Fields;
 pub use launch::{Launch, require_tool};
-pub use observer::Observed;
+pub use observer::{EffectsReader, Observed};
 pub use port::Port;
 pub use request::{Request, words};
 pub use seed::{random_bytes, seeded_rng};
@@ -47,3 +47,4 @@ pub fn assert_contains(text: &str, part: &str) {
 pub const WRONG_TYPE: &str = "-WRONGTYPE Operation against a key holding the wrong kind of value";
 pub const NOT_AN_INTEGER: &str = "-ERR value is not an integer or out of range";
 pub const SYNTAX_ERROR: &str = "-ERR syntax error";
+pub const DEBUG: &str = "--enable-debug-command yes";

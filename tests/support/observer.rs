@@ -1,26 +1,43 @@
 //! A server whose notifications and propagated writes a test can check.
 
+use std::fs::File;
+use std::io::Read;
 use std::ops::{Deref, DerefMut};
 
 use super::{Client, Server, Value};
+
+/// Reads what a server propagates from its append-only file, which has a write before its reply.
+pub struct EffectsReader(File);
+
+impl EffectsReader {
+    pub fn of(server: &Server) -> Self {
+        Self(File::open(server.path("appendonlydir/appendonly.aof.1.incr.aof")).unwrap())
+    }
+
+    /// What has been appended since the last call.
+    pub fn take(&mut self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        self.0.read_to_end(&mut bytes).unwrap();
+        bytes
+    }
+}
 
 /// It dereferences to the client that acts.
 pub struct Observed {
     actor: Client,
     listener: Client,
-    tap: Client,
+    effects: EffectsReader,
     pub server: Server,
 }
 
 impl Observed {
     /// Keys expire only when they are looked up.
     pub fn start() -> Self {
-        let server = Server::with("--enable-debug-command yes --notify-keyspace-events EA");
-        let [actor, mut listener, mut tap] = server.clients();
+        let server = Server::with("--enable-debug-command yes --notify-keyspace-events EA --appendonly yes");
+        let [mut actor, mut listener] = server.clients();
         listener.call("PSUBSCRIBE __keyevent@*");
-        tap.ok("DEBUG SET-ACTIVE-EXPIRE 0");
-        tap.call("DEBUG EFFECTS");
-        Self { actor, listener, tap, server }
+        actor.ok("DEBUG SET-ACTIVE-EXPIRE 0");
+        Self { actor, listener, effects: EffectsReader::of(&server), server }
     }
 
     /// The events since the last call, as `event key, event key`.
@@ -36,8 +53,7 @@ impl Observed {
 
     /// The commands propagated since the last call, without `SELECT 0`, as `SET a 1, DEL a`.
     pub fn effects(&mut self) -> String {
-        let stream = self.tap.call("DEBUG EFFECTS");
-        let mut bytes = stream.bytes();
+        let mut bytes = &self.effects.take()[..];
         let commands = std::iter::from_fn(|| Value::read(&mut bytes, &mut Vec::new()).ok());
         let line =
             |command: Value| command.items().iter().map(Value::text).collect::<Vec<_>>().join(" ");

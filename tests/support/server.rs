@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::Child;
 use std::{array, fs, thread};
 
+use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::{Client, Launch, Port, assert_contains, os, wait_for, wait_until};
@@ -14,11 +15,11 @@ pub(super) const OUTPUT_FILE: &str = "output.log";
 pub struct Server {
     child: Child,
     pub port: Port,
-    dir: TempDir,
+    dir: Arc<TempDir>,
 }
 
 impl Server {
-    pub(super) fn new(child: Child, port: Port, dir: TempDir) -> Self {
+    pub(super) fn new(child: Child, port: Port, dir: Arc<TempDir>) -> Self {
         Self { child, port, dir }
     }
 
@@ -51,8 +52,42 @@ impl Server {
         array::from_fn(|_| self.client())
     }
 
+    pub(super) fn into_dir(self) -> Arc<TempDir> {
+        Arc::clone(&self.dir)
+    }
+
+    /// Kills the process, and starts Herald again in its directory.
+    #[track_caller]
+    pub fn restart(self, flags: &str) -> Self {
+        Launch::herald(flags).after(self).start()
+    }
+
+    /// The fingerprint of all data. It needs `enable-debug-command`.
+    pub fn digest(&self) -> String {
+        let digest = self.client().call("DEBUG DIGEST").text();
+        assert_eq!(digest.len(), 40, "{digest}");
+        digest
+    }
+
+    /// Waits until no save or rewrite is running or scheduled.
+    #[track_caller]
+    pub fn wait_for_background_work(&self) {
+        let fields = ["rdb_bgsave_in_progress", "aof_rewrite_in_progress", "aof_rewrite_scheduled"];
+        let mut client = self.client();
+        wait_until(|| {
+            let info = client.info();
+            fields.iter().all(|field| info.number(field) == 0)
+        });
+    }
+
     pub fn pid(&self) -> u32 {
         self.child.id()
+    }
+
+    /// The process that it forked last.
+    pub fn last_child(&self) -> u32 {
+        let log = self.log();
+        log.rsplit("started by pid ").next().unwrap().lines().next().unwrap().parse().unwrap()
     }
 
     /// A path in the server's working directory.

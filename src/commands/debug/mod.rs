@@ -3,6 +3,7 @@
 
 mod digest;
 mod protocol;
+mod reload;
 
 use std::time::Duration;
 
@@ -46,7 +47,20 @@ const SUBCOMMANDS: &[Command] = &[
         "[key...]",
         "Gives the fingerprints of values.",
     ),
-    row("effects", 2, effects_command, "", "Gives the writes propagated since the last call."),
+    row(
+        "loadaof",
+        2,
+        reload::loadaof_command,
+        "",
+        "Replaces the data with that of the append-only file.",
+    ),
+    row(
+        "reload",
+        -2,
+        reload::reload_command,
+        "[NOSAVE]",
+        "Saves a snapshot, and replaces the data with it.",
+    ),
     row("error", 3, error_command, "text", "Answers with that error."),
     row("log", 3, log_command, "message", "Writes to the log."),
     row("object", 3, object_command, "key", "Shows how a key is stored."),
@@ -104,13 +118,6 @@ fn help_command(cx: &mut Context, _: &mut Args) -> CommandResult {
 
 fn no_effect(cx: &mut Context, _: &mut Args) -> CommandResult {
     cx.reply.ok();
-    Ok(())
-}
-
-/// DEBUG EFFECTS
-fn effects_command(cx: &mut Context, _: &mut Args) -> CommandResult {
-    cx.reply.bulk(cx.keyspace.effects.take());
-    cx.keyspace.effects.start();
     Ok(())
 }
 

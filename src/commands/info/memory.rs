@@ -53,7 +53,8 @@ pub fn memory(cx: &Context, fields: &mut Fields) {
          mem_clients_slaves",
     );
     fields.add("mem_clients_normal", clients);
-    fields.add_zeros("mem_cluster_links mem_aof_buffer");
+    fields.add_zeros("mem_cluster_links");
+    fields.add("mem_aof_buffer", cx.keyspace.effects.memory_usage());
     fields.add("mem_allocator", allocator::name());
     fields.add_zeros("active_defrag_running");
     fields.add("lazyfree_pending_objects", cx.keyspace.lazy_free.pending());

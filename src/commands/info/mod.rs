@@ -2,6 +2,7 @@
 //! does not have or do gives the value that says so.
 
 mod memory;
+mod persistence;
 mod sections;
 mod stats;
 
@@ -29,7 +30,7 @@ const SECTIONS: &[Section] = &[
     Section { title: "Server", by_default: true, write: sections::server },
     Section { title: "Clients", by_default: true, write: sections::clients },
     Section { title: "Memory", by_default: true, write: memory::memory },
-    Section { title: "Persistence", by_default: true, write: sections::persistence },
+    Section { title: "Persistence", by_default: true, write: persistence::persistence },
     Section { title: "Stats", by_default: true, write: stats::stats },
     Section { title: "Replication", by_default: true, write: sections::replication },
     Section { title: "CPU", by_default: true, write: sections::cpu },

@@ -62,29 +62,6 @@ pub fn clients(cx: &Context, fields: &mut Fields) {
     fields.add("total_blocking_keys_on_nokey", on_any_change);
 }
 
-pub fn persistence(cx: &Context, fields: &mut Fields) {
-    fields
-        .add_zeros("loading async_loading current_cow_peak current_cow_size current_cow_size_age");
-    fields.add("current_fork_perc", "0.00");
-    fields.add_zeros("current_save_keys_processed current_save_keys_total");
-    fields.add("rdb_changes_since_last_save", cx.keyspace.changes());
-    fields.add_zeros("rdb_bgsave_in_progress");
-    fields.add("rdb_last_save_time", cx.instance.started_unix_s);
-    fields.add("rdb_last_bgsave_status", "ok");
-    fields.add("rdb_last_bgsave_time_sec", -1);
-    fields.add("rdb_current_bgsave_time_sec", -1);
-    fields.add_zeros(
-        "rdb_saves rdb_last_cow_size rdb_last_load_keys_expired rdb_last_load_keys_loaded \
-         aof_enabled aof_rewrite_in_progress aof_rewrite_scheduled",
-    );
-    fields.add("aof_last_rewrite_time_sec", -1);
-    fields.add("aof_current_rewrite_time_sec", -1);
-    fields.add("aof_last_bgrewrite_status", "ok");
-    fields.add_zeros("aof_rewrites aof_rewrites_consecutive_failures");
-    fields.add("aof_last_write_status", "ok");
-    fields.add_zeros("aof_last_cow_size module_fork_in_progress module_fork_last_cow_size");
-}
-
 pub fn replication(cx: &Context, fields: &mut Fields) {
     fields.add("role", "master");
     fields.add_zeros("connected_slaves");

@@ -33,7 +33,8 @@ pub fn stats(cx: &Context, fields: &mut Fields) {
     fields.add("pubsub_channels", cx.pubsub.topics(Kind::Channel).len());
     fields.add("pubsub_patterns", cx.pubsub.topics(Kind::Pattern).len());
     fields.add("pubsubshard_channels", cx.pubsub.topics(Kind::Shard).len());
-    fields.add_zeros("latest_fork_usec total_forks");
+    fields.add("latest_fork_usec", cx.persistence.last_fork_time.as_micros());
+    fields.add("total_forks", cx.persistence.forks);
     fields.add("migrate_cached_sockets", cx.migrate_targets.len());
     fields.add_zeros(
         "slave_expires_tracked_keys \

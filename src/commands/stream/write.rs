@@ -44,16 +44,18 @@ impl TrimOptions {
         Ok(true)
     }
 
-    fn finish(&self, config: &Config) -> CommandResult<Option<Trim>> {
+    fn finish(&self, cx: &Context) -> CommandResult<Option<Trim>> {
         match (self.threshold, self.limit) {
             (None, Some(1..)) => Err(Error::new(
                 "syntax error, LIMIT cannot be used without specifying a trimming strategy",
             )),
             (Some(threshold), limit) if self.is_rough => {
-                let limit = limit.map_or_else(|| default_limit(config), parse::unlimited_if_zero);
+                let limit = limit.map_or_else(|| default_limit(&cx.config), parse::unlimited_if_zero);
                 Ok(Some(Trim::Roughly { threshold, limit }))
             }
             (threshold, None) => Ok(threshold.map(Trim::Exactly)),
+            // Redis propagates `~` as `=`, and leaves the limit in.
+            (threshold, _) if cx.is_replay() => Ok(threshold.map(Trim::Exactly)),
             _ => Err(Error::new("syntax error, LIMIT cannot be used without the special ~ option")),
         }
     }
@@ -97,7 +99,7 @@ pub fn xadd_command(cx: &mut Context, args: &mut Args) -> CommandResult {
             new_id = Some(NewId::parse(keyword.as_sent).ok_or(parse::INVALID_ID)?);
         }
     }
-    let trim = options.finish(&cx.config)?;
+    let trim = options.finish(cx)?;
     let (strings, fields) = (args.rest(), args.pairs()?);
     let new_id = new_id.filter(|_| !strings.is_empty()).ok_or(Error::Arity)?;
     if new_id == NewId::Exactly(Id::ZERO) {
@@ -151,7 +153,7 @@ pub fn xtrim_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     if options.threshold.is_none() && options.limit == Some(0) {
         return Err(Error::new("syntax error, XTRIM must be called with a trimming strategy"));
     }
-    let trim = options.finish(&cx.config)?.ok_or(Error::Syntax)?;
+    let trim = options.finish(cx)?.ok_or(Error::Syntax)?;
     let Some(stream) = cx.keyspace.write::<Stream>(key)? else {
         cx.reply.count(0);
         return Ok(());

@@ -7,7 +7,7 @@ use crate::text::number::parse_integer;
 
 /// Fails if a string of `len` bytes would be longer than a client could send.
 pub fn check_string_len(cx: &Context, len: usize) -> CommandResult {
-    if len > cx.config.proto_max_bulk_len {
+    if len > cx.max_string_len() {
         return Err(Error::new("string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
     Ok(())

@@ -35,19 +35,20 @@ bitflags! {
         const ASKING = 1 << 11;
         const FAST = 1 << 12;
         const NO_AUTH = 1 << 13;
-        const NO_MULTI = 1 << 14;
-        const MOVABLEKEYS = 1 << 15;
-        const ALLOW_BUSY = 1 << 16;
+        const NO_ASYNC_LOADING = 1 << 14;
+        const NO_MULTI = 1 << 15;
+        const MOVABLEKEYS = 1 << 16;
+        const ALLOW_BUSY = 1 << 17;
         /// A RESP2 subscriber may call it.
-        const WHILE_SUBSCRIBED = 1 << 17;
+        const WHILE_SUBSCRIBED = 1 << 18;
         /// It answers with pushes.
-        const PUSHES_REPLY = 1 << 18;
+        const PUSHES_REPLY = 1 << 19;
         /// It runs at once even after `MULTI`.
-        const NOT_QUEUED = 1 << 19;
+        const NOT_QUEUED = 1 << 20;
         /// It is refused unless `enable-debug-command` allows it.
-        const PROTECTED = 1 << 20;
+        const PROTECTED = 1 << 21;
         /// It is no write, but replicas must hear of it.
-        const MAY_REPLICATE = 1 << 21;
+        const MAY_REPLICATE = 1 << 22;
     }
 
     /// The ACL categories, in Redis's order.

@@ -54,6 +54,20 @@ impl Row {
         self.name.rsplit('|').next().unwrap_or_default()
     }
 
+    /// The name of its command, which for a subcommand is the container.
+    pub fn command_name(&self) -> &'static str {
+        self.name.split('|').next().unwrap_or_default()
+    }
+
+    /// Itself, or the subcommand that `request` calls.
+    #[inline]
+    fn resolve(&self, request: Request) -> Option<&Self> {
+        match request.get(1) {
+            Some(subcommand) if !self.subcommands.is_empty() => self.subcommand(subcommand),
+            _ => Some(self),
+        }
+    }
+
     fn subcommand(&self, name: &[u8]) -> Option<&Self> {
         self.subcommands.iter().find(|row| row.own_name().as_bytes().eq_ignore_ascii_case(name))
     }
@@ -62,6 +76,8 @@ impl Row {
 pub struct CommandTable {
     /// The keys are in lower case. They differ from the rows' names after `rename-command`.
     by_name: HashMap<Box<[u8]>, &'static Row>,
+    /// The commands that `rename-command` has moved or removed, by their own names.
+    renamed: HashMap<Box<[u8]>, &'static Row>,
     longest_name: usize,
     /// The last name that was found, as it was sent. Pipelines repeat a command.
     recent: (Vec<u8>, Option<&'static Row>),
@@ -69,8 +85,12 @@ pub struct CommandTable {
 
 impl CommandTable {
     pub(super) fn new(families: &[Family]) -> Self {
-        let mut table =
-            Self { by_name: HashMap::new(), longest_name: 0, recent: (Vec::new(), None) };
+        let mut table = Self {
+            by_name: HashMap::new(),
+            renamed: HashMap::new(),
+            longest_name: 0,
+            recent: (Vec::new(), None),
+        };
         let mut next_id = 0;
         for family in families {
             for &command in family.commands {
@@ -91,6 +111,7 @@ impl CommandTable {
     pub fn rename(&mut self, from: &[u8], to: &[u8]) -> Result<(), &'static str> {
         let row = self.by_name.remove(&from.to_ascii_lowercase()[..]);
         let row = row.ok_or("No such command in rename-command")?;
+        self.renamed.insert(row.name.as_bytes().into(), row);
         if to.is_empty() { Ok(()) } else { self.add(to, row) }
     }
 
@@ -122,6 +143,21 @@ impl CommandTable {
         }
     }
 
+    pub fn has_renames(&self) -> bool {
+        !self.renamed.is_empty()
+    }
+
+    /// The command that a request from a file calls. Herald stores commands under their own names,
+    /// and Redis under those that they were called by.
+    pub fn lookup_stored(&mut self, request: Request) -> Option<&'static Row> {
+        if self.has_renames()
+            && let Some(row) = self.renamed.get(&request.get(0)?.to_ascii_lowercase()[..])
+        {
+            return row.resolve(request);
+        }
+        self.lookup(request)
+    }
+
     /// The command or subcommand that `request` calls.
     #[inline]
     pub fn lookup(&mut self, request: Request) -> Option<&'static Row> {
@@ -130,10 +166,6 @@ impl CommandTable {
             self.recent.1 = Some(self.find(name)?);
             name.clone_into(&mut self.recent.0);
         }
-        let row = self.recent.1?;
-        match request.get(1) {
-            Some(subcommand) if !row.subcommands.is_empty() => row.subcommand(subcommand),
-            _ => Some(row),
-        }
+        self.recent.1?.resolve(request)
     }
 }

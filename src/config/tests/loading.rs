@@ -116,7 +116,6 @@ fn a_problem_shows_no_password_and_no_control_character() {
 fn what_would_lose_data_or_security_is_refused() {
     let lines = [
         "loadmodule /a.so",
-        "appendonly yes",
         "tls-port 6380",
         "aclfile users.acl",
         "user default off",

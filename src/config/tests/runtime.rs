@@ -109,7 +109,7 @@ fn protected_directives_need_permission() {
 
 #[test]
 fn set_refuses_what_start_up_refuses() {
-    for pair in [("appendonly", "yes"), ("tls-port", "1"), ("min-slaves-to-write", "1")] {
+    for pair in [("tls-port", "1"), ("min-slaves-to-write", "1")] {
         assert!(set(&Config::default(), &[pair]).err().unwrap().contains("- Herald does not"));
     }
 }

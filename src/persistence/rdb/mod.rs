@@ -15,7 +15,6 @@ pub mod payload;
 mod read;
 mod write;
 
-pub use error::Error;
 pub use format::has_magic;
 pub use read::{Reader, Record, Settings};
 pub use write::{Options, Writer};

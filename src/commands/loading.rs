@@ -1,0 +1,153 @@
+//! Puts what a [`Loader`] reads into the keyspace: keys as they are, commands through the call path.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use log::{info, warn};
+
+use super::call::run_handler;
+use super::prelude::*;
+use crate::client::Slot;
+use crate::keyspace::{Entry, Usage};
+use crate::persistence::{LoadStats, Loaded, Loader};
+use crate::resp::Request;
+
+const STEPS_PER_CLOCK_READ: usize = 64;
+
+/// A load under way.
+pub struct Loading {
+    pub loader: Loader,
+    /// The internal client whose commands those of the append-only file are.
+    replayer: Slot,
+}
+
+impl Context {
+    /// Starts loading what is on disk, if anything is.
+    pub fn start_loading(&mut self) -> io::Result<()> {
+        let files = if self.config.appendonly {
+            self.persistence.aof.files(&self.config)?
+        } else {
+            Vec::new()
+        };
+        let loader = match Loader::of_aof(files, &self.config)? {
+            None => Loader::of_snapshot(&self.config)?,
+            aof => aof,
+        };
+        let Some(loader) = loader else { return Ok(()) };
+        if self.config.appendonly && !loader.is_aof {
+            warn!("There is no append only file yet, so it will be made from the snapshot.");
+        }
+        self.load_from(loader)
+    }
+
+    /// Opens the append-only file at the end of start-up, if there is to be one.
+    pub fn start_appending(&mut self) -> io::Result<()> {
+        self.keyspace.set_time(self.clock.unix_ms());
+        let (persistence, data) = self.persisting();
+        match (data.config.appendonly, persistence.aof.was_looked_for()) {
+            (false, _) => Ok(()),
+            (true, true) => persistence.aof.resume(data),
+            // It was switched on during the load, so any files that it has are not this data.
+            (true, false) => persistence.enable_aof(data, true),
+        }
+    }
+
+    pub(super) fn load_from(&mut self, loader: Loader) -> io::Result<()> {
+        let replayer = self.clients.add_internal(self.clock.now())?;
+        self.loading = Some(Loading { loader, replayer });
+        self.persistence.last_load = LoadStats::default();
+        self.keyspace.set_loading(true);
+        Ok(())
+    }
+
+    /// Loads for about `budget`. After an error the data is incomplete, and must never be saved.
+    pub fn continue_loading(&mut self, budget: Duration) -> Result<(), String> {
+        let Some(mut loading) = self.loading.take() else { return Ok(()) };
+        let (started, is_aof) = (Instant::now(), loading.loader.is_aof);
+        let mut result = Ok(true);
+        self.keyspace.set_time(self.clock.unix_ms());
+        self.as_client(loading.replayer, |cx| {
+            cx.execution.is_nested = true;
+            while result == Ok(true) && started.elapsed() < budget {
+                for _ in 0..STEPS_PER_CLOCK_READ {
+                    result = loading.loader.step(|loaded| cx.take_loaded(loaded, is_aof));
+                    if result != Ok(true) {
+                        break;
+                    }
+                }
+            }
+        });
+        if result == Ok(false) {
+            self.finish_loading(loading);
+        } else {
+            self.loading = Some(loading);
+        }
+        result.map(drop)
+    }
+
+    fn finish_loading(&mut self, loading: Loading) {
+        self.free_client(loading.replayer);
+        self.keyspace.set_loading(false);
+        self.persistence.snapshots.saved_changes = self.keyspace.changes();
+        let LoadStats { keys_loaded, keys_expired } = self.persistence.last_load;
+        info!("Done loading RDB, keys loaded: {keys_loaded}, keys expired: {keys_expired}.");
+    }
+
+    fn take_loaded(&mut self, loaded: Loaded, is_aof: bool) -> Result<(), String> {
+        match loaded {
+            Loaded::Key { db, entry, usage } => return self.load_key(db, entry, usage, is_aof),
+            Loaded::Library(_) => {
+                return Err("it holds a function library, and Herald has no functions".into());
+            }
+            Loaded::Command(request) => return self.replay(request),
+            Loaded::NewFile => self.select(0),
+        }
+        Ok(())
+    }
+
+    fn load_key(
+        &mut self,
+        db: usize,
+        entry: Entry,
+        usage: Option<Usage>,
+        is_aof: bool,
+    ) -> Result<(), String> {
+        if db >= self.config.databases {
+            return Err(format!(
+                "it has keys in database {db}, but 'databases' is {}",
+                self.config.databases
+            ));
+        }
+        // The commands after a base may still renew a key, or depend on it.
+        if !is_aof && entry.is_expired(self.keyspace.now_ms()) {
+            self.persistence.last_load.keys_expired += 1;
+            return Ok(());
+        }
+        self.keyspace.select(db);
+        self.persistence.last_load.keys_loaded += 1;
+        self.keyspace
+            .load(entry, usage)
+            .map_err(|entry| format!("it has the key '{}' twice", entry.key().escape_ascii()))
+    }
+
+    /// Only commands that succeeded are appended, so one that fails now means that data is missing.
+    fn replay(&mut self, request: Request) -> Result<(), String> {
+        let name = request.get(0).unwrap_or_default();
+        let name = name[..name.len().min(64)].escape_ascii();
+        let row = self
+            .commands
+            .lookup_stored(request)
+            .filter(|row| row.has(Flag::WRITE | Flag::MAY_REPLICATE) || row.name == "select");
+        let row =
+            row.ok_or_else(|| format!("Unknown command '{name}' reading the append only file"))?;
+        let result = if row.accepts_count(request.len()) {
+            run_handler(self, row, request)
+        } else {
+            Err(Error::Arity)
+        };
+        self.reply.truncate(0);
+        result.map_err(|error| {
+            format!("'{name}' failed with '{}'", error.into_text(row.name).escape_ascii())
+        })
+    }
+}

@@ -1,0 +1,131 @@
+//! Commands that save the data.
+
+use std::time::UNIX_EPOCH;
+
+use super::prelude::*;
+use crate::persistence::{Dataset, Persistence, Purpose};
+
+const fn row(name: &'static str, arity: i32, handler: Handler) -> Command {
+    Command::new(name, arity, handler).flags(&[Flag::ADMIN, Flag::NOSCRIPT, Flag::NO_ASYNC_LOADING])
+}
+
+pub const FAMILY: Family = Family { group: "server", commands: COMMANDS };
+
+const COMMANDS: &[Command] = &[
+    row("save", 1, save_command).flags(&[Flag::NO_MULTI]).docs(
+        "1.0.0",
+        "",
+        "Writes a snapshot, while all clients wait.",
+    ),
+    row("bgsave", -1, bgsave_command).docs(
+        "1.0.0",
+        "[SCHEDULE]",
+        "Writes a snapshot in the background.",
+    ),
+    row("bgrewriteaof", 1, bgrewriteaof_command).docs(
+        "1.0.0",
+        "",
+        "Shortens the append-only file in the background.",
+    ),
+    Command::new("lastsave", 1, lastsave_command)
+        .flags(&[Flag::ANY_TIME])
+        .fast()
+        .category(Category::ADMIN)
+        .category(Category::DANGEROUS)
+        .tips(VARIES)
+        .docs("1.0.0", "", "Gives the time of the last snapshot."),
+];
+
+impl Context {
+    /// The persistence subsystem, and what it saves.
+    pub fn persisting(&mut self) -> (&mut Persistence, Dataset<'_>) {
+        (&mut self.persistence, Dataset { keyspace: &mut self.keyspace, config: &self.config })
+    }
+
+    /// Inside a transaction, a child would save half of it.
+    pub(super) fn may_fork(&self) -> bool {
+        self.persistence.child.is_none() && !self.execution.is_nested
+    }
+
+    pub(super) fn save(&mut self) -> CommandResult {
+        let (persistence, data) = self.persisting();
+        persistence
+            .save(data, || false)
+            .map_err(|error| Error::new(format!("Error saving the DB: {error}")))
+    }
+
+    /// After `FLUSHALL`, the old data must not come back from a snapshot.
+    pub(super) fn forget_snapshot(&mut self) {
+        self.persistence.cancel(Purpose::Snapshot);
+        if self.config.save.is_empty() || self.keyspace.is_loading() {
+            return;
+        }
+        if self.execution.is_nested || self.save().is_err() {
+            self.persistence.snapshots.runs.is_scheduled = true;
+        }
+    }
+}
+
+fn check_no_background_save(cx: &Context) -> CommandResult {
+    if cx.persistence.is_running(Purpose::Snapshot) {
+        return Err(Error::new("Background save already in progress"));
+    }
+    Ok(())
+}
+
+/// SAVE
+fn save_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    check_no_background_save(cx)?;
+    cx.persistence.snapshots.runs.started += 1;
+    cx.save()?;
+    cx.reply.ok();
+    Ok(())
+}
+
+/// BGSAVE [SCHEDULE]
+fn bgsave_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let may_wait = args.take_word("SCHEDULE") || cx.execution.is_nested;
+    args.finish()?;
+    check_no_background_save(cx)?;
+    if cx.may_fork() {
+        let (persistence, data) = cx.persisting();
+        let started = persistence.start_background_save(data);
+        started.map_err(|error| Error::new(format!("Can't save in background: {error}")))?;
+        cx.reply.status("Background saving started");
+    } else if may_wait {
+        cx.persistence.snapshots.runs.is_scheduled = true;
+        cx.reply.status("Background saving scheduled");
+    } else {
+        return Err(Error::new(
+            "Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE SCHEDULE in \
+             order to schedule a BGSAVE whenever possible.",
+        ));
+    }
+    Ok(())
+}
+
+/// BGREWRITEAOF
+fn bgrewriteaof_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    if cx.persistence.is_running(Purpose::Rewrite) {
+        return Err(Error::new("Background append only file rewriting already in progress"));
+    }
+    if cx.may_fork() {
+        let (persistence, data) = cx.persisting();
+        persistence.start_rewrite(data).map_err(|_| {
+            Error::new("Can't execute an AOF background rewriting. Please check the server logs for more information.")
+        })?;
+        cx.reply.status("Background append only file rewriting started");
+    } else {
+        let rewrites = &mut cx.persistence.aof.rewrites;
+        (rewrites.is_scheduled, rewrites.consecutive_failures) = (true, 0);
+        cx.reply.status("Background append only file rewriting scheduled");
+    }
+    Ok(())
+}
+
+/// LASTSAVE
+fn lastsave_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    let time = cx.persistence.snapshots.last_saved.duration_since(UNIX_EPOCH).unwrap_or_default();
+    cx.reply.count(time.as_secs() as usize);
+    Ok(())
+}

@@ -1,0 +1,117 @@
+//! A forked child, which works on a copy-on-write image of the process.
+
+use std::io;
+use std::ops::Deref;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicU64;
+
+use super::check;
+
+/// Dropping it kills the child, unless that has ended.
+pub struct Forked {
+    pid: libc::pid_t,
+    is_reaped: bool,
+}
+
+impl Forked {
+    /// Runs `work` in a child, which exits with the `errno` of its error, or 0.
+    ///
+    /// The child has no descriptors but the standard three, and none of the other threads. So `work`
+    /// must not log, or use anything that another thread may have held locked.
+    pub fn spawn(work: impl FnOnce() -> io::Result<()>) -> io::Result<Self> {
+        // SAFETY: the helper threads take no locks that the child needs, and the child never returns
+        // to the code that owns the descriptors closed here.
+        unsafe {
+            let parent = libc::getpid();
+            match check(libc::fork())? {
+                0 => {
+                    libc::signal(libc::SIGTERM, libc::SIG_DFL);
+                    libc::signal(libc::SIGINT, libc::SIG_DFL);
+                    libc::signal(libc::SIGHUP, libc::SIG_IGN);
+                    // An orphan could replace a file that a newer server has written since.
+                    libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as usize);
+                    if libc::getppid() != parent {
+                        libc::_exit(libc::ESRCH);
+                    }
+                    // Or a client that the parent closes would stay connected.
+                    if libc::syscall(libc::SYS_close_range, 3_usize, u32::MAX as usize, 0_usize)
+                        != 0
+                    {
+                        (3..libc::getdtablesize())
+                            .for_each(|descriptor| _ = libc::close(descriptor));
+                    }
+                    let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+                    let error = result.unwrap_or_else(|_| Err(io::ErrorKind::Other.into())).err();
+                    libc::_exit(error.map_or(0, |error| error.raw_os_error().unwrap_or(libc::EIO)))
+                }
+                pid => Ok(Self { pid, is_reaped: false }),
+            }
+        }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.pid.cast_unsigned()
+    }
+
+    /// The result of the work, once it has ended.
+    pub fn poll(&mut self) -> Option<io::Result<()>> {
+        self.wait(libc::WNOHANG)
+    }
+
+    fn wait(&mut self, options: libc::c_int) -> Option<io::Result<()>> {
+        let mut status = 0;
+        // SAFETY: the pointer is to a live local.
+        let waited = check(unsafe { libc::waitpid(self.pid, &mut status, options) });
+        self.is_reaped = !matches!(waited, Ok(0));
+        let status = ExitStatus::from_raw(status);
+        self.is_reaped.then(|| match (waited?, status.code()) {
+            (_, Some(0)) => Ok(()),
+            (_, Some(errno)) => Err(io::Error::from_raw_os_error(errno)),
+            (_, None) => Err(io::Error::other(format!("terminated by {status}"))),
+        })
+    }
+}
+
+impl Drop for Forked {
+    fn drop(&mut self) {
+        if !self.is_reaped {
+            // SAFETY: the child has not been reaped, so the id is still its own.
+            unsafe { libc::kill(self.pid, libc::SIGKILL) };
+            self.wait(0);
+        }
+    }
+}
+
+/// Counters that a parent and its child both see. They start at zero.
+pub struct SharedCounters<const N: usize>(NonNull<[AtomicU64; N]>);
+
+impl<const N: usize> SharedCounters<N> {
+    const SIZE: usize = size_of::<[AtomicU64; N]>();
+
+    pub fn new() -> io::Result<Self> {
+        let (access, kind) =
+            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
+        // SAFETY: a new anonymous mapping overlaps nothing.
+        let page = unsafe { libc::mmap(ptr::null_mut(), Self::SIZE, access, kind, -1, 0) };
+        let counters = NonNull::new(page.cast()).filter(|_| page != libc::MAP_FAILED);
+        counters.map(Self).ok_or_else(io::Error::last_os_error)
+    }
+}
+
+impl<const N: usize> Deref for SharedCounters<N> {
+    type Target = [AtomicU64; N];
+
+    fn deref(&self) -> &Self::Target {
+        // SAFETY: the mapping is live, aligned and zeroed, and is only used through atomics.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl<const N: usize> Drop for SharedCounters<N> {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is ours, and nothing borrows it any more.
+        unsafe { libc::munmap(self.0.as_ptr().cast(), Self::SIZE) };
+    }
+}

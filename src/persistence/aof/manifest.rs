@@ -1,0 +1,171 @@
+//! The manifest: which files make up the append-only file, and in which order.
+
+use crate::text::number::parse_integer;
+use crate::text::words;
+
+const MAX_LINE_LEN: usize = 1024;
+const INVALID: &str = "Invalid AOF manifest file format";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Part {
+    pub name: Vec<u8>,
+    pub sequence: i64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Manifest {
+    /// All the data at some moment.
+    pub base: Option<Part>,
+    /// What has been done since, oldest first.
+    pub increments: Vec<Part>,
+    /// Files that a rewrite has made needless, newest first.
+    pub history: Vec<Part>,
+}
+
+impl Manifest {
+    /// The error names the line.
+    pub fn parse(text: &[u8]) -> Result<Self, String> {
+        if text.is_empty() {
+            return Err("Found an empty AOF manifest".into());
+        }
+        let mut manifest = Self::default();
+        for (line, number) in text.split_inclusive(|&byte| byte == b'\n').zip(1..) {
+            manifest.add_line(line).map_err(|reason| format!("{reason}, at line {number}"))?;
+        }
+        Ok(manifest)
+    }
+
+    fn add_line(&mut self, line: &[u8]) -> Result<(), &'static str> {
+        if line.starts_with(b"#") {
+            return Ok(());
+        }
+        if line.len() > MAX_LINE_LEN {
+            return Err("The AOF manifest file contains too long line");
+        }
+        let words = words::split(line).map_err(|_| INVALID)?;
+        let (fields, []) = words.as_chunks::<2>() else { return Err(INVALID) };
+        let field = |wanted: &[u8]| {
+            let found = fields.iter().rfind(|[name, _]| name.eq_ignore_ascii_case(wanted));
+            found.map(|[_, value]| &value[..]).ok_or(INVALID)
+        };
+        let (name, kind) = (field(b"file")?, field(b"type")?);
+        let sequence =
+            parse_integer(field(b"seq")?).filter(|sequence| (1..i64::MAX / 2).contains(sequence));
+        let part = Part { name: name.to_vec(), sequence: sequence.ok_or(INVALID)? };
+        if name.contains(&b'/') || name.contains(&b'\\') {
+            return Err("File can't be a path, just a filename");
+        }
+        match kind {
+            b"b" if self.base.is_some() => return Err("Found duplicate base file information"),
+            b"b" => self.base = Some(part),
+            b"i" if self.increments.last().is_some_and(|last| last.sequence >= part.sequence) => {
+                return Err("Found a non-monotonic sequence number");
+            }
+            b"i" => self.increments.push(part),
+            b"h" => self.history.push(part),
+            _ => return Err("Unknown AOF file type"),
+        }
+        Ok(())
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut text = String::new();
+        for (parts, kind) in
+            [(self.base.as_slice(), 'b'), (&self.history, 'h'), (&self.increments, 'i')]
+        {
+            for Part { name, sequence } in parts {
+                let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'\\".contains(byte);
+                let is_word = !name.is_empty() && name.iter().all(is_plain);
+                let name =
+                    if is_word { String::from_utf8_lossy(name) } else { words::quote(name).into() };
+                text += &format!("file {name} seq {sequence} type {kind}\n");
+            }
+        }
+        text.into()
+    }
+
+    /// The files that hold the data, in the order in which they are loaded.
+    pub fn parts(&self) -> impl Iterator<Item = &Part> {
+        self.base.iter().chain(&self.increments)
+    }
+
+    /// Names a new increment, and returns that name.
+    pub fn add_increment(&mut self, stem: &[u8]) -> Vec<u8> {
+        let part = self.unused_part(stem, self.increments.last(), "incr.aof");
+        self.increments.push(part.clone());
+        part.name
+    }
+
+    /// Names a new base, which makes history of all but the last `kept` increments. Returns that name.
+    pub fn replace_base(&mut self, stem: &[u8], is_snapshot: bool, kept: usize) -> Vec<u8> {
+        let part = self.unused_part(
+            stem,
+            self.base.as_ref(),
+            if is_snapshot { "base.rdb" } else { "base.aof" },
+        );
+        let outdated = self.increments.drain(..self.increments.len() - kept).rev();
+        self.history.splice(..0, outdated.chain(self.base.replace(part.clone())));
+        part.name
+    }
+
+    fn unused_part(&self, stem: &[u8], previous: Option<&Part>, suffix: &str) -> Part {
+        let sequences = previous.map_or(1, |part| part.sequence + 1)..;
+        let named = |sequence| Part {
+            name: [stem, format!(".{sequence}.{suffix}").as_bytes()].concat(),
+            sequence,
+        };
+        let is_unused =
+            |new: &Part| self.parts().chain(&self.history).all(|old| old.name != new.name);
+        sequences.map(named).find(is_unused).expect("the sequences do not end")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_history_of_rewrites_reads_back_and_never_uses_a_name_twice() {
+        let mut rng = fastrand::Rng::with_seed(18);
+        for _ in 0..300 {
+            let stem: Vec<u8> =
+                (0..rng.usize(..6)).map(|_| *rng.choice(b"ab \"'\n#\xff").unwrap()).collect();
+            let (mut manifest, mut names) = (Manifest::default(), Vec::new());
+            for _ in 0..12 {
+                let kept = rng.usize(..=manifest.increments.len().min(1));
+                let name = if rng.bool() {
+                    manifest.add_increment(&stem)
+                } else {
+                    manifest.replace_base(&stem, rng.bool(), kept)
+                };
+                assert!(!names.contains(&name));
+                names.push(name);
+                assert_eq!(Manifest::parse(&manifest.to_bytes()).as_ref(), Ok(&manifest));
+            }
+        }
+    }
+
+    #[test]
+    fn a_damaged_manifest_gets_the_reason_and_the_line() {
+        for (text, reason) in [
+            ("file a seq 1 type i\n\n", "Invalid AOF manifest file format, at line 2"),
+            ("file a seq 0 type i\n", "Invalid AOF manifest file format, at line 1"),
+            ("file a seq 1 type i odd\n", "Invalid AOF manifest file format, at line 1"),
+            (
+                "# note\nfile ../a seq 1 type b\n",
+                "File can't be a path, just a filename, at line 2",
+            ),
+            (
+                "file a seq 1 type b\nfile b seq 2 type b\n",
+                "Found duplicate base file information, at line 2",
+            ),
+            (
+                "file a seq 2 type i\nfile b seq 2 type i\n",
+                "Found a non-monotonic sequence number, at line 2",
+            ),
+            ("file a seq 1 type x\n", "Unknown AOF file type, at line 1"),
+        ] {
+            assert_eq!(Manifest::parse(text.as_bytes()), Err(reason.into()));
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! Reads the commands of an append-only file, a transaction whole or not at all.
+
+use std::io::Read;
+
+use crate::resp::{Limits, Parsed, Parser, Request, RequestList};
+
+const READ_LEN: u64 = 256 * 1024;
+const LIMITS: Limits = Limits { max_bulk_len: u32::MAX as usize, authenticated: true };
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Ending {
+    Clean,
+    /// The file ends inside a command or a transaction, which starts at this offset.
+    CutShort {
+        whole_len: u64,
+    },
+}
+
+pub struct CommandReader<R> {
+    input: R,
+    buffer: Vec<u8>,
+    /// Where the next command starts, in `buffer` and in the file.
+    start: usize,
+    offset: u64,
+    parser: Parser,
+    /// The offset of an open `MULTI`, and the commands after it.
+    transaction: Option<(u64, RequestList)>,
+}
+
+impl<R: Read> CommandReader<R> {
+    /// `input` goes on at `offset` in the file.
+    pub fn new(input: R, offset: u64) -> Self {
+        Self {
+            input,
+            buffer: Vec::new(),
+            start: 0,
+            offset,
+            parser: Parser::default(),
+            transaction: None,
+        }
+    }
+
+    pub fn offset(&self) -> u64 {
+        self.offset
+    }
+
+    /// Takes one step, in which it may hand `run` some commands. Any error gives its offset.
+    pub fn step(
+        &mut self,
+        mut run: impl FnMut(Request) -> Result<(), String>,
+    ) -> Result<Option<Ending>, String> {
+        let (bytes, offset) = (&self.buffer[self.start..], self.offset);
+        let bad_format =
+            || format!("Bad file format reading the append only file, at offset {offset}");
+        let mut run =
+            |request: Request| run(request).map_err(|error| format!("{error}, at offset {offset}"));
+        let len = match bytes.first() {
+            None => None,
+            Some(b'#') => memchr::memchr(b'\n', bytes).map(|end| end + 1),
+            Some(b'*') => match self.parser.parse(bytes, LIMITS).map_err(|_| bad_format())? {
+                Parsed::Incomplete => None,
+                Parsed::Complete { request, len } => {
+                    let name = request
+                        .get(0)
+                        .filter(|_| bytes[..len].ends_with(b"\r\n"))
+                        .ok_or_else(bad_format)?;
+                    match (
+                        &mut self.transaction,
+                        name.eq_ignore_ascii_case(b"MULTI"),
+                        name.eq_ignore_ascii_case(b"EXEC"),
+                    ) {
+                        (None, true, _) => {
+                            self.transaction = Some((offset, RequestList::default()))
+                        }
+                        (Some(_), true, _) => return Err(bad_format()),
+                        // Redis ignores one that has no MULTI.
+                        (open, _, true) => open
+                            .take()
+                            .iter()
+                            .flat_map(|(_, queued)| queued.iter())
+                            .try_for_each(run)?,
+                        (Some((_, queued)), ..) => queued.push(request.iter()),
+                        (None, ..) => run(request)?,
+                    }
+                    Some(len)
+                }
+            },
+            Some(_) => return Err(bad_format()),
+        };
+        let Some(len) = len else { return self.read_more() };
+        self.start += len;
+        self.offset += len as u64;
+        Ok(None)
+    }
+
+    fn read_more(&mut self) -> Result<Option<Ending>, String> {
+        self.buffer.drain(..std::mem::take(&mut self.start));
+        // Reading more the more there is keeps the search for the end of a long line linear.
+        let wanted = READ_LEN.max(self.buffer.len() as u64 / 2);
+        let read = self.input.by_ref().take(wanted).read_to_end(&mut self.buffer);
+        if read.map_err(|error| format!("{error}, at offset {}", self.offset))? > 0 {
+            return Ok(None);
+        }
+        Ok(Some(match &self.transaction {
+            None if self.buffer.is_empty() => Ending::Clean,
+            open => {
+                Ending::CutShort { whole_len: open.as_ref().map_or(self.offset, |open| open.0) }
+            }
+        }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::persistence::aof::write_command;
+
+    fn read_all(file: &[u8]) -> (Vec<Vec<u8>>, Result<Ending, String>) {
+        let (mut reader, mut names) = (CommandReader::new(file, 0), Vec::new());
+        loop {
+            let run = |request: Request| {
+                names.extend(request.get(0).map(<[u8]>::to_vec));
+                Ok(())
+            };
+            if let Some(ending) = reader.step(run).transpose() {
+                return (names, ending);
+            }
+        }
+    }
+
+    #[test]
+    fn a_file_cut_at_any_byte_gives_its_whole_units() {
+        let mut rng = fastrand::Rng::with_seed(19);
+        let (mut file, mut names, mut ends) = (Vec::new(), Vec::new(), vec![(0, 0)]);
+        for _ in 0..40 {
+            let commands: Vec<_> =
+                (0..rng.usize(..4)).map(|_| vec![rng.u8(..); rng.usize(..12)]).collect();
+            match &commands[..] {
+                [] => file.extend(b"#TS:1\r\n"),
+                [name] => write_command(&mut file, &[name, b"\r\n"]).unwrap(),
+                several => {
+                    let all = [&b"multi"[..]]
+                        .into_iter()
+                        .chain(several.iter().map(Vec::as_slice))
+                        .chain([&b"EXEC"[..]]);
+                    all.for_each(|name| write_command(&mut file, &[name]).unwrap());
+                }
+            }
+            names.extend(commands);
+            ends.push((file.len(), names.len()));
+        }
+        for cut in 0..=file.len() {
+            let &(whole_len, count) = ends.iter().rfind(|end| end.0 <= cut).unwrap();
+            let ending = if whole_len == cut {
+                Ending::Clean
+            } else {
+                Ending::CutShort { whole_len: whole_len as u64 }
+            };
+            assert_eq!(read_all(&file[..cut]), (names[..count].to_vec(), Ok(ending)));
+        }
+    }
+
+    #[test]
+    fn damage_is_reported_with_its_offset() {
+        for damage in ["PING\r\n", "*0\r\n", "*1\r\n:1\r\n", "*1\r\n$1\r\nabc"] {
+            let (names, ending) = read_all(format!("*1\r\n$1\r\na\r\n{damage}").as_bytes());
+            assert_eq!(
+                (names.len(), ending),
+                (1, Err("Bad file format reading the append only file, at offset 11".into()))
+            );
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Replacing the files with a new base.
+
+use std::time::Duration;
+use std::{fs, io};
+
+use log::{info, warn};
+
+use super::appender::Appender;
+use super::{Aof, State, base_format};
+use crate::config::Config;
+use crate::keyspace::{Effects, Keyspace};
+use crate::persistence::dataset::Format;
+use crate::persistence::{Child, Dataset, Persistence, Purpose};
+
+/// Every failure leaves one more increment, so after this many the attempts slow down.
+const FAILURES_BEFORE_BACKOFF: u32 = 3;
+const MAX_BACKOFF_MINUTES: u64 = 60;
+
+impl Persistence {
+    /// There must be no child, and no unit of execution with effects under way.
+    pub fn start_rewrite(&mut self, data: Dataset) -> io::Result<()> {
+        let child = self
+            .aof
+            .start_increment(&mut data.keyspace.effects, data.config)
+            .and_then(|directory| Child::spawn(&data, base_format(data.config), &directory, None));
+        if child.is_err() {
+            self.aof.abandon_temporary_increment(&mut data.keyspace.effects);
+        }
+        self.aof.has_logged_backoff = false;
+        self.adopt(Purpose::Rewrite, child)
+    }
+}
+
+impl Aof {
+    pub(in crate::persistence) fn is_rewrite_due(&mut self, config: &Config) -> bool {
+        let growth_percent =
+            (self.size().saturating_mul(100) / self.base_size.max(1)).saturating_sub(100);
+        let has_grown = self.state == State::On
+            && config.auto_aof_rewrite_percentage > 0
+            && self.size() > config.auto_aof_rewrite_min_size
+            && growth_percent >= config.auto_aof_rewrite_percentage.into();
+        if !(has_grown || self.rewrites.is_scheduled || self.state == State::Starting) {
+            return false;
+        }
+        if let Some(excess) =
+            self.rewrites.consecutive_failures.checked_sub(FAILURES_BEFORE_BACKOFF)
+        {
+            let minutes = 2_u64.saturating_pow(excess).min(MAX_BACKOFF_MINUTES);
+            if !std::mem::replace(&mut self.has_logged_backoff, true) {
+                warn!(
+                    "Background AOF rewrite has repeatedly failed and triggered the limit, will retry in {minutes} minutes"
+                );
+            }
+            return self.rewrites.has_waited(Duration::from_secs(60 * minutes));
+        }
+        if has_grown {
+            info!("Starting automatic rewriting of AOF on {growth_percent}% growth");
+        }
+        true
+    }
+
+    /// Sends the writes from now on to a file of their own, which the new base will be followed by.
+    /// Returns the directory.
+    fn start_increment(
+        &mut self,
+        effects: &mut Effects,
+        config: &Config,
+    ) -> io::Result<std::path::PathBuf> {
+        // What the base will hold must not get into the new increment as well.
+        if let Some(appender) = &mut self.appender {
+            appender.write(effects, config.aof_timestamp_enabled)?;
+            if config.appendfsync == "always" {
+                appender.sync_now()?;
+            }
+        }
+        let state = self.state;
+        let directory = self.directory(config)?;
+        directory.create()?;
+        let path = directory.path.clone();
+        let appender = match state {
+            State::Off => return Ok(path),
+            State::Starting => Appender::create(&directory.temporary_increment())?,
+            State::On => {
+                let mut manifest = directory.manifest.clone();
+                let appender =
+                    Appender::create(&directory.file(&manifest.add_increment(&directory.stem)))?;
+                directory.commit(manifest)?;
+                appender
+            }
+        };
+        self.switch_to(Some(appender), effects);
+        Ok(path)
+    }
+
+    pub(in crate::persistence) fn rewrite_ended(
+        &mut self,
+        child: &Child,
+        result: io::Result<()>,
+        keyspace: &mut Keyspace,
+        config: &Config,
+    ) {
+        let result = result.and_then(|()| self.install_base(child, &mut keyspace.effects, config));
+        self.rewrites.note_result(&result);
+        match result {
+            Ok(()) => info!("Background AOF rewrite finished successfully"),
+            Err(error) => {
+                warn!("Background AOF rewrite terminated with error: {error}");
+                self.abandon_temporary_increment(&mut keyspace.effects);
+            }
+        }
+    }
+
+    fn install_base(
+        &mut self,
+        child: &Child,
+        effects: &mut Effects,
+        config: &Config,
+    ) -> io::Result<()> {
+        if self.state == State::Starting && config.appendfsync == "always" {
+            self.flush(effects, config)?;
+        }
+        let directory = self.directory.as_mut().expect("the rewrite opened it");
+        let mut manifest = directory.manifest.clone();
+        let mut renames = Vec::new();
+        if self.state == State::Starting {
+            renames
+                .push((directory.temporary_increment(), manifest.add_increment(&directory.stem)));
+        }
+        let kept_increments = usize::from(self.state != State::Off);
+        let base = manifest.replace_base(
+            &directory.stem,
+            child.format == Format::Preamble,
+            kept_increments,
+        );
+        renames.push((child.temporary_path().into(), base));
+        let renamed =
+            renames.iter().try_for_each(|(from, name)| fs::rename(from, directory.file(name)));
+        if let Err(error) = renamed.and_then(|()| directory.commit(manifest)) {
+            renames.iter().for_each(|(_, name)| _ = self.disk.delete(&directory.file(name)));
+            return Err(error);
+        }
+        if self.state == State::Starting {
+            self.state = State::On;
+        }
+        self.measure();
+        self.base_size = self.size();
+        Ok(())
+    }
+}

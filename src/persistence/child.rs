@@ -1,0 +1,125 @@
+//! The forked process that writes the data while the server goes on.
+
+use std::fs;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::dataset::{Dataset, Format};
+use super::disk;
+use crate::os::fork::{Forked, SharedCounters};
+use crate::os::process::private_dirty_memory;
+
+const KEYS_PER_REPORT: u64 = 1024;
+/// Measuring the copied memory walks the page tables.
+const MEASURE_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Snapshot,
+    Rewrite,
+}
+
+impl Purpose {
+    pub(super) fn description(self) -> &'static str {
+        match self {
+            Self::Snapshot => "Background saving",
+            Self::Rewrite => "Background append only file rewriting",
+        }
+    }
+
+    /// The file that process `id` writes, before that gets its name.
+    pub(super) fn temporary_path(self, directory: &Path, id: u32) -> PathBuf {
+        directory.join(match self {
+            Self::Snapshot => format!("temp-{id}.rdb"),
+            Self::Rewrite => format!("temp-rewriteaof-bg-{id}.aof"),
+        })
+    }
+}
+
+/// Dropping it ends the process and removes its temporary file.
+pub struct Child {
+    pub purpose: Purpose,
+    pub started: Instant,
+    pub key_count: usize,
+    pub(super) format: Format,
+    /// [`Keyspace::changes`](crate::keyspace::Keyspace::changes) at the fork.
+    pub(super) changes: u64,
+    process: Forked,
+    /// After `process`, so that it is removed once nothing writes it.
+    file: TemporaryFile,
+    /// The keys written, the bytes copied on write, and the second of the run when that was measured.
+    progress: SharedCounters<3>,
+}
+
+struct TemporaryFile(PathBuf);
+
+impl Drop for TemporaryFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+impl Child {
+    /// Writes a temporary file in `directory`. With a `target`, the child also gives it that name.
+    pub(super) fn spawn(
+        data: &Dataset,
+        format: Format,
+        directory: &Path,
+        target: Option<&Path>,
+    ) -> io::Result<Self> {
+        let purpose = if format == Format::Snapshot { Purpose::Snapshot } else { Purpose::Rewrite };
+        let (progress, started) = (SharedCounters::new()?, Instant::now());
+        let process = Forked::spawn(|| {
+            let [keys_written, copied_bytes, measured_at_s] = &*progress;
+            let measure = || {
+                copied_bytes.store(private_dirty_memory().unwrap_or(0), Relaxed);
+                measured_at_s.store(started.elapsed().as_secs(), Relaxed);
+            };
+            let (mut keys, mut measured) = (0, started);
+            let temporary = purpose.temporary_path(directory, std::process::id());
+            data.write_file(&temporary, format, || {
+                keys += 1;
+                if keys % KEYS_PER_REPORT == 0 {
+                    keys_written.store(keys, Relaxed);
+                    if measured.elapsed() >= MEASURE_INTERVAL {
+                        measure();
+                        measured = Instant::now();
+                    }
+                }
+                Ok(())
+            })?;
+            measure();
+            target.map_or(Ok(()), |target| disk::install(&temporary, target))
+        })?;
+        let file = TemporaryFile(purpose.temporary_path(directory, process.id()));
+        let (key_count, changes) = (data.key_count(), data.keyspace.changes());
+        Ok(Self { purpose, started, key_count, format, changes, process, file, progress })
+    }
+
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    pub(super) fn poll(&mut self) -> Option<io::Result<()>> {
+        self.process.poll()
+    }
+
+    pub(super) fn temporary_path(&self) -> &Path {
+        &self.file.0
+    }
+
+    pub fn keys_written(&self) -> u64 {
+        self.progress[0].load(Relaxed)
+    }
+
+    /// The memory that it no longer shares with the server.
+    pub fn copied_bytes(&self) -> u64 {
+        self.progress[1].load(Relaxed)
+    }
+
+    pub fn copied_bytes_age_s(&self) -> u64 {
+        self.started.elapsed().as_secs().saturating_sub(self.progress[2].load(Relaxed))
+    }
+}

@@ -1,0 +1,144 @@
+//! Replacing files so that a crash leaves the old or the new, and the thread for slow calls.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread;
+
+use crate::os::process::start_writeback;
+
+const BUFFER_LEN: usize = 256 * 1024;
+/// Writing back in steps keeps the last `fsync` short, and the disk open to others.
+const WRITEBACK_STEP: usize = 4 * 1024 * 1024;
+
+pub fn join(directory: &Path, name: &[u8]) -> PathBuf {
+    directory.join(OsStr::from_bytes(name))
+}
+
+/// Says in an error which file it is about.
+pub fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("{} : {error}", path.display()))
+}
+
+/// Makes a change to the names in `path`'s directory durable.
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    match File::open(path.parent().unwrap_or(path))?.sync_all() {
+        // Some file systems cannot sync a directory.
+        Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(()),
+        result => result,
+    }
+}
+
+/// A file being written from start to end.
+pub struct Sequential {
+    file: File,
+    unsynced: usize,
+}
+
+impl Write for Sequential {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let len = self.file.write(bytes)?;
+        self.unsynced += len;
+        if self.unsynced >= WRITEBACK_STEP {
+            start_writeback(&self.file);
+            self.unsynced = 0;
+        }
+        Ok(len)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Creates a file and syncs it. If that fails, nothing of it is left.
+pub fn write_file(
+    path: &Path,
+    write: impl FnOnce(&mut BufWriter<Sequential>) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut writer =
+        BufWriter::with_capacity(BUFFER_LEN, Sequential { file: File::create(path)?, unsynced: 0 });
+    let result = write(&mut writer)
+        .and_then(|()| writer.flush())
+        .and_then(|()| writer.get_ref().file.sync_all());
+    result.inspect_err(|_| _ = fs::remove_file(path))
+}
+
+/// Puts a synced file in the place of `target`. If that fails, the file is removed.
+pub fn install(temporary: &Path, target: &Path) -> io::Result<()> {
+    fs::rename(temporary, target).inspect_err(|_| _ = fs::remove_file(temporary))?;
+    sync_parent(target)
+}
+
+enum Job {
+    Sync(Arc<File>),
+    /// The last close of a deleted file frees its blocks, which can take seconds.
+    Close(File),
+}
+
+/// Does jobs in order, on a thread that starts with the first. Without one, they are done at once.
+#[derive(Default)]
+pub struct DiskThread {
+    channels: Option<(Sender<Job>, Receiver<io::Result<()>>)>,
+    pending_syncs: usize,
+}
+
+impl DiskThread {
+    pub fn pending_syncs(&self) -> usize {
+        self.pending_syncs
+    }
+
+    /// The result comes from [`finished_sync`](Self::finished_sync), unless it is returned here.
+    pub fn sync(&mut self, file: Arc<File>) -> Option<io::Result<()>> {
+        let result = self.submit(Job::Sync(file));
+        self.pending_syncs += usize::from(result.is_none());
+        result
+    }
+
+    pub fn finished_sync(&mut self) -> Option<io::Result<()>> {
+        let (_, results) = self.channels.as_ref().filter(|_| self.pending_syncs > 0)?;
+        results.try_recv().ok().inspect(|_| self.pending_syncs -= 1)
+    }
+
+    /// The name is gone when this returns, and may be used again.
+    pub fn delete(&mut self, path: &Path) -> io::Result<()> {
+        let held = File::open(path);
+        fs::remove_file(path)?;
+        if let Ok(file) = held {
+            self.submit(Job::Close(file));
+        }
+        Ok(())
+    }
+
+    fn submit(&mut self, job: Job) -> Option<io::Result<()>> {
+        if self.channels.is_none() {
+            let ((sender, jobs), (results, receiver)) = (mpsc::channel(), mpsc::channel());
+            let work = move || {
+                jobs.into_iter().filter_map(run).for_each(|result| _ = results.send(result))
+            };
+            self.channels = thread::Builder::new()
+                .name("disk".into())
+                .spawn(work)
+                .ok()
+                .map(|_| (sender, receiver));
+        }
+        match &self.channels {
+            Some((jobs, _)) => jobs.send(job).err().and_then(|unsent| run(unsent.0)),
+            None => run(job),
+        }
+    }
+}
+
+fn run(job: Job) -> Option<io::Result<()>> {
+    match job {
+        Job::Sync(file) => Some(file.sync_data()),
+        Job::Close(file) => {
+            drop(file);
+            None
+        }
+    }
+}

@@ -1,0 +1,235 @@
+//! Reads a snapshot, or the parts of an append-only file, one step at a time. So the loop can go on
+//! answering while the data loads.
+
+use std::collections::VecDeque;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Seek, SeekFrom};
+use std::path::{Path, PathBuf};
+use std::time::{Instant, SystemTime};
+
+use log::{info, warn};
+
+use super::aof::{CommandReader, Ending};
+use super::dataset::pause;
+use super::{disk, rdb, snapshots};
+use crate::config::Config;
+use crate::keyspace::{Entry, Usage};
+use crate::resp::Request;
+
+const BUFFER_LEN: usize = 256 * 1024;
+/// More than a crash is likely to leave of one write. It may be good commands after a damaged length.
+const SUSPICIOUS_TAIL_LEN: u64 = 4096;
+
+pub enum Loaded<'a> {
+    Key {
+        db: usize,
+        entry: Entry,
+        usage: Option<Usage>,
+    },
+    Library(Vec<u8>),
+    Command(Request<'a>),
+    /// The commands that follow start in database 0.
+    NewFile,
+}
+
+enum Reading {
+    Snapshot(Box<rdb::Reader<BufReader<File>>>),
+    Commands(Box<CommandReader<BufReader<File>>>),
+}
+
+pub struct Loader {
+    pub is_aof: bool,
+    pub started: SystemTime,
+    pub total_bytes: u64,
+    /// What the snapshot says that the data took in the server that saved it.
+    pub memory_when_saved: u64,
+    /// The first is being read.
+    files: VecDeque<(PathBuf, u64)>,
+    reading: Option<(Reading, Instant)>,
+    finished_bytes: u64,
+    settings: rdb::Settings,
+    may_truncate: bool,
+    delay_us: i32,
+    /// Once it has failed it fails for good.
+    failure: Option<String>,
+}
+
+impl Loader {
+    /// `None` if there is no snapshot.
+    pub fn of_snapshot(config: &Config) -> io::Result<Option<Self>> {
+        let path = snapshots::path(config);
+        match fs::symlink_metadata(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            _ => Self::new(vec![path], false, config).map(Some),
+        }
+    }
+
+    /// `None` if there are no files.
+    pub fn of_aof(files: Vec<PathBuf>, config: &Config) -> io::Result<Option<Self>> {
+        (!files.is_empty()).then(|| Self::new(files, true, config)).transpose()
+    }
+
+    fn new(paths: Vec<PathBuf>, is_aof: bool, config: &Config) -> io::Result<Self> {
+        let mut files = VecDeque::new();
+        for path in paths {
+            let is_file = |file: fs::Metadata| {
+                file.is_file()
+                    .then_some(file.len())
+                    .ok_or_else(|| io::Error::other("not a regular file"))
+            };
+            let len = fs::metadata(&path).and_then(is_file).map_err(disk::about(&path))?;
+            files.push_back((path, len));
+        }
+        Ok(Self {
+            is_aof,
+            started: SystemTime::now(),
+            total_bytes: files.iter().map(|file| file.1).sum(),
+            memory_when_saved: 0,
+            files,
+            reading: None,
+            finished_bytes: 0,
+            settings: rdb::Settings::new(config),
+            may_truncate: config.aof_load_truncated,
+            delay_us: config.key_load_delay,
+            failure: None,
+        })
+    }
+
+    pub fn loaded_bytes(&self) -> u64 {
+        self.finished_bytes + self.offset()
+    }
+
+    fn offset(&self) -> u64 {
+        match &self.reading {
+            Some((Reading::Snapshot(reader), _)) => reader.offset(),
+            Some((Reading::Commands(reader), _)) => reader.offset(),
+            None => 0,
+        }
+    }
+
+    /// Hands `take` the next few things, if any. Returns whether more may follow. An error names the
+    /// file and the place in it.
+    pub fn step(&mut self, take: impl FnMut(Loaded) -> Result<(), String>) -> Result<bool, String> {
+        if self.files.is_empty() {
+            return Ok(false);
+        }
+        if self.failure.is_none() {
+            pause(self.delay_us);
+            self.failure = self.read_first_file(take).err();
+        }
+        self.failure
+            .as_ref()
+            .map_or(Ok(true), |error| Err(format!("{}: {error}", self.files[0].0.display())))
+    }
+
+    fn read_first_file(
+        &mut self,
+        mut take: impl FnMut(Loaded) -> Result<(), String>,
+    ) -> Result<(), String> {
+        match &mut self.reading {
+            None => {
+                self.reading = Some((self.open()?, Instant::now()));
+                take(Loaded::NewFile)
+            }
+            Some((Reading::Snapshot(reader), _)) => {
+                let loaded = match reader.next_record().map_err(|error| error.to_string())? {
+                    Some(rdb::Record::Key { db, entry, usage }) => Loaded::Key { db, entry, usage },
+                    Some(rdb::Record::Library(code)) => Loaded::Library(code),
+                    Some(rdb::Record::Aux { name, value }) => {
+                        if name == b"used-mem" {
+                            self.memory_when_saved =
+                                String::from_utf8_lossy(&value).parse().unwrap_or(0);
+                        }
+                        return Ok(());
+                    }
+                    None => return self.end_snapshot().and_then(|()| take(Loaded::NewFile)),
+                };
+                take(loaded).map_err(|error| format!("{error}, before offset {}", reader.offset()))
+            }
+            Some((Reading::Commands(reader), _)) => {
+                match reader.step(|request| take(Loaded::Command(request)))? {
+                    None => return Ok(()),
+                    Some(Ending::Clean) => {}
+                    Some(Ending::CutShort { whole_len }) => self.drop_tail(whole_len)?,
+                }
+                self.end_file();
+                Ok(())
+            }
+        }
+    }
+
+    fn open(&self) -> Result<Reading, String> {
+        let file = File::open(&self.files[0].0).map_err(|error| error.to_string())?;
+        let mut input = BufReader::with_capacity(BUFFER_LEN, file);
+        if self.is_aof && !rdb::has_magic(input.fill_buf().map_err(|error| error.to_string())?) {
+            return Ok(Reading::Commands(CommandReader::new(input, 0).into()));
+        }
+        let reader = rdb::Reader::new(input, self.settings).map_err(|error| error.to_string())?;
+        if let Some(warning) = reader.warning() {
+            warn!("{}: {warning}", self.files[0].0.display());
+        }
+        Ok(Reading::Snapshot(Box::new(reader)))
+    }
+
+    /// In an append-only file, commands may follow a snapshot.
+    fn end_snapshot(&mut self) -> Result<(), String> {
+        if !self.is_aof {
+            self.end_file();
+        } else if let Some((Reading::Snapshot(reader), started)) = self.reading.take() {
+            let offset = reader.offset();
+            let mut input = reader.into_inner();
+            input.seek(SeekFrom::Start(offset)).map_err(|error| error.to_string())?;
+            self.reading = Some((Reading::Commands(CommandReader::new(input, offset).into()), started));
+        }
+        Ok(())
+    }
+
+    fn end_file(&mut self) {
+        if let (Some((path, len)), Some((_, started))) =
+            (self.files.pop_front(), self.reading.take())
+        {
+            self.finished_bytes += len;
+            let source = if self.is_aof { "append only file" } else { "disk" };
+            info!(
+                "DB loaded from {source}: {:.3} seconds, from {}",
+                started.elapsed().as_secs_f64(),
+                path.display()
+            );
+        }
+    }
+
+    /// Cuts off the unfinished write that a crash leaves at the very end.
+    fn drop_tail(&self, whole_len: u64) -> Result<(), String> {
+        let problem = format!(
+            "Unexpected end of file reading the append only file, after offset {whole_len}"
+        );
+        if self.files.iter().skip(1).any(|file| file.1 > 0) {
+            return Err(format!("{problem}, and the truncated file is not the last file"));
+        }
+        if !self.may_truncate {
+            return Err(format!(
+                "{problem}. Run redis-check-aof --fix on a copy, or set aof-load-truncated yes"
+            ));
+        }
+        let (path, len) = &self.files[0];
+        warn!(
+            "{}: {problem}. Truncating it there, because aof-load-truncated is enabled",
+            path.display()
+        );
+        truncate(path, whole_len, len - whole_len >= SUSPICIOUS_TAIL_LEN)
+            .map_err(|error| format!("{problem}: {error}"))
+    }
+}
+
+fn truncate(path: &Path, len: u64, keeps_tail: bool) -> io::Result<()> {
+    let mut file = File::options().read(true).write(true).open(path)?;
+    if keeps_tail {
+        let mut aside = path.as_os_str().to_owned();
+        aside.push(format!(".cut-at-{len}"));
+        file.seek(SeekFrom::Start(len))?;
+        disk::write_file(aside.as_ref(), |tail| io::copy(&mut file, tail).map(drop))?;
+        warn!("The bytes that were cut off are in {}", aside.display());
+    }
+    file.set_len(len)?;
+    file.sync_all()
+}

@@ -1,0 +1,66 @@
+//! Snapshots and append-only files go from Herald to Redis and back.
+
+use std::process::Command;
+
+use crate::support::{DEBUG, Launch, Server, build_every_type, require_tool};
+use crate::tool::Tool;
+
+const AOF: &str = "--appendonly yes --aof-timestamp-enabled yes";
+
+#[track_caller]
+fn check_with(tool: &str, server: &Server, file: &str, verdict: &str) {
+    let mut command = Command::new(require_tool(tool, "redis-tools"));
+    Tool::spawn(command.arg(server.path(file))).finish().check(0, &[verdict]);
+}
+
+/// Starts with `first`, and hands the directory to the other and back, each adding to the data.
+fn hand_over(launches: [fn(&str) -> Launch; 2], flags: &str, keep: impl Fn(&Server)) {
+    let flags = format!("{DEBUG} {flags}");
+    let mut server = launches[0](&flags).start();
+    build_every_type(&mut server.client());
+    for launch in [launches[1], launches[0]] {
+        keep(&server);
+        let digest = server.digest();
+        server = launch(&flags).after(server).start();
+        assert_eq!(server.digest(), digest, "{flags}");
+        let mut client = server.client();
+        for request in ["SELECT 3", "RPUSH visits x", "XADD log MAXLEN ~ 1 LIMIT 5 * a b", "EXPIRE log 1000"] {
+            client.call(request);
+        }
+    }
+}
+
+fn both_ways(flags: &str, keep: impl Fn(&Server)) {
+    hand_over([Launch::herald, Launch::redis], flags, &keep);
+    hand_over([Launch::redis, Launch::herald], flags, &keep);
+}
+
+#[test]
+fn each_loads_the_snapshots_of_the_other() {
+    for flags in ["", "--rdbcompression no --maxmemory-policy allkeys-lfu", "--maxmemory-policy allkeys-lru"] {
+        both_ways(flags, |server| {
+            server.client().ok("SAVE");
+            check_with("redis-check-rdb", server, "dump.rdb", "RDB looks OK");
+        });
+    }
+}
+
+fn check_aof(server: &Server) {
+    check_with("redis-check-aof", server, "appendonlydir/appendonly.aof.manifest", "All AOF files and manifest are valid");
+}
+
+#[test]
+fn each_replays_the_appended_commands_of_the_other() {
+    both_ways(AOF, check_aof);
+}
+
+#[test]
+fn each_loads_the_rewritten_files_of_the_other() {
+    for preamble in ["yes", "no"] {
+        both_ways(&format!("{AOF} --aof-use-rdb-preamble {preamble}"), |server| {
+            server.client().call("BGREWRITEAOF");
+            server.wait_for_background_work();
+            check_aof(server);
+        });
+    }
+}
