@@ -179,7 +179,8 @@ impl Loader {
             let offset = reader.offset();
             let mut input = reader.into_inner();
             input.seek(SeekFrom::Start(offset)).map_err(|error| error.to_string())?;
-            self.reading = Some((Reading::Commands(CommandReader::new(input, offset).into()), started));
+            self.reading =
+                Some((Reading::Commands(CommandReader::new(input, offset).into()), started));
         }
         Ok(())
     }

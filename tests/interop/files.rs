@@ -24,7 +24,9 @@ fn hand_over(launches: [fn(&str) -> Launch; 2], flags: &str, keep: impl Fn(&Serv
         server = launch(&flags).after(server).start();
         assert_eq!(server.digest(), digest, "{flags}");
         let mut client = server.client();
-        for request in ["SELECT 3", "RPUSH visits x", "XADD log MAXLEN ~ 1 LIMIT 5 * a b", "EXPIRE log 1000"] {
+        for request in
+            ["SELECT 3", "RPUSH visits x", "XADD log MAXLEN ~ 1 LIMIT 5 * a b", "EXPIRE log 1000"]
+        {
             client.call(request);
         }
     }
@@ -37,7 +39,9 @@ fn both_ways(flags: &str, keep: impl Fn(&Server)) {
 
 #[test]
 fn each_loads_the_snapshots_of_the_other() {
-    for flags in ["", "--rdbcompression no --maxmemory-policy allkeys-lfu", "--maxmemory-policy allkeys-lru"] {
+    for flags in
+        ["", "--rdbcompression no --maxmemory-policy allkeys-lfu", "--maxmemory-policy allkeys-lru"]
+    {
         both_ways(flags, |server| {
             server.client().ok("SAVE");
             check_with("redis-check-rdb", server, "dump.rdb", "RDB looks OK");
@@ -46,7 +50,12 @@ fn each_loads_the_snapshots_of_the_other() {
 }
 
 fn check_aof(server: &Server) {
-    check_with("redis-check-aof", server, "appendonlydir/appendonly.aof.manifest", "All AOF files and manifest are valid");
+    check_with(
+        "redis-check-aof",
+        server,
+        "appendonlydir/appendonly.aof.manifest",
+        "All AOF files and manifest are valid",
+    );
 }
 
 #[test]

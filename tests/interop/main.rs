@@ -5,10 +5,10 @@ mod support;
 
 mod command_table;
 mod debian_config;
+mod files;
 mod grammar;
 mod protected_mode;
 mod random_commands;
 mod random_pubsub;
 mod tool;
 mod tools;
-mod files;

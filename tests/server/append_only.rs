@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use crate::support::{DEBUG, Launch, Request, Server, assert_contains, build_every_type, os, wait_until};
+use crate::support::{
+    DEBUG, Launch, Request, Server, assert_contains, build_every_type, os, wait_until,
+};
 
 const AOF: &str = "--appendonly yes --save '' --enable-debug-command yes";
 const MANIFEST: &str = "appendonlydir/appendonly.aof.manifest";
@@ -31,7 +33,9 @@ fn every_type_survives_a_kill_before_and_after_a_rewrite_in_either_format() {
         server.client().send_raw("BGREWRITEAOF\r\n");
         server.wait_for_log("Background AOF rewrite finished successfully");
         server.client().call("RPUSH later a");
-        let expected = format!("file appendonly.aof.2.base.{suffix} seq 2 type b\nfile appendonly.aof.2.incr.aof seq 2 type i\n");
+        let expected = format!(
+            "file appendonly.aof.2.base.{suffix} seq 2 type b\nfile appendonly.aof.2.incr.aof seq 2 type i\n"
+        );
         assert_eq!(server.read_file(MANIFEST), expected);
         assert!(!server.path(FIRST_INCREMENT).exists());
         let digest = server.digest();
@@ -43,7 +47,9 @@ fn every_type_survives_a_kill_before_and_after_a_rewrite_in_either_format() {
 fn switching_it_on_keeps_earlier_and_later_writes_even_inside_a_transaction() {
     let server = Server::with("--save ''");
     let mut client = server.client();
-    for request in ["INCR n", "MULTI", "INCR n", "CONFIG SET appendonly yes", "INCR n", "EXEC", "INCR n"] {
+    for request in
+        ["INCR n", "MULTI", "INCR n", "CONFIG SET appendonly yes", "INCR n", "EXEC", "INCR n"]
+    {
         client.call(request);
     }
     server.wait_for_background_work();
@@ -84,7 +90,10 @@ fn a_full_disk_refuses_writes_until_there_is_room_and_loses_none() {
     let len = fs::metadata(server.path(FIRST_INCREMENT)).unwrap().len();
     os::set_file_size_limit(server.pid(), len + 1000).unwrap();
     client.ok(["SET", "second", &value]);
-    assert_contains(&client.call("SET third v").text(), "MISCONF Errors writing to the AOF file: File too large");
+    assert_contains(
+        &client.call("SET third v").text(),
+        "MISCONF Errors writing to the AOF file: File too large",
+    );
     os::set_file_size_limit(server.pid(), libc::RLIM_INFINITY).unwrap();
     wait_until(|| client.call("SET third v").text() == "OK");
     server.restart(AOF).client().answers("EXISTS first second third", ":3");
@@ -96,7 +105,8 @@ fn under_always_a_write_that_cannot_be_kept_is_never_acknowledged() {
     let [mut client, mut subscriber] = server.clients();
     subscriber.call("SUBSCRIBE done");
     os::set_file_size_limit(server.pid(), 50_000).unwrap();
-    client.send_raw([["SET", "k", &"x".repeat(60_000)].encode(), "PUBLISH done k".encode()].concat());
+    client
+        .send_raw([["SET", "k", &"x".repeat(60_000)].encode(), "PUBLISH done k".encode()].concat());
     client.check_closed();
     subscriber.check_closed();
     server.wait_for_exit().check(1, &["Can't recover from AOF write error"]);
@@ -104,7 +114,8 @@ fn under_always_a_write_that_cannot_be_kept_is_never_acknowledged() {
 
 #[test]
 fn a_file_cut_at_any_byte_loads_its_whole_units_and_can_grow_again() {
-    let (single, transaction) = (commands(&["INCR n"]), commands(&["MULTI", "INCR n", "INCR n", "EXEC"]));
+    let (single, transaction) =
+        (commands(&["INCR n"]), commands(&["MULTI", "INCR n", "INCR n", "EXEC"]));
     let file = [&single[..], &transaction].concat();
     for cut in 0..=file.len() {
         let count = if cut == file.len() { 3 } else { usize::from(cut >= single.len()) };
@@ -127,10 +138,22 @@ fn damage_stops_start_up_with_its_offset() {
     let good = commands(&["SET k v"]);
     for (rest, flags, reason) in [
         (b"!!!".to_vec(), "", "Bad file format reading the append only file, at offset 27"),
-        (commands(&["HEXPIRE k 1"]), "", "Unknown command 'HEXPIRE' reading the append only file, at offset 27"),
+        (
+            commands(&["HEXPIRE k 1"]),
+            "",
+            "Unknown command 'HEXPIRE' reading the append only file, at offset 27",
+        ),
         (commands(&["SHUTDOWN"]), "", "Unknown command 'SHUTDOWN'"),
-        (commands(&["SELECT 16"]), "", "'SELECT' failed with 'ERR DB index is out of range', at offset 27"),
-        (commands(&["MULTI"]), "--aof-load-truncated no", "Unexpected end of file reading the append only file, after offset 27"),
+        (
+            commands(&["SELECT 16"]),
+            "",
+            "'SELECT' failed with 'ERR DB index is out of range', at offset 27",
+        ),
+        (
+            commands(&["MULTI"]),
+            "--aof-load-truncated no",
+            "Unexpected end of file reading the append only file, after offset 27",
+        ),
     ] {
         let file = [&good[..], &rest].concat();
         let mut server = with_increment(flags, &file).spawn();
@@ -149,15 +172,23 @@ fn a_missing_part_or_manifest_stops_start_up() {
 
 #[test]
 fn nothing_expires_while_commands_are_replayed() {
-    let file = commands(&["RPUSH gone a", "PEXPIREAT gone 1", "RPUSH gone b", "SET kept v PXAT 1", "PERSIST kept"]);
+    let file = commands(&[
+        "RPUSH gone a",
+        "PEXPIREAT gone 1",
+        "RPUSH gone b",
+        "SET kept v PXAT 1",
+        "PERSIST kept",
+    ]);
     with_increment("", &file).start().client().answers("KEYS *", "[kept]");
 }
 
 #[test]
 fn a_single_old_file_becomes_the_base() {
-    let server = Launch::herald(AOF).bytes("appendonly.aof", &commands(&["SELECT 0", "INCR n"])).start();
+    let server =
+        Launch::herald(AOF).bytes("appendonly.aof", &commands(&["SELECT 0", "INCR n"])).start();
     server.client().answers("INCR n", ":2");
-    let expected = "file appendonly.aof seq 1 type b\nfile appendonly.aof.1.incr.aof seq 1 type i\n";
+    let expected =
+        "file appendonly.aof seq 1 type b\nfile appendonly.aof.1.incr.aof seq 1 type i\n";
     assert_eq!(server.read_file(MANIFEST), expected);
     server.restart(AOF).client().answers("GET n", "2");
 }

@@ -12,7 +12,11 @@ const FLAGS: &str = "--appendonly yes --appendfsync always --save '' --hz 500";
 const CRASHES: usize = 15;
 
 /// Runs transactions that keep `count` equal to the length of `log`, until the server dies.
-fn write_until_cut_off(mut socket: TcpStream, acknowledged: &AtomicI64, mut rng: fastrand::Rng) -> Option<()> {
+fn write_until_cut_off(
+    mut socket: TcpStream,
+    acknowledged: &AtomicI64,
+    mut rng: fastrand::Rng,
+) -> Option<()> {
     let mut replies = BufReader::new(socket.try_clone().ok()?);
     loop {
         let entry = format!("RPUSH log {}", "x".repeat(rng.usize(1..3000)));
@@ -36,7 +40,8 @@ fn nothing_acknowledged_is_lost_and_no_transaction_is_torn() {
         let fatal_count = acknowledged.load(SeqCst) + rng.i64(1..100);
         thread::scope(|scope| {
             for _ in 0..3 {
-                let (socket, rng) = (TcpStream::connect(server.port.address()).unwrap(), rng.fork());
+                let (socket, rng) =
+                    (TcpStream::connect(server.port.address()).unwrap(), rng.fork());
                 scope.spawn(|| write_until_cut_off(socket, &acknowledged, rng));
             }
             wait_until(|| acknowledged.load(SeqCst) >= fatal_count);

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod append_only;
 mod auth;
 mod bits;
 mod blocking;
@@ -11,6 +12,7 @@ mod client_limits;
 mod command;
 mod config;
 mod connection;
+mod crashes;
 mod delivery;
 mod expiry;
 mod geo;
@@ -29,6 +31,7 @@ mod output_limits;
 mod process;
 mod protocol;
 mod sets;
+mod snapshots;
 mod sort;
 mod sorted_sets;
 mod stream_groups;
@@ -36,6 +39,3 @@ mod streams;
 mod strings;
 mod subscriptions;
 mod transactions;
-mod snapshots;
-mod append_only;
-mod crashes;

@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use crate::support::{Client, DEBUG, Launch, Server, assert_contains, build_every_type, os, wait_until};
+use crate::support::{
+    Client, DEBUG, Launch, Server, assert_contains, build_every_type, os, wait_until,
+};
 
 fn filled(flags: &str) -> (Server, Client) {
     let server = Server::with(&format!("{DEBUG} {flags}"));
@@ -64,7 +66,9 @@ fn a_background_save_holds_the_moment_of_its_start() {
     let mut client = server.client();
     client.ok("SET k before");
     client.send_raw("BGSAVE\r\nSET k after\r\nBGSAVE\r\n");
-    client.check_next("+Background saving started\r\n+OK\r\n-ERR Background save already in progress\r\n");
+    client.check_next(
+        "+Background saving started\r\n+OK\r\n-ERR Background save already in progress\r\n",
+    );
     server.wait_for_background_work();
     client.info().check("rdb_changes_since_last_save=1");
     server.restart("").client().answers("GET k", "before");
@@ -159,7 +163,9 @@ fn clients_are_told_of_a_load_and_stopping_it_saves_nothing() {
     client.answers("GET key:0", "-LOADING Redis is loading the dataset in memory");
     let info = client.info();
     info.check(&format!("loading=1 loading_total_bytes={}", saved.len()));
-    wait_until(|| client.info().number("loading_loaded_bytes") > info.number("loading_loaded_bytes"));
+    wait_until(|| {
+        client.info().number("loading_loaded_bytes") > info.number("loading_loaded_bytes")
+    });
     client.send("SHUTDOWN SAVE");
     server.wait_for_exit().check(0, &[]);
     assert!(fs::read(server.path("dump.rdb")).unwrap() == saved);

@@ -33,7 +33,8 @@ pub struct Observed {
 impl Observed {
     /// Keys expire only when they are looked up.
     pub fn start() -> Self {
-        let server = Server::with("--enable-debug-command yes --notify-keyspace-events EA --appendonly yes");
+        let server =
+            Server::with("--enable-debug-command yes --notify-keyspace-events EA --appendonly yes");
         let [mut actor, mut listener] = server.clients();
         listener.call("PSUBSCRIBE __keyevent@*");
         actor.ok("DEBUG SET-ACTIVE-EXPIRE 0");

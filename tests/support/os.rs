@@ -10,15 +10,24 @@ pub fn send_signal(pid: u32, signal: libc::c_int) -> io::Result<()> {
     check(unsafe { libc::kill(pid.try_into().unwrap(), signal) })
 }
 
-/// Changes the soft limit of a running process.
 pub fn set_open_file_limit(pid: u32, soft: u64) -> io::Result<()> {
-    let pid = pid.try_into().unwrap();
+    set_limit(pid, libc::RLIMIT_NOFILE as _, soft)
+}
+
+/// To the process, this is like a disk that is full.
+pub fn set_file_size_limit(pid: u32, soft: u64) -> io::Result<()> {
+    set_limit(pid, libc::RLIMIT_FSIZE as _, soft)
+}
+
+/// Changes a soft limit of a running process.
+fn set_limit(pid: u32, resource: u8, soft: u64) -> io::Result<()> {
+    let (pid, resource) = (pid.try_into().unwrap(), resource.into());
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     // SAFETY: one pointer is null, which is allowed, and the other is to a live `rlimit`.
-    check(unsafe { libc::prlimit(pid, libc::RLIMIT_NOFILE, ptr::null(), &mut limit) })?;
+    check(unsafe { libc::prlimit(pid, resource, ptr::null(), &mut limit) })?;
     limit.rlim_cur = soft;
     // SAFETY: as above.
-    check(unsafe { libc::prlimit(pid, libc::RLIMIT_NOFILE, &limit, ptr::null_mut()) })
+    check(unsafe { libc::prlimit(pid, resource, &limit, ptr::null_mut()) })
 }
 
 fn check(result: libc::c_int) -> io::Result<()> {

@@ -50,7 +50,8 @@ impl TrimOptions {
                 "syntax error, LIMIT cannot be used without specifying a trimming strategy",
             )),
             (Some(threshold), limit) if self.is_rough => {
-                let limit = limit.map_or_else(|| default_limit(&cx.config), parse::unlimited_if_zero);
+                let limit =
+                    limit.map_or_else(|| default_limit(&cx.config), parse::unlimited_if_zero);
                 Ok(Some(Trim::Roughly { threshold, limit }))
             }
             (threshold, None) => Ok(threshold.map(Trim::Exactly)),
