@@ -138,3 +138,70 @@ fn write_group(output: &mut impl Write, key: &[u8], name: &[u8], group: &Group) 
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::keyspace::{Value, packing};
+    use crate::types::stream::{NodeLimits, Pending};
+    use crate::types::{End, List};
+
+    /// Each command as a line of words.
+    fn commands(value: impl Into<Value>, deadline_ms: Option<i64>) -> Vec<String> {
+        let (entry, mut output) = (Entry::with_value(b"k", value.into()), Vec::new());
+        write_entry(&mut output, &entry.with_deadline(deadline_ms)).unwrap();
+        let words =
+            |command: &str| command.lines().skip(2).step_by(2).collect::<Vec<_>>().join(" ");
+        String::from_utf8(output).unwrap().split('*').skip(1).map(words).collect()
+    }
+
+    #[test]
+    fn a_command_carries_64_elements_and_the_deadline_comes_last() {
+        let (mut list, packing) = (List::default(), packing(&Config::default()));
+        (0..65).for_each(|_| list.push(End::Back, b"x", &packing));
+        let full = format!("RPUSH k{}", " x".repeat(64));
+        assert_eq!(commands(list, Some(9)), [&full, "RPUSH k x", "PEXPIREAT k 9"]);
+    }
+
+    #[test]
+    fn an_empty_stream_is_filled_and_emptied() {
+        let counters = "XSETID k 0-0 ENTRIESADDED 0 MAXDELETEDID 0-0";
+        assert_eq!(
+            commands(Stream::default(), None),
+            ["XADD k 0-1 - -", "XTRIM k MAXLEN 0", counters]
+        );
+    }
+
+    #[test]
+    fn entries_that_are_gone_stay_pending() {
+        let (mut stream, mut group) = (Stream::default(), Group::default());
+        let (id, limits) =
+            (|ms| Id { ms, sequence: 0 }, NodeLimits { max_entries: 0, max_bytes: 0 });
+        for ms in [2, 3] {
+            stream.log.append(id(ms), [(&b"f"[..], &b"v"[..])].into_iter(), limits);
+        }
+        stream.log.delete(id(3));
+        let (consumer, _) = group.add_consumer(b"c", 0);
+        for ms in [1, 3] {
+            group.assign(
+                id(ms),
+                Pending { consumer: consumer.clone(), delivered_ms: 7, deliveries: 2 },
+            );
+        }
+        stream.groups.insert(b"g"[..].into(), group);
+        let expected = [
+            "XADD k 1-0 - -",
+            "XADD k 2-0 f v",
+            "XADD k 3-0 - -",
+            "XGROUP CREATE k g 0-0 ENTRIESREAD -1",
+            "XGROUP CREATECONSUMER k g c",
+            "XCLAIM k g c 0 1-0 TIME 7 RETRYCOUNT 2 JUSTID FORCE",
+            "XCLAIM k g c 0 3-0 TIME 7 RETRYCOUNT 2 JUSTID FORCE",
+            "XDEL k 3-0",
+            "XTRIM k MAXLEN 1",
+            "XSETID k 3-0 ENTRIESADDED 2 MAXDELETEDID 3-0",
+        ];
+        assert_eq!(commands(stream, None), expected);
+    }
+}

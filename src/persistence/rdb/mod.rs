@@ -13,6 +13,8 @@ mod format;
 mod lzf;
 pub mod payload;
 mod read;
+#[cfg(test)]
+mod tests;
 mod write;
 
 pub use format::has_magic;

@@ -1,0 +1,82 @@
+//! Random values of every type.
+
+use fastrand::Rng;
+
+use crate::config::Config;
+use crate::keyspace::{Entry, Value, packing};
+use crate::types::stream::{Group, Id, NodeLimits, Pending, Stream};
+use crate::types::{End, Hash, List, Set, SortedSet};
+
+/// Integers of every width, and noise or repeats of up to `scale` bytes.
+pub fn bytes(rng: &mut Rng, scale: usize) -> Vec<u8> {
+    let len = rng.usize(..=scale) >> rng.u32(..8);
+    match rng.u32(..3) {
+        0 => (rng.i64(..) >> rng.u32(..64)).to_string().into_bytes(),
+        1 => (0..len).map(|_| rng.u8(..)).collect(),
+        _ => (0..len).map(|_| b'a' + u8::from(rng.u8(..) < 20)).collect(),
+    }
+}
+
+/// One of each type, with up to `scale` elements.
+pub fn entries(rng: &mut Rng, scale: usize) -> Vec<Entry> {
+    let packing = packing(&Config::default());
+    let (mut list, mut set, mut integers, mut hash, mut sorted_set): (
+        List,
+        Set,
+        Set,
+        Hash,
+        SortedSet,
+    ) = Default::default();
+    let width = rng.usize(..=scale);
+    for _ in 0..=rng.usize(..scale) {
+        let scores = [f64::INFINITY, f64::NEG_INFINITY, 5e-324, rng.f64(), rng.i8(..).into()];
+        list.push(End::Back, &bytes(rng, 8 * width), &packing);
+        set.insert(&bytes(rng, width), &packing);
+        integers.insert((rng.i64(..) >> rng.u32(..64)).to_string().as_bytes(), &packing);
+        hash.insert(&bytes(rng, width), &bytes(rng, width), &packing);
+        sorted_set.insert(&bytes(rng, width), rng.choice(scores).unwrap(), &packing);
+    }
+    let values: [Value; 7] = [
+        bytes(rng, scale * scale).into(),
+        list.into(),
+        set.into(),
+        integers.into(),
+        hash.into(),
+        sorted_set.into(),
+        stream(rng, scale).into(),
+    ];
+    let entry = |value| {
+        Entry::with_value(&bytes(rng, 40), value).with_deadline(rng.bool().then(|| rng.i64(1..)))
+    };
+    values.map(entry).into()
+}
+
+fn stream(rng: &mut Rng, scale: usize) -> Stream {
+    let (mut stream, mut ids) = (Stream::default(), Vec::new());
+    for _ in 0..rng.usize(..scale) {
+        let id =
+            Id::from_bits(stream.log.last_id.to_bits() + 1 + (rng.u128(..) >> rng.u32(12..128)));
+        let name =
+            |rng: &mut Rng| if rng.u8(..) < 200 { b"name".into() } else { bytes(rng, scale) };
+        let fields: Vec<_> = (0..rng.usize(1..3)).map(|_| (name(rng), bytes(rng, scale))).collect();
+        let fields = fields.iter().map(|(name, value)| (&name[..], &value[..]));
+        stream.log.append(id, fields, NodeLimits { max_entries: 7, max_bytes: 0 });
+        if rng.u8(..) < 40 {
+            stream.log.delete(id);
+        }
+        ids.push(id);
+    }
+    for _ in 0..rng.usize(..3) {
+        let mut group = Group::new(stream.log.last_id, rng.bool().then(|| rng.i64(0..)));
+        for _ in 0..rng.usize(..3) {
+            let (consumer, _) = group.add_consumer(&bytes(rng, 9), rng.i64(0..));
+            group.consumer_mut(&consumer).unwrap().active_ms = rng.bool().then(|| rng.i64(0..));
+            for &id in rng.choose_multiple(&ids, 3) {
+                let (delivered_ms, deliveries) = (rng.i64(0..), rng.i64(0..));
+                group.assign(id, Pending { consumer: consumer.clone(), delivered_ms, deliveries });
+            }
+        }
+        stream.groups.insert(bytes(rng, 9).into(), group);
+    }
+    stream
+}
