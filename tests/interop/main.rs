@@ -6,6 +6,7 @@ mod support;
 mod command_table;
 mod debian_config;
 mod files;
+mod dump;
 mod grammar;
 mod protected_mode;
 mod random_commands;

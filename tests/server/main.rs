@@ -14,6 +14,7 @@ mod config;
 mod connection;
 mod crashes;
 mod delivery;
+mod dump;
 mod expiry;
 mod geo;
 mod hashes;

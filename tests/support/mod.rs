@@ -17,6 +17,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod client;
+mod every_type;
 mod fields;
 mod launch;
 mod observer;
@@ -29,6 +30,7 @@ mod value;
 mod wait;
 
 pub use client::Client;
+pub use every_type::{build_every_type, every_type_commands, stream_state};
 pub use fields::Fields;
 pub use launch::{Launch, require_tool};
 pub use observer::{EffectsReader, Observed};
