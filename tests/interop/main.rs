@@ -5,8 +5,8 @@ mod support;
 
 mod command_table;
 mod debian_config;
-mod files;
 mod dump;
+mod files;
 mod grammar;
 mod protected_mode;
 mod random_commands;
