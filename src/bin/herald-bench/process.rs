@@ -6,7 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use tempfile::TempDir;
@@ -20,6 +20,7 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
 pub struct Process {
     pub address: SocketAddr,
+    command: Command,
     child: Child,
     directory: TempDir,
 }
@@ -47,7 +48,15 @@ impl Process {
             .process_group(0);
         sys::pin_and_tether(&mut command, core);
         let child = command.spawn().context("cannot start the server")?;
-        Ok(Self { address, child, directory })
+        Ok(Self { address, command, child, directory })
+    }
+
+    /// Replaces the process with a new one. Returns when that was started.
+    pub fn respawn(&mut self) -> Result<Instant> {
+        self.child.kill().and_then(|()| self.child.wait()).context("cannot stop the server")?;
+        let started = Instant::now();
+        self.child = self.command.spawn().context("cannot start the server again")?;
+        Ok(started)
     }
 
     pub fn connect_when_listening(&mut self) -> Result<Connection> {

@@ -19,6 +19,7 @@ pub struct Requests {
     pub pipeline: usize,
     /// The arguments of a run that makes the data to work on.
     pub set_up: &'static str,
+    pub with_aof: bool,
     /// About what Redis can do, to turn the length of a round into a count.
     pub per_second: usize,
 }
@@ -29,7 +30,10 @@ pub struct Load<'a> {
 }
 
 impl<'a> Load<'a> {
-    pub fn prepare(requests: &'a Requests, server: Server) -> Result<Self> {
+    pub fn prepare(requests: &'a Requests, mut server: Server) -> Result<Self> {
+        if requests.with_aof {
+            server.enable_aof()?;
+        }
         redis_benchmark(&server, requests.set_up)?;
         Ok(Self { requests, server })
     }
@@ -39,16 +43,17 @@ impl Rounds for Load<'_> {
     fn run_round(&mut self, length: Duration) -> Result<Outcome> {
         let Requests { test, pipeline, per_second, .. } = *self.requests;
         let count = (per_second as f64 * length.as_secs_f64()) as usize;
-        let before = (self.server.counter("total_commands_processed")?, self.server.cpu_time()?);
+        let before =
+            (self.server.field("stats", "total_commands_processed")?, self.server.cpu_time()?);
         redis_benchmark(&self.server, &format!("-n {count} -P {pipeline} {test}"))?;
         let cpu_time = self.server.cpu_time()? - before.1;
-        let processed = self.server.counter("total_commands_processed")? - before.0;
+        let processed = self.server.field("stats", "total_commands_processed")? - before.0;
         ensure!(processed >= count, "{count} requests were sent, but only {processed} processed");
         Ok(Outcome { cost: cpu_time.as_nanos() as f64 / processed as f64, traffic: None })
     }
 
     fn finish(&mut self) -> Result<()> {
-        let errors = self.server.counter("total_error_replies")?;
+        let errors = self.server.field("stats", "total_error_replies")?;
         ensure!(errors == 0, "{errors} requests got an error");
         Ok(())
     }

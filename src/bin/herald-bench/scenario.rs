@@ -5,6 +5,7 @@ use anyhow::{Result, bail};
 use crate::fanout::{Fanout, Subscription};
 use crate::memory::Memory;
 use crate::requests::{self, Requests};
+use crate::snapshot::Step;
 use crate::units::Unit;
 
 /// Scenarios that share a table in the report.
@@ -30,6 +31,10 @@ pub enum Workload {
     Growth {
         keys: usize,
     },
+    Snapshot {
+        step: Step,
+        keys: usize,
+    },
     Memory(Memory),
 }
 
@@ -46,6 +51,7 @@ const FANOUT: Group =
 const REQUESTS: Group =
     Group { name: "requests", heading: "Server CPU per request", unit: Unit::Nanoseconds };
 const PAUSES: Group = Group { name: "pauses", heading: "Slowest reply", unit: Unit::Nanoseconds };
+const SNAPSHOTS: Group = Group { name: "snapshots", heading: "Time", unit: Unit::Nanoseconds };
 const MEMORY: Group = Group { name: "memory", heading: "Resident memory", unit: Unit::Bytes };
 
 pub static SCENARIOS: &[Scenario] = &[
@@ -200,6 +206,33 @@ pub static SCENARIOS: &[Scenario] = &[
         target: Some(Target::RatioAtLeast(1.8)),
     },
     Scenario {
+        group: &REQUESTS,
+        name: "aof",
+        description: "SET with `-P 64` and the append-only file",
+        workload: Workload::Requests(Requests {
+            test: "-t set",
+            pipeline: 64,
+            set_up: FILL,
+            with_aof: true,
+            per_second: 600_000,
+        }),
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &SNAPSHOTS,
+        name: "save",
+        description: "Saving 5 million keys",
+        workload: Workload::Snapshot { step: Step::Save, keys: 5_000_000 },
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &SNAPSHOTS,
+        name: "load",
+        description: "Loading 5 million keys",
+        workload: Workload::Snapshot { step: Step::Load, keys: 5_000_000 },
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
         group: &PAUSES,
         name: "growth",
         description: "While the table grows to 10 million keys",
@@ -248,7 +281,7 @@ const fn requests(
     set_up: &'static str,
     per_second: usize,
 ) -> Workload {
-    Workload::Requests(Requests { test, pipeline, set_up, per_second })
+    Workload::Requests(Requests { test, pipeline, set_up, with_aof: false, per_second })
 }
 
 const fn beside_idle_patterns(shape: &'static str) -> Workload {
@@ -267,7 +300,7 @@ impl Workload {
             Self::Fanout(fanout) => fanout.subscribers,
             // One run's clients may still be closing when the next run's connect.
             Self::Requests(_) => 2 * requests::CLIENTS,
-            Self::Growth { .. } => 1,
+            Self::Growth { .. } | Self::Snapshot { .. } => 1,
             Self::Memory(memory) => memory.clients(),
         }
     }

@@ -3,12 +3,17 @@
 use std::net::SocketAddr;
 use std::path::Path;
 use std::str::FromStr;
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
 use crate::connection::Connection;
+use crate::deadline::Deadline;
 use crate::process::Process;
+use crate::resp;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// Redis comes last, since the others also give a `redis_version`.
 const VERSION_FIELDS: [(&str, &str); 3] =
@@ -46,9 +51,52 @@ impl Server {
         self.control.query(&[b"CLIENT", b"LIST"])
     }
 
-    /// A number from the Stats section of `INFO`.
-    pub fn counter(&mut self, name: &str) -> Result<usize> {
-        info_field(&self.control.query(&[b"INFO", b"stats"])?, name)
+    /// A number from a section of `INFO`.
+    pub fn field(&mut self, section: &str, name: &str) -> Result<usize> {
+        info_field(&self.control.query(&[b"INFO", section.as_bytes()])?, name)
+    }
+
+    fn run(&mut self, command: &[&[u8]]) -> Result<()> {
+        self.control.send(&resp::array(command))?;
+        self.control.receive(b"+OK\r\n")
+    }
+
+    pub fn save(&mut self) -> Result<()> {
+        self.run(&[b"SAVE"])
+    }
+
+    /// With `appendfsync everysec`, and no rewrite after the first.
+    pub fn enable_aof(&mut self) -> Result<()> {
+        self.run(&[
+            b"CONFIG",
+            b"SET",
+            b"auto-aof-rewrite-percentage",
+            b"0",
+            b"appendonly",
+            b"yes",
+        ])?;
+        self.wait_while("aof_rewrite_in_progress")
+    }
+
+    pub fn wait_until_loaded(&mut self) -> Result<()> {
+        self.wait_while("loading")
+    }
+
+    fn wait_while(&mut self, name: &'static str) -> Result<()> {
+        let deadline = Deadline::waiting_for(name);
+        while self.field("persistence", name)? != 0 {
+            deadline.check()?;
+            thread::sleep(POLL_INTERVAL);
+        }
+        Ok(())
+    }
+
+    /// Kills the process and starts another in its directory. Also returns when that started.
+    pub fn restart(self) -> Result<(Self, Instant)> {
+        let mut process = self.process.context("only a launched server can be restarted")?;
+        let started = process.respawn()?;
+        let control = process.connect_when_listening()?;
+        Ok((Self { address: self.address, process: Some(process), control }, started))
     }
 
     /// User plus system time so far, of all threads.

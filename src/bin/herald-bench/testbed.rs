@@ -11,7 +11,7 @@ use crate::scenario::{Scenario, Workload};
 use crate::subject::Subject;
 use crate::sys;
 use crate::units::Unit;
-use crate::{fanout, keys, requests};
+use crate::{fanout, keys, requests, snapshot};
 
 const WARM_UP: Duration = Duration::from_millis(250);
 /// The most rounds of a scenario that starts a server for each, and takes many seconds.
@@ -74,6 +74,9 @@ impl Testbed {
             Workload::Growth { keys } => {
                 self.repeat_afresh(unit, |subject| keys::fill(&subject.server(max_clients)?, *keys))
             }
+            Workload::Snapshot { step, keys } => self.repeat_afresh(unit, |subject| {
+                snapshot::time(*step, subject.server(max_clients)?, *keys)
+            }),
             Workload::Memory(memory) => self.each_subject(|_, subject| {
                 let outcome = memory.measure(&mut subject.server(max_clients)?)?;
                 eprintln!("    {}: {}", subject.name, unit.format(outcome.cost));
@@ -153,7 +156,7 @@ fn make_room_for_files(scenarios: &[&Scenario], servers: usize) -> Result<()> {
     for scenario in scenarios {
         let servers_at_once = match scenario.workload {
             Workload::Fanout(_) | Workload::Requests(_) => servers,
-            Workload::Growth { .. } | Workload::Memory(_) => 1,
+            Workload::Growth { .. } | Workload::Snapshot { .. } | Workload::Memory(_) => 1,
         };
         let needed = servers_at_once * max_clients(scenario) + SPARE_FILES;
         ensure!(

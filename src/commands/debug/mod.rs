@@ -34,6 +34,13 @@ const fn row(
 
 const SUBCOMMANDS: &[Command] = &[
     row(
+        "aof-flush-sleep",
+        3,
+        aof_flush_sleep_command,
+        "microseconds",
+        "Delays each write to the append-only file.",
+    ),
+    row(
         "digest",
         2,
         digest::digest_command,
@@ -117,6 +124,13 @@ fn help_command(cx: &mut Context, _: &mut Args) -> CommandResult {
 }
 
 fn no_effect(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.reply.ok();
+    Ok(())
+}
+
+/// DEBUG AOF-FLUSH-SLEEP microseconds
+fn aof_flush_sleep_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.persistence.aof.write_delay_us = args.integer_between(0..=i32::MAX.into())? as i32;
     cx.reply.ok();
     Ok(())
 }

@@ -20,7 +20,7 @@ use directory::Directory;
 use log::{info, warn};
 pub(super) use reader::{CommandReader, Ending};
 
-use super::dataset::Format;
+use super::dataset::{Format, pause};
 use super::disk::{self, DiskThread};
 use super::{Dataset, Persistence, Purpose, Runs};
 use crate::config::Config;
@@ -46,6 +46,8 @@ pub struct Aof {
     closed_size: u64,
     /// The size after the last rewrite, against which growth is measured.
     pub base_size: u64,
+    /// With this, tests stand in for a slow disk.
+    pub write_delay_us: i32,
     has_logged_backoff: bool,
     disk: DiskThread,
 }
@@ -150,6 +152,9 @@ impl Aof {
         let Some(appender) = &mut self.appender else { return Ok(()) };
         while let Some(result) = self.disk.finished_sync() {
             appender.note_sync(result);
+        }
+        if !effects.ended().is_empty() {
+            pause(self.write_delay_us);
         }
         if config.appendfsync == "always" {
             appender.write(effects, config.aof_timestamp_enabled)?;
