@@ -16,6 +16,7 @@ mod crashes;
 mod delivery;
 mod dump;
 mod expiry;
+mod fixtures;
 mod geo;
 mod hashes;
 mod hyperloglog;
