@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::num::NonZeroUsize;
 use std::ops::{Index, IndexMut};
 use std::time::Instant;
 
@@ -196,22 +197,32 @@ impl Clients {
     }
 
     /// Queues a frame that is not the reply to a request, for each of `slots` that still takes output.
-    /// `frame` gives its slices in a protocol, and is asked once for each protocol in use.
+    /// `frame` gives its slices in a protocol, and is asked once for each protocol in use. A client
+    /// that is owed `cap` bytes already is cut off instead.
     #[inline]
     pub fn push<const N: usize>(
         &mut self,
         slots: &[Slot],
+        cap: Option<NonZeroUsize>,
         mut frame: impl FnMut(Protocol) -> [Slice; N],
     ) {
-        let mut frames = [None, None];
+        let (mut frames, cap) = ([None, None], cap.map_or(usize::MAX, NonZeroUsize::get));
         for &slot in slots {
             let client = &mut self.slab[slot.index()];
             if client.lifecycle != Lifecycle::Open {
                 continue;
             }
+            let is_executing = self.executing.slot == Some(slot);
+            if client.output.len() >= cap
+                || (is_executing && self.executing.deferred_pushes.len() >= cap)
+            {
+                client.cut_off();
+                client.join_write_queue(slot, &mut self.write_queue);
+                continue;
+            }
             let slices =
                 frames[client.protocol as usize].get_or_insert_with(|| frame(client.protocol));
-            if self.executing.slot == Some(slot) {
+            if is_executing {
                 self.executing.defer(slices);
                 continue;
             }

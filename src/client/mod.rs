@@ -6,6 +6,7 @@ mod output_limit;
 use std::time::Instant;
 
 pub use clients::{Clients, Executing, Handle, Slot};
+pub use output_limit::backlog_cap;
 
 use crate::net::{Connection, Input, Output};
 use crate::resp::{Protocol, RequestList};
@@ -70,6 +71,8 @@ pub struct Client {
     pub authenticated: bool,
     pub reply_mode: ReplyMode,
     pub is_monitor: bool,
+    /// It is being closed for being owed too much.
+    pub is_cut_off: bool,
     pub output: Output,
     pub id: ClientId,
     pub connection: Connection,
@@ -97,6 +100,7 @@ impl Client {
             authenticated,
             reply_mode: ReplyMode::On,
             is_monitor: false,
+            is_cut_off: false,
             output: Output::default(),
             id,
             connection,

@@ -1,5 +1,7 @@
 //! `CLIENT`.
 
+use hashbrown::HashMap;
+
 use super::prelude::*;
 use crate::client::{ClientId, ClientType, Lifecycle, ReplyMode, Slot};
 use crate::pubsub::Kind;
@@ -150,7 +152,11 @@ fn client_list_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         args.finish()?;
         slots.extend(cx.clients.slots());
     }
-    let lines: String = slots.into_iter().map(|slot| cx.describe_client(slot) + "\n").collect();
+    // An id may be given many times, and a line can be costly.
+    let (mut described, mut lines) = (HashMap::new(), String::new());
+    for slot in slots {
+        lines.push_str(described.entry(slot).or_insert_with(|| cx.describe_client(slot) + "\n"));
+    }
     cx.reply.verbatim(lines);
     Ok(())
 }

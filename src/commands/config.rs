@@ -71,6 +71,7 @@ fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         }
         return Err(refuse(error));
     }
+    cx.cap_reply();
     cx.reply.ok();
     Ok(())
 }
@@ -80,9 +81,15 @@ fn apply_changes(cx: &mut Context, previous: &Config) -> Result<(), SetError> {
     let config = &cx.config;
     logging::set_level(config.loglevel);
     cx.keyspace.configure(config);
+    cx.pubsub.configure(config);
     if config.dir != previous.dir {
-        std::env::set_current_dir(&config.dir)
-            .map_err(|error| SetError::failed("dir", &error.to_string()))?;
+        let refuse = |reason: &str| SetError::failed("dir", reason);
+        if cx.keyspace.is_loading() {
+            return Err(refuse("can't change it while the data is loading"));
+        }
+        std::env::set_current_dir(&config.dir).map_err(|error| refuse(&error.to_string()))?;
+        // The append-only file starts afresh in the new place, below.
+        cx.persistence.disable_aof(&mut cx.keyspace.effects, config);
     }
     if config.maxclients > previous.maxclients {
         let possible = net::make_room_for_clients(config.maxclients);

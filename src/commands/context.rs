@@ -4,15 +4,13 @@ use std::mem::take;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use log::warn;
-
 use super::args::Args;
 use super::call::{Execution, Propagation};
 use super::error::{CommandResult, Error};
 use super::loading::Loading;
 use super::shutdown::ShutdownOptions;
 use super::table::CommandTable;
-use crate::client::{Client, ClientType, Clients, Executing, Lifecycle, Slot};
+use crate::client::{Client, ClientType, Clients, Executing, Lifecycle, Slot, backlog_cap};
 use crate::clock::Clock;
 use crate::config::{Config, Guard, OutputLimit, Supervised};
 use crate::keyspace::Keyspace;
@@ -164,8 +162,16 @@ impl Context {
     pub fn begin_batch(&mut self, slot: Slot) {
         self.caller = slot;
         self.reply.protocol = self.clients[slot].protocol;
+        self.cap_reply();
         self.keyspace.select(self.clients[slot].db);
         self.clients.set_executing(Executing::new(slot));
+    }
+
+    /// Keeps one command from building far more than the caller may be owed.
+    pub fn cap_reply(&mut self) {
+        if !self.reply.is_full() {
+            self.reply.cap = backlog_cap(self.output_limit(self.caller));
+        }
     }
 
     /// Runs `action` as a client that is not executing, even in the middle of another's command.
@@ -187,6 +193,9 @@ impl Context {
 
     /// Moves the replies written so far to the caller's output.
     pub fn commit_replies(&mut self) {
+        if self.reply.is_full() {
+            self.client().cut_off();
+        }
         self.clients[self.caller].output.push_buffer(self.reply.buffer());
         self.clients.schedule_write(self.caller);
     }
@@ -203,15 +212,9 @@ impl Context {
     /// Marks the client to be closed if it is owed more than its class allows.
     pub fn enforce_output_limit(&mut self, slot: Slot) {
         let limit = self.output_limit(slot);
-        let client = &mut self.clients[slot];
-        if client.lifecycle != Lifecycle::CloseNow
-            && client.is_over_output_limit(limit, self.clock.now())
-        {
-            self.close_soon(slot);
-            warn!(
-                "Client {} scheduled to be closed ASAP for overcoming of output buffer limits.",
-                self.describe_client(slot)
-            );
+        if self.clients[slot].is_over_output_limit(limit, self.clock.now()) {
+            self.clients[slot].cut_off();
+            self.clients.schedule_write(slot);
         }
     }
 

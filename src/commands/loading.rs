@@ -9,9 +9,13 @@ use super::call::run_handler;
 use super::prelude::*;
 use crate::client::Slot;
 use crate::keyspace::{Entry, Usage};
+use crate::persistence::aof::State;
 use crate::persistence::{LoadStats, Loaded, Loader};
 use crate::resp::Request;
 
+const MAX_WARNINGS: u64 = 10;
+/// These fail only for want of a database, or of a format.
+const MUST_SUCCEED: &[&str] = &["select", "move", "copy", "swapdb", "restore", "restore-asking"];
 const STEPS_PER_CLOCK_READ: usize = 64;
 
 /// A load under way.
@@ -89,7 +93,7 @@ impl Context {
         self.free_client(loading.replayer);
         self.keyspace.set_loading(false);
         self.persistence.snapshots.saved_changes = self.keyspace.changes();
-        let LoadStats { keys_loaded, keys_expired } = self.persistence.last_load;
+        let LoadStats { keys_loaded, keys_expired, .. } = self.persistence.last_load;
         info!("Done loading RDB, keys loaded: {keys_loaded}, keys expired: {keys_expired}.");
     }
 
@@ -118,8 +122,9 @@ impl Context {
                 self.config.databases
             ));
         }
-        // The commands after a base may still renew a key, or depend on it.
-        if !is_aof && entry.is_expired(self.keyspace.now_ms()) {
+        // An append-only file may go on to renew the key, and must be told when it is deleted.
+        let is_logged = is_aof || self.persistence.aof.state != State::Off;
+        if !is_logged && entry.is_expired(self.keyspace.now_ms()) {
             self.persistence.last_load.keys_expired += 1;
             return Ok(());
         }
@@ -130,7 +135,8 @@ impl Context {
             .map_err(|entry| format!("it has the key '{}' twice", entry.key().escape_ascii()))
     }
 
-    /// Only commands that succeeded are appended, so one that fails now means that data is missing.
+    /// A command that Herald does not understand would leave data out, and is an error. One that
+    /// merely does not fit the data is passed over, as in Redis.
     fn replay(&mut self, request: Request) -> Result<(), String> {
         let name = request.get(0).unwrap_or_default();
         let name = name[..name.len().min(64)].escape_ascii();
@@ -146,8 +152,18 @@ impl Context {
             Err(Error::Arity)
         };
         self.reply.truncate(0);
-        result.map_err(|error| {
-            format!("'{name}' failed with '{}'", error.into_text(row.name).escape_ascii())
-        })
+        let Err(error) = result else { return Ok(()) };
+        let is_fatal =
+            matches!(error, Error::Syntax | Error::Arity) || MUST_SUCCEED.contains(&row.name);
+        let failure =
+            format!("'{name}' failed with '{}'", error.into_text(row.name).escape_ascii());
+        if is_fatal {
+            return Err(failure);
+        }
+        self.persistence.last_load.failed_commands += 1;
+        if self.persistence.last_load.failed_commands <= MAX_WARNINGS {
+            warn!("Replaying the append only file, {failure}");
+        }
+        Ok(())
     }
 }

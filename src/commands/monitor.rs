@@ -2,6 +2,7 @@
 
 use super::prelude::*;
 use super::table::Row;
+use crate::client::backlog_cap;
 use crate::net::Slice;
 use crate::resp::Request;
 use crate::text::words::quote;
@@ -40,5 +41,7 @@ pub(super) fn feed(cx: &mut Context, row: &Row, request: Request) {
     let (seconds, micros, db) = (time.as_secs(), time.subsec_micros(), client.db);
     let line = format!("+{seconds}.{micros:06} [{db} {origin}] {}\r\n", words.join(" "));
     let line = Slice::from(line.into_bytes());
-    cx.clients.push(&cx.monitors, |_| [line.clone()]);
+    cx.clients.push(&cx.monitors, backlog_cap(cx.config.client_output_buffer_limit.normal), |_| {
+        [line.clone()]
+    });
 }

@@ -3,27 +3,22 @@
 use super::prelude::*;
 use crate::resp::Reply;
 
-/// An empty bulk string takes this much, and a null half of it.
+/// What a null takes, which is the shortest item.
 const MIN_ITEM_LEN: usize = 3;
 
+/// Past this many bytes the command fails.
 #[derive(Clone, Copy)]
-pub struct ReplyLimit {
-    /// Past this many bytes the command fails.
-    max_len: usize,
-    /// Past this many the caller will be cut off, and so will never see the reply. Zero if never.
-    hard_limit: usize,
-}
+pub struct ReplyLimit(usize);
 
 impl Context {
     pub fn reply_limit(&self) -> ReplyLimit {
-        ReplyLimit {
-            max_len: self.config.proto_max_bulk_len,
-            hard_limit: self.output_limit(self.caller).hard,
-        }
+        ReplyLimit(self.config.proto_max_bulk_len)
     }
 }
 
 impl ReplyLimit {
+    pub const NONE: Self = Self(usize::MAX);
+
     /// Has `write` write `count` items, after their header.
     pub fn repeat(
         self,
@@ -32,19 +27,17 @@ impl ReplyLimit {
         mut write: impl FnMut(&mut Reply),
     ) -> CommandResult {
         let too_long = || Error::new("reply exceeds maximum allowed size (proto-max-bulk-len)");
-        // Output of up to a chunk may escape the hard limit.
-        let cut_off_at =
-            (self.hard_limit > 0).then(|| self.hard_limit.max(crate::net::Chunk::FULL_LEN));
-        if cut_off_at.is_none_or(|len| len > self.max_len) && count > self.max_len / MIN_ITEM_LEN {
+        if reply.cap.is_none_or(|cap| cap.get() > self.0) && count > self.0 / MIN_ITEM_LEN {
             return Err(too_long());
         }
         let start = reply.len();
         for _ in 0..count {
             write(reply);
-            match reply.len() - start {
-                len if cut_off_at.is_some_and(|limit| len >= limit) => break,
-                len if len > self.max_len => return Err(too_long()),
-                _ => {}
+            if reply.is_full() {
+                break;
+            }
+            if reply.len() - start > self.0 {
+                return Err(too_long());
             }
         }
         Ok(())

@@ -105,8 +105,7 @@ impl Context {
             warn!("Fail to write or fsync the AOF file: {error}");
             result = Err("Error trying to flush the AOF");
         }
-        if options.save.unwrap_or(!data.config.save.is_empty()) && (result.is_ok() || options.force)
-        {
+        if options.save.unwrap_or(!data.config.save.is_empty()) {
             info!("Saving the final RDB snapshot before exiting.");
             persistence.save(data, is_cancelled).map_err(|_| "Error trying to save the DB")?;
         }

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::prelude::*;
+use super::reply_limit::ReplyLimit;
 use super::table::FoundKeys;
 use crate::keyspace::{Entry, Keyspace, View};
 use crate::resp::Request;
@@ -102,7 +103,8 @@ fn sort(cx: &mut Context, args: &mut Args, may_store: bool) -> CommandResult {
         elements = sorted(&mut cx.keyspace, elements, &options)?;
     }
 
-    let (limit, packing) = (cx.reply_limit(), cx.keyspace.packing);
+    let limit = if options.gets.len() > 1 { cx.reply_limit() } else { ReplyLimit::NONE };
+    let packing = cx.keyspace.packing;
     let gets = if options.gets.is_empty() { &[&b"#"[..]][..] } else { &options.gets };
     let mut wanted = elements.iter().flat_map(|element| gets.iter().map(move |get| (get, element)));
     let count = elements.len() * gets.len();

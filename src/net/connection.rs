@@ -31,13 +31,13 @@ pub struct Connection {
     /// `None` on a Unix socket.
     peer: Option<SocketAddr>,
     readable: bool,
-    peer_closed: bool,
+    hides_input: bool,
     room: Room,
 }
 
 impl Connection {
     pub(super) fn new(socket: Socket, peer: Option<SocketAddr>) -> Self {
-        Self { socket, peer, readable: false, peer_closed: false, room: Room::Unwatched }
+        Self { socket, peer, readable: false, hides_input: false, room: Room::Unwatched }
     }
 
     /// A connection to nobody, for a client inside the server.
@@ -72,9 +72,9 @@ impl Connection {
         let _ = self.socket.send_with_flags(reply, libc::MSG_DONTWAIT);
     }
 
-    pub fn set_ready(&mut self, readable: bool, writable: bool, peer_closed: bool) {
+    pub fn set_ready(&mut self, readable: bool, writable: bool, hides_input: bool) {
         self.readable |= readable;
-        self.peer_closed |= peer_closed;
+        self.hides_input |= hides_input;
         if writable && self.room == Room::Full {
             self.room = Room::Watched;
         }
@@ -93,8 +93,8 @@ impl Connection {
             Ok(0) => Ok(Received::EndOfStream),
             Ok(len) => {
                 // A short read has emptied the socket, which saves the read that would find
-                // `EAGAIN`. An end of stream that came with the data raises no second event, though.
-                self.readable = len == buffer.len() || self.peer_closed;
+                // `EAGAIN`. What it stopped short of would raise no second event, though.
+                self.readable = len == buffer.len() || self.hides_input;
                 Ok(Received::Bytes(len))
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {

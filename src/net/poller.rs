@@ -14,6 +14,7 @@ use socket2::Socket;
 const EVENTS_PER_POLL: usize = 1024;
 const SIGNALS: Token = Token(usize::MAX);
 const LISTENERS: Token = Token(usize::MAX - 1);
+const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
 
 /// Events are edges: each is reported once, and whoever leaves work undone must remember it.
 pub enum Event {
@@ -24,7 +25,8 @@ pub enum Event {
         key: usize,
         readable: bool,
         writable: bool,
-        peer_closed: bool,
+        /// An end of stream or urgent data has come, at which a read stops short.
+        hides_input: bool,
     },
 }
 
@@ -57,10 +59,11 @@ impl Poller {
                 SIGNALS => self.signals.pending().for_each(|signal| handle(Event::Signal(signal))),
                 LISTENERS => handle(Event::Incoming),
                 Token(key) => {
-                    let peer_closed = event.is_read_closed() || event.is_error();
-                    let readable = event.is_readable() || peer_closed;
+                    let hides_input =
+                        event.is_read_closed() || event.is_error() || event.is_priority();
+                    let readable = event.is_readable() || hides_input;
                     let writable = event.is_writable() || event.is_write_closed();
-                    handle(Event::Connection { key, readable, writable, peer_closed });
+                    handle(Event::Connection { key, readable, writable, hides_input });
                 }
             }
         }
@@ -78,7 +81,7 @@ impl Registry {
     }
 
     pub(super) fn add(&self, socket: &Socket, key: usize) -> io::Result<()> {
-        self.0.register(&mut SourceFd(&socket.as_raw_fd()), Token(key), Interest::READABLE)
+        self.0.register(&mut SourceFd(&socket.as_raw_fd()), Token(key), INPUT)
     }
 
     /// Closing the socket is not enough while a forked child still has it open.
@@ -92,8 +95,7 @@ impl Registry {
         key: usize,
         watch: bool,
     ) -> io::Result<()> {
-        let interest =
-            if watch { Interest::READABLE | Interest::WRITABLE } else { Interest::READABLE };
+        let interest = if watch { INPUT | Interest::WRITABLE } else { INPUT };
         self.0.reregister(&mut SourceFd(&socket.as_raw_fd()), Token(key), interest)
     }
 }

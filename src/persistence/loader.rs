@@ -204,7 +204,7 @@ impl Loader {
         let problem = format!(
             "Unexpected end of file reading the append only file, after offset {whole_len}"
         );
-        if self.files.iter().skip(1).any(|file| file.1 > 0) {
+        if self.files.len() > 1 {
             return Err(format!("{problem}, and the truncated file is not the last file"));
         }
         if !self.may_truncate {

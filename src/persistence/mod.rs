@@ -57,6 +57,7 @@ impl Runs {
 pub struct LoadStats {
     pub keys_loaded: u64,
     pub keys_expired: u64,
+    pub failed_commands: u64,
 }
 
 #[derive(Default)]

@@ -5,6 +5,7 @@
 //! meant for each client that refers to it: a stalled subscriber cannot pin other people's.
 
 use std::cell::OnceCell;
+use std::num::NonZeroUsize;
 use std::rc::{Rc, Weak};
 
 use hashbrown::HashMap;
@@ -55,6 +56,7 @@ pub struct Fanout {
     /// The chunk being filled for each audience, in each protocol. It lives only while somebody is
     /// owed a part of it.
     open: HashMap<u64, [Weak<Chunk>; 2]>,
+    pub backlog_cap: Option<NonZeroUsize>,
 }
 
 impl Fanout {
@@ -73,10 +75,12 @@ impl Fanout {
         };
         let slots = topic.subscribers();
         match message.large_payload() {
-            None => clients.push(slots, |protocol| [append(protocol, Some(message.payload))]),
-            Some(payload) => {
-                clients.push(slots, |protocol| [append(protocol, None), payload.clone()])
-            }
+            None => clients.push(slots, self.backlog_cap, |protocol| {
+                [append(protocol, Some(message.payload))]
+            }),
+            Some(payload) => clients.push(slots, self.backlog_cap, |protocol| {
+                [append(protocol, None), payload.clone()]
+            }),
         }
         slots.len()
     }

@@ -8,7 +8,8 @@ use fanout::{Fanout, Message, Via};
 use pattern_index::PatternIndex;
 pub use topics::Topics;
 
-use crate::client::{Clients, Slot};
+use crate::client::{Clients, Slot, backlog_cap};
+use crate::config::Config;
 use crate::text::glob;
 
 /// The three namespaces of subscriptions.
@@ -33,6 +34,10 @@ pub struct PubSub {
 }
 
 impl PubSub {
+    pub fn configure(&mut self, config: &Config) {
+        self.fanout.backlog_cap = backlog_cap(config.client_output_buffer_limit.pubsub);
+    }
+
     pub fn topics(&self, kind: Kind) -> &Topics {
         match kind {
             Kind::Channel => &self.pubsub_channels,

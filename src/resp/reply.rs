@@ -1,5 +1,7 @@
 //! Writes replies in the protocol that the client chose.
 
+use std::num::NonZeroUsize;
+
 use crate::text::float::format_double;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,11 +66,19 @@ fn write_line(buffer: &mut Vec<u8>, mark: u8, text: &[u8]) {
 pub struct Reply {
     pub protocol: Protocol,
     buffer: Vec<u8>,
+    /// From this length on strings are dropped, because the client is going to be cut off.
+    pub cap: Option<NonZeroUsize>,
 }
 
 impl Reply {
     pub fn len(&self) -> usize {
         self.buffer.len()
+    }
+
+    /// Whether something may have been dropped, so that the replies must not be sent.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.cap.is_some_and(|cap| self.len() >= cap.get())
     }
 
     /// Takes back what was written since [`len`](Self::len) was `len`.
@@ -121,7 +131,9 @@ impl Reply {
 
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
-        write_bulk(&mut self.buffer, bytes.as_ref());
+        if !self.is_full() {
+            write_bulk(&mut self.buffer, bytes.as_ref());
+        }
     }
 
     pub fn bulk_integer(&mut self, value: impl itoa::Integer) {
@@ -261,7 +273,7 @@ mod tests {
     use super::*;
 
     fn encode(protocol: Protocol, write: impl Fn(&mut Reply)) -> String {
-        let mut reply = Reply { protocol, buffer: Vec::new() };
+        let mut reply = Reply { protocol, ..Reply::default() };
         write(&mut reply);
         String::from_utf8(reply.buffer).unwrap()
     }

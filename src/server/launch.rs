@@ -172,6 +172,7 @@ fn init_server(
         instance,
     };
     let mut server = Server::new(cx, poller);
+    server.cx.pubsub.configure(&server.cx.config);
     server.cx.instance.startup_memory = allocator::used_memory();
     Ok(server)
 }

@@ -94,9 +94,9 @@ impl Server {
         self.poller.wait(timeout, |event| match event {
             Event::Incoming => acceptor.notify(),
             Event::Signal(signal) => handle_signal(cx, signal),
-            Event::Connection { key, readable, writable, peer_closed } => {
+            Event::Connection { key, readable, writable, hides_input } => {
                 let slot = Slot::new(key);
-                cx.clients[slot].connection.set_ready(readable, writable, peer_closed);
+                cx.clients[slot].connection.set_ready(readable, writable, hides_input);
                 if readable {
                     cx.clients.schedule_read(slot);
                 }
@@ -184,6 +184,12 @@ fn write_to_client(cx: &mut Context, slot: Slot) {
         }
     }
     let client = &cx.clients[slot];
+    if client.is_cut_off {
+        let description = cx.describe_client(slot);
+        warn!(
+            "Client {description} scheduled to be closed ASAP for overcoming of output buffer limits."
+        );
+    }
     match (client.lifecycle, client.output.is_empty()) {
         (Lifecycle::CloseNow, _) | (Lifecycle::CloseAfterReply, true) => cx.free_client(slot),
         (_, false) if client.connection.is_writable() => cx.clients.schedule_write(slot),

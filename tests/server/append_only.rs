@@ -209,3 +209,41 @@ fn renaming_commands_does_not_keep_the_file_from_loading() {
     server.client().ok("PUT k v");
     server.restart(&format!("{AOF} --rename-command SET ''")).client().answers("GET k", "v");
 }
+
+#[test]
+fn a_change_of_dir_takes_the_file_along() {
+    let server = Server::with(&format!("{AOF} --enable-protected-configs yes"));
+    fs::create_dir(server.path("new")).unwrap();
+    let mut client = server.client();
+    client.ok("SET a 1");
+    client.ok("CONFIG SET dir new");
+    client.ok("SET b 2");
+    server.wait_for_background_work();
+    server.restart(&format!("{AOF} --dir new")).client().answers("MGET a b", "[1 2]");
+}
+
+#[test]
+fn switching_it_off_inside_a_transaction_writes_none_of_that() {
+    let server = Server::with(AOF);
+    let mut client = server.client();
+    for request in
+        ["SET before 1", "MULTI", "SET a 1", "CONFIG SET appendonly no", "SET b 1", "EXEC"]
+    {
+        client.call(request);
+    }
+    server.restart(AOF).client().answers("KEYS *", "[before]");
+}
+
+#[test]
+fn a_base_that_is_cut_short_stops_start_up() {
+    let manifest = "file base seq 1 type b\nfile increment seq 1 type i\n";
+    let launch = Launch::herald(AOF).file(MANIFEST, manifest).file("appendonlydir/increment", "");
+    launch.file("appendonlydir/base", "*3\r\n").run().check(1, &["is not the last file"]);
+}
+
+#[test]
+fn a_command_that_does_not_fit_the_data_is_logged_and_passed_over() {
+    let server = with_increment("", &commands(&["RENAME missing k", "SET k v"])).start();
+    assert_contains(&server.log(), "'RENAME' failed with 'ERR no such key'");
+    server.client().answers("GET k", "v");
+}

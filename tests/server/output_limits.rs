@@ -89,3 +89,29 @@ fn the_soft_limits_timer_restarts_once_the_subscriber_catches_up() {
     assert_eq!(subscriber.read().items()[2].bytes().len(), 1_100_000);
     subscriber.check_quiet();
 }
+
+#[test]
+fn one_command_cannot_build_far_more_than_the_hard_limit() {
+    let server = Server::with("--client-output-buffer-limit normal 1mb 0 0 pubsub 1mb 0 0");
+    let [mut observer, mut getter, mut subscriber] = server.clients();
+    let large = "x".repeat(300_000);
+    observer.ok(["SET", "k", &large]);
+    getter.send(format!("MGET{}", " k".repeat(300)));
+    getter.check_closed();
+    (1..300).for_each(|stars| _ = subscriber.call(["PSUBSCRIBE", &"*".repeat(stars)]));
+    observer.answers(["PUBLISH", &large, "hi"], ":299");
+    subscriber.check_closed();
+    assert!(observer.info().number("used_memory_peak") < 20_000_000);
+}
+
+#[test]
+fn a_reply_that_was_cut_short_is_never_sent() {
+    let server = Server::with("--client-output-buffer-limit pubsub 100kb 0 0");
+    let mut client = server.client().resp3();
+    for request in ["SADD s member", "SUBSCRIBE ch", "MULTI", "SRANDMEMBER s -20000", "UNSUBSCRIBE"]
+    {
+        client.call(request);
+    }
+    client.send("EXEC");
+    client.check_closed();
+}

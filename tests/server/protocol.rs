@@ -218,3 +218,14 @@ fn unknown_commands_and_wrong_counts_leave_the_connection_open() {
     client.answers([&long, &long, &long], &error);
     client.check_quiet();
 }
+
+#[test]
+fn urgent_data_does_not_hide_the_requests_after_it() {
+    let server = Server::with("--enable-debug-command yes");
+    let [mut sleeper, mut client] = server.clients();
+    sleeper.send("DEBUG SLEEP 0.1");
+    client.send("PING");
+    client.socket().send_out_of_band(b"!").unwrap();
+    client.send("PING");
+    client.check_next("+PONG\r\n+PONG\r\n");
+}

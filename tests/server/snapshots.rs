@@ -158,9 +158,14 @@ fn clients_are_told_of_a_load_and_stopping_it_saves_nothing() {
     server.client().ok("DEBUG POPULATE 100000");
     server.client().ok("SAVE");
     let saved = fs::read(server.path("dump.rdb")).unwrap();
-    let mut server = Launch::herald("--key-load-delay 1000").after(server).spawn();
+    let mut server =
+        Launch::herald(&format!("{DEBUG} --enable-protected-configs yes --key-load-delay 1000"))
+            .after(server)
+            .spawn();
     let mut client = server.client();
     client.answers("GET key:0", "-LOADING Redis is loading the dataset in memory");
+    client.answers("DEBUG RELOAD", "-LOADING Redis is loading the dataset in memory");
+    assert_contains(&client.call("CONFIG SET dir ..").text(), "while the data is loading");
     let info = client.info();
     info.check(&format!("loading=1 loading_total_bytes={}", saved.len()));
     wait_until(|| {

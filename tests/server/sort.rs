@@ -37,3 +37,15 @@ fn store_writes_a_list_or_deletes_the_key() {
     client.causes("SORT missing STORE out", "del out", "SORT missing STORE out");
     client.answers("COMMAND GETKEYS SORT s BY store STORE a STORE b", "[s b]");
 }
+
+#[test]
+fn a_plain_sort_is_not_held_to_the_limit_on_multiplied_replies() {
+    let server = Server::with("--proto-max-bulk-len 1mb");
+    let (mut client, large) = (server.client(), "x".repeat(600_000));
+    client.call(["RPUSH", "l", &large, &large]);
+    assert_eq!(client.call("SORT l ALPHA").items().len(), 2);
+    client.answers(
+        "SORT l ALPHA GET # GET #",
+        "-ERR reply exceeds maximum allowed size (proto-max-bulk-len)",
+    );
+}

@@ -45,7 +45,7 @@ pub fn protocol_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         "PUSH" if is_resp3 => {
             reply.bulk("Some real reply following the push reply");
             let push = b">2\r\n$16\r\nserver-cpu-usage\r\n:42\r\n";
-            cx.clients.push(&[cx.caller], |_| [push.to_vec().into()]);
+            cx.clients.push(&[cx.caller], None, |_| [push.to_vec().into()]);
         }
         "PUSH" => return Err(Error::new("RESP2 is not supported by this command")),
         _ => {

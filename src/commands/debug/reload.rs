@@ -11,7 +11,7 @@ use crate::persistence::Loader;
 pub fn reload_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let saves = !args.take_word("NOSAVE");
     args.finish().map_err(|_| Error::new("DEBUG RELOAD only supports the NOSAVE option."))?;
-    check_not_loading(cx)?;
+    check_may_reload(cx)?;
     if saves {
         cx.save()?;
     }
@@ -20,14 +20,17 @@ pub fn reload_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 /// DEBUG LOADAOF
 pub fn loadaof_command(cx: &mut Context, _: &mut Args) -> CommandResult {
-    check_not_loading(cx)?;
+    check_may_reload(cx)?;
     let aof = &mut cx.persistence.aof;
     let files =
         aof.flush(&mut cx.keyspace.effects, &cx.config).and_then(|()| aof.files(&cx.config));
     reload(cx, files.and_then(|files| Loader::of_aof(files, &cx.config)))
 }
 
-fn check_not_loading(cx: &Context) -> CommandResult {
+fn check_may_reload(cx: &Context) -> CommandResult {
+    if cx.execution.is_nested {
+        return Err(Error::new("Command not allowed inside a transaction"));
+    }
     if cx.keyspace.is_loading() { Err(Error::Loading) } else { Ok(()) }
 }
 

@@ -88,10 +88,10 @@ impl Aof {
 
     /// The manifest is read again while the file is off, when `dir` may have changed.
     fn directory(&mut self, config: &Config) -> io::Result<&mut Directory> {
-        match self.directory.take().filter(|_| self.state == State::On) {
-            Some(directory) => Ok(self.directory.insert(directory)),
-            None => Ok(self.directory.insert(Directory::open(config)?)),
+        if self.state != State::On {
+            self.directory = Some(Directory::open(config)?);
         }
+        Ok(self.directory.as_mut().expect("it is open while the file is on"))
     }
 
     /// Starts appending to files that hold exactly `data`. What is missing of them is made first.
@@ -170,10 +170,9 @@ impl Aof {
         Ok(())
     }
 
-    /// Writes and syncs everything that has been done.
+    /// Writes and syncs every unit that has ended.
     pub fn flush(&mut self, effects: &mut Effects, config: &Config) -> io::Result<()> {
         let Some(appender) = &mut self.appender else { return Ok(()) };
-        effects.end_unit();
         appender.write(effects, config.aof_timestamp_enabled)?;
         appender.sync_now()
     }
