@@ -8,6 +8,7 @@
 //! | `server` | Start-up, the loop, the cron, shutdown |
 //! | `commands` | The command table, the one call path, a file of handlers for each family |
 //! | `persistence` | Snapshots and the append-only file |
+//! | `scripting` | The Lua sandbox, the script cache, function libraries |
 //! | `keyspace` | Databases, expiry, watched and blocked keys, the hook that every write passes |
 //! | `pubsub` | Subscriptions, the pattern index, fan-out |
 //! | `client` | The slab of clients and the state of each |
@@ -31,6 +32,7 @@ mod os;
 mod persistence;
 mod pubsub;
 mod resp;
+mod scripting;
 mod server;
 mod text;
 mod types;

@@ -106,7 +106,7 @@ impl Reply {
     }
 
     /// Blanks out line breaks, with which text from a client could forge a reply.
-    fn single_line(&mut self, mark: u8, text: &[u8]) {
+    pub fn single_line(&mut self, mark: u8, text: &[u8]) {
         self.buffer.push(mark);
         self.buffer
             .extend(text.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte }));

@@ -64,6 +64,17 @@ impl RequestList {
         self.bytes.len() + self.spans.len() * size_of::<Span>()
     }
 
+    /// Keeps its allocations, unless they are large.
+    pub fn clear(&mut self) {
+        const KEPT_LEN: usize = 16 * 1024;
+        if self.byte_len() > KEPT_LEN {
+            *self = Self::default();
+        }
+        self.bytes.clear();
+        self.spans.clear();
+        self.requests.clear();
+    }
+
     pub fn push(&mut self, arguments: impl IntoIterator<Item: AsRef<[u8]>>) {
         let first = self.spans.len();
         for argument in arguments {

@@ -1,0 +1,119 @@
+//! The scripts that `EVALSHA` can name.
+
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+
+use super::engine::{Engine, Script};
+use super::{Budget, Problem};
+
+/// Past either bound, the less recently used half of the scripts that came by `EVAL` is dropped.
+const MAX_EVICTABLE: usize = 10_000;
+const MAX_EVICTABLE_LEN: usize = 64 << 20;
+
+/// A SHA-1, in lower-case hexadecimal.
+type Digest = [u8; 40];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Retention {
+    Evictable,
+    UntilFlushed,
+}
+
+struct Entry {
+    script: Rc<Script>,
+    retention: Retention,
+    source_len: usize,
+    last_use: u64,
+}
+
+pub struct Cache {
+    engine: Engine,
+    entries: HashMap<Digest, Entry>,
+    uses: u64,
+    /// The number of evictable scripts, and the length of their sources, or a little more.
+    evictable: (usize, usize),
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self { engine: Engine::for_scripts(), entries: HashMap::new(), uses: 0, evictable: (0, 0) }
+    }
+}
+
+impl Cache {
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn interpreter_memory(&self) -> usize {
+        self.engine.used_memory()
+    }
+
+    /// What is held outside the interpreter.
+    pub fn overhead(&self) -> usize {
+        self.entries.allocation_size() + self.len() * (size_of::<Script>() + size_of::<Digest>())
+    }
+
+    /// `digest` may be in either case.
+    #[inline]
+    pub fn find(&mut self, digest: &[u8]) -> Option<Rc<Script>> {
+        let mut digest = Digest::try_from(digest).ok()?;
+        digest.make_ascii_lowercase();
+        let entry = self.entries.get_mut(&digest)?;
+        self.uses += 1;
+        entry.last_use = self.uses;
+        Some(Rc::clone(&entry.script))
+    }
+
+    /// Compiles the script unless it is here already.
+    pub fn load(
+        &mut self,
+        source: &[u8],
+        retention: Retention,
+        budget: Budget,
+    ) -> Result<Rc<Script>, Problem> {
+        let name = sha1_smol::Sha1::from(source).digest().to_string();
+        let digest = Digest::try_from(name.as_bytes()).expect("a SHA-1 has forty digits");
+        self.uses += 1;
+        if let Some(entry) = self.entries.get_mut(&digest) {
+            entry.last_use = self.uses;
+            if retention == Retention::UntilFlushed {
+                entry.retention = retention;
+            }
+            return Ok(Rc::clone(&entry.script));
+        }
+        let is_crowded = self.interpreter_memory() > budget.memory / 2;
+        if self.evictable.0 >= MAX_EVICTABLE
+            || self.evictable.1 > MAX_EVICTABLE_LEN
+            || (is_crowded && self.evictable.0 > 0)
+        {
+            self.evict();
+        }
+        let script = Rc::new(self.engine.compile_script(name, source, budget)?);
+        if retention == Retention::Evictable {
+            self.evictable = (self.evictable.0 + 1, self.evictable.1 + source.len());
+        }
+        let entry = Entry {
+            script: Rc::clone(&script),
+            retention,
+            source_len: source.len(),
+            last_use: self.uses,
+        };
+        self.entries.insert(digest, entry);
+        Ok(script)
+    }
+
+    fn evict(&mut self) {
+        let evictable =
+            self.entries.iter().filter(|(_, entry)| entry.retention == Retention::Evictable);
+        let mut by_age: Vec<_> =
+            evictable.map(|(&digest, entry)| (entry.last_use, entry.source_len, digest)).collect();
+        by_age.sort_unstable();
+        let (dropped, kept) = by_age.split_at(by_age.len().div_ceil(2));
+        for (_, _, digest) in dropped {
+            self.entries.remove(digest);
+        }
+        self.evictable = (kept.len(), kept.iter().map(|script| script.1).sum());
+    }
+}

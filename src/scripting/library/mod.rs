@@ -1,0 +1,88 @@
+//! Everything that a script can call.
+
+mod base;
+mod bit;
+mod json;
+mod message_pack;
+mod packing;
+mod pattern;
+pub mod random;
+mod redis;
+pub mod register;
+mod strings;
+
+use super::lua::{Lua, Register};
+use super::views;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dialect {
+    Scripts,
+    Functions,
+}
+
+/// Turns a new interpreter into the sandbox.
+pub fn install(lua: &mut Lua, dialect: Dialect) {
+    views::prepare(lua);
+    lua.push_globals();
+    base::install(lua);
+    amend(lua, "table", base::install_table_guards);
+    amend(lua, "coroutine", base::install_coroutine_guards);
+    amend(lua, "string", strings::install);
+    amend(lua, "math", random::install);
+    add(lua, "bit", bit::install);
+    add(lua, "cjson", json::install);
+    add(lua, "cmsgpack", message_pack::install);
+    add(lua, "struct", packing::install);
+    add(lua, "redis", |lua| redis::install(lua, dialect));
+    protect_globals(lua);
+    protect_string_metatable(lua);
+
+    lua.push_table(0, 1);
+    add(lua, "redis", |lua| {
+        redis::install_basics(lua);
+        lua.set_functions(&[("register_function", register::register_function)]);
+        views::make_strict(lua);
+    });
+    views::make_strict(lua);
+    lua.push_copy(-1);
+    lua.set_register(Register::LibraryGlobals);
+    views::protect(lua);
+}
+
+fn add(lua: &mut Lua, name: &str, fill: impl FnOnce(&mut Lua)) {
+    lua.push_table(0, 0);
+    fill(lua);
+    lua.set_field(-2, name);
+}
+
+fn amend(lua: &mut Lua, name: &str, change: fn(&mut Lua)) {
+    lua.push_field(-1, name);
+    change(lua);
+    lua.pop(1);
+}
+
+/// Gives scripts a view of the globals, which are on top.
+fn protect_globals(lua: &mut Lua) {
+    views::make_strict(lua);
+    lua.push_copy(-1);
+    lua.set_register(Register::Globals);
+    lua.push_copy(-1);
+    views::protect(lua);
+    lua.push_copy(-1);
+    lua.set_field(-3, "_G");
+    lua.push_metatable(-1);
+    lua.push_table(0, 0);
+    views::disguise_metatable(lua);
+    lua.set_register(Register::Environment);
+    lua.set_globals();
+}
+
+fn protect_string_metatable(lua: &mut Lua) {
+    lua.push_string("");
+    lua.push_metatable(-1);
+    lua.push_table(0, 1);
+    lua.push_field(-2, "__index");
+    lua.set_field(-2, "__index");
+    views::disguise_metatable(lua);
+    lua.pop(2);
+}

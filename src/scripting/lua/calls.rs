@@ -1,0 +1,126 @@
+//! Compiling, calling and collecting.
+
+use std::ffi::{CStr, c_int};
+use std::mem::MaybeUninit;
+
+use mlua_sys as ffi;
+
+use super::{Index, Lua, Outcome, Raise};
+
+/// Far below the 2 GiB at which the lexer's count of a long bracket's signs overflows.
+pub const MAX_SOURCE_LEN: usize = 32 << 20;
+
+const OUT_OF_MEMORY: &str = "ERR Script exceeded script-memory-limit";
+
+impl Lua<'_> {
+    /// Pushes the function that `source` is the text of, or else a message.
+    pub fn compile(&mut self, source: &[u8], name: &CStr) -> Outcome {
+        self.check_memory()?;
+        let refusal = match source {
+            [b'\x1b', ..] => Some("binary chunks cannot be loaded"),
+            _ => (source.len() > MAX_SOURCE_LEN).then_some("the source is longer than 32 MiB"),
+        };
+        if let Some(refusal) = refusal {
+            self.push_string(refusal);
+            return Err(Raise::Top);
+        }
+        self.runtime.memory.may_refuse.set(true);
+        // SAFETY: errors are caught. The parser does not anchor the chunk's name, so the collector
+        // must not run beside it, and it runs no script that could start the collector again.
+        let status = unsafe {
+            ffi::lua_gc(self.state, ffi::LUA_GCSTOP, 0);
+            let status = ffi::luaL_loadbuffer(
+                self.state,
+                source.as_ptr().cast(),
+                source.len(),
+                name.as_ptr(),
+            );
+            ffi::lua_gc(self.state, ffi::LUA_GCRESTART, 0);
+            status
+        };
+        self.runtime.memory.may_refuse.set(false);
+        if status == ffi::LUA_OK { Ok(()) } else { Err(Raise::Top) }
+    }
+
+    /// Replaces a function and its arguments with its results, all of them if no count is given, or
+    /// else with its error.
+    pub fn call(&mut self, arguments: Index, results: Option<Index>) -> Outcome {
+        self.call_with_handler(arguments, results, 0)
+    }
+
+    /// The function at `handler` sees an error before the stack is unwound.
+    #[inline]
+    pub fn call_with_handler(
+        &mut self,
+        arguments: Index,
+        results: Option<Index>,
+        handler: Index,
+    ) -> Outcome {
+        self.expect_removable(arguments + 1);
+        self.runtime.memory.may_refuse.set(true);
+        // SAFETY: the values are there and not borrowed, and errors are caught.
+        let status = unsafe {
+            ffi::lua_pcall(self.state, arguments, results.unwrap_or(ffi::LUA_MULTRET), handler)
+        };
+        self.runtime.memory.may_refuse.set(false);
+        self.runtime.check_not_stopped()?;
+        if status == ffi::LUA_OK { Ok(()) } else { Err(Raise::Top) }
+    }
+
+    /// Replaces the key on top with its value as a script would see it, or with an error.
+    pub fn get_with_metamethods(&mut self, table: Index) -> Outcome {
+        unsafe extern "C-unwind" fn index(state: *mut ffi::lua_State) -> c_int {
+            // SAFETY: it is called with a table and a key, and owns nothing that an error would skip.
+            unsafe { ffi::lua_gettable_(state, 1) };
+            1
+        }
+        assert!(table > 0);
+        let key = self.top();
+        // SAFETY: there is room.
+        unsafe { ffi::lua_pushcfunction(self.state, index) };
+        self.insert(key);
+        self.push_copy(table);
+        self.insert(key + 1);
+        self.call(2, Some(1))
+    }
+
+    /// For an error handler: the source and line that raised the error, or called what did.
+    pub fn error_position(&self) -> Option<String> {
+        let describe = |level| {
+            let mut frame = MaybeUninit::<ffi::lua_Debug>::zeroed();
+            // SAFETY: zeros are a valid record, which Lua fills with C strings that the frame keeps.
+            unsafe {
+                (ffi::lua_getstack(self.state, level, frame.as_mut_ptr()) != 0).then_some(())?;
+                ffi::lua_getinfo(self.state, c"Sl".as_ptr(), frame.as_mut_ptr());
+                let frame = frame.assume_init_ref();
+                let source = CStr::from_ptr(frame.source).to_string_lossy();
+                Some((
+                    CStr::from_ptr(frame.what) == c"C",
+                    format!("{source}:{}", frame.currentline),
+                ))
+            }
+        };
+        describe(1).filter(|(is_native, _)| !is_native).or_else(|| describe(2)).map(|frame| frame.1)
+    }
+
+    pub fn collect_garbage(&self) {
+        // SAFETY: there are no finalizers, so no script runs.
+        unsafe { ffi::lua_gc(self.state, ffi::LUA_GCCOLLECT, 0) };
+        self.runtime.memory.live.set(self.runtime.memory.used.get());
+    }
+
+    /// Stops the script if what it holds on to is more than the limit.
+    #[inline]
+    pub fn check_memory(&self) -> Outcome {
+        let memory = &self.runtime.memory;
+        let is_due = memory.is_tight() || memory.live.get() > memory.limit.get();
+        // A script that has been stopped still passes through the error handler, which must not fail.
+        if is_due && self.runtime.stop_reason().is_none() {
+            self.collect_garbage();
+            if memory.is_exceeded() {
+                return Err(self.runtime.stop(OUT_OF_MEMORY));
+            }
+        }
+        Ok(())
+    }
+}

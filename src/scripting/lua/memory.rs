@@ -1,0 +1,75 @@
+//! An interpreter's allocator, which counts its memory and bounds it.
+
+use std::alloc::{self, Layout};
+use std::cell::Cell;
+use std::ffi::c_void;
+use std::ptr;
+
+use super::Runtime;
+
+/// A smaller block is never refused, because Lua makes a few where it could not report a failure.
+/// The periodic check catches a script that piles them up.
+const MIN_REFUSED_LEN: usize = 16 * 1024;
+const ALIGNMENT: usize = align_of::<f64>();
+
+#[derive(Default)]
+pub struct Memory {
+    pub used: Cell<usize>,
+    pub limit: Cell<usize>,
+    /// What was left after the last full collection.
+    pub live: Cell<usize>,
+    /// Lua's own code is running, so a refusal unwinds no Rust frame.
+    pub(super) may_refuse: Cell<bool>,
+}
+
+impl Memory {
+    /// Lua has no emergency collection, so garbage gets only half of the room that is left.
+    #[inline]
+    pub(super) fn is_tight(&self) -> bool {
+        let (live, limit) = (self.live.get(), self.limit.get());
+        self.used.get() > limit.min(live + limit.saturating_sub(live) / 2).max(live + limit / 16)
+    }
+
+    pub fn is_exceeded(&self) -> bool {
+        self.used.get() > self.limit.get()
+    }
+}
+
+/// # Safety
+///
+/// `runtime` points to a [`Runtime`]. `block` is null, or came from here with the length `old_len`.
+pub(super) unsafe extern "C" fn allocate(
+    runtime: *mut c_void,
+    block: *mut c_void,
+    old_len: usize,
+    len: usize,
+) -> *mut c_void {
+    // SAFETY: the caller vouches for the pointer.
+    let memory = unsafe { &(*runtime.cast::<Runtime>()).memory };
+    let used = (memory.used.get() - old_len).saturating_add(len);
+    let is_refused = len >= MIN_REFUSED_LEN
+        && len > old_len
+        && used > memory.limit.get()
+        && memory.may_refuse.get();
+    let (Ok(layout), false) = (Layout::from_size_align(len, ALIGNMENT), is_refused) else {
+        return ptr::null_mut();
+    };
+    memory.used.set(used);
+    // SAFETY: a block is resized or freed with the layout that it was made with, and none is empty.
+    let block = unsafe {
+        let old_layout = Layout::from_size_align_unchecked(old_len, ALIGNMENT);
+        match (block.is_null(), len) {
+            (true, 0) => return ptr::null_mut(),
+            (true, _) => alloc::alloc(layout),
+            (false, 0) => {
+                alloc::dealloc(block.cast(), old_layout);
+                return ptr::null_mut();
+            }
+            (false, _) => alloc::realloc(block.cast(), old_layout, len),
+        }
+    };
+    if block.is_null() {
+        alloc::handle_alloc_error(layout);
+    }
+    block.cast()
+}
