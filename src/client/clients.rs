@@ -155,6 +155,14 @@ impl Clients {
         self.slab[slot.index()].join_write_queue(slot, &mut self.write_queue);
     }
 
+    /// Queues again the clients whose turn had been taken from the queue, but has not come.
+    pub fn requeue_readers(&mut self) {
+        let waiting = self.slab.iter().filter(|(_, client)| client.queued_for_read);
+        self.read_queue = waiting
+            .map(|(index, client)| Handle { slot: Slot::new(index), id: client.id })
+            .collect();
+    }
+
     pub fn has_scheduled_work(&self) -> bool {
         !self.read_queue.is_empty() || !self.write_queue.is_empty()
     }

@@ -1,5 +1,7 @@
 //! The one path from a request to its handler.
 
+use std::time::Duration;
+
 use super::args::Args;
 use super::context::Context;
 use super::error::{CommandResult, Error};
@@ -11,11 +13,15 @@ use crate::resp::{Protocol, Request};
 /// What is known about the command that is running.
 #[derive(Default)]
 pub struct Execution {
-    /// It was called by `EXEC`.
+    /// It was called by `EXEC` or by a script.
     pub is_nested: bool,
     /// It has blocked before, and is being tried again.
     pub is_retry: bool,
     pub effects: Propagation,
+    /// If a script called it, the time at which that began, since the Unix epoch.
+    pub script_time: Option<Duration>,
+    /// A script has turned propagation off.
+    pub is_muted: bool,
 }
 
 /// Whether the running command is propagated as it was sent.
@@ -34,7 +40,10 @@ pub fn process_command(cx: &mut Context, request: Request) {
     let reply_start = cx.reply.len();
     let row = cx.commands.lookup(request);
     cx.client().last_command = row.map(|row| row.name);
-    cx.keyspace.set_time(cx.clock.unix_ms());
+    // Time stands still until a script has ended.
+    if !cx.scripting.is_busy() {
+        cx.keyspace.set_time(cx.clock.unix_ms());
+    }
     let mut is_push = false;
     match row.map(|row| (row, admit(cx, row, request))) {
         None => unknown::refuse(cx, request),
@@ -91,6 +100,9 @@ fn admit(cx: &Context, row: &Row, request: Request) -> CommandResult {
     }
     if cx.keyspace.is_loading() && !row.has(Flag::LOADING) {
         return Err(Error::Loading);
+    }
+    if !row.has(Flag::ALLOW_BUSY) {
+        cx.scripting.check_not_busy()?;
     }
     if client.is_monitor && (row.has(Flag::WRITE | Flag::READONLY | Flag::MAY_REPLICATE)) {
         return Err(Error::new("Replica can't interact with the keyspace"));

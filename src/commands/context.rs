@@ -8,6 +8,7 @@ use super::args::Args;
 use super::call::{Execution, Propagation};
 use super::error::{CommandResult, Error};
 use super::loading::Loading;
+use super::scripting::Scripting;
 use super::shutdown::ShutdownOptions;
 use super::table::CommandTable;
 use crate::client::{Client, ClientType, Clients, Executing, Lifecycle, Slot, backlog_cap};
@@ -32,6 +33,7 @@ pub struct Context {
     pub keyspace: Keyspace,
     pub persistence: Persistence,
     pub loading: Option<Loading>,
+    pub scripting: Scripting,
     pub monitors: Vec<Slot>,
     pub slow_log: SlowLog,
     pub pubsub: PubSub,
@@ -118,7 +120,9 @@ impl Context {
     /// this, a command that counts any change is propagated as it was sent.
     #[inline]
     pub fn propagate(&mut self, command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>) {
-        self.keyspace.effects.record(self.keyspace.db().number, command);
+        if !self.execution.is_muted {
+            self.keyspace.effects.record(self.keyspace.db().number, command);
+        }
         self.propagate_nothing();
     }
 
@@ -176,11 +180,18 @@ impl Context {
 
     /// Runs `action` as a client that is not executing, even in the middle of another's command.
     pub fn as_client(&mut self, slot: Slot, action: impl FnOnce(&mut Self)) {
+        self.interrupt(|cx| {
+            cx.begin_batch(slot);
+            action(cx);
+            cx.end_batch();
+        });
+    }
+
+    /// Sets the running command aside while `action` serves other clients.
+    pub(super) fn interrupt(&mut self, action: impl FnOnce(&mut Self)) {
         let interrupted = (self.caller, take(&mut self.reply), take(&mut self.execution));
         let (db, executing) = (self.keyspace.db().number, self.clients.take_executing());
-        self.begin_batch(slot);
         action(self);
-        self.end_batch();
         (self.caller, self.reply, self.execution) = interrupted;
         self.keyspace.select(db);
         self.clients.set_executing(executing);

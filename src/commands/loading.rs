@@ -8,10 +8,11 @@ use log::{info, warn};
 use super::call::run_handler;
 use super::prelude::*;
 use crate::client::Slot;
-use crate::keyspace::{Entry, Usage};
+use crate::keyspace::{Entry, Freeing, Usage};
 use crate::persistence::aof::State;
 use crate::persistence::{LoadStats, Loaded, Loader};
 use crate::resp::Request;
+use crate::scripting::Policy;
 
 const MAX_WARNINGS: u64 = 10;
 /// These fail only for want of a database, or of a format.
@@ -23,6 +24,8 @@ pub struct Loading {
     pub loader: Loader,
     /// The internal client whose commands those of the append-only file are.
     replayer: Slot,
+    /// What is loaded replaces what has the same name, instead of being an error.
+    is_merging: bool,
 }
 
 impl Context {
@@ -41,7 +44,7 @@ impl Context {
         if self.config.appendonly && !loader.is_aof {
             warn!("There is no append only file yet, so it will be made from the snapshot.");
         }
-        self.load_from(loader)
+        self.load_from(loader, false)
     }
 
     /// Opens the append-only file at the end of start-up, if there is to be one.
@@ -56,9 +59,9 @@ impl Context {
         }
     }
 
-    pub(super) fn load_from(&mut self, loader: Loader) -> io::Result<()> {
+    pub(super) fn load_from(&mut self, loader: Loader, is_merging: bool) -> io::Result<()> {
         let replayer = self.clients.add_internal(self.clock.now())?;
-        self.loading = Some(Loading { loader, replayer });
+        self.loading = Some(Loading { loader, replayer, is_merging });
         self.persistence.last_load = LoadStats::default();
         self.keyspace.set_loading(true);
         Ok(())
@@ -68,13 +71,14 @@ impl Context {
     pub fn continue_loading(&mut self, budget: Duration) -> Result<(), String> {
         let Some(mut loading) = self.loading.take() else { return Ok(()) };
         let (started, is_aof) = (Instant::now(), loading.loader.is_aof);
-        let mut result = Ok(true);
+        let (mut result, is_merging) = (Ok(true), loading.is_merging);
         self.keyspace.set_time(self.clock.unix_ms());
         self.as_client(loading.replayer, |cx| {
             cx.execution.is_nested = true;
             while result == Ok(true) && started.elapsed() < budget {
                 for _ in 0..STEPS_PER_CLOCK_READ {
-                    result = loading.loader.step(|loaded| cx.take_loaded(loaded, is_aof));
+                    result =
+                        loading.loader.step(|loaded| cx.take_loaded(loaded, is_aof, is_merging));
                     if result != Ok(true) {
                         break;
                     }
@@ -89,6 +93,14 @@ impl Context {
         result.map(drop)
     }
 
+    /// Gives up a load that failed, if it only added to data that was whole.
+    pub(super) fn abandon_loading(&mut self) {
+        if let Some(loading) = self.loading.take() {
+            self.free_client(loading.replayer);
+            self.keyspace.set_loading(false);
+        }
+    }
+
     fn finish_loading(&mut self, loading: Loading) {
         self.free_client(loading.replayer);
         self.keyspace.set_loading(false);
@@ -97,16 +109,33 @@ impl Context {
         info!("Done loading RDB, keys loaded: {keys_loaded}, keys expired: {keys_expired}.");
     }
 
-    fn take_loaded(&mut self, loaded: Loaded, is_aof: bool) -> Result<(), String> {
+    fn take_loaded(
+        &mut self,
+        loaded: Loaded,
+        is_aof: bool,
+        is_merging: bool,
+    ) -> Result<(), String> {
         match loaded {
-            Loaded::Key { db, entry, usage } => return self.load_key(db, entry, usage, is_aof),
-            Loaded::Library(_) => {
-                return Err("it holds a function library, and Herald has no functions".into());
+            Loaded::Key { db, entry, usage } => {
+                if is_merging && db < self.config.databases {
+                    self.keyspace.within(db, |keyspace| keyspace.delete(entry.key(), Freeing::Now));
+                }
+                return self.load_key(db, entry, usage, is_aof);
             }
+            Loaded::Library(source) => return self.load_library(&source, is_merging),
             Loaded::Command(request) => return self.replay(request),
             Loaded::NewFile => self.select(0),
         }
         Ok(())
+    }
+
+    fn load_library(&mut self, source: &[u8], is_merging: bool) -> Result<(), String> {
+        let budget = self.script_budget();
+        let policy = if is_merging { Policy::Replace } else { Policy::Append };
+        let loaded = self.scripting.libraries.load(source, policy, budget);
+        loaded.map(drop).map_err(|problem| {
+            format!("a function library failed with '{}'", problem.escape_ascii())
+        })
     }
 
     fn load_key(
@@ -140,10 +169,10 @@ impl Context {
     fn replay(&mut self, request: Request) -> Result<(), String> {
         let name = request.get(0).unwrap_or_default();
         let name = name[..name.len().min(64)].escape_ascii();
-        let row = self
-            .commands
-            .lookup_stored(request)
-            .filter(|row| row.has(Flag::WRITE | Flag::MAY_REPLICATE) || row.name == "select");
+        let row = self.commands.lookup_stored(request).filter(|row| {
+            row.has(Flag::WRITE | Flag::MAY_REPLICATE)
+                || matches!(row.name, "select" | "script|load" | "script|flush")
+        });
         let row =
             row.ok_or_else(|| format!("Unknown command '{name}' reading the append only file"))?;
         let result = if row.accepts_count(request.len()) {

@@ -28,6 +28,7 @@ mod persistence;
 mod pubsub;
 mod reply_limit;
 mod scan;
+mod scripting;
 mod server;
 mod set;
 mod shutdown;
@@ -43,6 +44,7 @@ mod unknown;
 pub use call::{process_command, reply_with_error};
 pub use context::{Context, Instance};
 pub use error::Error;
+pub use scripting::{Scripting, ServeOthers};
 pub use shutdown::ShutdownOptions;
 pub use table::CommandTable;
 
@@ -98,6 +100,8 @@ const FAMILIES: &[table::Family] = &[
     monitor::FAMILY,
     persistence::FAMILY,
     pubsub::FAMILY,
+    scripting::FUNCTIONS,
+    scripting::SCRIPTS,
     server::FAMILY,
     set::FAMILY,
     shutdown::FAMILY,

@@ -29,15 +29,20 @@ fn monitor_command(cx: &mut Context, _: &mut Args) -> CommandResult {
 /// Shows a command of the caller's to every monitor.
 #[cold]
 pub(super) fn feed(cx: &mut Context, row: &Row, request: Request) {
-    if row.has(Flag::ADMIN | Flag::SKIP_MONITOR) {
-        return;
+    if !row.has(Flag::ADMIN | Flag::SKIP_MONITOR) {
+        show(cx, row.without_secrets(request));
     }
+}
+
+#[cold]
+pub(super) fn show<'a>(cx: &mut Context, command: impl Iterator<Item = &'a [u8]>) {
     let (client, time) = (&cx.clients[cx.caller], cx.clock.unix_time());
     let origin = match cx.listeners.unix_path().filter(|_| client.connection.is_unix()) {
+        _ if cx.execution.script_time.is_some() => "lua".into(),
         Some(path) => format!("unix:{}", path.to_string_lossy().escape_debug()),
         None => client.connection.peer_name(),
     };
-    let words: Vec<_> = row.without_secrets(request).map(quote).collect();
+    let words: Vec<_> = command.map(quote).collect();
     let (seconds, micros, db) = (time.as_secs(), time.subsec_micros(), client.db);
     let line = format!("+{seconds}.{micros:06} [{db} {origin}] {}\r\n", words.join(" "));
     let line = Slice::from(line.into_bytes());

@@ -39,7 +39,14 @@ const COMMANDS: &[Command] = &[
 impl Context {
     /// The persistence subsystem, and what it saves.
     pub fn persisting(&mut self) -> (&mut Persistence, Dataset<'_>) {
-        (&mut self.persistence, Dataset { keyspace: &mut self.keyspace, config: &self.config })
+        (
+            &mut self.persistence,
+            Dataset {
+                keyspace: &mut self.keyspace,
+                libraries: &self.scripting.libraries,
+                config: &self.config,
+            },
+        )
     }
 
     /// Inside a transaction, a child would save half of it.

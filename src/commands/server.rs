@@ -11,7 +11,7 @@ const COMMANDS: &[Command] = &[Command::new("time", 1, time_command)
 
 /// TIME
 fn time_command(cx: &mut Context, _: &mut Args) -> CommandResult {
-    let time = cx.clock.unix_time();
+    let time = cx.execution.script_time.unwrap_or(cx.clock.unix_time());
     cx.reply.array(2);
     cx.reply.bulk_integer(time.as_secs());
     cx.reply.bulk_integer(time.subsec_micros());

@@ -3,6 +3,7 @@
 use log::{info, warn};
 
 use super::prelude::*;
+use crate::config::Config;
 use crate::os::signals::interruptions;
 use crate::persistence::Purpose;
 use crate::persistence::aof::State;
@@ -27,6 +28,10 @@ pub struct ShutdownOptions {
 }
 
 impl ShutdownOptions {
+    pub(super) fn saves(self, config: &Config) -> bool {
+        self.save.unwrap_or(!config.save.is_empty())
+    }
+
     /// From the words of `shutdown-on-sigterm` or `shutdown-on-sigint`.
     pub fn of_directive(words: &[&str]) -> Self {
         let has = |word| words.contains(&word);
@@ -61,8 +66,14 @@ fn shutdown_command(cx: &mut Context, args: &mut Args) -> CommandResult {
             info!("Shutdown manually aborted.");
             cx.reply.ok();
         }
-        (false, _) if cx.shut_down(options) => {}
-        (false, _) => return Err(Error::new("Errors trying to SHUTDOWN. Check logs.")),
+        (false, _) => {
+            if options.save != Some(false) {
+                cx.scripting.check_not_busy()?;
+            }
+            if !cx.shut_down(options) {
+                return Err(Error::new("Errors trying to SHUTDOWN. Check logs."));
+            }
+        }
     }
     Ok(())
 }
@@ -105,7 +116,7 @@ impl Context {
             warn!("Fail to write or fsync the AOF file: {error}");
             result = Err("Error trying to flush the AOF");
         }
-        if options.save.unwrap_or(!data.config.save.is_empty()) {
+        if options.saves(data.config) {
             info!("Saving the final RDB snapshot before exiting.");
             persistence.save(data, is_cancelled).map_err(|_| "Error trying to save the DB")?;
         }

@@ -93,9 +93,9 @@ impl<'a> Options<'a> {
 fn sort(cx: &mut Context, args: &mut Args, may_store: bool) -> CommandResult {
     let (key, mut options) = (args.bytes()?, Options::parse(args, may_store)?);
     let source = cx.keyspace.read_entry(key).map(Entry::view);
-    // A set has no order of its own, and what is stored must be the same on a replica.
-    if options.keeps_order && options.destination.is_some() && matches!(source, Some(View::Set(_)))
-    {
+    // A set has no order of its own, and what is stored or given to a script must not vary.
+    let must_not_vary = options.destination.is_some() || cx.execution.script_time.is_some();
+    if options.keeps_order && must_not_vary && matches!(source, Some(View::Set(_))) {
         options = Options { by: None, keeps_order: false, as_text: true, ..options };
     }
     let mut elements = source.map_or(Ok(Vec::new()), |source| elements_of(source, &options))?;

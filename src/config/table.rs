@@ -34,6 +34,11 @@ define_config! {
         pub tcp_backlog: u32 = 511, Integer(0, INT), immutable;
         pub tcp_keepalive: u32 = 300, Integer(0, INT);
 
+        // Scripts
+        pub busy_reply_threshold: u64 = 5000, Integer(0, LONG), alias("lua-time-limit");
+        /// Herald's own. At its greatest, no Lua table can reach the size that Lua refuses.
+        pub script_memory_limit: usize = 1 << 30, Memory(1 << 20, 2 << 30);
+
         // Clients
         pub timeout: u32 = 0, Integer(0, INT);
         pub maxclients: usize = 10_000, Integer(1, UINT);
@@ -174,10 +179,9 @@ define_config! {
         tls_session_cache_size: u32 = 20_480, Integer(0, INT);
         tls_session_cache_timeout: u32 = 300, Integer(0, INT);
 
-        // Monitoring and scripts
+        // Monitoring
         latency_monitor_threshold: u64 = 0, Integer(0, LONG);
         tracking_table_max_keys: u64 = 1_000_000, Integer(0, LONG);
-        busy_reply_threshold: u64 = 5000, Integer(0, LONG), alias("lua-time-limit");
 
         // Memory
         maxmemory: u64 = 0, Memory(0, ULONG);

@@ -18,6 +18,8 @@ pub struct Effects {
     /// Where the current unit starts, and its number of commands.
     unit_start: usize,
     unit_len: usize,
+    /// The unit is that of a script, which has let others in and will go on.
+    is_unit_held: bool,
 }
 
 impl Effects {
@@ -56,11 +58,18 @@ impl Effects {
     /// become a transaction, so that they are replayed whole or not at all.
     #[inline]
     pub fn end_unit(&mut self) {
+        if self.is_unit_held {
+            return;
+        }
         if self.unit_len > 1 {
             self.stream.splice(self.unit_start..self.unit_start, MULTI.iter().copied());
             self.stream.extend_from_slice(EXEC);
         }
         (self.unit_start, self.unit_len) = (self.stream.len(), 0);
+    }
+
+    pub fn hold_unit(&mut self, is_held: bool) {
+        self.is_unit_held = is_held;
     }
 
     pub fn memory_usage(&self) -> usize {

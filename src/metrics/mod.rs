@@ -14,6 +14,7 @@ use crate::os::allocator;
 
 /// Distinct error codes past this many are counted in the total only.
 const MAX_ERROR_CODES: usize = 128;
+const MAX_ERROR_CODE_LEN: usize = 31;
 const MAX_LATENCY_NS: u64 = 1_000_000_000;
 
 /// Everything that `CONFIG RESETSTAT` resets.
@@ -86,7 +87,13 @@ impl Stats {
     /// `text` is the error reply, which starts with its code.
     pub fn record_error(&mut self, text: &[u8]) {
         self.error_replies += 1;
-        let code = text.split(|&byte| byte == b' ').next().unwrap_or_default();
+        // A script chooses its errors' texts, and a code becomes the name of a field of `INFO`.
+        let is_code = |word: &&[u8]| {
+            (1..=MAX_ERROR_CODE_LEN).contains(&word.len())
+                && word.iter().all(|&byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+        };
+        let code =
+            memchr::memchr(b' ', text).map(|end| &text[..end]).filter(is_code).unwrap_or(b"ERR");
         if let Some(count) = self.errors_by_code.get_mut(code) {
             *count += 1;
         } else if self.errors_by_code.len() < MAX_ERROR_CODES {

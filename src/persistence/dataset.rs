@@ -8,11 +8,13 @@ use super::{aof, disk, rdb};
 use crate::config::Config;
 use crate::keyspace::Keyspace;
 use crate::os::allocator;
+use crate::scripting::Libraries;
 use crate::{HERALD_VERSION, REDIS_VERSION};
 
 /// Everything that is saved, and the settings that say how.
 pub struct Dataset<'a> {
     pub keyspace: &'a mut Keyspace,
+    pub libraries: &'a Libraries,
     pub config: &'a Config,
 }
 
@@ -67,6 +69,7 @@ impl Dataset<'_> {
         ] {
             writer.aux(name, value.as_bytes())?;
         }
+        self.libraries.sources().try_for_each(|source| writer.library(source))?;
         let policy = self.config.maxmemory_policy;
         let saves_usage = policy.ends_with("lru") || policy.ends_with("lfu");
         for db in self.keyspace.databases() {
@@ -86,6 +89,9 @@ impl Dataset<'_> {
     ) -> io::Result<()> {
         if self.config.aof_timestamp_enabled {
             output.write_all(aof::timestamp(self.keyspace.now_ms() / 1000).as_bytes())?;
+        }
+        for source in self.libraries.sources() {
+            aof::write_command(&mut output, &[b"FUNCTION", b"LOAD", source])?;
         }
         for db in self.keyspace.databases() {
             aof::write_command(&mut output, &[b"SELECT", db.number.to_string().as_bytes()])?;

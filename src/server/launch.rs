@@ -8,10 +8,10 @@ use std::{env, fs, process};
 
 use log::{error, info, warn};
 
-use super::{Server, supervisor};
+use super::{Server, Sockets, busy, supervisor};
 use crate::client::{Clients, Slot};
 use crate::clock::Clock;
-use crate::commands::{self, CommandTable, Context, Instance};
+use crate::commands::{self, CommandTable, Context, Instance, Scripting};
 use crate::config::{self, Config, Invocation, Sources, Supervised};
 use crate::keyspace::Keyspace;
 use crate::net::{self, Listeners, Poller};
@@ -152,6 +152,7 @@ fn init_server(
         signalled_shutdown: None,
         is_stopping: false,
     };
+    let sockets = Sockets::new(poller);
     let cx = Context {
         caller: Slot::default(),
         reply: Default::default(),
@@ -160,6 +161,7 @@ fn init_server(
         keyspace: Keyspace::new(&config),
         persistence: Default::default(),
         loading: None,
+        scripting: Scripting::new(busy::serve_others(&sockets)),
         monitors: Vec::new(),
         slow_log: Default::default(),
         pubsub: Default::default(),
@@ -171,7 +173,7 @@ fn init_server(
         stats: Default::default(),
         instance,
     };
-    let mut server = Server::new(cx, poller);
+    let mut server = Server::new(cx, sockets);
     server.cx.pubsub.configure(&server.cx.config);
     server.cx.instance.startup_memory = allocator::used_memory();
     Ok(server)

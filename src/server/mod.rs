@@ -1,12 +1,15 @@
 //! The loop: poll, read and execute, cron when due, then write.
 
 mod accept;
+mod busy;
 mod cron;
 mod launch;
 mod requests;
 mod supervisor;
 
+use std::cell::RefCell;
 use std::io;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 pub use launch::run;
@@ -19,10 +22,42 @@ use crate::net::{Event, Poller};
 /// How long the data is loaded for between two turns.
 const LOADING_SLICE: Duration = Duration::from_millis(10);
 
-struct Server {
-    cx: Context,
+/// Where events and clients come from. A slow script needs them too.
+struct Sockets {
     poller: Poller,
     acceptor: accept::Acceptor,
+}
+
+type SharedSockets = Rc<RefCell<Sockets>>;
+
+impl Sockets {
+    fn new(poller: Poller) -> SharedSockets {
+        Rc::new(RefCell::new(Self { poller, acceptor: Default::default() }))
+    }
+
+    /// Only notes what is ready. No client is added or freed before all events have been read, so
+    /// none can be meant for an earlier client in the same slot.
+    fn poll(&mut self, cx: &mut Context, timeout: Duration) -> io::Result<()> {
+        self.poller.wait(timeout, |event| match event {
+            Event::Incoming => self.acceptor.notify(),
+            Event::Signal(signal) => handle_signal(cx, signal),
+            Event::Connection { key, readable, writable, hides_input } => {
+                let slot = Slot::new(key);
+                cx.clients[slot].connection.set_ready(readable, writable, hides_input);
+                if readable {
+                    cx.clients.schedule_read(slot);
+                }
+                if writable {
+                    cx.clients.schedule_write(slot);
+                }
+            }
+        })
+    }
+}
+
+struct Server {
+    cx: Context,
+    sockets: SharedSockets,
     reader: requests::Reader,
     cron: cron::Cron,
     /// The clients being served in this step. It is kept for its allocation.
@@ -30,16 +65,9 @@ struct Server {
 }
 
 impl Server {
-    fn new(cx: Context, poller: Poller) -> Self {
+    fn new(cx: Context, sockets: SharedSockets) -> Self {
         let cron = cron::Cron::new(cx.clock.now());
-        Self {
-            cx,
-            poller,
-            acceptor: Default::default(),
-            reader: Default::default(),
-            cron,
-            batch: Vec::new(),
-        }
+        Self { cx, sockets, reader: Default::default(), cron, batch: Vec::new() }
     }
 
     /// Serves until the data has loaded, or a shutdown.
@@ -61,7 +89,11 @@ impl Server {
     }
 
     fn turn(&mut self) -> Result<(), String> {
-        self.poll().map_err(|error| format!("Polling failed: {error}"))?;
+        let timeout = self.sleep_time(self.cx.clock.now());
+        self.sockets
+            .borrow_mut()
+            .poll(&mut self.cx, timeout)
+            .map_err(|error| format!("Polling failed: {error}"))?;
         self.cx.clock.sync();
         let woke = self.cx.clock.now();
         if !self.cx.instance.is_cron_paused
@@ -69,10 +101,10 @@ impl Server {
         {
             self.cx.shut_down(options);
         }
-        self.acceptor.accept_clients(&mut self.cx);
+        self.sockets.borrow_mut().acceptor.accept_clients(&mut self.cx);
         self.serve_readers();
         if !self.cx.instance.is_stopping && self.cron.run(&mut self.cx) {
-            self.acceptor.retry();
+            self.sockets.borrow_mut().acceptor.retry();
         }
         self.before_sleep()?;
         self.cx.stats.loop_cycles += 1;
@@ -86,30 +118,9 @@ impl Server {
             .map_err(|error| format!("Fatal error loading the DB: {error}"))
     }
 
-    /// Only notes what is ready. No client is added or freed before all events have been read, so
-    /// none can be meant for an earlier client in the same slot.
-    fn poll(&mut self) -> io::Result<()> {
-        let timeout = self.sleep_time(self.cx.clock.now());
-        let Self { cx, acceptor, .. } = self;
-        self.poller.wait(timeout, |event| match event {
-            Event::Incoming => acceptor.notify(),
-            Event::Signal(signal) => handle_signal(cx, signal),
-            Event::Connection { key, readable, writable, hides_input } => {
-                let slot = Slot::new(key);
-                cx.clients[slot].connection.set_ready(readable, writable, hides_input);
-                if readable {
-                    cx.clients.schedule_read(slot);
-                }
-                if writable {
-                    cx.clients.schedule_write(slot);
-                }
-            }
-        })
-    }
-
     fn sleep_time(&self, now: Instant) -> Duration {
         if self.cx.clients.has_scheduled_work()
-            || self.acceptor.has_work()
+            || self.sockets.borrow().acceptor.has_work()
             || self.cx.loading.is_some()
         {
             return Duration::ZERO;
@@ -136,7 +147,7 @@ impl Server {
             cx.serve_blocked_clients();
         }
         cx.time_out_blocked_clients();
-        cx.persistence.before_sleep(&mut cx.keyspace.effects, &cx.config, cx.clock.now()).map_err(|error| {
+        append_effects(cx).map_err(|error| {
             format!("Can't recover from AOF write error when the AOF fsync policy is 'always': {error}. Exiting...")
         })?;
         self.cx.stats.note_memory();
@@ -149,6 +160,10 @@ impl Server {
         self.cx.clients.finish_writes();
         Ok(())
     }
+}
+
+fn append_effects(cx: &mut Context) -> io::Result<()> {
+    cx.persistence.before_sleep(&mut cx.keyspace.effects, &cx.config, cx.clock.now())
 }
 
 fn handle_signal(cx: &mut Context, signal: libc::c_int) {

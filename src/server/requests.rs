@@ -128,7 +128,7 @@ fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> u
             cx.commit_replies();
             cx.enforce_output_limit(slot);
         }
-        if cx.keyspace.blocked.has_ready_keys() {
+        if cx.keyspace.blocked.has_ready_keys() && !cx.scripting.is_busy() {
             cx.commit_replies();
             cx.serve_blocked_clients();
         }

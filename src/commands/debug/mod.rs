@@ -65,7 +65,7 @@ const SUBCOMMANDS: &[Command] = &[
         "reload",
         -2,
         reload::reload_command,
-        "[NOSAVE]",
+        "[NOSAVE] [NOFLUSH] [MERGE]",
         "Saves a snapshot, and replaces the data with it.",
     ),
     row("error", 3, error_command, "text", "Answers with that error."),
@@ -99,6 +99,13 @@ const SUBCOMMANDS: &[Command] = &[
         set_active_expire_command,
         "<0|1>",
         "Sets whether keys expire without being looked up.",
+    ),
+    row(
+        "set-disable-deny-scripts",
+        3,
+        set_disable_deny_scripts_command,
+        "<0|1>",
+        "Sets whether scripts may call any command.",
     ),
     row("sleep", 3, sleep_command, "seconds", "Stops the whole server for a while."),
     row("help", 2, help_command, "", "Lists the subcommands."),
@@ -168,6 +175,13 @@ fn pause_cron_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// DEBUG SET-ACTIVE-EXPIRE <0 | 1>
 fn set_active_expire_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     cx.keyspace.expires_actively = args.integer()? != 0;
+    cx.reply.ok();
+    Ok(())
+}
+
+/// DEBUG SET-DISABLE-DENY-SCRIPTS <0 | 1>
+fn set_disable_deny_scripts_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.scripting.allows_any_command = args.integer()? != 0;
     cx.reply.ok();
     Ok(())
 }

@@ -7,15 +7,32 @@ use crate::commands::prelude::*;
 use crate::keyspace::Freeing;
 use crate::persistence::Loader;
 
-/// DEBUG RELOAD [NOSAVE]
+#[derive(Default)]
+struct Options {
+    keeps_data: bool,
+    is_merging: bool,
+}
+
+/// DEBUG RELOAD [NOSAVE] [NOFLUSH] [MERGE]
 pub fn reload_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let saves = !args.take_word("NOSAVE");
-    args.finish().map_err(|_| Error::new("DEBUG RELOAD only supports the NOSAVE option."))?;
+    let (mut saves, mut options) = (true, Options::default());
+    while let Some(option) = args.keyword() {
+        match option.as_str() {
+            "NOSAVE" => saves = false,
+            "NOFLUSH" => options.keeps_data = true,
+            "MERGE" => options.is_merging = true,
+            _ => {
+                return Err(Error::new(
+                    "DEBUG RELOAD only supports the MERGE, NOFLUSH and NOSAVE options.",
+                ));
+            }
+        }
+    }
     check_may_reload(cx)?;
     if saves {
         cx.save()?;
     }
-    reload(cx, Loader::of_snapshot(&cx.config))
+    reload(cx, Loader::of_snapshot(&cx.config), "RDB dump", options)
 }
 
 /// DEBUG LOADAOF
@@ -24,7 +41,7 @@ pub fn loadaof_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     let aof = &mut cx.persistence.aof;
     let files =
         aof.flush(&mut cx.keyspace.effects, &cx.config).and_then(|()| aof.files(&cx.config));
-    reload(cx, files.and_then(|files| Loader::of_aof(files, &cx.config)))
+    reload(cx, files.and_then(|files| Loader::of_aof(files, &cx.config)), "AOF", Options::default())
 }
 
 fn check_may_reload(cx: &Context) -> CommandResult {
@@ -34,17 +51,29 @@ fn check_may_reload(cx: &Context) -> CommandResult {
     if cx.keyspace.is_loading() { Err(Error::Loading) } else { Ok(()) }
 }
 
-fn reload(cx: &mut Context, loader: io::Result<Option<Loader>>) -> CommandResult {
+fn reload(
+    cx: &mut Context,
+    loader: io::Result<Option<Loader>>,
+    file: &str,
+    options: Options,
+) -> CommandResult {
     let cannot_load =
-        |error: io::Error| Error::new(format!("Error trying to load the data: {error}"));
+        |error: io::Error| Error::new(format!("Error trying to load the {file}: {error}"));
     let loader = loader
         .and_then(|loader| loader.ok_or(io::ErrorKind::NotFound.into()))
         .map_err(cannot_load)?;
-    cx.load_from(loader).map_err(cannot_load)?;
-    cx.keyspace.flush_all(Freeing::Now);
+    cx.load_from(loader, options.is_merging).map_err(cannot_load)?;
+    if !options.keeps_data {
+        cx.keyspace.flush_all(Freeing::Now);
+        cx.scripting.libraries = Default::default();
+    }
     cx.propagate_nothing();
-    // A load that fails stays unfinished, and the loop ends the process on its account.
-    cx.continue_loading(Duration::MAX).map_err(|error| cannot_load(io::Error::other(error)))?;
+    let result = cx.continue_loading(Duration::MAX);
+    // Otherwise a load that fails stays unfinished, and the loop ends the process on its account.
+    if options.keeps_data {
+        cx.abandon_loading();
+    }
+    result.map_err(|error| cannot_load(io::Error::other(error)))?;
     cx.reply.ok();
     Ok(())
 }

@@ -33,15 +33,7 @@ pub fn memory(cx: &Context, fields: &mut Fields) {
     fields.add("allocator_active", heap);
     fields.add("allocator_resident", heap);
     fields.add_size("total_system_memory", process::total_memory());
-    fields.add_zeros("used_memory_lua used_memory_vm_eval");
-    fields.add("used_memory_lua_human", human_size(0));
-    fields.add_zeros(
-        "used_memory_scripts_eval number_of_cached_scripts number_of_functions number_of_libraries \
-         used_memory_vm_functions",
-    );
-    fields.add_size("used_memory_vm_total", 0);
-    fields.add_zeros("used_memory_functions");
-    fields.add_size("used_memory_scripts", 0);
+    scripts(cx, fields);
     fields.add_size("maxmemory", maxmemory);
     fields.add_directive("maxmemory_policy", cx);
     fields.add_excess("allocator_frag", heap, used);
@@ -59,6 +51,24 @@ pub fn memory(cx: &Context, fields: &mut Fields) {
     fields.add_zeros("active_defrag_running");
     fields.add("lazyfree_pending_objects", cx.keyspace.lazy_free.pending());
     fields.add("lazyfreed_objects", cx.keyspace.lazy_free.freed());
+}
+
+fn scripts(cx: &Context, fields: &mut Fields) {
+    let (cache, libraries) = (&cx.scripting.cache, &cx.scripting.libraries);
+    fields.add("used_memory_lua", cache.interpreter_memory());
+    fields.add("used_memory_vm_eval", cache.interpreter_memory());
+    fields.add("used_memory_lua_human", human_size(cache.interpreter_memory()));
+    fields.add("used_memory_scripts_eval", cache.overhead());
+    fields.add("number_of_cached_scripts", cache.len());
+    fields.add("number_of_functions", libraries.function_count());
+    fields.add("number_of_libraries", libraries.iter().len());
+    fields.add("used_memory_vm_functions", libraries.interpreter_memory());
+    fields.add_size(
+        "used_memory_vm_total",
+        cache.interpreter_memory() + libraries.interpreter_memory(),
+    );
+    fields.add("used_memory_functions", libraries.overhead());
+    fields.add_size("used_memory_scripts", cache.overhead() + libraries.overhead());
 }
 
 impl Fields {

@@ -62,6 +62,12 @@ impl<'a> Read<'a> {
             let keyword = args.keyword().ok_or(Error::Syntax)?;
             match (keyword.as_str(), args.len()) {
                 ("COUNT", 1..) => count = parse::unlimited_if_zero(parse::count(args)?),
+                ("BLOCK", 1..) if cx.execution.script_time.is_some() => {
+                    let name = String::from_utf8_lossy(args.request().get(0).unwrap_or_default());
+                    return Err(Error::new(format!(
+                        "{name} command is not allowed with BLOCK option from scripts"
+                    )));
+                }
                 ("BLOCK", 1..) => {
                     let deadline = cx.deadline_in_milliseconds(args)?;
                     wait = Some(Wait { kind: Kind::Stream, on_any_change: is_grouped, deadline });

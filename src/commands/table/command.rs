@@ -35,20 +35,21 @@ bitflags! {
         const ASKING = 1 << 11;
         const FAST = 1 << 12;
         const NO_AUTH = 1 << 13;
-        const NO_ASYNC_LOADING = 1 << 14;
-        const NO_MULTI = 1 << 15;
-        const MOVABLEKEYS = 1 << 16;
-        const ALLOW_BUSY = 1 << 17;
+        const NO_MANDATORY_KEYS = 1 << 13;
+        const NO_ASYNC_LOADING = 1 << 15;
+        const NO_MULTI = 1 << 16;
+        const MOVABLEKEYS = 1 << 17;
+        const ALLOW_BUSY = 1 << 18;
         /// A RESP2 subscriber may call it.
-        const WHILE_SUBSCRIBED = 1 << 18;
+        const WHILE_SUBSCRIBED = 1 << 19;
         /// It answers with pushes.
-        const PUSHES_REPLY = 1 << 19;
+        const PUSHES_REPLY = 1 << 20;
         /// It runs at once even after `MULTI`.
-        const NOT_QUEUED = 1 << 20;
+        const NOT_QUEUED = 1 << 21;
         /// It is refused unless `enable-debug-command` allows it.
-        const PROTECTED = 1 << 21;
+        const PROTECTED = 1 << 22;
         /// It is no write, but replicas must hear of it.
-        const MAY_REPLICATE = 1 << 22;
+        const MAY_REPLICATE = 1 << 23;
     }
 
     /// The ACL categories, in Redis's order.
@@ -208,8 +209,9 @@ impl Command {
             return Some(find(request));
         }
         let mut found = FoundKeys::new();
-        self.keys.iter().try_for_each(|spec| spec.find_in(request, &mut found))?;
-        Some(found)
+        let is_well_formed =
+            self.keys.iter().all(|spec| spec.find_in(request, &mut found).is_some());
+        (is_well_formed || self.has(Flag::NO_MANDATORY_KEYS)).then_some(found)
     }
 
     pub fn without_secrets<'a>(
@@ -238,7 +240,12 @@ impl Command {
             (Flag::BLOCKING, Category::BLOCKING),
         ];
         let implied = implied.into_iter().filter(|pair| self.has(pair.0)).map(|pair| pair.1);
+        let mut implied: Category = implied.collect();
+        // What a script may read is up to the commands that it calls.
+        if self.categories.contains(Category::SCRIPTING) {
+            implied.remove(Category::READ);
+        }
         let speed = if self.has(Flag::FAST) { Category::FAST } else { Category::SLOW };
-        self.categories | implied.collect() | speed
+        self.categories | implied | speed
     }
 }

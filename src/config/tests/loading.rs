@@ -143,8 +143,8 @@ fn the_harmless_forms_of_refused_directives_are_accepted() {
 
 #[test]
 fn directives_without_effect_are_named_once() {
-    let site = Site::new("port 1\nsave 1 1\nsave 2 2\nvm-enabled a b\nlua-time-limit 9");
-    assert_eq!(site.config().without_effect(), ["busy-reply-threshold", "vm-enabled"]);
+    let site = Site::new("port 1\nsave 1 1\nsave 2 2\nvm-enabled a b\nslave-priority 9");
+    assert_eq!(site.config().without_effect(), ["replica-priority", "vm-enabled"]);
 }
 
 #[test]

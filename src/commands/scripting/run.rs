@@ -1,0 +1,200 @@
+//! Runs a script, and the commands that it calls.
+
+use std::mem::{replace, take};
+use std::time::{Duration, Instant};
+
+use super::busy::SlowScript;
+use crate::commands::call::{Execution, call, reply_with_error};
+use crate::commands::monitor;
+use crate::commands::prelude::*;
+use crate::commands::table::Row;
+use crate::resp::{Protocol, Reply, Request};
+use crate::scripting::{Failure, Flags, Host, Script, Targets};
+
+/// How long a slow script runs between two turns for the other clients.
+const BUSY_SLICE: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    Any,
+    ReadOnly,
+}
+
+/// Monitors see a script's command before the commands that it calls.
+#[inline]
+pub fn show_to_monitors(cx: &mut Context, args: &Args) {
+    if !cx.monitors.is_empty() && !cx.keyspace.is_loading() {
+        monitor::show(cx, args.request().iter());
+    }
+}
+
+pub struct Invocation<'a> {
+    request: Request<'a>,
+    keys: Request<'a>,
+    arguments: Request<'a>,
+    access: Access,
+}
+
+impl<'a> Invocation<'a> {
+    pub fn parse(key_count: i64, args: &mut Args<'a>, access: Access) -> CommandResult<Self> {
+        let key_count = usize::try_from(key_count)
+            .map_err(|_| Error::new("Number of keys can't be negative"))?;
+        let keys = args
+            .several(key_count)
+            .map_err(|_| Error::new("Number of keys can't be greater than number of args"))?;
+        Ok(Self { request: args.request(), keys, arguments: args.rest(), access })
+    }
+
+    pub fn run(self, cx: &mut Context, script: &Script) -> CommandResult {
+        let access = self.admit(cx, script)?;
+        let (db, reply_start) = (cx.client().db, cx.reply.len());
+        let inner = Execution {
+            is_nested: true,
+            script_time: Some(cx.clock.unix_time()),
+            ..Execution::default()
+        };
+        let outer = replace(&mut cx.execution, inner);
+        let mut reply = replace(&mut cx.reply, take(&mut cx.scripting.spare_reply));
+        let started = cx.clock.now();
+        let mut run = Run {
+            cx,
+            script,
+            request: self.request,
+            access,
+            has_written: false,
+            started,
+            slow: None,
+        };
+        let result = script.run(&mut run, self.keys, self.arguments, &mut reply);
+
+        cx.scripting.spare_reply = emptied(replace(&mut cx.reply, reply));
+        cx.execution = outer;
+        cx.select(db);
+        cx.propagate_nothing();
+        match result {
+            Ok(()) => Ok(()),
+            Err(Failure { text, is_counted: false }) => Err(Error::Other(text.into())),
+            Err(Failure { text, is_counted: true }) => {
+                cx.reply.truncate(reply_start);
+                cx.reply.error(&text);
+                if let Some(row) = cx.commands.lookup(self.request) {
+                    cx.stats.command_mut(row.id).failed += 1;
+                }
+                Ok(())
+            }
+        }
+    }
+
+    /// A script with flags is taken at its word, so one that may write is refused as a write is.
+    fn admit(&self, cx: &Context, script: &Script) -> CommandResult<Access> {
+        match script.flags {
+            None => Ok(self.access),
+            Some(flags) if flags.contains(Flags::NO_WRITES) => Ok(Access::ReadOnly),
+            Some(_) => match (check_disk(cx), self.access) {
+                (Ok(()), Access::ReadOnly) => {
+                    Err(Error::new("Can not execute a script with write flag using *_ro command."))
+                }
+                (result, access) => result.map(|()| access),
+            },
+        }
+    }
+}
+
+fn check_disk(cx: &Context) -> CommandResult {
+    let refusal = cx.persistence.write_refusal(&cx.config).filter(|_| !cx.keyspace.is_loading());
+    refusal.map_or(Ok(()), |text| Err(Error::Other(text.into_bytes().into())))
+}
+
+fn emptied(mut reply: Reply) -> Reply {
+    const KEPT_CAPACITY: usize = 16 * 1024;
+    reply.truncate(0);
+    reply.buffer().shrink_to(KEPT_CAPACITY);
+    reply
+}
+
+/// A script that is running. Its commands run as its caller's, but reply to the script.
+struct Run<'a> {
+    cx: &'a mut Context,
+    script: &'a Script,
+    request: Request<'a>,
+    access: Access,
+    has_written: bool,
+    started: Instant,
+    /// Once it has run past `busy-reply-threshold`, with the time of the last turn for the others.
+    slow: Option<(SlowScript, Instant)>,
+}
+
+impl Run<'_> {
+    fn admit(&mut self, row: &Row, request: Request) -> CommandResult {
+        if !row.accepts_count(request.len()) {
+            return Err(Error::new("Wrong number of args calling Redis command from script"));
+        }
+        if row.has(Flag::NOSCRIPT) && !self.cx.scripting.allows_any_command {
+            return Err(Error::new("This Redis command is not allowed from script"));
+        }
+        if self.access == Access::ReadOnly && row.has(Flag::WRITE | Flag::MAY_REPLICATE) {
+            return Err(Error::new("Write commands are not allowed from read-only scripts."));
+        }
+        // Once it has begun to write, a refusal would leave its work half done.
+        if row.has(Flag::WRITE) && !self.has_written {
+            check_disk(self.cx)?;
+            self.has_written = true;
+        }
+        Ok(())
+    }
+}
+
+impl Host for Run<'_> {
+    fn call(&mut self, request: Request, protocol: Protocol) -> &[u8] {
+        self.cx.reply.truncate(0);
+        self.cx.reply.protocol = protocol;
+        match self.cx.commands.lookup(request).map(|row| (row, self.admit(row, request))) {
+            None => {
+                reply_with_error(self.cx, Error::new("Unknown Redis command called from script"))
+            }
+            Some((row, Err(error))) => {
+                self.cx.stats.command_mut(row.id).rejected += 1;
+                reply_with_error(self.cx, error);
+            }
+            Some((row, Ok(()))) => {
+                // The time since the last command was the script's own.
+                self.cx.clock.tick();
+                call(self.cx, row, request);
+            }
+        }
+        self.cx.reply.buffer()
+    }
+
+    fn permits(&mut self, request: Request) -> Option<bool> {
+        // The only user may run every command.
+        self.cx.commands.lookup(request).map(|_| true)
+    }
+
+    fn propagate_to(&mut self, targets: Targets) {
+        self.cx.execution.is_muted = !targets.contains(Targets::AOF);
+    }
+
+    fn check_in(&mut self) -> Result<(), &'static str> {
+        let (now, threshold) =
+            (Instant::now(), Duration::from_millis(self.cx.config.busy_reply_threshold));
+        let is_first_turn = self.slow.is_none();
+        let mut slow = match self.slow.take_if(|(_, last_turn)| now - *last_turn >= BUSY_SLICE) {
+            Some((slow, _)) => slow,
+            None if !is_first_turn
+                || threshold.is_zero()
+                || now - self.started < threshold
+                || self.cx.keyspace.is_loading() =>
+            {
+                return Ok(());
+            }
+            None => SlowScript::detect(self.cx, self.script, self.request, self.started),
+        };
+        slow.has_written = self.has_written;
+        self.slow = Some((slow.let_others_in(self.cx)?, Instant::now()));
+        Ok(())
+    }
+
+    fn memory_limit(&self) -> usize {
+        self.cx.config.script_memory_limit
+    }
+}

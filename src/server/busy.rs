@@ -1,0 +1,41 @@
+//! The turn that the loop takes from inside a slow script.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use log::warn;
+
+use super::requests::Reader;
+use super::{SharedSockets, append_effects, write_to_client};
+use crate::client::Slot;
+use crate::commands::{Context, ServeOthers};
+
+/// It has a reader of its own, because the script's request is still in the loop's. The script's
+/// caller is taken off the queues unserved, and rejoins them when its batch ends.
+pub fn serve_others(sockets: &SharedSockets) -> ServeOthers {
+    let (sockets, mut reader, mut batch) = (Rc::clone(sockets), None::<Reader>, Vec::new());
+    Box::new(move |cx: &mut Context, caller: Slot| {
+        if let Err(error) = sockets.borrow_mut().poll(cx, Duration::ZERO) {
+            warn!("Polling failed: {error}");
+        }
+        cx.clock.tick();
+        sockets.borrow_mut().acceptor.accept_clients(cx);
+        cx.clients.take_read_queue(&mut batch);
+        for handle in batch.drain(..) {
+            if let Some(slot) = cx.clients.dequeue_read(handle).filter(|&slot| slot != caller) {
+                reader.get_or_insert_default().serve(cx, slot);
+            }
+        }
+        // Replies must wait for the file. If it keeps failing, the loop ends the process.
+        if append_effects(cx).is_err() {
+            return;
+        }
+        cx.clients.take_write_queue(&mut batch);
+        for handle in batch.drain(..) {
+            if let Some(slot) = cx.clients.dequeue_write(handle).filter(|&slot| slot != caller) {
+                write_to_client(cx, slot);
+            }
+        }
+        cx.clients.finish_writes();
+    })
+}
