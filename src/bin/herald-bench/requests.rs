@@ -49,7 +49,8 @@ impl Rounds for Load<'_> {
         let cpu_time = self.server.cpu_time()? - before.1;
         let processed = self.server.field("stats", "total_commands_processed")? - before.0;
         ensure!(processed >= count, "{count} requests were sent, but only {processed} processed");
-        Ok(Outcome { cost: cpu_time.as_nanos() as f64 / processed as f64, traffic: None })
+        // The commands that a script calls are processed too, but are not requests.
+        Ok(Outcome { cost: cpu_time.as_nanos() as f64 / count as f64, traffic: None })
     }
 
     fn finish(&mut self) -> Result<()> {

@@ -207,6 +207,13 @@ pub static SCENARIOS: &[Scenario] = &[
     },
     Scenario {
         group: &REQUESTS,
+        name: "evalsha",
+        description: "EVALSHA of a GET and a SET, with `-P 16`",
+        workload: requests(CALL_SCRIPT, 16, LOAD_SCRIPT, 200_000),
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &REQUESTS,
         name: "aof",
         description: "SET with `-P 64` and the append-only file",
         workload: Workload::Requests(Requests {
@@ -274,6 +281,11 @@ pub static SCENARIOS: &[Scenario] = &[
 
 const FILL: &str = "-t set -P 64 -n 2000000";
 const FILL_LIST: &str = "-t lpush -n 1000";
+/// The script has no blank, because blanks separate the arguments.
+const LOAD_SCRIPT: &str =
+    "-n 1 script load redis.call('GET',KEYS[1]);return(redis.call('SET',KEYS[1],ARGV[1]))";
+const CALL_SCRIPT: &str =
+    "evalsha 4ada0d61af2f99ed604a92748d23cd36cc35665d 1 key:__rand_int__ value";
 
 const fn requests(
     test: &'static str,
