@@ -6,7 +6,8 @@ mod query;
 mod search;
 
 use super::prelude::*;
-use super::table::Find;
+use super::table::{Find, FoundKeys};
+use crate::resp::Request;
 use query::Form;
 
 const fn read(name: &'static str, arity: i32, handler: Handler) -> Command {
@@ -25,6 +26,17 @@ const fn radius_keys(options: isize) -> [KeySpec; 3] {
         KeySpec::after_keyword("STORE", options, NEXT, KeyFlag::OVERWRITES),
         KeySpec::after_keyword("STOREDIST", options, NEXT, KeyFlag::OVERWRITES),
     ]
+}
+
+/// The specifications find only the first of several destinations, and it is the last that counts.
+fn find_radius_keys(request: Request, options: usize) -> FoundKeys {
+    let (mut args, mut keys) = (Args::new(request, options), vec![(1, KeyFlag::READS)]);
+    while let Some(option) = args.keyword() {
+        if matches!(option.as_str(), "STORE" | "STOREDIST") && args.next().is_some() {
+            keys.push((request.len() - args.len() - 1, KeyFlag::OVERWRITES));
+        }
+    }
+    keys
 }
 
 macro_rules! radius_syntax {
@@ -88,6 +100,7 @@ const COMMANDS: &[Command] = &[
         ),
     write("georadius", -6, |cx, args| search::search(cx, args, Form::AroundPoint, true))
         .keys(&radius_keys(6))
+        .find_keys(|request| find_radius_keys(request, 6))
         .docs(
             "3.2.0",
             radius_syntax!("longitude:double latitude:double", "[STORE key|STOREDIST key]"),
@@ -100,6 +113,7 @@ const COMMANDS: &[Command] = &[
     ),
     write("georadiusbymember", -5, |cx, args| search::search(cx, args, Form::AroundMember, true))
         .keys(&radius_keys(5))
+        .find_keys(|request| find_radius_keys(request, 5))
         .docs(
             "3.2.0",
             radius_syntax!("member", "[STORE key|STOREDIST key]"),

@@ -78,6 +78,7 @@ pub const FAMILY: Family = Family {
         writer("xreadgroup", -7, read::xreadgroup_command)
             .flags(&[Flag::BLOCKING])
             .keys(&[KeySpec::after_keyword("STREAMS", 4, Find::Half, KeyFlag::READS)])
+            .find_keys(read::xreadgroup_keys)
             .docs(
                 "5.0.0",
                 "<GROUP group consumer> [COUNT count:integer] [BLOCK milliseconds:integer] \

@@ -3,6 +3,7 @@
 use super::effects::Visitor;
 use super::{parse, replies};
 use crate::commands::prelude::*;
+use crate::commands::table::FoundKeys;
 use crate::keyspace::{Kind, Wait};
 use crate::resp::{Protocol, Reply, Request};
 use crate::types::stream::{Entry, Id, Stream, Visit};
@@ -41,6 +42,21 @@ fn read_range(cx: &mut Context, args: &mut Args, is_reversed: bool) -> CommandRe
         Some(found) => replies::each(reply, found.take(count), replies::entry),
     }
     Ok(())
+}
+
+/// The specification would be misled by a group or a consumer that is named `STREAMS`.
+pub fn xreadgroup_keys(request: Request) -> FoundKeys {
+    let mut args = Args::new(request, 1);
+    while let Some(option) = args.keyword() {
+        match option.as_str() {
+            "COUNT" | "BLOCK" => _ = args.next(),
+            "GROUP" => _ = args.nth(1),
+            "STREAMS" => break,
+            _ => {}
+        }
+    }
+    let first = request.len() - args.len();
+    (first..first + args.len() / 2).map(|index| (index, KeyFlag::READS)).collect()
 }
 
 /// The arguments of `XREAD` or `XREADGROUP`.
