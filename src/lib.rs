@@ -12,6 +12,7 @@
 //! | `keyspace` | Databases, expiry, watched and blocked keys, the hook that every write passes |
 //! | `pubsub` | Subscriptions, the pattern index, fan-out |
 //! | `client` | The slab of clients and the state of each |
+//! | `acl` | Users, their rights, the log of refusals |
 //! | `net` | Listeners, connections, input and output buffers; the only user of `mio` |
 //! | `metrics`, `logging` | What the server tells its operator |
 //! | `config` | The table of directives: file, flags, `CONFIG` |
@@ -20,6 +21,7 @@
 //! | `text` | Globs, quoting, numbers |
 //! | `clock`, `os` | Time, the allocator, system calls |
 
+mod acl;
 mod client;
 mod clock;
 mod commands;

@@ -9,6 +9,7 @@ use std::time::Instant;
 use slab::Slab;
 
 use super::{Client, ClientId, Lifecycle};
+use crate::acl::UserId;
 use crate::net::{Connection, Registry, Slice, Stage};
 use crate::resp::{Protocol, Reply};
 
@@ -124,7 +125,8 @@ impl Clients {
 
     /// Adds a client with no connection and no id, which is not counted or listed.
     pub fn add_internal(&mut self, now: Instant) -> io::Result<Slot> {
-        Ok(Slot::new(self.slab.insert(Client::new(0, Connection::detached()?, true, now))))
+        let client = Client::new(0, Connection::detached()?, true, now);
+        Ok(Slot::new(self.slab.insert(Client { user: UserId::SERVER, ..client })))
     }
 
     /// Closes the connection. The other subsystems must have forgotten `slot` already.

@@ -8,6 +8,7 @@ use std::time::Instant;
 pub use clients::{Clients, Executing, Handle, Slot};
 pub use output_limit::backlog_cap;
 
+use crate::acl::UserId;
 use crate::net::{Connection, Input, Output};
 use crate::resp::{Protocol, RequestList};
 
@@ -79,6 +80,7 @@ pub struct Client {
     pub input: Option<Box<Input>>,
     /// Its input holds requests that can run without another read.
     pub has_requests_left: bool,
+    pub user: UserId,
     pub db: usize,
     pub transaction: Option<Box<Transaction>>,
     /// The request that it is blocked in. Its later requests wait in `input`.
@@ -106,6 +108,7 @@ impl Client {
             connection,
             input: None,
             has_requests_left: false,
+            user: UserId::DEFAULT,
             db: 0,
             transaction: None,
             blocked: None,

@@ -64,8 +64,7 @@ pub fn process_command(cx: &mut Context, request: Request) {
 
 /// The checks that come before a command runs or is queued, in Redis's order.
 #[inline]
-fn admit(cx: &Context, row: &Row, request: Request) -> CommandResult {
-    let client = &cx.clients[cx.caller];
+fn admit(cx: &mut Context, row: &Row, request: Request) -> CommandResult {
     if !row.accepts_count(request.len()) {
         return Err(Error::Arity);
     }
@@ -79,9 +78,11 @@ fn admit(cx: &Context, row: &Row, request: Request) -> CommandResult {
     if cx.must_authenticate() && !row.has(Flag::NO_AUTH) {
         return Err(Error::coded("NOAUTH Authentication required."));
     }
-    if row.has(Flag::NO_MULTI) && client.transaction.is_some() {
+    if row.has(Flag::NO_MULTI) && cx.client().transaction.is_some() {
         return Err(Error::new("Command not allowed inside a transaction"));
     }
+    cx.authorize(row, request, cx.scope())?;
+    let client = &cx.clients[cx.caller];
     if let Some(refusal) = cx.persistence.write_refusal(&cx.config)
         && (writes(cx, row) || row.name == "ping")
     {

@@ -3,6 +3,7 @@
 use hashbrown::HashMap;
 
 use super::prelude::*;
+use crate::acl::UserId;
 use crate::client::{ClientId, ClientType, Lifecycle, ReplyMode, Slot};
 use crate::pubsub::Kind;
 
@@ -78,7 +79,7 @@ impl Context {
         format!(
             "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} \
              ssub={} multi={} qbuf={} qbuf-free={} argv-mem={} multi-mem={} rbs=0 rbp=0 obl={} oll={} \
-             omem={limited_output} tot-mem={} events={} cmd={} user=default redir=-1 resp={} \
+             omem={limited_output} tot-mem={} events={} cmd={} user={} redir=-1 resp={} \
              lib-name={} lib-ver={}",
             client.id,
             connection.peer_name(),
@@ -102,6 +103,7 @@ impl Context {
             client.private_memory() + self.pubsub.memory_for(slot) + client.output.len(),
             if connection.is_writable() { "r" } else { "rw" },
             client.last_command.unwrap_or("NULL"),
+            String::from_utf8_lossy(&self.users[client.user].name),
             client.protocol.version(),
             labels.library_name,
             labels.library_version,
@@ -176,13 +178,14 @@ fn client_type(args: &mut Args) -> CommandResult<ClientType> {
 struct KillFilter<'a> {
     id: Option<ClientId>,
     client_type: Option<ClientType>,
+    user: Option<UserId>,
     peer: Option<&'a [u8]>,
     local: Option<&'a [u8]>,
     spares_caller: bool,
 }
 
 impl<'a> KillFilter<'a> {
-    fn parse(args: &mut Args<'a>) -> CommandResult<Self> {
+    fn parse(cx: &Context, args: &mut Args<'a>) -> CommandResult<Self> {
         let mut filter = Self { spares_caller: true, ..Self::default() };
         while let Some(option) = args.keyword() {
             match option.as_str() {
@@ -193,10 +196,11 @@ impl<'a> KillFilter<'a> {
                 "TYPE" => filter.client_type = Some(client_type(args)?),
                 "ADDR" => filter.peer = Some(args.bytes()?),
                 "LADDR" => filter.local = Some(args.bytes()?),
-                "USER" => match args.bytes()? {
-                    b"default" => {}
-                    name => return Err(Error::quoting("No such user '", name, "'")),
-                },
+                "USER" => {
+                    let name = args.bytes()?;
+                    let unknown = || Error::quoting("No such user '", name, "'");
+                    filter.user = Some(cx.users.find(name).ok_or_else(unknown)?);
+                }
                 "SKIPME" => filter.spares_caller = args.choice(&[("YES", true), ("NO", false)])?,
                 _ => return Err(Error::Syntax),
             }
@@ -209,6 +213,7 @@ impl<'a> KillFilter<'a> {
         !(self.spares_caller && slot == cx.caller)
             && self.id.is_none_or(|id| id == client.id)
             && self.client_type.is_none_or(|wanted| wanted == cx.client_type(slot))
+            && self.user.is_none_or(|user| user == client.user)
             && self.peer.is_none_or(|name| name == client.connection.peer_name().as_bytes())
             && self.local.is_none_or(|name| name == client.connection.local_name().as_bytes())
     }
@@ -220,7 +225,7 @@ fn client_kill_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let filter = if by_address_alone {
         KillFilter { peer: args.next(), ..KillFilter::default() }
     } else {
-        KillFilter::parse(args)?
+        KillFilter::parse(cx, args)?
     };
     let victims: Vec<_> = cx.clients.slots().filter(|&slot| filter.passes(cx, slot)).collect();
     for &slot in &victims {

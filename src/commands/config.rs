@@ -72,6 +72,10 @@ fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         return Err(refuse(error));
     }
     cx.cap_reply();
+    // It comes last because the passwords that it replaces could not be restored.
+    if cx.config.requirepass != previous.requirepass {
+        cx.users.apply_requirepass(&cx.config);
+    }
     cx.reply.ok();
     Ok(())
 }
@@ -144,7 +148,7 @@ fn config_rewrite_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     if cx.config.file.is_none() {
         return Err(Error::new("The server is running without a config file"));
     }
-    cx.config.rewrite().map_err(|error| {
+    cx.config.rewrite(|included| cx.users.config_lines(&cx.config, included)).map_err(|error| {
         warn!("CONFIG REWRITE failed: {error}");
         Error::new(format!("Rewriting config file: {error}"))
     })?;

@@ -1,10 +1,9 @@
 //! Commands about the caller's own connection.
 
-use subtle::ConstantTimeEq;
-
 use super::client::client_name;
 use super::prelude::*;
 use crate::REDIS_VERSION;
+use crate::acl::{DEFAULT_NAME, UserId};
 use crate::client::{Lifecycle, ReplyMode};
 use crate::resp::{Protocol, Request};
 
@@ -92,8 +91,10 @@ fn auth_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (first, second) = (args.bytes()?, args.next());
     args.finish()?;
     match second {
-        Some(password) => authenticate(cx, first, password)?,
-        None if cx.config.requirepass.is_some() => authenticate(cx, b"default", first)?,
+        Some(password) => cx.authenticate(args.request(), first, password)?,
+        None if !cx.users[UserId::DEFAULT].takes_any_password() => {
+            cx.authenticate(args.request(), DEFAULT_NAME, first)?;
+        }
         None => {
             return Err(Error::new(
                 "AUTH <password> called without any password configured for the default user. \
@@ -102,18 +103,6 @@ fn auth_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         }
     }
     cx.reply.ok();
-    Ok(())
-}
-
-fn authenticate(cx: &mut Context, username: &[u8], password: &[u8]) -> CommandResult {
-    let expected = cx.config.requirepass.as_deref();
-    if username != b"default"
-        || expected.is_some_and(|expected| !bool::from(expected.ct_eq(password)))
-    {
-        cx.stats.failed_authentications += 1;
-        return Err(Error::coded("WRONGPASS invalid username-password pair or user is disabled."));
-    }
-    cx.client().authenticated = true;
     Ok(())
 }
 
@@ -137,7 +126,7 @@ fn hello_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         }
     }
     if let Some((username, password)) = credentials {
-        authenticate(cx, username, password)?;
+        cx.authenticate(args.request(), username, password)?;
     }
     if cx.must_authenticate() {
         return Err(Error::coded(
@@ -187,7 +176,8 @@ fn reset_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     switch_protocol(cx, Protocol::Resp2);
     let client = &mut cx.clients[cx.caller];
     client.transaction = None;
-    client.authenticated = cx.config.requirepass.is_none();
+    client.user = UserId::DEFAULT;
+    client.authenticated = cx.users[UserId::DEFAULT].is_open();
     client.labels.name = Box::default();
     if client.reply_mode == ReplyMode::Off {
         client.reply_mode = ReplyMode::On;

@@ -11,6 +11,7 @@ use super::loading::Loading;
 use super::scripting::Scripting;
 use super::shutdown::ShutdownOptions;
 use super::table::CommandTable;
+use crate::acl::{self, UserId, Users};
 use crate::client::{Client, ClientType, Clients, Executing, Lifecycle, Slot, backlog_cap};
 use crate::clock::Clock;
 use crate::config::{Config, Guard, OutputLimit, Supervised};
@@ -30,6 +31,8 @@ pub struct Context {
     pub reply: Reply,
     pub execution: Execution,
     pub clients: Clients,
+    pub users: Users,
+    pub acl_log: acl::Log,
     pub keyspace: Keyspace,
     pub persistence: Persistence,
     pub loading: Option<Loading>,
@@ -79,7 +82,7 @@ impl Context {
     /// A client that connected while there was no password stays authenticated when one is set.
     #[inline]
     pub fn must_authenticate(&self) -> bool {
-        self.config.requirepass.is_some() && !self.clients[self.caller].authenticated
+        !self.clients[self.caller].authenticated && !self.users[UserId::DEFAULT].is_open()
     }
 
     /// Whether an `enable-*` directive lets the caller through.

@@ -1,5 +1,6 @@
 //! Commands. Each family's file holds its rows of the command table and their handlers.
 
+mod acl;
 mod args;
 mod bits;
 mod blocking;
@@ -41,6 +42,7 @@ mod table;
 mod transaction;
 mod unknown;
 
+pub use acl::catalog;
 pub use call::{process_command, reply_with_error};
 pub use context::{Context, Instance};
 pub use error::Error;
@@ -80,6 +82,7 @@ mod prelude {
 }
 
 const FAMILIES: &[table::Family] = &[
+    acl::FAMILY,
     bits::FAMILY,
     client::FAMILY,
     config::FAMILY,

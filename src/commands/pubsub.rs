@@ -1,6 +1,7 @@
 //! Pub/Sub commands.
 
 use super::prelude::*;
+use super::table::ChannelSpec;
 use crate::pubsub::Kind;
 use crate::resp::Reply;
 use crate::text::glob;
@@ -18,26 +19,23 @@ const SHARD_CHANNELS: &[KeySpec] = &[KeySpec::all_from(1, KeyFlag::NOT_KEY)];
 pub const FAMILY: Family = Family { group: "pubsub", commands: COMMANDS };
 
 const COMMANDS: &[Command] = &[
-    query("publish", 3, publish_command).flags(&[Flag::FAST, Flag::MAY_REPLICATE]).docs(
-        "2.0.0",
-        "channel message",
-        "Sends a message to whoever listens to a channel.",
-    ),
+    query("publish", 3, publish_command)
+        .channels(ChannelSpec::First)
+        .flags(&[Flag::FAST, Flag::MAY_REPLICATE])
+        .docs("2.0.0", "channel message", "Sends a message to whoever listens to a channel."),
     query("spublish", 3, spublish_command)
+        .channels(ChannelSpec::First)
         .flags(&[Flag::FAST, Flag::MAY_REPLICATE])
         .keys(&[KeySpec::one(1, KeyFlag::NOT_KEY)])
         .docs("7.0.0", "shardchannel message", "Sends a message to a shard channel's subscribers."),
-    subscription("subscribe", -2, |cx, args| subscribe(cx, args, Kind::Channel)).docs(
-        "2.0.0",
-        "channel...",
-        "Starts receiving the messages of channels.",
-    ),
-    subscription("psubscribe", -2, |cx, args| subscribe(cx, args, Kind::Pattern)).docs(
-        "2.0.0",
-        "pattern...",
-        "Starts receiving the messages of all matching channels.",
-    ),
+    subscription("subscribe", -2, |cx, args| subscribe(cx, args, Kind::Channel))
+        .channels(ChannelSpec::All)
+        .docs("2.0.0", "channel...", "Starts receiving the messages of channels."),
+    subscription("psubscribe", -2, |cx, args| subscribe(cx, args, Kind::Pattern))
+        .channels(ChannelSpec::Patterns)
+        .docs("2.0.0", "pattern...", "Starts receiving the messages of all matching channels."),
     subscription("ssubscribe", -2, |cx, args| subscribe(cx, args, Kind::Shard))
+        .channels(ChannelSpec::All)
         .keys(SHARD_CHANNELS)
         .docs("7.0.0", "shardchannel...", "Starts receiving the messages of shard channels."),
     subscription("unsubscribe", -1, |cx, args| unsubscribe(cx, args, Kind::Channel)).docs(

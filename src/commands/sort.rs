@@ -63,7 +63,7 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    fn parse(args: &mut Args<'a>, may_store: bool) -> CommandResult<Self> {
+    fn parse(args: &mut Args<'a>, may_store: bool, may_look_up: bool) -> CommandResult<Self> {
         let mut options = Self::default();
         while let Some(option) = args.keyword() {
             match option.as_str() {
@@ -75,7 +75,14 @@ impl<'a> Options<'a> {
                     options.count = args.integer()?.try_into().ok();
                 }
                 "STORE" if may_store => options.destination = Some(args.bytes()?),
-                "BY" => options.keeps_order |= !options.by.insert(args.bytes()?).contains(&b'*'),
+                "BY" => {
+                    let names_keys = options.by.insert(args.bytes()?).contains(&b'*');
+                    options.keeps_order |= !names_keys;
+                    if names_keys && !may_look_up {
+                        return Err(denied("BY"));
+                    }
+                }
+                "GET" if !may_look_up && !args.is_finished() => return Err(denied("GET")),
                 "GET" => options.gets.push(args.bytes()?),
                 _ => return Err(Error::Syntax),
             }
@@ -88,10 +95,16 @@ impl<'a> Options<'a> {
     }
 }
 
+fn denied(option: &str) -> Error {
+    Error::new(format!("{option} option of SORT denied due to insufficient ACL permissions."))
+}
+
 /// SORT key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC | DESC] [ALPHA] [STORE key],
 /// and SORT_RO
 fn sort(cx: &mut Context, args: &mut Args, may_store: bool) -> CommandResult {
-    let (key, mut options) = (args.bytes()?, Options::parse(args, may_store)?);
+    let name = if may_store { "sort" } else { "sort_ro" };
+    let may_look_up = cx.may_read_every_key(name, args.request());
+    let (key, mut options) = (args.bytes()?, Options::parse(args, may_store, may_look_up)?);
     let source = cx.keyspace.read_entry(key).map(Entry::view);
     // A set has no order of its own, and what is stored or given to a script must not vary.
     let must_not_vary = options.destination.is_some() || cx.execution.script_time.is_some();

@@ -2,8 +2,9 @@
 
 use log::warn;
 
-use super::call::call;
+use super::call::{call, reply_with_error};
 use super::prelude::*;
+use crate::acl::Scope;
 use crate::resp::Request;
 
 const fn row(name: &'static str, arity: i32, handler: Handler) -> Command {
@@ -96,7 +97,10 @@ fn exec_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     cx.execution.is_nested = true;
     for request in transaction.queued.iter() {
         let row = cx.commands.lookup(request).expect("it was found when it was queued");
-        call(cx, row, request);
+        match cx.authorize(row, request, Scope::Transaction) {
+            Ok(()) => _ = call(cx, row, request),
+            Err(error) => reply_with_error(cx, error),
+        }
     }
     cx.execution.is_nested = false;
     cx.propagate_nothing();

@@ -205,6 +205,8 @@ macro_rules! define_config {
             $($($(#[$doc])* $visibility $field: $type,)*)*
             /// The `rename-command` lines, in order.
             pub renamed_commands: Vec<Rename>,
+            /// The `user` lines, in order.
+            pub users: Vec<UserLine>,
             /// The absolute path of the config file.
             pub file: Option<PathBuf>,
             /// The working directory at start-up, where a file's relative paths begin.
@@ -219,6 +221,7 @@ macro_rules! define_config {
                 Self {
                     $($($field: $default,)*)*
                     renamed_commands: Vec::new(),
+                    users: Vec::new(),
                     file: None,
                     launch_dir: working_directory(),
                     given: BTreeSet::new(),

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::directive::{self, Directive};
 use super::files::{self, MAX_FILE_BYTES};
 use super::kinds::{Arity, Reason, Word};
-use super::table::{NO_ACL, Statement};
+use super::table::Statement;
 use super::{Config, Origin, Problem, Sources};
 use crate::text::words::split;
 
@@ -26,6 +26,14 @@ pub struct Rename {
     pub from: Vec<u8>,
     /// Empty if the command is disabled.
     pub to: Vec<u8>,
+    pub origin: Origin,
+}
+
+/// A `user` line. What its rules mean is for the ACL to say.
+#[derive(Clone)]
+pub struct UserLine {
+    pub name: Word,
+    pub rules: Vec<Word>,
     pub origin: Origin,
 }
 
@@ -128,8 +136,14 @@ impl Loader {
                 self.config.renamed_commands.push(rename);
                 Ok(())
             }
-            (Some(Statement::User), _) if is_unrestricted_default_user(arguments) => Ok(()),
-            (Some(Statement::User), _) => Err(NO_ACL.into()),
+            (Some(Statement::User), [name, rules @ ..]) => {
+                self.config.users.push(UserLine {
+                    name: name.clone(),
+                    rules: rules.into(),
+                    origin,
+                });
+                Ok(())
+            }
             (Some(Statement::Refused(reason)), _) => Err(reason.into()),
             _ => Err("Bad directive or wrong number of arguments".into()),
         }
@@ -178,14 +192,4 @@ fn identity(path: &Path) -> PathBuf {
 
 fn unreadable(path: &Path, error: &io::Error) -> String {
     format!("Fatal error, can't open config file '{}': {}", path.display(), files::describe(error))
-}
-
-/// Redis's `CONFIG REWRITE` adds this user to every file. It forbids nothing, so nothing is lost
-/// by ignoring it.
-pub fn is_unrestricted_default_user(arguments: &[Word]) -> bool {
-    let rules = arguments.iter().map(Vec::as_slice).filter(|rule| rule != b"sanitize-payload");
-    matches!(
-        rules.collect::<Vec<_>>().join(&b' ').as_slice(),
-        b"default on nopass ~* &* +@all" | b"default on nopass ~* +@all"
-    )
 }

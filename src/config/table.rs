@@ -7,7 +7,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
-use super::Rename;
 use super::directive::{Directive, Field, Foreign, Support, define_config};
 use super::kinds::{
     Addresses, Allowance, Bytes, Checked, Clamped, ClassLimits, Directory, EventClasses, Guard,
@@ -15,6 +14,7 @@ use super::kinds::{
     Primary, SavePoint, SavePoints, ShutdownOptions, Supervised, Text, Word, YesNo, checks,
     choices,
 };
+use super::{Rename, UserLine};
 
 const INT_MIN: i128 = i32::MIN as i128;
 const INT: i128 = i32::MAX as i128;
@@ -49,6 +49,10 @@ define_config! {
         // Security
         pub protected_mode: bool = true, YesNo;
         pub requirepass: Option<Vec<u8>> = None, Bytes, sensitive;
+        pub aclfile: Option<PathBuf> = None, Text, immutable;
+        pub acllog_max_len: usize = 128, Integer(0, LONG);
+        pub acl_pubsub_default: &'static str = "resetchannels",
+            OneOf(&["allchannels", "resetchannels"]);
         pub enable_protected_configs: Guard = Guard::No, choices::GUARD, immutable;
         pub enable_debug_command: Guard = Guard::No, choices::GUARD, immutable;
 
@@ -150,11 +154,7 @@ define_config! {
         socket_mark_id: u32 = 0, Integer(0, UINT), immutable;
         unixsocketgroup: Word = Word::new(), Text, immutable, hidden, refused(NO_SOCKET_GROUP);
 
-        // Access control
-        aclfile: Word = Word::new(), Text, immutable, refused(NO_ACL);
-        acllog_max_len: u64 = 128, Integer(0, LONG);
-        acl_pubsub_default: &'static str = "resetchannels",
-            OneOf(&["allchannels", "resetchannels"]);
+        // Modules
         enable_module_command: Guard = Guard::No, choices::GUARD, immutable;
 
         // TLS
@@ -346,8 +346,6 @@ impl Statement {
     }
 }
 
-pub const NO_ACL: &str =
-    "Herald does not support ACL users yet, and would not enforce their rules; use 'requirepass'";
 const NO_CLUSTER: &str = "Herald does not support cluster mode yet";
 const NO_REPLICATION: &str = "Herald does not support replication yet, and no copy would be kept";
 const NO_SOCKET_GROUP: &str =

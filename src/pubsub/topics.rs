@@ -74,6 +74,12 @@ impl Topics {
         self.by_client.get(slot.index()).map_or(0, HashMap::len)
     }
 
+    /// What the client subscribes to, in no order.
+    pub fn names_for(&self, slot: Slot) -> impl Iterator<Item = &[u8]> {
+        let places = self.by_client.get(slot.index()).into_iter();
+        places.flat_map(HashMap::keys).map(|&id| self[id].name())
+    }
+
     pub(super) fn memory_for(&self, slot: Slot) -> usize {
         self.by_client.get(slot.index()).map_or(0, HashMap::allocation_size)
     }

@@ -2,6 +2,7 @@
 
 use log::{debug, info, warn};
 
+use crate::acl::UserId;
 use crate::commands::Context;
 use crate::net::{Accepted, Connection};
 
@@ -62,11 +63,11 @@ impl Acceptor {
 
 fn admit(cx: &mut Context, connection: Connection) {
     let config = &cx.config;
-    let has_no_password = config.requirepass.is_none();
+    let default_user = &cx.users[UserId::DEFAULT];
     let refusal = if cx.clients.len() >= config.maxclients {
         Some(TOO_MANY_CLIENTS)
     } else {
-        (config.protected_mode && has_no_password && !connection.is_local())
+        (config.protected_mode && default_user.takes_any_password() && !connection.is_local())
             .then_some(PROTECTED_MODE)
     };
     if let Some(reply) = refusal {
@@ -74,7 +75,7 @@ fn admit(cx: &mut Context, connection: Connection) {
         return connection.refuse(reply);
     }
     debug!("Accepted {}", connection.peer_name());
-    match cx.clients.add(connection, config.tcp_keepalive, has_no_password, cx.clock.now()) {
+    match cx.clients.add(connection, config.tcp_keepalive, default_user.is_open(), cx.clock.now()) {
         Ok(_) => cx.stats.connections_received += 1,
         Err(error) => warn!("Error registering a new client connection: {error}"),
     }

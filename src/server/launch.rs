@@ -9,6 +9,7 @@ use std::{env, fs, process};
 use log::{error, info, warn};
 
 use super::{Server, Sockets, busy, supervisor};
+use crate::acl::{UserId, Users};
 use crate::client::{Clients, Slot};
 use crate::clock::Clock;
 use crate::commands::{self, CommandTable, Context, Instance, Scripting};
@@ -33,13 +34,14 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
             allocator::name(),
             usize::BITS
         )),
-        Invocation::Check(sources) => load(&sources).and_then(|(config, _)| {
-            let note = note_without_effect(&config).map(|note| note + "\n").unwrap_or_default();
-            print(&format!("{note}The configuration is valid."))
+        Invocation::Check(sources) => load(&sources).and_then(|(config, _, users)| {
+            let notes = [note_without_effect(&config), note_ignored_password(&config, &users)];
+            let notes: String = notes.into_iter().flatten().map(|note| note + "\n").collect();
+            print(&format!("{notes}The configuration is valid."))
         }),
         Invocation::Serve(sources) => load(&sources)
             .map_err(|problems| format!("\n{}\n{problems}", config::FATAL_BANNER))
-            .and_then(|(config, commands)| serve(config, commands)),
+            .and_then(|(config, commands, users)| serve(config, commands, users)),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
@@ -55,18 +57,22 @@ fn print(text: &str) -> Result<(), String> {
 }
 
 /// Fails with every problem found.
-fn load(sources: &Sources) -> Result<(Config, CommandTable), String> {
+fn load(sources: &Sources) -> Result<(Config, CommandTable, Users), String> {
     let config = config::load(sources).map_err(|problems| {
         problems.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n")
     })?;
     let mut commands = commands::command_table();
-    let mut problems = Vec::new();
+    let users = Users::configured(commands::catalog(&commands), &config);
+    let mut problems = users.as_ref().err().cloned().unwrap_or_default();
     for rename in &config.renamed_commands {
         if let Err(reason) = commands.rename(&rename.from, &rename.to) {
             problems.push(format!("{}\n{reason}", rename.origin));
         }
     }
-    if problems.is_empty() { Ok((config, commands)) } else { Err(problems.join("\n")) }
+    match users {
+        Ok(users) if problems.is_empty() => Ok((config, commands, users)),
+        _ => Err(problems.join("\n")),
+    }
 }
 
 fn note_without_effect(config: &Config) -> Option<String> {
@@ -75,7 +81,13 @@ fn note_without_effect(config: &Config) -> Option<String> {
         .then(|| format!("These directives have no effect in Herald: {}", names.join(", ")))
 }
 
-fn serve(config: Config, commands: CommandTable) -> Result<(), String> {
+fn note_ignored_password(config: &Config, users: &Users) -> Option<String> {
+    (config.requirepass.is_some() && users[UserId::DEFAULT].takes_any_password()).then(|| {
+        "WARNING: 'requirepass' has no effect, because the default user is defined with 'nopass'.".into()
+    })
+}
+
+fn serve(config: Config, commands: CommandTable, users: Users) -> Result<(), String> {
     let executable = env::current_exe().unwrap_or_default();
     env::set_current_dir(&config.dir)
         .map_err(|error| format!("Can't chdir to '{}': {error}", config.dir.display()))?;
@@ -89,7 +101,7 @@ fn serve(config: Config, commands: CommandTable) -> Result<(), String> {
         error!("{message}");
         message
     };
-    let mut server = init_server(config, commands, executable).map_err(log_failure)?;
+    let mut server = init_server(config, commands, users, executable).map_err(log_failure)?;
     let pid_file = write_pid_file(&server.cx);
     announce_start(&server.cx);
     let result = load_and_serve(&mut server);
@@ -118,6 +130,7 @@ fn load_and_serve(server: &mut Server) -> Result<(), String> {
 fn init_server(
     mut config: Config,
     commands: CommandTable,
+    users: Users,
     executable: PathBuf,
 ) -> Result<Server, String> {
     let supervisor = supervisor::detect(config.supervised);
@@ -158,6 +171,8 @@ fn init_server(
         reply: Default::default(),
         execution: Default::default(),
         clients: Clients::new(registry),
+        users,
+        acl_log: Default::default(),
         keyspace: Keyspace::new(&config),
         persistence: Default::default(),
         loading: None,
@@ -240,6 +255,9 @@ fn announce_start(cx: &Context) {
     }
     if let Some(note) = note_without_effect(config) {
         info!("{note}");
+    }
+    if let Some(note) = note_ignored_password(config, &cx.users) {
+        warn!("{note}");
     }
     info!("Running mode=standalone, port={}.", config.port);
     info!("Server initialized");

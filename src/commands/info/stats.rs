@@ -58,7 +58,9 @@ pub fn stats(cx: &Context, fields: &mut Fields) {
     let cycle_us = rates.loop_time_us.per_second() / cycles_per_second.max(1.0);
     fields.add("instantaneous_eventloop_duration_usec", cycle_us as u64);
     fields.add("acl_access_denied_auth", stats.failed_authentications);
-    fields.add_zeros("acl_access_denied_cmd acl_access_denied_key acl_access_denied_channel");
+    fields.add("acl_access_denied_cmd", stats.denied_commands);
+    fields.add("acl_access_denied_key", stats.denied_keys);
+    fields.add("acl_access_denied_channel", stats.denied_channels);
 }
 
 fn used_commands(cx: &Context) -> impl Iterator<Item = (&'static str, &CommandStats)> {

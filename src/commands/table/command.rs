@@ -85,6 +85,16 @@ impl Flag {
     const REPORTED: Self = Self::from_bits_retain(2 * Self::ALLOW_BUSY.bits() - 1);
 }
 
+/// Which of a command's arguments are channels that its caller needs the right to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ChannelSpec {
+    None,
+    First,
+    All,
+    /// All of them, as patterns.
+    Patterns,
+}
+
 #[derive(Clone, Copy)]
 pub struct Command {
     /// In lower case. A subcommand's is `client|list`.
@@ -97,6 +107,7 @@ pub struct Command {
     pub keys: &'static [KeySpec],
     /// Finds the keys where the specifications alone cannot.
     find_keys: Option<fn(Request) -> FoundKeys>,
+    pub channels: ChannelSpec,
     /// Whether the argument at an index must be kept from the slow log and monitors.
     is_secret: fn(Request, usize) -> bool,
     /// Hints for cluster clients and proxies, separated by blanks.
@@ -119,6 +130,7 @@ impl Command {
             categories: Category::empty(),
             keys: &[],
             find_keys: None,
+            channels: ChannelSpec::None,
             is_secret: |_, _| false,
             tips: "",
             since: "",
@@ -173,6 +185,10 @@ impl Command {
 
     pub const fn find_keys(self, find: fn(Request) -> FoundKeys) -> Self {
         Self { find_keys: Some(find), ..self }
+    }
+
+    pub const fn channels(self, channels: ChannelSpec) -> Self {
+        Self { channels, ..self }
     }
 
     pub const fn secrets(self, is_secret: fn(Request, usize) -> bool) -> Self {

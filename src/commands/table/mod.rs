@@ -6,7 +6,7 @@ pub mod syntax;
 
 use std::ops::Deref;
 
-pub use command::{Category, Command, Family, Flag, Handler};
+pub use command::{Category, ChannelSpec, Command, Family, Flag, Handler};
 use hashbrown::HashMap;
 pub use keys::{Begin, Find, FoundKeys, KeyFlag, KeySpec};
 
@@ -133,6 +133,11 @@ impl CommandTable {
         }
         let name: smallvec::SmallVec<[u8; 32]> = name.iter().map(u8::to_ascii_lowercase).collect();
         self.by_name.get(&name[..]).copied()
+    }
+
+    /// Finds a command whatever `rename-command` has made of it.
+    pub fn find_by_own_name(&self, name: &str) -> Option<&'static Row> {
+        self.renamed.get(name.as_bytes()).copied().or_else(|| self.find(name.as_bytes()))
     }
 
     /// Finds `client` or `client|list`.

@@ -117,9 +117,6 @@ fn what_would_lose_data_or_security_is_refused() {
     let lines = [
         "loadmodule /a.so",
         "tls-port 6380",
-        "aclfile users.acl",
-        "user default off",
-        "user alice on nopass ~* &* +@all",
         "slaveof 127.0.0.1 6379",
         "min-replicas-to-write 1",
         "cluster-enabled yes",

@@ -92,7 +92,7 @@ fn a_rewritten_file_loads_as_the_configuration_that_wrote_it() {
                 let (name, value) = (random_name(&mut rng), random_value(&mut rng));
                 config = config.with_changes(&[(name.as_bytes(), &value)], true).unwrap_or(config);
             }
-            config.rewrite().unwrap();
+            config.rewrite(|_| Ok(Vec::new())).unwrap();
             assert_eq!(settings(&site.config()), settings(&config), "{}", site.text());
         }
     }

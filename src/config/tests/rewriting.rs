@@ -5,7 +5,7 @@ use super::*;
 /// Changes the site's configuration and checks that the rewritten file yields it.
 fn rewrite(site: &Site, pairs: &[(&str, &str)]) {
     let changed = set(&site.config(), pairs).unwrap();
-    changed.rewrite().unwrap();
+    changed.rewrite(|_| Ok(Vec::new())).unwrap();
     assert_eq!(settings(&site.config()), settings(&changed), "{}", site.text());
 }
 
@@ -27,7 +27,7 @@ fn lines_that_are_not_understood_are_kept() {
     let site = Site::new("");
     let config = site.config();
     site.write("redis.conf", "dir /\nfuture-option 1\nbind \"open\n");
-    config.rewrite().unwrap();
+    config.rewrite(|_| Ok(Vec::new())).unwrap();
     assert!(site.text().ends_with("\nfuture-option 1\nbind \"open\n"), "{}", site.text());
 }
 
@@ -76,7 +76,7 @@ fn a_deleted_file_is_written_anew() {
     let site = Site::new("port 1");
     let config = site.config();
     fs::remove_file(site.file()).unwrap();
-    config.rewrite().unwrap();
+    config.rewrite(|_| Ok(Vec::new())).unwrap();
     assert_eq!(settings(&site.config()), settings(&config));
 }
 
@@ -84,15 +84,6 @@ fn a_deleted_file_is_written_anew() {
 fn a_file_too_large_to_read_back_is_not_written() {
     let site = Site::new("port 1");
     let config = set(&site.config(), &[("requirepass", &"x".repeat(16 << 20))]).unwrap();
-    assert_eq!(config.rewrite().unwrap_err().to_string(), "larger than 16 MB");
+    assert_eq!(config.rewrite(|_| Ok(Vec::new())).unwrap_err().to_string(), "larger than 16 MB");
     assert_eq!(site.text(), "port 1");
-}
-
-#[test]
-fn a_password_displaces_the_passwordless_user() {
-    let site = Site::new("user default on nopass ~* &* +@all");
-    rewrite(&site, &[]);
-    assert!(site.text().contains("nopass"));
-    rewrite(&site, &[("requirepass", "secret")]);
-    assert!(!site.text().contains("nopass"));
 }

@@ -1,0 +1,111 @@
+//! The commands and categories that rules can name.
+
+use hashbrown::HashMap;
+
+/// The commands of Redis 7.2 that the command table may lack, each with its subcommands. Rules can
+/// name them all the same, so that an ACL file made for Redis loads.
+const OTHER_COMMANDS: &[(&str, &str)] = &[
+    ("asking", ""),
+    ("client", "caching getredir no-evict no-touch pause tracking trackinginfo unpause"),
+    (
+        "cluster",
+        "addslots addslotsrange bumpepoch count-failure-reports countkeysinslot delslots \
+         delslotsrange failover flushslots forget getkeysinslot help info keyslot links meet myid \
+         myshardid nodes replicas replicate reset saveconfig set-config-epoch setslot shards \
+         slaves slots",
+    ),
+    ("eval", ""),
+    ("eval_ro", ""),
+    ("evalsha", ""),
+    ("evalsha_ro", ""),
+    ("failover", ""),
+    ("fcall", ""),
+    ("fcall_ro", ""),
+    ("function", "delete dump flush help kill list load restore stats"),
+    ("latency", "doctor graph help histogram history latest reset"),
+    ("lolwut", ""),
+    ("memory", "doctor help malloc-stats purge stats usage"),
+    ("module", "help list load loadex unload"),
+    ("psync", ""),
+    ("readonly", ""),
+    ("readwrite", ""),
+    ("replconf", ""),
+    ("replicaof", ""),
+    ("role", ""),
+    ("script", "debug exists flush help kill load"),
+    ("slaveof", ""),
+    ("sync", ""),
+    ("wait", ""),
+    ("waitaof", ""),
+];
+
+/// A command or a subcommand. Its id is its index in the catalog.
+pub struct CommandInfo {
+    /// In lower case. A subcommand's is `client|list`.
+    pub name: String,
+    /// Bit `n` is set if it belongs to the catalog's category `n`.
+    pub categories: u32,
+}
+
+pub struct Catalog {
+    categories: Vec<String>,
+    commands: Vec<CommandInfo>,
+    ids: HashMap<Box<[u8]>, usize>,
+    /// The ids of each command's subcommands.
+    subcommands: Vec<Vec<usize>>,
+}
+
+impl Catalog {
+    pub fn new(categories: Vec<String>, commands: Vec<CommandInfo>) -> Self {
+        let mut catalog =
+            Self { categories, commands: Vec::new(), ids: HashMap::new(), subcommands: Vec::new() };
+        commands.into_iter().for_each(|command| catalog.add(command));
+        for &(command, subcommands) in OTHER_COMMANDS {
+            let subcommands = subcommands.split_whitespace().map(|own| format!("{command}|{own}"));
+            for name in subcommands.chain([command.into()]) {
+                catalog.add(CommandInfo { name, categories: 0 });
+            }
+        }
+        for (id, command) in catalog.commands.iter().enumerate() {
+            if let Some((container, _)) = command.name.split_once('|') {
+                catalog.subcommands[catalog.ids[container.as_bytes()]].push(id);
+            }
+        }
+        catalog
+    }
+
+    fn add(&mut self, command: CommandInfo) {
+        if self.ids.try_insert(command.name.as_bytes().into(), self.commands.len()).is_ok() {
+            self.commands.push(command);
+            self.subcommands.push(Vec::new());
+        }
+    }
+
+    pub fn categories(&self) -> &[String] {
+        &self.categories
+    }
+
+    /// The ids of the commands in a category, if there is one of that name.
+    pub fn members_of(&self, category: &[u8]) -> Option<impl Iterator<Item = usize>> {
+        let mut names = self.categories.iter();
+        let bit = 1 << names.position(|name| name.as_bytes().eq_ignore_ascii_case(category))?;
+        Some((0..self.len()).filter(move |&id| self.commands[id].categories & bit != 0))
+    }
+
+    pub fn name(&self, id: usize) -> &str {
+        &self.commands[id].name
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.commands.len()
+    }
+
+    /// `name` is in lower case.
+    pub(super) fn find(&self, name: &[u8]) -> Option<usize> {
+        self.ids.get(name).copied()
+    }
+
+    pub(super) fn subcommands(&self, id: usize) -> &[usize] {
+        &self.subcommands[id]
+    }
+}

@@ -1,0 +1,75 @@
+//! Why a rule was refused, in Redis's words.
+
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RuleError {
+    Syntax,
+    UnknownName,
+    KeyAfterAllKeys,
+    ChannelAfterAllChannels,
+    NoSuchPassword,
+    BadHash,
+    ArgumentOfSubcommand,
+    UnmatchedParenthesis,
+    TooMany { what: &'static str, limit: usize },
+}
+
+impl fmt::Display for RuleError {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let mut pattern_after_all = |flag: &str, list: &str| {
+            write!(
+                formatter,
+                "Adding a pattern after the * pattern (or the 'all{flag}' flag) is not valid and \
+                 does not have any effect. Try 'reset{flag}' to start with an empty list of {list}"
+            )
+        };
+        let text = match self {
+            Self::Syntax => "Syntax error",
+            Self::UnknownName => "Unknown command or category name in ACL",
+            Self::KeyAfterAllKeys => return pattern_after_all("keys", "patterns"),
+            Self::ChannelAfterAllChannels => return pattern_after_all("channels", "channels"),
+            Self::NoSuchPassword => {
+                "The password you are trying to remove from the user does not exist"
+            }
+            Self::BadHash => {
+                "The password hash must be exactly 64 characters and contain only lowercase \
+                 hexadecimal characters"
+            }
+            Self::ArgumentOfSubcommand => "Allowing first-arg of a subcommand is not supported",
+            Self::UnmatchedParenthesis => "Unmatched parenthesis in selector definition",
+            Self::TooMany { what, limit } => return write!(formatter, "More than {limit} {what}"),
+        };
+        formatter.write_str(text)
+    }
+}
+
+/// A rule that was refused. It may hold a password.
+#[derive(Debug)]
+pub struct BadRule {
+    pub rule: Vec<u8>,
+    pub error: RuleError,
+}
+
+impl BadRule {
+    /// The answer to the `ACL SETUSER` that sent the rule.
+    pub fn for_sender(&self) -> Vec<u8> {
+        let (before, after) = match self.error {
+            RuleError::UnmatchedParenthesis => {
+                ("Unmatched parenthesis in acl selector starting at '", "'.".into())
+            }
+            error => ("Error in ACL SETUSER modifier '", format!("': {error}")),
+        };
+        [before.as_bytes(), &self.rule, after.as_bytes()].concat()
+    }
+
+    /// What anyone may be told. It repeats the rule only if that names a command or a category.
+    pub fn without_secrets(&self) -> String {
+        let names_command = matches!(self.rule.first(), Some(b'+' | b'-'));
+        if self.error == RuleError::UnknownName && names_command {
+            format!("Error in applying operation '{}': {}", self.rule.escape_ascii(), self.error)
+        } else {
+            self.error.to_string()
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! The keys and channels that a selector allows.
+
+use bitflags::bitflags;
+use indexmap::{IndexMap, IndexSet};
+
+use super::error::RuleError;
+use super::is_one_word;
+use crate::text::glob;
+
+bitflags! {
+    /// A command that only learns whether a key exists, or its size or type, needs neither right,
+    /// but still a pattern that matches.
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub struct KeyRights: u8 {
+        const READ = 1 << 0;
+        const WRITE = 1 << 1;
+    }
+}
+
+#[derive(Clone)]
+pub enum Keys {
+    All,
+    Matching(IndexMap<Box<[u8]>, KeyRights>),
+}
+
+impl Keys {
+    pub fn none() -> Self {
+        Self::Matching(IndexMap::new())
+    }
+
+    /// Applies `~pattern` or `%RW~pattern`.
+    pub fn add(&mut self, rule: &[u8]) -> Result<(), RuleError> {
+        let Self::Matching(patterns) = self else { return Err(RuleError::KeyAfterAllKeys) };
+        let mut parts = rule.splitn(2, |&byte| byte == b'~');
+        let rights = match &parts.next().unwrap_or_default().to_ascii_uppercase()[..] {
+            b"" | b"%RW" | b"%WR" => KeyRights::all(),
+            b"%R" => KeyRights::READ,
+            b"%W" => KeyRights::WRITE,
+            _ => return Err(RuleError::Syntax),
+        };
+        let pattern = Some(parts.next().unwrap_or_default()).filter(|text| is_one_word(text));
+        *patterns.entry(pattern.ok_or(RuleError::Syntax)?.into()).or_insert(rights) |= rights;
+        Ok(())
+    }
+
+    pub fn allow(&self, key: &[u8], needed: KeyRights) -> bool {
+        let Self::Matching(patterns) = self else { return true };
+        patterns
+            .iter()
+            .any(|(pattern, rights)| rights.contains(needed) && glob::matches(pattern, key))
+    }
+
+    pub fn allow_every_key(&self, needed: KeyRights) -> bool {
+        let Self::Matching(patterns) = self else { return true };
+        patterns.get(&b"*"[..]).is_some_and(|rights| rights.contains(needed))
+    }
+
+    pub fn rules(&self) -> Vec<Vec<u8>> {
+        let Self::Matching(patterns) = self else { return vec![b"~*".into()] };
+        let rule = |(pattern, rights): (&[u8], KeyRights)| {
+            let prefix = match rights {
+                KeyRights::READ => "%R~",
+                KeyRights::WRITE => "%W~",
+                // Read back, `~*` would drop the patterns before it and refuse those after it.
+                _ if pattern == b"*" && patterns.len() > 1 => "%RW~",
+                _ => "~",
+            };
+            [prefix.as_bytes(), pattern].concat()
+        };
+        patterns.iter().map(|(pattern, rights)| rule((pattern, *rights))).collect()
+    }
+}
+
+#[derive(Clone)]
+pub enum Channels {
+    All,
+    Matching(IndexSet<Box<[u8]>>),
+}
+
+impl Channels {
+    pub fn none() -> Self {
+        Self::Matching(IndexSet::new())
+    }
+
+    pub fn add(&mut self, pattern: &[u8]) -> Result<(), RuleError> {
+        let Self::Matching(patterns) = self else { return Err(RuleError::ChannelAfterAllChannels) };
+        if !is_one_word(pattern) {
+            return Err(RuleError::Syntax);
+        }
+        patterns.insert(pattern.into());
+        Ok(())
+    }
+
+    /// A subscription to a pattern needs that very pattern, since it could match any channel.
+    pub fn allow(&self, name: &[u8], is_pattern: bool) -> bool {
+        match self {
+            Self::All => true,
+            Self::Matching(patterns) if is_pattern => patterns.contains(name),
+            Self::Matching(patterns) => patterns.iter().any(|pattern| glob::matches(pattern, name)),
+        }
+    }
+
+    /// Whether it has every pattern of `other`.
+    pub fn include(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::All, _) => true,
+            (_, Self::All) => false,
+            (Self::Matching(patterns), Self::Matching(others)) => patterns.is_superset(others),
+        }
+    }
+
+    pub fn rules(&self) -> Vec<Vec<u8>> {
+        let Self::Matching(patterns) = self else { return vec![b"&*".into()] };
+        patterns.iter().map(|pattern| [b"&", &pattern[..]].concat()).collect()
+    }
+}

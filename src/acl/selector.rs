@@ -1,0 +1,116 @@
+//! One set of rights. A request must fit wholly within one of its user's selectors.
+
+use std::ops::Range;
+
+use super::catalog::Catalog;
+use super::command_rights::CommandRights;
+use super::error::RuleError;
+use super::patterns::{Channels, KeyRights, Keys};
+use crate::resp::Request;
+
+/// The rights that a request needs. Keys and channels are indexes into it.
+pub struct Needs<'a> {
+    pub request: Request<'a>,
+    /// Absent for a command that nobody can be denied.
+    pub command: Option<usize>,
+    pub keys: Vec<(usize, KeyRights)>,
+    pub channels: Range<usize>,
+    pub channels_are_patterns: bool,
+}
+
+/// The first need that a selector does not meet. The greater one came closer to being allowed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Denial {
+    Command,
+    Key(usize),
+    Channel(usize),
+}
+
+/// What gives rules their meaning.
+#[derive(Clone, Copy)]
+pub struct Grammar<'a> {
+    pub catalog: &'a Catalog,
+    /// `acl-pubsub-default`.
+    pub starts_with_all_channels: bool,
+}
+
+#[derive(Clone)]
+pub struct Selector {
+    pub(super) commands: CommandRights,
+    pub(super) keys: Keys,
+    pub(super) channels: Channels,
+}
+
+impl Selector {
+    pub(super) fn new(grammar: Grammar) -> Self {
+        Self {
+            commands: CommandRights::new(grammar.catalog, false),
+            keys: Keys::none(),
+            channels: if grammar.starts_with_all_channels {
+                Channels::All
+            } else {
+                Channels::none()
+            },
+        }
+    }
+
+    pub(super) fn apply(&mut self, catalog: &Catalog, rule: &[u8]) -> Result<(), RuleError> {
+        let lower_case = rule.to_ascii_lowercase();
+        match &lower_case[..] {
+            b"allkeys" | b"~*" => self.keys = Keys::All,
+            b"resetkeys" => self.keys = Keys::none(),
+            b"allchannels" | b"&*" => self.channels = Channels::All,
+            b"resetchannels" => self.channels = Channels::none(),
+            b"allcommands" | b"+@all" => self.commands = CommandRights::new(catalog, true),
+            b"nocommands" | b"-@all" => self.commands = CommandRights::new(catalog, false),
+            [b'~' | b'%', ..] => self.keys.add(rule)?,
+            [b'&', ..] => self.channels.add(&rule[1..])?,
+            [b'+' | b'-', ..] => self.commands.apply(catalog, lower_case)?,
+            _ => return Err(RuleError::Syntax),
+        }
+        Ok(())
+    }
+
+    pub(super) fn check(&self, needs: &Needs) -> Result<(), Denial> {
+        let argument = |index| needs.request.get(index).unwrap_or_default();
+        if needs.command.is_some_and(|id| !self.commands.allow(id, needs.request.get(1))) {
+            return Err(Denial::Command);
+        }
+        for &(index, rights) in &needs.keys {
+            if !self.keys.allow(argument(index), rights) {
+                return Err(Denial::Key(index));
+            }
+        }
+        for index in needs.channels.clone() {
+            if !self.channels.allow(argument(index), needs.channels_are_patterns) {
+                return Err(Denial::Channel(index));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn allows_everything(&self) -> bool {
+        matches!((&self.keys, &self.channels), (Keys::All, Channels::All))
+            && self.commands.allow_all()
+    }
+
+    /// The rules that make a new selector into this one.
+    pub(super) fn rules(&self) -> Vec<Vec<u8>> {
+        let mut rules = self.keys.rules();
+        if !matches!(self.channels, Channels::All) {
+            rules.push(b"resetchannels".into());
+        }
+        rules.extend(self.channels.rules());
+        rules.extend(self.commands.rules());
+        rules
+    }
+
+    /// The fields of `ACL GETUSER`.
+    pub fn fields(&self) -> [(&'static str, Vec<u8>); 3] {
+        [
+            ("commands", self.commands.rules().join(&b' ')),
+            ("keys", self.keys.rules().join(&b' ')),
+            ("channels", self.channels.rules().join(&b' ')),
+        ]
+    }
+}

@@ -1,0 +1,143 @@
+//! Users in the config file and in the ACL file. No message here repeats a password.
+
+use std::collections::HashSet;
+use std::io;
+use std::path::Path;
+use std::rc::Rc;
+
+use super::catalog::Catalog;
+use super::is_one_word;
+use super::user::User;
+use super::users::{BAD_NAME, Users};
+use crate::config::{Config, UserLine, files};
+use crate::text::words::quote;
+
+const MAX_PROBLEMS: usize = 100;
+
+const TWO_SOURCES: &str = "Configuring Redis with users defined in redis.conf and at the same \
+    setting an ACL file path is invalid. Define users in one of the two.";
+const DUPLICATE: &str = "Duplicate user found. A user can only be defined once in config files";
+
+impl Users {
+    /// The users that the server starts with, or every problem with them.
+    pub fn configured(catalog: Catalog, config: &Config) -> Result<Self, Vec<String>> {
+        let users = Self::new(catalog.into(), config);
+        match &config.aclfile {
+            None => users.with_lines(config, &config.users),
+            Some(_) if !config.users.is_empty() => Err(vec![TWO_SOURCES.into()]),
+            Some(path) => users.loaded_from(config, path).map_err(|problems| {
+                vec![format!("Aborting Redis startup because of ACL errors: {problems}")]
+            }),
+        }
+    }
+
+    fn afresh(&self, config: &Config) -> Self {
+        Self::new(Rc::clone(self.catalog()), config)
+    }
+
+    /// Defines a user from nothing, whether or not there is one of that name.
+    fn define(
+        &mut self,
+        config: &Config,
+        name: &[u8],
+        rules: impl IntoIterator<Item: AsRef<[u8]>>,
+    ) -> Result<(), String> {
+        if !is_one_word(name) {
+            return Err(BAD_NAME.into());
+        }
+        let grammar = self.grammar(config);
+        let user = User::new(grammar, name).with_rules(grammar, rules);
+        self.insert(user.map_err(|bad| bad.without_secrets())?);
+        Ok(())
+    }
+}
+
+/// The config file.
+impl Users {
+    fn with_lines(mut self, config: &Config, lines: &[UserLine]) -> Result<Self, Vec<String>> {
+        let mut names = HashSet::new();
+        let problems = lines.iter().filter_map(|UserLine { name, rules, origin }| {
+            let is_new = names.insert(name);
+            let reason =
+                if is_new { self.define(config, name, rules).err()? } else { DUPLICATE.into() };
+            Some(format!("{origin}\nError in user declaration: {reason}"))
+        });
+        let problems: Vec<_> = problems.take(MAX_PROBLEMS).collect();
+        if problems.is_empty() { Ok(self) } else { Err(problems) }
+    }
+
+    /// The `user` lines that the config file needs, given those in the files that it includes. The
+    /// default user gets none while `requirepass` says all there is to say about it.
+    pub fn config_lines(&self, config: &Config, included: &[UserLine]) -> io::Result<Vec<String>> {
+        if config.aclfile.is_some() {
+            return Ok(Vec::new());
+        }
+        let implied = self.afresh(config).with_lines(config, included);
+        let implied = implied.map_err(|problems| io::Error::other(problems.join(" ")))?;
+        let is_implied = |name: &[u8]| {
+            self.get(name).map(User::describe) == implied.get(name).map(User::describe)
+        };
+        if let Some(line) = included.iter().find(|line| !is_implied(&line.name)) {
+            let message =
+                format!("the user at {} has changed, and that file is only read", line.origin);
+            return Err(io::Error::other(message));
+        }
+        Ok(self.iter().filter(|user| !is_implied(&user.name)).map(config_line).collect())
+    }
+}
+
+/// Unlike the ACL file, the config file gives quotes a meaning.
+fn config_line(user: &User) -> String {
+    let protect = |word: &[u8]| {
+        let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'".contains(byte);
+        match str::from_utf8(word) {
+            Ok(text) if !word.is_empty() && word.iter().all(is_plain) => text.into(),
+            _ => quote(word),
+        }
+    };
+    user.describe().split(|&byte| byte == b' ').map(protect).collect::<Vec<_>>().join(" ")
+}
+
+/// The ACL file.
+impl Users {
+    /// The users in the file, or every problem with it.
+    pub fn loaded_from(&self, config: &Config, path: &Path) -> Result<Self, String> {
+        let shown_path = path.to_string_lossy().escape_debug().to_string();
+        let text = files::read_regular(&config.dir.join(path)).map_err(|error| {
+            format!("Error loading ACLs, opening file '{shown_path}': {}", files::describe(&error))
+        })?;
+        let (mut users, mut names) = (self.afresh(config), HashSet::new());
+        let lines = (1..).zip(files::lines(&text)).filter(|(_, line)| files::is_significant(line));
+        let problems = lines.filter_map(|(number, line)| {
+            let mut words = line.trim_ascii().split(|&byte| byte == b' ').map(<[u8]>::trim_ascii);
+            let (Some(b"user"), Some(name)) = (words.next(), words.next()) else {
+                let reason = "should start with user keyword followed by the username";
+                return Some(format!("{shown_path}:{number} {reason}. "));
+            };
+            if !names.insert(name) {
+                let name = name.escape_ascii();
+                return Some(format!("WARNING: Duplicate user '{name}' found on line {number}. "));
+            }
+            let reason = users.define(config, name, words).err()?;
+            Some(format!("{shown_path}:{number}: {reason}. "))
+        });
+        let problems: String = problems.take(MAX_PROBLEMS).collect();
+        if problems.is_empty() {
+            return Ok(users);
+        }
+        Err(format!(
+            "{problems}WARNING: ACL errors detected, no change to the previously active ACL rules \
+             was performed"
+        ))
+    }
+
+    /// Replaces the file, unless the result would be too large to load.
+    pub fn save_to(&self, config: &Config, path: &Path) -> io::Result<()> {
+        let text: Vec<_> =
+            self.iter().flat_map(|user| user.describe().into_iter().chain(*b"\n")).collect();
+        if text.len() > files::MAX_FILE_BYTES {
+            return Err(files::too_large());
+        }
+        files::replace(&config.dir.join(path), &text)
+    }
+}

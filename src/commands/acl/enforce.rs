@@ -1,0 +1,164 @@
+//! Holds commands to their caller's rights.
+
+use crate::acl::{Catalog, CommandInfo, Denial, Incident, KeyRights, Needs, Reason, Scope, User};
+use crate::commands::prelude::*;
+use crate::commands::table::{ChannelSpec, CommandTable, Row};
+use crate::resp::Request;
+
+/// What rules can name. `commands` must be as it is before any `rename-command`.
+pub fn catalog(commands: &CommandTable) -> Catalog {
+    let mut rows: Vec<_> = commands.all_rows().collect();
+    rows.sort_unstable_by_key(|row| row.id);
+    let info =
+        |row: &Row| CommandInfo { name: row.name.into(), categories: row.categories().bits() };
+    let categories = Category::all().iter_names().map(|(name, _)| name.to_lowercase());
+    Catalog::new(categories.collect(), rows.into_iter().map(info).collect())
+}
+
+/// What `user` must be allowed for `request`, which has the right number of arguments. One whose
+/// keys cannot be found is malformed, and is left for its handler to refuse.
+pub(super) fn needs<'a>(user: &User, row: &Row, request: Request<'a>) -> Needs<'a> {
+    let keys = user.restricts_keys().then(|| row.keys_in(request)).flatten().unwrap_or_default();
+    let keys = keys.into_iter().filter(|(_, flags)| !flags.contains(KeyFlag::NOT_KEY));
+    Needs {
+        request,
+        command: (!row.has(Flag::NO_AUTH)).then_some(row.id),
+        keys: keys.map(|(index, flags)| (index, rights_for(flags))).collect(),
+        channels: match row.channels {
+            ChannelSpec::None => 0..0,
+            ChannelSpec::First => 1..2,
+            ChannelSpec::All | ChannelSpec::Patterns => 1..request.len(),
+        },
+        channels_are_patterns: row.channels == ChannelSpec::Patterns,
+    }
+}
+
+fn rights_for(flags: KeyFlag) -> KeyRights {
+    let writing = KeyFlag::INSERT | KeyFlag::UPDATE | KeyFlag::DELETE;
+    let mut rights = KeyRights::empty();
+    rights.set(KeyRights::READ, flags.contains(KeyFlag::ACCESS));
+    rights.set(KeyRights::WRITE, flags.intersects(writing));
+    rights
+}
+
+/// The command, key or channel that was denied.
+pub(super) fn object<'a>(denial: Denial, row: &Row, request: Request<'a>) -> &'a [u8] {
+    match denial {
+        Denial::Command => row.name.as_bytes(),
+        Denial::Key(index) | Denial::Channel(index) => request.get(index).unwrap_or_default(),
+    }
+}
+
+/// A denial in words that name its object.
+pub(super) fn explain(user: &User, denial: Denial, object: &[u8]) -> Vec<u8> {
+    let (verb, noun): (&[u8], &[u8]) = match denial {
+        Denial::Command => (b"run", b"command"),
+        Denial::Key(_) => (b"access", b"key"),
+        Denial::Channel(_) => (b"access", b"channel"),
+    };
+    let name = &user.name[..];
+    [b"User ", name, b" has no permissions to ", verb, b" the '", object, b"' ", noun].concat()
+}
+
+impl Context {
+    /// The caller's user.
+    #[inline]
+    pub fn user(&self) -> &User {
+        &self.users[self.clients[self.caller].user]
+    }
+
+    /// Whether the caller may run `request`, which has the right number of arguments. It leaves no
+    /// trace.
+    pub fn check_rights(&self, row: &Row, request: Request) -> Result<(), Denial> {
+        self.user().check(&needs(self.user(), row, request))
+    }
+
+    /// Like [`check_rights`](Self::check_rights), but a denial is logged and counted, and comes as
+    /// the error that Redis gives in `scope`.
+    #[inline]
+    pub fn authorize(&mut self, row: &Row, request: Request, scope: Scope) -> CommandResult {
+        if self.user().is_unrestricted() {
+            return Ok(());
+        }
+        self.check_rights(row, request).map_err(|denial| self.deny(denial, row, request, scope))
+    }
+
+    #[cold]
+    fn deny(&mut self, denial: Denial, row: &Row, request: Request, scope: Scope) -> Error {
+        let object = object(denial, row, request);
+        let (reason, text) = match denial {
+            Denial::Command => (Reason::Command, explain(self.user(), denial, object)),
+            Denial::Key(_) => (Reason::Key, b"No permissions to access a key".into()),
+            Denial::Channel(_) => (Reason::Channel, b"No permissions to access a channel".into()),
+        };
+        let username = self.user().name.clone();
+        self.log_incident(Incident { reason, scope, object: object.into(), username });
+        match scope {
+            Scope::Script => Error::new([b"ACL failure in script: ", &text[..]].concat()),
+            Scope::Transaction if self.execution.is_nested => revoked_since_queued(denial),
+            _ => Error::Other([b"NOPERM ", &text[..]].concat().into()),
+        }
+    }
+
+    /// Whether the running command may read keys that its request does not name.
+    pub fn may_read_every_key(&self, name: &str, request: Request) -> bool {
+        let user = self.user();
+        user.is_unrestricted()
+            || (self.commands.find_by_own_name(name))
+                .is_some_and(|row| user.may_read_every_key_in(&needs(user, row, request)))
+    }
+
+    /// Where the caller's own commands come from.
+    #[inline]
+    pub fn scope(&self) -> Scope {
+        let is_queueing = self.clients[self.caller].transaction.is_some();
+        if is_queueing || self.execution.is_nested { Scope::Transaction } else { Scope::TopLevel }
+    }
+
+    /// Logs the caller in, for `AUTH` or `HELLO`. After a failure it is who it was.
+    pub fn authenticate(
+        &mut self,
+        request: Request,
+        name: &[u8],
+        password: &[u8],
+    ) -> CommandResult {
+        let Some(user) = self.users.authenticate(name, password) else {
+            self.log_incident(Incident {
+                reason: Reason::Authentication,
+                scope: self.scope(),
+                object: request.get(0).unwrap_or_default().into(),
+                username: name.into(),
+            });
+            return Err(Error::coded(
+                "WRONGPASS invalid username-password pair or user is disabled.",
+            ));
+        };
+        let client = self.client();
+        (client.user, client.authenticated) = (user, true);
+        Ok(())
+    }
+
+    fn log_incident(&mut self, incident: Incident) {
+        *match incident.reason {
+            Reason::Command => &mut self.stats.denied_commands,
+            Reason::Key => &mut self.stats.denied_keys,
+            Reason::Channel => &mut self.stats.denied_channels,
+            Reason::Authentication => &mut self.stats.failed_authentications,
+        } += 1;
+        let client = self.describe_client(self.caller);
+        self.acl_log.record(incident, client, self.clock.unix_ms(), self.config.acllog_max_len);
+    }
+}
+
+fn revoked_since_queued(denial: Denial) -> Error {
+    let action = match denial {
+        Denial::Command => "execute the command or subcommand",
+        Denial::Key(_) => "touch the specified keys",
+        Denial::Channel(_) => "access one of the channels used as arguments",
+    };
+    let text = format!(
+        "NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC \
+         call. This command is no longer allowed for the following reason: no permission to {action}"
+    );
+    Error::Other(text.into_bytes().into())
+}
