@@ -135,6 +135,8 @@ impl KeySpec {
             Begin::Unknown => return None,
         };
         let (first, last, step) = match self.find {
+            // The list is optional, as the sources of `PFMERGE` are.
+            Find::Range { last: -1, .. } if start == request.len() => return Some(()),
             Find::Range { last, step } => (
                 start,
                 if last < 0 { request.len() } else { start }.checked_add_signed(last)?,
