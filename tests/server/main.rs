@@ -3,6 +3,9 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod acl;
+mod acl_files;
+mod acl_table;
 mod append_only;
 mod auth;
 mod bits;
