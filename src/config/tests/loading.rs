@@ -100,7 +100,7 @@ fn a_problem_shows_no_password_and_no_control_character() {
         "password hunter2",
         "masterauth a hunter2",
         "tls-key-file-pass hunter2 extra",
-        "user alice on >hunter2",
+        "user alice on \">hunter2",
         "sentinel auth-pass primary hunter2",
         "rename-command CONFIG hunter2 extra",
         "port 1 requirepass hunter2",
