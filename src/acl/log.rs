@@ -30,7 +30,6 @@ impl Reason {
 pub enum Scope {
     TopLevel,
     Transaction,
-    #[allow(dead_code, reason = "only scripts call from there")]
     Script,
 }
 

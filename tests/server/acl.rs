@@ -270,3 +270,17 @@ fn genpass_gives_as_many_digits_as_the_bits_need() {
     assert_ne!(client.call("ACL GENPASS").text(), client.call("ACL GENPASS").text());
     assert_contains(&client.call("ACL GENPASS 4097").to_string(), "a positive number up to 4096");
 }
+
+#[test]
+fn a_script_has_the_rights_of_its_caller() {
+    let server = Server::start();
+    let mut client = alice(&server, "+eval +set +publish ~a* &news");
+    let mut run = |script| client.call(["EVAL", script, "0"]).to_string();
+    assert_eq!(run("return redis.call('set', 'a', 1)"), "+OK");
+    assert_contains(&run("redis.call('set', 'b', 1)"), "in script: No permissions to access a key");
+    assert_contains(&run("redis.call('publish', 'b', 1)"), "No permissions to access a channel");
+    assert_contains(&run("redis.call('get', 'a')"), "no permissions to run the 'get' command");
+    let check = "local may = redis.acl_check_cmd return {may('set', 'a', 1), may('set', 'b', 1)}";
+    assert_eq!(run(check), "[:1 $-1]");
+    assert_contains(&server.client().call("ACL LOG 1").to_string(), "context lua");
+}

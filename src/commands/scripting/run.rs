@@ -4,6 +4,7 @@ use std::mem::{replace, take};
 use std::time::{Duration, Instant};
 
 use super::busy::SlowScript;
+use crate::acl::Scope;
 use crate::commands::call::{Execution, call, reply_with_error};
 use crate::commands::monitor;
 use crate::commands::prelude::*;
@@ -132,6 +133,7 @@ impl Run<'_> {
         if row.has(Flag::NOSCRIPT) && !self.cx.scripting.allows_any_command {
             return Err(Error::new("This Redis command is not allowed from script"));
         }
+        self.cx.authorize(row, request, Scope::Script)?;
         if self.access == Access::ReadOnly && row.has(Flag::WRITE | Flag::MAY_REPLICATE) {
             return Err(Error::new("Write commands are not allowed from read-only scripts."));
         }
@@ -166,8 +168,8 @@ impl Host for Run<'_> {
     }
 
     fn permits(&mut self, request: Request) -> Option<bool> {
-        // The only user may run every command.
-        self.cx.commands.lookup(request).map(|_| true)
+        let row = self.cx.commands.lookup(request)?;
+        Some(self.cx.check_rights(row, request).is_ok())
     }
 
     fn propagate_to(&mut self, targets: Targets) {
