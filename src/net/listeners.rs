@@ -99,6 +99,11 @@ impl Listeners {
         Ok(socket)
     }
 
+    pub fn close(&mut self) {
+        self.tcp.clear();
+        self.unix = None;
+    }
+
     /// Takes one waiting connection from any listener.
     pub fn accept(&mut self) -> io::Result<Accepted> {
         let sockets = self.tcp.iter().chain(self.unix.iter().map(|unix| &unix.0));

@@ -106,6 +106,8 @@ fn serve(config: Config, commands: CommandTable, users: Users) -> Result<(), Str
     announce_start(&server.cx);
     let result = load_and_serve(&mut server);
     clean_up(&server.cx, pid_file.as_deref());
+    // A client that sees its connection end must not get another.
+    server.cx.listeners.close();
     // Freeing every client and subscription one by one would only delay the exit.
     std::mem::forget(server);
     result.map_err(log_failure)?;
