@@ -142,6 +142,14 @@ fn the_cache_finds_a_script_until_it_is_flushed() {
 }
 
 #[test]
+fn a_script_needs_the_password() {
+    let server = Server::with("--requirepass secret");
+    for request in ["EVAL 'return 1' 0", "EVALSHA_RO a 0", "FCALL f 0", "SCRIPT LOAD ''"] {
+        server.client().answers(request, "-NOAUTH Authentication required.");
+    }
+}
+
+#[test]
 fn the_debugger_is_refused() {
     let server = Server::start();
     let mut client = server.client();

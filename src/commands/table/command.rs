@@ -35,7 +35,7 @@ bitflags! {
         const ASKING = 1 << 11;
         const FAST = 1 << 12;
         const NO_AUTH = 1 << 13;
-        const NO_MANDATORY_KEYS = 1 << 13;
+        const NO_MANDATORY_KEYS = 1 << 14;
         const NO_ASYNC_LOADING = 1 << 15;
         const NO_MULTI = 1 << 16;
         const MOVABLEKEYS = 1 << 17;
@@ -263,5 +263,24 @@ impl Command {
         }
         let speed = if self.has(Flag::FAST) { Category::FAST } else { Category::SLOW };
         self.categories | implied | speed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bitflags::Flags;
+
+    use super::*;
+
+    #[test]
+    fn no_two_flags_share_a_bit() {
+        assert_eq!(Flag::all().bits().count_ones() as usize, Flag::FLAGS.len());
+    }
+
+    #[test]
+    fn only_the_commands_of_a_handshake_need_no_password() {
+        let rows = crate::commands::command_table().all_rows();
+        let open: Vec<_> = rows.filter(|row| row.has(Flag::NO_AUTH)).map(|row| row.name).collect();
+        assert_eq!(open, ["auth", "hello", "quit", "reset"]);
     }
 }
