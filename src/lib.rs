@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `server` | Start-up, the loop, the cron, shutdown |
 //! | `commands` | The command table, the one call path, a file of handlers for each family |
+//! | `tracking` | Client-side caching |
 //! | `persistence` | Snapshots and the append-only file |
 //! | `scripting` | The Lua sandbox, the script cache, function libraries |
 //! | `keyspace` | Databases, expiry, watched and blocked keys, the hook that every write passes |
@@ -37,6 +38,7 @@ mod resp;
 mod scripting;
 mod server;
 mod text;
+mod tracking;
 mod types;
 
 pub use server::run;

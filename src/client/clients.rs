@@ -68,6 +68,7 @@ pub struct Clients {
     slab: Slab<Client>,
     by_id: BTreeMap<ClientId, Slot>,
     last_id: ClientId,
+    accounted_memory: usize,
     registry: Registry,
     stage: Stage,
     read_queue: Vec<Handle>,
@@ -81,6 +82,7 @@ impl Clients {
             slab: Slab::new(),
             by_id: BTreeMap::new(),
             last_id: 0,
+            accounted_memory: 0,
             registry,
             stage: Stage::default(),
             read_queue: Vec::new(),
@@ -133,7 +135,22 @@ impl Clients {
     pub fn remove(&mut self, slot: Slot) {
         let client = self.slab.remove(slot.index());
         self.by_id.remove(&client.id);
+        self.accounted_memory -= client.accounted_memory;
         client.connection.close(&self.registry);
+    }
+
+    /// The sum of what was last noted for each client.
+    pub fn accounted_memory(&self) -> usize {
+        self.accounted_memory
+    }
+
+    pub fn set_accounted_memory(&mut self, slot: Slot, bytes: usize) {
+        self.accounted_memory += bytes;
+        self.accounted_memory -= std::mem::replace(&mut self[slot].accounted_memory, bytes);
+    }
+
+    pub fn handle(&self, slot: Slot) -> Handle {
+        Handle { slot, id: self[slot].id }
     }
 
     /// The slot of a client that is still here.
@@ -200,6 +217,10 @@ impl Clients {
 
     pub fn set_executing(&mut self, executing: Executing) {
         self.executing = executing;
+    }
+
+    pub fn executing(&self) -> Option<Slot> {
+        self.executing.slot
     }
 
     pub fn take_executing(&mut self) -> Executing {

@@ -52,13 +52,31 @@ pub struct Labels {
     pub library_version: Box<str>,
 }
 
+/// What running a request may do, which decides whether it is let through.
+#[derive(Clone, Copy, Default)]
+pub struct Traits {
+    pub writes: bool,
+    /// It may use more memory.
+    pub grows: bool,
+    /// Replicas may have to hear of it.
+    pub replicates: bool,
+}
+
+impl std::ops::BitOrAssign for Traits {
+    fn bitor_assign(&mut self, other: Self) {
+        self.writes |= other.writes;
+        self.grows |= other.grows;
+        self.replicates |= other.replicates;
+    }
+}
+
 /// The state between `MULTI` and `EXEC`.
 #[derive(Default)]
 pub struct Transaction {
     pub queued: RequestList,
     /// A command could not be queued, so `EXEC` will run none.
     pub is_doomed: bool,
-    pub writes: bool,
+    pub traits: Traits,
 }
 
 /// The fields that a delivery touches come first, so that fan-out costs one cache line for each
@@ -82,6 +100,11 @@ pub struct Client {
     pub has_requests_left: bool,
     pub user: UserId,
     pub db: usize,
+    pub is_exempt_from_eviction: bool,
+    /// Its commands do not count as a use of their keys.
+    pub leaves_keys_untouched: bool,
+    /// Its share of [`Clients::accounted_memory`].
+    accounted_memory: usize,
     pub transaction: Option<Box<Transaction>>,
     /// The request that it is blocked in. Its later requests wait in `input`.
     pub blocked: Option<Box<RequestList>>,
@@ -110,6 +133,9 @@ impl Client {
             has_requests_left: false,
             user: UserId::DEFAULT,
             db: 0,
+            is_exempt_from_eviction: false,
+            leaves_keys_untouched: false,
+            accounted_memory: 0,
             transaction: None,
             blocked: None,
             last_command: None,

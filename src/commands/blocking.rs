@@ -124,7 +124,7 @@ impl Context {
 
     /// Runs `answer` as the blocked client, and lets that client go on unless it has blocked again.
     /// A client that is being closed gets no answer, so that nothing is popped for it.
-    fn resume(&mut self, slot: Slot, answer: impl FnOnce(&mut Self, &RequestList)) {
+    pub(super) fn resume(&mut self, slot: Slot, answer: impl FnOnce(&mut Self, &RequestList)) {
         let waiting = self.clients[slot].blocked.take().expect("every waiter is a blocked client");
         if self.clients[slot].lifecycle == Lifecycle::Open {
             self.as_client(slot, |cx| answer(cx, &waiting));

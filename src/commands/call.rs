@@ -5,7 +5,9 @@ use std::time::Duration;
 use super::args::Args;
 use super::context::Context;
 use super::error::{CommandResult, Error};
+use super::memory_limits::OUT_OF_MEMORY;
 use super::table::{Flag, Row};
+use super::traits::traits;
 use super::{monitor, slowlog, transaction, unknown};
 use crate::client::ReplyMode;
 use crate::resp::{Protocol, Request};
@@ -37,17 +39,21 @@ pub enum Propagation {
 /// Checks one request of the caller's, and runs or queues it. `request` is not empty.
 #[inline]
 pub fn process_command(cx: &mut Context, request: Request) {
-    let reply_start = cx.reply.len();
     let row = cx.commands.lookup(request);
     cx.client().last_command = row.map(|row| row.name);
-    // Time stands still until a script has ended.
+    // Time stands still, and no key is evicted, until a script has ended.
     if !cx.scripting.is_busy() {
         cx.keyspace.set_time(cx.clock.unix_ms());
+        // What the caller is told of evicted keys comes before its reply.
+        cx.evict_keys();
+        cx.clients.append_deferred_pushes(&mut cx.reply);
     }
+    let reply_start = cx.reply.len();
     let mut is_push = false;
     match row.map(|row| (row, admit(cx, row, request))) {
         None => unknown::refuse(cx, request),
         Some((row, Err(error))) => reject(cx, row, request, error),
+        Some((row, Ok(()))) if cx.pause.is_some() && is_held_by_pause(cx, row, request) => {}
         Some((row, Ok(()))) if cx.client().transaction.is_some() && !row.has(Flag::NOT_QUEUED) => {
             transaction::queue(cx, row, request);
         }
@@ -55,6 +61,9 @@ pub fn process_command(cx: &mut Context, request: Request) {
             is_push = call(cx, row, request) && row.has(Flag::PUSHES_REPLY);
             cx.keyspace.effects.end_unit();
         }
+    }
+    if cx.tracking.client_count() > 0 && cx.client().blocked.is_none() {
+        cx.end_caching_choice();
     }
     if cx.client().reply_mode != ReplyMode::On && cx.client().blocked.is_none() {
         apply_reply_mode(cx, reply_start, is_push);
@@ -82,12 +91,15 @@ fn admit(cx: &mut Context, row: &Row, request: Request) -> CommandResult {
         return Err(Error::new("Command not allowed inside a transaction"));
     }
     cx.authorize(row, request, cx.scope())?;
-    let client = &cx.clients[cx.caller];
+    if cx.is_out_of_memory() && needs_memory(cx, row, request) {
+        return Err(OUT_OF_MEMORY);
+    }
     if let Some(refusal) = cx.persistence.write_refusal(&cx.config)
-        && (writes(cx, row) || row.name == "ping")
+        && (traits(cx, row, request).writes || row.name == "ping")
     {
         return Err(Error::Other(refusal.into_bytes().into()));
     }
+    let client = &cx.clients[cx.caller];
     // In RESP2 a subscriber could not tell an ordinary reply from a message.
     if client.protocol == Protocol::Resp2
         && cx.pubsub.is_subscriber(cx.caller)
@@ -111,10 +123,17 @@ fn admit(cx: &mut Context, row: &Row, request: Request) -> CommandResult {
     Ok(())
 }
 
-/// `EXEC` writes if anything that it runs does.
-fn writes(cx: &Context, row: &Row) -> bool {
-    let transaction = cx.clients[cx.caller].transaction.as_ref().filter(|_| row.name == "exec");
-    row.has(Flag::WRITE) || transaction.is_some_and(|transaction| transaction.writes)
+/// Whatever is queued takes memory, so a transaction can then only be ended.
+#[cold]
+fn needs_memory(cx: &mut Context, row: &Row, request: Request) -> bool {
+    let ends_transaction = matches!(row.name, "exec" | "discard" | "quit" | "reset");
+    traits(cx, row, request).grows || (cx.client().transaction.is_some() && !ends_transaction)
+}
+
+#[cold]
+fn is_held_by_pause(cx: &mut Context, row: &Row, request: Request) -> bool {
+    let traits = traits(cx, row, request);
+    cx.postpone(traits, request)
 }
 
 #[cold]
@@ -146,6 +165,10 @@ pub(super) fn call(cx: &mut Context, row: &'static Row, request: Request) -> boo
     if cx.client().blocked.is_none() {
         cx.stats.record_call(row.id, time, cx.config.latency_tracking);
         slowlog::record_if_slow(cx, row, request, time);
+        cx.note_latency(if row.has(Flag::FAST) { "fast-command" } else { "command" }, time);
+    }
+    if cx.tracking.client_count() > 0 {
+        cx.track_reads(row, request);
     }
     if !cx.monitors.is_empty() && !cx.execution.is_retry {
         monitor::feed(cx, row, request);

@@ -60,6 +60,9 @@ fn config_get_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// CONFIG SET parameter value [parameter value ...]
 fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let pairs: Vec<_> = args.pairs().map_err(|_| Error::Syntax)?.collect();
+    if cx.keyspace.is_loading() && pairs.iter().any(|pair| pair.0.eq_ignore_ascii_case(b"dir")) {
+        return Err(Error::Loading);
+    }
     let may_set_protected = cx.passes_guard(cx.config.enable_protected_configs);
     let refuse = |error: SetError| Error::new(error.to_string());
     let changed = cx.config.with_changes(&pairs, may_set_protected).map_err(refuse)?;
@@ -72,6 +75,7 @@ fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         return Err(refuse(error));
     }
     cx.cap_reply();
+    cx.memory_limits_changed(&previous);
     // It comes last because the passwords that it replaces could not be restored.
     if cx.config.requirepass != previous.requirepass {
         cx.users.apply_requirepass(&cx.config);
@@ -88,9 +92,6 @@ fn apply_changes(cx: &mut Context, previous: &Config) -> Result<(), SetError> {
     cx.pubsub.configure(config);
     if config.dir != previous.dir {
         let refuse = |reason: &str| SetError::failed("dir", reason);
-        if cx.keyspace.is_loading() {
-            return Err(refuse("can't change it while the data is loading"));
-        }
         std::env::set_current_dir(&config.dir).map_err(|error| refuse(&error.to_string()))?;
         // The append-only file starts afresh in the new place, below.
         cx.persistence.disable_aof(&mut cx.keyspace.effects, config);

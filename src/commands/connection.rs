@@ -176,6 +176,8 @@ fn reset_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     switch_protocol(cx, Protocol::Resp2);
     let client = &mut cx.clients[cx.caller];
     client.transaction = None;
+    (client.is_exempt_from_eviction, client.leaves_keys_untouched) = (false, false);
+    cx.keyspace.records_use = true;
     client.user = UserId::DEFAULT;
     client.authenticated = cx.users[UserId::DEFAULT].is_open();
     client.labels.name = Box::default();

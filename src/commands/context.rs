@@ -6,8 +6,10 @@ use std::time::Instant;
 
 use super::args::Args;
 use super::call::{Execution, Propagation};
+use super::client::Pause;
 use super::error::{CommandResult, Error};
 use super::loading::Loading;
+use super::memory_limits::MemoryState;
 use super::scripting::Scripting;
 use super::shutdown::ShutdownOptions;
 use super::table::CommandTable;
@@ -16,11 +18,12 @@ use crate::client::{Client, ClientType, Clients, Executing, Lifecycle, Slot, bac
 use crate::clock::Clock;
 use crate::config::{Config, Guard, OutputLimit, Supervised};
 use crate::keyspace::Keyspace;
-use crate::metrics::{RecentPeak, SlowLog, Stats};
+use crate::metrics::{RecentPeak, SlowLog, Spikes, Stats};
 use crate::net::{Listeners, Targets};
 use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
 use crate::resp::Reply;
+use crate::tracking::Tracking;
 
 /// The subsystems, side by side. Only the loop and the handlers see all of them; a subsystem gets
 /// what it needs of another as an argument.
@@ -39,7 +42,11 @@ pub struct Context {
     pub scripting: Scripting,
     pub monitors: Vec<Slot>,
     pub slow_log: SlowLog,
+    pub spikes: Spikes,
     pub pubsub: PubSub,
+    pub tracking: Tracking,
+    pub pause: Option<Pause>,
+    pub memory: MemoryState,
     pub listeners: Listeners,
     pub migrate_targets: Targets,
     pub config: Config,
@@ -148,6 +155,9 @@ impl Context {
             };
             self.keyspace.notifications.drain(publish);
         }
+        if !self.keyspace.invalidated.is_empty() {
+            self.send_invalidations();
+        }
     }
 
     pub fn uptime_s(&self) -> u64 {
@@ -171,6 +181,7 @@ impl Context {
         self.reply.protocol = self.clients[slot].protocol;
         self.cap_reply();
         self.keyspace.select(self.clients[slot].db);
+        self.keyspace.records_use = !self.clients[slot].leaves_keys_untouched;
         self.clients.set_executing(Executing::new(slot));
     }
 
@@ -194,7 +205,9 @@ impl Context {
     pub(super) fn interrupt(&mut self, action: impl FnOnce(&mut Self)) {
         let interrupted = (self.caller, take(&mut self.reply), take(&mut self.execution));
         let (db, executing) = (self.keyspace.db().number, self.clients.take_executing());
+        let records_use = self.keyspace.records_use;
         action(self);
+        self.keyspace.records_use = records_use;
         (self.caller, self.reply, self.execution) = interrupted;
         self.keyspace.select(db);
         self.clients.set_executing(executing);
@@ -249,6 +262,7 @@ impl Context {
         self.pubsub.forget_client(slot);
         self.keyspace.unwatch_all(slot);
         self.keyspace.blocked.remove(slot);
+        self.stop_tracking(slot);
         if take(&mut self.clients[slot].is_monitor) {
             self.monitors.retain(|&monitor| monitor != slot);
         }

@@ -136,7 +136,9 @@ fn exists_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 /// TOUCH key [key ...]
 fn touch_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let records_use = std::mem::replace(&mut cx.keyspace.records_use, true);
     cx.reply.count(args.filter(|key| cx.keyspace.read_entry(key).is_some()).count());
+    cx.keyspace.records_use = records_use;
     Ok(())
 }
 

@@ -21,8 +21,11 @@ mod hyperloglog;
 mod info;
 mod introspection;
 mod keys;
+mod latency;
 mod list;
 mod loading;
+mod memory;
+mod memory_limits;
 mod migrate;
 mod monitor;
 mod persistence;
@@ -39,6 +42,7 @@ mod sorted_set;
 mod stream;
 mod string;
 mod table;
+mod traits;
 mod transaction;
 mod unknown;
 
@@ -46,6 +50,7 @@ pub use acl::catalog;
 pub use call::{process_command, reply_with_error};
 pub use context::{Context, Instance};
 pub use error::Error;
+pub use memory_limits::Pressure;
 pub use scripting::{Scripting, ServeOthers};
 pub use shutdown::ShutdownOptions;
 pub use table::CommandTable;
@@ -98,7 +103,9 @@ const FAMILIES: &[table::Family] = &[
     info::FAMILY,
     introspection::FAMILY,
     keys::FAMILY,
+    latency::FAMILY,
     list::FAMILY,
+    memory::FAMILY,
     migrate::FAMILY,
     monitor::FAMILY,
     persistence::FAMILY,

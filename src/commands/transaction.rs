@@ -4,6 +4,8 @@ use log::warn;
 
 use super::call::{call, reply_with_error};
 use super::prelude::*;
+use super::table::Row;
+use super::traits::traits;
 use crate::acl::Scope;
 use crate::resp::Request;
 
@@ -41,10 +43,10 @@ const COMMANDS: &[Command] = &[
 ];
 
 /// Queues a request of a client that is in a transaction.
-pub(super) fn queue(cx: &mut Context, row: &Command, request: Request) {
-    let limit = cx.config.client_query_buffer_limit;
+pub(super) fn queue(cx: &mut Context, row: &Row, request: Request) {
+    let (limit, traits) = (cx.config.client_query_buffer_limit, traits(cx, row, request));
     let Some(transaction) = &mut cx.client().transaction else { return };
-    transaction.writes |= row.has(Flag::WRITE);
+    transaction.traits |= traits;
     if !transaction.is_doomed {
         transaction.queued.push(request.iter());
     }

@@ -77,7 +77,16 @@ define_config! {
         pub latency_tracking_info_percentiles: Vec<f64> = vec![50.0, 99.0, 99.9], Percentiles;
         pub slowlog_log_slower_than: i64 = 10_000, Integer(-1, LONG);
         pub slowlog_max_len: usize = 128, Integer(0, LONG);
+        pub latency_monitor_threshold: u64 = 0, Integer(0, LONG);
+        pub tracking_table_max_keys: usize = 1_000_000, Integer(0, LONG);
         pub notify_keyspace_events: String = String::new(), EventClasses;
+
+        // Memory
+        pub maxmemory: usize = 0, Memory(0, ULONG);
+        pub maxmemory_samples: usize = 5, Integer(1, INT);
+        pub maxmemory_eviction_tenacity: u32 = 10, Integer(0, 100);
+        pub maxmemory_clients: Allowance = Allowance::Bytes(0), MemoryOrPercent;
+        pub lazyfree_lazy_eviction: bool = false, YesNo;
 
         // Keys
         pub maxmemory_policy: &'static str = "noeviction", choices::EVICTION_POLICY;
@@ -179,17 +188,8 @@ define_config! {
         tls_session_cache_size: u32 = 20_480, Integer(0, INT);
         tls_session_cache_timeout: u32 = 300, Integer(0, INT);
 
-        // Monitoring
-        latency_monitor_threshold: u64 = 0, Integer(0, LONG);
-        tracking_table_max_keys: u64 = 1_000_000, Integer(0, LONG);
-
         // Memory
-        maxmemory: u64 = 0, Memory(0, ULONG);
-        maxmemory_samples: u32 = 5, Integer(1, INT);
-        maxmemory_eviction_tenacity: u32 = 10, Integer(0, 100);
-        maxmemory_clients: Allowance = Allowance::Bytes(0), MemoryOrPercent;
         activerehashing: bool = true, YesNo;
-        lazyfree_lazy_eviction: bool = false, YesNo;
         jemalloc_bg_thread: bool = true, YesNo;
         activedefrag: bool = false, YesNo;
         active_defrag_cycle_min: u32 = 1, Integer(1, 99);

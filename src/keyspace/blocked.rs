@@ -57,6 +57,10 @@ impl Blocked {
         self.waiters.len()
     }
 
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.waiters.contains_key(&slot)
+    }
+
     pub fn deadline_count(&self) -> usize {
         self.deadlines.len()
     }

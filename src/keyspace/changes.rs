@@ -3,17 +3,29 @@
 use super::{Event, Freeing, Keyspace, Value};
 
 impl Keyspace {
-    /// Reports that a key has been written or deleted: trips `WATCH`, readies blocked clients and
-    /// raises `event`.
+    /// Reports that a key has been written or deleted: trips `WATCH`, readies blocked clients,
+    /// invalidates what clients have cached, and raises `event`.
     ///
     /// `count` is the number of elements changed, which save points add up. A command that has
     /// counted any is propagated.
     #[inline]
     pub fn key_changed(&mut self, key: &[u8], event: Event, count: usize) {
-        let db = self.db().number;
         self.count_changes(count);
+        self.announce(key, event, false);
+    }
+
+    /// The hook for a key that has expired or been evicted. Its deletion is propagated.
+    pub(super) fn key_dropped(&mut self, key: &[u8], event: Event, freeing: Freeing) {
+        self.announce(key, event, true);
+        self.effects.record(self.db().number, [freeing.command(), key]);
+    }
+
+    #[inline]
+    fn announce(&mut self, key: &[u8], event: Event, by_server: bool) {
+        let db = self.db().number;
         self.watched.touch(db, key);
         self.blocked.signal(db, key);
+        self.invalidated.key(key, by_server);
         self.notifications.raise(db, key, event);
     }
 
@@ -62,6 +74,7 @@ impl Keyspace {
 
     /// The hook for all keys of the selected database, as they leave it or arrive.
     pub(super) fn contents_replaced(&mut self) {
+        self.invalidated.everything();
         let db = &self.databases[self.selected];
         for key in self.watched.keys_in(db.number).iter().filter(|key| db.get(key).is_some()) {
             self.watched.touch(db.number, key);

@@ -107,6 +107,40 @@ impl Database {
         }
     }
 
+    pub(super) fn with_hash(&self, hash: u64) -> Option<&Entry> {
+        self.entries.find(hash, |entry| rehash(entry) == hash)
+    }
+
+    pub(super) fn soonest_to_expire(&self) -> Option<&Entry> {
+        self.with_hash(self.deadlines.first()?.1)
+    }
+
+    /// Where such keys are too rare to be met by chance, it draws a time and takes the next one.
+    pub(super) fn random_expiring(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
+        const MAX_DRAWS: usize = 32;
+        let (&(first, _), &last) = (self.deadlines.first()?, self.deadlines.last()?);
+        let met = (0..MAX_DRAWS)
+            .find_map(|_| self.entries.random(rng).filter(|entry| entry.deadline_ms().is_some()));
+        met.or_else(|| {
+            self.with_hash(
+                self.deadlines
+                    .range((rng.i64(first..=last.0), rng.u64(..))..)
+                    .next()
+                    .unwrap_or(&last)
+                    .1,
+            )
+        })
+    }
+
+    pub fn table_memory(&self) -> usize {
+        self.entries.memory_usage()
+    }
+
+    /// An estimate: the B-tree's nodes are about two thirds full.
+    pub fn deadline_memory(&self) -> usize {
+        self.deadlines.len() * size_of::<(i64, u64)>() * 5 / 3
+    }
+
     /// Removes the entry that has been expired for longest.
     pub(super) fn pop_expired(&mut self, now_ms: i64) -> Option<Entry> {
         let &(deadline, hash) = self.deadlines.first().filter(|first| first.0 < now_ms)?;

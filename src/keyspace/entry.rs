@@ -14,6 +14,7 @@ use std::ptr::NonNull;
 use std::slice;
 
 use super::value::{Value, View};
+use crate::os::allocator::block_size;
 
 /// In `string_len`, it says that the entry holds a [`Value`].
 const HAS_VALUE: u8 = u8::MAX;
@@ -148,6 +149,14 @@ impl Entry {
         let start = self.key_start().wrapping_add(self.key().len());
         // SAFETY: a short string follows its key.
         View::String(unsafe { slice::from_raw_parts(start, self.header().inline_len()) })
+    }
+
+    /// With its value, and its place in the table.
+    pub fn memory_usage(&self) -> usize {
+        const BYTES_PER_BUCKET_USED: usize = 14;
+        BYTES_PER_BUCKET_USED
+            + block_size(self.header().layout().size())
+            + self.value().map_or(0, Value::memory_usage)
     }
 
     /// What `OBJECT ENCODING` answers. A string that has been edited is raw, whatever it holds.

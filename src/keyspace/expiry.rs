@@ -13,8 +13,7 @@ impl Keyspace {
     pub(super) fn dispose_of_expired(&mut self, entry: Entry) {
         let freeing = self.lazy_free.on_expiry;
         self.stats.expired_keys += 1;
-        self.key_changed(entry.key(), Event::EXPIRED, 0);
-        self.effects.record(self.db().number, [freeing.command(), entry.key()]);
+        self.key_dropped(entry.key(), Event::EXPIRED, freeing);
         self.lazy_free.free(entry, freeing);
     }
 
@@ -35,7 +34,7 @@ impl Keyspace {
     /// Removes expired keys, oldest first, for up to `budget`. Returns whether any may be left.
     pub fn expire_actively(&mut self, budget: Duration) -> bool {
         let (started, selected, now_ms) = (Instant::now(), self.selected, self.expiry_time_ms());
-        let mut unfinished = self.expires_actively;
+        let mut unfinished = self.expires_actively && !self.is_frozen;
         // The databases take turns, so that a backlog in one does not hold up the others.
         while unfinished && started.elapsed() < budget {
             unfinished = false;

@@ -39,6 +39,7 @@ type Garbage = (Box<dyn Send>, usize);
 #[derive(Default)]
 pub struct LazyFree {
     pub on_expiry: Freeing,
+    pub on_eviction: Freeing,
     /// When a command deletes or replaces a value as a side effect.
     pub on_overwrite: Freeing,
     /// The thread starts with the first job.
@@ -51,6 +52,7 @@ pub struct LazyFree {
 impl LazyFree {
     pub(super) fn configure(&mut self, config: &Config) {
         self.on_expiry = Freeing::lazy_if(config.lazyfree_lazy_expire);
+        self.on_eviction = Freeing::lazy_if(config.lazyfree_lazy_eviction);
         self.on_overwrite = Freeing::lazy_if(config.lazyfree_lazy_server_del);
     }
 

@@ -67,16 +67,26 @@ impl Keyspace {
         Place { hash, location }
     }
 
+    /// For a lookup that no write follows.
+    #[inline]
+    fn find_live(&mut self, key: &[u8]) -> Option<Location> {
+        let must_keep =
+            self.is_frozen && self.db().get(key).is_some_and(|entry| entry.is_expired(self.now_ms));
+        if must_keep { None } else { self.find(key).location }
+    }
+
     #[inline]
     fn touch(&mut self, location: Location) -> &mut Entry {
         let entry = self.databases[self.selected].at(location);
-        entry.set_access(self.access.touched(entry.access(), self.now_ms, &mut self.rng));
+        if self.records_use {
+            entry.set_access(self.access.touched(entry.access(), self.now_ms, &mut self.rng));
+        }
         entry
     }
 
     #[inline]
     fn find_for_reading(&mut self, key: &[u8]) -> Option<Location> {
-        let location = self.find(key).location;
+        let location = self.find_live(key);
         if location.is_some() {
             self.stats.hits += 1;
         } else {
@@ -119,7 +129,7 @@ impl Keyspace {
 
     /// Removes the key if it has expired. Returns whether it is still there.
     pub fn expire_if_due(&mut self, key: &[u8]) -> bool {
-        self.find(key).location.is_some()
+        self.find_live(key).is_some()
     }
 
     /// A lookup for reading that does not count as a use of the key, as for `TYPE` and `TTL`.
@@ -161,8 +171,11 @@ impl Keyspace {
         as_type: impl Fn(&'a Entry) -> Result<T, WrongType>,
     ) -> Result<Vec<Option<T>>, WrongType> {
         keys.clone().for_each(|key| _ = self.read_entry(key));
-        let db = self.db();
-        keys.map(|key| db.get(key).map(&as_type).transpose()).collect()
+        let (db, now_ms) = (self.db(), self.expiry_time_ms());
+        keys.map(|key| {
+            db.get(key).filter(|entry| !entry.is_expired(now_ms)).map(&as_type).transpose()
+        })
+        .collect()
     }
 
     #[inline]
@@ -259,11 +272,13 @@ impl Keyspace {
     }
 
     pub fn random_key(&mut self) -> Option<Vec<u8>> {
-        loop {
+        // While expired keys must stay, there may be nothing else to find.
+        for _ in 0..if self.is_frozen { 100 } else { usize::MAX } {
             let key = self.databases[self.selected].entries().random(&mut self.rng)?.key().to_vec();
             if self.expire_if_due(&key) {
                 return Some(key);
             }
         }
+        None
     }
 }

@@ -9,7 +9,9 @@ mod changes;
 mod database;
 mod effects;
 mod entry;
+mod eviction;
 mod expiry;
+mod invalidated;
 mod lazy_free;
 mod lookup;
 mod notifications;
@@ -23,6 +25,7 @@ pub use blocked::{Blocked, Wait};
 pub use database::Database;
 pub use effects::Effects;
 pub use entry::Entry;
+pub use invalidated::Invalidation;
 pub use lazy_free::Freeing;
 pub use lookup::{Expiry, WrongType};
 pub use notifications::{Event, Notifications};
@@ -36,6 +39,7 @@ pub struct KeyspaceStats {
     pub hits: u64,
     pub misses: u64,
     pub expired_keys: u64,
+    pub evicted_keys: u64,
     pub expiry_time_us: u64,
     /// How often active expiry ran out of time.
     pub expiry_cut_short: u64,
@@ -50,7 +54,13 @@ pub struct Keyspace {
     /// The Unix time. It stands still during a command, and during a whole transaction.
     now_ms: i64,
     is_loading: bool,
+    /// Clients are paused. An expired key reads as missing, but stays.
+    pub is_frozen: bool,
     access: access::Policy,
+    /// Whether a lookup counts as a use of the key. `CLIENT NO-TOUCH` turns it off.
+    pub records_use: bool,
+    eviction: eviction::Eviction,
+    pub invalidated: invalidated::Invalidated,
     pub packing: Packing,
     pub rng: fastrand::Rng,
     /// The number of changes ever made: Redis's `dirty`.
@@ -72,7 +82,11 @@ impl Keyspace {
             selected: 0,
             now_ms: 0,
             is_loading: false,
+            is_frozen: false,
             access: access::Policy::new(config),
+            records_use: true,
+            eviction: Default::default(),
+            invalidated: Default::default(),
             packing: packing(config),
             rng: fastrand::Rng::with_seed(crate::types::table::hash_bytes(b"random")),
             changes: 0,
@@ -90,6 +104,7 @@ impl Keyspace {
 
     pub fn configure(&mut self, config: &Config) {
         self.access = access::Policy::new(config);
+        self.eviction = eviction::Eviction::new(config);
         self.packing = packing(config);
         self.notifications.configure(&config.notify_keyspace_events);
         self.lazy_free.configure(config);
@@ -170,6 +185,7 @@ impl Keyspace {
     }
 
     pub fn flush_all(&mut self, freeing: Freeing) {
+        self.invalidated.everything();
         for number in self.databases().map(|db| db.number).collect::<Vec<_>>() {
             self.within(number, |keyspace| keyspace.flush(freeing));
         }

@@ -1,5 +1,6 @@
 //! What a key can hold.
 
+use crate::os::allocator::block_size;
 use crate::text::number::parse_integer;
 use crate::types::stream::Stream;
 use crate::types::{Hash, List, Set, SortedSet};
@@ -51,6 +52,14 @@ macro_rules! define_values {
         }
 
         impl Value {
+            /// An estimate of what it has allocated.
+            pub fn memory_usage(&self) -> usize {
+                match self {
+                    Self::String(bytes) => block_size(bytes.capacity()),
+                    $(Self::$name(collection) => collection.memory_usage()),*
+                }
+            }
+
             #[inline]
             pub fn view(&self) -> View<'_> {
                 match self {

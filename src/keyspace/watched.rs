@@ -12,8 +12,13 @@ struct WatchedKey {
     watchers: usize,
 }
 
-/// The versions that one client saw, by database and key.
-type Seen = HashMap<(usize, Box<[u8]>), u64>;
+/// What one client watches.
+#[derive(Default)]
+struct Seen {
+    /// By database and key.
+    versions: HashMap<(usize, Box<[u8]>), u64>,
+    key_bytes: usize,
+}
 
 #[derive(Default)]
 pub struct Watched {
@@ -42,7 +47,9 @@ impl Keyspace {
         self.expire_if_due(key);
         let db = self.db().number;
         let Watched { by_db, by_client } = &mut self.watched;
-        by_client.entry(slot).or_default().entry((db, key.into())).or_insert_with(|| {
+        let seen = by_client.entry(slot).or_default();
+        seen.versions.entry((db, key.into())).or_insert_with(|| {
+            seen.key_bytes += key.len();
             let watched = by_db.entry(db).or_default().entry(key.into()).or_default();
             watched.watchers += 1;
             watched.version
@@ -51,16 +58,27 @@ impl Keyspace {
 
     /// Whether a key that the client watches has changed or expired since.
     pub fn is_watch_tripped(&self, slot: Slot) -> bool {
-        self.watched.by_client.get(&slot).into_iter().flatten().any(|((db, key), &seen)| {
-            let entry = self.databases[self.indexes[db]].get(key);
-            self.watched.by_db[db][key].version != seen
-                || entry.is_some_and(|entry| entry.is_expired(self.now_ms))
-        })
+        self.watched.by_client.get(&slot).into_iter().flat_map(|seen| &seen.versions).any(
+            |((db, key), &seen)| {
+                let entry = self.databases[self.indexes[db]].get(key);
+                self.watched.by_db[db][key].version != seen
+                    || entry.is_some_and(|entry| entry.is_expired(self.now_ms))
+            },
+        )
+    }
+
+    pub fn watch_memory_for(&self, slot: Slot) -> usize {
+        self.watched
+            .by_client
+            .get(&slot)
+            .map_or(0, |seen| 2 * (seen.key_bytes + seen.versions.allocation_size()))
     }
 
     pub fn unwatch_all(&mut self, slot: Slot) {
         let Watched { by_db, by_client } = &mut self.watched;
-        for (db, key) in by_client.remove(&slot).into_iter().flat_map(HashMap::into_keys) {
+        for (db, key) in
+            by_client.remove(&slot).into_iter().flat_map(|seen| seen.versions.into_keys())
+        {
             let keys = by_db.get_mut(&db).expect("the client watches a key in it");
             let watched = keys.get_mut(&key).expect("the client watches it");
             watched.watchers -= 1;

@@ -1,7 +1,8 @@
-//! The counters behind `INFO`, and the slow log.
+//! The counters behind `INFO`, the slow log and the latency monitor.
 
 mod samples;
 mod slow_log;
+mod spikes;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 pub use samples::{Rate, RecentPeak};
 pub use slow_log::{SlowCommand, SlowLog};
+pub use spikes::{History, Spike, Spikes};
 
 use crate::os::allocator;
 
@@ -35,6 +37,12 @@ pub struct Stats {
     pub errors_by_code: BTreeMap<Box<[u8]>, u64>,
     pub loop_cycles: u64,
     pub loop_time: Duration,
+    pub longest_cycle: Duration,
+    pub most_commands_in_a_cycle: u64,
+    pub aof_time: Duration,
+    pub cron_time: Duration,
+    pub evicted_clients: u64,
+    pub time_over_memory_limit: Duration,
     pub peak_memory: usize,
     pub rates: Rates,
     /// Indexed by the ids of the command table.
@@ -102,6 +110,15 @@ impl Stats {
         } else if self.errors_by_code.len() < MAX_ERROR_CODES {
             self.errors_by_code.insert(code.into(), 1);
         }
+    }
+
+    /// `commands_before` is what `commands_processed` was when the cycle began.
+    pub fn record_cycle(&mut self, time: Duration, commands_before: u64) {
+        self.loop_cycles += 1;
+        self.loop_time += time;
+        self.longest_cycle = self.longest_cycle.max(time);
+        let commands = self.commands_processed.saturating_sub(commands_before);
+        self.most_commands_in_a_cycle = self.most_commands_in_a_cycle.max(commands);
     }
 
     pub fn note_memory(&mut self) {

@@ -44,6 +44,11 @@ pub fn release_idle_pages() {
     unsafe { mimalloc::mi_collect(false) }
 }
 
+pub fn release_all_free_pages() {
+    // SAFETY: as above.
+    unsafe { mimalloc::mi_collect(true) }
+}
+
 /// mimalloc's size classes: multiples of 16 at first, then four for each doubling.
 #[inline]
 pub fn block_size(size: usize) -> usize {

@@ -68,6 +68,8 @@ pub struct Persistence {
     pub child: Option<Child>,
     pub forks: u64,
     pub last_fork_time: Duration,
+    /// For the latency monitor to take.
+    pub unreported_fork_time: Option<Duration>,
     pub last_load: LoadStats,
 }
 
@@ -137,6 +139,7 @@ impl Persistence {
         runs.started += 1;
         log::info!("{} started by pid {}", purpose.description(), child.id());
         (self.forks, self.last_fork_time) = (self.forks + 1, child.started.elapsed());
+        self.unreported_fork_time = Some(self.last_fork_time);
         self.child = Some(child);
         Ok(())
     }

@@ -25,7 +25,7 @@ use std::time::Instant;
 use bitflags::bitflags;
 pub use cache::{Cache, Retention};
 pub use engine::{Failure, Script};
-pub use flags::Flags;
+pub use flags::{Flags, parse_script};
 pub use libraries::{Libraries, Policy};
 
 use crate::resp::{Protocol, Request};

@@ -36,7 +36,9 @@ impl Cron {
     pub fn run(&mut self, cx: &mut Context) -> bool {
         let is_due = cx.clock.now() >= self.due;
         if is_due {
+            let started = cx.clock.tick();
             self.tick(cx);
+            cx.stats.cron_time += cx.clock.tick() - started;
         }
         if !self.expiry_budget.is_zero() {
             self.expire_keys(cx);
@@ -53,6 +55,7 @@ impl Cron {
         }
         self.expiry_budget =
             period * (EXPIRY_PERCENT + 2 * (cx.config.active_expire_effort - 1)) / 100;
+        cx.memory.has_unevictable_excess = false;
         self.visit_clients(cx, hz);
         cx.pubsub.cron();
         cx.migrate_targets.close_idle(now);
@@ -68,8 +71,12 @@ impl Cron {
     fn expire_keys(&mut self, cx: &mut Context) {
         let slice = self.expiry_budget.min(EXPIRY_SLICE);
         cx.keyspace.set_time(cx.clock.unix_ms());
+        let started = cx.clock.tick();
         let unfinished = cx.keyspace.expire_actively(slice);
         cx.publish_notifications();
+        let time = cx.clock.tick() - started;
+        cx.stats.cron_time += time;
+        cx.note_latency("expire-cycle", time);
         self.expiry_budget = if unfinished { self.expiry_budget - slice } else { Duration::ZERO };
         cx.keyspace.stats.expiry_cut_short += u64::from(unfinished && self.expiry_budget.is_zero());
     }
@@ -99,5 +106,6 @@ fn visit_client(cx: &mut Context, slot: Slot) {
         cx.free_client(slot);
     } else {
         cx.enforce_output_limit(slot);
+        cx.account_for(slot);
     }
 }

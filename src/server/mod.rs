@@ -16,7 +16,7 @@ pub use launch::run;
 use log::{debug, warn};
 
 use crate::client::{Handle, Lifecycle, Slot};
-use crate::commands::{Context, ShutdownOptions};
+use crate::commands::{Context, Pressure, ShutdownOptions};
 use crate::net::{Event, Poller};
 
 /// How long the data is loaded for between two turns.
@@ -95,7 +95,7 @@ impl Server {
             .poll(&mut self.cx, timeout)
             .map_err(|error| format!("Polling failed: {error}"))?;
         self.cx.clock.sync();
-        let woke = self.cx.clock.now();
+        let (woke, commands) = (self.cx.clock.now(), self.cx.stats.commands_processed);
         if !self.cx.instance.is_cron_paused
             && let Some(options) = self.cx.instance.signalled_shutdown.take()
         {
@@ -107,8 +107,7 @@ impl Server {
             self.sockets.borrow_mut().acceptor.retry();
         }
         self.before_sleep()?;
-        self.cx.stats.loop_cycles += 1;
-        self.cx.stats.loop_time += self.cx.clock.tick() - woke;
+        self.cx.stats.record_cycle(self.cx.clock.tick() - woke, commands);
         self.load()
     }
 
@@ -122,11 +121,13 @@ impl Server {
         if self.cx.clients.has_scheduled_work()
             || self.sockets.borrow().acceptor.has_work()
             || self.cx.loading.is_some()
+            || self.cx.memory.pressure == Pressure::Evicting
         {
             return Duration::ZERO;
         }
-        let timeout = self.cx.keyspace.blocked.next_deadline().map(|(deadline, _)| deadline - now);
-        timeout.unwrap_or(Duration::MAX).min(self.cron.idle_time(now))
+        let timeout = self.cx.keyspace.blocked.next_deadline().map(|(deadline, _)| deadline);
+        let deadlines = timeout.into_iter().chain(self.cx.pause.as_ref().map(|pause| pause.until));
+        deadlines.map(|deadline| deadline - now).fold(self.cron.idle_time(now), Duration::min)
     }
 
     /// Gives one turn to each client with input.
@@ -135,6 +136,7 @@ impl Server {
         for handle in self.batch.drain(..) {
             if let Some(slot) = self.cx.clients.dequeue_read(handle) {
                 self.reader.serve(&mut self.cx, slot);
+                self.cx.evict_clients();
             }
         }
     }
@@ -144,9 +146,15 @@ impl Server {
     fn before_sleep(&mut self) -> Result<(), String> {
         let cx = &mut self.cx;
         if !cx.instance.is_stopping && !cx.keyspace.is_loading() {
+            cx.end_pause_if_due();
             cx.serve_blocked_clients();
+            if cx.memory.pressure == Pressure::Evicting {
+                cx.evict_keys();
+            }
         }
         cx.time_out_blocked_clients();
+        cx.tracking_before_sleep();
+        cx.evict_clients();
         append_effects(cx).map_err(|error| {
             format!("Can't recover from AOF write error when the AOF fsync policy is 'always': {error}. Exiting...")
         })?;
@@ -163,7 +171,20 @@ impl Server {
 }
 
 fn append_effects(cx: &mut Context) -> io::Result<()> {
-    cx.persistence.before_sleep(&mut cx.keyspace.effects, &cx.config, cx.clock.now())
+    let started = if cx.keyspace.effects.is_on() { Some(cx.clock.tick()) } else { None };
+    let result = cx.persistence.before_sleep(&mut cx.keyspace.effects, &cx.config, cx.clock.now());
+    if let Some(started) = started {
+        let time = cx.clock.tick() - started;
+        cx.stats.aof_time += time;
+        cx.note_latency(
+            if cx.config.appendfsync == "always" { "aof-fsync-always" } else { "aof-write" },
+            time,
+        );
+    }
+    if let Some(time) = cx.persistence.unreported_fork_time.take() {
+        cx.note_latency("fork", time);
+    }
+    result
 }
 
 fn handle_signal(cx: &mut Context, signal: libc::c_int) {

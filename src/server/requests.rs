@@ -54,6 +54,7 @@ impl Reader {
         }
         client.last_interaction = cx.clock.tick();
         self.execute_input(cx, slot, len);
+        cx.account_for(slot);
 
         let client = &cx.clients[slot];
         if client.has_requests_left || client.connection.is_readable() {

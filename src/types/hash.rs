@@ -6,6 +6,7 @@ use fastrand::Rng;
 use super::packed::{self, Entry, Packed, Value};
 use super::table::{Table, hash_bytes};
 use super::{End, Item, Packing, bulk, sampling};
+use crate::os::allocator::block_size;
 
 #[derive(Clone, Default)]
 pub struct Hash(Form);
@@ -42,6 +43,17 @@ impl Hash {
         match &self.0 {
             Form::Packed(_) => 1,
             Form::Table(table) => table.len(),
+        }
+    }
+
+    /// An estimate of the bytes it has allocated.
+    pub fn memory_usage(&self) -> usize {
+        match &self.0 {
+            Form::Packed(packed) => packed.memory_usage(),
+            Form::Table(table) => {
+                let sizes = table.iter().map(|pair| block_size(pair.0.len()));
+                table.memory_usage() + sampling::estimate_total(sizes, table.len())
+            }
         }
     }
 

@@ -3,6 +3,8 @@
 use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 
+use crate::os::allocator::block_size;
+
 const INLINE_CAPACITY: usize = 22;
 
 #[derive(Clone, Copy, Debug)]
@@ -103,6 +105,13 @@ impl OwnedItem {
     #[inline]
     pub fn as_item(&self) -> Item<'_> {
         Item::from(&**self)
+    }
+
+    pub(super) fn memory_usage(&self) -> usize {
+        match &self.0 {
+            Storage::Inline(_) => 0,
+            Storage::Boxed(bytes) => block_size(bytes.len()),
+        }
     }
 }
 

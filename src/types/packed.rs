@@ -212,8 +212,7 @@ impl Packed {
         self.body().len()
     }
 
-    #[cfg(test)]
-    pub fn capacity(&self) -> usize {
+    pub fn memory_usage(&self) -> usize {
         self.bytes.capacity()
     }
 

@@ -1,4 +1,4 @@
-//! Random samples of collections.
+//! Random samples of collections, and estimates from samples.
 
 use fastrand::Rng;
 use hashbrown::HashSet;
@@ -37,4 +37,10 @@ pub fn select_from_table<'a, T>(table: &'a Table<T>, count: usize, rng: &mut Rng
 /// Draws from `items` for ever, each in constant time, unless there are none.
 pub fn draws<T: Copy>(items: Vec<T>, rng: &mut Rng) -> impl Iterator<Item = T> {
     std::iter::from_fn(move || rng.choice(&items).copied())
+}
+
+/// Estimates the sum of `len` sizes from the first few.
+pub fn estimate_total(sizes: impl Iterator<Item = usize>, len: usize) -> usize {
+    const SAMPLES: usize = 64;
+    sizes.take(SAMPLES).sum::<usize>().saturating_mul(len) / len.clamp(1, SAMPLES)
 }

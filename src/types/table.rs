@@ -112,6 +112,12 @@ impl<T> Table<T> {
         self.len == 0
     }
 
+    /// The bytes it has allocated, apart from what its entries point to.
+    pub fn memory_usage(&self) -> usize {
+        let segment_size = size_of::<Segment<T>>() + self.segments[0].entries.allocation_size();
+        self.segments.len() * segment_size + size_of_val(&self.directory[..])
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &T> {
         self.segments.iter().flat_map(|segment| &segment.entries)
     }

@@ -1,6 +1,6 @@
 //! `redis-cli` and `redis-benchmark`.
 
-use crate::support::Server;
+use crate::support::{Server, assert_contains, build_every_type};
 use crate::tool::Tool;
 
 #[track_caller]
@@ -65,4 +65,14 @@ fn redis_benchmark_runs_its_default_set_with_no_warning() {
     let output = exit.output.to_lowercase();
     assert!(!output.contains("warn") && !output.contains("error"), "{output}");
     server.client().info().check("total_error_replies=0");
+}
+
+#[test]
+fn redis_cli_scans_and_sizes_the_keys() {
+    let server = Server::start();
+    let keys = build_every_type(&mut server.client()).len();
+    assert_eq!(cli(&server, "--scan").lines().count(), keys);
+    for mode in ["--bigkeys", "--memkeys"] {
+        assert_contains(&cli(&server, mode), &format!("Sampled {keys} keys in the keyspace!"));
+    }
 }

@@ -84,3 +84,27 @@ fn debug_populates_digests_and_shows_reply_types() {
         "-ERR unknown subcommand or wrong number of arguments for 'nosuch'. Try DEBUG HELP.",
     );
 }
+
+#[test]
+fn the_latency_monitor_keeps_spikes_and_histograms() {
+    let server = Server::with("--enable-debug-command yes --latency-monitor-threshold 20");
+    let mut client = server.client().resp3();
+    client.ok("DEBUG SLEEP 0.02");
+    assert!(client.call("LATENCY HISTORY command").items()[0].items()[1].integer() >= 20);
+    assert!(client.call("LATENCY GRAPH command").text().starts_with("command - high "));
+    assert!(client.call("LATENCY DOCTOR").text().contains("SLOWLOG GET"));
+    let histogram = client.call("LATENCY HISTOGRAM debug nosuch");
+    let [bound_us, calls] = histogram.get("debug").get("histogram_usec").items() else {
+        panic!("{histogram}")
+    };
+    assert!(bound_us.integer() >= 20_000 && calls.integer() == 1);
+    client.answers("LATENCY RESET command nosuch", ":1");
+    client.answers("LATENCY GRAPH command", "-ERR No samples available for event 'command'");
+}
+
+#[test]
+fn there_are_no_modules() {
+    let server = Server::start();
+    server.client().answers("MODULE LIST", "[]");
+    server.client().answers("MODULE LOAD any.so", "-ERR Herald does not load modules");
+}

@@ -165,7 +165,7 @@ fn clients_are_told_of_a_load_and_stopping_it_saves_nothing() {
     let mut client = server.client();
     client.answers("GET key:0", "-LOADING Redis is loading the dataset in memory");
     client.answers("DEBUG RELOAD", "-LOADING Redis is loading the dataset in memory");
-    assert_contains(&client.call("CONFIG SET dir ..").text(), "while the data is loading");
+    client.answers("CONFIG SET dir ..", "-LOADING Redis is loading the dataset in memory");
     let info = client.info();
     info.check(&format!("loading=1 loading_total_bytes={}", saved.len()));
     wait_until(|| {

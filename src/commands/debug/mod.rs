@@ -158,8 +158,9 @@ fn log_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 fn object_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let entry = cx.keyspace.db().get(args.bytes()?).ok_or(Error::NoSuchKey)?;
     let (encoding, idle) = (entry.encoding(), cx.keyspace.idle_seconds(entry).unwrap_or(0));
+    let last_use = cx.keyspace.now_ms() / 1000 - i64::from(idle);
     cx.reply.status(&format!(
-        "Value at:{:p} refcount:1 encoding:{encoding} lru_seconds_idle:{idle}",
+        "Value at:{:p} refcount:1 encoding:{encoding} lru:{last_use} lru_seconds_idle:{idle}",
         entry.key().as_ptr()
     ));
     Ok(())

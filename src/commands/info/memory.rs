@@ -2,51 +2,37 @@
 
 use super::Fields;
 use crate::commands::Context;
-use crate::net::Chunk;
+use crate::commands::memory::{MemoryReport, ratio};
 use crate::os::{allocator, process};
 
 pub fn memory(cx: &Context, fields: &mut Fields) {
-    let used = allocator::used_memory();
-    let peak = cx.stats.peak_memory.max(used);
-    let (resident, resident_heap) = process::resident_memory().unwrap_or((used, used));
-    let startup = cx.instance.startup_memory;
-    let private = |slot| cx.clients[slot].private_memory() + cx.pubsub.memory_for(slot);
-    let clients = cx.clients.slots().map(private).sum::<usize>() + Chunk::allocated();
-    let overhead = (startup + clients).min(used);
-    let maxmemory = String::from_utf8_lossy(&cx.config.value("maxmemory")).parse().unwrap_or(0);
-
+    let report = MemoryReport::of(cx);
+    let MemoryReport { used, peak, resident, heap, startup, clients, overhead, .. } = report;
     fields.add_size("used_memory", used);
     fields.add_size("used_memory_rss", resident);
     fields.add_size("used_memory_peak", peak);
     fields.add_percentage("used_memory_peak_perc", used, peak);
     fields.add("used_memory_overhead", overhead);
     fields.add("used_memory_startup", startup);
-    fields.add("used_memory_dataset", used - overhead);
-    fields.add_percentage(
-        "used_memory_dataset_perc",
-        used - overhead,
-        used.saturating_sub(startup),
-    );
+    fields.add("used_memory_dataset", report.dataset());
+    fields.add_percentage("used_memory_dataset_perc", report.dataset(), report.since_startup());
     // mimalloc does not count its active pages, so they are taken to be its resident ones.
-    let heap = resident_heap.max(used);
     fields.add("allocator_allocated", used);
     fields.add("allocator_active", heap);
     fields.add("allocator_resident", heap);
     fields.add_size("total_system_memory", process::total_memory());
     scripts(cx, fields);
-    fields.add_size("maxmemory", maxmemory);
+    fields.add_size("maxmemory", cx.config.maxmemory);
     fields.add_directive("maxmemory_policy", cx);
     fields.add_excess("allocator_frag", heap, used);
     fields.add_excess("allocator_rss", heap, heap);
     fields.add_excess("rss_overhead", resident, heap);
     fields.add_excess("mem_fragmentation", resident, used);
-    fields.add_zeros(
-        "mem_not_counted_for_evict mem_replication_backlog mem_total_replication_buffers \
-         mem_clients_slaves",
-    );
+    fields.add("mem_not_counted_for_evict", cx.memory_not_counted());
+    fields.add_zeros("mem_replication_backlog mem_total_replication_buffers mem_clients_slaves");
     fields.add("mem_clients_normal", clients);
     fields.add_zeros("mem_cluster_links");
-    fields.add("mem_aof_buffer", cx.keyspace.effects.memory_usage());
+    fields.add("mem_aof_buffer", report.aof_buffer);
     fields.add("mem_allocator", allocator::name());
     fields.add_zeros("active_defrag_running");
     fields.add("lazyfree_pending_objects", cx.keyspace.lazy_free.pending());
@@ -78,14 +64,11 @@ impl Fields {
     }
 
     fn add_percentage(&mut self, name: &str, part: usize, whole: usize) {
-        self.add(name, format_args!("{:.2}%", 100.0 * part as f64 / whole.max(1) as f64));
+        self.add(name, format_args!("{:.2}%", 100.0 * ratio(part, whole)));
     }
 
     fn add_excess(&mut self, name: &str, bytes: usize, base: usize) {
-        self.add(
-            format_args!("{name}_ratio"),
-            format_args!("{:.2}", bytes as f64 / base.max(1) as f64),
-        );
+        self.add(format_args!("{name}_ratio"), format_args!("{:.2}", ratio(bytes, base)));
         self.add(format_args!("{name}_bytes"), bytes as i64 - base as i64);
     }
 }

@@ -22,28 +22,37 @@ pub const FAMILY: Family = Family {
 
 struct Section {
     title: &'static str,
-    by_default: bool,
+    shown: Shown,
     write: fn(&Context, &mut Fields),
 }
 
+/// The least that has to be asked for.
+#[derive(Clone, Copy)]
+enum Shown {
+    ByDefault,
+    WithAll,
+    ByName,
+}
+
 const SECTIONS: &[Section] = &[
-    Section { title: "Server", by_default: true, write: sections::server },
-    Section { title: "Clients", by_default: true, write: sections::clients },
-    Section { title: "Memory", by_default: true, write: memory::memory },
-    Section { title: "Persistence", by_default: true, write: persistence::persistence },
-    Section { title: "Stats", by_default: true, write: stats::stats },
-    Section { title: "Replication", by_default: true, write: sections::replication },
-    Section { title: "CPU", by_default: true, write: sections::cpu },
-    Section { title: "Modules", by_default: true, write: |_, _| {} },
-    Section { title: "Commandstats", by_default: false, write: stats::commands },
-    Section { title: "Errorstats", by_default: true, write: stats::errors },
-    Section { title: "Latencystats", by_default: false, write: stats::latency },
+    Section { title: "Server", shown: Shown::ByDefault, write: sections::server },
+    Section { title: "Clients", shown: Shown::ByDefault, write: sections::clients },
+    Section { title: "Memory", shown: Shown::ByDefault, write: memory::memory },
+    Section { title: "Persistence", shown: Shown::ByDefault, write: persistence::persistence },
+    Section { title: "Stats", shown: Shown::ByDefault, write: stats::stats },
+    Section { title: "Replication", shown: Shown::ByDefault, write: sections::replication },
+    Section { title: "CPU", shown: Shown::ByDefault, write: sections::cpu },
+    Section { title: "Modules", shown: Shown::ByDefault, write: |_, _| {} },
+    Section { title: "Commandstats", shown: Shown::WithAll, write: stats::commands },
+    Section { title: "Errorstats", shown: Shown::ByDefault, write: stats::errors },
+    Section { title: "Latencystats", shown: Shown::WithAll, write: stats::latency },
     Section {
         title: "Cluster",
-        by_default: true,
+        shown: Shown::ByDefault,
         write: |_, fields| fields.add("cluster_enabled", 0),
     },
-    Section { title: "Keyspace", by_default: true, write: sections::keyspace },
+    Section { title: "Keyspace", shown: Shown::ByDefault, write: sections::keyspace },
+    Section { title: "Debug", shown: Shown::ByName, write: stats::debug },
 ];
 
 /// The report being written.
@@ -78,7 +87,12 @@ fn info_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     cx.stats.note_memory();
     let mut fields = Fields::default();
     for section in SECTIONS {
-        if all || (defaults && section.by_default) || asked(section.title) {
+        let is_included = match section.shown {
+            Shown::ByDefault => all || defaults,
+            Shown::WithAll => all,
+            Shown::ByName => false,
+        };
+        if is_included || asked(section.title) {
             let gap = if fields.0.is_empty() { "" } else { "\r\n" };
             fields.0 += &format!("{gap}# {}\r\n", section.title);
             (section.write)(cx, &mut fields);

@@ -55,8 +55,8 @@ pub fn clients(cx: &Context, fields: &mut Fields) {
     fields.add("client_recent_max_output_buffer", cx.instance.largest_output.get(cx.uptime_s()));
     let blocked = &cx.keyspace.blocked;
     let (blocking_keys, on_any_change) = blocked.key_counts();
-    fields.add("blocked_clients", blocked.client_count());
-    fields.add_zeros("tracking_clients");
+    fields.add("blocked_clients", blocked.client_count() + cx.postponed_count());
+    fields.add("tracking_clients", cx.tracking.client_count());
     fields.add("clients_in_timeout_table", blocked.deadline_count());
     fields.add("total_blocking_keys", blocking_keys);
     fields.add("total_blocking_keys_on_nokey", on_any_change);

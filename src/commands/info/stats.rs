@@ -25,9 +25,15 @@ pub fn stats(cx: &Context, fields: &mut Fields) {
     fields.add("expired_stale_perc", format_args!("{:.2}", cx.keyspace.stale_percentage()));
     fields.add("expired_time_cap_reached_count", keyspace.expiry_cut_short);
     fields.add("expire_cycle_cpu_milliseconds", keyspace.expiry_time_us / 1000);
-    fields.add_zeros(
-        "evicted_keys evicted_clients total_eviction_exceeded_time current_eviction_exceeded_time",
+    fields.add("evicted_keys", keyspace.evicted_keys);
+    fields.add("evicted_clients", stats.evicted_clients);
+    let over_limit =
+        cx.memory.over_limit_since.map(|since| cx.clock.now() - since).unwrap_or_default();
+    fields.add(
+        "total_eviction_exceeded_time",
+        (stats.time_over_memory_limit + over_limit).as_millis(),
     );
+    fields.add("current_eviction_exceeded_time", over_limit.as_millis());
     fields.add("keyspace_hits", keyspace.hits);
     fields.add("keyspace_misses", keyspace.misses);
     fields.add("pubsub_channels", cx.pubsub.topics(Kind::Channel).len());
@@ -39,9 +45,13 @@ pub fn stats(cx: &Context, fields: &mut Fields) {
     fields.add_zeros(
         "slave_expires_tracked_keys \
          active_defrag_hits active_defrag_misses active_defrag_key_hits active_defrag_key_misses \
-         total_active_defrag_time current_active_defrag_time tracking_total_keys \
-         tracking_total_items tracking_total_prefixes unexpected_error_replies",
+         total_active_defrag_time current_active_defrag_time",
     );
+    let (keys, items, prefixes) = cx.tracking.counts();
+    fields.add("tracking_total_keys", keys);
+    fields.add("tracking_total_items", items);
+    fields.add("tracking_total_prefixes", prefixes);
+    fields.add_zeros("unexpected_error_replies");
     fields.add("total_error_replies", stats.error_replies);
     fields.add_zeros("dump_payload_sanitizations");
     fields.add("total_reads_processed", stats.reads);
@@ -61,6 +71,13 @@ pub fn stats(cx: &Context, fields: &mut Fields) {
     fields.add("acl_access_denied_cmd", stats.denied_commands);
     fields.add("acl_access_denied_key", stats.denied_keys);
     fields.add("acl_access_denied_channel", stats.denied_channels);
+}
+
+pub fn debug(cx: &Context, fields: &mut Fields) {
+    fields.add("eventloop_duration_aof_sum", cx.stats.aof_time.as_micros());
+    fields.add("eventloop_duration_cron_sum", cx.stats.cron_time.as_micros());
+    fields.add("eventloop_duration_max", cx.stats.longest_cycle.as_micros());
+    fields.add("eventloop_cmd_per_cycle_max", cx.stats.most_commands_in_a_cycle);
 }
 
 fn used_commands(cx: &Context) -> impl Iterator<Item = (&'static str, &CommandStats)> {

@@ -11,8 +11,8 @@ pub use busy::ServeOthers;
 use busy::SlowScript;
 
 use super::prelude::*;
-use crate::resp::Reply;
-use crate::scripting::{Budget, Cache, Libraries};
+use crate::resp::{Reply, Request};
+use crate::scripting::{Budget, Cache, Flags, Libraries, parse_script};
 
 const LIBRARY_LOAD_TIMEOUT: Duration = Duration::from_millis(500);
 
@@ -49,6 +49,17 @@ impl Context {
     pub(super) fn script_budget(&self) -> Budget {
         let deadline = (!self.keyspace.is_loading()).then(|| Instant::now() + LIBRARY_LOAD_TIMEOUT);
         Budget { memory: self.config.script_memory_limit, deadline }
+    }
+}
+
+/// The flags of the script that a request would run, if it has any.
+pub fn declared_flags(cx: &mut Context, row: &Command, request: Request) -> Option<Flags> {
+    let script = request.get(1)?;
+    match row.name.trim_end_matches("_ro") {
+        "eval" => parse_script(script).ok()?.0,
+        "evalsha" => cx.scripting.cache.find(script)?.flags,
+        "fcall" => cx.scripting.libraries.function(script)?.flags,
+        _ => None,
     }
 }
 

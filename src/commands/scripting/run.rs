@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::busy::SlowScript;
 use crate::acl::Scope;
 use crate::commands::call::{Execution, call, reply_with_error};
+use crate::commands::memory_limits::OUT_OF_MEMORY;
 use crate::commands::monitor;
 use crate::commands::prelude::*;
 use crate::commands::table::Row;
@@ -140,6 +141,10 @@ impl Run<'_> {
         // Once it has begun to write, a refusal would leave its work half done.
         if row.has(Flag::WRITE) && !self.has_written {
             check_disk(self.cx)?;
+            let may_grow = self.script.flags.is_some_and(|flags| flags.contains(Flags::ALLOW_OOM));
+            if row.has(Flag::DENYOOM) && self.cx.is_out_of_memory() && !may_grow {
+                return Err(OUT_OF_MEMORY);
+            }
             self.has_written = true;
         }
         Ok(())

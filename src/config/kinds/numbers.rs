@@ -94,7 +94,7 @@ impl<T: Copy + Display + TryFrom<i128> + TryInto<u64>> Kind<T> for Memory {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Allowance {
     Bytes(u64),
     /// A share of `maxmemory`.

@@ -64,6 +64,14 @@ impl List {
         }
     }
 
+    /// An estimate of the bytes it has allocated.
+    pub fn memory_usage(&self) -> usize {
+        match &self.0 {
+            Form::Packed(packed) => packed.memory_usage(),
+            Form::Nodes(nodes, _) => nodes.memory_usage(),
+        }
+    }
+
     pub fn get(&self, index: usize) -> Option<Item<'_>> {
         self.range(index..index.saturating_add(1), End::Front).next()
     }

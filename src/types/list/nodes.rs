@@ -4,7 +4,7 @@ use std::collections::{VecDeque, vec_deque};
 use std::ops::Range;
 
 use crate::types::packed::{Entries, Packed, Value};
-use crate::types::{End, Item};
+use crate::types::{End, Item, sampling};
 
 /// The most bytes in a node of several items. It fills a block of 2 KiB, which is cheap to shift
 /// for a push or a pop at its front.
@@ -37,6 +37,12 @@ impl Nodes {
 
     pub fn allocations(&self) -> usize {
         self.nodes.len()
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        let sizes = self.nodes.iter().map(|node| node.items.memory_usage());
+        self.nodes.capacity() * size_of::<Node>()
+            + sampling::estimate_total(sizes, self.nodes.len())
     }
 
     /// All the items in one sequence, if they take no more than `size` bytes.

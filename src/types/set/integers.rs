@@ -18,6 +18,10 @@ impl Integers {
         self.body().len() / self.width()
     }
 
+    pub fn memory_usage(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn at(&self, index: usize) -> i64 {
         read_integer(&self.body()[index * self.width()..][..self.width()])
     }

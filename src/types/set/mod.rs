@@ -53,6 +53,18 @@ impl Set {
         }
     }
 
+    /// An estimate of the bytes it has allocated.
+    pub fn memory_usage(&self) -> usize {
+        match &self.0 {
+            Form::Integers(integers) => integers.memory_usage(),
+            Form::Packed(packed) => packed.memory_usage(),
+            Form::Table(table) => {
+                let sizes = table.iter().map(OwnedItem::memory_usage);
+                table.memory_usage() + sampling::estimate_total(sizes, table.len())
+            }
+        }
+    }
+
     pub fn contains(&self, member: &[u8]) -> bool {
         match &self.0 {
             Form::Integers(integers) => {

@@ -96,6 +96,13 @@ impl Indexed {
         self.ids.len()
     }
 
+    pub fn memory_usage(&self) -> usize {
+        let sizes = self.records.chunks.iter().flatten().map(|record| record.member.memory_usage());
+        self.ids.memory_usage()
+            + self.len() * (size_of::<Record>() + Tree::BYTES_PER_KEY)
+            + sampling::estimate_total(sizes, self.len())
+    }
+
     pub fn score(&self, member: &[u8]) -> Option<f64> {
         Some(self.records.get(self.id_of(member)?).score)
     }

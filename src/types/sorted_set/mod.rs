@@ -70,6 +70,14 @@ impl SortedSet {
         }
     }
 
+    /// An estimate of the bytes it has allocated.
+    pub fn memory_usage(&self) -> usize {
+        match &self.0 {
+            Form::Packed(packed) => packed.memory_usage(),
+            Form::Indexed(indexed) => indexed.memory_usage(),
+        }
+    }
+
     pub fn score(&self, member: &[u8]) -> Option<f64> {
         match &self.0 {
             Form::Packed(packed) => Some(score_of(&packed.find_pair(Value::of(member))?.1)),

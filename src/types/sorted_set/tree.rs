@@ -48,6 +48,9 @@ impl Default for Tree {
 }
 
 impl Tree {
+    /// About how many bytes a key takes, in nodes that are two thirds full.
+    pub const BYTES_PER_KEY: usize = size_of::<Key>() * 3 / 2 + 2;
+
     /// How many keys are before the place.
     pub fn rank(&self, is_before: &impl Fn(Key) -> bool) -> usize {
         match self {

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use super::Id;
 use super::node::{Entry, NewFields, Node, NodeLimits};
+use crate::types::sampling::estimate_total;
 
 #[derive(Clone, Default)]
 pub struct Log {
@@ -38,6 +39,10 @@ pub enum Trim {
 impl Log {
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        estimate_total(self.nodes.values().map(Node::memory_usage), self.nodes.len())
     }
 
     pub fn node_count(&self) -> usize {

@@ -59,6 +59,20 @@ impl Stream {
         1 + self.log.node_count() + self.groups.values().map(Group::allocations).sum::<usize>()
     }
 
+    pub fn memory_usage(&self) -> usize {
+        // With their share of the B-trees that they are in.
+        const BYTES_PER_CONSUMER: usize = 160;
+        const BYTES_PER_PENDING: usize = 110;
+        let of_group = |(name, group): (&[u8], &Group)| {
+            name.len()
+                + size_of::<Group>()
+                + BYTES_PER_CONSUMER * group.consumers().len()
+                + BYTES_PER_PENDING * group.pending().len()
+        };
+        let groups = self.groups.iter().map(|(name, group)| of_group((name, group)));
+        size_of::<Contents>() + self.log.memory_usage() + groups.sum::<usize>()
+    }
+
     /// Lets a consumer work in a group, if there is such a group. A new consumer is created.
     pub fn visit(&mut self, group: &[u8], consumer: &[u8], now_ms: i64) -> Option<Visit<'_>> {
         let Contents { log, groups } = &mut *self.0;

@@ -69,6 +69,10 @@ impl Node {
         node
     }
 
+    pub fn memory_usage(&self) -> usize {
+        size_of::<(Id, Self)>() + self.bytes.capacity()
+    }
+
     pub fn len(&self) -> usize {
         self.live
     }

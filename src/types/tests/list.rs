@@ -99,5 +99,5 @@ fn sparse_nodes_merge() {
         list.push(End::Back, if number % 50 == 0 { b"stays" } else { b"leaves" }, &DEFAULTS);
     }
     assert_eq!(list.remove_equal(b"leaves", usize::MAX, End::Back), 49_000);
-    assert!(list.allocations() <= 8);
+    assert!(list.allocations() <= 8 && list.memory_usage() < 10_000);
 }

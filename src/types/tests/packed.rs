@@ -21,10 +21,10 @@ fn spare_capacity_stays_small() {
     let mut packed = Packed::default();
     for _ in 0..500 {
         packed.push(End::Front, &[Value::of(b"ten bytes.")]);
-        assert!(packed.capacity() <= packed.size() * 5 / 4 + 20);
+        assert!(packed.memory_usage() <= packed.size() * 5 / 4 + 20);
     }
     while packed.remove_equal(Value::of(b"ten bytes."), 1, End::Back) == 1 {
-        assert!(packed.capacity() <= packed.size() * 2 + 8);
+        assert!(packed.memory_usage() <= packed.size() * 2 + 8);
     }
-    assert_eq!(packed.capacity(), 0);
+    assert_eq!(packed.memory_usage(), 0);
 }

@@ -1,11 +1,16 @@
 //! `CLIENT`.
 
+mod pause;
+mod tracking;
+
 use hashbrown::HashMap;
+pub use pause::Pause;
 
 use super::prelude::*;
 use crate::acl::UserId;
 use crate::client::{ClientId, ClientType, Lifecycle, ReplyMode, Slot};
 use crate::pubsub::Kind;
+use crate::tracking::Mode;
 
 const fn row(name: &'static str, arity: i32, handler: Handler) -> Command {
     Command::new(name, arity, handler)
@@ -23,11 +28,13 @@ pub const FAMILY: Family = Family {
 };
 
 const SUBCOMMANDS: &[Command] = &[
+    row("client|caching", 3, tracking::client_caching_command).docs("6.0.0", "<YES|NO>", "Says whether the keys of the next command are tracked."),
     row("client|getname", 2, client_getname_command).docs(
         "2.6.9",
         "",
         "Gives this connection's name.",
     ),
+    row("client|getredir", 2, tracking::client_getredir_command).docs("6.0.0", "", "Gives the id of the connection that gets this one's invalidations."),
     row("client|id", 2, client_id_command).docs("5.0.0", "", "Gives this connection's id."),
     row("client|info", 2, client_info_command).tips(VARIES).docs(
         "6.2.0",
@@ -45,6 +52,9 @@ const SUBCOMMANDS: &[Command] = &[
         "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:integer...]",
         "Describes connections, one on each line.",
     ),
+    row("client|no-evict", 3, client_no_evict_command).flags(&[Flag::ADMIN]).docs("7.0.0", "<ON|OFF>", "Exempts this connection from maxmemory-clients."),
+    row("client|no-touch", 3, client_no_touch_command).docs("7.2.0", "<ON|OFF>", "Keeps this connection's commands from counting as a use of their keys."),
+    row("client|pause", -3, pause::client_pause_command).flags(&[Flag::ADMIN]).docs("3.0.0", "timeout:integer [WRITE|ALL]", "Holds back writes, or every command, for some milliseconds."),
     row("client|reply", 3, client_reply_command).docs(
         "3.2.0",
         "<ON|OFF|SKIP>",
@@ -60,11 +70,14 @@ const SUBCOMMANDS: &[Command] = &[
         "connection-name",
         "Names this connection.",
     ),
+    row("client|tracking", -3, tracking::client_tracking_command).docs("6.0.0", "<ON|OFF> [REDIRECT client-id:integer] [PREFIX prefix]... [BCAST] [OPTIN] [OPTOUT] [NOLOOP]", "Has this connection told when keys that it may have cached change."),
+    row("client|trackinginfo", 2, tracking::client_trackinginfo_command).docs("6.2.0", "", "Describes this connection's tracking."),
     row("client|unblock", -3, client_unblock_command).flags(&[Flag::ADMIN]).docs(
         "5.0.0",
         "client-id:integer [TIMEOUT|ERROR]",
         "Ends another connection's wait.",
     ),
+    row("client|unpause", 2, pause::client_unpause_command).flags(&[Flag::ADMIN]).docs("6.2.0", "", "Ends a pause."),
     help("client|help", "5.0.0").category(Category::CONNECTION),
 ];
 
@@ -79,7 +92,7 @@ impl Context {
         format!(
             "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} \
              ssub={} multi={} qbuf={} qbuf-free={} argv-mem={} multi-mem={} rbs=0 rbp=0 obl={} oll={} \
-             omem={limited_output} tot-mem={} events={} cmd={} user={} redir=-1 resp={} \
+             omem={limited_output} tot-mem={} events={} cmd={} user={} redir={} resp={} \
              lib-name={} lib-ver={}",
             client.id,
             connection.peer_name(),
@@ -100,10 +113,11 @@ impl Context {
             client.transaction_len(),
             client.output.len() - limited_output,
             if limited_output > 0 { client.output.slice_count() } else { 0 },
-            client.private_memory() + self.pubsub.memory_for(slot) + client.output.len(),
+            self.client_memory(slot),
             if connection.is_writable() { "r" } else { "rw" },
             client.last_command.unwrap_or("NULL"),
             String::from_utf8_lossy(&self.users[client.user].name),
+            tracking::redirect_id(self.tracking.tracker(slot)),
             client.protocol.version(),
             labels.library_name,
             labels.library_version,
@@ -112,15 +126,21 @@ impl Context {
 
     fn client_flags(&self, slot: Slot) -> String {
         let client = &self.clients[slot];
+        let tracker = self.tracking.tracker(slot);
         let flags = [
             ('O', client.is_monitor),
             ('P', self.pubsub.is_subscriber(slot)),
             ('x', client.transaction.is_some()),
             ('b', client.blocked.is_some()),
+            ('t', tracker.is_some()),
+            ('R', tracker.is_some_and(|tracker| tracker.is_redirect_broken)),
+            ('B', tracker.is_some_and(|tracker| tracker.mode == Mode::Broadcast)),
             ('d', self.keyspace.is_watch_tripped(slot)),
             ('c', client.lifecycle == Lifecycle::CloseAfterReply),
             ('A', client.lifecycle == Lifecycle::CloseNow),
             ('U', client.connection.is_unix()),
+            ('e', client.is_exempt_from_eviction),
+            ('T', client.leaves_keys_untouched),
         ];
         let letters: String = flags.iter().filter(|flag| flag.1).map(|flag| flag.0).collect();
         if letters.is_empty() { "N".into() } else { letters }
@@ -254,7 +274,7 @@ fn client_unblock_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         Some("ERROR") => Some(Error::coded("UNBLOCKED client unblocked via CLIENT UNBLOCK")),
         Some(_) => return Err(Error::new("CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
     };
-    let slot = cx.clients.find(id? as ClientId).filter(|&slot| cx.clients[slot].blocked.is_some());
+    let slot = cx.clients.find(id? as ClientId).filter(|&slot| cx.keyspace.blocked.contains(slot));
     if let Some(slot) = slot {
         cx.give_up_waiting(slot, error);
     }
@@ -273,6 +293,24 @@ fn client_reply_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     if (*mode, wanted) != (ReplyMode::Off, ReplyMode::SkipNext) {
         *mode = wanted;
     }
+    cx.reply.ok();
+    Ok(())
+}
+
+const SWITCH: &[(&str, bool)] = &[("ON", true), ("OFF", false)];
+
+/// CLIENT NO-EVICT <ON | OFF>
+fn client_no_evict_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.client().is_exempt_from_eviction = args.choice(SWITCH)?;
+    cx.memory.has_unevictable_excess = false;
+    cx.reply.ok();
+    Ok(())
+}
+
+/// CLIENT NO-TOUCH <ON | OFF>
+fn client_no_touch_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.client().leaves_keys_untouched = args.choice(SWITCH)?;
+    cx.keyspace.records_use = !cx.client().leaves_keys_untouched;
     cx.reply.ok();
     Ok(())
 }

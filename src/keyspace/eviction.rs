@@ -1,0 +1,157 @@
+//! Choosing and removing keys when memory is short.
+
+use super::access::Usage;
+use super::{Entry, Event, Keyspace};
+use crate::config::Config;
+use crate::os::allocator;
+use crate::types::table::hash_bytes;
+
+/// The best of earlier samples are kept, which comes much nearer to a true order than one sample.
+const POOL_LEN: usize = 16;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Order {
+    #[default]
+    Never,
+    Random,
+    SoonestDeadline,
+    /// The least recently or the least frequently used, whichever the keys record.
+    LeastUsed,
+}
+
+#[derive(Clone, Copy)]
+struct Candidate {
+    /// The highest goes first.
+    score: u64,
+    db_index: usize,
+    hash: u64,
+    /// If this has changed, the key has been used since it was sampled.
+    access: u32,
+}
+
+#[derive(Default)]
+pub struct Eviction {
+    order: Order,
+    only_expiring: bool,
+    samples: usize,
+    /// In ascending order of score.
+    pool: Vec<Candidate>,
+}
+
+impl Eviction {
+    pub(super) fn new(config: &Config) -> Self {
+        let (scope, order) = config.maxmemory_policy.split_once('-').unwrap_or_default();
+        let order = match order {
+            "lru" | "lfu" => Order::LeastUsed,
+            "random" => Order::Random,
+            "ttl" => Order::SoonestDeadline,
+            _ => Order::Never,
+        };
+        Self {
+            order,
+            only_expiring: scope == "volatile",
+            samples: config.maxmemory_samples,
+            pool: Vec::new(),
+        }
+    }
+
+    fn consider(&mut self, candidate: Candidate) {
+        if self.pool.iter().all(|pooled| pooled.hash != candidate.hash) {
+            self.pool.insert(
+                self.pool.partition_point(|pooled| pooled.score < candidate.score),
+                candidate,
+            );
+            self.pool.drain(..self.pool.len().saturating_sub(POOL_LEN));
+        }
+    }
+}
+
+impl Keyspace {
+    /// Removes the key that the policy likes least. Returns the bytes that this freed at once, or
+    /// `None` if the policy allows no key.
+    pub fn evict_one(&mut self) -> Option<usize> {
+        let (db_index, key) = self.choose_victim()?;
+        self.within(self.databases[db_index].number, |keyspace| {
+            let (freeing, before) = (keyspace.lazy_free.on_eviction, allocator::used_memory());
+            let entry = keyspace.db_mut().remove(hash_bytes(&key), &key)?;
+            keyspace.lazy_free.free(entry, freeing);
+            let freed = before.saturating_sub(allocator::used_memory());
+            keyspace.stats.evicted_keys += 1;
+            keyspace.key_dropped(&key, Event::EVICTED, freeing);
+            keyspace.effects.end_unit();
+            Some(freed)
+        })
+    }
+
+    fn choose_victim(&mut self) -> Option<(usize, Vec<u8>)> {
+        let owned = |(index, entry): (usize, &Entry)| (index, entry.key().to_vec());
+        match self.eviction.order {
+            Order::Never => None,
+            Order::SoonestDeadline => {
+                let soonest = self
+                    .databases
+                    .iter()
+                    .enumerate()
+                    .filter_map(|(index, db)| Some((index, db.soonest_to_expire()?)));
+                soonest.min_by_key(|(_, entry)| entry.deadline_ms()).map(owned)
+            }
+            Order::Random => {
+                let mut rng = self.rng.fork();
+                self.sample(&mut rng).map(owned)
+            }
+            Order::LeastUsed => loop {
+                self.refill_pool()?;
+                while let Some(Candidate { db_index, hash, access, .. }) = self.eviction.pool.pop()
+                {
+                    let entry = self.databases[db_index].with_hash(hash);
+                    let is_allowed = |entry: &&Entry| {
+                        !self.eviction.only_expiring || entry.deadline_ms().is_some()
+                    };
+                    if let Some(entry) =
+                        entry.filter(|entry| entry.access() == access).filter(is_allowed)
+                    {
+                        return Some(owned((db_index, entry)));
+                    }
+                }
+            },
+        }
+    }
+
+    fn refill_pool(&mut self) -> Option<()> {
+        /// Whatever `maxmemory-samples` says. More would only hold the loop.
+        const MAX_SAMPLES: usize = 64;
+        let mut rng = self.rng.fork();
+        for _ in 0..self.eviction.samples.min(MAX_SAMPLES) {
+            let (db_index, entry) = self.sample(&mut rng)?;
+            let score = match self.usage(entry) {
+                Usage::IdleSeconds(idle) => idle,
+                Usage::Frequency(count) => (u8::MAX - count).into(),
+            };
+            let candidate = Candidate {
+                score,
+                db_index,
+                hash: hash_bytes(entry.key()),
+                access: entry.access(),
+            };
+            self.eviction.consider(candidate);
+        }
+        Some(())
+    }
+
+    /// A key that the policy allows, from a database drawn by its number of those.
+    fn sample(&self, rng: &mut fastrand::Rng) -> Option<(usize, &Entry)> {
+        let only_expiring = self.eviction.only_expiring;
+        let mut counts = self
+            .databases
+            .iter()
+            .map(|db| if only_expiring { db.expiring_len() } else { db.len() });
+        let mut drawn = rng.usize(..counts.clone().sum::<usize>().max(1));
+        let index =
+            counts.position(|count| drawn.checked_sub(count).map(|rest| drawn = rest).is_none())?;
+        let db = &self.databases[index];
+        Some((
+            index,
+            if only_expiring { db.random_expiring(rng) } else { db.entries().random(rng) }?,
+        ))
+    }
+}

@@ -1,0 +1,60 @@
+//! The latency monitor: for each kind of event, its worst time in each second that it was slow.
+
+use std::collections::{BTreeMap, VecDeque};
+
+const MAX_SAMPLES: usize = 160;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Spike {
+    pub unix_time_s: u64,
+    pub duration_ms: u64,
+}
+
+#[derive(Default)]
+pub struct History {
+    /// Oldest first, and never empty.
+    pub spikes: VecDeque<Spike>,
+    /// Of all time.
+    pub worst_ms: u64,
+}
+
+#[derive(Default)]
+pub struct Spikes(pub BTreeMap<&'static str, History>);
+
+impl Spikes {
+    pub fn add(&mut self, event: &'static str, spike: Spike) {
+        let history = self.0.entry(event).or_default();
+        history.worst_ms = history.worst_ms.max(spike.duration_ms);
+        match history.spikes.back_mut() {
+            Some(last) if last.unix_time_s == spike.unix_time_s => {
+                last.duration_ms = last.duration_ms.max(spike.duration_ms)
+            }
+            _ => history.spikes.push_back(spike),
+        }
+        if history.spikes.len() > MAX_SAMPLES {
+            history.spikes.pop_front();
+        }
+    }
+
+    pub fn get(&self, event: &[u8]) -> Option<&History> {
+        self.0.get(str::from_utf8(event).ok()?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_second_keeps_its_worst_and_old_seconds_go() {
+        let mut spikes = Spikes::default();
+        for (unix_time_s, duration_ms) in
+            (0..200).flat_map(|second| [(second, 500 - second), (second, 1)])
+        {
+            spikes.add("command", Spike { unix_time_s, duration_ms });
+        }
+        let history = spikes.get(b"command").unwrap();
+        assert_eq!((history.spikes.len(), history.worst_ms), (160, 500));
+        assert_eq!(history.spikes[0], Spike { unix_time_s: 40, duration_ms: 460 });
+    }
+}
