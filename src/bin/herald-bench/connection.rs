@@ -72,6 +72,17 @@ impl Connection {
         Ok(())
     }
 
+    /// Waits for this many bytes, whatever they are.
+    pub fn receive_any(&mut self, length: usize) -> Result<Vec<u8>> {
+        let deadline = Deadline::waiting_for("a reply");
+        let (mut bytes, mut filled) = (vec![0; length], 0);
+        while filled < length {
+            deadline.check()?;
+            filled += self.read_available(&mut bytes[filled..])?.len();
+        }
+        Ok(bytes)
+    }
+
     /// Runs a command that answers with text, such as `INFO`.
     pub fn query(&mut self, command: &[&[u8]]) -> Result<String> {
         self.send(&resp::array(command))?;

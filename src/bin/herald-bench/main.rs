@@ -3,7 +3,8 @@
 //! - What to run: [`options`], [`scenario`].
 //! - How: the [`testbed`] sets [`cores`] aside and alternates between the servers.
 //! - On what: each [`subject`] provides a [`server`], usually a fresh [`process`].
-//! - The workloads: [`fanout`], [`requests`], [`keys`], [`snapshot`] and [`memory`].
+//! - The workloads: [`fanout`], [`requests`], [`keys`], [`cache`],
+//!   [`snapshot`] and [`memory`].
 //! - Their clients: a publisher sends each [`batch`] to an [`audience`]. Every [`connection`]
 //!   speaks [`resp`], is held to its bytes by a [`checker`], and waits under a [`deadline`].
 //! - The results: [`statistics`] make an [`outcome`], which the [`report`] shows in [`units`].
@@ -11,6 +12,7 @@
 
 mod audience;
 mod batch;
+mod cache;
 mod checker;
 mod connection;
 mod cores;

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, bail};
 
+use crate::cache::{self, Figure};
 use crate::fanout::{Fanout, Subscription};
 use crate::memory::Memory;
 use crate::requests::{self, Requests};
@@ -35,6 +36,10 @@ pub enum Workload {
         step: Step,
         keys: usize,
     },
+    Cache {
+        policy: &'static str,
+        figure: Figure,
+    },
     Memory(Memory),
 }
 
@@ -52,6 +57,8 @@ const REQUESTS: Group =
     Group { name: "requests", heading: "Server CPU per request", unit: Unit::Nanoseconds };
 const PAUSES: Group = Group { name: "pauses", heading: "Slowest reply", unit: Unit::Nanoseconds };
 const SNAPSHOTS: Group = Group { name: "snapshots", heading: "Time", unit: Unit::Nanoseconds };
+const CACHE: Group =
+    Group { name: "cache", heading: "Misses in 1,000 skewed reads", unit: Unit::Count };
 const MEMORY: Group = Group { name: "memory", heading: "Resident memory", unit: Unit::Bytes };
 
 pub static SCENARIOS: &[Scenario] = &[
@@ -277,6 +284,27 @@ pub static SCENARIOS: &[Scenario] = &[
         workload: Workload::Memory(Memory::Keys { count: 1_000_000 }),
         target: Some(Target::RatioAtLeast(2.0)),
     },
+    Scenario {
+        group: &MEMORY,
+        name: "evicting",
+        description: "Under sustained writes at `maxmemory 200mb`",
+        workload: Workload::Cache { policy: "allkeys-lru", figure: Figure::PeakResidentBytes },
+        target: Some(Target::CostAtMost(1.3 * cache::LIMIT_BYTES as f64)),
+    },
+    Scenario {
+        group: &CACHE,
+        name: "lru",
+        description: "`allkeys-lru` at `maxmemory 200mb`",
+        workload: Workload::Cache { policy: "allkeys-lru", figure: Figure::MissesPerThousand },
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &CACHE,
+        name: "lfu",
+        description: "`allkeys-lfu` at `maxmemory 200mb`",
+        workload: Workload::Cache { policy: "allkeys-lfu", figure: Figure::MissesPerThousand },
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
 ];
 
 const FILL: &str = "-t set -P 64 -n 2000000";
@@ -312,7 +340,7 @@ impl Workload {
             Self::Fanout(fanout) => fanout.subscribers,
             // One run's clients may still be closing when the next run's connect.
             Self::Requests(_) => 2 * requests::CLIENTS,
-            Self::Growth { .. } | Self::Snapshot { .. } => 1,
+            Self::Growth { .. } | Self::Snapshot { .. } | Self::Cache { .. } => 1,
             Self::Memory(memory) => memory.clients(),
         }
     }

@@ -56,7 +56,7 @@ impl Server {
         info_field(&self.control.query(&[b"INFO", section.as_bytes()])?, name)
     }
 
-    fn run(&mut self, command: &[&[u8]]) -> Result<()> {
+    pub fn run(&mut self, command: &[&[u8]]) -> Result<()> {
         self.control.send(&resp::array(command))?;
         self.control.receive(b"+OK\r\n")
     }

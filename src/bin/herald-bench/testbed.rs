@@ -11,7 +11,7 @@ use crate::scenario::{Scenario, Workload};
 use crate::subject::Subject;
 use crate::sys;
 use crate::units::Unit;
-use crate::{fanout, keys, requests, snapshot};
+use crate::{cache, fanout, keys, requests, snapshot};
 
 const WARM_UP: Duration = Duration::from_millis(250);
 /// The most rounds of a scenario that starts a server for each, and takes many seconds.
@@ -76,6 +76,10 @@ impl Testbed {
             }
             Workload::Snapshot { step, keys } => self.repeat_afresh(unit, |subject| {
                 snapshot::time(*step, subject.server(max_clients)?, *keys)
+            }),
+            Workload::Cache { policy, figure } => self.medians(1, unit, |_, subject| {
+                let cost = cache::measure(subject.server(max_clients)?, policy, *figure)?;
+                Ok(Outcome { cost, traffic: None })
             }),
             Workload::Memory(memory) => self.each_subject(|_, subject| {
                 let outcome = memory.measure(&mut subject.server(max_clients)?)?;
@@ -156,7 +160,7 @@ fn make_room_for_files(scenarios: &[&Scenario], servers: usize) -> Result<()> {
     for scenario in scenarios {
         let servers_at_once = match scenario.workload {
             Workload::Fanout(_) | Workload::Requests(_) => servers,
-            Workload::Growth { .. } | Workload::Snapshot { .. } | Workload::Memory(_) => 1,
+            _ => 1,
         };
         let needed = servers_at_once * max_clients(scenario) + SPARE_FILES;
         ensure!(
