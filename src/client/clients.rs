@@ -204,10 +204,11 @@ impl Clients {
         self.resolve(handle).inspect(|&slot| self[slot].queued_for_write = false)
     }
 
-    /// Sends what one system call can of the client's output, and returns how much that was.
+    /// Sends a turn's worth of the client's output, and returns how much that was.
     pub fn write(&mut self, slot: Slot) -> io::Result<usize> {
-        let client = &mut self.slab[slot.index()];
-        client.connection.write(&mut client.output, &mut self.stage, &self.registry, slot.index())
+        let Client { connection, output, lifecycle, .. } = &mut self.slab[slot.index()];
+        let is_last = *lifecycle == Lifecycle::CloseAfterReply;
+        connection.write(output, is_last, &mut self.stage, &self.registry, slot.index())
     }
 
     /// Ends a round of writes.

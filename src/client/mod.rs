@@ -146,6 +146,11 @@ impl Client {
         }
     }
 
+    /// Whether anything waits to be written, be it output or what TLS has made of it.
+    pub fn has_unsent(&self) -> bool {
+        !self.output.is_empty() || self.connection.has_unsent()
+    }
+
     pub fn input_len(&self) -> usize {
         self.input.as_ref().map_or(0, |input| input.len())
     }
@@ -164,6 +169,7 @@ impl Client {
         size_of::<Self>()
             + self.input.as_ref().map_or(0, |input| input.memory_usage())
             + self.output.overhead()
+            + self.connection.memory_usage()
             + self.transaction_len()
             + self.blocked_request_len()
             + (name.len() + library_name.len() + library_version.len())

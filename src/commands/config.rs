@@ -5,6 +5,7 @@ use log::{info, warn};
 use super::prelude::*;
 use crate::config::{Config, SetError, is_sensitive};
 use crate::metrics::Stats;
+use crate::net::{Listeners, TlsContext, Transport};
 use crate::persistence::aof::State;
 use crate::{logging, net};
 
@@ -66,6 +67,8 @@ fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let may_set_protected = cx.passes_guard(cx.config.enable_protected_configs);
     let refuse = |error: SetError| Error::new(error.to_string());
     let changed = cx.config.with_changes(&pairs, may_set_protected).map_err(refuse)?;
+    let tls_directive = pairs.iter().map(|pair| pair.0).find(|name| is_tls_directive(name));
+    let tls = tls_directive.map(|name| reload_tls(name, &changed)).transpose().map_err(refuse)?;
     let previous = std::mem::replace(&mut cx.config, changed);
     if let Err(error) = apply_changes(cx, &previous) {
         let failed = std::mem::replace(&mut cx.config, previous);
@@ -73,6 +76,10 @@ fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
             warn!("Failed restoring the previous settings: {error}");
         }
         return Err(refuse(error));
+    }
+    // Only now, because the files of the old context may be gone, and a rollback would need them.
+    if let Some(context) = tls {
+        cx.listeners.set_tls_context(context);
     }
     cx.cap_reply();
     cx.memory_limits_changed(&previous);
@@ -106,17 +113,45 @@ fn apply_changes(cx: &mut Context, previous: &Config) -> Result<(), SetError> {
             return Err(SetError::failed("maxclients", &reason));
         }
     }
-    if (config.port, &config.bind) != (previous.port, &previous.bind) {
-        cx.listeners.listen_tcp(&config.bind, config.port, config.tcp_backlog).map_err(|_| {
-            if config.port == previous.port {
-                SetError::failed("bind", "Failed to bind to specified addresses.")
+    apply_ports(&mut cx.listeners, config, previous)?;
+    apply_appendonly(cx)
+        .map_err(|_| SetError::failed("appendonly", "Unable to turn on AOF. Check server logs."))
+}
+
+fn is_tls_directive(name: &[u8]) -> bool {
+    name.to_ascii_lowercase().starts_with(b"tls-")
+}
+
+fn reload_tls(directive: &[u8], config: &Config) -> Result<Option<TlsContext>, SetError> {
+    TlsContext::load(config).map_err(|problem| {
+        warn!("{problem}");
+        let directive = String::from_utf8_lossy(directive).to_ascii_lowercase();
+        SetError::failed(&directive, "Unable to update TLS configuration. Check server logs.")
+    })
+}
+
+/// Closes before it listens, so that the two ports can be swapped.
+fn apply_ports(
+    listeners: &mut Listeners,
+    config: &Config,
+    previous: &Config,
+) -> Result<(), SetError> {
+    let has_moved = |transport: Transport| transport.port(config) != transport.port(previous);
+    let changed = Transport::ALL
+        .into_iter()
+        .filter(|&transport| has_moved(transport) || config.bind != previous.bind);
+    changed.clone().for_each(|transport| listeners.close(transport));
+    for transport in changed {
+        listeners.listen_tcp(transport, config).map_err(|_| {
+            if has_moved(transport) {
+                let reason = "Unable to listen on this port. Check server logs.";
+                SetError::failed(transport.directive(), reason)
             } else {
-                SetError::failed("port", "Unable to listen on this port. Check server logs.")
+                SetError::failed("bind", "Failed to bind to specified addresses.")
             }
         })?;
     }
-    apply_appendonly(cx)
-        .map_err(|_| SetError::failed("appendonly", "Unable to turn on AOF. Check server logs."))
+    Ok(())
 }
 
 /// During a load, the setting takes effect at its end.

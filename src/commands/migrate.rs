@@ -111,6 +111,9 @@ fn migrate_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         return Ok(());
     }
 
+    if cx.config.tls_cluster {
+        return Err(Error::new("MIGRATE cannot use TLS, which 'tls-cluster yes' asks for"));
+    }
     let port = port.ok().and_then(|port| port.try_into().ok()).ok_or(CANNOT_CONNECT)?;
     let result = transfer.run(cx, Address { host: String::from_utf8_lossy(host).into(), port });
     if !options.copies {

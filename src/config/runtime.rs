@@ -35,6 +35,11 @@ impl fmt::Display for SetError {
 impl std::error::Error for SetError {}
 
 impl Config {
+    /// The port that the server goes by: `port`, or failing that `tls-port`.
+    pub fn main_port(&self) -> u16 {
+        if self.port == 0 { self.tls_port } else { self.port }
+    }
+
     /// The directives that the user set and Herald does not act on, in alphabetical order.
     pub fn without_effect(&self) -> Vec<&'static str> {
         let has_no_effect = |name: &&str| {

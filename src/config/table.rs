@@ -34,6 +34,23 @@ define_config! {
         pub tcp_backlog: u32 = 511, Integer(0, INT), immutable;
         pub tcp_keepalive: u32 = 300, Integer(0, INT);
 
+        // TLS
+        pub tls_port: u16 = 0, PORT;
+        pub tls_cert_file: Option<PathBuf> = None, Text;
+        pub tls_key_file: Option<PathBuf> = None, Text;
+        pub tls_key_file_pass: Word = Word::new(), Text, sensitive;
+        pub tls_ca_cert_file: Option<PathBuf> = None, Text;
+        pub tls_ca_cert_dir: Option<PathBuf> = None, Text;
+        pub tls_auth_clients: &'static str = "yes", OneOf(&["no", "yes", "optional"]);
+        pub tls_protocols: String = String::new(), Text;
+        pub tls_ciphers: String = String::new(), Text;
+        pub tls_ciphersuites: String = String::new(), Text;
+        pub tls_prefer_server_ciphers: bool = false, YesNo;
+        pub tls_session_caching: bool = true, YesNo;
+        pub tls_session_cache_size: u32 = 20_480, Integer(0, INT);
+        pub tls_session_cache_timeout: u32 = 300, Integer(0, INT);
+        pub tls_cluster: bool = false, YesNo;
+
         // Scripts
         pub busy_reply_threshold: u64 = 5000, Integer(0, LONG), alias("lua-time-limit");
         /// Herald's own. At its greatest, no Lua table can reach the size that Lua refuses.
@@ -167,26 +184,11 @@ define_config! {
         enable_module_command: Guard = Guard::No, choices::GUARD, immutable;
 
         // TLS
-        tls_port: u16 = 0, PORT, refused(NO_TLS);
-        tls_cluster: bool = false, YesNo;
         tls_replication: bool = false, YesNo;
-        tls_auth_clients: &'static str = "yes", OneOf(&["no", "yes", "optional"]);
-        tls_cert_file: Word = Word::new(), Text;
-        tls_key_file: Word = Word::new(), Text;
-        tls_key_file_pass: Word = Word::new(), Text, sensitive;
         tls_client_cert_file: Word = Word::new(), Text;
         tls_client_key_file: Word = Word::new(), Text;
         tls_client_key_file_pass: Word = Word::new(), Text, sensitive;
         tls_dh_params_file: Word = Word::new(), Text;
-        tls_ca_cert_file: Word = Word::new(), Text;
-        tls_ca_cert_dir: Word = Word::new(), Text;
-        tls_protocols: Word = Word::new(), Text;
-        tls_ciphers: Word = Word::new(), Text;
-        tls_ciphersuites: Word = Word::new(), Text;
-        tls_prefer_server_ciphers: bool = false, YesNo;
-        tls_session_caching: bool = true, YesNo;
-        tls_session_cache_size: u32 = 20_480, Integer(0, INT);
-        tls_session_cache_timeout: u32 = 300, Integer(0, INT);
 
         // Memory
         activerehashing: bool = true, YesNo;
@@ -350,7 +352,6 @@ const NO_CLUSTER: &str = "Herald does not support cluster mode yet";
 const NO_REPLICATION: &str = "Herald does not support replication yet, and no copy would be kept";
 const NO_SOCKET_GROUP: &str =
     "Herald does not set the group of its Unix socket; run it in that group instead";
-const NO_TLS: &str = "Herald does not support TLS yet, and would not encrypt its connections";
 
 pub fn directives() -> Vec<Directive> {
     let foreign = |&name| Directive::new(name, Support::WithoutEffect, Foreign(name)).hidden();

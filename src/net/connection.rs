@@ -1,17 +1,20 @@
-//! One accepted socket, TCP or Unix, and what is known of its readiness.
+//! One accepted socket, TCP, TLS or Unix, and what is known of its readiness.
 
 use std::io::{self, IoSlice, Read, Write};
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
 
+use log::warn;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::output::Output;
 use super::poller::Registry;
 use super::stage::Stage;
+use super::tls::Session;
 
 pub enum Received {
+    /// There may be none, if what arrived was TLS's own or only a part of a record.
     Bytes(usize),
     Nothing,
     EndOfStream,
@@ -33,11 +36,16 @@ pub struct Connection {
     readable: bool,
     hides_input: bool,
     room: Room,
+    tls: Option<Box<Session>>,
 }
 
 impl Connection {
     pub(super) fn new(socket: Socket, peer: Option<SocketAddr>) -> Self {
-        Self { socket, peer, readable: false, hides_input: false, room: Room::Unwatched }
+        Self { socket, peer, readable: false, hides_input: false, room: Room::Unwatched, tls: None }
+    }
+
+    pub(super) fn with_tls(self, session: Session) -> Self {
+        Self { tls: Some(Box::new(session)), ..self }
     }
 
     /// A connection to nobody, for a client inside the server.
@@ -46,6 +54,9 @@ impl Connection {
     }
 
     pub fn close(self, registry: &Registry) {
+        if let Some(mut session) = self.tls {
+            session.close(&mut Sender(&self.socket));
+        }
         registry.remove(&self.socket);
     }
 
@@ -67,9 +78,12 @@ impl Connection {
         registry.add(&self.socket, key)
     }
 
-    /// Closes a connection that will not be served, after one attempt to say why.
+    /// Closes a connection that will not be served, after one attempt to say why. Over TLS that
+    /// would take a handshake, so nothing is said.
     pub fn refuse(self, reply: &[u8]) {
-        let _ = self.socket.send_with_flags(reply, libc::MSG_DONTWAIT);
+        if self.tls.is_none() {
+            let _ = self.socket.send_with_flags(reply, libc::MSG_DONTWAIT);
+        }
     }
 
     pub fn set_ready(&mut self, readable: bool, writable: bool, hides_input: bool) {
@@ -88,7 +102,46 @@ impl Connection {
         self.room != Room::Full
     }
 
+    pub fn is_handshaking(&self) -> bool {
+        self.tls.as_ref().is_some_and(|session| session.is_handshaking())
+    }
+
+    /// Whether TLS has records to send, which a read can bring about as well as a write.
+    pub fn has_unsent(&self) -> bool {
+        self.tls.as_ref().is_some_and(|session| session.has_unsent())
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        self.tls.as_ref().map_or(0, |session| session.memory_usage())
+    }
+
+    /// `buffer` must be longer than the 64 KB that TLS needs as headroom.
     pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
+        let Some(mut session) = self.tls.take() else { return self.read_socket(buffer) };
+        let received = self.read_tls(&mut session, buffer);
+        self.tls = Some(session);
+        received
+    }
+
+    fn read_tls(&mut self, session: &mut Session, buffer: &mut [u8]) -> io::Result<Received> {
+        if session.has_ended() {
+            return Ok(Received::EndOfStream);
+        }
+        let len = match self.read_socket(&mut buffer[Session::HEADROOM..])? {
+            Received::Bytes(len) => len,
+            other => return Ok(other),
+        };
+        let len = session.decrypt(&mut buffer[..Session::HEADROOM + len]).inspect_err(|error| {
+            if session.is_handshaking() {
+                warn!("Error accepting a client connection: {error} (addr={})", self.peer_name());
+            }
+        })?;
+        // The end came with these bytes, and will raise no event of its own.
+        self.readable |= session.has_ended();
+        Ok(Received::Bytes(len))
+    }
+
+    fn read_socket(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
         match (&self.socket).read(buffer) {
             Ok(0) => Ok(Received::EndOfStream),
             Ok(len) => {
@@ -105,14 +158,35 @@ impl Connection {
         }
     }
 
-    /// Sends what one system call can of `output`, and returns how much that was.
+    /// Sends a turn's worth of `output`, and returns how much that was. `is_last` says that the
+    /// connection will close after it.
     pub fn write(
         &mut self,
         output: &mut Output,
+        is_last: bool,
         stage: &mut Stage,
         registry: &Registry,
         key: usize,
     ) -> io::Result<usize> {
+        let (len, is_full) = match &mut self.tls {
+            None => self.write_plain(output, stage)?,
+            Some(session) => {
+                (session.write(output, is_last, &mut Sender(&self.socket))?, session.has_unsent())
+            }
+        };
+        if is_full {
+            // Asked afresh each time, so that an event comes even if the socket was not quite full.
+            registry.watch_writable(&self.socket, key, true)?;
+            self.room = Room::Full;
+        } else if output.is_empty() && self.room == Room::Watched {
+            registry.watch_writable(&self.socket, key, false)?;
+            self.room = Room::Unwatched;
+        }
+        Ok(len)
+    }
+
+    /// Makes one system call. Returns how much it sent, and whether that filled the socket.
+    fn write_plain(&self, output: &mut Output, stage: &mut Stage) -> io::Result<(usize, bool)> {
         let (offered, result) = match stage.send(output, &self.socket) {
             Some(result) => (output.len(), result),
             None => output.offer(&mut Sender(&self.socket)),
@@ -129,15 +203,7 @@ impl Connection {
             result => result?,
         };
         output.advance(len);
-        if len < offered {
-            // Asked afresh each time, so that an event comes even if the socket was not quite full.
-            registry.watch_writable(&self.socket, key, true)?;
-            self.room = Room::Full;
-        } else if output.is_empty() && self.room == Room::Watched {
-            registry.watch_writable(&self.socket, key, false)?;
-            self.room = Room::Unwatched;
-        }
-        Ok(len)
+        Ok((len, len < offered))
     }
 
     pub fn descriptor(&self) -> RawFd {

@@ -11,6 +11,41 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::connection::Connection;
 use super::poller::Registry;
+use super::tls::TlsContext;
+use crate::config::Config;
+
+/// What is spoken on a TCP port.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Transport {
+    Plain,
+    Tls,
+}
+
+impl Transport {
+    pub const ALL: [Self; 2] = [Self::Plain, Self::Tls];
+
+    /// As in the log and in `INFO`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Plain => "tcp",
+            Self::Tls => "tls",
+        }
+    }
+
+    pub fn directive(self) -> &'static str {
+        match self {
+            Self::Plain => "port",
+            Self::Tls => "tls-port",
+        }
+    }
+
+    pub fn port(self, config: &Config) -> u16 {
+        match self {
+            Self::Plain => config.port,
+            Self::Tls => config.tls_port,
+        }
+    }
+}
 
 pub enum Accepted {
     Connection(Connection),
@@ -20,7 +55,9 @@ pub enum Accepted {
 
 pub struct Listeners {
     registry: Registry,
-    tcp: Vec<Socket>,
+    tcp: Vec<(Socket, Transport)>,
+    /// There is one whenever a TLS listener accepts.
+    tls: Option<TlsContext>,
     unix: Option<(Socket, PathBuf)>,
     /// The listener to try first. It rotates, so that a flood on one does not starve the others.
     next: usize,
@@ -28,11 +65,24 @@ pub struct Listeners {
 
 impl Listeners {
     pub fn new(registry: Registry) -> Self {
-        Self { registry, tcp: Vec::new(), unix: None, next: 0 }
+        Self { registry, tcp: Vec::new(), tls: None, unix: None, next: 0 }
     }
 
-    pub fn has_tcp(&self) -> bool {
-        !self.tcp.is_empty()
+    pub fn has(&self, transport: Transport) -> bool {
+        self.tcp.iter().any(|listener| listener.1 == transport)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.tcp.is_empty() && self.unix.is_none()
+    }
+
+    /// It applies to the connections that are accepted from now on.
+    pub fn set_tls_context(&mut self, context: Option<TlsContext>) {
+        self.tls = context;
+    }
+
+    pub fn close(&mut self, transport: Transport) {
+        self.tcp.retain(|listener| listener.1 != transport);
     }
 
     /// Absolute, because the working directory may change.
@@ -40,16 +90,16 @@ impl Listeners {
         self.unix.as_ref().map(|unix| unix.1.as_path())
     }
 
-    /// Replaces the TCP listeners. `addresses` are the words of the `bind` directive: one that
-    /// starts with `-` is skipped if this machine does not have it. Port 0 means no TCP.
-    pub fn listen_tcp(&mut self, addresses: &[String], port: u16, backlog: u32) -> io::Result<()> {
-        self.tcp.clear();
-        for word in addresses.iter().filter(|_| port != 0) {
+    /// Listens on the transport's port, unless that is 0, at each address of `bind`. One that
+    /// starts with `-` is skipped if this machine does not have it.
+    pub fn listen_tcp(&mut self, transport: Transport, config: &Config) -> io::Result<()> {
+        let (port, backlog) = (transport.port(config), config.tcp_backlog);
+        for word in config.bind.iter().filter(|_| port != 0) {
             let host = word.strip_prefix('-').unwrap_or(word);
             let error =
                 match resolve(host, port).and_then(|address| self.bind_tcp(address, backlog)) {
                     Ok(socket) => {
-                        self.tcp.push(socket);
+                        self.tcp.push((socket, transport));
                         continue;
                     }
                     Err(error) => error,
@@ -60,7 +110,7 @@ impl Listeners {
                 code => matches!(code, Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT)),
             };
             if !may_skip {
-                self.tcp.clear();
+                self.close(transport);
                 return Err(error);
             }
         }
@@ -99,16 +149,17 @@ impl Listeners {
         Ok(socket)
     }
 
-    pub fn close(&mut self) {
+    pub fn close_all(&mut self) {
         self.tcp.clear();
         self.unix = None;
     }
 
     /// Takes one waiting connection from any listener.
     pub fn accept(&mut self) -> io::Result<Accepted> {
-        let sockets = self.tcp.iter().chain(self.unix.iter().map(|unix| &unix.0));
+        let tcp = self.tcp.iter().map(|(socket, transport)| (socket, *transport));
+        let sockets = tcp.chain(self.unix.iter().map(|unix| (&unix.0, Transport::Plain)));
         let count = sockets.clone().count();
-        for socket in sockets.cycle().skip(self.next).take(count) {
+        for (socket, transport) in sockets.cycle().skip(self.next).take(count) {
             self.next = (self.next + 1) % count;
             let result = loop {
                 match socket.accept() {
@@ -118,13 +169,22 @@ impl Listeners {
             };
             match result {
                 Ok((socket, peer)) => {
-                    return Ok(Accepted::Connection(Connection::new(socket, peer.as_socket())));
+                    let connection = Connection::new(socket, peer.as_socket());
+                    return self.secure(connection, transport).map(Accepted::Connection);
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 Err(error) => return Err(error),
             }
         }
         Ok(Accepted::Drained)
+    }
+
+    fn secure(&self, connection: Connection, transport: Transport) -> io::Result<Connection> {
+        match (transport, &self.tls) {
+            (Transport::Plain, _) => Ok(connection),
+            (Transport::Tls, Some(context)) => Ok(connection.with_tls(context.accept()?)),
+            (Transport::Tls, None) => Err(io::Error::other("TLS is not configured")),
+        }
     }
 }
 

@@ -9,13 +9,15 @@ mod output;
 mod poller;
 mod stage;
 mod targets;
+mod tls;
 
 pub use chunk::{Chunk, Slice};
 pub use connection::{Connection, Received};
 pub use descriptors::make_room_for_clients;
 pub use input::Input;
-pub use listeners::{Accepted, Listeners};
+pub use listeners::{Accepted, Listeners, Transport};
 pub use output::Output;
 pub use poller::{Event, Poller, Registry};
 pub use stage::Stage;
 pub use targets::{Address, Target, Targets};
+pub use tls::TlsContext;

@@ -9,6 +9,7 @@ use crate::commands::Context;
 use crate::os::allocator;
 
 const MIN_CLIENTS_PER_TICK: usize = 5;
+const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The share of a tick's period that expiry may use, at the lowest `active-expire-effort`.
 const EXPIRY_PERCENT: u32 = 25;
 /// Expiry spends that budget in slices, with a turn for the clients between them.
@@ -103,6 +104,11 @@ fn visit_client(cx: &mut Context, slot: Slot) {
         client.blocked.is_some() || client.is_monitor || cx.client_type(slot) != ClientType::Normal;
     if is_idle && !is_waiting {
         debug!("Closing idle client");
+        cx.free_client(slot);
+    } else if client.connection.is_handshaking()
+        && cx.clock.now() - client.created > TLS_HANDSHAKE_TIMEOUT
+    {
+        debug!("Closing client that did not finish its TLS handshake");
         cx.free_client(slot);
     } else {
         cx.enforce_output_limit(slot);

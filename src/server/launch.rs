@@ -15,7 +15,7 @@ use crate::clock::Clock;
 use crate::commands::{self, CommandTable, Context, Instance, Scripting};
 use crate::config::{self, Config, Invocation, Sources, Supervised};
 use crate::keyspace::Keyspace;
-use crate::net::{self, Listeners, Poller};
+use crate::net::{self, Listeners, Poller, TlsContext, Transport};
 use crate::os::{self, allocator};
 use crate::{HERALD_VERSION, REDIS_VERSION, logging};
 
@@ -35,6 +35,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
             usize::BITS
         )),
         Invocation::Check(sources) => load(&sources).and_then(|(config, _, users)| {
+            TlsContext::load(&config)?;
             let notes = [note_without_effect(&config), note_ignored_password(&config, &users)];
             let notes: String = notes.into_iter().flatten().map(|note| note + "\n").collect();
             print(&format!("{notes}The configuration is valid."))
@@ -107,7 +108,7 @@ fn serve(config: Config, commands: CommandTable, users: Users) -> Result<(), Str
     let result = load_and_serve(&mut server);
     clean_up(&server.cx, pid_file.as_deref());
     // A client that sees its connection end must not get another.
-    server.cx.listeners.close();
+    server.cx.listeners.close_all();
     // Freeing every client and subscription one by one would only delay the exit.
     std::mem::forget(server);
     result.map_err(log_failure)?;
@@ -223,15 +224,19 @@ fn fit_maxclients(config: &mut Config) -> Result<(), String> {
 }
 
 fn listen(listeners: &mut Listeners, config: &Config) -> Result<(), String> {
-    listeners.listen_tcp(&config.bind, config.port, config.tcp_backlog).map_err(|error| {
-        format!("Failed listening on port {} (tcp), aborting: {error}", config.port)
-    })?;
+    listeners.set_tls_context(TlsContext::load(config)?);
+    for transport in Transport::ALL {
+        listeners.listen_tcp(transport, config).map_err(|error| {
+            let (port, name) = (transport.port(config), transport.name());
+            format!("Failed listening on port {port} ({name}), aborting: {error}")
+        })?;
+    }
     if let Some(path) = &config.unixsocket {
         listeners
             .listen_unix(path, config.unixsocketperm, config.tcp_backlog)
             .map_err(|error| format!("Failed opening Unix socket '{}': {error}", path.display()))?;
     }
-    if !listeners.has_tcp() && listeners.unix_path().is_none() {
+    if listeners.is_empty() {
         return Err("Configured to not listen anywhere, exiting.".into());
     }
     Ok(())
@@ -265,16 +270,19 @@ fn announce_start(cx: &Context) {
     if let Some(note) = note_ignored_password(config, &cx.users) {
         warn!("{note}");
     }
-    info!("Running mode=standalone, port={}.", config.port);
+    info!("Running mode=standalone, port={}.", config.main_port());
     info!("Server initialized");
 }
 
 fn announce_ready(cx: &Context) {
-    if cx.listeners.has_tcp() {
+    if cx.listeners.has(Transport::Plain) {
         info!("Ready to accept connections tcp");
     }
     if cx.listeners.unix_path().is_some() {
         info!("Ready to accept connections unix");
+    }
+    if cx.listeners.has(Transport::Tls) {
+        info!("Ready to accept connections tls");
     }
     supervisor::report_ready(cx.instance.supervisor);
 }

@@ -204,7 +204,7 @@ fn write_to_client(cx: &mut Context, slot: Slot) {
     }
     let client = &cx.clients[slot];
     if client.lifecycle != Lifecycle::CloseNow
-        && !client.output.is_empty()
+        && client.has_unsent()
         && client.connection.is_writable()
     {
         match cx.clients.write(slot) {
@@ -226,9 +226,9 @@ fn write_to_client(cx: &mut Context, slot: Slot) {
             "Client {description} scheduled to be closed ASAP for overcoming of output buffer limits."
         );
     }
-    match (client.lifecycle, client.output.is_empty()) {
-        (Lifecycle::CloseNow, _) | (Lifecycle::CloseAfterReply, true) => cx.free_client(slot),
-        (_, false) if client.connection.is_writable() => cx.clients.schedule_write(slot),
+    match (client.lifecycle, client.has_unsent()) {
+        (Lifecycle::CloseNow, _) | (Lifecycle::CloseAfterReply, false) => cx.free_client(slot),
+        (_, true) if client.connection.is_writable() => cx.clients.schedule_write(slot),
         _ => {}
     }
 }

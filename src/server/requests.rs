@@ -60,6 +60,9 @@ impl Reader {
         if client.has_requests_left || client.connection.is_readable() {
             cx.clients.schedule_read(slot);
         }
+        if cx.clients[slot].connection.has_unsent() {
+            cx.clients.schedule_write(slot);
+        }
     }
 
     /// Executes what the client had left over, followed by the first `len` bytes of the buffer.

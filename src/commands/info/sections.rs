@@ -3,6 +3,7 @@
 use super::Fields;
 use crate::commands::Context;
 use crate::config::Supervised;
+use crate::net::Transport;
 use crate::os::process::{self, Usage};
 use crate::{HERALD_VERSION, REDIS_VERSION};
 
@@ -26,7 +27,7 @@ pub fn server(cx: &Context, fields: &mut Fields) {
     };
     fields.add("process_supervised", supervisor);
     fields.add("run_id", &instance.run_id);
-    fields.add("tcp_port", config.port);
+    fields.add("tcp_port", config.main_port());
     fields.add("server_time_usec", time.as_micros());
     fields.add("uptime_in_seconds", cx.uptime_s());
     fields.add("uptime_in_days", cx.uptime_s() / (24 * 60 * 60));
@@ -36,13 +37,15 @@ pub fn server(cx: &Context, fields: &mut Fields) {
     fields.add_text("executable", instance.executable.display());
     fields.add_text("config_file", config.file.clone().unwrap_or_default().display());
     fields.add_zeros("io_threads_active");
-    if cx.listeners.has_tcp() {
-        let addresses: String =
-            config.bind.iter().map(|address| format!(",bind={address}")).collect();
+    let addresses: String = config.bind.iter().map(|address| format!(",bind={address}")).collect();
+    if cx.listeners.has(Transport::Plain) {
         fields.add_text("listener0", format!("name=tcp{addresses},port={}", config.port));
     }
     if let Some(path) = &config.unixsocket {
         fields.add_text("listener1", format!("name=unix,bind={}", path.display()));
+    }
+    if cx.listeners.has(Transport::Tls) {
+        fields.add_text("listener2", format!("name=tls{addresses},port={}", config.tls_port));
     }
     fields.add("herald_version", HERALD_VERSION);
 }

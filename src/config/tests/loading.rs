@@ -116,7 +116,6 @@ fn a_problem_shows_no_password_and_no_control_character() {
 fn what_would_lose_data_or_security_is_refused() {
     let lines = [
         "loadmodule /a.so",
-        "tls-port 6380",
         "slaveof 127.0.0.1 6379",
         "min-replicas-to-write 1",
         "cluster-enabled yes",

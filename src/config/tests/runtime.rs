@@ -109,9 +109,8 @@ fn protected_directives_need_permission() {
 
 #[test]
 fn set_refuses_what_start_up_refuses() {
-    for pair in [("tls-port", "1"), ("min-slaves-to-write", "1")] {
-        assert!(set(&Config::default(), &[pair]).err().unwrap().contains("- Herald does not"));
-    }
+    let error = set(&Config::default(), &[("min-slaves-to-write", "1")]).err().unwrap();
+    assert!(error.contains("- Herald does not"));
 }
 
 #[test]

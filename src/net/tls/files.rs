@@ -1,0 +1,132 @@
+//! Certificates and keys, from the files that the directives name. A relative path starts at `dir`.
+
+use std::error::Error;
+use std::fs;
+use std::path::Path;
+
+use pkcs8::{EncryptedPrivateKeyInfo, SecretDocument};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
+use rustls::sign::CertifiedKey;
+
+use super::verifier::public_key;
+use crate::config::Config;
+
+const MAX_FILE_LEN: u64 = 16 << 20;
+const ENCRYPTED_KEY_START: &str = "-----BEGIN ENCRYPTED PRIVATE KEY-----";
+const ENCRYPTED_KEY_END: &str = "-----END ENCRYPTED PRIVATE KEY-----";
+
+type Reason = Box<dyn Error>;
+
+/// The server's certificate chain and its key.
+pub fn identity(config: &Config, provider: &CryptoProvider) -> Result<CertifiedKey, String> {
+    let chain_path = config.tls_cert_file.as_ref().ok_or("No tls-cert-file configured!")?;
+    let key_path = config.tls_key_file.as_ref().ok_or("No tls-key-file configured!")?;
+    let chain = load("tls-cert-file", &config.dir.join(chain_path), read_certificates)?;
+    let key = load("tls-key-file", &config.dir.join(key_path), |path| {
+        let key = read_key(path, &config.tls_key_file_pass)?;
+        let key = provider.key_provider.load_private_key(key).map_err(
+            |_| "the key must be RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519",
+        )?;
+        // The check that `rustls` offers would refuse a certificate of X.509 version 1.
+        if key.public_key() != Some(public_key(&chain[0])?) {
+            return Err("it is not the key of the first certificate in tls-cert-file".into());
+        }
+        Ok(key)
+    })?;
+    Ok(CertifiedKey::new(chain, key))
+}
+
+pub fn trusted_certificates(config: &Config) -> Result<Vec<CertificateDer<'static>>, String> {
+    let mut trusted = Vec::new();
+    if let Some(path) = &config.tls_ca_cert_file {
+        trusted.extend(load("tls-ca-cert-file", &config.dir.join(path), read_certificates)?);
+    }
+    if let Some(path) = &config.tls_ca_cert_dir {
+        trusted.extend(load("tls-ca-cert-dir", &config.dir.join(path), read_directory)?);
+    }
+    Ok(trusted)
+}
+
+fn load<T>(
+    directive: &str,
+    path: &Path,
+    read: impl FnOnce(&Path) -> Result<T, Reason>,
+) -> Result<T, String> {
+    read(path).map_err(|reason| format!("{directive} {path:?}: {reason}"))
+}
+
+fn read_file(path: &Path) -> Result<Vec<u8>, Reason> {
+    let metadata = fs::metadata(path)?;
+    if !metadata.is_file() || metadata.len() > MAX_FILE_LEN {
+        return Err("it must be a regular file of at most 16 MB".into());
+    }
+    Ok(fs::read(path)?)
+}
+
+/// At least one certificate.
+fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Reason> {
+    let certificates: Result<Vec<_>, _> =
+        CertificateDer::pem_slice_iter(&read_file(path)?).collect();
+    let certificates = certificates.map_err(|_| "its PEM is damaged")?;
+    if certificates.is_empty() {
+        return Err("it holds no certificate in PEM format".into());
+    }
+    if certificates.iter().any(|certificate| public_key(certificate).is_err()) {
+        return Err("it holds a malformed certificate".into());
+    }
+    Ok(certificates)
+}
+
+/// Like OpenSSL, trusts only the files that are named by a hash, whatever else lies beside them.
+fn read_directory(path: &Path) -> Result<Vec<CertificateDer<'static>>, Reason> {
+    let mut certificates = Vec::new();
+    for entry in fs::read_dir(path)? {
+        let entry = entry?;
+        let name = entry.file_name();
+        if name.to_str().is_some_and(is_hashed_name) && entry.path().exists() {
+            let found = read_certificates(&entry.path());
+            certificates.extend(found.map_err(|reason| format!("{name:?}: {reason}"))?);
+        }
+    }
+    Ok(certificates)
+}
+
+/// Such as `5ed36f99.0`.
+fn is_hashed_name(name: &str) -> bool {
+    name.split_once('.').is_some_and(|(hash, serial)| {
+        hash.len() == 8
+            && hash.bytes().all(|byte| byte.is_ascii_hexdigit())
+            && serial.parse::<u32>().is_ok()
+    })
+}
+
+fn read_key(path: &Path, passphrase: &[u8]) -> Result<PrivateKeyDer<'static>, Reason> {
+    let bytes = read_file(path)?;
+    let text = String::from_utf8_lossy(&bytes);
+    if let Some(start) = text.find(ENCRYPTED_KEY_START) {
+        let section = text[start..].split_inclusive(ENCRYPTED_KEY_END).next();
+        return decrypt_key(section.unwrap_or_default(), passphrase);
+    }
+    if text.contains("Proc-Type: 4,ENCRYPTED") {
+        return Err("the key is encrypted in OpenSSL's traditional format; convert it with \
+                    'openssl pkcs8 -topk8 -v2 aes256'"
+            .into());
+    }
+    // The parser's own errors may quote the file.
+    Ok(PrivateKeyDer::from_pem_slice(&bytes)
+        .map_err(|_| "it holds no private key in PEM format")?)
+}
+
+fn decrypt_key(pem: &str, passphrase: &[u8]) -> Result<PrivateKeyDer<'static>, Reason> {
+    const UNSUPPORTED: &str = "the key is damaged, or its encryption is not supported; convert it \
+                               with 'openssl pkcs8 -topk8 -v2 aes256'";
+    if passphrase.is_empty() {
+        return Err("the key is encrypted, and there is no tls-key-file-pass".into());
+    }
+    let (_, document) = SecretDocument::from_pem(pem).map_err(|_| UNSUPPORTED)?;
+    let encrypted: EncryptedPrivateKeyInfo = document.decode_msg().map_err(|_| UNSUPPORTED)?;
+    let key = encrypted.decrypt(passphrase).map_err(|_| "tls-key-file-pass does not decrypt it")?;
+    Ok(PrivatePkcs8KeyDer::from(key.as_bytes().to_vec()).into())
+}

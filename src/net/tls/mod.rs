@@ -1,0 +1,81 @@
+//! TLS, with `rustls`.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `session` | One connection's records, in and out. |
+//! | `files` | Certificates and keys, from the files that the directives name. |
+//! | `suites` | Protocol versions and cipher suites, by OpenSSL's names. |
+//! | `verifier` | Which client certificates are trusted. |
+//! | `cache` | Sessions that a client may resume. |
+
+mod cache;
+mod files;
+mod session;
+mod suites;
+mod verifier;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::crypto::{CryptoProvider, ring};
+use rustls::server::NoServerSessionStorage;
+use rustls::sign::SingleCertAndKey;
+use rustls::{ServerConfig, ServerConnection};
+pub(super) use session::Session;
+
+use crate::config::Config;
+
+/// What the `tls-*` directives and their files said when they were loaded. A connection keeps the
+/// context that it was accepted with.
+pub struct TlsContext(Arc<ServerConfig>);
+
+impl TlsContext {
+    /// `None` if there is no `tls-port`.
+    pub fn load(config: &Config) -> Result<Option<Self>, String> {
+        let context = (config.tls_port != 0).then(|| server_config(config)).transpose();
+        let context = context.map_err(|reason| format!("Failed to configure TLS: {reason}"))?;
+        Ok(context.map(|server| Self(server.into())))
+    }
+
+    pub(super) fn accept(&self) -> io::Result<Session> {
+        let connection = ServerConnection::new(self.0.clone()).map_err(io::Error::other)?;
+        Ok(Session::new(connection.into()))
+    }
+}
+
+fn server_config(config: &Config) -> Result<ServerConfig, String> {
+    let versions = suites::versions(&config.tls_protocols)?;
+    let cipher_suites = suites::select(&versions, &config.tls_ciphersuites, &config.tls_ciphers)?;
+    #[allow(
+        deprecated,
+        reason = "`ring` has no post-quantum key exchange, but builds with only `cc`"
+    )]
+    let provider = Arc::new(CryptoProvider { cipher_suites, ..ring::default_provider() });
+    let identity = SingleCertAndKey::from(files::identity(config, &provider)?);
+    let algorithms = provider.signature_verification_algorithms;
+
+    let builder = ServerConfig::builder_with_provider(provider)
+        .with_protocol_versions(&versions)
+        .map_err(|error| error.to_string())?;
+    let trusted = files::trusted_certificates(config)?;
+    let builder = match config.tls_auth_clients {
+        "no" => builder.with_no_client_auth(),
+        mode => {
+            let verifier = verifier::Verifier::new(trusted, mode == "yes", algorithms)?;
+            builder.with_client_cert_verifier(Arc::new(verifier))
+        }
+    };
+
+    let mut server = builder.with_cert_resolver(Arc::new(identity));
+    server.ignore_client_order = config.tls_prefer_server_ciphers;
+    if config.tls_session_caching {
+        let lifetime = Duration::from_secs(config.tls_session_cache_timeout.into());
+        server.session_storage =
+            Arc::new(cache::SessionCache::new(config.tls_session_cache_size, lifetime));
+    } else {
+        server.session_storage = Arc::new(NoServerSessionStorage {});
+        server.send_tls13_tickets = 0;
+    }
+    Ok(server)
+}
