@@ -11,5 +11,6 @@ mod grammar;
 mod protected_mode;
 mod random_commands;
 mod random_pubsub;
+mod tls;
 mod tool;
 mod tools;

@@ -50,5 +50,7 @@ mod stream_groups;
 mod streams;
 mod strings;
 mod subscriptions;
+mod tls;
+mod tls_settings;
 mod tracking;
 mod transactions;

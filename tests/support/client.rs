@@ -1,15 +1,18 @@
 //! A blocking client whose every wait has a deadline.
 
-use std::io::{self, BufReader, ErrorKind, Read, Write};
+use std::io::{self, BufReader, ErrorKind, Read};
 use std::net::{Shutdown, SocketAddr};
 use std::path::Path;
+use std::sync::Arc;
 
+use rustls::{ClientConfig, ClientConnection};
 use socket2::{Domain, SockAddr, Socket, Type};
 
+use super::tls::Stream;
 use super::{Fields, PATIENCE, Request, Value};
 
 pub struct Client {
-    reader: BufReader<Socket>,
+    reader: BufReader<Stream>,
     /// Names the request in a failure's message.
     last_sent: String,
 }
@@ -34,7 +37,7 @@ impl Client {
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
         socket.connect(address)?;
-        Ok(Self { reader: BufReader::new(socket), last_sent: String::new() })
+        Ok(Self { reader: BufReader::new(Stream { socket, tls: None }), last_sent: String::new() })
     }
 
     #[track_caller]
@@ -44,7 +47,28 @@ impl Client {
     }
 
     pub fn socket(&self) -> &Socket {
-        self.reader.get_ref()
+        &self.reader.get_ref().socket
+    }
+
+    /// The handshake happens with the first request.
+    pub fn over_tls(mut self, config: Arc<ClientConfig>) -> Self {
+        let tls = ClientConnection::new(config, "localhost".try_into().unwrap()).unwrap();
+        self.reader.get_mut().tls = Some(tls);
+        self
+    }
+
+    pub fn tls(&mut self) -> &mut ClientConnection {
+        self.reader.get_mut().tls.as_mut().unwrap()
+    }
+
+    /// Whether `PING` is answered, as opposed to the connection failing.
+    #[track_caller]
+    pub fn is_served(&mut self) -> bool {
+        let mut reply = [0; 7];
+        let sent = self.reader.get_mut().send(b"PING\r\n");
+        let result = sent.and_then(|()| self.reader.read_exact(&mut reply));
+        assert!(!result.is_err_and(|error| error.kind() == ErrorKind::WouldBlock), "no answer");
+        reply == *b"+PONG\r\n"
     }
 
     pub fn local_address(&self) -> SocketAddr {
@@ -61,13 +85,13 @@ impl Client {
     #[track_caller]
     pub fn send(&mut self, request: impl Request) {
         self.last_sent = request.describe();
-        self.socket().write_all(&request.encode()).expect("sending");
+        self.reader.get_mut().send(&request.encode()).expect("sending");
     }
 
     #[track_caller]
     pub fn send_raw(&mut self, bytes: impl AsRef<[u8]>) {
         self.last_sent = [&bytes].describe();
-        self.socket().write_all(bytes.as_ref()).expect("sending");
+        self.reader.get_mut().send(bytes.as_ref()).expect("sending");
     }
 
     #[track_caller]

@@ -26,6 +26,7 @@ mod port;
 mod request;
 mod seed;
 mod server;
+mod tls;
 mod value;
 mod wait;
 
@@ -38,6 +39,7 @@ pub use port::Port;
 pub use request::{Request, words};
 pub use seed::{random_bytes, seeded_rng};
 pub use server::{Exit, Server};
+pub use tls::{Authority, Identity, TlsServer};
 pub use value::Value;
 pub use wait::{PATIENCE, wait_for, wait_until};
 
