@@ -70,7 +70,7 @@ fn selected_scenarios(options: &Options) -> Result<Vec<&'static Scenario>> {
 
 fn list(scenarios: &[&Scenario]) -> Result<()> {
     for scenario in scenarios {
-        writeln!(io::stdout(), "{:<26}{}", scenario.full_name(), scenario.description)?;
+        writeln!(io::stdout(), "{:<28}{}", scenario.full_name(), scenario.description)?;
     }
     Ok(())
 }

@@ -224,6 +224,8 @@ impl Persistence {
         self.aof.rewrites.is_scheduled = true;
         if may_fork && self.child.is_none() {
             self.start_rewrite(data).inspect_err(|_| self.aof.state = State::Off)?;
+        } else {
+            info!("AOF was enabled. An AOF background was scheduled to start when possible.");
         }
         Ok(())
     }
