@@ -33,6 +33,8 @@ pub struct Context {
     /// Its replies, until [`commit_replies`](Self::commit_replies) queues them.
     pub reply: Reply,
     pub execution: Execution,
+    /// The clients whose commands have been set aside. They must be neither served nor freed.
+    pub interrupted: Vec<Slot>,
     pub clients: Clients,
     pub users: Users,
     pub acl_log: acl::Log,
@@ -203,10 +205,13 @@ impl Context {
 
     /// Sets the running command aside while `action` serves other clients.
     pub(super) fn interrupt(&mut self, action: impl FnOnce(&mut Self)) {
+        let depth = self.interrupted.len();
+        self.interrupted.extend(self.clients.executing());
         let interrupted = (self.caller, take(&mut self.reply), take(&mut self.execution));
         let (db, executing) = (self.keyspace.db().number, self.clients.take_executing());
         let records_use = self.keyspace.records_use;
         action(self);
+        self.interrupted.truncate(depth);
         self.keyspace.records_use = records_use;
         (self.caller, self.reply, self.execution) = interrupted;
         self.keyspace.select(db);

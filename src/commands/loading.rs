@@ -75,11 +75,12 @@ impl Context {
         self.keyspace.set_time(self.clock.unix_ms());
         self.as_client(loading.replayer, |cx| {
             cx.execution.is_nested = true;
-            while result == Ok(true) && started.elapsed() < budget {
+            // A slow script of the file's lets a shutdown in.
+            while result == Ok(true) && started.elapsed() < budget && !cx.instance.is_stopping {
                 for _ in 0..STEPS_PER_CLOCK_READ {
                     result =
                         loading.loader.step(|loaded| cx.take_loaded(loaded, is_aof, is_merging));
-                    if result != Ok(true) {
+                    if result != Ok(true) || cx.instance.is_stopping {
                         break;
                     }
                 }

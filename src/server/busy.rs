@@ -7,14 +7,13 @@ use log::warn;
 
 use super::requests::Reader;
 use super::{SharedSockets, append_effects, write_to_client};
-use crate::client::Slot;
 use crate::commands::{Context, ServeOthers};
 
 /// It has a reader of its own, because the script's request is still in the loop's. The script's
 /// caller is taken off the queues unserved, and rejoins them when its batch ends.
 pub fn serve_others(sockets: &SharedSockets) -> ServeOthers {
     let (sockets, mut reader, mut batch) = (Rc::clone(sockets), None::<Reader>, Vec::new());
-    Box::new(move |cx: &mut Context, caller: Slot| {
+    Box::new(move |cx: &mut Context| {
         if let Err(error) = sockets.borrow_mut().poll(cx, Duration::ZERO) {
             warn!("Polling failed: {error}");
         }
@@ -22,7 +21,9 @@ pub fn serve_others(sockets: &SharedSockets) -> ServeOthers {
         sockets.borrow_mut().acceptor.accept_clients(cx);
         cx.clients.take_read_queue(&mut batch);
         for handle in batch.drain(..) {
-            if let Some(slot) = cx.clients.dequeue_read(handle).filter(|&slot| slot != caller) {
+            if let Some(slot) =
+                cx.clients.dequeue_read(handle).filter(|slot| !cx.interrupted.contains(slot))
+            {
                 reader.get_or_insert_default().serve(cx, slot);
             }
         }
@@ -32,7 +33,9 @@ pub fn serve_others(sockets: &SharedSockets) -> ServeOthers {
         }
         cx.clients.take_write_queue(&mut batch);
         for handle in batch.drain(..) {
-            if let Some(slot) = cx.clients.dequeue_write(handle).filter(|&slot| slot != caller) {
+            if let Some(slot) =
+                cx.clients.dequeue_write(handle).filter(|slot| !cx.interrupted.contains(slot))
+            {
                 write_to_client(cx, slot);
             }
         }

@@ -173,6 +173,7 @@ fn init_server(
         caller: Slot::default(),
         reply: Default::default(),
         execution: Default::default(),
+        interrupted: Vec::new(),
         clients: Clients::new(registry),
         users,
         acl_log: Default::default(),

@@ -247,3 +247,17 @@ fn a_command_that_does_not_fit_the_data_is_logged_and_passed_over() {
     assert_contains(&server.log(), "'RENAME' failed with 'ERR no such key'");
     server.client().answers("GET k", "v");
 }
+
+#[test]
+fn a_slow_script_in_the_file_holds_up_neither_clients_nor_a_shutdown() {
+    let mut server = Server::with(&format!("{AOF} {DEBUG} --busy-reply-threshold 5"));
+    let [mut loader, mut other] = server.clients();
+    let increment = server.path("appendonlydir/appendonly.aof.1.incr.aof");
+    fs::write(&increment, commands(&["EVAL while(true)do(type)(1)end 0"; 2])).unwrap();
+    loader.send("DEBUG LOADAOF");
+    wait_until(|| other.call("PING").text().starts_with("LOADING"));
+    drop(loader);
+    other.answers("PING", "-LOADING Redis is loading the dataset in memory");
+    server.signal(libc::SIGTERM);
+    server.wait_for_exit().check(0, &["Slow script detected"]);
+}

@@ -5,13 +5,12 @@ use std::time::Instant;
 use log::{info, warn};
 
 use super::Scripting;
-use crate::client::Slot;
 use crate::commands::prelude::*;
 use crate::resp::{Reply, Request, RequestList};
 use crate::scripting::Script;
 
-/// One turn of the loop that leaves the data alone, and also the given client, whose script waits.
-pub type ServeOthers = Box<dyn FnMut(&mut Context, Slot)>;
+/// One turn of the loop that leaves the data alone, and also the client whose script waits.
+pub type ServeOthers = Box<dyn FnMut(&mut Context)>;
 
 const BUSY_WITH_SCRIPT: &str =
     "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.";
@@ -66,18 +65,19 @@ impl SlowScript {
     /// Fails if the script is to stop.
     pub fn let_others_in(self, cx: &mut Context) -> Result<Self, &'static str> {
         let Some(mut serve_others) = cx.scripting.serve_others.take() else { return Ok(self) };
-        let caller = cx.caller;
         cx.scripting.slow = Some(self);
         // Whatever is appended or synced meanwhile, it is not half of this script.
         cx.keyspace.effects.hold_unit(true);
-        cx.interrupt(|cx| serve_others(cx, caller));
+        cx.interrupt(&mut serve_others);
         let mut slow = cx.scripting.slow.take().expect("nothing else takes it");
         slow.obey_signal(cx);
         cx.keyspace.effects.hold_unit(false);
         cx.scripting.serve_others = Some(serve_others);
         if cx.instance.is_stopping {
             // What its transaction does from here on is not kept, and so must not be confirmed.
-            cx.close_soon(caller);
+            if !cx.is_replay() {
+                cx.close_soon(cx.caller);
+            }
         } else if slow.is_killed {
             info!("Lua script killed by user with SCRIPT KILL.");
         } else {
@@ -89,9 +89,9 @@ impl SlowScript {
     /// A snapshot must not hold half of a script, so one that has written is waited for.
     fn obey_signal(&mut self, cx: &mut Context) {
         let Some(options) = cx.instance.signalled_shutdown else { return };
-        if !self.has_written {
+        if !self.has_written && !cx.is_replay() {
             self.is_killed = true;
-        } else if !options.saves(&cx.config) {
+        } else if cx.is_replay() || !options.saves(&cx.config) {
             cx.instance.signalled_shutdown = None;
             cx.shut_down(options);
         } else if !std::mem::replace(&mut self.is_holding_up_shutdown, true) {

@@ -187,11 +187,7 @@ impl Host for Run<'_> {
         let is_first_turn = self.slow.is_none();
         let mut slow = match self.slow.take_if(|(_, last_turn)| now - *last_turn >= BUSY_SLICE) {
             Some((slow, _)) => slow,
-            None if !is_first_turn
-                || threshold.is_zero()
-                || now - self.started < threshold
-                || self.cx.keyspace.is_loading() =>
-            {
+            None if !is_first_turn || threshold.is_zero() || now - self.started < threshold => {
                 return Ok(());
             }
             None => SlowScript::detect(self.cx, self.script, self.request, self.started),
