@@ -41,18 +41,15 @@ pub struct Eviction {
 impl Eviction {
     pub(super) fn new(config: &Config) -> Self {
         let (scope, order) = config.maxmemory_policy.split_once('-').unwrap_or_default();
+        // Recency is known only to the second, which blurs the order more the faster keys turn over.
+        let samples = config.maxmemory_samples * if order == "lru" { 2 } else { 1 };
         let order = match order {
             "lru" | "lfu" => Order::LeastUsed,
             "random" => Order::Random,
             "ttl" => Order::SoonestDeadline,
             _ => Order::Never,
         };
-        Self {
-            order,
-            only_expiring: scope == "volatile",
-            samples: config.maxmemory_samples,
-            pool: Vec::new(),
-        }
+        Self { order, only_expiring: scope == "volatile", samples, pool: Vec::new() }
     }
 
     fn consider(&mut self, candidate: Candidate) {
