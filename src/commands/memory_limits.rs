@@ -117,7 +117,6 @@ impl Context {
             }
         };
         if evicted > 0 {
-            self.keyspace.effects.end_unit();
             self.publish_notifications();
             let time = self.clock.tick() - started;
             self.note_latency("eviction-cycle", time);
@@ -144,6 +143,11 @@ impl Context {
             + Chunk::allocated()
     }
 
+    /// The same from the running total, without visiting any client.
+    fn accounted_client_memory(&self) -> usize {
+        self.clients.accounted_memory() + Chunk::allocated()
+    }
+
     fn clients_limit(&self) -> Option<usize> {
         let limit = match self.config.maxmemory_clients {
             Allowance::Bytes(bytes) => bytes as usize,
@@ -166,7 +170,7 @@ impl Context {
     #[inline]
     pub fn evict_clients(&mut self) {
         if let Some(limit) = self.clients_limit()
-            && self.clients.accounted_memory() + Chunk::allocated() >= limit
+            && self.accounted_client_memory() >= limit
             && !self.memory.has_unevictable_excess
         {
             self.evict_largest_clients(limit);
@@ -182,7 +186,7 @@ impl Context {
         slots.sort_by_cached_key(|&slot| {
             (self.clients[slot].lifecycle == Lifecycle::CloseNow, self.client_memory(slot))
         });
-        while self.clients.accounted_memory() + Chunk::allocated() >= limit {
+        while self.accounted_client_memory() >= limit {
             let Some(largest) = slots.pop() else {
                 warn!("Over client maxmemory after evicting all evictable clients");
                 self.memory.has_unevictable_excess = true;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use log::warn;
 
 use super::requests::Reader;
-use super::{SharedSockets, append_effects, write_to_client};
+use super::{SharedSockets, append_effects, write_to_clients};
 use crate::commands::{Context, ServeOthers};
 
 /// It has a reader of its own, because the script's request is still in the loop's. The script's
@@ -28,17 +28,8 @@ pub fn serve_others(sockets: &SharedSockets) -> ServeOthers {
             }
         }
         // Replies must wait for the file. If it keeps failing, the loop ends the process.
-        if append_effects(cx).is_err() {
-            return;
+        if append_effects(cx).is_ok() {
+            write_to_clients(cx, &mut batch);
         }
-        cx.clients.take_write_queue(&mut batch);
-        for handle in batch.drain(..) {
-            if let Some(slot) =
-                cx.clients.dequeue_write(handle).filter(|slot| !cx.interrupted.contains(slot))
-            {
-                write_to_client(cx, slot);
-            }
-        }
-        cx.clients.finish_writes();
     })
 }

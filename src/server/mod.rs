@@ -159,13 +159,7 @@ impl Server {
             format!("Can't recover from AOF write error when the AOF fsync policy is 'always': {error}. Exiting...")
         })?;
         self.cx.stats.note_memory();
-        self.cx.clients.take_write_queue(&mut self.batch);
-        for handle in self.batch.drain(..) {
-            if let Some(slot) = self.cx.clients.dequeue_write(handle) {
-                write_to_client(&mut self.cx, slot);
-            }
-        }
-        self.cx.clients.finish_writes();
+        write_to_clients(&mut self.cx, &mut self.batch);
         Ok(())
     }
 }
@@ -195,6 +189,19 @@ fn handle_signal(cx: &mut Context, signal: libc::c_int) {
     };
     warn!("Received {name} scheduling shutdown...");
     cx.instance.signalled_shutdown = Some(ShutdownOptions::of_directive(options));
+}
+
+/// Gives one turn to each client that is owed something, unless its command has been set aside.
+fn write_to_clients(cx: &mut Context, batch: &mut Vec<Handle>) {
+    cx.clients.take_write_queue(batch);
+    for handle in batch.drain(..) {
+        if let Some(slot) = cx.clients.dequeue_write(handle)
+            && !cx.interrupted.contains(&slot)
+        {
+            write_to_client(cx, slot);
+        }
+    }
+    cx.clients.finish_writes();
 }
 
 fn write_to_client(cx: &mut Context, slot: Slot) {
