@@ -10,12 +10,23 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
 
 use env_logger::Target;
 use log::{Level, LevelFilter};
 
 use crate::config::{Config, LogLevel};
 use crate::os;
+
+/// The letter after the process id.
+static ROLE: AtomicU8 = AtomicU8::new(b'M');
+
+/// `M` for a primary, `S` for a replica, `X` for a sentinel.
+#[allow(dead_code)]
+pub fn set_role(letter: u8) {
+    ROLE.store(letter, Relaxed);
+}
 
 /// Fails if the log file cannot be written.
 pub fn init(config: &Config) -> io::Result<()> {
@@ -45,7 +56,8 @@ pub fn init(config: &Config) -> io::Result<()> {
             if to_syslog {
                 os::logging::syslog(priority, &message);
             }
-            writeln!(line, "{}:M {} {mark} {message}", std::process::id(), os::logging::timestamp())
+            let (id, role) = (std::process::id(), char::from(ROLE.load(Relaxed)));
+            writeln!(line, "{id}:{role} {} {mark} {message}", os::logging::timestamp())
         })
         .try_init()
         .map_err(io::Error::other)?;

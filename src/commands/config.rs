@@ -5,7 +5,7 @@ use log::{info, warn};
 use super::prelude::*;
 use crate::config::{Config, SetError, is_sensitive};
 use crate::metrics::Stats;
-use crate::net::{Listeners, TlsContext, Transport};
+use crate::net::{Listeners, TlsClient, TlsContext, Transport};
 use crate::persistence::aof::State;
 use crate::{logging, net};
 
@@ -78,8 +78,9 @@ fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         return Err(refuse(error));
     }
     // Only now, because the files of the old context may be gone, and a rollback would need them.
-    if let Some(context) = tls {
-        cx.listeners.set_tls_context(context);
+    if let Some((server, client)) = tls {
+        cx.listeners.set_tls_context(server);
+        cx.links.set_tls(client);
     }
     cx.cap_reply();
     cx.memory_limits_changed(&previous);
@@ -97,6 +98,7 @@ fn apply_changes(cx: &mut Context, previous: &Config) -> Result<(), SetError> {
     logging::set_level(config.loglevel);
     cx.keyspace.configure(config);
     cx.pubsub.configure(config);
+    cx.links.configure(config);
     if config.dir != previous.dir {
         let refuse = |reason: &str| SetError::failed("dir", reason);
         std::env::set_current_dir(&config.dir).map_err(|error| refuse(&error.to_string()))?;
@@ -122,8 +124,15 @@ fn is_tls_directive(name: &[u8]) -> bool {
     name.to_ascii_lowercase().starts_with(b"tls-")
 }
 
-fn reload_tls(directive: &[u8], config: &Config) -> Result<Option<TlsContext>, SetError> {
-    TlsContext::load(config).map_err(|problem| {
+type Contexts = (Option<TlsContext>, Result<TlsClient, String>);
+
+/// Without a `tls-port` the files may not be set yet, so a problem with them waits for their use.
+fn reload_tls(directive: &[u8], config: &Config) -> Result<Contexts, SetError> {
+    let contexts = TlsContext::load(config).and_then(|server| match TlsClient::load(config) {
+        Err(problem) if server.is_some() && TlsClient::is_wanted(config) => Err(problem),
+        client => Ok((server, client)),
+    });
+    contexts.map_err(|problem| {
         warn!("{problem}");
         let directive = String::from_utf8_lossy(directive).to_ascii_lowercase();
         SetError::failed(&directive, "Unable to update TLS configuration. Check server logs.")

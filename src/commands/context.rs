@@ -19,7 +19,7 @@ use crate::clock::Clock;
 use crate::config::{Config, Guard, OutputLimit, Supervised};
 use crate::keyspace::Keyspace;
 use crate::metrics::{RecentPeak, SlowLog, Spikes, Stats};
-use crate::net::{Listeners, Targets};
+use crate::net::{Links, Listeners, Targets};
 use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
 use crate::resp::Reply;
@@ -50,6 +50,7 @@ pub struct Context {
     pub pause: Option<Pause>,
     pub memory: MemoryState,
     pub listeners: Listeners,
+    pub links: Links,
     pub migrate_targets: Targets,
     pub config: Config,
     pub commands: CommandTable,

@@ -111,9 +111,6 @@ fn migrate_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         return Ok(());
     }
 
-    if cx.config.tls_cluster {
-        return Err(Error::new("MIGRATE cannot use TLS, which 'tls-cluster yes' asks for"));
-    }
     let port = port.ok().and_then(|port| port.try_into().ok()).ok_or(CANNOT_CONNECT)?;
     let result = transfer.run(cx, Address { host: String::from_utf8_lossy(host).into(), port });
     if !options.copies {
@@ -185,7 +182,9 @@ impl<'a> Transfer<'a> {
         let mut cached = cx.migrate_targets.take(&address);
         loop {
             let is_cached = cached.is_some();
-            let connect = || Target::connect(address.clone(), self.timeout).ok();
+            let tls = cx.config.tls_cluster.then(|| cx.links.tls()).transpose();
+            let tls = tls.map_err(|error| Error::new(error.to_string()))?;
+            let connect = || Target::connect(address.clone(), self.timeout, tls).ok();
             let mut target = cached.take().or_else(connect).ok_or(CANNOT_CONNECT)?;
             let outcome = self.exchange(&mut target);
             let has_answered = self.refusal.is_some() || !self.acknowledged.is_empty();

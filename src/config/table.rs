@@ -33,6 +33,7 @@ define_config! {
         pub unixsocketperm: u32 = 0, Octal(0o777), immutable;
         pub tcp_backlog: u32 = 511, Integer(0, INT), immutable;
         pub tcp_keepalive: u32 = 300, Integer(0, INT);
+        pub bind_source_addr: String = String::new(), Text;
 
         // TLS
         pub tls_port: u16 = 0, PORT;
@@ -50,6 +51,10 @@ define_config! {
         pub tls_session_cache_size: u32 = 20_480, Integer(0, INT);
         pub tls_session_cache_timeout: u32 = 300, Integer(0, INT);
         pub tls_cluster: bool = false, YesNo;
+        pub tls_replication: bool = false, YesNo;
+        pub tls_client_cert_file: Option<PathBuf> = None, Text;
+        pub tls_client_key_file: Option<PathBuf> = None, Text;
+        pub tls_client_key_file_pass: Word = Word::new(), Text, sensitive;
 
         // Scripts
         pub busy_reply_threshold: u64 = 5000, Integer(0, LONG), alias("lua-time-limit");
@@ -176,7 +181,6 @@ define_config! {
         bgsave_cpulist: Word = Word::new(), Text, immutable, underscored;
 
         // Sockets
-        bind_source_addr: Word = Word::new(), Text;
         socket_mark_id: u32 = 0, Integer(0, UINT), immutable;
         unixsocketgroup: Word = Word::new(), Text, immutable, hidden, refused(NO_SOCKET_GROUP);
 
@@ -184,10 +188,6 @@ define_config! {
         enable_module_command: Guard = Guard::No, choices::GUARD, immutable;
 
         // TLS
-        tls_replication: bool = false, YesNo;
-        tls_client_cert_file: Word = Word::new(), Text;
-        tls_client_key_file: Word = Word::new(), Text;
-        tls_client_key_file_pass: Word = Word::new(), Text, sensitive;
         tls_dh_params_file: Word = Word::new(), Text;
 
         // Memory

@@ -1,7 +1,7 @@
-//! One accepted socket, TCP, TLS or Unix, and what is known of its readiness.
+//! One socket, TCP, TLS or Unix, and what is known of its readiness.
 
 use std::io::{self, IoSlice, Read, Write};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use log::warn;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::output::Output;
-use super::poller::Registry;
+use super::poller::{Readiness, Registry};
 use super::stage::Stage;
 use super::tls::Session;
 
@@ -48,6 +48,24 @@ impl Connection {
         Self { tls: Some(Box::new(session)), ..self }
     }
 
+    /// Starts connecting, from the address `source` unless that is empty.
+    pub(super) fn dial(peer: SocketAddr, source: &str) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(peer), Type::STREAM.nonblocking(), None)?;
+        // As in Redis, an address that cannot be bound is passed over.
+        if let Ok(ip) = source.parse::<IpAddr>() {
+            let _ = socket.bind(&SocketAddr::new(ip, 0).into());
+        }
+        match socket.connect(&peer.into()) {
+            Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+            _ => Ok(Self::new(socket, Some(peer))),
+        }
+    }
+
+    /// How dialling has gone so far.
+    pub(super) fn is_connected(&self) -> io::Result<bool> {
+        self.socket.take_error()?.map_or_else(|| Ok(self.socket.peer_addr().is_ok()), Err)
+    }
+
     /// A connection to nobody, for a client inside the server.
     pub fn detached() -> io::Result<Self> {
         Ok(Self::new(Socket::new(Domain::UNIX, Type::STREAM, None)?, None))
@@ -57,6 +75,10 @@ impl Connection {
         if let Some(mut session) = self.tls {
             session.close(&mut Sender(&self.socket));
         }
+        registry.remove(&self.socket);
+    }
+
+    pub(super) fn unregister(&self, registry: &Registry) {
         registry.remove(&self.socket);
     }
 
@@ -86,10 +108,10 @@ impl Connection {
         }
     }
 
-    pub fn set_ready(&mut self, readable: bool, writable: bool, hides_input: bool) {
-        self.readable |= readable;
-        self.hides_input |= hides_input;
-        if writable && self.room == Room::Full {
+    pub fn set_ready(&mut self, readiness: Readiness) {
+        self.readable |= readiness.is_readable;
+        self.hides_input |= readiness.hides_input;
+        if readiness.is_writable && self.room == Room::Full {
             self.room = Room::Watched;
         }
     }
@@ -132,7 +154,7 @@ impl Connection {
             other => return Ok(other),
         };
         let len = session.decrypt(&mut buffer[..Session::HEADROOM + len]).inspect_err(|error| {
-            if session.is_handshaking() {
+            if session.is_handshaking() && session.was_accepted() {
                 warn!("Error accepting a client connection: {error} (addr={})", self.peer_name());
             }
         })?;
@@ -169,6 +191,7 @@ impl Connection {
         key: usize,
     ) -> io::Result<usize> {
         let (len, is_full) = match &mut self.tls {
+            None if output.is_empty() => (0, false),
             None => self.write_plain(output, stage)?,
             Some(session) => {
                 (session.write(output, is_last, &mut Sender(&self.socket))?, session.has_unsent())
@@ -176,13 +199,18 @@ impl Connection {
         };
         if is_full {
             // Asked afresh each time, so that an event comes even if the socket was not quite full.
-            registry.watch_writable(&self.socket, key, true)?;
-            self.room = Room::Full;
+            self.await_room(registry, key)?;
         } else if output.is_empty() && self.room == Room::Watched {
             registry.watch_writable(&self.socket, key, false)?;
             self.room = Room::Unwatched;
         }
         Ok(len)
+    }
+
+    /// Writes nothing more until an event says that there is room.
+    pub(super) fn await_room(&mut self, registry: &Registry, key: usize) -> io::Result<()> {
+        self.room = Room::Full;
+        registry.watch_writable(&self.socket, key, true)
     }
 
     /// Makes one system call. Returns how much it sent, and whether that filled the socket.
@@ -217,6 +245,16 @@ impl Connection {
     /// Whether the peer is on this machine.
     pub fn is_local(&self) -> bool {
         self.peer.is_none_or(|peer| peer.ip().is_loopback())
+    }
+
+    #[allow(dead_code)]
+    pub fn peer_ip(&self) -> Option<IpAddr> {
+        self.peer.map(|peer| peer.ip())
+    }
+
+    #[allow(dead_code)]
+    pub fn local_ip(&self) -> Option<IpAddr> {
+        Some(self.socket.local_addr().ok()?.as_socket()?.ip())
     }
 
     /// `ip:port`, `[ip]:port`, or on a Unix socket `path:0`.

@@ -4,9 +4,11 @@ mod chunk;
 mod connection;
 mod descriptors;
 mod input;
+mod links;
 mod listeners;
 mod output;
 mod poller;
+mod resolver;
 mod stage;
 mod targets;
 mod tls;
@@ -15,9 +17,13 @@ pub use chunk::{Chunk, Slice};
 pub use connection::{Connection, Received};
 pub use descriptors::make_room_for_clients;
 pub use input::Input;
+#[allow(unused_imports)]
+pub use links::{LinkEvent, LinkId, Links, Owner};
 pub use listeners::{Accepted, Listeners, Transport};
 pub use output::Output;
 pub use poller::{Event, Poller, Registry};
+#[allow(unused_imports)]
+pub use resolver::Resolver;
 pub use stage::Stage;
 pub use targets::{Address, Target, Targets};
-pub use tls::TlsContext;
+pub use tls::{TlsClient, TlsContext};

@@ -3,17 +3,23 @@
 use std::io;
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use libc::{SIGHUP, SIGINT, SIGTERM, c_int};
 use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Token};
+use mio::{Events, Interest, Poll, Token, Waker};
 use signal_hook_mio::v1_0::Signals;
 use socket2::Socket;
+
+use super::links::LinkId;
 
 const EVENTS_PER_POLL: usize = 1024;
 const SIGNALS: Token = Token(usize::MAX);
 const LISTENERS: Token = Token(usize::MAX - 1);
+const WAKER: Token = Token(usize::MAX - 2);
+/// The keys below it are clients'.
+pub(super) const FIRST_LINK_KEY: usize = 1 << 31;
 const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
 
 /// Events are edges: each is reported once, and whoever leaves work undone must remember it.
@@ -21,19 +27,23 @@ pub enum Event {
     Signal(c_int),
     /// Some listener has connections waiting.
     Incoming,
-    Connection {
-        key: usize,
-        readable: bool,
-        writable: bool,
-        /// An end of stream or urgent data has come, at which a read stops short.
-        hides_input: bool,
-    },
+    Client(usize, Readiness),
+    Link(LinkId, Readiness),
+}
+
+#[derive(Clone, Copy)]
+pub struct Readiness {
+    pub is_readable: bool,
+    pub is_writable: bool,
+    /// An end of stream or urgent data has come, at which a read stops short.
+    pub hides_input: bool,
 }
 
 pub struct Poller {
     poll: Poll,
     events: Events,
     signals: Signals,
+    waker: Arc<Waker>,
 }
 
 impl Poller {
@@ -41,11 +51,12 @@ impl Poller {
         let poll = Poll::new()?;
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
         poll.registry().register(&mut signals, SIGNALS, Interest::READABLE)?;
-        Ok(Self { poll, events: Events::with_capacity(EVENTS_PER_POLL), signals })
+        let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
+        Ok(Self { poll, events: Events::with_capacity(EVENTS_PER_POLL), signals, waker })
     }
 
     pub fn registry(&self) -> io::Result<Registry> {
-        Ok(Registry(Rc::new(self.poll.registry().try_clone()?)))
+        Ok(Registry(Rc::new(self.poll.registry().try_clone()?), Arc::clone(&self.waker)))
     }
 
     /// Waits up to `timeout`, and hands what happened to `handle`.
@@ -58,12 +69,19 @@ impl Poller {
             match event.token() {
                 SIGNALS => self.signals.pending().for_each(|signal| handle(Event::Signal(signal))),
                 LISTENERS => handle(Event::Incoming),
+                WAKER => {}
                 Token(key) => {
                     let hides_input =
                         event.is_read_closed() || event.is_error() || event.is_priority();
-                    let readable = event.is_readable() || hides_input;
-                    let writable = event.is_writable() || event.is_write_closed();
-                    handle(Event::Connection { key, readable, writable, hides_input });
+                    let readiness = Readiness {
+                        is_readable: event.is_readable() || hides_input,
+                        is_writable: event.is_writable() || event.is_write_closed(),
+                        hides_input,
+                    };
+                    handle(match key {
+                        ..FIRST_LINK_KEY => Event::Client(key, readiness),
+                        _ => Event::Link(LinkId(key), readiness),
+                    });
                 }
             }
         }
@@ -73,9 +91,14 @@ impl Poller {
 
 /// Tells the [`Poller`] which sockets to watch.
 #[derive(Clone)]
-pub struct Registry(Rc<mio::Registry>);
+pub struct Registry(Rc<mio::Registry>, Arc<Waker>);
 
 impl Registry {
+    /// Lets another thread end the loop's sleep.
+    pub(super) fn waker(&self) -> Arc<Waker> {
+        Arc::clone(&self.1)
+    }
+
     pub(super) fn add_listener(&self, socket: &Socket) -> io::Result<()> {
         self.0.register(&mut SourceFd(&socket.as_raw_fd()), LISTENERS, Interest::READABLE)
     }

@@ -6,11 +6,13 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::tls::TlsClient;
+
 const MAX_CACHED: usize = 64;
 const MAX_IDLE_TIME: Duration = Duration::from_secs(10);
 const MAX_LINE_LEN: u64 = 4096;
 
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
     pub host: String,
     pub port: u16,
@@ -28,31 +30,45 @@ impl Address {
     }
 }
 
+trait Stream: Read + Write {}
+impl<T: Read + Write> Stream for T {}
+
 pub struct Target {
     address: Address,
-    stream: BufReader<TcpStream>,
+    socket: TcpStream,
+    /// The socket, or TLS over it.
+    stream: BufReader<Box<dyn Stream>>,
     /// The database that the connection is known to have selected.
     pub db: Option<i64>,
 }
 
 impl Target {
-    pub fn connect(address: Address, timeout: Duration) -> io::Result<Self> {
+    pub fn connect(
+        address: Address,
+        timeout: Duration,
+        tls: Option<&TlsClient>,
+    ) -> io::Result<Self> {
         let started = Instant::now();
         let connect = |candidate| {
             TcpStream::connect_timeout(candidate, timeout.saturating_sub(started.elapsed())).ok()
         };
         let stream = address.resolve(timeout)?.iter().find_map(connect);
-        let stream = stream.ok_or(ErrorKind::NotConnected)?;
-        stream.set_nodelay(true)?;
-        Ok(Self { address, stream: BufReader::new(stream), db: None })
+        let socket = stream.ok_or(ErrorKind::NotConnected)?;
+        socket.set_nodelay(true)?;
+        let (plain, peer) = (socket.try_clone()?, socket.peer_addr()?.ip());
+        let stream: Box<dyn Stream> = match tls {
+            Some(tls) => Box::new(rustls::StreamOwned::new(tls.handshake_with(peer)?, plain)),
+            None => Box::new(plain),
+        };
+        Ok(Self { address, socket, stream: BufReader::new(stream), db: None })
     }
 
     /// `timeout` limits each wait for the peer, here and in the reads that follow.
     pub fn send(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<()> {
-        let stream = self.stream.get_mut();
-        stream.set_write_timeout(Some(timeout))?;
-        stream.set_read_timeout(Some(timeout))?;
-        stream.write_all(bytes)
+        self.socket.set_write_timeout(Some(timeout))?;
+        self.socket.set_read_timeout(Some(timeout))?;
+        self.stream.get_mut().write_all(bytes)?;
+        self.stream.get_mut().flush()
     }
 
     /// The next line, without its end.
@@ -101,7 +117,7 @@ mod tests {
         let port = listener.local_addr().unwrap().port();
         let address = Address { host: "localhost".into(), port };
         let (mut targets, start) = (Targets::default(), Instant::now());
-        targets.keep(Target::connect(address, Duration::from_secs(10)).unwrap(), start);
+        targets.keep(Target::connect(address, Duration::from_secs(10), None).unwrap(), start);
         targets.close_idle(start + Duration::from_secs(10));
         assert_eq!(targets.len(), 1);
         targets.close_idle(start + Duration::from_secs(11));

@@ -15,7 +15,7 @@ use crate::clock::Clock;
 use crate::commands::{self, CommandTable, Context, Instance, Scripting};
 use crate::config::{self, Config, Invocation, Sources, Supervised};
 use crate::keyspace::Keyspace;
-use crate::net::{self, Listeners, Poller, TlsContext, Transport};
+use crate::net::{self, Links, Listeners, Poller, TlsClient, TlsContext, Transport};
 use crate::os::{self, allocator};
 use crate::{HERALD_VERSION, REDIS_VERSION, logging};
 
@@ -174,6 +174,7 @@ fn init_server(
         reply: Default::default(),
         execution: Default::default(),
         interrupted: Vec::new(),
+        links: Links::new(registry.clone(), &config),
         clients: Clients::new(registry),
         users,
         acl_log: Default::default(),
@@ -270,6 +271,9 @@ fn announce_start(cx: &Context) {
     }
     if let Some(note) = note_ignored_password(config, &cx.users) {
         warn!("{note}");
+    }
+    if let (true, Err(problem)) = (TlsClient::is_wanted(config), cx.links.tls()) {
+        warn!("{problem}. No connection to another server will succeed.");
     }
     info!("Running mode=standalone, port={}.", config.main_port());
     info!("Server initialized");

@@ -41,13 +41,14 @@ impl Sockets {
         self.poller.wait(timeout, |event| match event {
             Event::Incoming => self.acceptor.notify(),
             Event::Signal(signal) => handle_signal(cx, signal),
-            Event::Connection { key, readable, writable, hides_input } => {
+            Event::Link(id, readiness) => cx.links.set_ready(id, readiness),
+            Event::Client(key, readiness) => {
                 let slot = Slot::new(key);
-                cx.clients[slot].connection.set_ready(readable, writable, hides_input);
-                if readable {
+                cx.clients[slot].connection.set_ready(readiness);
+                if readiness.is_readable {
                     cx.clients.schedule_read(slot);
                 }
-                if writable {
+                if readiness.is_writable {
                     cx.clients.schedule_write(slot);
                 }
             }
@@ -102,6 +103,7 @@ impl Server {
             self.cx.shut_down(options);
         }
         self.sockets.borrow_mut().acceptor.accept_clients(&mut self.cx);
+        self.cx.links.receive();
         self.serve_readers();
         if !self.cx.instance.is_stopping && self.cron.run(&mut self.cx) {
             self.sockets.borrow_mut().acceptor.retry();
@@ -120,6 +122,7 @@ impl Server {
     fn sleep_time(&self, now: Instant) -> Duration {
         if self.cx.clients.has_scheduled_work()
             || self.sockets.borrow().acceptor.has_work()
+            || self.cx.links.has_work()
             || self.cx.loading.is_some()
             || self.cx.memory.pressure == Pressure::Evicting
         {
@@ -159,6 +162,7 @@ impl Server {
             format!("Can't recover from AOF write error when the AOF fsync policy is 'always': {error}. Exiting...")
         })?;
         self.cx.stats.note_memory();
+        self.cx.links.flush();
         write_to_clients(&mut self.cx, &mut self.batch);
         Ok(())
     }

@@ -4,7 +4,9 @@ use std::io::Write;
 
 use rustls::version::{TLS12, TLS13};
 
-use crate::support::{Client, Request, TlsServer, random_bytes, seeded_rng, wait_until};
+use crate::support::{
+    Client, Port, Request, TlsServer, assert_contains, random_bytes, seeded_rng, wait_until,
+};
 
 fn bulk(bytes: &[u8]) -> Vec<u8> {
     [format!("${}\r\n", bytes.len()).as_bytes(), bytes, b"\r\n"].concat()
@@ -141,13 +143,13 @@ fn tls_state_counts_in_the_memory_of_a_client() {
 }
 
 #[test]
-fn migrate_does_not_go_in_clear_text_when_tls_is_asked_for() {
-    let server = TlsServer::with("--tls-cluster yes");
-    let mut client = server.client();
+fn migrate_uses_tls_under_tls_cluster_and_checks_the_target() {
+    let (target, stranger) = (TlsServer::with(""), TlsServer::with("--tls-auth-clients no"));
+    let source = target.authority.launch(&Port::reserve(), "--tls-cluster yes").start();
+    let mut client = source.client();
     client.ok("SET key value");
-    client.check(
-        format!("MIGRATE 127.0.0.1 {} key 0 100", server.port),
-        "-ERR MIGRATE cannot use TLS, which 'tls-cluster yes' asks for\r\n",
-    );
-    client.answers("GET key", "value");
+    let refusal = client.call(format!("MIGRATE 127.0.0.1 {} key 0 5000", stranger.port));
+    assert_contains(&refusal.to_string(), "IOERR");
+    client.ok(format!("MIGRATE 127.0.0.1 {} key 0 5000", target.port));
+    target.client().answers("GET key", "value");
 }

@@ -2,7 +2,7 @@
 
 use std::error::Error;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use pkcs8::{EncryptedPrivateKeyInfo, SecretDocument};
 use rustls::crypto::CryptoProvider;
@@ -19,19 +19,43 @@ const ENCRYPTED_KEY_END: &str = "-----END ENCRYPTED PRIVATE KEY-----";
 
 type Reason = Box<dyn Error>;
 
-/// The server's certificate chain and its key.
+/// The certificate chain and key that the server shows to its clients.
 pub fn identity(config: &Config, provider: &CryptoProvider) -> Result<CertifiedKey, String> {
-    let chain_path = config.tls_cert_file.as_ref().ok_or("No tls-cert-file configured!")?;
-    let key_path = config.tls_key_file.as_ref().ok_or("No tls-key-file configured!")?;
-    let chain = load("tls-cert-file", &config.dir.join(chain_path), read_certificates)?;
-    let key = load("tls-key-file", &config.dir.join(key_path), |path| {
-        let key = read_key(path, &config.tls_key_file_pass)?;
+    let files = [&config.tls_cert_file, &config.tls_key_file];
+    load_identity("tls", files, &config.tls_key_file_pass, &config.dir, provider)
+}
+
+/// Those that it shows to the servers that it connects to.
+pub fn client_identity(config: &Config, provider: &CryptoProvider) -> Result<CertifiedKey, String> {
+    let files = [&config.tls_client_cert_file, &config.tls_client_key_file];
+    if files.iter().all(|file| file.is_none()) {
+        return identity(config, provider);
+    }
+    load_identity("tls-client", files, &config.tls_client_key_file_pass, &config.dir, provider)
+}
+
+/// `prefix` is that of the directives' names.
+fn load_identity(
+    prefix: &str,
+    [chain_path, key_path]: [&Option<PathBuf>; 2],
+    passphrase: &[u8],
+    directory: &Path,
+    provider: &CryptoProvider,
+) -> Result<CertifiedKey, String> {
+    let (chain_name, key_name) = (format!("{prefix}-cert-file"), format!("{prefix}-key-file"));
+    let chain_path = chain_path.as_ref().ok_or(format!("No {chain_name} configured!"))?;
+    let key_path = key_path.as_ref().ok_or(format!("No {key_name} configured!"))?;
+    let chain = load(&chain_name, &directory.join(chain_path), read_certificates)?;
+    let key = load(&key_name, &directory.join(key_path), |path| {
+        let key = read_key(path, passphrase)?;
         let key = provider.key_provider.load_private_key(key).map_err(
             |_| "the key must be RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519",
         )?;
         // The check that `rustls` offers would refuse a certificate of X.509 version 1.
         if key.public_key() != Some(public_key(&chain[0])?) {
-            return Err("it is not the key of the first certificate in tls-cert-file".into());
+            return Err(
+                format!("it is not the key of the first certificate in {chain_name}").into()
+            );
         }
         Ok(key)
     })?;

@@ -5,7 +5,7 @@
 //! | `session` | One connection's records, in and out. |
 //! | `files` | Certificates and keys, from the files that the directives name. |
 //! | `suites` | Protocol versions and cipher suites, by OpenSSL's names. |
-//! | `verifier` | Which client certificates are trusted. |
+//! | `verifier` | Which peers' certificates are trusted. |
 //! | `cache` | Sessions that a client may resume. |
 
 mod cache;
@@ -15,13 +15,16 @@ mod suites;
 mod verifier;
 
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::server::NoServerSessionStorage;
 use rustls::sign::SingleCertAndKey;
-use rustls::{ServerConfig, ServerConnection};
+use rustls::{
+    ClientConfig, ClientConnection, ServerConfig, ServerConnection, SupportedProtocolVersion,
+};
 pub(super) use session::Session;
 
 use crate::config::Config;
@@ -44,7 +47,35 @@ impl TlsContext {
     }
 }
 
-fn server_config(config: &Config) -> Result<ServerConfig, String> {
+/// The same for the connections that the server makes. As in Redis, the peer's certificate must be
+/// trusted, and its name is not checked.
+pub struct TlsClient(Arc<ClientConfig>);
+
+impl TlsClient {
+    pub fn is_wanted(config: &Config) -> bool {
+        config.tls_replication || config.tls_cluster
+    }
+
+    pub fn load(config: &Config) -> Result<Self, String> {
+        if !Self::is_wanted(config) {
+            return Err("TLS is not configured".into());
+        }
+        let client = client_config(config);
+        Ok(Self(client.map_err(|reason| format!("Failed to configure TLS: {reason}"))?.into()))
+    }
+
+    pub(super) fn handshake_with(&self, peer: IpAddr) -> io::Result<ClientConnection> {
+        ClientConnection::new(self.0.clone(), peer.into()).map_err(io::Error::other)
+    }
+
+    pub(super) fn connect(&self, peer: IpAddr) -> io::Result<Session> {
+        Ok(Session::new(self.handshake_with(peer)?.into()))
+    }
+}
+
+type Versions = Vec<&'static SupportedProtocolVersion>;
+
+fn provider(config: &Config) -> Result<(Arc<CryptoProvider>, Versions), String> {
     let versions = suites::versions(&config.tls_protocols)?;
     let cipher_suites = suites::select(&versions, &config.tls_ciphersuites, &config.tls_ciphers)?;
     #[allow(
@@ -52,6 +83,30 @@ fn server_config(config: &Config) -> Result<ServerConfig, String> {
         reason = "`ring` has no post-quantum key exchange, but builds with only `cc`"
     )]
     let provider = Arc::new(CryptoProvider { cipher_suites, ..ring::default_provider() });
+    Ok((provider, versions))
+}
+
+fn client_config(config: &Config) -> Result<ClientConfig, String> {
+    let (provider, versions) = provider(config)?;
+    let identity = SingleCertAndKey::from(files::client_identity(config, &provider)?);
+    let trusted = files::trusted_certificates(config)?;
+    if trusted.is_empty() {
+        return Err(
+            "tls-replication and tls-cluster need a tls-ca-cert-file or a tls-ca-cert-dir".into()
+        );
+    }
+    let verifier =
+        verifier::Verifier::new(trusted, true, provider.signature_verification_algorithms)?;
+    Ok(ClientConfig::builder_with_provider(provider)
+        .with_protocol_versions(&versions)
+        .map_err(|error| error.to_string())?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier))
+        .with_client_cert_resolver(Arc::new(identity)))
+}
+
+fn server_config(config: &Config) -> Result<ServerConfig, String> {
+    let (provider, versions) = provider(config)?;
     let identity = SingleCertAndKey::from(files::identity(config, &provider)?);
     let algorithms = provider.signature_verification_algorithms;
 

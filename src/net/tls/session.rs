@@ -35,6 +35,10 @@ impl Session {
         self.tls.is_handshaking()
     }
 
+    pub fn was_accepted(&self) -> bool {
+        matches!(self.tls, rustls::Connection::Server(_))
+    }
+
     /// Whether the peer has sent `close_notify`.
     pub fn has_ended(&self) -> bool {
         self.has_ended

@@ -1,14 +1,15 @@
-//! Which client certificates are trusted.
+//! Which peers' certificates are trusted.
 //!
 //! `webpki` judges them, but for two kinds that it refuses and that `openssl` makes by default: a
 //! certificate of X.509 version 1, and a self-signed one that is itself among the trusted.
 
 use std::sync::Arc;
 
-use rustls::client::danger::HandshakeSignatureValid;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{
-    CertificateDer, SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer, TrustAnchor, UnixTime,
+    CertificateDer, ServerName, SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer,
+    TrustAnchor, UnixTime,
 };
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{
@@ -51,13 +52,48 @@ impl Verifier {
         Ok(Self { trusted, anchors, is_mandatory, algorithms })
     }
 
+    fn verify(
+        &self,
+        leaf: &CertificateDer,
+        intermediates: &[CertificateDer],
+        now: UnixTime,
+        usage: KeyUsage,
+    ) -> Result<(), Error> {
+        let Err(refusal) = self.verify_chain(leaf, intermediates, now, usage) else {
+            return Ok(());
+        };
+        let certificate = Certificate::from_der(leaf).map_err(|_| CertificateError::BadEncoding)?;
+        let body = &certificate.tbs_certificate;
+        let is_trusted_itself = body.subject == body.issuer && self.trusted.contains(leaf);
+        if !is_trusted_itself {
+            if body.version != Version::V1 || body.extensions.is_some() {
+                return Err(match refusal {
+                    webpki::Error::UnknownIssuer => CertificateError::UnknownIssuer.into(),
+                    webpki::Error::CertExpired { .. } => CertificateError::Expired.into(),
+                    refusal => refuse(refusal),
+                });
+            }
+            if self.is_signed_by_anchor(&certificate) != Some(true) {
+                return Err(refuse(VERSION_1_ADVICE));
+            }
+        }
+        if now.as_secs() < body.validity.not_before.to_unix_duration().as_secs() {
+            return Err(CertificateError::NotValidYet.into());
+        }
+        if now.as_secs() > body.validity.not_after.to_unix_duration().as_secs() {
+            return Err(CertificateError::Expired.into());
+        }
+        Ok(())
+    }
+
     fn verify_chain(
         &self,
         leaf: &CertificateDer,
         intermediates: &[CertificateDer],
         now: UnixTime,
+        usage: KeyUsage,
     ) -> Result<(), webpki::Error> {
-        let (algorithms, usage) = (self.algorithms.all, KeyUsage::client_auth());
+        let algorithms = self.algorithms.all;
         EndEntityCert::try_from(leaf)?
             .verify_for_usage(algorithms, &self.anchors, intermediates, now, usage, None, None)
             .map(drop)
@@ -94,31 +130,8 @@ impl ClientCertVerifier for Verifier {
         intermediates: &[CertificateDer],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        let Err(refusal) = self.verify_chain(leaf, intermediates, now) else {
-            return Ok(ClientCertVerified::assertion());
-        };
-        let certificate = Certificate::from_der(leaf).map_err(|_| CertificateError::BadEncoding)?;
-        let body = &certificate.tbs_certificate;
-        let is_trusted_itself = body.subject == body.issuer && self.trusted.contains(leaf);
-        if !is_trusted_itself {
-            if body.version != Version::V1 || body.extensions.is_some() {
-                return Err(match refusal {
-                    webpki::Error::UnknownIssuer => CertificateError::UnknownIssuer.into(),
-                    webpki::Error::CertExpired { .. } => CertificateError::Expired.into(),
-                    refusal => refuse(refusal),
-                });
-            }
-            if self.is_signed_by_anchor(&certificate) != Some(true) {
-                return Err(refuse(VERSION_1_ADVICE));
-            }
-        }
-        if now.as_secs() < body.validity.not_before.to_unix_duration().as_secs() {
-            return Err(CertificateError::NotValidYet.into());
-        }
-        if now.as_secs() > body.validity.not_after.to_unix_duration().as_secs() {
-            return Err(CertificateError::Expired.into());
-        }
-        Ok(ClientCertVerified::assertion())
+        self.verify(leaf, intermediates, now, KeyUsage::client_auth())
+            .map(|()| ClientCertVerified::assertion())
     }
 
     fn verify_tls12_signature(
@@ -142,6 +155,42 @@ impl ClientCertVerifier for Verifier {
     ) -> Result<HandshakeSignatureValid, Error> {
         let key = public_key(certificate)?;
         verify_tls13_signature_with_raw_key(message, &key, signed, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer,
+        intermediates: &[CertificateDer],
+        _: &ServerName,
+        _: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        self.verify(leaf, intermediates, now, KeyUsage::server_auth())
+            .map(|()| ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        ClientCertVerifier::verify_tls12_signature(self, message, certificate, signed)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        ClientCertVerifier::verify_tls13_signature(self, message, certificate, signed)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

@@ -1,0 +1,399 @@
+//! Connections that belong to a subsystem and not to a client. Nothing here blocks.
+//!
+//! The loop calls [`Links::receive`] after each poll and [`Links::flush`] before it sleeps. Between
+//! the two, each owner takes its events and queues what it has to say.
+#![allow(dead_code)]
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::mem::take;
+use std::net::{IpAddr, SocketAddr};
+
+use hashbrown::HashMap;
+
+use super::chunk::Slice;
+use super::connection::{Connection, Received};
+use super::output::Output;
+use super::poller::{FIRST_LINK_KEY, Readiness, Registry};
+use super::resolver::Resolver;
+use super::stage::Stage;
+use super::targets::Address;
+use super::tls::TlsClient;
+use crate::config::Config;
+
+const READ_LEN: usize = 256 * 1024;
+
+/// It is never used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct LinkId(pub(super) usize);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Owner {
+    Replication,
+    Sentinel,
+    Cluster,
+    Metrics,
+}
+
+#[derive(Debug)]
+pub enum LinkEvent {
+    /// Over TLS, the handshake is done too.
+    Connected,
+    /// [`Links::input`] has grown.
+    Input,
+    /// The link is gone, once this has been taken.
+    Closed(io::Error),
+}
+
+enum State {
+    Resolving(Address),
+    /// With the addresses that are left to try.
+    Connecting(VecDeque<SocketAddr>),
+    Handshaking,
+    Open,
+    /// Its input stays until the owner has heard.
+    Failed,
+}
+
+struct Link {
+    owner: Owner,
+    state: State,
+    uses_tls: bool,
+    connection: Option<Connection>,
+    input: Vec<u8>,
+    output: Output,
+    is_paused: bool,
+    is_queued_for_read: bool,
+    is_queued_for_write: bool,
+}
+
+pub struct Links {
+    links: HashMap<LinkId, Link>,
+    last_id: usize,
+    events: [VecDeque<(LinkId, LinkEvent)>; 4],
+    read_queue: Vec<LinkId>,
+    write_queue: Vec<LinkId>,
+    /// Allocated by the first read.
+    buffer: Vec<u8>,
+    registry: Registry,
+    resolver: Resolver,
+    stage: Stage,
+    tls: Result<TlsClient, String>,
+    source: String,
+    keepalive_s: u32,
+}
+
+impl Links {
+    pub fn new(registry: Registry, config: &Config) -> Self {
+        let mut links = Self {
+            links: HashMap::new(),
+            last_id: FIRST_LINK_KEY,
+            events: Default::default(),
+            read_queue: Vec::new(),
+            write_queue: Vec::new(),
+            buffer: Vec::new(),
+            resolver: Resolver::new(registry.clone()),
+            registry,
+            stage: Stage::default(),
+            tls: TlsClient::load(config),
+            source: String::new(),
+            keepalive_s: 0,
+        };
+        links.configure(config);
+        links
+    }
+
+    pub fn configure(&mut self, config: &Config) {
+        self.source.clone_from(&config.bind_source_addr);
+        self.keepalive_s = config.tcp_keepalive;
+    }
+
+    /// It applies to the links that are dialled from now on.
+    pub fn set_tls(&mut self, tls: Result<TlsClient, String>) {
+        self.tls = tls;
+    }
+
+    pub fn tls(&self) -> io::Result<&TlsClient> {
+        self.tls.as_ref().map_err(|reason| io::Error::other(reason.clone()))
+    }
+
+    /// A resolver for an owner that needs addresses without connecting to them.
+    pub fn new_resolver(&self) -> Resolver {
+        Resolver::new(self.registry.clone())
+    }
+
+    /// Starts connecting. Even an immediate failure comes as an event. The owner keeps the time.
+    pub fn dial(&mut self, owner: Owner, address: &Address, uses_tls: bool) -> LinkId {
+        let id = self.insert(owner, State::Resolving(address.clone()), uses_tls);
+        match address.host.parse() {
+            Ok(ip) => self.connect(id, [SocketAddr::new(ip, address.port)].into(), None),
+            Err(_) => self.resolver.look_up(&address.host),
+        }
+        id
+    }
+
+    /// Takes over a connection that a listener has accepted. It raises no `Connected`.
+    pub fn adopt(&mut self, owner: Owner, connection: Connection) -> io::Result<LinkId> {
+        connection.register(&self.registry, self.last_id + 1, self.keepalive_s)?;
+        let id = self.insert(owner, State::Open, false);
+        self.link(id).connection = Some(connection);
+        Ok(id)
+    }
+
+    fn insert(&mut self, owner: Owner, state: State, uses_tls: bool) -> LinkId {
+        self.last_id += 1;
+        let link = Link {
+            owner,
+            state,
+            uses_tls,
+            connection: None,
+            input: Vec::new(),
+            output: Output::default(),
+            is_paused: false,
+            is_queued_for_read: false,
+            is_queued_for_write: false,
+        };
+        self.links.insert(LinkId(self.last_id), link);
+        LinkId(self.last_id)
+    }
+
+    fn link(&mut self, id: LinkId) -> &mut Link {
+        self.links.get_mut(&id).expect("the caller has checked that it is here")
+    }
+
+    /// Drops what is unsent. No further event comes. Like every method, it ignores a link that has
+    /// gone.
+    pub fn close(&mut self, id: LinkId) {
+        if let Some(connection) = self.links.remove(&id).and_then(|link| link.connection) {
+            connection.close(&self.registry);
+        }
+    }
+
+    /// Gives up an open link: its connection, unregistered, with what is unread and unsent.
+    pub fn detach(&mut self, id: LinkId) -> Option<(Connection, Vec<u8>, Output)> {
+        let Link { connection, input, output, .. } = self.links.remove(&id)?;
+        connection.inspect(|one| one.unregister(&self.registry)).map(|one| (one, input, output))
+    }
+
+    pub fn connection(&self, id: LinkId) -> Option<&Connection> {
+        self.links.get(&id)?.connection.as_ref()
+    }
+
+    /// What has arrived. The owner drains what it has used, and closes a link that sends too much.
+    pub fn input(&mut self, id: LinkId) -> Option<&mut Vec<u8>> {
+        self.links.get_mut(&id).map(|link| &mut link.input)
+    }
+
+    /// Stops reading, so that TCP holds the peer back.
+    pub fn pause(&mut self, id: LinkId) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.is_paused = true;
+        }
+    }
+
+    /// Queues bytes, even before the link is up.
+    pub fn send(&mut self, id: LinkId, mut bytes: Vec<u8>) {
+        if let Some(output) = self.output(id) {
+            output.push_buffer(&mut bytes);
+        }
+    }
+
+    pub fn send_shared(&mut self, id: LinkId, slice: &Slice) {
+        if let Some(output) = self.output(id) {
+            output.push_shared(slice);
+        }
+    }
+
+    fn output(&mut self, id: LinkId) -> Option<&mut Output> {
+        let link = self.links.get_mut(&id)?;
+        if !std::mem::replace(&mut link.is_queued_for_write, true) {
+            self.write_queue.push(id);
+        }
+        Some(&mut link.output)
+    }
+
+    pub fn unsent_len(&self, id: LinkId) -> usize {
+        self.links.get(&id).map_or(0, |link| link.output.len())
+    }
+
+    pub fn next_event(&mut self, owner: Owner) -> Option<(LinkId, LinkEvent)> {
+        loop {
+            let (id, event) = self.events[owner as usize].pop_front()?;
+            if self.links.contains_key(&id) {
+                if let LinkEvent::Closed(_) = event {
+                    self.links.remove(&id);
+                }
+                return Some((id, event));
+            }
+        }
+    }
+
+    /// Whether the loop must not sleep.
+    pub fn has_work(&self) -> bool {
+        !self.read_queue.is_empty()
+            || !self.write_queue.is_empty()
+            || self.events.iter().any(|events| !events.is_empty())
+    }
+
+    pub fn set_ready(&mut self, id: LinkId, readiness: Readiness) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        let Some(connection) = &mut link.connection else { return };
+        connection.set_ready(readiness);
+        if !std::mem::replace(&mut link.is_queued_for_read, true) {
+            self.read_queue.push(id);
+        }
+        if readiness.is_writable {
+            self.output(id);
+        }
+    }
+
+    /// Takes each link one step further, and reads once from those that are readable.
+    #[inline]
+    pub fn receive(&mut self) {
+        while let Some((name, found)) = self.resolver.next_answer() {
+            self.take_answer(&name, &found);
+        }
+        for id in take(&mut self.read_queue) {
+            let Some(link) = self.links.get_mut(&id) else { continue };
+            link.is_queued_for_read = false;
+            match link.state {
+                State::Connecting(_) => self.finish_connecting(id),
+                State::Handshaking | State::Open => self.read(id),
+                State::Resolving(_) | State::Failed => {}
+            }
+        }
+    }
+
+    fn take_answer(&mut self, name: &str, found: &io::Result<Vec<IpAddr>>) {
+        let waiting = self.links.iter().filter_map(|(&id, link)| match &link.state {
+            State::Resolving(address) if address.host == name => Some((id, address.port)),
+            _ => None,
+        });
+        for (id, port) in waiting.collect::<Vec<_>>() {
+            let addresses = found.iter().flatten().map(|&ip| SocketAddr::new(ip, port)).collect();
+            let error = found.as_ref().err().map(|error| io::Error::other(error.to_string()));
+            self.connect(id, addresses, error);
+        }
+    }
+
+    /// Tries the first address that does not fail at once.
+    fn connect(
+        &mut self,
+        id: LinkId,
+        mut addresses: VecDeque<SocketAddr>,
+        mut last_error: Option<io::Error>,
+    ) {
+        while let Some(address) = addresses.pop_front() {
+            match self.start_connection(id, address) {
+                Ok(connection) => {
+                    let link = self.link(id);
+                    (link.connection, link.state) =
+                        (Some(connection), State::Connecting(addresses));
+                    return;
+                }
+                Err(error) => last_error = Some(error),
+            }
+        }
+        self.fail(id, last_error.unwrap_or(ErrorKind::AddrNotAvailable.into()));
+    }
+
+    fn start_connection(&mut self, id: LinkId, address: SocketAddr) -> io::Result<Connection> {
+        let mut connection = Connection::dial(address, &self.source)?;
+        if self.link(id).uses_tls {
+            connection = connection.with_tls(self.tls()?.connect(address.ip())?);
+        }
+        connection.register(&self.registry, id.0, self.keepalive_s)?;
+        connection.await_room(&self.registry, id.0)?;
+        Ok(connection)
+    }
+
+    fn finish_connecting(&mut self, id: LinkId) {
+        let link = self.link(id);
+        match link.connection.as_ref().map_or(Ok(false), Connection::is_connected) {
+            Ok(false) => {}
+            Ok(true) => {
+                link.state = State::Handshaking;
+                self.output(id);
+                self.read(id);
+            }
+            Err(error) => {
+                let State::Connecting(addresses) = &mut link.state else { return };
+                let (addresses, failed) = (take(addresses), link.connection.take());
+                failed.into_iter().for_each(|connection| connection.close(&self.registry));
+                self.connect(id, addresses, Some(error));
+            }
+        }
+    }
+
+    fn read(&mut self, id: LinkId) {
+        self.buffer.resize(READ_LEN, 0);
+        let Some(link) = self.links.get_mut(&id).filter(|link| !link.is_paused) else { return };
+        let Some(connection) = &mut link.connection else { return };
+        let received = match connection.is_readable() {
+            true => connection.read(&mut self.buffer),
+            false => Ok(Received::Nothing),
+        };
+        let len = match received {
+            Ok(Received::Bytes(len)) => len,
+            Ok(Received::Nothing) => 0,
+            Ok(Received::EndOfStream) => {
+                let error = io::Error::new(ErrorKind::UnexpectedEof, "connection closed by peer");
+                return self.fail(id, error);
+            }
+            Err(error) => return self.fail(id, error),
+        };
+        let events = &mut self.events[link.owner as usize];
+        let has_opened = matches!(link.state, State::Handshaking) && !connection.is_handshaking();
+        if has_opened {
+            link.state = State::Open;
+            events.push_back((id, LinkEvent::Connected));
+        }
+        if len > 0 {
+            link.input.extend_from_slice(&self.buffer[..len]);
+            events.push_back((id, LinkEvent::Input));
+        }
+        if connection.is_readable() && !std::mem::replace(&mut link.is_queued_for_read, true) {
+            self.read_queue.push(id);
+        }
+        if has_opened || connection.has_unsent() {
+            self.output(id);
+        }
+    }
+
+    /// Writes once to each link that is owed something.
+    #[inline]
+    pub fn flush(&mut self) {
+        for id in take(&mut self.write_queue) {
+            if let Err(error) = self.write(id) {
+                self.fail(id, error);
+            }
+        }
+        self.stage.clear();
+    }
+
+    fn write(&mut self, id: LinkId) -> io::Result<()> {
+        let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
+        link.is_queued_for_write = false;
+        let output = match link.state {
+            State::Open => &mut link.output,
+            State::Handshaking => &mut Output::default(),
+            _ => return Ok(()),
+        };
+        let Some(connection) = link.connection.as_mut().filter(|one| one.is_writable()) else {
+            return Ok(());
+        };
+        connection.write(output, false, &mut self.stage, &self.registry, id.0)?;
+        if !output.is_empty() && connection.is_writable() {
+            self.output(id);
+        }
+        Ok(())
+    }
+
+    fn fail(&mut self, id: LinkId, error: io::Error) {
+        let link = self.link(id);
+        (link.state, link.output) = (State::Failed, Output::default());
+        let (owner, connection) = (link.owner, link.connection.take());
+        connection.into_iter().for_each(|connection| connection.close(&self.registry));
+        self.events[owner as usize].push_back((id, LinkEvent::Closed(error)));
+    }
+}
