@@ -21,6 +21,7 @@
 //! | `types` | Pure data structures |
 //! | `text` | Globs, quoting, numbers |
 //! | `clock`, `os` | Time, the allocator, system calls |
+//! | `simulator` | For tests: a seeded network in virtual time |
 
 mod acl;
 mod client;
@@ -37,6 +38,8 @@ mod pubsub;
 mod resp;
 mod scripting;
 mod server;
+#[cfg(test)]
+mod simulator;
 mod text;
 mod tracking;
 mod types;
