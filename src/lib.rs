@@ -8,6 +8,7 @@
 //! | `server` | Start-up, the loop, the cron, shutdown |
 //! | `commands` | The command table, the one call path, a file of handlers for each family |
 //! | `tracking` | Client-side caching |
+//! | `replication` | The stream's history and backlog, and the state machine of a replica's link |
 //! | `persistence` | Snapshots and the append-only file |
 //! | `scripting` | The Lua sandbox, the script cache, function libraries |
 //! | `keyspace` | Databases, expiry, watched and blocked keys, the hook that every write passes |
@@ -35,6 +36,7 @@ mod net;
 mod os;
 mod persistence;
 mod pubsub;
+mod replication;
 mod resp;
 mod scripting;
 mod server;

@@ -23,7 +23,6 @@ use crate::os;
 static ROLE: AtomicU8 = AtomicU8::new(b'M');
 
 /// `M` for a primary, `S` for a replica, `X` for a sentinel.
-#[allow(dead_code)]
 pub fn set_role(letter: u8) {
     ROLE.store(letter, Relaxed);
 }

@@ -263,6 +263,16 @@ impl Clients {
         }
     }
 
+    /// Queues bytes for a client that gets no replies, and so has none that they could land in.
+    #[inline]
+    pub fn send(&mut self, slot: Slot, slice: &Slice) {
+        let client = &mut self.slab[slot.index()];
+        if !slice.range.is_empty() {
+            client.output.push_shared(slice);
+            client.join_write_queue(slot, &mut self.write_queue);
+        }
+    }
+
     /// Puts what a command pushed to its own caller after that command's reply.
     #[inline]
     pub fn append_deferred_pushes(&mut self, reply: &mut Reply) {

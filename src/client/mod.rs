@@ -24,6 +24,16 @@ pub enum ClientType {
     Master,
 }
 
+/// What the other end is to this server.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    User,
+    /// It gets the replication stream, and no replies.
+    Replica,
+    /// Its commands are obeyed, and not answered.
+    Primary,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lifecycle {
     Open,
@@ -60,6 +70,10 @@ pub struct Traits {
     pub grows: bool,
     /// Replicas may have to hear of it.
     pub replicates: bool,
+    /// It cannot run during a load.
+    pub needs_data: bool,
+    /// It cannot run on a replica that is cut off and may not serve stale data.
+    pub needs_fresh_data: bool,
 }
 
 impl std::ops::BitOrAssign for Traits {
@@ -67,6 +81,8 @@ impl std::ops::BitOrAssign for Traits {
         self.writes |= other.writes;
         self.grows |= other.grows;
         self.replicates |= other.replicates;
+        self.needs_data |= other.needs_data;
+        self.needs_fresh_data |= other.needs_fresh_data;
     }
 }
 
@@ -98,6 +114,9 @@ pub struct Client {
     pub input: Option<Box<Input>>,
     /// Its input holds requests that can run without another read.
     pub has_requests_left: bool,
+    pub role: Role,
+    /// The replication offset after its last write, for `WAIT`.
+    pub write_offset: u64,
     pub user: UserId,
     pub db: usize,
     pub is_exempt_from_eviction: bool,
@@ -131,6 +150,8 @@ impl Client {
             connection,
             input: None,
             has_requests_left: false,
+            role: Role::User,
+            write_offset: 0,
             user: UserId::DEFAULT,
             db: 0,
             is_exempt_from_eviction: false,

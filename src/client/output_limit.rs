@@ -28,9 +28,8 @@ impl Client {
     }
 
     /// Whether the client must be cut off. Also starts and resets the soft limit's timer, so call
-    /// it when the output has shrunk too.
-    pub fn is_over_output_limit(&mut self, limit: OutputLimit, now: Instant) -> bool {
-        let len = self.limited_output_len();
+    /// it when what it is owed, `len`, has shrunk too.
+    pub fn is_over_output_limit(&mut self, len: usize, limit: OutputLimit, now: Instant) -> bool {
         let reaches = |limit: usize| limit != 0 && len >= limit;
         let since = self.over_soft_limit_since.unwrap_or(now);
         self.over_soft_limit_since = reaches(limit.soft).then_some(since);

@@ -16,7 +16,7 @@ use crate::text::float::parse_double;
 impl Context {
     /// Inside a transaction, a blocking command must answer at once.
     pub fn may_block(&self) -> bool {
-        !self.execution.is_nested
+        !self.execution.is_nested && !self.keyspace.obeys_primary
     }
 
     /// Blocks the caller on `keys`. `request` is what to run when one of them changes.
@@ -116,8 +116,9 @@ impl Context {
                     cx.stats.command_mut(row.id).failed += 1;
                     reply_with_error(cx, error);
                 }
-                None => cx.reply.null_array(),
+                None => cx.reply_to_ended_wait(),
             }
+            cx.end_caching_choice();
             apply_reply_mode(cx, reply_start, false);
         });
     }
@@ -136,6 +137,7 @@ impl Context {
                 self.clients.schedule_read(slot);
             }
             self.keyspace.blocked.remove(slot);
+            self.forget_wait(slot);
         }
     }
 }

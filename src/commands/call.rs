@@ -9,7 +9,8 @@ use super::memory_limits::OUT_OF_MEMORY;
 use super::table::{Flag, Row};
 use super::traits::traits;
 use super::{monitor, slowlog, transaction, unknown};
-use crate::client::ReplyMode;
+use crate::client::{ReplyMode, Role};
+use crate::keyspace::Audience;
 use crate::resp::{Protocol, Request};
 
 /// What is known about the command that is running.
@@ -22,8 +23,8 @@ pub struct Execution {
     pub effects: Propagation,
     /// If a script called it, the time at which that began, since the Unix epoch.
     pub script_time: Option<Duration>,
-    /// A script has turned propagation off.
-    pub is_muted: bool,
+    /// Those for whom a script has turned propagation off.
+    pub muted: Audience,
 }
 
 /// Whether the running command is propagated as it was sent.
@@ -39,7 +40,7 @@ pub enum Propagation {
 /// Checks one request of the caller's, and runs or queues it. `request` is not empty.
 #[inline]
 pub fn process_command(cx: &mut Context, request: Request) {
-    let row = cx.commands.lookup(request);
+    let row = cx.lookup(request);
     cx.client().last_command = row.map(|row| row.name);
     // Time stands still, and no key is evicted, until a script has ended.
     if !cx.scripting.is_busy() {
@@ -59,8 +60,13 @@ pub fn process_command(cx: &mut Context, request: Request) {
         }
         Some((row, Ok(()))) => {
             is_push = call(cx, row, request) && row.has(Flag::PUSHES_REPLY);
-            cx.keyspace.effects.end_unit();
+            if cx.keyspace.effects.end_unit() {
+                cx.client().write_offset = cx.replication_offset();
+            }
         }
+    }
+    if cx.client().role != Role::User {
+        return withhold_reply(cx, reply_start);
     }
     if cx.tracking.client_count() > 0 && cx.client().blocked.is_none() {
         cx.end_caching_choice();
@@ -71,11 +77,23 @@ pub fn process_command(cx: &mut Context, request: Request) {
     cx.clients.append_deferred_pushes(&mut cx.reply);
 }
 
+/// Neither end of a replication link is answered.
+#[inline]
+fn withhold_reply(cx: &mut Context, reply_start: usize) {
+    if cx.client().role == Role::Replica && cx.reply.len() > reply_start {
+        cx.drop_talking_replica();
+    }
+    cx.reply.truncate(reply_start);
+}
+
 /// The checks that come before a command runs or is queued, in Redis's order.
 #[inline]
 fn admit(cx: &mut Context, row: &Row, request: Request) -> CommandResult {
     if !row.accepts_count(request.len()) {
         return Err(Error::Arity);
+    }
+    if cx.keyspace.obeys_primary && !row.has(Flag::ADMIN) {
+        return Ok(());
     }
     if row.has(Flag::PROTECTED) && !cx.passes_guard(cx.config.enable_debug_command) {
         return Err(Error::new(
@@ -99,6 +117,9 @@ fn admit(cx: &mut Context, row: &Row, request: Request) -> CommandResult {
     {
         return Err(Error::Other(refusal.into_bytes().into()));
     }
+    if cx.has_role_limits() {
+        admit_by_role(cx, row, request)?;
+    }
     let client = &cx.clients[cx.caller];
     // In RESP2 a subscriber could not tell an ordinary reply from a message.
     if client.protocol == Protocol::Resp2
@@ -117,10 +138,20 @@ fn admit(cx: &mut Context, row: &Row, request: Request) -> CommandResult {
     if !row.has(Flag::ALLOW_BUSY) {
         cx.scripting.check_not_busy()?;
     }
-    if client.is_monitor && (row.has(Flag::WRITE | Flag::READONLY | Flag::MAY_REPLICATE)) {
+    if (client.is_monitor || client.role == Role::Replica)
+        && (row.has(Flag::WRITE | Flag::READONLY | Flag::MAY_REPLICATE))
+    {
         return Err(Error::new("Replica can't interact with the keyspace"));
     }
     Ok(())
+}
+
+fn admit_by_role(cx: &mut Context, row: &Row, request: Request) -> CommandResult {
+    let traits = traits(cx, row, request);
+    if traits.writes {
+        cx.check_role_allows_writes()?;
+    }
+    cx.check_data_is_ready(row, traits)
 }
 
 /// Whatever is queued takes memory, so a transaction can then only be ended.
@@ -208,6 +239,9 @@ pub(super) fn run_handler(cx: &mut Context, row: &'static Row, request: Request)
 pub fn reply_with_error(cx: &mut Context, error: Error) {
     let text = error.into_text(cx.client().last_command.unwrap_or_default());
     cx.stats.record_error(&text);
+    if cx.client().role != Role::User && cx.execution.script_time.is_none() {
+        cx.report_link_error(&text);
+    }
     cx.reply.error(&text);
 }
 

@@ -61,7 +61,12 @@ fn config_get_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// CONFIG SET parameter value [parameter value ...]
 fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let pairs: Vec<_> = args.pairs().map_err(|_| Error::Syntax)?.collect();
-    if cx.keyspace.is_loading() && pairs.iter().any(|pair| pair.0.eq_ignore_ascii_case(b"dir")) {
+    let sets = |name: &[u8]| pairs.iter().any(|pair| pair.0.eq_ignore_ascii_case(name));
+    let is_syncing =
+        cx.replication.upstream.as_ref().is_some_and(|one| one.visible_load().is_some());
+    if (sets(b"dir") && (cx.keyspace.is_loading() || cx.is_loading_sync()))
+        || (sets(b"appendonly") && is_syncing)
+    {
         return Err(Error::Loading);
     }
     let may_set_protected = cx.passes_guard(cx.config.enable_protected_configs);
@@ -103,7 +108,7 @@ fn apply_changes(cx: &mut Context, previous: &Config) -> Result<(), SetError> {
         let refuse = |reason: &str| SetError::failed("dir", reason);
         std::env::set_current_dir(&config.dir).map_err(|error| refuse(&error.to_string()))?;
         // The append-only file starts afresh in the new place, below.
-        cx.persistence.disable_aof(&mut cx.keyspace.effects, config);
+        cx.persistence.disable_aof(&mut cx.keyspace.effects.file, config);
     }
     if config.maxclients > previous.maxclients {
         let possible = net::make_room_for_clients(config.maxclients);
@@ -170,7 +175,7 @@ fn apply_appendonly(cx: &mut Context) -> std::io::Result<()> {
     match (data.config.appendonly, persistence.aof.state) {
         (true, State::Off) if !is_loading => persistence.enable_aof(data, may_fork)?,
         (false, State::Starting | State::On) => {
-            persistence.disable_aof(&mut data.keyspace.effects, data.config)
+            persistence.disable_aof(&mut data.keyspace.effects.file, data.config)
         }
         _ => {}
     }

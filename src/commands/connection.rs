@@ -4,7 +4,7 @@ use super::client::client_name;
 use super::prelude::*;
 use crate::REDIS_VERSION;
 use crate::acl::{DEFAULT_NAME, UserId};
-use crate::client::{Lifecycle, ReplyMode};
+use crate::client::{Lifecycle, ReplyMode, Role};
 use crate::resp::{Protocol, Request};
 
 const fn row(name: &'static str, arity: i32, handler: Handler) -> Command {
@@ -146,7 +146,8 @@ fn hello_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     reply.integer(protocol.version().into());
     reply.bulk("id");
     reply.count(id as usize);
-    ["mode", "standalone", "role", "master", "modules"].iter().for_each(|text| reply.bulk(text));
+    let role = if cx.replication.is_replica() { "replica" } else { "master" };
+    ["mode", "standalone", "role", role, "modules"].iter().for_each(|text| reply.bulk(text));
     reply.array(0);
     Ok(())
 }
@@ -171,6 +172,9 @@ fn quit_command(cx: &mut Context, _: &mut Args) -> CommandResult {
 
 /// RESET
 fn reset_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    if cx.client().role != Role::User {
+        return Err(Error::new("can only reset normal client connections"));
+    }
     cx.forget_client(cx.caller);
     cx.select(0);
     switch_protocol(cx, Protocol::Resp2);

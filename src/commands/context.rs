@@ -10,19 +10,21 @@ use super::client::Pause;
 use super::error::{CommandResult, Error};
 use super::loading::Loading;
 use super::memory_limits::MemoryState;
+use super::replication::Replication;
 use super::scripting::Scripting;
-use super::shutdown::ShutdownOptions;
-use super::table::CommandTable;
+use super::shutdown::{ShutdownOptions, WaitingShutdown};
+use super::table::{CommandTable, Row};
 use crate::acl::{self, UserId, Users};
-use crate::client::{Client, ClientType, Clients, Executing, Lifecycle, Slot, backlog_cap};
+use crate::client::{Client, ClientType, Clients, Executing, Lifecycle, Role, Slot, backlog_cap};
 use crate::clock::Clock;
 use crate::config::{Config, Guard, OutputLimit, Supervised};
-use crate::keyspace::Keyspace;
+use crate::keyspace::{Audience, Keyspace};
 use crate::metrics::{RecentPeak, SlowLog, Spikes, Stats};
 use crate::net::{Links, Listeners, Targets};
 use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
-use crate::resp::Reply;
+use crate::replication::Phase;
+use crate::resp::{Reply, Request};
 use crate::tracking::Tracking;
 
 /// The subsystems, side by side. Only the loop and the handlers see all of them; a subsystem gets
@@ -41,6 +43,7 @@ pub struct Context {
     pub keyspace: Keyspace,
     pub persistence: Persistence,
     pub loading: Option<Loading>,
+    pub replication: Replication,
     pub scripting: Scripting,
     pub monitors: Vec<Slot>,
     pub slow_log: SlowLog,
@@ -62,7 +65,6 @@ pub struct Context {
 /// This run of the server.
 pub struct Instance {
     pub run_id: String,
-    pub replication_id: String,
     pub started: Instant,
     pub executable: PathBuf,
     /// The supervisor that was found, so never `Auto`.
@@ -75,6 +77,7 @@ pub struct Instance {
     pub is_cron_paused: bool,
     /// A signal has asked for a shutdown, which has not been tried yet.
     pub signalled_shutdown: Option<ShutdownOptions>,
+    pub waiting_shutdown: Option<WaitingShutdown>,
     /// The data has been secured, and nothing more may run.
     pub is_stopping: bool,
 }
@@ -86,7 +89,22 @@ impl Context {
     }
 
     pub fn client_type(&self, slot: Slot) -> ClientType {
-        if self.pubsub.is_subscriber(slot) { ClientType::PubSub } else { ClientType::Normal }
+        match self.clients[slot].role {
+            Role::Primary => ClientType::Master,
+            Role::Replica => ClientType::Replica,
+            Role::User if self.pubsub.is_subscriber(slot) => ClientType::PubSub,
+            Role::User => ClientType::Normal,
+        }
+    }
+
+    /// The command that a request of the caller's names. A primary sends the original names.
+    #[inline]
+    pub(super) fn lookup(&mut self, request: Request) -> Option<&'static Row> {
+        if self.keyspace.obeys_primary {
+            self.commands.lookup_stored(request)
+        } else {
+            self.commands.lookup(request)
+        }
     }
 
     /// A client that connected while there was no password stays authenticated when one is set.
@@ -106,7 +124,7 @@ impl Context {
 
     /// Whether the command has succeeded before, elsewhere, and so is not held to today's limits.
     pub fn is_replay(&self) -> bool {
-        self.keyspace.is_loading()
+        self.keyspace.is_loading() || self.keyspace.obeys_primary
     }
 
     pub fn max_string_len(&self) -> usize {
@@ -133,10 +151,21 @@ impl Context {
     /// this, a command that counts any change is propagated as it was sent.
     #[inline]
     pub fn propagate(&mut self, command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>) {
-        if !self.execution.is_muted {
-            self.keyspace.effects.record(self.keyspace.db().number, command);
-        }
+        self.propagate_to(Audience::all(), command);
         self.propagate_nothing();
+    }
+
+    #[inline]
+    pub fn propagate_to(
+        &mut self,
+        audience: Audience,
+        command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>,
+    ) {
+        self.keyspace.effects.record(
+            audience - self.execution.muted,
+            self.keyspace.db().number,
+            command,
+        );
     }
 
     /// Has the running command propagated even if it counts no change.
@@ -185,6 +214,7 @@ impl Context {
         self.cap_reply();
         self.keyspace.select(self.clients[slot].db);
         self.keyspace.records_use = !self.clients[slot].leaves_keys_untouched;
+        self.keyspace.obeys_primary = self.clients[slot].role == Role::Primary;
         self.clients.set_executing(Executing::new(slot));
     }
 
@@ -210,10 +240,10 @@ impl Context {
         self.interrupted.extend(self.clients.executing());
         let interrupted = (self.caller, take(&mut self.reply), take(&mut self.execution));
         let (db, executing) = (self.keyspace.db().number, self.clients.take_executing());
-        let records_use = self.keyspace.records_use;
+        let manner = (self.keyspace.records_use, take(&mut self.keyspace.obeys_primary));
         action(self);
         self.interrupted.truncate(depth);
-        self.keyspace.records_use = records_use;
+        (self.keyspace.records_use, self.keyspace.obeys_primary) = manner;
         (self.caller, self.reply, self.execution) = interrupted;
         self.keyspace.select(db);
         self.clients.set_executing(executing);
@@ -222,6 +252,7 @@ impl Context {
     pub fn end_batch(&mut self) {
         self.commit_replies();
         self.clients.take_executing();
+        self.keyspace.obeys_primary = false;
     }
 
     /// Moves the replies written so far to the caller's output.
@@ -236,16 +267,31 @@ impl Context {
     pub fn output_limit(&self, slot: Slot) -> OutputLimit {
         let limits = &self.config.client_output_buffer_limit;
         match self.client_type(slot) {
-            ClientType::Normal | ClientType::Master => limits.normal,
+            ClientType::Normal => limits.normal,
+            ClientType::Master => OutputLimit { hard: 0, soft: 0, soft_seconds: 0 },
             ClientType::PubSub => limits.pubsub,
-            ClientType::Replica => limits.replica,
+            ClientType::Replica if limits.replica.hard == 0 => limits.replica,
+            // Or a partial resync could be accepted only to be cut off.
+            ClientType::Replica => OutputLimit {
+                hard: limits.replica.hard.max(self.config.repl_backlog_size),
+                ..limits.replica
+            },
+        }
+    }
+
+    /// What counts against the output limits. Of a replica that is the stream, and not its snapshot.
+    pub fn owed_len(&self, slot: Slot) -> usize {
+        let client = &self.clients[slot];
+        match (client.role == Role::Replica).then(|| self.replication.replica(slot)).flatten() {
+            Some(replica) if !matches!(replica.phase, Phase::Online) => replica.withheld.len(),
+            _ => client.limited_output_len(),
         }
     }
 
     /// Marks the client to be closed if it is owed more than its class allows.
     pub fn enforce_output_limit(&mut self, slot: Slot) {
-        let limit = self.output_limit(slot);
-        if self.clients[slot].is_over_output_limit(limit, self.clock.now()) {
+        let (len, limit) = (self.owed_len(slot), self.output_limit(slot));
+        if self.clients[slot].is_over_output_limit(len, limit, self.clock.now()) {
             self.clients[slot].cut_off();
             self.clients.schedule_write(slot);
         }
@@ -259,6 +305,7 @@ impl Context {
 
     /// Closes a client that is not executing, and drops whatever it is owed.
     pub fn free_client(&mut self, slot: Slot) {
+        self.forget_replication_client(slot);
         self.forget_client(slot);
         self.clients.remove(slot);
     }

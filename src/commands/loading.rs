@@ -10,7 +10,7 @@ use super::prelude::*;
 use crate::client::Slot;
 use crate::keyspace::{Entry, Freeing, Usage};
 use crate::persistence::aof::State;
-use crate::persistence::{LoadStats, Loaded, Loader};
+use crate::persistence::{LoadStats, Loaded, Loader, load_key};
 use crate::resp::Request;
 use crate::scripting::Policy;
 
@@ -24,8 +24,15 @@ pub struct Loading {
     pub loader: Loader,
     /// The internal client whose commands those of the append-only file are.
     replayer: Slot,
+    occasion: Occasion,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Occasion {
+    StartUp,
+    Reload,
     /// What is loaded replaces what has the same name, instead of being an error.
-    is_merging: bool,
+    Merge,
 }
 
 impl Context {
@@ -44,7 +51,7 @@ impl Context {
         if self.config.appendonly && !loader.is_aof {
             warn!("There is no append only file yet, so it will be made from the snapshot.");
         }
-        self.load_from(loader, false)
+        self.load_from(loader, Occasion::StartUp)
     }
 
     /// Opens the append-only file at the end of start-up, if there is to be one.
@@ -59,9 +66,9 @@ impl Context {
         }
     }
 
-    pub(super) fn load_from(&mut self, loader: Loader, is_merging: bool) -> io::Result<()> {
+    pub(super) fn load_from(&mut self, loader: Loader, occasion: Occasion) -> io::Result<()> {
         let replayer = self.clients.add_internal(self.clock.now())?;
-        self.loading = Some(Loading { loader, replayer, is_merging });
+        self.loading = Some(Loading { loader, replayer, occasion });
         self.persistence.last_load = LoadStats::default();
         self.keyspace.set_loading(true);
         Ok(())
@@ -71,15 +78,14 @@ impl Context {
     pub fn continue_loading(&mut self, budget: Duration) -> Result<(), String> {
         let Some(mut loading) = self.loading.take() else { return Ok(()) };
         let (started, is_aof) = (Instant::now(), loading.loader.is_aof);
-        let (mut result, is_merging) = (Ok(true), loading.is_merging);
+        let (mut result, occasion) = (Ok(true), loading.occasion);
         self.keyspace.set_time(self.clock.unix_ms());
         self.as_client(loading.replayer, |cx| {
             cx.execution.is_nested = true;
             // A slow script of the file's lets a shutdown in.
             while result == Ok(true) && started.elapsed() < budget && !cx.instance.is_stopping {
                 for _ in 0..STEPS_PER_CLOCK_READ {
-                    result =
-                        loading.loader.step(|loaded| cx.take_loaded(loaded, is_aof, is_merging));
+                    result = loading.loader.step(|loaded| cx.take_loaded(loaded, is_aof, occasion));
                     if result != Ok(true) || cx.instance.is_stopping {
                         break;
                     }
@@ -114,8 +120,9 @@ impl Context {
         &mut self,
         loaded: Loaded,
         is_aof: bool,
-        is_merging: bool,
+        occasion: Occasion,
     ) -> Result<(), String> {
+        let is_merging = occasion == Occasion::Merge;
         match loaded {
             Loaded::Key { db, entry, usage } => {
                 if is_merging && db < self.config.databases {
@@ -125,6 +132,8 @@ impl Context {
             }
             Loaded::Library(source) => return self.load_library(&source, is_merging),
             Loaded::Command(request) => return self.replay(request),
+            Loaded::Origin(origin) if occasion == Occasion::StartUp => self.resume_history(origin),
+            Loaded::Origin(_) => {}
             Loaded::NewFile => self.select(0),
         }
         Ok(())
@@ -146,23 +155,19 @@ impl Context {
         usage: Option<Usage>,
         is_aof: bool,
     ) -> Result<(), String> {
-        if db >= self.config.databases {
-            return Err(format!(
-                "it has keys in database {db}, but 'databases' is {}",
-                self.config.databases
-            ));
-        }
         // An append-only file may go on to renew the key, and must be told when it is deleted.
         let is_logged = is_aof || self.persistence.aof.state != State::Off;
-        if !is_logged && entry.is_expired(self.keyspace.now_ms()) {
+        let is_dropped = !is_logged && !self.replication.is_replica() && db < self.config.databases;
+        if is_dropped && entry.is_expired(self.keyspace.now_ms()) {
             self.persistence.last_load.keys_expired += 1;
+            // A replica that resumes still has it.
+            let stream = &mut self.keyspace.effects.replicas;
+            stream.record(Some(db), [b"DEL", entry.key()]);
+            stream.end_unit();
             return Ok(());
         }
-        self.keyspace.select(db);
         self.persistence.last_load.keys_loaded += 1;
-        self.keyspace
-            .load(entry, usage)
-            .map_err(|entry| format!("it has the key '{}' twice", entry.key().escape_ascii()))
+        load_key(&mut self.keyspace, db, entry, usage, &self.config)
     }
 
     /// A command that Herald does not understand would leave data out, and is an error. One that

@@ -52,6 +52,8 @@ pub struct MemoryReport {
     pub startup: usize,
     pub clients: usize,
     pub aof_buffer: usize,
+    pub backlog: usize,
+    pub replica_buffers: usize,
     /// All that is not keys and values.
     pub overhead: usize,
 }
@@ -61,10 +63,13 @@ impl MemoryReport {
         let used = allocator::used_memory();
         let (resident, heap) = process::resident_memory().unwrap_or((used, used));
         let (startup, clients) = (cx.instance.startup_memory, cx.total_client_memory());
-        let aof_buffer = cx.keyspace.effects.memory_usage();
+        let aof_buffer = cx.keyspace.effects.file.memory_usage();
+        let replica_buffers = cx.replica_buffer_memory();
+        let backlog = cx.replication.history.memory_usage() - replica_buffers;
         let tables: usize =
             cx.keyspace.databases().map(|db| db.table_memory() + db.deadline_memory()).sum();
-        let overhead = used.min(startup + clients + aof_buffer + tables);
+        let overhead =
+            used.min(startup + clients + aof_buffer + backlog + replica_buffers + tables);
         Self {
             used,
             peak: cx.stats.peak_memory.max(used),
@@ -73,6 +78,8 @@ impl MemoryReport {
             startup,
             clients,
             aof_buffer,
+            backlog,
+            replica_buffers,
             overhead,
         }
     }
@@ -125,8 +132,8 @@ fn memory_stats_command(cx: &mut Context, _: &mut Args) -> CommandResult {
                 ("peak.allocated", peak),
                 ("total.allocated", used),
                 ("startup.allocated", report.startup),
-                ("replication.backlog", 0),
-                ("clients.slaves", 0),
+                ("replication.backlog", report.backlog),
+                ("clients.slaves", report.replica_buffers),
                 ("clients.normal", report.clients),
                 ("cluster.links", 0),
                 ("aof.buffer", report.aof_buffer),

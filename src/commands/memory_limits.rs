@@ -6,7 +6,7 @@ use log::{info, warn};
 
 use super::context::Context;
 use super::error::Error;
-use crate::client::{Lifecycle, Slot};
+use crate::client::{Lifecycle, Role, Slot};
 use crate::config::{Allowance, Config};
 use crate::net::Chunk;
 use crate::os::allocator;
@@ -37,9 +37,15 @@ pub struct MemoryState {
 }
 
 impl Context {
-    /// The buffer of the append-only file does not count, since evicting would only add to it.
+    /// What waits for the append-only file and for replicas does not count, since evicting would only
+    /// add to it. Nor does Lua's heap, which has its own limit and is mostly garbage.
     pub fn memory_not_counted(&self) -> usize {
-        self.keyspace.effects.memory_usage()
+        let (effects, scripting) = (&self.keyspace.effects, &self.scripting);
+        effects.file.memory_usage()
+            + effects.replicas.memory_usage()
+            + self.replica_buffer_memory()
+            + scripting.cache.interpreter_memory()
+            + scripting.libraries.interpreter_memory()
     }
 
     fn excess_memory(&self) -> usize {
@@ -85,8 +91,13 @@ impl Context {
     fn update_pressure(&mut self) {
         self.memory.pressure = match self.excess_memory() {
             0 => Pressure::None,
-            _ if self.keyspace.is_loading() => Pressure::None,
-            _ if self.keyspace.is_frozen => Pressure::OutOfMemory,
+            _ if self.keyspace.is_loading() || self.is_loading_sync() => Pressure::None,
+            _ if self.replication.is_replica() && self.config.replica_ignore_maxmemory => {
+                Pressure::None
+            }
+            // Writes are held, and are judged when the pause ends.
+            _ if self.keyspace.is_frozen => Pressure::None,
+            _ if !self.keyspace.evicts() => Pressure::OutOfMemory,
             excess => self.evict_bytes(excess),
         };
         let (since, now) = (self.memory.over_limit_since, self.clock.now());
@@ -140,12 +151,16 @@ impl Context {
     /// Of all clients, with shared output counted once.
     pub fn total_client_memory(&self) -> usize {
         self.clients.slots().map(|slot| self.private_memory(slot)).sum::<usize>()
-            + Chunk::allocated()
+            + self.output_memory()
     }
 
     /// The same from the running total, without visiting any client.
     fn accounted_client_memory(&self) -> usize {
-        self.clients.accounted_memory() + Chunk::allocated()
+        self.clients.accounted_memory() + self.output_memory()
+    }
+
+    fn output_memory(&self) -> usize {
+        Chunk::allocated().saturating_sub(self.replication.history.memory_usage())
     }
 
     fn clients_limit(&self) -> Option<usize> {
@@ -181,7 +196,9 @@ impl Context {
     fn evict_largest_clients(&mut self, limit: usize) {
         self.account_for_all();
         let mut slots: Vec<_> = self.clients.slots().collect();
-        slots.retain(|&slot| !self.clients[slot].is_exempt_from_eviction);
+        slots.retain(|&slot| {
+            !self.clients[slot].is_exempt_from_eviction && self.clients[slot].role == Role::User
+        });
         // Those that are being closed anyway go first.
         slots.sort_by_cached_key(|&slot| {
             (self.clients[slot].lifecycle == Lifecycle::CloseNow, self.client_memory(slot))

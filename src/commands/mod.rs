@@ -30,6 +30,7 @@ mod migrate;
 mod monitor;
 mod persistence;
 mod pubsub;
+mod replication;
 mod reply_limit;
 mod scan;
 mod scripting;
@@ -51,6 +52,7 @@ pub use call::{process_command, reply_with_error};
 pub use context::{Context, Instance};
 pub use error::Error;
 pub use memory_limits::Pressure;
+pub use replication::Replication;
 pub use scripting::{Scripting, ServeOthers};
 pub use shutdown::ShutdownOptions;
 pub use table::CommandTable;
@@ -110,6 +112,8 @@ const FAMILIES: &[table::Family] = &[
     monitor::FAMILY,
     persistence::FAMILY,
     pubsub::FAMILY,
+    replication::FAMILY,
+    replication::WAIT_FAMILY,
     scripting::FUNCTIONS,
     scripting::SCRIPTS,
     server::FAMILY,

@@ -39,19 +39,32 @@ const COMMANDS: &[Command] = &[
 impl Context {
     /// The persistence subsystem, and what it saves.
     pub fn persisting(&mut self) -> (&mut Persistence, Dataset<'_>) {
+        let origin = self.origin();
         (
             &mut self.persistence,
             Dataset {
                 keyspace: &mut self.keyspace,
                 libraries: &self.scripting.libraries,
                 config: &self.config,
+                origin,
             },
         )
     }
 
+    /// Collects a child that has ended, and starts the next. Replicas come first.
+    pub fn persistence_cron(&mut self) {
+        let (persistence, data) = self.persisting();
+        persistence.collect_child(data);
+        self.replication_cron();
+        if self.may_fork() {
+            let (persistence, data) = self.persisting();
+            persistence.start_due_child(data);
+        }
+    }
+
     /// Inside a transaction, a child would save half of it.
     pub(super) fn may_fork(&self) -> bool {
-        self.persistence.child.is_none() && !self.execution.is_nested
+        self.persistence.child.is_none() && !self.execution.is_nested && !self.is_loading_sync()
     }
 
     pub(super) fn save(&mut self) -> CommandResult {
@@ -64,6 +77,7 @@ impl Context {
     /// After `FLUSHALL`, the old data must not come back from a snapshot.
     pub(super) fn forget_snapshot(&mut self) {
         self.persistence.cancel(Purpose::Snapshot);
+        self.persistence.cancel(Purpose::Transfer);
         if self.config.save.is_empty() || self.keyspace.is_loading() {
             return;
         }
@@ -74,7 +88,7 @@ impl Context {
 }
 
 fn check_no_background_save(cx: &Context) -> CommandResult {
-    if cx.persistence.is_running(Purpose::Snapshot) {
+    if cx.persistence.is_saving() {
         return Err(Error::new("Background save already in progress"));
     }
     Ok(())

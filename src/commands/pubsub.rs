@@ -2,6 +2,7 @@
 
 use super::prelude::*;
 use super::table::ChannelSpec;
+use crate::keyspace::Audience;
 use crate::pubsub::Kind;
 use crate::resp::Reply;
 use crate::text::glob;
@@ -86,6 +87,7 @@ const SUBCOMMANDS: &[Command] = &[
 /// PUBLISH channel message
 fn publish_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let receivers = cx.pubsub.publish(&mut cx.clients, args.bytes()?, args.bytes()?);
+    propagate(cx, b"PUBLISH", args);
     cx.reply.count(receivers);
     Ok(())
 }
@@ -93,8 +95,20 @@ fn publish_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// SPUBLISH shardchannel message
 fn spublish_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let receivers = cx.pubsub.publish_to_shard(&mut cx.clients, args.bytes()?, args.bytes()?);
+    propagate(cx, b"SPUBLISH", args);
     cx.reply.count(receivers);
     Ok(())
+}
+
+/// Subscribers on replicas hear a message, but the append-only file does not.
+#[inline]
+fn propagate(cx: &mut Context, name: &[u8], args: &Args) {
+    if cx.keyspace.effects.replicas.is_on() {
+        cx.propagate_to(
+            Audience::REPLICAS,
+            [name].into_iter().chain(args.request().skip(1).iter()),
+        );
+    }
 }
 
 /// SUBSCRIBE channel [channel ...], PSUBSCRIBE and SSUBSCRIBE

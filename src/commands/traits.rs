@@ -9,7 +9,9 @@ use crate::scripting::Flags;
 
 /// `EXEC` does whatever its commands do, and a script with flags is taken at its word.
 pub fn traits(cx: &mut Context, row: &Row, request: Request) -> Traits {
-    if let Some(transaction) = cx.client().transaction.as_ref().filter(|_| row.name == "exec") {
+    if row.name == "exec"
+        && let Some(transaction) = &cx.client().transaction
+    {
         return transaction.traits;
     }
     let is_script = row.categories().contains(Category::SCRIPTING);
@@ -20,12 +22,16 @@ pub fn traits(cx: &mut Context, row: &Row, request: Request) -> Traits {
                 writes,
                 grows: writes && !flags.contains(Flags::ALLOW_OOM),
                 replicates: writes,
+                needs_data: true,
+                needs_fresh_data: !flags.contains(Flags::ALLOW_STALE),
             }
         }
         None => Traits {
             writes: row.has(Flag::WRITE),
             grows: row.has(Flag::DENYOOM),
             replicates: row.has(Flag::WRITE | Flag::MAY_REPLICATE),
+            needs_data: !row.has(Flag::LOADING),
+            needs_fresh_data: !row.has(Flag::STALE),
         },
     }
 }

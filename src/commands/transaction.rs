@@ -50,7 +50,7 @@ pub(super) fn queue(cx: &mut Context, row: &Row, request: Request) {
     if !transaction.is_doomed {
         transaction.queued.push(request.iter());
     }
-    if transaction.queued.byte_len() > limit {
+    if transaction.queued.byte_len() > limit && !cx.keyspace.obeys_primary {
         warn!(
             "Closing client that reached max query buffer length: {}",
             cx.describe_client(cx.caller)
@@ -98,7 +98,7 @@ fn exec_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     cx.reply.array(transaction.queued.len());
     cx.execution.is_nested = true;
     for request in transaction.queued.iter() {
-        let row = cx.commands.lookup(request).expect("it was found when it was queued");
+        let row = cx.lookup(request).expect("it was found when it was queued");
         match cx.authorize(row, request, Scope::Transaction) {
             Ok(()) => _ = call(cx, row, request),
             Err(error) => reply_with_error(cx, error),

@@ -156,6 +156,36 @@ define_config! {
         pub aof_use_rdb_preamble: bool = true, YesNo;
         pub aof_timestamp_enabled: bool = false, YesNo;
         pub aof_disable_auto_gc: bool = false, YesNo, hidden;
+
+        // Replication
+        pub replicaof: Option<(Word, u16)> = None, Primary, alias("slaveof"), immutable;
+        pub masteruser: Word = Word::new(), Text, sensitive;
+        pub masterauth: Option<Vec<u8>> = None, Bytes, sensitive;
+        pub primaryuser: Word = Word::new(), Text, sensitive, hidden;
+        pub primaryauth: Option<Vec<u8>> = None, Bytes, sensitive, hidden;
+        pub min_replicas_to_write: usize = 0, Integer(0, INT), alias("min-slaves-to-write");
+        pub min_replicas_max_lag: u64 = 10, Integer(0, INT), alias("min-slaves-max-lag");
+        pub replica_serve_stale_data: bool = true, YesNo, alias("slave-serve-stale-data");
+        pub replica_read_only: bool = true, YesNo, alias("slave-read-only");
+        pub replica_ignore_maxmemory: bool = true, YesNo, alias("slave-ignore-maxmemory");
+        pub replica_priority: u32 = 100, Integer(0, INT), alias("slave-priority");
+        pub replica_announced: bool = true, YesNo;
+        pub replica_announce_ip: Word = Word::new(), Text, alias("slave-announce-ip");
+        pub replica_announce_port: u16 = 0, PORT, alias("slave-announce-port");
+        pub repl_timeout: u32 = 60, Integer(1, INT);
+        pub repl_ping_replica_period: u64 = 10, Integer(1, INT), alias("repl-ping-slave-period");
+        pub repl_backlog_size: usize = 1 << 20, Memory(1, LONG);
+        pub repl_backlog_ttl: u64 = 3600, Integer(0, LONG);
+        pub repl_disable_tcp_nodelay: bool = false, YesNo;
+        pub repl_diskless_sync: bool = true, YesNo;
+        pub repl_diskless_sync_delay: u64 = 5, Integer(0, INT);
+        pub repl_diskless_sync_max_replicas: usize = 0, Integer(0, INT);
+        pub repl_diskless_load: &'static str = "disabled",
+            OneOf(&["disabled", "on-empty-db", "swapdb"]);
+        pub propagation_error_behavior: &'static str = "ignore",
+            OneOf(&["ignore", "panic", "panic-on-replicas"]);
+        pub shutdown_timeout: u32 = 10, Integer(0, INT);
+        pub rdb_del_sync_files: bool = false, YesNo;
     }
 
     WithoutEffect {
@@ -172,7 +202,6 @@ define_config! {
         watchdog_period: u32 = 0, Integer(0, INT), hidden;
         oom_score_adj: &'static str = "no", choices::OOM_SCORE_ADJUSTMENT;
         oom_score_adj_values: [i32; 3] = [0, 200, 800], OomScores;
-        shutdown_timeout: u32 = 10, Integer(0, INT);
         io_threads: u32 = 1, Integer(1, 128), immutable;
         io_threads_do_reads: bool = false, YesNo, immutable;
         server_cpulist: Word = Word::new(), Text, immutable, underscored;
@@ -204,43 +233,14 @@ define_config! {
         list_compress_depth: u32 = 0, Integer(0, INT);
 
         // Persistence
-        rdb_del_sync_files: bool = false, YesNo;
         rdb_save_incremental_fsync: bool = true, YesNo;
         sanitize_dump_payload: &'static str = "no", OneOf(&["no", "yes", "clients"]);
         loading_process_events_interval_bytes: u32 = 2 << 20, Integer(1024, INT), hidden;
         aof_rewrite_incremental_fsync: bool = true, YesNo;
 
         // Replication
-        replicaof: Option<(Word, u16)> = None, Primary, alias("slaveof"), immutable,
-            refused(NO_REPLICATION);
-        masteruser: Word = Word::new(), Text, sensitive;
-        masterauth: Option<Vec<u8>> = None, Bytes, sensitive;
-        primaryuser: Word = Word::new(), Text, sensitive, hidden;
-        primaryauth: Option<Vec<u8>> = None, Bytes, sensitive, hidden;
-        min_replicas_to_write: u32 = 0, Integer(0, INT), alias("min-slaves-to-write"),
-            refused(NO_REPLICATION);
-        min_replicas_max_lag: u32 = 10, Integer(0, INT), alias("min-slaves-max-lag");
-        replica_serve_stale_data: bool = true, YesNo, alias("slave-serve-stale-data");
-        replica_read_only: bool = true, YesNo, alias("slave-read-only");
         replica_lazy_flush: bool = false, YesNo, alias("slave-lazy-flush");
-        replica_ignore_maxmemory: bool = true, YesNo, alias("slave-ignore-maxmemory");
         replica_ignore_disk_write_errors: bool = false, YesNo;
-        replica_priority: u32 = 100, Integer(0, INT), alias("slave-priority");
-        replica_announced: bool = true, YesNo;
-        replica_announce_ip: Word = Word::new(), Text, alias("slave-announce-ip");
-        replica_announce_port: u16 = 0, PORT, alias("slave-announce-port");
-        repl_timeout: u32 = 60, Integer(1, INT);
-        repl_ping_replica_period: u32 = 10, Integer(1, INT), alias("repl-ping-slave-period");
-        repl_backlog_size: u64 = 1 << 20, Memory(1, LONG);
-        repl_backlog_ttl: u64 = 3600, Integer(0, LONG);
-        repl_disable_tcp_nodelay: bool = false, YesNo;
-        repl_diskless_sync: bool = true, YesNo;
-        repl_diskless_sync_delay: u32 = 5, Integer(0, INT);
-        repl_diskless_sync_max_replicas: u32 = 0, Integer(0, INT);
-        repl_diskless_load: &'static str = "disabled",
-            OneOf(&["disabled", "on-empty-db", "swapdb"]);
-        propagation_error_behavior: &'static str = "ignore",
-            OneOf(&["ignore", "panic", "panic-on-replicas"]);
 
         // Cluster
         cluster_enabled: bool = false, YesNo, immutable, refused(NO_CLUSTER);
@@ -349,7 +349,6 @@ impl Statement {
 }
 
 const NO_CLUSTER: &str = "Herald does not support cluster mode yet";
-const NO_REPLICATION: &str = "Herald does not support replication yet, and no copy would be kept";
 const NO_SOCKET_GROUP: &str =
     "Herald does not set the group of its Unix socket; run it in that group instead";
 

@@ -103,7 +103,7 @@ impl Blocked {
         if let Some(deadline) = wait.deadline {
             self.deadlines.remove(&(deadline, slot.index()));
         }
-        let queues = self.queues.get_mut(&db).expect("the client waits in it");
+        let Some(queues) = self.queues.get_mut(&db) else { return };
         for key in keys {
             let waiters = &mut queues.get_mut(&key).expect("the client waits for it").waiters;
             waiters.remove(&(wait.lane(), ticket));

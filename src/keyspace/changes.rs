@@ -1,6 +1,6 @@
 //! The one hook that every write passes.
 
-use super::{Event, Freeing, Keyspace, Value};
+use super::{Audience, Event, Freeing, Keyspace, Value};
 
 impl Keyspace {
     /// Reports that a key has been written or deleted: trips `WATCH`, readies blocked clients,
@@ -12,12 +12,16 @@ impl Keyspace {
     pub fn key_changed(&mut self, key: &[u8], event: Event, count: usize) {
         self.count_changes(count);
         self.announce(key, event, false);
+        if self.is_replica && !self.obeys_primary && !self.is_loading {
+            let deadline_ms = self.db().get(key).and_then(|entry| entry.deadline_ms());
+            self.local_deadlines.note(self.db().number, key, deadline_ms);
+        }
     }
 
     /// The hook for a key that has expired or been evicted. Its deletion is propagated.
     pub(super) fn key_dropped(&mut self, key: &[u8], event: Event, freeing: Freeing) {
         self.announce(key, event, true);
-        self.effects.record(self.db().number, [freeing.command(), key]);
+        self.effects.record(Audience::all(), self.db().number, [freeing.command(), key]);
     }
 
     #[inline]

@@ -1,90 +1,142 @@
 //! What has been done to the data, as commands that do the same whenever and wherever they are
-//! replayed. This is the stream that an append-only file or a replica reads.
+//! replayed. The append-only file reads one such stream, and replicas another.
 
-use crate::resp::{write_bulk, write_header};
+use std::mem::take;
+
+use bitflags::bitflags;
+
+use crate::resp::write_command;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 
+bitflags! {
+    /// Who hears of an effect. The values are those of `redis.set_repl`.
+    #[derive(Clone, Copy, Default)]
+    pub struct Audience: u8 {
+        const AOF = 1;
+        const REPLICAS = 2;
+    }
+}
+
 #[derive(Default)]
 pub struct Effects {
-    /// Nothing is recorded while nobody reads.
-    is_on: bool,
-    /// Nor while data is loaded from where the stream goes.
+    pub file: EffectStream,
+    pub replicas: EffectStream,
+    /// Nothing is recorded while data is loaded from where the streams go.
     pub(super) is_paused: bool,
-    stream: Vec<u8>,
-    /// The database that the stream has selected.
-    db: Option<usize>,
-    /// Where the current unit starts, and its number of commands.
-    unit_start: usize,
-    unit_len: usize,
     /// The unit is that of a script, which has let others in and will go on.
     is_unit_held: bool,
+    /// The units that only the file has heard of, since this was last taken.
+    pub unreplicated_units: u64,
 }
 
 impl Effects {
     /// Lets a command with many effects skip putting them into words.
+    #[inline]
     pub fn is_on(&self) -> bool {
-        self.is_on && !self.is_paused
-    }
-
-    /// Starts a new stream, or with `false` stops recording.
-    pub fn restart(&mut self, is_on: bool) {
-        *self = Self { is_on, is_paused: self.is_paused, ..Self::default() };
+        (self.file.is_on || self.replicas.is_on) && !self.is_paused
     }
 
     #[inline]
     pub fn record(
         &mut self,
+        audience: Audience,
         db: usize,
         command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>,
     ) {
         if !self.is_on() {
             return;
         }
-        if self.db.replace(db) != Some(db) {
-            self.encode(["SELECT", itoa::Buffer::new().format(db)].into_iter());
+        let command = command.into_iter();
+        if audience.contains(Audience::AOF) {
+            self.file.record(Some(db), command.clone());
         }
-        self.encode(command.into_iter());
-        self.unit_len += 1;
+        if audience.contains(Audience::REPLICAS) {
+            self.replicas.record(Some(db), command);
+        }
     }
 
-    fn encode(&mut self, command: impl Iterator<Item: AsRef<[u8]>> + Clone) {
-        write_header(&mut self.stream, b'*', command.clone().count());
-        command.for_each(|argument| write_bulk(&mut self.stream, argument.as_ref()));
-    }
-
-    /// Ends a unit of execution: a command with all that it set off. Several effects of one unit
-    /// become a transaction, so that they are replayed whole or not at all.
+    /// Ends a unit of execution: a command with all that it set off. Returns whether it had effects.
     #[inline]
-    pub fn end_unit(&mut self) {
-        if self.is_unit_held {
-            return;
+    pub fn end_unit(&mut self) -> bool {
+        if self.file.unit_len + self.replicas.unit_len == 0 || self.is_unit_held {
+            return false;
         }
-        if self.unit_len > 1 {
-            self.stream.splice(self.unit_start..self.unit_start, MULTI.iter().copied());
-            self.stream.extend_from_slice(EXEC);
-        }
-        (self.unit_start, self.unit_len) = (self.stream.len(), 0);
+        self.unreplicated_units += u64::from(!self.replicas.is_on);
+        self.file.end_unit();
+        self.replicas.end_unit();
+        true
     }
 
     pub fn hold_unit(&mut self, is_held: bool) {
         self.is_unit_held = is_held;
     }
+}
+
+#[derive(Default)]
+pub struct EffectStream {
+    /// Nothing is recorded while nobody reads.
+    is_on: bool,
+    bytes: Vec<u8>,
+    /// The database that the stream has selected. Without one, the next command selects its own.
+    pub db: Option<usize>,
+    /// Where the current unit starts, and its number of commands.
+    unit_start: usize,
+    unit_len: usize,
+}
+
+impl EffectStream {
+    pub fn is_on(&self) -> bool {
+        self.is_on
+    }
+
+    /// Starts a new stream, or with `false` stops recording.
+    pub fn restart(&mut self, is_on: bool) {
+        *self = Self { is_on, ..Self::default() };
+    }
+
+    /// `db` is `None` for a command that needs no database.
+    #[inline]
+    pub fn record(
+        &mut self,
+        db: Option<usize>,
+        command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>,
+    ) {
+        if !self.is_on {
+            return;
+        }
+        if let Some(db) = db.filter(|&db| self.db.replace(db) != Some(db)) {
+            write_command(&mut self.bytes, ["SELECT", itoa::Buffer::new().format(db)]);
+        }
+        write_command(&mut self.bytes, command);
+        self.unit_len += 1;
+    }
+
+    /// Several effects of one unit become a transaction, so that they are replayed whole or not at
+    /// all.
+    #[inline]
+    pub fn end_unit(&mut self) {
+        if self.unit_len > 1 {
+            self.bytes.splice(self.unit_start..self.unit_start, MULTI.iter().copied());
+            self.bytes.extend_from_slice(EXEC);
+        }
+        (self.unit_start, self.unit_len) = (self.bytes.len(), 0);
+    }
 
     pub fn memory_usage(&self) -> usize {
-        self.stream.capacity()
+        self.bytes.capacity()
     }
 
     /// The units that have ended.
     #[inline]
     pub fn ended(&self) -> &[u8] {
-        &self.stream[..self.unit_start]
+        &self.bytes[..self.unit_start]
     }
 
     pub fn drop_ended(&mut self) {
         const KEPT_CAPACITY: usize = 256 * 1024;
-        self.stream.drain(..std::mem::take(&mut self.unit_start));
-        self.stream.shrink_to(KEPT_CAPACITY);
+        self.bytes.drain(..take(&mut self.unit_start));
+        self.bytes.shrink_to(KEPT_CAPACITY);
     }
 }

@@ -64,6 +64,10 @@ impl Eviction {
 }
 
 impl Keyspace {
+    pub fn evicts(&self) -> bool {
+        !matches!(self.eviction.order, Order::Never)
+    }
+
     /// Removes the key that the policy likes least. Returns the bytes that this freed at once, or
     /// `None` if the policy allows no key.
     pub fn evict_one(&mut self) -> Option<usize> {

@@ -35,6 +35,14 @@ impl Keyspace {
     pub fn expire_actively(&mut self, budget: Duration) -> bool {
         let (started, selected, now_ms) = (Instant::now(), self.selected, self.expiry_time_ms());
         let mut unfinished = self.expires_actively && !self.is_frozen;
+        while self.is_replica && unfinished {
+            let Some((db, key)) = self.local_deadlines.pop_due(now_ms) else { return false };
+            self.within(db, |keyspace| keyspace.force_expiry_if_due(&key));
+            self.effects.end_unit();
+            if started.elapsed() >= budget {
+                return true;
+            }
+        }
         // The databases take turns, so that a backlog in one does not hold up the others.
         while unfinished && started.elapsed() < budget {
             unfinished = false;

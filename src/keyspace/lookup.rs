@@ -70,9 +70,14 @@ impl Keyspace {
     /// For a lookup that no write follows.
     #[inline]
     fn find_live(&mut self, key: &[u8]) -> Option<Location> {
-        let must_keep =
-            self.is_frozen && self.db().get(key).is_some_and(|entry| entry.is_expired(self.now_ms));
+        let must_keep = self.keeps_expired()
+            && self.db().get(key).is_some_and(|entry| entry.is_expired(self.expiry_time_ms()));
         if must_keep { None } else { self.find(key).location }
+    }
+
+    #[inline]
+    fn keeps_expired(&self) -> bool {
+        self.is_frozen || self.is_replica
     }
 
     #[inline]
@@ -125,6 +130,11 @@ impl Keyspace {
             return self.db_mut().set_deadline(place.hash, location, deadline);
         }
         self.put_at(place, Entry::with_string(key, string), expiry);
+    }
+
+    /// The same as `expire_if_due`, on a replica too.
+    pub(super) fn force_expiry_if_due(&mut self, key: &[u8]) {
+        self.find(key);
     }
 
     /// Removes the key if it has expired. Returns whether it is still there.
@@ -273,7 +283,7 @@ impl Keyspace {
 
     pub fn random_key(&mut self) -> Option<Vec<u8>> {
         // While expired keys must stay, there may be nothing else to find.
-        for _ in 0..if self.is_frozen { 100 } else { usize::MAX } {
+        for _ in 0..if self.keeps_expired() { 100 } else { usize::MAX } {
             let key = self.databases[self.selected].entries().random(&mut self.rng)?.key().to_vec();
             if self.expire_if_due(&key) {
                 return Some(key);

@@ -13,6 +13,7 @@ mod eviction;
 mod expiry;
 mod invalidated;
 mod lazy_free;
+mod local_deadlines;
 mod lookup;
 mod notifications;
 mod value;
@@ -23,7 +24,7 @@ use std::collections::BTreeMap;
 pub use access::Usage;
 pub use blocked::{Blocked, Wait};
 pub use database::Database;
-pub use effects::Effects;
+pub use effects::{Audience, EffectStream, Effects};
 pub use entry::Entry;
 pub use invalidated::Invalidation;
 pub use lazy_free::Freeing;
@@ -56,6 +57,11 @@ pub struct Keyspace {
     is_loading: bool,
     /// Clients are paused. An expired key reads as missing, but stays.
     pub is_frozen: bool,
+    /// So it does on a replica, until the primary deletes it.
+    pub is_replica: bool,
+    /// The running command is the primary's, and must find the keys that it found there.
+    pub obeys_primary: bool,
+    pub local_deadlines: local_deadlines::LocalDeadlines,
     access: access::Policy,
     /// Whether a lookup counts as a use of the key. `CLIENT NO-TOUCH` turns it off.
     pub records_use: bool,
@@ -83,6 +89,9 @@ impl Keyspace {
             now_ms: 0,
             is_loading: false,
             is_frozen: false,
+            is_replica: false,
+            obeys_primary: false,
+            local_deadlines: Default::default(),
             access: access::Policy::new(config),
             records_use: true,
             eviction: Default::default(),
@@ -133,7 +142,7 @@ impl Keyspace {
     /// commands find the keys that they found the first time.
     #[inline]
     pub fn expiry_time_ms(&self) -> i64 {
-        if self.is_loading { i64::MIN } else { self.now_ms }
+        if self.is_loading || self.obeys_primary { i64::MIN } else { self.now_ms }
     }
 
     /// The selected database.
@@ -189,6 +198,22 @@ impl Keyspace {
         for number in self.databases().map(|db| db.number).collect::<Vec<_>>() {
             self.within(number, |keyspace| keyspace.flush(freeing));
         }
+    }
+
+    /// Takes the keys of `other` for its own, and returns their number. The old ones are freed in
+    /// the background.
+    pub fn replace_contents(&mut self, other: Self) -> usize {
+        self.flush_all(Freeing::InBackground);
+        self.local_deadlines = Default::default();
+        let len = other.databases.iter().map(Database::len).sum();
+        for db in other.databases {
+            self.within(db.number, |keyspace| {
+                *keyspace.db_mut() = db;
+                keyspace.contents_replaced();
+            });
+        }
+        self.count_changes(len);
+        len
     }
 
     /// Exchanges the keys of two databases. Watchers and blocked clients stay where they are.

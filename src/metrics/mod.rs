@@ -27,6 +27,14 @@ pub struct Stats {
     pub commands_processed: u64,
     pub net_input_bytes: u64,
     pub net_output_bytes: u64,
+    /// The parts of those that replication links carried.
+    pub replication_input_bytes: u64,
+    pub replication_output_bytes: u64,
+    pub full_syncs: u64,
+    pub partial_syncs: u64,
+    pub refused_partial_syncs: u64,
+    /// Errors in commands that came over a replication link.
+    pub unexpected_errors: u64,
     pub reads: u64,
     pub writes: u64,
     pub failed_authentications: u64,
@@ -54,6 +62,8 @@ pub struct Rates {
     pub commands: Rate,
     pub net_input_bytes: Rate,
     pub net_output_bytes: Rate,
+    pub replication_input_bytes: Rate,
+    pub replication_output_bytes: Rate,
     pub loop_cycles: Rate,
     pub loop_time_us: Rate,
 }
@@ -133,6 +143,8 @@ impl Stats {
         self.rates.commands.sample(self.commands_processed, now);
         self.rates.net_input_bytes.sample(self.net_input_bytes, now);
         self.rates.net_output_bytes.sample(self.net_output_bytes, now);
+        self.rates.replication_input_bytes.sample(self.replication_input_bytes, now);
+        self.rates.replication_output_bytes.sample(self.replication_output_bytes, now);
         self.rates.loop_cycles.sample(self.loop_cycles, now);
         self.rates.loop_time_us.sample(self.loop_time.as_micros() as u64, now);
     }

@@ -3,6 +3,7 @@
 use std::io::{self, IoSlice, Read, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use log::warn;
@@ -66,6 +67,12 @@ impl Connection {
         self.socket.take_error()?.map_or_else(|| Ok(self.socket.peer_addr().is_ok()), Err)
     }
 
+    /// A connection, and its other end, which blocks.
+    pub fn pair() -> io::Result<(Self, UnixStream)> {
+        let (own, other) = UnixStream::pair()?;
+        Ok((Self::new(own.into(), None), other))
+    }
+
     /// A connection to nobody, for a client inside the server.
     pub fn detached() -> io::Result<Self> {
         Ok(Self::new(Socket::new(Domain::UNIX, Type::STREAM, None)?, None))
@@ -106,6 +113,11 @@ impl Connection {
         if self.tls.is_none() {
             let _ = self.socket.send_with_flags(reply, libc::MSG_DONTWAIT);
         }
+    }
+
+    /// Lets TCP gather small writes.
+    pub fn allow_delay(&self) {
+        let _ = self.socket.set_tcp_nodelay(false);
     }
 
     pub fn set_ready(&mut self, readiness: Readiness) {
@@ -247,7 +259,6 @@ impl Connection {
         self.peer.is_none_or(|peer| peer.ip().is_loopback())
     }
 
-    #[allow(dead_code)]
     pub fn peer_ip(&self) -> Option<IpAddr> {
         self.peer.map(|peer| peer.ip())
     }

@@ -14,7 +14,7 @@ use hashbrown::HashMap;
 use super::chunk::Slice;
 use super::connection::{Connection, Received};
 use super::output::Output;
-use super::poller::{FIRST_LINK_KEY, Readiness, Registry};
+use super::poller::{FIRST_LINK_KEY, Readiness, Registry, Waker};
 use super::resolver::Resolver;
 use super::stage::Stage;
 use super::targets::Address;
@@ -117,6 +117,10 @@ impl Links {
         self.tls.as_ref().map_err(|reason| io::Error::other(reason.clone()))
     }
 
+    pub fn waker(&self) -> Waker {
+        self.registry.waker()
+    }
+
     /// A resolver for an owner that needs addresses without connecting to them.
     pub fn new_resolver(&self) -> Resolver {
         Resolver::new(self.registry.clone())
@@ -184,11 +188,19 @@ impl Links {
         self.links.get_mut(&id).map(|link| &mut link.input)
     }
 
-    /// Stops reading, so that TCP holds the peer back.
-    pub fn pause(&mut self, id: LinkId) {
-        if let Some(link) = self.links.get_mut(&id) {
-            link.is_paused = true;
+    /// A paused link is not read, so that the peer is held back.
+    pub fn set_paused(&mut self, id: LinkId, is_paused: bool) {
+        if let Some(link) = self.links.get_mut(&id)
+            && std::mem::replace(&mut link.is_paused, is_paused)
+            && !is_paused
+            && !std::mem::replace(&mut link.is_queued_for_read, true)
+        {
+            self.read_queue.push(id);
         }
+    }
+
+    pub fn is_paused(&self, id: LinkId) -> bool {
+        self.links.get(&id).is_some_and(|link| link.is_paused)
     }
 
     /// Queues bytes, even before the link is up.

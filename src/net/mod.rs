@@ -17,11 +17,10 @@ pub use chunk::{Chunk, Slice};
 pub use connection::{Connection, Received};
 pub use descriptors::make_room_for_clients;
 pub use input::Input;
-#[allow(unused_imports)]
 pub use links::{LinkEvent, LinkId, Links, Owner};
 pub use listeners::{Accepted, Listeners, Transport};
 pub use output::Output;
-pub use poller::{Event, Poller, Registry};
+pub use poller::{Event, Poller, Registry, Waker};
 #[allow(unused_imports)]
 pub use resolver::Resolver;
 pub use stage::Stage;

@@ -11,7 +11,7 @@ pub(super) const MAX_SLICES_PER_WRITE: usize = 1024;
 /// One write offers no more than this, so that one fast reader cannot hold the loop.
 pub(super) const MAX_BYTES_PER_WRITE: usize = 1024 * 1024;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Output {
     /// The newest slice stands apart, so that output of one slice needs no queue, and extending it
     /// follows no pointer. It is `None` only when nothing is owed.
@@ -30,7 +30,7 @@ impl Output {
         self.len == 0
     }
 
-    pub(super) fn slices(&self) -> impl Iterator<Item = &Slice> {
+    pub fn slices(&self) -> impl Iterator<Item = &Slice> {
         self.earlier.iter().chain(&self.last)
     }
 

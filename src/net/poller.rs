@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use libc::{SIGHUP, SIGINT, SIGTERM, c_int};
 use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Token, Waker};
+use mio::{Events, Interest, Poll, Token};
 use signal_hook_mio::v1_0::Signals;
 use socket2::Socket;
 
@@ -43,7 +43,7 @@ pub struct Poller {
     poll: Poll,
     events: Events,
     signals: Signals,
-    waker: Arc<Waker>,
+    waker: Waker,
 }
 
 impl Poller {
@@ -51,12 +51,12 @@ impl Poller {
         let poll = Poll::new()?;
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
         poll.registry().register(&mut signals, SIGNALS, Interest::READABLE)?;
-        let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
+        let waker = Waker(Arc::new(mio::Waker::new(poll.registry(), WAKER)?));
         Ok(Self { poll, events: Events::with_capacity(EVENTS_PER_POLL), signals, waker })
     }
 
     pub fn registry(&self) -> io::Result<Registry> {
-        Ok(Registry(Rc::new(self.poll.registry().try_clone()?), Arc::clone(&self.waker)))
+        Ok(Registry(Rc::new(self.poll.registry().try_clone()?), self.waker.clone()))
     }
 
     /// Waits up to `timeout`, and hands what happened to `handle`.
@@ -89,14 +89,24 @@ impl Poller {
     }
 }
 
+/// Lets another thread end the loop's sleep.
+#[derive(Clone)]
+pub struct Waker(Arc<mio::Waker>);
+
+impl Waker {
+    /// If this fails, the loop wakes at its next tick.
+    pub fn wake(&self) {
+        let _ = self.0.wake();
+    }
+}
+
 /// Tells the [`Poller`] which sockets to watch.
 #[derive(Clone)]
-pub struct Registry(Rc<mio::Registry>, Arc<Waker>);
+pub struct Registry(Rc<mio::Registry>, Waker);
 
 impl Registry {
-    /// Lets another thread end the loop's sleep.
-    pub(super) fn waker(&self) -> Arc<Waker> {
-        Arc::clone(&self.1)
+    pub(super) fn waker(&self) -> Waker {
+        self.1.clone()
     }
 
     pub(super) fn add_listener(&self, socket: &Socket) -> io::Result<()> {

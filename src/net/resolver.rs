@@ -34,11 +34,11 @@ impl Resolver {
         let work = move || {
             let found = (owned.as_str(), 0).to_socket_addrs();
             let _ = sender.send((owned, found.map(|found| found.map(|one| one.ip()).collect())));
-            let _ = waker.wake();
+            waker.wake();
         };
         if let Err(error) = thread::Builder::new().name("resolver".into()).spawn(work) {
             let _ = self.sender.send((name.into(), Err(error)));
-            let _ = self.registry.waker().wake();
+            self.registry.waker().wake();
         }
     }
 

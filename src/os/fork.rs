@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Deref;
+use std::os::fd::RawFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::ptr::{self, NonNull};
@@ -18,9 +19,9 @@ pub struct Forked {
 impl Forked {
     /// Runs `work` in a child, which exits with the `errno` of its error, or 0.
     ///
-    /// The child has no descriptors but the standard three, and none of the other threads. So `work`
+    /// The child has no descriptors but the standard three and `kept`, and none of the other threads. So `work`
     /// must not log, or use anything that another thread may have held locked.
-    pub fn spawn(work: impl FnOnce() -> io::Result<()>) -> io::Result<Self> {
+    pub fn spawn(kept: Option<RawFd>, work: impl FnOnce() -> io::Result<()>) -> io::Result<Self> {
         // SAFETY: the helper threads take no locks that the child needs, and the child never returns
         // to the code that owns the descriptors closed here.
         unsafe {
@@ -36,11 +37,13 @@ impl Forked {
                         libc::_exit(libc::ESRCH);
                     }
                     // Or a client that the parent closes would stay connected.
-                    if libc::syscall(libc::SYS_close_range, 3_usize, u32::MAX as usize, 0_usize)
-                        != 0
-                    {
-                        (3..libc::getdtablesize())
-                            .for_each(|descriptor| _ = libc::close(descriptor));
+                    let kept = kept.unwrap_or(2).max(2);
+                    for (first, last) in [(3, kept - 1), (kept + 1, RawFd::MAX)] {
+                        let (from, to) = (first as usize, last as usize);
+                        if libc::syscall(libc::SYS_close_range, from, to, 0_usize) != 0 {
+                            (first..=last.min(libc::getdtablesize()))
+                                .for_each(|descriptor| _ = libc::close(descriptor));
+                        }
                     }
                     let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
                     let error = result.unwrap_or_else(|_| Err(io::ErrorKind::Other.into())).err();

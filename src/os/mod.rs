@@ -7,6 +7,12 @@ pub mod logging;
 pub mod process;
 pub mod signals;
 
+/// Forty hexadecimal digits, from the keys that the standard library draws from the system.
+pub fn random_id() -> String {
+    use std::hash::{BuildHasher, RandomState};
+    (0..5).map(|part| format!("{:08x}", RandomState::new().hash_one(part) as u32)).collect()
+}
+
 fn check(result: libc::c_int) -> std::io::Result<libc::c_int> {
     if result == -1 { Err(std::io::Error::last_os_error()) } else { Ok(result) }
 }

@@ -2,11 +2,13 @@
 
 use std::fs;
 use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::dataset::{Dataset, Format};
+use super::dataset::{Contents, Dataset, Format};
 use super::disk;
 use crate::os::fork::{Forked, SharedCounters};
 use crate::os::process::private_dirty_memory;
@@ -18,6 +20,8 @@ const MEASURE_INTERVAL: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     Snapshot,
+    /// A snapshot that goes to replicas, and not to the disk.
+    Transfer,
     Rewrite,
 }
 
@@ -25,6 +29,7 @@ impl Purpose {
     pub(super) fn description(self) -> &'static str {
         match self {
             Self::Snapshot => "Background saving",
+            Self::Transfer => "Background RDB transfer",
             Self::Rewrite => "Background append only file rewriting",
         }
     }
@@ -32,7 +37,7 @@ impl Purpose {
     /// The file that process `id` writes, before that gets its name.
     pub(super) fn temporary_path(self, directory: &Path, id: u32) -> PathBuf {
         directory.join(match self {
-            Self::Snapshot => format!("temp-{id}.rdb"),
+            Self::Snapshot | Self::Transfer => format!("temp-{id}.rdb"),
             Self::Rewrite => format!("temp-rewriteaof-bg-{id}.aof"),
         })
     }
@@ -70,16 +75,41 @@ impl Child {
         target: Option<&Path>,
     ) -> io::Result<Self> {
         let purpose = if format == Format::Snapshot { Purpose::Snapshot } else { Purpose::Rewrite };
+        Self::fork(data, purpose, format, directory, None, |after_key| {
+            let temporary = purpose.temporary_path(directory, std::process::id());
+            data.write_file(&temporary, format, after_key)?;
+            target.map_or(Ok(()), |target| disk::install(&temporary, target))
+        })
+    }
+
+    pub(super) fn spawn_transfer(
+        data: &Dataset,
+        contents: Contents,
+        pipe: &UnixStream,
+    ) -> io::Result<Self> {
+        let (directory, kept) = (&data.config.dir, Some(pipe.as_raw_fd()));
+        Self::fork(data, Purpose::Transfer, Format::Snapshot, directory, kept, |after_key| {
+            data.write_marked(pipe, contents, after_key)
+        })
+    }
+
+    fn fork(
+        data: &Dataset,
+        purpose: Purpose,
+        format: Format,
+        directory: &Path,
+        kept: Option<RawFd>,
+        write: impl FnOnce(&mut dyn FnMut() -> io::Result<()>) -> io::Result<()>,
+    ) -> io::Result<Self> {
         let (progress, started) = (SharedCounters::new()?, Instant::now());
-        let process = Forked::spawn(|| {
+        let process = Forked::spawn(kept, || {
             let [keys_written, copied_bytes, measured_at_s] = &*progress;
             let measure = || {
                 copied_bytes.store(private_dirty_memory().unwrap_or(0), Relaxed);
                 measured_at_s.store(started.elapsed().as_secs(), Relaxed);
             };
             let (mut keys, mut measured) = (0, started);
-            let temporary = purpose.temporary_path(directory, std::process::id());
-            data.write_file(&temporary, format, || {
+            write(&mut || {
                 keys += 1;
                 if keys % KEYS_PER_REPORT == 0 {
                     keys_written.store(keys, Relaxed);
@@ -91,7 +121,7 @@ impl Child {
                 Ok(())
             })?;
             measure();
-            target.map_or(Ok(()), |target| disk::install(&temporary, target))
+            Ok(())
         })?;
         let file = TemporaryFile(purpose.temporary_path(directory, process.id()));
         let (key_count, changes) = (data.key_count(), data.keyspace.changes());

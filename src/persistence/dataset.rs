@@ -1,13 +1,13 @@
 //! Writes all the data to a file.
 
-use std::io::{self, Write};
+use std::io::{self, BufWriter, Write};
 use std::path::Path;
 use std::time::Duration;
 
 use super::{aof, disk, rdb};
 use crate::config::Config;
 use crate::keyspace::Keyspace;
-use crate::os::allocator;
+use crate::os::{allocator, random_id};
 use crate::scripting::Libraries;
 use crate::{HERALD_VERSION, REDIS_VERSION};
 
@@ -16,6 +16,24 @@ pub struct Dataset<'a> {
     pub keyspace: &'a mut Keyspace,
     pub libraries: &'a Libraries,
     pub config: &'a Config,
+    pub origin: Option<Origin>,
+}
+
+/// Where in a replication stream the data stands, so that a server which loads it can resume.
+pub struct Origin {
+    pub id: String,
+    pub offset: u64,
+    /// The database that the stream has selected.
+    pub db: usize,
+}
+
+/// What a snapshot holds.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Contents {
+    #[default]
+    Everything,
+    Libraries,
+    Nothing,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,22 +54,39 @@ impl Dataset<'_> {
         &self,
         path: &Path,
         format: Format,
-        mut after_key: impl FnMut() -> io::Result<()>,
+        after_key: impl FnMut() -> io::Result<()>,
     ) -> io::Result<()> {
-        let after_key = || {
-            pause(self.config.rdb_key_save_delay);
-            after_key()
-        };
         disk::write_file(path, |file| match format {
             Format::Commands => self.write_commands(file, after_key),
-            _ => self.write_snapshot(file, format == Format::Preamble, after_key),
+            _ => self.write_snapshot(
+                file,
+                format == Format::Preamble,
+                Contents::Everything,
+                after_key,
+            ),
         })
+    }
+
+    /// For replicas. The length is not known beforehand, so a random mark stands before and after.
+    pub(super) fn write_marked(
+        &self,
+        output: impl Write,
+        contents: Contents,
+        after_key: impl FnMut() -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (mut output, mark) = (BufWriter::with_capacity(disk::BUFFER_LEN, output), random_id());
+        write!(output, "$EOF:{mark}\r\n")?;
+        output.flush()?;
+        self.write_snapshot(&mut output, false, contents, after_key)?;
+        output.write_all(mark.as_bytes())?;
+        output.flush()
     }
 
     fn write_snapshot(
         &self,
         output: impl Write,
         is_preamble: bool,
+        contents: Contents,
         mut after_key: impl FnMut() -> io::Result<()>,
     ) -> io::Result<()> {
         let options = rdb::Options {
@@ -69,13 +104,20 @@ impl Dataset<'_> {
         ] {
             writer.aux(name, value.as_bytes())?;
         }
-        self.libraries.sources().try_for_each(|source| writer.library(source))?;
+        if let Some(Origin { id, offset, db }) = self.origin.as_ref().filter(|_| !is_preamble) {
+            writer.aux("repl-stream-db", db.to_string().as_bytes())?;
+            writer.aux("repl-id", id.as_bytes())?;
+            writer.aux("repl-offset", offset.to_string().as_bytes())?;
+        }
+        let mut sources = self.libraries.sources().filter(|_| contents != Contents::Nothing);
+        sources.try_for_each(|source| writer.library(source))?;
         let policy = self.config.maxmemory_policy;
         let saves_usage = policy.ends_with("lru") || policy.ends_with("lfu");
-        for db in self.keyspace.databases() {
+        for db in self.keyspace.databases().filter(|_| contents == Contents::Everything) {
             writer.select_db(db.number, db.len(), db.expiring_len())?;
             for entry in db.prefetched_entries() {
                 writer.entry(entry, saves_usage.then(|| self.keyspace.usage(entry)))?;
+                pause(self.config.rdb_key_save_delay);
                 after_key()?;
             }
         }
@@ -97,6 +139,7 @@ impl Dataset<'_> {
             aof::write_command(&mut output, &[b"SELECT", db.number.to_string().as_bytes()])?;
             for entry in db.prefetched_entries() {
                 aof::write_entry(&mut output, entry)?;
+                pause(self.config.rdb_key_save_delay);
                 after_key()?;
             }
         }

@@ -11,7 +11,7 @@ use std::thread;
 
 use crate::os::process::start_writeback;
 
-const BUFFER_LEN: usize = 256 * 1024;
+pub const BUFFER_LEN: usize = 256 * 1024;
 /// Writing back in steps keeps the last `fsync` short, and the disk open to others.
 const WRITEBACK_STEP: usize = 4 * 1024 * 1024;
 
@@ -39,6 +39,12 @@ pub struct Sequential {
     unsynced: usize,
 }
 
+impl Sequential {
+    pub fn create(path: &Path) -> io::Result<Self> {
+        Ok(Self { file: File::create(path)?, unsynced: 0 })
+    }
+}
+
 impl Write for Sequential {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let len = self.file.write(bytes)?;
@@ -60,8 +66,7 @@ pub fn write_file(
     path: &Path,
     write: impl FnOnce(&mut BufWriter<Sequential>) -> io::Result<()>,
 ) -> io::Result<()> {
-    let mut writer =
-        BufWriter::with_capacity(BUFFER_LEN, Sequential { file: File::create(path)?, unsynced: 0 });
+    let mut writer = BufWriter::with_capacity(BUFFER_LEN, Sequential::create(path)?);
     let result = write(&mut writer)
         .and_then(|()| writer.flush())
         .and_then(|()| writer.get_ref().file.sync_all());

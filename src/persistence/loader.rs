@@ -10,10 +10,10 @@ use std::time::{Instant, SystemTime};
 use log::{info, warn};
 
 use super::aof::{CommandReader, Ending};
-use super::dataset::pause;
+use super::dataset::{Origin, pause};
 use super::{disk, rdb, snapshots};
 use crate::config::Config;
-use crate::keyspace::{Entry, Usage};
+use crate::keyspace::{Entry, Keyspace, Usage};
 use crate::resp::Request;
 
 const BUFFER_LEN: usize = 256 * 1024;
@@ -27,6 +27,8 @@ pub enum Loaded<'a> {
         usage: Option<Usage>,
     },
     Library(Vec<u8>),
+    /// It comes before any key.
+    Origin(Origin),
     Command(Request<'a>),
     /// The commands that follow start in database 0.
     NewFile,
@@ -43,6 +45,9 @@ pub struct Loader {
     pub total_bytes: u64,
     /// What the snapshot says that the data took in the server that saved it.
     pub memory_when_saved: u64,
+    /// The parts of the origin that have been read.
+    stream_db: Option<usize>,
+    stream_id: Option<String>,
     /// The first is being read.
     files: VecDeque<(PathBuf, u64)>,
     reading: Option<(Reading, Instant)>,
@@ -85,6 +90,8 @@ impl Loader {
             started: SystemTime::now(),
             total_bytes: files.iter().map(|file| file.1).sum(),
             memory_when_saved: 0,
+            stream_db: None,
+            stream_id: None,
             files,
             reading: None,
             finished_bytes: 0,
@@ -136,11 +143,8 @@ impl Loader {
                     Some(rdb::Record::Key { db, entry, usage }) => Loaded::Key { db, entry, usage },
                     Some(rdb::Record::Library(code)) => Loaded::Library(code),
                     Some(rdb::Record::Aux { name, value }) => {
-                        if name == b"used-mem" {
-                            self.memory_when_saved =
-                                String::from_utf8_lossy(&value).parse().unwrap_or(0);
-                        }
-                        return Ok(());
+                        let origin = self.take_aux(&name, &String::from_utf8_lossy(&value));
+                        return origin.map_or(Ok(()), |origin| take(Loaded::Origin(origin)));
                     }
                     None => return self.end_snapshot().and_then(|()| take(Loaded::NewFile)),
                 };
@@ -156,6 +160,20 @@ impl Loader {
                 Ok(())
             }
         }
+    }
+
+    fn take_aux(&mut self, name: &[u8], value: &str) -> Option<Origin> {
+        match name {
+            b"used-mem" => self.memory_when_saved = value.parse().unwrap_or(0),
+            b"repl-stream-db" => self.stream_db = value.parse().ok(),
+            b"repl-id" => self.stream_id = Some(value.into()),
+            b"repl-offset" if !self.is_aof => {
+                let offset = value.parse().ok().filter(|&offset| offset < 1 << 62)?;
+                return Some(Origin { id: self.stream_id.take()?, offset, db: self.stream_db? });
+            }
+            _ => {}
+        }
+        None
     }
 
     fn open(&self) -> Result<Reading, String> {
@@ -220,6 +238,26 @@ impl Loader {
         truncate(path, whole_len, len - whole_len >= SUSPICIOUS_TAIL_LEN)
             .map_err(|error| format!("{problem}: {error}"))
     }
+}
+
+/// Adds a key from a snapshot, and selects its database.
+pub fn load_key(
+    keyspace: &mut Keyspace,
+    db: usize,
+    entry: Entry,
+    usage: Option<Usage>,
+    config: &Config,
+) -> Result<(), String> {
+    if db >= config.databases {
+        return Err(format!(
+            "it has keys in database {db}, but 'databases' is {}",
+            config.databases
+        ));
+    }
+    keyspace.select(db);
+    keyspace
+        .load(entry, usage)
+        .map_err(|entry| format!("it has the key '{}' twice", entry.key().escape_ascii()))
 }
 
 fn truncate(path: &Path, len: u64, keeps_tail: bool) -> io::Result<()> {

@@ -8,6 +8,7 @@
 //! | `dataset` | Writing all data to a file, in either format |
 //! | `child` | The forked process that does so in the background |
 //! | `loader` | Reading the files back, a little at a time |
+//! | `receiver` | Loading a primary's snapshot beside the data, on a thread |
 //! | `disk` | Replacing files safely, and the thread for slow calls |
 
 pub mod aof;
@@ -16,6 +17,7 @@ mod dataset;
 mod disk;
 mod loader;
 pub mod rdb;
+mod receiver;
 mod snapshots;
 
 use std::io;
@@ -23,13 +25,15 @@ use std::time::{Duration, Instant};
 
 use aof::Aof;
 pub use child::{Child, Purpose};
-pub use dataset::Dataset;
-pub use loader::{Loaded, Loader};
+pub use dataset::{Contents, Dataset, Origin};
+pub use loader::{Loaded, Loader, load_key};
 use log::warn;
+pub use receiver::{Received, SnapshotReceiver};
 use snapshots::Snapshots;
+pub use snapshots::path as snapshot_path;
 
 use crate::config::Config;
-use crate::keyspace::Effects;
+use crate::keyspace::EffectStream;
 
 /// How background work of one kind has gone.
 #[derive(Default)]
@@ -63,9 +67,12 @@ pub struct LoadStats {
 #[derive(Default)]
 pub struct Persistence {
     pub snapshots: Snapshots,
+    transfers: Runs,
     pub aof: Aof,
     /// There is one at most.
     pub child: Option<Child>,
+    /// The last child that succeeded.
+    last_success: Option<u32>,
     pub forks: u64,
     pub last_fork_time: Duration,
     /// For the latency monitor to take.
@@ -76,6 +83,19 @@ pub struct Persistence {
 impl Persistence {
     pub fn is_running(&self, purpose: Purpose) -> bool {
         self.child.as_ref().is_some_and(|child| child.purpose == purpose)
+    }
+
+    /// Whether a child is writing a snapshot, to the disk or to replicas.
+    pub fn is_saving(&self) -> bool {
+        self.child.as_ref().is_some_and(|child| child.purpose != Purpose::Rewrite)
+    }
+
+    /// Whether the child with this id has succeeded. `None` while it runs.
+    pub fn outcome_of(&self, id: u32) -> Option<bool> {
+        self.child
+            .as_ref()
+            .is_none_or(|child| child.id() != id)
+            .then_some(self.last_success == Some(id))
     }
 
     pub fn reset_stats(&mut self) {
@@ -95,21 +115,28 @@ impl Persistence {
         self.aof.fault().map(|error| format!("MISCONF Errors writing to the AOF file: {error}"))
     }
 
-    /// Collects a child that has ended, or else starts one that is due.
-    pub fn cron(&mut self, data: Dataset) {
+    pub fn collect_child(&mut self, data: Dataset) {
         if let Some(result) = self.child.as_mut().and_then(Child::poll) {
             let child = self.child.take().expect("it was just polled");
+            self.last_success = result.is_ok().then_some(child.id());
             let runs = self.runs(child.purpose);
             (runs.last_duration, runs.last_copied_bytes) =
                 (Some(child.started.elapsed()), child.copied_bytes());
             match child.purpose {
                 Purpose::Snapshot => self.snapshots.background_save_ended(&child, result),
+                Purpose::Transfer => match result {
+                    Ok(()) => log::info!("Background RDB transfer terminated with success"),
+                    Err(error) => warn!("Background transfer error: {error}"),
+                },
                 Purpose::Rewrite => {
                     self.aof.rewrite_ended(&child, result, data.keyspace, data.config)
                 }
             }
         }
         self.aof.delete_history(data.config);
+    }
+
+    pub fn start_due_child(&mut self, data: Dataset) {
         if self.child.is_some() {
             return;
         }
@@ -124,6 +151,7 @@ impl Persistence {
     fn runs(&mut self, purpose: Purpose) -> &mut Runs {
         match purpose {
             Purpose::Snapshot => &mut self.snapshots.runs,
+            Purpose::Transfer => &mut self.transfers,
             Purpose::Rewrite => &mut self.aof.rewrites,
         }
     }
@@ -153,15 +181,18 @@ impl Persistence {
     }
 
     /// Writes what the turn has done to the append-only file. It fails only under `appendfsync
-    /// always`, when the turn's replies must not be sent.
+    /// always`, when the turn's replies must not be sent. `offset` is the replication offset.
     #[inline]
     pub fn before_sleep(
         &mut self,
-        effects: &mut Effects,
+        effects: &mut EffectStream,
+        offset: u64,
         config: &Config,
         now: Instant,
     ) -> io::Result<()> {
         let may_sync = !(config.no_appendfsync_on_rewrite && self.child.is_some());
-        self.aof.append(effects, config, may_sync, now)
+        self.aof.append(effects, config, may_sync, now)?;
+        self.aof.note_offset(effects.ended().is_empty().then_some(offset));
+        Ok(())
     }
 }

@@ -1,12 +1,13 @@
 //! Taking snapshots: on request, and at the `save` points.
 
 use std::io;
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
 
 use log::{info, warn};
 
-use super::dataset::{Dataset, Format};
+use super::dataset::{Contents, Dataset, Format};
 use super::{Child, Persistence, Purpose, Runs, disk};
 use crate::config::Config;
 
@@ -91,6 +92,16 @@ impl Persistence {
             .inspect_err(|error| warn!("Error saving the DB to {}: {error}", target.display()))?;
         self.snapshots.note_saved(data.keyspace.changes());
         Ok(())
+    }
+
+    /// There must be no child. Once this returns, only the child has `pipe` open.
+    pub fn start_transfer(
+        &mut self,
+        data: Dataset,
+        contents: Contents,
+        pipe: UnixStream,
+    ) -> io::Result<()> {
+        self.adopt(Purpose::Transfer, Child::spawn_transfer(&data, contents, &pipe))
     }
 
     /// There must be no child.

@@ -6,6 +6,6 @@ mod request;
 mod skim;
 
 pub use parser::{Limits, Parsed, Parser, ProtocolError};
-pub use reply::{Protocol, Reply, write_bulk, write_header};
+pub use reply::{Protocol, Reply, write_bulk, write_command, write_header};
 pub use request::{Request, RequestList};
 pub use skim::skim_first_arguments;

@@ -54,6 +54,17 @@ pub fn write_bulk(buffer: &mut Vec<u8>, bytes: &[u8]) {
     buffer.extend_from_slice(b"\r\n");
 }
 
+/// A request, as a client sends it.
+#[inline]
+pub fn write_command(
+    buffer: &mut Vec<u8>,
+    command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>,
+) {
+    let command = command.into_iter();
+    write_header(buffer, b'*', command.clone().count());
+    command.for_each(|argument| write_bulk(buffer, argument.as_ref()));
+}
+
 #[inline]
 fn write_line(buffer: &mut Vec<u8>, mark: u8, text: &[u8]) {
     buffer.push(mark);

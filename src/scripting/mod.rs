@@ -22,12 +22,12 @@ mod views;
 
 use std::time::Instant;
 
-use bitflags::bitflags;
 pub use cache::{Cache, Retention};
 pub use engine::{Failure, Script};
 pub use flags::{Flags, parse_script};
 pub use libraries::{Libraries, Policy};
 
+use crate::keyspace::Audience;
 use crate::resp::{Protocol, Request};
 
 /// The text of an error, without its code.
@@ -42,21 +42,12 @@ pub trait Host {
     fn permits(&mut self, request: Request) -> Option<bool>;
 
     /// Sets where the effects of the commands that follow go.
-    fn propagate_to(&mut self, targets: Targets);
+    fn propagate_to(&mut self, targets: Audience);
 
     /// Is called many times a millisecond. An error stops the script, and is its reply.
     fn check_in(&mut self) -> Result<(), &'static str>;
 
     fn memory_limit(&self) -> usize;
-}
-
-bitflags! {
-    /// The argument of `redis.set_repl`.
-    #[derive(Clone, Copy)]
-    pub struct Targets: u8 {
-        const AOF = 1;
-        const REPLICAS = 2;
-    }
 }
 
 /// The bounds on compiling a script or loading a library.
@@ -76,7 +67,7 @@ impl Host for Budget {
         Some(false)
     }
 
-    fn propagate_to(&mut self, _: Targets) {}
+    fn propagate_to(&mut self, _: Audience) {}
 
     fn check_in(&mut self) -> Result<(), &'static str> {
         match self.deadline {

@@ -62,8 +62,7 @@ impl Cron {
         cx.migrate_targets.close_idle(now);
         cx.keyspace.set_time(cx.clock.unix_ms());
         if !cx.keyspace.is_loading() {
-            let (persistence, data) = cx.persisting();
-            persistence.cron(data);
+            cx.persistence_cron();
         }
         cx.stats.sample_rates(now);
         allocator::release_idle_pages();

@@ -12,11 +12,11 @@ use super::{Server, Sockets, busy, supervisor};
 use crate::acl::{UserId, Users};
 use crate::client::{Clients, Slot};
 use crate::clock::Clock;
-use crate::commands::{self, CommandTable, Context, Instance, Scripting};
+use crate::commands::{self, CommandTable, Context, Instance, Replication, Scripting};
 use crate::config::{self, Config, Invocation, Sources, Supervised};
 use crate::keyspace::Keyspace;
 use crate::net::{self, Links, Listeners, Poller, TlsClient, TlsContext, Transport};
-use crate::os::{self, allocator};
+use crate::os::{self, allocator, random_id};
 use crate::{HERALD_VERSION, REDIS_VERSION, logging};
 
 const DEFAULT_PID_FILE: &str = "/var/run/redis.pid";
@@ -117,6 +117,7 @@ fn serve(config: Config, commands: CommandTable, users: Users) -> Result<(), Str
 }
 
 fn load_and_serve(server: &mut Server) -> Result<(), String> {
+    server.cx.take_configured_role();
     server.cx.start_loading().map_err(|error| format!("Fatal error loading the DB: {error}"))?;
     server.run_while_loading()?;
     if server.cx.instance.is_stopping {
@@ -156,7 +157,6 @@ fn init_server(
     let clock = Clock::default();
     let instance = Instance {
         run_id: random_id(),
-        replication_id: random_id(),
         started: clock.now(),
         executable,
         supervisor,
@@ -166,6 +166,7 @@ fn init_server(
         http_warning_minute: None,
         is_cron_paused: false,
         signalled_shutdown: None,
+        waiting_shutdown: None,
         is_stopping: false,
     };
     let sockets = Sockets::new(poller);
@@ -181,6 +182,7 @@ fn init_server(
         keyspace: Keyspace::new(&config),
         persistence: Default::default(),
         loading: None,
+        replication: Replication::new(clock.now()),
         scripting: Scripting::new(busy::serve_others(&sockets)),
         monitors: Vec::new(),
         slow_log: Default::default(),
@@ -201,12 +203,6 @@ fn init_server(
     server.cx.pubsub.configure(&server.cx.config);
     server.cx.instance.startup_memory = allocator::used_memory();
     Ok(server)
-}
-
-/// Forty hexadecimal digits, from the keys that the standard library draws from the system.
-fn random_id() -> String {
-    use std::hash::{BuildHasher, RandomState};
-    (0..5).map(|part| format!("{:08x}", RandomState::new().hash_one(part) as u32)).collect()
 }
 
 fn fit_maxclients(config: &mut Config) -> Result<(), String> {

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 pub use launch::run;
 use log::{debug, warn};
 
-use crate::client::{Handle, Lifecycle, Slot};
+use crate::client::{Handle, Lifecycle, Role, Slot};
 use crate::commands::{Context, Pressure, ShutdownOptions};
 use crate::net::{Event, Poller};
 
@@ -123,13 +123,15 @@ impl Server {
         if self.cx.clients.has_scheduled_work()
             || self.sockets.borrow().acceptor.has_work()
             || self.cx.links.has_work()
+            || self.cx.has_replication_work()
             || self.cx.loading.is_some()
             || self.cx.memory.pressure == Pressure::Evicting
         {
             return Duration::ZERO;
         }
         let timeout = self.cx.keyspace.blocked.next_deadline().map(|(deadline, _)| deadline);
-        let deadlines = timeout.into_iter().chain(self.cx.pause.as_ref().map(|pause| pause.until));
+        let deadlines =
+            timeout.into_iter().chain(self.cx.pause.as_ref().and_then(|pause| pause.until));
         deadlines.map(|deadline| deadline - now).fold(self.cron.idle_time(now), Duration::min)
     }
 
@@ -149,6 +151,10 @@ impl Server {
     fn before_sleep(&mut self) -> Result<(), String> {
         let cx = &mut self.cx;
         if !cx.instance.is_stopping && !cx.keyspace.is_loading() {
+            cx.advance_replication();
+            cx.shut_down_if_due();
+        }
+        if !cx.instance.is_stopping && !cx.keyspace.is_loading() {
             cx.end_pause_if_due();
             cx.serve_blocked_clients();
             if cx.memory.pressure == Pressure::Evicting {
@@ -161,6 +167,7 @@ impl Server {
         append_effects(cx).map_err(|error| {
             format!("Can't recover from AOF write error when the AOF fsync policy is 'always': {error}. Exiting...")
         })?;
+        self.cx.finish_replication_turn();
         self.cx.stats.note_memory();
         self.cx.links.flush();
         write_to_clients(&mut self.cx, &mut self.batch);
@@ -169,8 +176,14 @@ impl Server {
 }
 
 fn append_effects(cx: &mut Context) -> io::Result<()> {
-    let started = if cx.keyspace.effects.is_on() { Some(cx.clock.tick()) } else { None };
-    let result = cx.persistence.before_sleep(&mut cx.keyspace.effects, &cx.config, cx.clock.now());
+    let started = cx.keyspace.effects.file.is_on().then(|| cx.clock.tick());
+    let offset = cx.replication_offset();
+    let result = cx.persistence.before_sleep(
+        &mut cx.keyspace.effects.file,
+        offset,
+        &cx.config,
+        cx.clock.now(),
+    );
     if let Some(started) = started {
         let time = cx.clock.tick() - started;
         cx.stats.aof_time += time;
@@ -192,7 +205,10 @@ fn handle_signal(cx: &mut Context, signal: libc::c_int) {
         _ => return,
     };
     warn!("Received {name} scheduling shutdown...");
-    cx.instance.signalled_shutdown = Some(ShutdownOptions::of_directive(options));
+    let options = ShutdownOptions::of_directive(options);
+    let is_insisting = signal == libc::SIGINT && cx.instance.waiting_shutdown.is_some();
+    cx.instance.signalled_shutdown =
+        Some(if is_insisting { options.without_waiting() } else { options });
 }
 
 /// Gives one turn to each client that is owed something, unless its command has been set aside.
@@ -247,6 +263,9 @@ fn write_to_client(cx: &mut Context, slot: Slot) {
 fn note_written(cx: &mut Context, slot: Slot, len: usize) {
     cx.stats.writes += 1;
     cx.stats.net_output_bytes += len as u64;
+    if cx.clients[slot].role == Role::Replica {
+        cx.stats.replication_output_bytes += len as u64;
+    }
     if len > 0 {
         cx.clients[slot].last_interaction = cx.clock.now();
     }

@@ -2,7 +2,7 @@
 
 use log::{debug, warn};
 
-use crate::client::{Lifecycle, Slot};
+use crate::client::{Lifecycle, Role, Slot};
 use crate::commands::{self, Context, Error};
 use crate::keyspace::Entry;
 use crate::net::{Chunk, Input, Received};
@@ -33,6 +33,10 @@ impl Default for Reader {
 
 impl Reader {
     pub fn serve(&mut self, cx: &mut Context, slot: Slot) {
+        let role = cx.clients[slot].role;
+        if role == Role::Primary && cx.is_primary_held() {
+            return;
+        }
         // What has arrived already is executed before more is read, so TCP holds the sender back.
         let client = &mut cx.clients[slot];
         let mut len = 0;
@@ -53,6 +57,11 @@ impl Reader {
             cx.stats.net_input_bytes += len as u64;
         }
         client.last_interaction = cx.clock.tick();
+        match role {
+            Role::User => {}
+            Role::Replica => cx.note_replica_input(slot),
+            Role::Primary => cx.note_primary_input(len),
+        }
         self.execute_input(cx, slot, len);
         cx.account_for(slot);
 
@@ -77,7 +86,9 @@ impl Reader {
             }
             Some(mut input) => {
                 input.extend(received);
-                if input.len() > cx.config.client_query_buffer_limit {
+                if input.len() > cx.config.client_query_buffer_limit
+                    && cx.clients[slot].role != Role::Primary
+                {
                     cx.clients[slot].input = Some(input);
                     warn!(
                         "Closing client that reached max query buffer length: {}",
@@ -103,6 +114,7 @@ fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> u
     cx.client().has_requests_left = false;
     let output_limit = cx.client().output.len() + OUTPUT_BUDGET;
     let (mut requests, mut consumed, mut prefetched) = (0, 0, 0);
+    let is_stream = cx.client().role == Role::Primary;
     while consumed < bytes.len() && can_execute(cx) {
         if requests == REQUEST_BUDGET
             || consumed >= INPUT_BUDGET
@@ -111,8 +123,9 @@ fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> u
             cx.client().has_requests_left = true;
             break;
         }
+        let max_bulk_len = if is_stream { usize::MAX } else { cx.config.proto_max_bulk_len };
         let limits = Limits {
-            max_bulk_len: cx.config.proto_max_bulk_len.min(Entry::MAX_KEY_LEN),
+            max_bulk_len: max_bulk_len.min(Entry::MAX_KEY_LEN),
             authenticated: !cx.must_authenticate(),
         };
         match parser.parse(&bytes[consumed..], limits) {
@@ -123,6 +136,9 @@ fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> u
                 }
                 if !request.is_empty() {
                     commands::process_command(cx, request);
+                }
+                if is_stream {
+                    cx.note_applied(&bytes[consumed - len..consumed]);
                 }
             }
             Ok(Parsed::Incomplete) => break,
@@ -166,5 +182,6 @@ fn prefetch_keys(cx: &mut Context, current: Request, upcoming: &[u8]) -> usize {
 fn refuse_protocol_error(cx: &mut Context, error: ProtocolError) {
     debug!("{error}, from client: {}", cx.describe_client(cx.caller));
     commands::reply_with_error(cx, Error::new(error.message()));
-    cx.client().lifecycle = Lifecycle::CloseAfterReply;
+    let is_user = cx.client().role == Role::User;
+    cx.client().lifecycle = if is_user { Lifecycle::CloseAfterReply } else { Lifecycle::CloseNow };
 }

@@ -8,7 +8,7 @@ pub use pause::Pause;
 
 use super::prelude::*;
 use crate::acl::UserId;
-use crate::client::{ClientId, ClientType, Lifecycle, ReplyMode, Slot};
+use crate::client::{ClientId, ClientType, Lifecycle, ReplyMode, Role, Slot};
 use crate::pubsub::Kind;
 use crate::tracking::Mode;
 
@@ -92,7 +92,7 @@ impl Context {
         format!(
             "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} \
              ssub={} multi={} qbuf={} qbuf-free={} argv-mem={} multi-mem={} rbs=0 rbp=0 obl={} oll={} \
-             omem={limited_output} tot-mem={} events={} cmd={} user={} redir={} resp={} \
+             omem={} tot-mem={} events={} cmd={} user={} redir={} resp={} \
              lib-name={} lib-ver={}",
             client.id,
             connection.peer_name(),
@@ -113,6 +113,7 @@ impl Context {
             client.transaction_len(),
             client.output.len() - limited_output,
             if limited_output > 0 { client.output.slice_count() } else { 0 },
+            self.owed_len(slot),
             self.client_memory(slot),
             if connection.is_writable() { "r" } else { "rw" },
             client.last_command.unwrap_or("NULL"),
@@ -129,6 +130,8 @@ impl Context {
         let tracker = self.tracking.tracker(slot);
         let flags = [
             ('O', client.is_monitor),
+            ('S', client.role == Role::Replica),
+            ('M', client.role == Role::Primary),
             ('P', self.pubsub.is_subscriber(slot)),
             ('x', client.transaction.is_some()),
             ('b', client.blocked.is_some()),

@@ -2,13 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use crate::client::{Handle, Traits};
+use crate::client::{Handle, Role, Traits};
 use crate::commands::call::process_command;
 use crate::commands::prelude::*;
 use crate::resp::{Request, RequestList};
 
+#[derive(Default)]
 pub struct Pause {
-    pub until: Instant,
+    /// When `CLIENT PAUSE` ends. Without it, the server is holding writes for its replicas' sake.
+    pub until: Option<Instant>,
     holds_reads: bool,
     /// In order of arrival. Each is blocked in its request.
     postponed: Vec<Handle>,
@@ -23,6 +25,9 @@ impl Context {
         if self.execution.is_retry || !(pause.holds_reads || traits.replicates) {
             return false;
         }
+        if self.clients[self.caller].role != Role::User {
+            return false;
+        }
         let mut waiting = RequestList::default();
         waiting.push(request.iter());
         self.clients[self.caller].blocked = Some(Box::new(waiting));
@@ -35,11 +40,23 @@ impl Context {
         postponed.filter_map(|&handle| self.clients.resolve(handle)).count()
     }
 
+    /// Pauses writes for as long as a handover or a shutdown waits for replicas.
+    pub(in crate::commands) fn hold_writes(&mut self) {
+        self.pause.get_or_insert_default();
+        self.keyspace.is_frozen = true;
+    }
+
     pub fn end_pause_if_due(&mut self) {
-        let Some(pause) = self.pause.take_if(|pause| pause.until <= self.clock.now()) else {
-            return;
-        };
+        let is_due = |pause: &mut Pause| pause.until.is_none_or(|until| until <= self.clock.now());
+        let Some(pause) = self.pause.take_if(is_due) else { return };
         self.keyspace.is_frozen = false;
+        if self.is_handing_over() || self.instance.waiting_shutdown.is_some() {
+            self.hold_writes();
+            if !pause.holds_reads {
+                self.pause = Some(Pause { until: None, ..pause });
+                return;
+            }
+        }
         for handle in pause.postponed {
             if let Some(slot) = self.clients.resolve(handle) {
                 self.resume(slot, |cx, waiting| {
@@ -66,8 +83,8 @@ pub fn client_pause_command(cx: &mut Context, args: &mut Args) -> CommandResult 
             .map_err(|_| Error::new("CLIENT PAUSE mode must be WRITE or ALL"))?;
     let until =
         deadline?.unwrap_or(cx.clock.now() + if is_zero { Duration::ZERO } else { A_CENTURY });
-    let pause = cx.pause.get_or_insert(Pause { until, holds_reads, postponed: Vec::new() });
-    pause.until = pause.until.max(until);
+    let pause = cx.pause.get_or_insert_default();
+    pause.until = pause.until.max(Some(until));
     pause.holds_reads |= holds_reads;
     cx.keyspace.is_frozen = true;
     cx.reply.ok();
@@ -77,7 +94,7 @@ pub fn client_pause_command(cx: &mut Context, args: &mut Args) -> CommandResult 
 /// CLIENT UNPAUSE
 pub fn client_unpause_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     if let Some(pause) = &mut cx.pause {
-        pause.until = cx.clock.now();
+        pause.until = None;
     }
     cx.reply.ok();
     Ok(())

@@ -13,7 +13,7 @@ use super::introspection::reply_with_help;
 use super::prelude::*;
 use super::string::check_string_len;
 use crate::keyspace::Expiry;
-use crate::os::process;
+use crate::os::{process, random_id};
 
 pub const FAMILY: Family = Family {
     group: "server",
@@ -68,6 +68,14 @@ const SUBCOMMANDS: &[Command] = &[
         "[NOSAVE] [NOFLUSH] [MERGE]",
         "Saves a snapshot, and replaces the data with it.",
     ),
+    row(
+        "change-repl-id",
+        2,
+        change_repl_id_command,
+        "",
+        "Changes the replication id, so that no replica can resume.",
+    ),
+    row("replicate", -3, replicate_command, "word...", "Sends any command to the replicas."),
     row("error", 3, error_command, "text", "Answers with that error."),
     row("log", 3, log_command, "message", "Writes to the log."),
     row("object", 3, object_command, "key", "Shows how a key is stored."),
@@ -138,6 +146,20 @@ fn no_effect(cx: &mut Context, _: &mut Args) -> CommandResult {
 /// DEBUG AOF-FLUSH-SLEEP microseconds
 fn aof_flush_sleep_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     cx.persistence.aof.write_delay_us = args.integer_between(0..=i32::MAX.into())? as i32;
+    cx.reply.ok();
+    Ok(())
+}
+
+/// DEBUG CHANGE-REPL-ID
+fn change_repl_id_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.replication.history.disown(random_id());
+    cx.reply.ok();
+    Ok(())
+}
+
+/// DEBUG REPLICATE word [word ...]
+fn replicate_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.tell_replicas(&args.collect::<Vec<_>>());
     cx.reply.ok();
     Ok(())
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use crate::commands::loading::Occasion;
 use crate::commands::prelude::*;
 use crate::keyspace::Freeing;
 use crate::persistence::Loader;
@@ -40,7 +41,7 @@ pub fn loadaof_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     check_may_reload(cx)?;
     let aof = &mut cx.persistence.aof;
     let files =
-        aof.flush(&mut cx.keyspace.effects, &cx.config).and_then(|()| aof.files(&cx.config));
+        aof.flush(&mut cx.keyspace.effects.file, &cx.config).and_then(|()| aof.files(&cx.config));
     reload(cx, files.and_then(|files| Loader::of_aof(files, &cx.config)), "AOF", Options::default())
 }
 
@@ -48,7 +49,7 @@ fn check_may_reload(cx: &Context) -> CommandResult {
     if cx.execution.is_nested {
         return Err(Error::new("Command not allowed inside a transaction"));
     }
-    if cx.keyspace.is_loading() { Err(Error::Loading) } else { Ok(()) }
+    if cx.keyspace.is_loading() || cx.is_loading_sync() { Err(Error::Loading) } else { Ok(()) }
 }
 
 fn reload(
@@ -62,7 +63,8 @@ fn reload(
     let loader = loader
         .and_then(|loader| loader.ok_or(io::ErrorKind::NotFound.into()))
         .map_err(cannot_load)?;
-    cx.load_from(loader, options.is_merging).map_err(cannot_load)?;
+    let occasion = if options.is_merging { Occasion::Merge } else { Occasion::Reload };
+    cx.load_from(loader, occasion).map_err(cannot_load)?;
     if !options.keeps_data {
         cx.keyspace.flush_all(Freeing::Now);
         cx.scripting.libraries = Default::default();

@@ -29,7 +29,9 @@ pub fn memory(cx: &Context, fields: &mut Fields) {
     fields.add_excess("rss_overhead", resident, heap);
     fields.add_excess("mem_fragmentation", resident, used);
     fields.add("mem_not_counted_for_evict", cx.memory_not_counted());
-    fields.add_zeros("mem_replication_backlog mem_total_replication_buffers mem_clients_slaves");
+    fields.add("mem_replication_backlog", report.backlog);
+    fields.add("mem_total_replication_buffers", report.backlog + report.replica_buffers);
+    fields.add("mem_clients_slaves", report.replica_buffers);
     fields.add("mem_clients_normal", clients);
     fields.add_zeros("mem_cluster_links");
     fields.add("mem_aof_buffer", report.aof_buffer);

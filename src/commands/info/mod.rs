@@ -3,6 +3,7 @@
 
 mod memory;
 mod persistence;
+mod replication;
 mod sections;
 mod stats;
 
@@ -40,7 +41,7 @@ const SECTIONS: &[Section] = &[
     Section { title: "Memory", shown: Shown::ByDefault, write: memory::memory },
     Section { title: "Persistence", shown: Shown::ByDefault, write: persistence::persistence },
     Section { title: "Stats", shown: Shown::ByDefault, write: stats::stats },
-    Section { title: "Replication", shown: Shown::ByDefault, write: sections::replication },
+    Section { title: "Replication", shown: Shown::ByDefault, write: replication::replication },
     Section { title: "CPU", shown: Shown::ByDefault, write: sections::cpu },
     Section { title: "Modules", shown: Shown::ByDefault, write: |_, _| {} },
     Section { title: "Commandstats", shown: Shown::WithAll, write: stats::commands },

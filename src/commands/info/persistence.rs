@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use super::Fields;
 use crate::commands::Context;
 use crate::persistence::aof::State;
-use crate::persistence::{Child, Loader, Purpose};
+use crate::persistence::{Child, Purpose};
 
 fn unix_seconds(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
@@ -19,7 +19,7 @@ fn status(has_failed: bool) -> &'static str {
     if has_failed { "err" } else { "ok" }
 }
 
-fn percentage(part: u64, whole: u64) -> String {
+pub fn percentage(part: u64, whole: u64) -> String {
     format!("{:.2}", 100.0 * part as f64 / whole.max(1) as f64)
 }
 
@@ -37,8 +37,13 @@ pub fn persistence(cx: &Context, fields: &mut Fields) {
     let (keys_written, key_count) =
         (of_child(Child::keys_written), of_child(|child| child.key_count as u64));
 
-    fields.add("loading", u8::from(cx.loading.is_some()));
-    fields.add_zeros("async_loading");
+    let upstream = cx.replication.upstream.as_ref();
+    let sync_load = upstream.and_then(|upstream| upstream.visible_load());
+    fields.add(
+        "loading",
+        u8::from(cx.loading.is_some() || sync_load.is_some_and(|load| !load.is_async)),
+    );
+    fields.add("async_loading", u8::from(sync_load.is_some_and(|load| load.is_async)));
     fields.add("current_cow_peak", of_child(Child::copied_bytes));
     fields.add("current_cow_size", of_child(Child::copied_bytes));
     fields.add("current_cow_size_age", of_child(Child::copied_bytes_age_s));
@@ -46,11 +51,14 @@ pub fn persistence(cx: &Context, fields: &mut Fields) {
     fields.add("current_save_keys_processed", keys_written);
     fields.add("current_save_keys_total", key_count);
     fields.add("rdb_changes_since_last_save", cx.keyspace.changes() - snapshots.saved_changes);
-    fields.add("rdb_bgsave_in_progress", u8::from(persistence.is_running(Purpose::Snapshot)));
+    fields.add("rdb_bgsave_in_progress", u8::from(persistence.is_saving()));
     fields.add("rdb_last_save_time", unix_seconds(snapshots.last_saved));
     fields.add("rdb_last_bgsave_status", status(saves.consecutive_failures > 0));
     fields.add("rdb_last_bgsave_time_sec", seconds_or_none(saves.last_duration));
-    fields.add("rdb_current_bgsave_time_sec", running_for(Purpose::Snapshot));
+    fields.add(
+        "rdb_current_bgsave_time_sec",
+        running_for(Purpose::Snapshot).max(running_for(Purpose::Transfer)),
+    );
     fields.add("rdb_saves", saves.started);
     fields.add("rdb_last_cow_size", saves.last_copied_bytes);
     fields.add("rdb_last_load_keys_expired", persistence.last_load.keys_expired);
@@ -74,21 +82,25 @@ pub fn persistence(cx: &Context, fields: &mut Fields) {
         fields.add("aof_current_size", aof.size());
         fields.add("aof_base_size", aof.base_size);
         fields.add("aof_pending_rewrite", is_pending);
-        fields.add("aof_buffer_length", cx.keyspace.effects.ended().len());
+        fields.add("aof_buffer_length", cx.keyspace.effects.file.ended().len());
         fields.add("aof_pending_bio_fsync", aof.pending_syncs());
         fields.add_zeros("aof_delayed_fsync");
     }
-    if let Some(loading) = &cx.loading {
-        progress(&loading.loader, fields);
+    if let Some(loader) = cx.loading.as_ref().map(|loading| &loading.loader) {
+        let bytes = (loader.loaded_bytes(), loader.total_bytes);
+        progress(loader.started, bytes, loader.memory_when_saved, fields);
+    } else if let Some((upstream, load)) = upstream.zip(sync_load) {
+        let (received, declared) = upstream.link.progress();
+        let bytes = (load.receiver.loaded_len(), declared.unwrap_or(received));
+        progress(load.receiver.started, bytes, 0, fields);
     }
 }
 
-fn progress(loader: &Loader, fields: &mut Fields) {
-    let (loaded, total) = (loader.loaded_bytes(), loader.total_bytes);
-    let elapsed_s = loader.started.elapsed().unwrap_or_default().as_secs_f64();
-    fields.add("loading_start_time", unix_seconds(loader.started));
+fn progress(started: SystemTime, (loaded, total): (u64, u64), memory: u64, fields: &mut Fields) {
+    let elapsed_s = started.elapsed().unwrap_or_default().as_secs_f64();
+    fields.add("loading_start_time", unix_seconds(started));
     fields.add("loading_total_bytes", total);
-    fields.add("loading_rdb_used_mem", loader.memory_when_saved);
+    fields.add("loading_rdb_used_mem", memory);
     fields.add("loading_loaded_bytes", loaded);
     fields.add("loading_loaded_perc", percentage(loaded, total));
     fields.add(

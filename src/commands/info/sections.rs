@@ -37,6 +37,9 @@ pub fn server(cx: &Context, fields: &mut Fields) {
     fields.add_text("executable", instance.executable.display());
     fields.add_text("config_file", config.file.clone().unwrap_or_default().display());
     fields.add_zeros("io_threads_active");
+    if let Some(waiting) = &instance.waiting_shutdown {
+        fields.add("shutdown_in_milliseconds", (waiting.deadline - cx.clock.now()).as_millis());
+    }
     let addresses: String = config.bind.iter().map(|address| format!(",bind={address}")).collect();
     if cx.listeners.has(Transport::Plain) {
         fields.add_text("listener0", format!("name=tcp{addresses},port={}", config.port));
@@ -51,31 +54,19 @@ pub fn server(cx: &Context, fields: &mut Fields) {
 }
 
 pub fn clients(cx: &Context, fields: &mut Fields) {
-    fields.add("connected_clients", cx.clients.len());
+    fields.add("connected_clients", cx.clients.len() - cx.replication.replicas.len());
     fields.add_zeros("cluster_connections");
     fields.add("maxclients", cx.config.maxclients);
     fields.add("client_recent_max_input_buffer", cx.instance.largest_input.get(cx.uptime_s()));
     fields.add("client_recent_max_output_buffer", cx.instance.largest_output.get(cx.uptime_s()));
     let blocked = &cx.keyspace.blocked;
     let (blocking_keys, on_any_change) = blocked.key_counts();
-    fields.add("blocked_clients", blocked.client_count() + cx.postponed_count());
+    let shutting_down = cx.instance.waiting_shutdown.as_ref().map_or(0, |one| one.callers.len());
+    fields.add("blocked_clients", blocked.client_count() + cx.postponed_count() + shutting_down);
     fields.add("tracking_clients", cx.tracking.client_count());
     fields.add("clients_in_timeout_table", blocked.deadline_count());
     fields.add("total_blocking_keys", blocking_keys);
     fields.add("total_blocking_keys_on_nokey", on_any_change);
-}
-
-pub fn replication(cx: &Context, fields: &mut Fields) {
-    fields.add("role", "master");
-    fields.add_zeros("connected_slaves");
-    fields.add("master_failover_state", "no-failover");
-    fields.add("master_replid", &cx.instance.replication_id);
-    fields.add("master_replid2", "0".repeat(40));
-    fields.add_zeros("master_repl_offset");
-    fields.add("second_repl_offset", -1);
-    fields.add_zeros("repl_backlog_active");
-    fields.add_directive("repl_backlog_size", cx);
-    fields.add_zeros("repl_backlog_first_byte_offset repl_backlog_histlen");
 }
 
 pub fn keyspace(cx: &Context, fields: &mut Fields) {

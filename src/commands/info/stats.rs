@@ -13,13 +13,16 @@ pub fn stats(cx: &Context, fields: &mut Fields) {
     fields.add("instantaneous_ops_per_sec", rates.commands.per_second() as u64);
     fields.add("total_net_input_bytes", stats.net_input_bytes);
     fields.add("total_net_output_bytes", stats.net_output_bytes);
-    fields.add_zeros("total_net_repl_input_bytes total_net_repl_output_bytes");
+    fields.add("total_net_repl_input_bytes", stats.replication_input_bytes);
+    fields.add("total_net_repl_output_bytes", stats.replication_output_bytes);
     fields.add("instantaneous_input_kbps", kilobytes(&rates.net_input_bytes));
     fields.add("instantaneous_output_kbps", kilobytes(&rates.net_output_bytes));
-    fields.add("instantaneous_input_repl_kbps", "0.00");
-    fields.add("instantaneous_output_repl_kbps", "0.00");
+    fields.add("instantaneous_input_repl_kbps", kilobytes(&rates.replication_input_bytes));
+    fields.add("instantaneous_output_repl_kbps", kilobytes(&rates.replication_output_bytes));
     fields.add("rejected_connections", stats.rejected_connections);
-    fields.add_zeros("sync_full sync_partial_ok sync_partial_err");
+    fields.add("sync_full", stats.full_syncs);
+    fields.add("sync_partial_ok", stats.partial_syncs);
+    fields.add("sync_partial_err", stats.refused_partial_syncs);
     let keyspace = &cx.keyspace.stats;
     fields.add("expired_keys", keyspace.expired_keys);
     fields.add("expired_stale_perc", format_args!("{:.2}", cx.keyspace.stale_percentage()));
@@ -42,16 +45,16 @@ pub fn stats(cx: &Context, fields: &mut Fields) {
     fields.add("latest_fork_usec", cx.persistence.last_fork_time.as_micros());
     fields.add("total_forks", cx.persistence.forks);
     fields.add("migrate_cached_sockets", cx.migrate_targets.len());
+    fields.add("slave_expires_tracked_keys", cx.keyspace.local_deadlines.len());
     fields.add_zeros(
-        "slave_expires_tracked_keys \
-         active_defrag_hits active_defrag_misses active_defrag_key_hits active_defrag_key_misses \
+        "active_defrag_hits active_defrag_misses active_defrag_key_hits active_defrag_key_misses \
          total_active_defrag_time current_active_defrag_time",
     );
     let (keys, items, prefixes) = cx.tracking.counts();
     fields.add("tracking_total_keys", keys);
     fields.add("tracking_total_items", items);
     fields.add("tracking_total_prefixes", prefixes);
-    fields.add_zeros("unexpected_error_replies");
+    fields.add("unexpected_error_replies", stats.unexpected_errors);
     fields.add("total_error_replies", stats.error_replies);
     fields.add_zeros("dump_payload_sanitizations");
     fields.add("total_reads_processed", stats.reads);

@@ -75,7 +75,7 @@ impl SlowScript {
         cx.scripting.serve_others = Some(serve_others);
         if cx.instance.is_stopping {
             // What its transaction does from here on is not kept, and so must not be confirmed.
-            if !cx.is_replay() {
+            if !cx.keyspace.is_loading() {
                 cx.close_soon(cx.caller);
             }
         } else if slow.is_killed {
@@ -89,11 +89,11 @@ impl SlowScript {
     /// A snapshot must not hold half of a script, so one that has written is waited for.
     fn obey_signal(&mut self, cx: &mut Context) {
         let Some(options) = cx.instance.signalled_shutdown else { return };
-        if !self.has_written && !cx.is_replay() {
+        if !self.has_written && !cx.keyspace.is_loading() {
             self.is_killed = true;
-        } else if cx.is_replay() || !options.saves(&cx.config) {
+        } else if cx.keyspace.is_loading() || !options.saves(&cx.config) {
             cx.instance.signalled_shutdown = None;
-            cx.shut_down(options);
+            cx.shut_down_now(options);
         } else if !std::mem::replace(&mut self.is_holding_up_shutdown, true) {
             warn!(
                 "The shutdown waits for a script that has written. SHUTDOWN NOSAVE does not wait."

@@ -47,7 +47,7 @@ impl Scripting {
 impl Context {
     /// A library from a file has loaded before, so it gets as long as it needs.
     pub(super) fn script_budget(&self) -> Budget {
-        let deadline = (!self.keyspace.is_loading()).then(|| Instant::now() + LIBRARY_LOAD_TIMEOUT);
+        let deadline = (!self.is_replay()).then(|| Instant::now() + LIBRARY_LOAD_TIMEOUT);
         Budget { memory: self.config.script_memory_limit, deadline }
     }
 }

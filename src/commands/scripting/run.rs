@@ -9,9 +9,11 @@ use crate::commands::call::{Execution, call, reply_with_error};
 use crate::commands::memory_limits::OUT_OF_MEMORY;
 use crate::commands::monitor;
 use crate::commands::prelude::*;
+use crate::commands::replication::PRIMARY_DOWN;
 use crate::commands::table::Row;
+use crate::keyspace::Audience;
 use crate::resp::{Protocol, Reply, Request};
-use crate::scripting::{Failure, Flags, Host, Script, Targets};
+use crate::scripting::{Failure, Flags, Host, Script};
 
 /// How long a slow script runs between two turns for the other clients.
 const BUSY_SLICE: Duration = Duration::from_millis(1);
@@ -90,9 +92,10 @@ impl<'a> Invocation<'a> {
     /// A script with flags is taken at its word, so one that may write is refused as a write is.
     fn admit(&self, cx: &Context, script: &Script) -> CommandResult<Access> {
         match script.flags {
+            None if cx.is_stale() => Err(PRIMARY_DOWN),
             None => Ok(self.access),
             Some(flags) if flags.contains(Flags::NO_WRITES) => Ok(Access::ReadOnly),
-            Some(_) => match (check_disk(cx), self.access) {
+            Some(_) => match (check_may_write(cx), self.access) {
                 (Ok(()), Access::ReadOnly) => {
                     Err(Error::new("Can not execute a script with write flag using *_ro command."))
                 }
@@ -102,8 +105,9 @@ impl<'a> Invocation<'a> {
     }
 }
 
-fn check_disk(cx: &Context) -> CommandResult {
-    let refusal = cx.persistence.write_refusal(&cx.config).filter(|_| !cx.keyspace.is_loading());
+fn check_may_write(cx: &Context) -> CommandResult {
+    cx.check_role_allows_writes()?;
+    let refusal = cx.persistence.write_refusal(&cx.config).filter(|_| !cx.is_replay());
     refusal.map_or(Ok(()), |text| Err(Error::Other(text.into_bytes().into())))
 }
 
@@ -134,15 +138,22 @@ impl Run<'_> {
         if row.has(Flag::NOSCRIPT) && !self.cx.scripting.allows_any_command {
             return Err(Error::new("This Redis command is not allowed from script"));
         }
+        if !row.has(Flag::STALE) && self.cx.is_stale() {
+            return Err(Error::new("Can not execute the command on a stale replica"));
+        }
         self.cx.authorize(row, request, Scope::Script)?;
         if self.access == Access::ReadOnly && row.has(Flag::WRITE | Flag::MAY_REPLICATE) {
             return Err(Error::new("Write commands are not allowed from read-only scripts."));
         }
         // Once it has begun to write, a refusal would leave its work half done.
         if row.has(Flag::WRITE) && !self.has_written {
-            check_disk(self.cx)?;
+            check_may_write(self.cx)?;
             let may_grow = self.script.flags.is_some_and(|flags| flags.contains(Flags::ALLOW_OOM));
-            if row.has(Flag::DENYOOM) && self.cx.is_out_of_memory() && !may_grow {
+            if row.has(Flag::DENYOOM)
+                && self.cx.is_out_of_memory()
+                && !may_grow
+                && !self.cx.is_replay()
+            {
                 return Err(OUT_OF_MEMORY);
             }
             self.has_written = true;
@@ -177,8 +188,8 @@ impl Host for Run<'_> {
         Some(self.cx.check_rights(row, request).is_ok())
     }
 
-    fn propagate_to(&mut self, targets: Targets) {
-        self.cx.execution.is_muted = !targets.contains(Targets::AOF);
+    fn propagate_to(&mut self, audience: Audience) {
+        self.cx.execution.muted = audience.complement();
     }
 
     fn check_in(&mut self) -> Result<(), &'static str> {
@@ -192,7 +203,7 @@ impl Host for Run<'_> {
             }
             None => SlowScript::detect(self.cx, self.script, self.request, self.started),
         };
-        slow.has_written = self.has_written;
+        slow.has_written = self.has_written || self.cx.keyspace.obeys_primary;
         self.slow = Some((slow.let_others_in(self.cx)?, Instant::now()));
         Ok(())
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 use log::{info, warn};
 
 use super::timestamp;
-use crate::keyspace::Effects;
+use crate::keyspace::EffectStream;
 use crate::persistence::disk::{DiskThread, about};
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -58,7 +58,7 @@ impl Appender {
     }
 
     /// Writes all the units that have ended, or none of them.
-    pub fn write(&mut self, effects: &mut Effects, with_timestamp: bool) -> io::Result<()> {
+    pub fn write(&mut self, effects: &mut EffectStream, with_timestamp: bool) -> io::Result<()> {
         if effects.ended().is_empty() {
             return Ok(());
         }
@@ -127,6 +127,11 @@ impl Appender {
             warn!("Fail to fsync the AOF file: {error}");
         }
         self.sync_fault = result.err();
+    }
+
+    /// Whether all that has been written is on the disk, or will be once the pending syncs end.
+    pub fn is_all_handed_to_sync(&self) -> bool {
+        self.synced_len == self.len
     }
 
     pub fn has_sync_fault(&self) -> bool {

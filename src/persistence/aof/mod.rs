@@ -24,7 +24,7 @@ use super::dataset::{Format, pause};
 use super::disk::{self, DiskThread};
 use super::{Dataset, Persistence, Purpose, Runs};
 use crate::config::Config;
-use crate::keyspace::Effects;
+use crate::keyspace::EffectStream;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum State {
@@ -49,6 +49,9 @@ pub struct Aof {
     /// With this, tests stand in for a slow disk.
     pub write_delay_us: i32,
     has_logged_backoff: bool,
+    /// The replication offsets that the file has reached: on the disk, and in the sync under way.
+    synced_offset: Option<u64>,
+    syncing_offset: Option<u64>,
     disk: DiskThread,
 }
 
@@ -73,6 +76,27 @@ impl Aof {
     #[inline]
     pub fn fault(&self) -> Option<&io::Error> {
         self.appender.as_ref()?.fault()
+    }
+
+    /// `None` unless the files hold the data.
+    pub fn synced_offset(&self) -> Option<u64> {
+        (self.state == State::On).then_some(self.synced_offset.unwrap_or(0))
+    }
+
+    /// `written` is the replication offset, if the file has been given every effect up to it.
+    #[inline]
+    pub(super) fn note_offset(&mut self, written: Option<u64>) {
+        let Some(appender) = self.appender.as_ref().filter(|appender| appender.fault().is_none())
+        else {
+            self.syncing_offset = None;
+            return;
+        };
+        if appender.is_all_handed_to_sync() {
+            self.syncing_offset = written.or(self.syncing_offset);
+        }
+        if self.disk.pending_syncs() == 0 {
+            self.synced_offset = self.syncing_offset.or(self.synced_offset);
+        }
     }
 
     /// The files to load, in order. There are none before the first start.
@@ -117,13 +141,13 @@ impl Aof {
             directory.commit(manifest)?;
         }
         self.state = State::On;
-        self.switch_to(Some(appender), &mut data.keyspace.effects);
+        self.switch_to(Some(appender), &mut data.keyspace.effects.file);
         self.base_size = self.directory.as_ref().map_or(0, |directory| directory.sizes().0);
         Ok(())
     }
 
     /// Makes `appender` the file that the effects from now on go to.
-    fn switch_to(&mut self, appender: Option<Appender>, effects: &mut Effects) {
+    fn switch_to(&mut self, appender: Option<Appender>, effects: &mut EffectStream) {
         effects.restart(appender.is_some());
         if let Some(mut previous) = std::mem::replace(&mut self.appender, appender) {
             previous.sync_in_background(&mut self.disk);
@@ -144,7 +168,7 @@ impl Aof {
     #[inline]
     pub(super) fn append(
         &mut self,
-        effects: &mut Effects,
+        effects: &mut EffectStream,
         config: &Config,
         may_sync: bool,
         now: Instant,
@@ -152,6 +176,10 @@ impl Aof {
         let Some(appender) = &mut self.appender else { return Ok(()) };
         while let Some(result) = self.disk.finished_sync() {
             appender.note_sync(result);
+        }
+        // Before the next sync starts, or on a slow disk there would always be one pending.
+        if self.disk.pending_syncs() == 0 && !appender.has_sync_fault() {
+            self.synced_offset = self.syncing_offset.or(self.synced_offset);
         }
         if !effects.ended().is_empty() {
             pause(self.write_delay_us);
@@ -171,7 +199,7 @@ impl Aof {
     }
 
     /// Writes and syncs every unit that has ended.
-    pub fn flush(&mut self, effects: &mut Effects, config: &Config) -> io::Result<()> {
+    pub fn flush(&mut self, effects: &mut EffectStream, config: &Config) -> io::Result<()> {
         let Some(appender) = &mut self.appender else { return Ok(()) };
         appender.write(effects, config.aof_timestamp_enabled)?;
         appender.sync_now()
@@ -203,7 +231,7 @@ impl Aof {
     }
 
     /// Gives up the increment of a first rewrite that will not end.
-    fn abandon_temporary_increment(&mut self, effects: &mut Effects) {
+    fn abandon_temporary_increment(&mut self, effects: &mut EffectStream) {
         if self.state == State::Starting && self.appender.take().is_some() {
             effects.restart(false);
             if let Some(path) = self.directory.as_ref().map(Directory::temporary_increment) {
@@ -231,7 +259,7 @@ impl Persistence {
     }
 
     /// Closes the file, after writing what is left for it.
-    pub fn disable_aof(&mut self, effects: &mut Effects, config: &Config) {
+    pub fn disable_aof(&mut self, effects: &mut EffectStream, config: &Config) {
         self.aof.abandon_temporary_increment(effects);
         if let Err(error) = self.aof.flush(effects, config) {
             warn!("The last writes could not be added to the AOF file: {error}");
@@ -240,5 +268,6 @@ impl Persistence {
         effects.restart(false);
         (self.aof.state, self.aof.appender, self.aof.rewrites.is_scheduled) =
             (State::Off, None, false);
+        (self.aof.synced_offset, self.aof.syncing_offset) = (None, None);
     }
 }

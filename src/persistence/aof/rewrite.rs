@@ -8,7 +8,7 @@ use log::{info, warn};
 use super::appender::Appender;
 use super::{Aof, State, base_format};
 use crate::config::Config;
-use crate::keyspace::{Effects, Keyspace};
+use crate::keyspace::{EffectStream, Keyspace};
 use crate::persistence::dataset::Format;
 use crate::persistence::{Child, Dataset, Persistence, Purpose};
 
@@ -21,10 +21,10 @@ impl Persistence {
     pub fn start_rewrite(&mut self, data: Dataset) -> io::Result<()> {
         let child = self
             .aof
-            .start_increment(&mut data.keyspace.effects, data.config)
+            .start_increment(&mut data.keyspace.effects.file, data.config)
             .and_then(|directory| Child::spawn(&data, base_format(data.config), &directory, None));
         if child.is_err() {
-            self.aof.abandon_temporary_increment(&mut data.keyspace.effects);
+            self.aof.abandon_temporary_increment(&mut data.keyspace.effects.file);
         }
         self.aof.has_logged_backoff = false;
         self.adopt(Purpose::Rewrite, child)
@@ -63,7 +63,7 @@ impl Aof {
     /// Returns the directory.
     fn start_increment(
         &mut self,
-        effects: &mut Effects,
+        effects: &mut EffectStream,
         config: &Config,
     ) -> io::Result<std::path::PathBuf> {
         // What the base will hold must not get into the new increment as well.
@@ -99,13 +99,14 @@ impl Aof {
         keyspace: &mut Keyspace,
         config: &Config,
     ) {
-        let result = result.and_then(|()| self.install_base(child, &mut keyspace.effects, config));
+        let result =
+            result.and_then(|()| self.install_base(child, &mut keyspace.effects.file, config));
         self.rewrites.note_result(&result);
         match result {
             Ok(()) => info!("Background AOF rewrite finished successfully"),
             Err(error) => {
                 warn!("Background AOF rewrite terminated with error: {error}");
-                self.abandon_temporary_increment(&mut keyspace.effects);
+                self.abandon_temporary_increment(&mut keyspace.effects.file);
             }
         }
     }
@@ -113,7 +114,7 @@ impl Aof {
     fn install_base(
         &mut self,
         child: &Child,
-        effects: &mut Effects,
+        effects: &mut EffectStream,
         config: &Config,
     ) -> io::Result<()> {
         if self.state == State::Starting && config.appendfsync == "always" {

@@ -5,10 +5,11 @@ use log::Level;
 
 use super::Dialect;
 use crate::REDIS_VERSION;
+use crate::keyspace::Audience;
 use crate::resp::{Protocol, Request};
+use crate::scripting::Host;
 use crate::scripting::lua::{Lua, Outcome, Raise, Value};
 use crate::scripting::replies::{push_error, push_reply, push_tagged};
-use crate::scripting::{Host, Targets};
 use crate::text::float::format_double;
 
 const LOG_LEVELS: [(&str, Level); 4] = [
@@ -31,11 +32,11 @@ pub fn install(lua: &mut Lua, dialect: Dialect) {
         ("sha1hex", sha1hex),
     ]);
     let targets = [
-        ("REPL_NONE", Targets::empty()),
-        ("REPL_AOF", Targets::AOF),
-        ("REPL_SLAVE", Targets::REPLICAS),
-        ("REPL_REPLICA", Targets::REPLICAS),
-        ("REPL_ALL", Targets::all()),
+        ("REPL_NONE", Audience::empty()),
+        ("REPL_AOF", Audience::AOF),
+        ("REPL_SLAVE", Audience::REPLICAS),
+        ("REPL_REPLICA", Audience::REPLICAS),
+        ("REPL_ALL", Audience::all()),
     ];
     lua.set_values(&targets.map(|(name, targets)| (name, Value::Number(targets.bits().into()))));
     if dialect == Dialect::Scripts {
@@ -163,7 +164,7 @@ fn only_integer(lua: &mut Lua, function: &str) -> Outcome<i32> {
 
 /// redis.set_repl(targets)
 fn set_repl(lua: &mut Lua) -> Outcome<usize> {
-    let targets = only_integer(lua, "set_repl")?.try_into().ok().and_then(Targets::from_bits);
+    let targets = only_integer(lua, "set_repl")?.try_into().ok().and_then(Audience::from_bits);
     let targets = targets.ok_or_else(|| {
         refuse(lua, "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")
     })?;

@@ -1,0 +1,91 @@
+//! The end of the replication stream. Replicas are owed slices of it, so there is one copy.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use crate::net::{Chunk, Slice};
+
+/// It is also the least that is kept, as in Redis.
+const CHUNK_LEN: usize = 16 * 1024;
+
+/// Every chunk but the last is full.
+#[derive(Default)]
+pub struct Backlog {
+    chunks: VecDeque<Rc<Chunk>>,
+    len: usize,
+}
+
+impl Backlog {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        self.chunks.len() * CHUNK_LEN
+    }
+
+    /// Hands the new slices to `deliver`.
+    #[inline]
+    pub fn append(&mut self, mut bytes: &[u8], mut deliver: impl FnMut(&Slice)) {
+        while !bytes.is_empty() {
+            if self.len == self.chunks.len() * CHUNK_LEN {
+                self.chunks.push_back(Chunk::new(Vec::with_capacity(CHUNK_LEN)));
+            }
+            let (piece, rest) = bytes.split_at(bytes.len().min(CHUNK_LEN - self.len % CHUNK_LEN));
+            let chunk = Rc::clone(&self.chunks[self.len / CHUNK_LEN]);
+            let range = chunk.append(piece.len(), |buffer| buffer.extend_from_slice(piece));
+            deliver(&Slice { chunk, range });
+            (self.len, bytes) = (self.len + piece.len(), rest);
+        }
+    }
+
+    /// Keeps at least `size` bytes, and whatever a replica is still owed: that is in memory anyway.
+    pub fn trim(&mut self, size: usize) {
+        while self.len.saturating_sub(CHUNK_LEN) >= size.max(CHUNK_LEN)
+            && Rc::strong_count(&self.chunks[0]) == 1
+        {
+            self.chunks.pop_front();
+            self.len -= CHUNK_LEN;
+        }
+    }
+
+    /// The last `len` bytes, which must be here.
+    pub fn tail(&self, len: usize) -> impl Iterator<Item = Slice> {
+        let start = self.len - len;
+        let slices =
+            self.chunks.iter().enumerate().skip(start / CHUNK_LEN).map(move |(index, chunk)| {
+                let range = start.saturating_sub(index * CHUNK_LEN)..chunk.len();
+                Slice { chunk: Rc::clone(chunk), range }
+            });
+        slices.filter(|slice| !slice.range.is_empty())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_holds_the_end_of_the_stream_and_whatever_is_owed() {
+        let mut rng = fastrand::Rng::with_seed(71);
+        let (mut backlog, mut stream, mut owed) = (Backlog::default(), Vec::new(), Vec::new());
+        for _ in 0..300 {
+            let len = [0, rng.usize(..50), CHUNK_LEN, rng.usize(..3 * CHUNK_LEN)][rng.usize(..4)];
+            let (bytes, size) = (vec![rng.u8(..); len], rng.usize(..4 * CHUNK_LEN));
+            let before = backlog.len();
+            backlog.append(&bytes, |slice| owed.push(slice.clone()));
+            stream.extend(bytes);
+            if rng.bool() {
+                owed.clear();
+            }
+            backlog.trim(size);
+            let owed_len = owed.iter().map(|slice| slice.range.len()).sum::<usize>();
+            let needed = owed_len.max(size).max(CHUNK_LEN);
+            assert!((needed.min(before + len)..needed + CHUNK_LEN).contains(&backlog.len()));
+
+            let wanted = rng.usize(..=backlog.len());
+            let tail: Vec<_> = backlog.tail(wanted).map(|slice| slice.bytes().to_vec()).collect();
+            assert!(tail.concat() == stream[stream.len() - wanted..]);
+        }
+    }
+}

@@ -1,0 +1,409 @@
+//! A replica's link to its primary. `handle_*` takes an event and the time, and
+//! [`Link::next_action`] says what to do. Tools wait for the words of several log lines here.
+
+use std::collections::VecDeque;
+use std::fmt::Display;
+use std::time::{Duration, Instant};
+
+use log::{info, warn};
+
+use super::history::{History, Position, is_id};
+use super::payload::Payload;
+use crate::config::Config;
+use crate::net::Address;
+use crate::resp::write_command;
+
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_LINE_LEN: usize = 4096;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Action {
+    Dial,
+    Send(Vec<u8>),
+    /// Close the connection, and give up a load that has not ended.
+    HangUp,
+    /// A snapshot follows. A primary that knows only `SYNC` gives no position.
+    StartLoad(Option<Position>),
+    Load(Vec<u8>),
+    /// That was all of it. Leave what follows unread, and answer with [`Link::handle_loaded`].
+    EndLoad,
+    /// The primary goes on from this server's position, perhaps under a new id.
+    Resume(Option<String>),
+    /// From here on, what arrives is commands.
+    Stream,
+    Acknowledge,
+}
+
+/// A request of the handshake, whose answer is awaited.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Asked {
+    Ping,
+    Auth,
+    Option(&'static str),
+    Psync,
+}
+
+enum State {
+    Waiting { until: Instant },
+    Connecting,
+    Handshake(VecDeque<Asked>),
+    AwaitingSnapshot(Option<Position>),
+    Receiving(Payload),
+    Loading { payload: Payload, is_connected: bool },
+    Streaming,
+}
+
+pub struct Link {
+    pub primary: Address,
+    state: State,
+    /// The primary is asked to promote itself first. It is cleared by the answer.
+    pub hands_over: bool,
+    pub last_heard: Instant,
+    last_heartbeat: Instant,
+    /// `None` if it has never been up.
+    pub down_since: Option<Instant>,
+    /// Whether the primary knows `PSYNC`, and so expects acknowledgements.
+    acknowledges: bool,
+    actions: VecDeque<Action>,
+}
+
+impl Link {
+    /// It dials at the first tick.
+    pub fn new(primary: Address, now: Instant) -> Self {
+        Self {
+            primary,
+            state: State::Waiting { until: now },
+            hands_over: false,
+            last_heard: now,
+            last_heartbeat: now,
+            down_since: None,
+            acknowledges: true,
+            actions: VecDeque::new(),
+        }
+    }
+
+    pub fn next_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    #[inline]
+    pub fn is_up(&self) -> bool {
+        matches!(self.state, State::Streaming)
+    }
+
+    pub fn is_syncing(&self) -> bool {
+        matches!(self.state, State::AwaitingSnapshot(_)) || self.payload().is_some()
+    }
+
+    pub fn has_received_snapshot(&self) -> bool {
+        matches!(self.state, State::Loading { .. })
+    }
+
+    /// The bytes of the snapshot so far, and their total if the primary has said.
+    pub fn progress(&self) -> (u64, Option<u64>) {
+        self.payload().map_or((0, None), |payload| (payload.received, payload.declared_len()))
+    }
+
+    fn payload(&self) -> Option<&Payload> {
+        match &self.state {
+            State::Receiving(payload) | State::Loading { payload, .. } => Some(payload),
+            _ => None,
+        }
+    }
+
+    /// As `ROLE` gives it.
+    pub fn state_name(&self) -> &'static str {
+        match self.state {
+            State::Waiting { .. } => "connect",
+            State::Connecting => "connecting",
+            State::Handshake(_) => "handshake",
+            State::AwaitingSnapshot(_) | State::Receiving(_) | State::Loading { .. } => "sync",
+            State::Streaming => "connected",
+        }
+    }
+
+    pub fn handle_tick(&mut self, config: &Config, now: Instant) {
+        let is_silent = now - self.last_heard > Duration::from_secs(config.repl_timeout.into());
+        let is_heartbeat_due = now - self.last_heartbeat >= HEARTBEAT_INTERVAL;
+        if is_heartbeat_due {
+            self.last_heartbeat = now;
+        }
+        match self.state {
+            State::Waiting { until } if now >= until => self.dial("Connecting", now),
+            State::Connecting | State::Handshake(_) if is_silent => {
+                self.fail("Timeout connecting to the MASTER...", now);
+            }
+            State::AwaitingSnapshot(_) | State::Receiving(_) if is_silent => self.fail(
+                "Timeout receiving bulk data from MASTER... If it persists, raise 'repl-timeout'.",
+                now,
+            ),
+            State::Streaming if is_silent => {
+                warn!("MASTER timeout: no data nor PING received...");
+                self.handle_closed("timeout", now);
+            }
+            State::Streaming if is_heartbeat_due => self.acknowledge(),
+            // The primary may take this replica for online already, and be counting the seconds.
+            State::Loading { is_connected: true, .. } if is_heartbeat_due => {
+                self.actions.push_back(Action::Send(b"\n".into()));
+            }
+            _ => {}
+        }
+    }
+
+    pub fn acknowledge(&mut self) {
+        if self.is_up() && self.acknowledges && self.actions.back() != Some(&Action::Acknowledge) {
+            self.actions.push_back(Action::Acknowledge);
+        }
+    }
+
+    fn dial(&mut self, verb: &str, now: Instant) {
+        info!("{verb} to MASTER {}:{}", self.primary.host, self.primary.port);
+        info!("MASTER <-> REPLICA sync started");
+        (self.state, self.last_heard) = (State::Connecting, now);
+        self.actions.push_back(Action::Dial);
+    }
+
+    /// Gives up this attempt. What was still to be done for it is dropped.
+    pub fn fail(&mut self, problem: impl Display, now: Instant) {
+        warn!("{problem}");
+        self.state = State::Waiting { until: now + RETRY_DELAY };
+        self.actions = [Action::HangUp].into();
+    }
+
+    pub fn has_failed(&self) -> bool {
+        matches!(self.state, State::Waiting { .. })
+    }
+
+    pub fn handle_connected(&mut self, now: Instant) {
+        (self.state, self.last_heard) = (State::Handshake(VecDeque::new()), now);
+        self.ask(Asked::Ping, &[b"PING"]);
+    }
+
+    pub fn handle_closed(&mut self, cause: impl Display, now: Instant) {
+        match &mut self.state {
+            State::Waiting { .. } => {}
+            State::Connecting | State::Handshake(_) => {
+                self.fail(format_args!("Error condition on socket for SYNC: {cause}"), now);
+            }
+            State::AwaitingSnapshot(_) | State::Receiving(_) => {
+                let problem = format!("I/O error trying to sync with MASTER: {cause}");
+                self.fail(format_args!("{problem}. The previous data stays."), now);
+            }
+            State::Loading { is_connected, .. } => *is_connected = false,
+            State::Streaming => {
+                info!("Connection with master lost.");
+                self.down_since = Some(now);
+                self.actions.retain(|action| *action != Action::Acknowledge);
+                self.actions.push_back(Action::HangUp);
+                self.dial("Reconnecting", now);
+            }
+        }
+    }
+
+    /// The snapshot has replaced the data.
+    pub fn handle_loaded(&mut self, now: Instant) {
+        let State::Loading { is_connected, .. } = self.state else { return };
+        info!("MASTER <-> REPLICA sync: Finished with success");
+        if is_connected {
+            self.stream(now);
+        } else {
+            self.state = State::Streaming;
+            self.handle_closed("", now);
+        }
+    }
+
+    fn stream(&mut self, now: Instant) {
+        (self.state, self.last_heard) = (State::Streaming, now);
+        self.actions.push_back(Action::Stream);
+        self.acknowledge();
+    }
+
+    /// Takes what it can use off the front of `input`. That stops where the commands begin.
+    pub fn handle_input(
+        &mut self,
+        input: &mut Vec<u8>,
+        history: &History,
+        config: &Config,
+        now: Instant,
+    ) {
+        self.last_heard = now;
+        let mut used = 0;
+        while matches!(self.state, State::Handshake(_) | State::AwaitingSnapshot(_)) {
+            let rest = &input[used..];
+            let Some(len) = memchr::memchr(b'\n', &rest[..rest.len().min(MAX_LINE_LEN)]) else {
+                if rest.len() >= MAX_LINE_LEN {
+                    self.fail("Bad protocol from MASTER: a line is longer than 4 KB", now);
+                }
+                break;
+            };
+            used += len + 1;
+            // Blank lines keep the link alive while the primary prepares the snapshot.
+            let line = String::from_utf8_lossy(rest[..len].trim_ascii_end());
+            if !line.is_empty()
+                && let Err(problem) = self.take_line(&line, history, config, now)
+            {
+                self.fail(problem, now);
+            }
+        }
+        input.drain(..used);
+        self.state = match std::mem::replace(&mut self.state, State::Connecting) {
+            State::Receiving(payload) => self.receive(payload, input),
+            state => state,
+        };
+    }
+
+    fn receive(&mut self, mut payload: Payload, input: &mut Vec<u8>) -> State {
+        let (piece, is_last) = payload.take(input);
+        self.actions.extend((!piece.is_empty()).then_some(Action::Load(piece)));
+        if !is_last {
+            return State::Receiving(payload);
+        }
+        self.actions.push_back(Action::EndLoad);
+        State::Loading { payload, is_connected: true }
+    }
+
+    fn take_line(
+        &mut self,
+        line: &str,
+        history: &History,
+        config: &Config,
+        now: Instant,
+    ) -> Result<(), String> {
+        let (asked, is_last) = match &mut self.state {
+            State::Handshake(asked) => (asked.pop_front(), asked.is_empty()),
+            State::AwaitingSnapshot(position) => {
+                let position = position.take();
+                return self.start_load(line, position);
+            }
+            _ => (None, false),
+        };
+        let is_error = line.starts_with('-');
+        match asked {
+            Some(Asked::Ping) => {
+                let wants_password = ["-NOAUTH", "-NOPERM", "-ERR operation not permitted"];
+                if !line.starts_with('+') && !wants_password.iter().any(|one| line.starts_with(one))
+                {
+                    return Err(format!("Error reply to PING from master: '{line}'"));
+                }
+                info!("Master replied to PING, replication can continue...");
+                self.introduce(config);
+            }
+            Some(Asked::Auth) if is_error => {
+                return Err(format!("Unable to AUTH to MASTER: {line}"));
+            }
+            Some(Asked::Option(name)) => {
+                if is_error {
+                    info!("(Non critical) Master does not understand REPLCONF {name}: {line}");
+                }
+                if is_last {
+                    self.ask_to_sync(history);
+                }
+            }
+            Some(Asked::Psync) => return self.take_sync_answer(line, history, now),
+            Some(Asked::Auth) | None => {}
+        }
+        Ok(())
+    }
+
+    fn ask(&mut self, asked: Asked, command: &[&[u8]]) {
+        if let State::Handshake(awaited) = &mut self.state {
+            awaited.push_back(asked);
+        }
+        let mut bytes = Vec::new();
+        write_command(&mut bytes, command);
+        self.actions.push_back(Action::Send(bytes));
+    }
+
+    fn introduce(&mut self, config: &Config) {
+        if let Some(password) = config.masterauth.as_ref().or(config.primaryauth.as_ref()) {
+            match [&config.masteruser, &config.primaryuser]
+                .into_iter()
+                .find(|user| !user.is_empty())
+            {
+                Some(user) => self.ask(Asked::Auth, &[b"AUTH", user, password]),
+                None => self.ask(Asked::Auth, &[b"AUTH", password]),
+            }
+        }
+        let port = match config.replica_announce_port {
+            0 if config.tls_replication && config.tls_port != 0 => config.tls_port,
+            0 => config.port,
+            announced => announced,
+        };
+        let mut set = |name: &'static str, rest: &[&[u8]]| {
+            self.ask(Asked::Option(name), &[&[b"REPLCONF", name.as_bytes()], rest].concat());
+        };
+        set("listening-port", &[port.to_string().as_bytes()]);
+        if !config.replica_announce_ip.is_empty() {
+            set("ip-address", &[&config.replica_announce_ip]);
+        }
+        set("capa", &[b"eof", b"capa", b"psync2"]);
+    }
+
+    fn ask_to_sync(&mut self, history: &History) {
+        let (id, offset) = if history.is_shared {
+            let Position { id, offset } = &history.current;
+            info!("Trying a partial resynchronization (request {id}:{}).", offset + 1);
+            (id.as_str(), (offset + 1).to_string())
+        } else {
+            info!("Partial resynchronization not possible (no cached master)");
+            ("?", "-1".into())
+        };
+        let command = [b"PSYNC", id.as_bytes(), offset.as_bytes(), b"FAILOVER"];
+        self.ask(Asked::Psync, &command[..3 + usize::from(self.hands_over)]);
+    }
+
+    fn take_sync_answer(
+        &mut self,
+        line: &str,
+        history: &History,
+        now: Instant,
+    ) -> Result<(), String> {
+        let mut words = line.split(' ');
+        let (verdict, id) = (words.next(), words.next().filter(|id| is_id(id.as_bytes())));
+        self.acknowledges = true;
+        match verdict {
+            Some("+CONTINUE") if history.is_shared => {
+                info!("Successful partial resynchronization with master.");
+                info!("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.");
+                self.actions.push_back(Action::Resume(id.map(String::from)));
+                self.stream(now);
+            }
+            Some("+FULLRESYNC") => {
+                let offset = words.next().and_then(|offset| offset.parse().ok());
+                let (id, offset) = id
+                    .zip(offset.filter(|&offset| offset < 1 << 62))
+                    .ok_or("Master replied with wrong +FULLRESYNC syntax.")?;
+                info!("Full resync from master: {id}:{offset}");
+                self.state = State::AwaitingSnapshot(Some(Position { id: id.into(), offset }));
+            }
+            _ if self.hands_over => return Err(format!("The failover's target answered {line}")),
+            Some("-ERR" | "-NOPERM") => {
+                info!("Master does not support PSYNC (reply: {line}). Retrying with SYNC...");
+                (self.state, self.acknowledges) = (State::AwaitingSnapshot(None), false);
+                self.actions.push_back(Action::Send(b"SYNC\r\n".into()));
+            }
+            Some("-NOMASTERLINK" | "-LOADING") => {
+                return Err(format!("Master is currently unable to PSYNC: {line}"));
+            }
+            _ => return Err(format!("Unexpected reply to PSYNC from master: {line}")),
+        }
+        self.hands_over = false;
+        Ok(())
+    }
+
+    fn start_load(&mut self, line: &str, position: Option<Position>) -> Result<(), String> {
+        if let Some(error) = line.strip_prefix('-') {
+            return Err(format!("MASTER aborted replication with an error: {error}"));
+        }
+        let payload = Payload::announced_by(line.as_bytes())
+            .ok_or_else(|| format!("Bad protocol from MASTER: '{line}' starts no snapshot"))?;
+        match payload.declared_len() {
+            Some(len) => info!("MASTER <-> REPLICA sync: receiving {len} bytes from master"),
+            None => info!("MASTER <-> REPLICA sync: receiving streamed RDB from master with EOF"),
+        }
+        self.state = State::Receiving(payload);
+        self.actions.push_back(Action::StartLoad(position));
+        Ok(())
+    }
+}
