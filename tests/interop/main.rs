@@ -11,6 +11,7 @@ mod grammar;
 mod protected_mode;
 mod random_commands;
 mod random_pubsub;
+mod replication;
 mod tls;
 mod tool;
 mod tools;

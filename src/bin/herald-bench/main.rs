@@ -4,7 +4,7 @@
 //! - How: the [`testbed`] sets [`cores`] aside and alternates between the servers.
 //! - On what: each [`subject`] provides a [`server`], usually a fresh [`process`].
 //! - The workloads: [`fanout`], [`requests`], [`keys`], [`cache`],
-//!   [`snapshot`] and [`memory`].
+//!   [`snapshot`], [`replication`] and [`memory`].
 //! - Their clients: a publisher sends each [`batch`] to an [`audience`]. Every [`connection`]
 //!   speaks [`resp`], is held to its bytes by a [`checker`], and waits under a [`deadline`].
 //! - The results: [`statistics`] make an [`outcome`], which the [`report`] shows in [`units`].
@@ -23,6 +23,7 @@ mod memory;
 mod options;
 mod outcome;
 mod process;
+mod replication;
 mod report;
 mod requests;
 mod resp;

@@ -6,8 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::deadline::Deadline;
 use crate::outcome::Outcome;
+use crate::replication;
 use crate::server::Server;
+use crate::subject::Subject;
 use crate::testbed::Rounds;
 
 pub const CLIENTS: usize = 50;
@@ -20,6 +23,7 @@ pub struct Requests {
     /// The arguments of a run that makes the data to work on.
     pub set_up: &'static str,
     pub with_aof: bool,
+    pub replicas: usize,
     /// About what Redis can do, to turn the length of a round into a count.
     pub per_second: usize,
 }
@@ -27,15 +31,22 @@ pub struct Requests {
 pub struct Load<'a> {
     requests: &'a Requests,
     server: Server,
+    replicas: Vec<Server>,
 }
 
 impl<'a> Load<'a> {
-    pub fn prepare(requests: &'a Requests, mut server: Server) -> Result<Self> {
+    pub fn prepare(requests: &'a Requests, mut server: Server, subject: &Subject) -> Result<Self> {
+        let mut replicas = Vec::new();
+        for _ in 0..requests.replicas {
+            let mut replica = subject.side_server(replication::CLIENTS)?;
+            replication::attach(&mut replica, &mut server)?;
+            replicas.push(replica);
+        }
         if requests.with_aof {
             server.enable_aof()?;
         }
         redis_benchmark(&server, requests.set_up)?;
-        Ok(Self { requests, server })
+        Ok(Self { requests, server, replicas })
     }
 }
 
@@ -46,6 +57,13 @@ impl Rounds for Load<'_> {
         let before =
             (self.server.field("stats", "total_commands_processed")?, self.server.cpu_time()?);
         redis_benchmark(&self.server, &format!("-n {count} -P {pipeline} {test}"))?;
+        let offset = self.server.field("replication", "master_repl_offset")?;
+        let deadline = Deadline::waiting_for("the replicas to catch up");
+        for replica in &mut self.replicas {
+            while replica.field("replication", "master_repl_offset")? < offset {
+                deadline.check()?;
+            }
+        }
         let cpu_time = self.server.cpu_time()? - before.1;
         let processed = self.server.field("stats", "total_commands_processed")? - before.0;
         ensure!(processed >= count, "{count} requests were sent, but only {processed} processed");
@@ -56,6 +74,8 @@ impl Rounds for Load<'_> {
     fn finish(&mut self) -> Result<()> {
         let errors = self.server.field("stats", "total_error_replies")?;
         ensure!(errors == 0, "{errors} requests got an error");
+        let syncs = self.server.field("stats", "sync_full")?;
+        ensure!(syncs == self.replicas.len(), "a replica was cut off, and synced again");
         Ok(())
     }
 }

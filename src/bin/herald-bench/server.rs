@@ -75,16 +75,17 @@ impl Server {
             b"appendonly",
             b"yes",
         ])?;
-        self.wait_while("aof_rewrite_in_progress")
+        self.wait_for_info("persistence", "aof_rewrite_in_progress:0")
     }
 
     pub fn wait_until_loaded(&mut self) -> Result<()> {
-        self.wait_while("loading")
+        self.wait_for_info("persistence", "loading:0")
     }
 
-    fn wait_while(&mut self, name: &'static str) -> Result<()> {
-        let deadline = Deadline::waiting_for(name);
-        while self.field("persistence", name)? != 0 {
+    /// Waits until a section of `INFO` has this line.
+    pub fn wait_for_info(&mut self, section: &str, line: &'static str) -> Result<()> {
+        let deadline = Deadline::waiting_for(line);
+        while !self.control.query(&[b"INFO", section.as_bytes()])?.lines().any(|one| one == line) {
             deadline.check()?;
             thread::sleep(POLL_INTERVAL);
         }

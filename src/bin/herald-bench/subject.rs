@@ -4,10 +4,11 @@ use std::env;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{self, Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::connection::Connection;
 use crate::server::Server;
+use crate::sys;
 
 const INSTALL_PEER: &str = "redis-server is not on PATH: install it (on Debian or Ubuntu, \
                             `apt install redis-server`), or name a peer with --peer";
@@ -51,6 +52,14 @@ impl Subject {
     /// A fresh process with room for `max_clients`, unless the server was already running.
     pub fn server(&self, max_clients: usize) -> Result<Server> {
         self.source.server(max_clients)
+    }
+
+    /// Another of the same kind, on the load's core.
+    pub fn side_server(&self, max_clients: usize) -> Result<Server> {
+        let Source::Binary { path, .. } = &self.source else { bail!("it takes a binary to launch") };
+        // The calling thread is pinned there.
+        let core = *sys::allowed_cores()?.first().context("no core is allowed")?;
+        Server::launch(path, core, max_clients)
     }
 
     fn binary(path: PathBuf, core: usize) -> Result<Self> {

@@ -11,7 +11,7 @@ use crate::scenario::{Scenario, Workload};
 use crate::subject::Subject;
 use crate::sys;
 use crate::units::Unit;
-use crate::{cache, fanout, keys, requests, snapshot};
+use crate::{cache, fanout, keys, replication, requests, snapshot};
 
 const WARM_UP: Duration = Duration::from_millis(250);
 /// The most rounds of a scenario that starts a server for each, and takes many seconds.
@@ -69,7 +69,7 @@ impl Testbed {
                 fanout::Load::connect(fanout, subject.server(max_clients)?)
             }),
             Workload::Requests(requests) => self.alternate_rounds(unit, |subject| {
-                requests::Load::prepare(requests, subject.server(max_clients)?)
+                requests::Load::prepare(requests, subject.server(max_clients)?, subject)
             }),
             Workload::Growth { keys } => {
                 self.repeat_afresh(unit, |subject| keys::fill(&subject.server(max_clients)?, *keys))
@@ -77,6 +77,7 @@ impl Testbed {
             Workload::Snapshot { step, keys } => self.repeat_afresh(unit, |subject| {
                 snapshot::time(*step, subject.server(max_clients)?, *keys)
             }),
+            Workload::FullSync { keys } => self.repeat_afresh(unit, |subject| replication::time_full_sync(subject, *keys)),
             Workload::Cache { policy, figure } => self.medians(1, unit, |_, subject| {
                 let cost = cache::measure(subject.server(max_clients)?, policy, *figure)?;
                 Ok(Outcome { cost, traffic: None })

@@ -116,8 +116,6 @@ fn a_problem_shows_no_password_and_no_control_character() {
 fn what_would_lose_data_or_security_is_refused() {
     let lines = [
         "loadmodule /a.so",
-        "slaveof 127.0.0.1 6379",
-        "min-replicas-to-write 1",
         "cluster-enabled yes",
         "unixsocketgroup wheel",
         "sentinel monitor primary 127.0.0.1 6379 2",
@@ -139,8 +137,8 @@ fn the_harmless_forms_of_refused_directives_are_accepted() {
 
 #[test]
 fn directives_without_effect_are_named_once() {
-    let site = Site::new("port 1\nsave 1 1\nsave 2 2\nvm-enabled a b\nslave-priority 9");
-    assert_eq!(site.config().without_effect(), ["replica-priority", "vm-enabled"]);
+    let site = Site::new("port 1\nsave 1 1\nsave 2 2\nvm-enabled a b\nslave-lazy-flush no");
+    assert_eq!(site.config().without_effect(), ["replica-lazy-flush", "vm-enabled"]);
 }
 
 #[test]

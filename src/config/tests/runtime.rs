@@ -108,12 +108,6 @@ fn protected_directives_need_permission() {
 }
 
 #[test]
-fn set_refuses_what_start_up_refuses() {
-    let error = set(&Config::default(), &[("min-slaves-to-write", "1")]).err().unwrap();
-    assert!(error.contains("- Herald does not"));
-}
-
-#[test]
 fn set_replaces_the_save_points_of_the_file() {
     let changed = set(&Site::new("save 1 2").config(), &[("save", "3 4")]).unwrap();
     assert_eq!(shown(&changed, "save"), "3 4");

@@ -1,0 +1,175 @@
+//! Partial resyncs, and full syncs that go wrong.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+
+use crate::support::{Launch, REPLICATING, Server, wait_until};
+
+fn incr_and_compare(primary: &Server, replica: &Server) {
+    let mut client = primary.client();
+    client.ok("SELECT 5");
+    client.call("INCR counter");
+    replica.catch_up_with(primary);
+    assert_eq!(replica.digest(), primary.digest());
+}
+
+#[test]
+fn a_dropped_link_resumes_unless_the_backlog_has_moved_on() {
+    let primary = Server::replicating("--repl-backlog-size 16kb");
+    let replica = primary.replica("");
+    incr_and_compare(&primary, &replica);
+    let mut client = primary.client();
+    client.answers("CLIENT KILL TYPE replica", ":1");
+    incr_and_compare(&primary, &replica);
+    client.info().check("sync_full=1 sync_partial_ok=1");
+
+    replica.signal(libc::SIGSTOP);
+    client.answers("CLIENT KILL TYPE replica", ":1");
+    client.ok(["SET", "large", &"x".repeat(100_000)]);
+    replica.signal(libc::SIGCONT);
+    incr_and_compare(&primary, &replica);
+    client.info().check("sync_full=2 sync_partial_ok=1");
+}
+
+#[test]
+fn after_a_promotion_the_old_primary_and_its_replicas_resume() {
+    let old = Server::replicating("");
+    let (new, sibling) = (old.replica(""), old.replica(""));
+    let chained = new.replica("");
+    [&new, &sibling, &chained].iter().for_each(|replica| incr_and_compare(&old, replica));
+    new.catch_up_with(&old);
+    new.client().ok("REPLICAOF NO ONE");
+    old.follow(&new);
+    sibling.follow(&new);
+    [&old, &sibling, &chained].iter().for_each(|replica| incr_and_compare(&new, replica));
+    new.client().info().check("sync_full=1 sync_partial_ok=3");
+}
+
+#[test]
+fn a_restarted_replica_resumes_from_its_snapshot() {
+    let primary = Server::replicating("");
+    let replica = primary.replica("");
+    incr_and_compare(&primary, &replica);
+    replica.client().ok("SAVE");
+    let replica = replica.restart(&format!("{REPLICATING} --replicaof 127.0.0.1 {}", primary.port));
+    incr_and_compare(&primary, &replica);
+    primary.client().info().check("sync_full=1 sync_partial_ok=1");
+}
+
+#[test]
+fn a_restarted_primary_lets_its_replica_resume() {
+    let mut primary = Server::replicating("");
+    let replica = primary.replica("");
+    incr_and_compare(&primary, &replica);
+    primary.client().send("SHUTDOWN SAVE");
+    primary.wait_for_exit().check(0, &["1 of 1 replicas are in sync"]);
+    let primary = primary.restart(REPLICATING);
+    replica.follow(&primary);
+    incr_and_compare(&primary, &replica);
+    primary.client().info().check("sync_full=0 sync_partial_ok=1");
+}
+
+#[test]
+fn a_full_sync_starts_the_replicas_append_only_file_afresh() {
+    let (primary, replica) = (Server::replicating(""), Server::replicating("--appendonly yes"));
+    replica.client().ok("SET old 1");
+    primary.client().ok("SET new 1");
+    replica.follow(&primary);
+    replica.wait_for_background_work();
+    incr_and_compare(&primary, &replica);
+    assert_eq!(
+        replica.restart(&format!("{REPLICATING} --appendonly yes")).digest(),
+        primary.digest()
+    );
+}
+
+#[test]
+fn stalled_replicas_share_one_copy_of_the_stream() {
+    let primary = Server::replicating("");
+    let replicas = [(); 3].map(|()| primary.replica(""));
+    replicas.iter().for_each(|replica| replica.signal(libc::SIGSTOP));
+    let (mut client, value) = (primary.client(), "x".repeat(1 << 20));
+    (0..40).for_each(|_| client.ok(["SET", "key", &value]));
+    let owed = client.client_list("TYPE replica").iter().map(|one| one.number("omem")).sum::<u64>();
+    let used = client.info().number("used_memory");
+    assert!(owed > 60 << 20 && used < 50 << 20, "{owed} owed, {used} used");
+    client.ok("CONFIG SET client-output-buffer-limit 'replica 2mb 0 0'");
+    primary.wait_for_info("connected_slaves=0");
+    wait_until(|| client.info().number("mem_total_replication_buffers") < 2 << 20);
+}
+
+/// Plays a primary up to the answer to `PSYNC`, and returns the offset that was asked for.
+fn accept_replica(listener: &TcpListener) -> (TcpStream, String) {
+    let mut socket = listener.accept().unwrap().0;
+    let mut lines = BufReader::new(socket.try_clone().unwrap()).lines().map(Result::unwrap);
+    while let Some(line) = lines.next() {
+        match line.as_str() {
+            "PING" | "REPLCONF" => socket.write_all(b"+OK\r\n").unwrap(),
+            "PSYNC" => return (socket, lines.nth(3).unwrap()),
+            _ => {}
+        }
+    }
+    panic!("the replica hung up");
+}
+
+fn follow_listener(replica: &Server) -> TcpListener {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    replica.client().ok(format!("REPLICAOF 127.0.0.1 {}", listener.local_addr().unwrap().port()));
+    listener
+}
+
+fn send_snapshot(socket: &mut TcpStream, declared_len: usize, snapshot: &[u8]) {
+    let header = format!("+FULLRESYNC {} 100\r\n${declared_len}\r\n", "a".repeat(40));
+    socket.write_all(&[header.as_bytes(), snapshot].concat()).unwrap();
+}
+
+#[test]
+fn a_sync_that_fails_leaves_the_data_and_the_file_and_says_why() {
+    const KEY: &[u8] = b"REDIS0010\0\x03new\x011";
+    let cases: [(&[u8], usize, &str); 5] = [
+        (b"", 50, "connection closed by peer"),
+        (b"", 0, "Unexpected EOF"),
+        (b"\xffchecksum", 0, "wrong RDB checksum"),
+        (b"\xfe\x3f\0\x01k\x01v\xff\0\0\0\0\0\0\0\0", 0, "keys in database 63"),
+        (b"\xf5\x03bad\xff\0\0\0\0\0\0\0\0", 0, "a function library failed"),
+    ];
+    for mode in ["disabled", "swapdb"] {
+        let replica = Launch::herald(&format!("--repl-diskless-load {mode}")).start();
+        let mut client = replica.client();
+        client.ok("SET old 1");
+        client.ok("SAVE");
+        let file = replica.read_file("dump.rdb");
+        for (ending, missing_len, cause) in cases {
+            let snapshot = [KEY, ending].concat();
+            let listener = follow_listener(&replica);
+            send_snapshot(
+                &mut accept_replica(&listener).0,
+                snapshot.len() + missing_len,
+                &snapshot,
+            );
+            replica.wait_for_log(cause);
+            client.answers("KEYS *", "[old]");
+            assert_eq!(replica.read_file("dump.rdb"), file);
+        }
+        assert_eq!(std::fs::read_dir(replica.path("")).unwrap().count(), 2);
+    }
+}
+
+#[test]
+fn a_transaction_that_is_cut_short_is_asked_for_again() {
+    const EMPTY: &[u8] = b"REDIS0010\xff\0\0\0\0\0\0\0\0";
+    let replica = Server::start();
+    let listener = follow_listener(&replica);
+    let mut socket = accept_replica(&listener).0;
+    send_snapshot(&mut socket, EMPTY.len(), EMPTY);
+    socket.write_all(b"SELECT 2\r\nMULTI\r\nINCR a\r\n").unwrap();
+    replica.wait_for_info("slave_repl_offset=110 slave_read_repl_offset=125");
+    drop(socket);
+    let (mut socket, offset) = accept_replica(&listener);
+    assert_eq!(offset, "111");
+    socket.write_all(b"+CONTINUE\r\nMULTI\r\nINCR a\r\nEXEC\r\n").unwrap();
+    replica.wait_for_info("slave_repl_offset=131");
+    let mut client = replica.client();
+    client.ok("SELECT 2");
+    client.answers("GET a", "1");
+}
