@@ -156,3 +156,40 @@ fn memory_stats_has_the_fields_of_redis() {
     assert_eq!((stats.items().len(), stats.get("keys.count").integer()), (2 * 28, 1));
     wait_until(|| client.call("MEMORY DOCTOR").text().contains("No memory problem"));
 }
+
+#[test]
+fn a_scripts_garbage_evicts_no_key() {
+    let server = Server::with("--maxmemory-policy allkeys-lru");
+    let mut client = server.client();
+    (0..100).for_each(|key| set_large(&mut client, &key.to_string(), ""));
+    allow_only(&mut client, 500_000);
+    client.answers(
+        "EVAL_RO 'local t={} for i=1,40000 do t[i]=\"item:\"..i end return #t' 0",
+        ":40000",
+    );
+    client.answers("DBSIZE", ":100");
+}
+
+#[test]
+fn a_paused_cache_over_its_limit_holds_a_write_and_then_takes_it() {
+    let server = Server::with("--maxmemory-policy allkeys-lru");
+    let [mut admin, mut writer] = server.clients();
+    (0..100).for_each(|key| set_large(&mut admin, &key.to_string(), ""));
+    admin.ok("CLIENT PAUSE 600000 WRITE");
+    let limit = admin.info().number("used_memory") - 300_000;
+    admin.ok(format!("CONFIG SET maxmemory {limit}"));
+    writer.send("SET a 1");
+    server.wait_for_info("blocked_clients=1");
+    admin.ok("CLIENT UNPAUSE");
+    writer.receives("+OK");
+}
+
+#[test]
+fn a_pending_lazy_free_lets_no_write_past_the_limit() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.call("EVAL \"for i=1,50000 do redis.call('SADD', 'large', 'm'..i) end\" 0");
+    client.ok("CONFIG SET maxmemory 1");
+    client.send_raw("UNLINK large\r\nSET a 1\r\n");
+    client.receives(&format!(":1 {OOM}"));
+}

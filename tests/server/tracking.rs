@@ -102,3 +102,15 @@ fn a_client_hears_of_an_eviction_before_its_next_reply() {
     client.answers("SETBIT large 100000000 0", ":0");
     assert_contains(&client.call("PING").to_string(), "invalidate [cached]");
 }
+
+#[test]
+fn a_caching_choice_ends_with_a_blocking_command_that_times_out() {
+    let server = Server::start();
+    let (mut reader, mut writer) = (server.client().resp3(), server.client());
+    reader.ok("CLIENT TRACKING ON OPTOUT");
+    reader.ok("CLIENT CACHING NO");
+    reader.call("XREAD BLOCK 1 STREAMS stream $");
+    reader.call("GET key");
+    writer.ok("SET key 1");
+    reader.check_next(">2\r\n$10\r\ninvalidate\r\n*1\r\n$3\r\nkey\r\n");
+}

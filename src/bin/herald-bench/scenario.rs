@@ -240,7 +240,14 @@ pub static SCENARIOS: &[Scenario] = &[
         group: &REQUESTS,
         name: "replicated",
         description: "SET with `-P 64` and two replicas",
-        workload: Workload::Requests(Requests { test: "-t set", pipeline: 64, set_up: FILL, with_aof: false, replicas: 2, per_second: 600_000 }),
+        workload: Workload::Requests(Requests {
+            test: "-t set",
+            pipeline: 64,
+            set_up: FILL,
+            with_aof: false,
+            replicas: 2,
+            per_second: 600_000,
+        }),
         target: Some(Target::RatioAtLeast(1.0)),
     },
     Scenario {
@@ -339,7 +346,14 @@ const fn requests(
     set_up: &'static str,
     per_second: usize,
 ) -> Workload {
-    Workload::Requests(Requests { test, pipeline, set_up, with_aof: false, replicas: 0, per_second })
+    Workload::Requests(Requests {
+        test,
+        pipeline,
+        set_up,
+        with_aof: false,
+        replicas: 0,
+        per_second,
+    })
 }
 
 const fn beside_idle_patterns(shape: &'static str) -> Workload {
@@ -358,7 +372,10 @@ impl Workload {
             Self::Fanout(fanout) => fanout.subscribers,
             // One run's clients may still be closing when the next run's connect.
             Self::Requests(_) => 2 * requests::CLIENTS,
-            Self::Growth { .. } | Self::Snapshot { .. } | Self::FullSync { .. } | Self::Cache { .. } => 1,
+            Self::Growth { .. }
+            | Self::Snapshot { .. }
+            | Self::FullSync { .. }
+            | Self::Cache { .. } => 1,
             Self::Memory(memory) => memory.clients(),
         }
     }

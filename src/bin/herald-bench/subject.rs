@@ -56,7 +56,9 @@ impl Subject {
 
     /// Another of the same kind, on the load's core.
     pub fn side_server(&self, max_clients: usize) -> Result<Server> {
-        let Source::Binary { path, .. } = &self.source else { bail!("it takes a binary to launch") };
+        let Source::Binary { path, .. } = &self.source else {
+            bail!("it takes a binary to launch")
+        };
         // The calling thread is pinned there.
         let core = *sys::allowed_cores()?.first().context("no core is allowed")?;
         Server::launch(path, core, max_clients)

@@ -77,7 +77,9 @@ impl Testbed {
             Workload::Snapshot { step, keys } => self.repeat_afresh(unit, |subject| {
                 snapshot::time(*step, subject.server(max_clients)?, *keys)
             }),
-            Workload::FullSync { keys } => self.repeat_afresh(unit, |subject| replication::time_full_sync(subject, *keys)),
+            Workload::FullSync { keys } => {
+                self.repeat_afresh(unit, |subject| replication::time_full_sync(subject, *keys))
+            }
             Workload::Cache { policy, figure } => self.medians(1, unit, |_, subject| {
                 let cost = cache::measure(subject.server(max_clients)?, policy, *figure)?;
                 Ok(Outcome { cost, traffic: None })

@@ -181,20 +181,20 @@ impl Context {
             (Action::StartLoad(position), ..) => return self.start_sync_load(position),
             (Action::Load(bytes), _, Some(load)) => return load.receiver.give(bytes),
             (Action::EndLoad, _, Some(load)) => load.receiver.end(),
-            (Action::Resume(id), ..) => {
-                if self.replication.history.resume(id) {
-                    info!(
-                        "Master replication ID changed to {}",
-                        self.replication.history.current.id
-                    );
-                    self.drop_replicas();
-                }
-            }
+            (Action::Resume(id), ..) => self.resume_stream(id),
             (Action::Stream, Connection::Link(id), _) => return self.start_stream(id),
             (Action::Acknowledge, Connection::Client(slot), _) => self.acknowledge(slot),
             _ => {}
         }
         Ok(())
+    }
+
+    /// This server's replicas learn of a new id by connecting again.
+    fn resume_stream(&mut self, id: Option<String>) {
+        if self.replication.history.resume(id) {
+            info!("Master replication ID changed to {}", self.replication.history.current.id);
+            self.drop_replicas();
+        }
     }
 
     fn start_sync_load(&mut self, position: Option<Position>) -> std::io::Result<()> {

@@ -149,7 +149,7 @@ impl Machine {
     }
 
     pub fn used_memory(&self) -> usize {
-        self.runtime.memory.used.get()
+        self.runtime.memory.occupied.get()
     }
 
     /// Runs `action` on an empty stack. Gives nothing if the interpreter is in use.

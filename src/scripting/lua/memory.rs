@@ -6,6 +6,7 @@ use std::ffi::c_void;
 use std::ptr;
 
 use super::Runtime;
+use crate::os::allocator::block_size;
 
 /// A smaller block is never refused, because Lua makes a few where it could not report a failure.
 /// The periodic check catches a script that piles them up.
@@ -15,6 +16,8 @@ const ALIGNMENT: usize = align_of::<f64>();
 #[derive(Default)]
 pub struct Memory {
     pub used: Cell<usize>,
+    /// The same, rounded up as `used_memory` counts it.
+    pub occupied: Cell<usize>,
     pub limit: Cell<usize>,
     /// What was left after the last full collection.
     pub live: Cell<usize>,
@@ -55,6 +58,7 @@ pub(super) unsafe extern "C" fn allocate(
         return ptr::null_mut();
     };
     memory.used.set(used);
+    memory.occupied.set(memory.occupied.get() - block_size(old_len) + block_size(len));
     // SAFETY: a block is resized or freed with the layout that it was made with, and none is empty.
     let block = unsafe {
         let old_layout = Layout::from_size_align_unchecked(old_len, ALIGNMENT);
