@@ -1,4 +1,4 @@
-//! Herald: a drop-in replacement for `redis-server`, with cheap Pub/Sub fan-out.
+//! Herald: a drop-in replacement for `redis-server` and `redis-sentinel`, with cheap Pub/Sub fan-out.
 //!
 //! The library is the inside of the `herald-server` binary, and its one public item is [`run`].
 //! Each module imports only those listed after it.
@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `server` | Start-up, the loop, the cron, shutdown |
 //! | `commands` | The command table, the one call path, a file of handlers for each family |
+//! | `sentinel` | Watching primaries with other sentinels, and failing over |
 //! | `tracking` | Client-side caching |
 //! | `replication` | The stream's history and backlog, and the state machine of a replica's link |
 //! | `persistence` | Snapshots and the append-only file |
@@ -18,7 +19,7 @@
 //! | `net` | Listeners, connections, input and output buffers; the only user of `mio` |
 //! | `metrics`, `logging` | What the server tells its operator |
 //! | `config` | The table of directives: file, flags, `CONFIG` |
-//! | `resp` | The request parser and the reply writer |
+//! | `resp` | The parsers of requests and replies, and the reply writer |
 //! | `types` | Pure data structures |
 //! | `text` | Globs, quoting, numbers |
 //! | `clock`, `os` | Time, the allocator, system calls |
@@ -39,6 +40,7 @@ mod pubsub;
 mod replication;
 mod resp;
 mod scripting;
+mod sentinel;
 mod server;
 #[cfg(test)]
 mod simulator;

@@ -10,7 +10,7 @@ use super::is_one_word;
 use super::user::User;
 use super::users::{BAD_NAME, Users};
 use crate::config::{Config, UserLine, files};
-use crate::text::words::quote;
+use crate::text::words::quote_if_needed;
 
 const MAX_PROBLEMS: usize = 100;
 
@@ -88,14 +88,7 @@ impl Users {
 
 /// Unlike the ACL file, the config file gives quotes a meaning.
 fn config_line(user: &User) -> String {
-    let protect = |word: &[u8]| {
-        let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'".contains(byte);
-        match str::from_utf8(word) {
-            Ok(text) if !word.is_empty() && word.iter().all(is_plain) => text.into(),
-            _ => quote(word),
-        }
-    };
-    user.describe().split(|&byte| byte == b' ').map(protect).collect::<Vec<_>>().join(" ")
+    user.describe().split(|&byte| byte == b' ').map(quote_if_needed).collect::<Vec<_>>().join(" ")
 }
 
 /// The ACL file.

@@ -140,14 +140,17 @@ fn hello_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     }
     switch_protocol(cx, protocol);
 
-    let (id, reply) = (cx.client().id, &mut cx.reply);
-    reply.map(7);
+    let role = if cx.replication.is_replica() { "replica" } else { "master" };
+    let role = cx.sentinel.is_none().then_some(role);
+    let (id, mode, reply) = (cx.client().id, cx.mode(), &mut cx.reply);
+    reply.map(6 + usize::from(role.is_some()));
     ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|text| reply.bulk(text));
     reply.integer(protocol.version().into());
     reply.bulk("id");
     reply.count(id as usize);
-    let role = if cx.replication.is_replica() { "replica" } else { "master" };
-    ["mode", "standalone", "role", role, "modules"].iter().for_each(|text| reply.bulk(text));
+    ["mode", mode].iter().for_each(|text| reply.bulk(text));
+    role.iter().flat_map(|role| ["role", role]).for_each(|text| reply.bulk(text));
+    reply.bulk("modules");
     reply.array(0);
     Ok(())
 }

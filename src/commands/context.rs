@@ -12,6 +12,7 @@ use super::loading::Loading;
 use super::memory_limits::MemoryState;
 use super::replication::Replication;
 use super::scripting::Scripting;
+use super::sentinel::SentinelRuntime;
 use super::shutdown::{ShutdownOptions, WaitingShutdown};
 use super::table::{CommandTable, Row};
 use crate::acl::{self, UserId, Users};
@@ -45,6 +46,8 @@ pub struct Context {
     pub loading: Option<Loading>,
     pub replication: Replication,
     pub scripting: Scripting,
+    /// Present in Sentinel mode.
+    pub sentinel: Option<Box<SentinelRuntime>>,
     pub monitors: Vec<Slot>,
     pub slow_log: SlowLog,
     pub spikes: Spikes,
@@ -190,6 +193,11 @@ impl Context {
         if !self.keyspace.invalidated.is_empty() {
             self.send_invalidations();
         }
+    }
+
+    /// As `INFO` and `HELLO` give it.
+    pub fn mode(&self) -> &'static str {
+        if self.sentinel.is_some() { "sentinel" } else { "standalone" }
     }
 
     pub fn uptime_s(&self) -> u64 {

@@ -34,6 +34,7 @@ mod replication;
 mod reply_limit;
 mod scan;
 mod scripting;
+mod sentinel;
 mod server;
 mod set;
 mod shutdown;
@@ -54,6 +55,7 @@ pub use error::Error;
 pub use memory_limits::Pressure;
 pub use replication::Replication;
 pub use scripting::{Scripting, ServeOthers};
+pub use sentinel::{SentinelRuntime, load_sentinel, save_sentinel_now, sentinel_command_table};
 pub use shutdown::ShutdownOptions;
 pub use table::CommandTable;
 

@@ -197,6 +197,10 @@ impl Context {
         options: ShutdownOptions,
         is_cancelled: impl Fn() -> bool,
     ) -> Result<(), &'static str> {
+        if self.sentinel.is_some() {
+            self.finish_saving_sentinel();
+            return Ok(());
+        }
         // The files hold more than memory does.
         if self.keyspace.is_loading() {
             return Ok(());

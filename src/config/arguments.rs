@@ -2,12 +2,13 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::text::words::{quote, split};
 
 pub const USAGE: &str = "\
 Usage: herald-server [FILE] [--DIRECTIVE VALUE ...] [-]
+       herald-server FILE --sentinel [--DIRECTIVE VALUE ...] [-]
        herald-server --check-config [FILE] [--DIRECTIVE VALUE ...] [-]
        herald-server -v | --version
        herald-server -h | --help
@@ -15,6 +16,7 @@ Usage: herald-server [FILE] [--DIRECTIVE VALUE ...] [-]
 FILE is a Redis config file, and - reads one from standard input. Any directive can also be
 given as an option. Options win over standard input, which wins over FILE.
 
+--sentinel runs a sentinel, as does giving the program a name such as redis-sentinel.
 --check-config reports every problem in the configuration and exits.
 
 Examples:
@@ -39,6 +41,16 @@ pub struct Sources {
     pub(super) standard_input: bool,
     /// The options, as lines of a config file.
     pub(super) options: Vec<u8>,
+    pub(super) is_sentinel: bool,
+}
+
+impl Sources {
+    /// Under a name such as `redis-sentinel`, the program is a sentinel.
+    pub fn for_program(mut self, program: &Path) -> Self {
+        let name = program.file_name().unwrap_or_default();
+        self.is_sentinel |= name.to_string_lossy().contains("sentinel");
+        self
+    }
 }
 
 /// Reads the arguments that follow the program's name. A bad one is reported by `load`.
@@ -66,6 +78,7 @@ fn sources(mut arguments: &[OsString]) -> Sources {
         (sources.standard_input, arguments) = (true, rest);
     }
     sources.options = option_lines(arguments);
+    sources.is_sentinel = arguments.iter().any(|argument| argument == "--sentinel");
     sources
 }
 

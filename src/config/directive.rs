@@ -207,6 +207,8 @@ macro_rules! define_config {
             pub renamed_commands: Vec<Rename>,
             /// The `user` lines, in order.
             pub users: Vec<UserLine>,
+            /// The `sentinel` lines, in order. It is `None` outside Sentinel mode.
+            pub sentinel_lines: Option<Vec<SentinelLine>>,
             /// The absolute path of the config file.
             pub file: Option<PathBuf>,
             /// The working directory at start-up, where a file's relative paths begin.
@@ -222,6 +224,7 @@ macro_rules! define_config {
                     $($($field: $default,)*)*
                     renamed_commands: Vec::new(),
                     users: Vec::new(),
+                    sentinel_lines: None,
                     file: None,
                     launch_dir: working_directory(),
                     given: BTreeSet::new(),

@@ -18,6 +18,8 @@ const MAX_INCLUDE_DEPTH: usize = 16;
 const MAX_INCLUDED_FILES: usize = 10_000;
 const MAX_PROBLEMS: usize = 100;
 
+const SENTINEL_PORT: u16 = 26379;
+
 const UNBALANCED_QUOTES: &str = "Unbalanced quotes in configuration line";
 
 /// A `rename-command` line. Whether the command exists is for the command table to say.
@@ -37,9 +39,23 @@ pub struct UserLine {
     pub origin: Origin,
 }
 
+/// A `sentinel` line, without that word. What it means is for the sentinel to say.
+#[derive(Clone)]
+pub struct SentinelLine {
+    pub words: Vec<Word>,
+    pub origin: Origin,
+}
+
+impl SentinelLine {
+    pub fn problem(&self, reason: Reason) -> Problem {
+        let line = [b"sentinel ", &self.words.join(&b' ')[..]].concat();
+        Problem::in_line(self.origin.clone(), &line, reason)
+    }
+}
+
 /// Reads the configuration, or reports all that is wrong with it, without any side effect.
 pub fn load(sources: &Sources) -> Result<Config, Vec<Problem>> {
-    let mut loader = Loader::new(Config::default());
+    let mut loader = Loader::new(defaults(sources.is_sentinel));
     if let Some(path) = &sources.file {
         let path = path::absolute(path).unwrap_or_else(|_| path.clone());
         match File::open(&path).and_then(files::read) {
@@ -58,10 +74,20 @@ pub fn load(sources: &Sources) -> Result<Config, Vec<Problem>> {
     loader.finish()
 }
 
-/// What a restart from `launch_dir` would make of the file if it held `text`, bad lines aside.
-pub fn preview(launch_dir: &Path, path: &Path, text: &[u8]) -> Config {
+fn defaults(is_sentinel: bool) -> Config {
     let mut config = Config::default();
-    config.dir = launch_dir.into();
+    if is_sentinel {
+        (config.port, config.protected_mode) = (SENTINEL_PORT, false);
+        config.sentinel_lines = Some(Vec::new());
+    }
+    config
+}
+
+/// What a restart of the `running` server would make of its file if that held `text`, bad lines
+/// aside.
+pub fn preview(running: &Config, path: &Path, text: &[u8]) -> Config {
+    let mut config = defaults(running.sentinel_lines.is_some());
+    config.dir.clone_from(&running.launch_dir);
     let mut loader = Loader::new(config);
     loader.read_file(path, text);
     loader.config
@@ -142,6 +168,14 @@ impl Loader {
                     rules: rules.into(),
                     origin,
                 });
+                Ok(())
+            }
+            // The bare word is the option that chooses the mode.
+            (Some(Statement::Sentinel), []) => Ok(()),
+            (Some(Statement::Sentinel), words) => {
+                let lines = self.config.sentinel_lines.as_mut();
+                let lines = lines.ok_or("sentinel directive while not in sentinel mode")?;
+                lines.push(SentinelLine { words: words.into(), origin });
                 Ok(())
             }
             (Some(Statement::Refused(reason)), _) => Err(reason.into()),

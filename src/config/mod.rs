@@ -28,7 +28,7 @@ mod tests;
 pub use arguments::{Invocation, Sources, USAGE, parse_arguments};
 pub use directive::is_sensitive;
 pub use kinds::{Allowance, Guard, LogLevel, OutputLimit, Supervised};
-pub use load::{Rename, UserLine, load};
+pub use load::{Rename, SentinelLine, UserLine, load};
 pub use problem::{FATAL_BANNER, Origin, Problem};
 pub use runtime::SetError;
 pub use table::Config;

@@ -14,7 +14,7 @@ use super::kinds::{
     Primary, SavePoint, SavePoints, ShutdownOptions, Supervised, Text, Word, YesNo, checks,
     choices,
 };
-use super::{Rename, UserLine};
+use super::{Rename, SentinelLine, UserLine};
 
 const INT_MIN: i128 = i32::MIN as i128;
 const INT: i128 = i32::MAX as i128;
@@ -328,7 +328,7 @@ pub const STATEMENTS: [(&str, Statement); 7] = [
     ("rename-command", Statement::RenameCommand),
     ("user", Statement::User),
     ("loadmodule", Statement::Refused("Herald does not load modules")),
-    ("sentinel", Statement::Refused("Herald does not support Sentinel mode yet")),
+    ("sentinel", Statement::Sentinel),
     ("test-memory", Statement::Refused("Herald has no memory test")),
     ("check-system", Statement::Refused("Herald has no system check")),
 ];
@@ -338,6 +338,7 @@ pub enum Statement {
     Include,
     RenameCommand,
     User,
+    Sentinel,
     Refused(&'static str),
 }
 

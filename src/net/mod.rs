@@ -21,7 +21,6 @@ pub use links::{LinkEvent, LinkId, Links, Owner};
 pub use listeners::{Accepted, Listeners, Transport};
 pub use output::Output;
 pub use poller::{Event, Poller, Registry, Waker};
-#[allow(unused_imports)]
 pub use resolver::Resolver;
 pub use stage::Stage;
 pub use targets::{Address, Target, Targets};

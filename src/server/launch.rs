@@ -12,11 +12,14 @@ use super::{Server, Sockets, busy, supervisor};
 use crate::acl::{UserId, Users};
 use crate::client::{Clients, Slot};
 use crate::clock::Clock;
-use crate::commands::{self, CommandTable, Context, Instance, Replication, Scripting};
+use crate::commands::{
+    self, CommandTable, Context, Instance, Replication, Scripting, SentinelRuntime,
+};
 use crate::config::{self, Config, Invocation, Sources, Supervised};
 use crate::keyspace::Keyspace;
 use crate::net::{self, Links, Listeners, Poller, TlsClient, TlsContext, Transport};
 use crate::os::{self, allocator, random_id};
+use crate::sentinel::Sentinel;
 use crate::{HERALD_VERSION, REDIS_VERSION, logging};
 
 const DEFAULT_PID_FILE: &str = "/var/run/redis.pid";
@@ -34,15 +37,15 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
             allocator::name(),
             usize::BITS
         )),
-        Invocation::Check(sources) => load(&sources).and_then(|(config, _, users)| {
+        Invocation::Check(sources) => load(sources).and_then(|Setup { config, users, .. }| {
             TlsContext::load(&config)?;
             let notes = [note_without_effect(&config), note_ignored_password(&config, &users)];
             let notes: String = notes.into_iter().flatten().map(|note| note + "\n").collect();
             print(&format!("{notes}The configuration is valid."))
         }),
-        Invocation::Serve(sources) => load(&sources)
+        Invocation::Serve(sources) => load(sources)
             .map_err(|problems| format!("\n{}\n{problems}", config::FATAL_BANNER))
-            .and_then(|(config, commands, users)| serve(config, commands, users)),
+            .and_then(serve),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
@@ -57,12 +60,24 @@ fn print(text: &str) -> Result<(), String> {
     writeln!(io::stdout(), "{text}").map_err(|error| error.to_string())
 }
 
+/// What the configuration describes.
+struct Setup {
+    config: Config,
+    commands: CommandTable,
+    users: Users,
+    sentinel: Option<Sentinel>,
+}
+
 /// Fails with every problem found.
-fn load(sources: &Sources) -> Result<(Config, CommandTable, Users), String> {
-    let config = config::load(sources).map_err(|problems| {
+fn load(sources: Sources) -> Result<Setup, String> {
+    let sources = sources.for_program(env::args_os().next().unwrap_or_default().as_ref());
+    let config = config::load(&sources).map_err(|problems| {
         problems.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n")
     })?;
-    let mut commands = commands::command_table();
+    let mut commands = match config.sentinel_lines {
+        Some(_) => commands::sentinel_command_table(),
+        None => commands::command_table(),
+    };
     let users = Users::configured(commands::catalog(&commands), &config);
     let mut problems = users.as_ref().err().cloned().unwrap_or_default();
     for rename in &config.renamed_commands {
@@ -70,8 +85,10 @@ fn load(sources: &Sources) -> Result<(Config, CommandTable, Users), String> {
             problems.push(format!("{}\n{reason}", rename.origin));
         }
     }
-    match users {
-        Ok(users) if problems.is_empty() => Ok((config, commands, users)),
+    match (users, commands::load_sentinel(&config).map_err(|more| problems.extend(more))) {
+        (Ok(users), Ok(sentinel)) if problems.is_empty() => {
+            Ok(Setup { config, commands, users, sentinel })
+        }
         _ => Err(problems.join("\n")),
     }
 }
@@ -88,11 +105,12 @@ fn note_ignored_password(config: &Config, users: &Users) -> Option<String> {
     })
 }
 
-fn serve(config: Config, commands: CommandTable, users: Users) -> Result<(), String> {
+fn serve(setup: Setup) -> Result<(), String> {
+    let config = &setup.config;
     let executable = env::current_exe().unwrap_or_default();
     env::set_current_dir(&config.dir)
         .map_err(|error| format!("Can't chdir to '{}': {error}", config.dir.display()))?;
-    logging::init(&config).map_err(|error| {
+    logging::init(config).map_err(|error| {
         format!(
             "Can't open the log file '{}': {error}",
             config.logfile.clone().unwrap_or_default().display()
@@ -102,7 +120,7 @@ fn serve(config: Config, commands: CommandTable, users: Users) -> Result<(), Str
         error!("{message}");
         message
     };
-    let mut server = init_server(config, commands, users, executable).map_err(log_failure)?;
+    let mut server = init_server(setup, executable).map_err(log_failure)?;
     let pid_file = write_pid_file(&server.cx);
     announce_start(&server.cx);
     let result = load_and_serve(&mut server);
@@ -117,6 +135,11 @@ fn serve(config: Config, commands: CommandTable, users: Users) -> Result<(), Str
 }
 
 fn load_and_serve(server: &mut Server) -> Result<(), String> {
+    if let Some(sentinel) = &server.cx.sentinel {
+        info!("Sentinel ID is {}", sentinel.machine.id().escape_ascii());
+        announce_ready(&server.cx);
+        return server.run_loop();
+    }
     server.cx.take_configured_role();
     server.cx.start_loading().map_err(|error| format!("Fatal error loading the DB: {error}"))?;
     server.run_while_loading()?;
@@ -131,12 +154,8 @@ fn load_and_serve(server: &mut Server) -> Result<(), String> {
     server.run_loop()
 }
 
-fn init_server(
-    mut config: Config,
-    commands: CommandTable,
-    users: Users,
-    executable: PathBuf,
-) -> Result<Server, String> {
+fn init_server(setup: Setup, executable: PathBuf) -> Result<Server, String> {
+    let Setup { mut config, commands, users, mut sentinel } = setup;
     let supervisor = supervisor::detect(config.supervised);
     fit_maxclients(&mut config)?;
     os::process::ignore_file_size_signal();
@@ -149,6 +168,12 @@ fn init_server(
     let registry = poller.registry().map_err(no_poll)?;
     let mut listeners = Listeners::new(registry.clone());
     listen(&mut listeners, &config)?;
+    if let Some(sentinel) = &mut sentinel {
+        logging::set_role(b'X');
+        commands::save_sentinel_now(sentinel, &config, &users).map_err(|error| {
+            format!("Sentinel can't replace its config file, which it must to save state: {error}")
+        })?;
+    }
     // Only now, so that whoever started the server sees a taken port in the exit status.
     if config.daemonize && supervisor == Supervised::No {
         os::process::daemonize().map_err(|error| format!("Can't daemonize: {error}"))?;
@@ -184,6 +209,7 @@ fn init_server(
         loading: None,
         replication: Replication::new(clock.now()),
         scripting: Scripting::new(busy::serve_others(&sockets)),
+        sentinel: None,
         monitors: Vec::new(),
         slow_log: Default::default(),
         spikes: Default::default(),
@@ -200,6 +226,8 @@ fn init_server(
         instance,
     };
     let mut server = Server::new(cx, sockets);
+    let (links, now) = (&server.cx.links, server.cx.clock.now());
+    server.cx.sentinel = sentinel.map(|machine| SentinelRuntime::new(machine, links, now).into());
     server.cx.pubsub.configure(&server.cx.config);
     server.cx.instance.startup_memory = allocator::used_memory();
     Ok(server)
@@ -271,7 +299,7 @@ fn announce_start(cx: &Context) {
     if let (true, Err(problem)) = (TlsClient::is_wanted(config), cx.links.tls()) {
         warn!("{problem}. No connection to another server will succeed.");
     }
-    info!("Running mode=standalone, port={}.", config.main_port());
+    info!("Running mode={}, port={}.", cx.mode(), config.main_port());
     info!("Server initialized");
 }
 

@@ -132,6 +132,7 @@ impl Server {
         let timeout = self.cx.keyspace.blocked.next_deadline().map(|(deadline, _)| deadline);
         let deadlines =
             timeout.into_iter().chain(self.cx.pause.as_ref().and_then(|pause| pause.until));
+        let deadlines = deadlines.chain(self.cx.sentinel.as_ref().map(|one| one.next_tick()));
         deadlines.map(|deadline| deadline - now).fold(self.cron.idle_time(now), Duration::min)
     }
 
@@ -156,6 +157,7 @@ impl Server {
         }
         if !cx.instance.is_stopping && !cx.keyspace.is_loading() {
             cx.end_pause_if_due();
+            cx.run_sentinel();
             cx.serve_blocked_clients();
             if cx.memory.pressure == Pressure::Evicting {
                 cx.evict_keys();

@@ -77,6 +77,15 @@ pub fn quote(bytes: &[u8]) -> String {
     quoted
 }
 
+/// Like [`quote`], but a word that [`split`] would read back as it is stays bare.
+pub fn quote_if_needed(word: &[u8]) -> String {
+    let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'".contains(byte);
+    match str::from_utf8(word) {
+        Ok(text) if !word.is_empty() && word.iter().all(is_plain) => text.into(),
+        _ => quote(word),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -112,6 +121,7 @@ mod tests {
             let word: Vec<u8> = (0..rng.usize(..12)).map(|_| rng.u8(..)).collect();
             let quoted = quote(&word);
             assert!(quoted.bytes().all(|byte| matches!(byte, b' '..=b'~')));
+            assert_eq!(split(quote_if_needed(&word).as_bytes()), Ok(vec![word.clone()]));
             assert_eq!(split(quoted.as_bytes()), Ok(vec![word]));
         }
     }

@@ -5,6 +5,7 @@ mod memory;
 mod persistence;
 mod replication;
 mod sections;
+mod sentinel;
 mod stats;
 
 use std::fmt::{Display, Write};
@@ -56,6 +57,14 @@ const SECTIONS: &[Section] = &[
     Section { title: "Debug", shown: Shown::ByName, write: stats::debug },
 ];
 
+const SENTINEL_SECTIONS: &[Section] = &[
+    Section { title: "Server", shown: Shown::ByDefault, write: sections::server },
+    Section { title: "Clients", shown: Shown::ByDefault, write: sections::clients },
+    Section { title: "Stats", shown: Shown::ByDefault, write: stats::stats },
+    Section { title: "CPU", shown: Shown::ByDefault, write: sections::cpu },
+    Section { title: "Sentinel", shown: Shown::ByDefault, write: sentinel::sentinel },
+];
+
 /// The report being written.
 #[derive(Default)]
 struct Fields(String);
@@ -87,7 +96,7 @@ fn info_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let defaults = args.is_finished() || asked("default");
     cx.stats.note_memory();
     let mut fields = Fields::default();
-    for section in SECTIONS {
+    for section in if cx.sentinel.is_some() { SENTINEL_SECTIONS } else { SECTIONS } {
         let is_included = match section.shown {
             Shown::ByDefault => all || defaults,
             Shown::WithAll => all,

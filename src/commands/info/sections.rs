@@ -12,7 +12,7 @@ pub fn server(cx: &Context, fields: &mut Fields) {
     fields.add("redis_version", REDIS_VERSION);
     fields.add("redis_git_sha1", "00000000");
     fields.add_zeros("redis_git_dirty redis_build_id");
-    fields.add("redis_mode", "standalone");
+    fields.add("redis_mode", cx.mode());
     fields.add_text("os", process::system_name());
     fields.add("arch_bits", usize::BITS);
     fields.add("monotonic_clock", "POSIX clock_gettime");

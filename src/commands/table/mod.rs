@@ -12,6 +12,9 @@ pub use keys::{Begin, Find, FoundKeys, KeyFlag, KeySpec};
 
 use crate::resp::Request;
 
+/// Changes a command or subcommand on its way into a table, or leaves it out.
+type Adapt = fn(Command) -> Option<Command>;
+
 /// A command or subcommand, in its place in the table.
 pub struct Row {
     /// Small and dense, for indexing statistics.
@@ -31,9 +34,9 @@ impl Deref for Row {
 }
 
 impl Row {
-    fn new(command: Command, group: &'static str, next_id: &mut usize) -> Self {
-        let subcommands = command.subcommands.iter().map(|&sub| Self::new(sub, group, next_id));
-        let subcommands = subcommands.collect();
+    fn new(command: Command, group: &'static str, adapt: Adapt, next_id: &mut usize) -> Self {
+        let subcommands = command.subcommands.iter().copied().filter_map(adapt);
+        let subcommands = subcommands.map(|sub| Self::new(sub, group, adapt, next_id)).collect();
         *next_id += 1;
         Self {
             id: *next_id - 1,
@@ -85,6 +88,13 @@ pub struct CommandTable {
 
 impl CommandTable {
     pub(super) fn new(families: &[Family]) -> Self {
+        Self::adapted(families, Some)
+    }
+
+    pub(super) fn adapted<'a>(
+        families: impl IntoIterator<Item = &'a Family>,
+        adapt: Adapt,
+    ) -> Self {
         let mut table = Self {
             by_name: HashMap::new(),
             renamed: HashMap::new(),
@@ -93,8 +103,8 @@ impl CommandTable {
         };
         let mut next_id = 0;
         for family in families {
-            for &command in family.commands {
-                let row = Box::leak(Box::new(Row::new(command, family.group, &mut next_id)));
+            for command in family.commands.iter().copied().filter_map(adapt) {
+                let row = Box::leak(Box::new(Row::new(command, family.group, adapt, &mut next_id)));
                 table.add(command.name.as_bytes(), row).expect("no two commands share a name");
             }
         }

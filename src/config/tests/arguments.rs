@@ -74,7 +74,7 @@ fn a_bad_option_is_shown_as_the_line_it_stands_for() {
         (&["--hz", "1", "2"], "'hz \"1\" \"2\"'\nwrong number of arguments"),
         (&["--hz", "--x"], "'hz \"--x\"'\nargument couldn't be parsed into an integer"),
         (&["--replicaof", "h", "p"], "'replicaof \"h\" \"p\"'\nInvalid master port"),
-        (&["--sentinel", "--hz", "5"], "'sentinel'\nHerald does not support Sentinel mode yet"),
+        (&["--sentinel", "--hz"], "'hz'\nwrong number of arguments"),
     ];
     for (arguments, expected) in cases {
         let expected = format!("Reading the command line\n>>> {expected}");

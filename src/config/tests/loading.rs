@@ -114,12 +114,7 @@ fn a_problem_shows_no_password_and_no_control_character() {
 
 #[test]
 fn what_would_lose_data_or_security_is_refused() {
-    let lines = [
-        "loadmodule /a.so",
-        "cluster-enabled yes",
-        "unixsocketgroup wheel",
-        "sentinel monitor primary 127.0.0.1 6379 2",
-    ];
+    let lines = ["loadmodule /a.so", "cluster-enabled yes", "unixsocketgroup wheel"];
     for line in lines {
         assert!(Site::new(line).problems().concat().contains("\nHerald does not"), "{line}");
     }

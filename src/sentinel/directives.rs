@@ -1,0 +1,201 @@
+//! The `sentinel` lines of the config file, which hold both the settings and the state.
+
+use std::borrow::Cow;
+use std::path::Path;
+
+use super::group::{Group, Member};
+use super::machine::{Local, Sentinel};
+use super::settings::{Invalid, yes_if};
+use super::{Address, Host, Word, parse, parse_epoch};
+
+const ID_LEN: usize = 40;
+
+type Reason = Cow<'static, str>;
+
+const UNRECOGNIZED: Reason = Cow::Borrowed("Unrecognized sentinel configuration statement.");
+const NO_SUCH_GROUP: Reason = Cow::Borrowed("No such master with specified name.");
+
+/// The words of one line, after `sentinel`.
+pub type Directive = Vec<Vec<u8>>;
+
+impl Sentinel {
+    /// Takes the lines in any order. Returns the place of each that is wrong, and the reason.
+    pub fn configure(&mut self, directives: &[&Directive], dir: &Path) -> Vec<(usize, Reason)> {
+        let mut order: Vec<_> = directives.iter().enumerate().collect();
+        order.sort_by_key(|(_, words)| match &words[..] {
+            [_, _] => 0,
+            [name, ..] if name.eq_ignore_ascii_case(b"monitor") => 1,
+            _ => 2,
+        });
+        let mut problems = Vec::new();
+        for (place, words) in order {
+            let words: Vec<_> = words.iter().map(Vec::as_slice).collect();
+            if let Err(reason) = self.apply(&words, dir) {
+                problems.push((place, reason));
+            }
+        }
+        problems.sort();
+        for group in self.groups.values() {
+            let epoch = group.config_epoch.max(group.vote.epoch);
+            self.local.current_epoch = self.local.current_epoch.max(epoch);
+            group.announce_monitoring(&mut self.local);
+        }
+        problems
+    }
+
+    fn apply(&mut self, words: &[&[u8]], dir: &Path) -> Result<(), Reason> {
+        let [name, arguments @ ..] = words else { return Err(UNRECOGNIZED) };
+        let local = &mut self.local;
+        match (&name.to_ascii_lowercase()[..], arguments) {
+            (b"myid", [id]) if id.len() == ID_LEN => local.id = Word::from(*id),
+            (b"myid", [_]) => return Err("Malformed Sentinel id in myid option.".into()),
+            (b"current-epoch", [text]) => {
+                local.current_epoch = local.current_epoch.max(epoch(text)?)
+            }
+            (name, [value]) => local.options.set(name, value).map_err(explain)?,
+            (b"monitor", [name, host, port, quorum]) => {
+                let quorum = parse::<i32>(quorum).filter(|&quorum| quorum > 0);
+                let quorum = quorum.ok_or("Quorum must be 1 or greater.")? as usize;
+                let address = address(local, host, port)?;
+                if self.groups.contains_key(*name) {
+                    return Err("Duplicate master name.".into());
+                }
+                let group = Group::new(local, Word::from(*name), address, quorum);
+                self.groups.insert(group.name.clone(), group);
+            }
+            (b"known-sentinel", [name, host, port, id]) => {
+                let (id, address) = (Word::from(*id), address(local, host, port)?);
+                let group = self.groups.get_mut(*name).ok_or(NO_SUCH_GROUP)?;
+                group.remove_peer(local, &id);
+                if id != local.id {
+                    self.add_peer(name, &id, &address);
+                }
+            }
+            // The form of old releases, with no id. The peer will say hello.
+            (b"known-sentinel", [_, _, _]) => {}
+            (b"monitor" | b"quorum", _) | (_, []) => return Err(UNRECOGNIZED),
+            (name, [group, values @ ..]) => {
+                self.groups
+                    .get_mut(*group)
+                    .ok_or(NO_SUCH_GROUP)?
+                    .apply(local, name, values, dir)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The lines from which a restart makes this sentinel again.
+    pub fn directives(&self) -> Vec<Directive> {
+        let local = &self.local;
+        let denies_script_changes = yes_if(!local.options.allows_script_changes);
+        let mut settings = vec![
+            ("myid", local.id.to_vec()),
+            ("current-epoch", local.current_epoch.to_string().into()),
+            ("deny-scripts-reconfig", denies_script_changes.into()),
+        ];
+        let is_set = |(name, value): &(&str, Vec<u8>)| {
+            !value.is_empty() && (*name != "announce-port" || value != b"0")
+        };
+        settings.extend(local.options.changeable().into_iter().filter(is_set));
+        let settings = settings.into_iter().map(|(name, value)| vec![name.into(), value]);
+        settings.chain(self.groups.values().flat_map(|group| group.directives(local))).collect()
+    }
+}
+
+impl Group {
+    fn apply(
+        &mut self,
+        local: &mut Local,
+        name: &[u8],
+        values: &[&[u8]],
+        dir: &Path,
+    ) -> Result<(), Reason> {
+        match (name, values) {
+            (b"config-epoch", [text]) => self.config_epoch = self.config_epoch.max(epoch(text)?),
+            (b"leader-epoch", [text]) => self.vote.epoch = self.vote.epoch.max(epoch(text)?),
+            (b"known-replica" | b"known-slave", [host, port]) => {
+                let address = address(local, host, port)?;
+                self.add_replica(local, &address);
+            }
+            _ => self.policy.set(name, values, dir).map_err(explain)?,
+        }
+        Ok(())
+    }
+
+    fn directives(&self, local: &Local) -> Vec<Directive> {
+        let (policy, acting_primary) = (&self.policy, self.acting_primary());
+        let mut lines = Vec::new();
+        let mut add = |name: &str, values: &[Vec<u8>]| {
+            lines.push([&[name.into(), self.name.to_vec()], values].concat());
+        };
+        let text = |value: &dyn ToString| value.to_string().into_bytes();
+        let place = |member| {
+            let mut address = local.announced(&self.instance(member).address);
+            // A restart would refuse a name.
+            if let Some(ip) =
+                local.names.ip(&address.host).filter(|_| !local.accepts(&address.host))
+            {
+                address.host = Host::Ip(ip);
+            }
+            [text(&address.host), text(&address.port)]
+        };
+
+        let [host, port] = place(acting_primary);
+        add("monitor", &[host, port, text(&policy.quorum)]);
+        add("down-after-milliseconds", &[text(&policy.down_after)]);
+        add("failover-timeout", &[text(&policy.failover_timeout)]);
+        add("parallel-syncs", &[text(&policy.parallel_syncs)]);
+        if policy.reboot_down_after != 0 {
+            add("master-reboot-down-after-period", &[text(&policy.reboot_down_after)]);
+        }
+        for (name, value) in [
+            ("notification-script", &policy.notification_script),
+            ("client-reconfig-script", &policy.reconfiguration_script),
+            ("auth-user", &policy.credentials.user),
+            ("auth-pass", &policy.credentials.password),
+        ] {
+            value.iter().for_each(|value| add(name, &[value.to_vec()]));
+        }
+        for (from, to) in &policy.renamed_commands {
+            add("rename-command", &[from.clone(), to.to_vec()]);
+        }
+        add("config-epoch", &[text(&self.config_epoch)]);
+        add("leader-epoch", &[text(&self.vote.epoch)]);
+        for member in self.members().filter(|&member| member != acting_primary) {
+            let [host, port] = place(member);
+            match member {
+                Member::Peer(index) => {
+                    add("known-sentinel", &[host, port, self.peers[index].id.to_vec()]);
+                }
+                _ => add("known-replica", &[host, port]),
+            }
+        }
+        lines
+    }
+}
+
+fn address(local: &Local, host: &[u8], port: &[u8]) -> Result<Address, Reason> {
+    let port = parse(port).ok_or("Invalid port number.")?;
+    match Host::parse(host) {
+        Some(host) if local.accepts(&host) => Ok(Address { host, port }),
+        Some(_) => {
+            Err("Can't resolve instance hostname. Names need 'sentinel resolve-hostnames yes'."
+                .into())
+        }
+        None => Err("Can't resolve instance hostname.".into()),
+    }
+}
+
+fn epoch(text: &[u8]) -> Result<u64, Reason> {
+    parse_epoch(text).ok_or_else(|| explain(Invalid::Value(0, "an epoch")))
+}
+
+fn explain(invalid: Invalid) -> Reason {
+    match invalid {
+        Invalid::Name => UNRECOGNIZED,
+        Invalid::Value(_, expected) => format!("Invalid value: expected {expected}.").into(),
+        Invalid::Script(kind) => {
+            format!("{kind} script seems non existing or non executable.").into()
+        }
+    }
+}

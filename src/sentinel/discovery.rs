@@ -1,0 +1,239 @@
+//! What is learnt from `INFO` and from hellos: replicas, peers, roles and newer configurations.
+
+use log::Level;
+
+use super::group::{Group, Member, followed_by};
+use super::hello::Hello;
+use super::instance::{Instance, Peer};
+use super::link::Link;
+use super::machine::{Local, Sentinel};
+use super::report::{Report, Role};
+use super::{Address, LONG_AGO, Word};
+
+/// Of replicas, and of peers, in one group. Whoever can publish a hello can invent a peer.
+const MAX_DISCOVERED: usize = 1024;
+const MAX_HELD_HELLOS: usize = 256;
+
+impl Group {
+    pub fn handle_info(&mut self, local: &mut Local, member: Member, info: &[u8]) {
+        let mut report = Report::parse(info);
+        let Some(role) = report.role else { return };
+        let replicas = std::mem::take(&mut report.replicas);
+        self.record_report(local, member, role, report, info);
+        match member {
+            Member::Primary => self.discover_replicas(local, &replicas),
+            _ if local.tilted_at.is_some() => {}
+            Member::Replica(index) if self.failover.is_some() => self.follow_progress(local, index),
+            Member::Replica(index) => self.correct_replica(local, index),
+            Member::Peer(_) => {}
+        }
+    }
+
+    fn record_report(
+        &mut self,
+        local: &mut Local,
+        member: Member,
+        role: Role,
+        report: Report,
+        info: &[u8],
+    ) {
+        let Some(server) = self.server_mut(member) else { return };
+        (server.info, server.info_at) = (Some(info.into()), local.now);
+        let has_rebooted = server.run_id.is_some() && server.run_id != report.run_id;
+        server.run_id = report.run_id;
+        let has_new_role = std::mem::replace(&mut server.role, role) != role;
+        if has_new_role {
+            server.role_since = local.now;
+        }
+        if has_new_role || server.replication.source != report.replication.source {
+            server.source_since = local.now;
+        }
+        match role {
+            Role::Replica => server.replication = report.replication,
+            Role::Primary => server.replication.link_down_ms = 0,
+        }
+
+        if has_rebooted {
+            self.notice(local, "+reboot", member);
+            if member == Member::Primary && self.policy.reboot_down_after != 0 {
+                self.rebooted_at = Some(local.now);
+            }
+        }
+        if has_new_role {
+            let name = if role.name() == member.kind() { "+role-change" } else { "-role-change" };
+            let detail = format_args!("new reported role is {}", role.name());
+            self.emit(local, Level::Debug, name, followed_by(self.label(local, member), detail));
+        }
+    }
+
+    fn discover_replicas(&mut self, local: &mut Local, addresses: &[Address]) {
+        for address in addresses.iter().take(MAX_DISCOVERED) {
+            if !local.settle(&address.host) {
+                // Asking again costs less than keeping the list until the name is known.
+                self.primary.info_asked_at = LONG_AGO;
+            } else if local.admits(&address.host)
+                && self.replicas.len() < MAX_DISCOVERED
+                && let Some(replica) = self.add_replica(local, address)
+            {
+                self.notice(local, "+slave", replica);
+                local.note_change();
+            }
+        }
+    }
+
+    /// Points a replica back at the primary, if it follows another server or none. It waits first,
+    /// since the cause may be a failover that this sentinel has not heard of yet.
+    fn correct_replica(&mut self, local: &mut Local, index: usize) {
+        let (replica, primary) = (&self.replicas[index], &self.primary);
+        let (event, since, patience) = match (replica.role, &replica.replication.source) {
+            (Role::Primary, _) => {
+                ("+convert-to-slave", replica.role_since, 4 * local.timing.hello_period)
+            }
+            (Role::Replica, Some(source))
+                if local.settle(&source.host)
+                    && !local.names.is_same(source, &primary.instance.address) =>
+            {
+                ("+fix-slave-config", replica.source_since, self.policy.failover_timeout)
+            }
+            (Role::Replica, _) => return,
+        };
+        let is_primary_sound = primary.role == Role::Primary
+            && !primary.instance.is_down
+            && local.now - primary.info_at < 2 * local.timing.info_period;
+        if is_primary_sound && local.now - since.max(replica.instance.went_down_at) > patience {
+            self.send_replicaof(local, index, Some(Member::Primary));
+            self.notice(local, event, Member::Replica(index));
+        }
+    }
+
+    fn adopt_configuration(&mut self, local: &mut Local, hello: Hello, sender: Member) {
+        self.config_epoch = hello.config_epoch;
+        local.note_change();
+        let is_news = !local.names.is_same(&hello.primary, &self.primary.instance.address);
+        if is_news || self.acting_primary() != Member::Primary {
+            let from =
+                if is_news { &self.primary.instance.address } else { self.current_address() };
+            self.warn(local, "+config-update-from", sender);
+            self.announce_switch(local, from, &hello.primary);
+            self.reconfigure_clients(local, "observer", from, &hello.primary);
+            self.switch_primary(local, hello.primary);
+        }
+        // A promotion under an older epoch could never prevail.
+        self.failover.take_if(|failover| failover.epoch <= hello.config_epoch);
+    }
+}
+
+impl Sentinel {
+    /// A message of the hello channel. What is malformed, or about an unknown group, is ignored.
+    pub fn handle_hello(&mut self, text: &[u8]) {
+        if let Some(hello) = Hello::parse(text)
+            && hello.sender_id != self.local.id
+        {
+            self.learn_from(hello);
+        }
+    }
+
+    pub(super) fn learn_from(&mut self, hello: Hello) {
+        let Some(group) = self.groups.get(&hello.group) else { return };
+        let is_newer = hello.config_epoch > group.config_epoch;
+        // Even if it is no news, it is by this name that the sender will ask about the primary.
+        let is_primary_settled = self.local.settle(&hello.primary.host);
+        if !self.local.settle(&hello.sender.host) || (is_newer && !is_primary_settled) {
+            if self.held_hellos.len() < MAX_HELD_HELLOS {
+                self.held_hellos.push_back(hello);
+            }
+            return;
+        }
+        let sender = self.meet(&hello);
+        let (local, Some(group)) = (&mut self.local, self.groups.get_mut(&hello.group)) else {
+            return;
+        };
+        group.raise_epoch(local, hello.current_epoch.max(hello.config_epoch));
+        if let Some(sender) = sender {
+            group.peers[sender].hello_at = local.now;
+            if is_newer && local.admits(&hello.primary.host) {
+                group.adopt_configuration(local, hello, Member::Peer(sender));
+            }
+        }
+    }
+
+    /// Returns the sender's index among the group's peers, to which it is added if need be.
+    fn meet(&mut self, hello: &Hello) -> Option<usize> {
+        let (local, group) = (&mut self.local, self.groups.get(&hello.group)?);
+        let is_there = |peer: &Peer| local.names.is_same(&peer.instance.address, &hello.sender);
+        let known = group.peers.iter().position(|peer| peer.id == hello.sender_id);
+        if known.is_some_and(|index| is_there(&group.peers[index])) {
+            return known;
+        }
+        let occupant = group.peers.iter().position(is_there);
+        if !local.admits(&hello.sender.host) {
+            return None;
+        }
+        if known.is_some() {
+            self.move_peer(hello);
+            return known;
+        }
+        // A sentinel that lost its file comes back with a new id, and must not be counted twice.
+        if let Some(index) = occupant {
+            group.notice(local, "+sentinel-invalid-addr", Member::Peer(index));
+            let id = group.peers[index].id.clone();
+            self.groups.values_mut().for_each(|group| group.remove_peer(local, &id));
+        } else if group.peers.len() >= MAX_DISCOVERED {
+            return None;
+        }
+        let index = self.add_peer(&hello.group, &hello.sender_id, &hello.sender)?;
+        self.groups[&hello.group].notice(&mut self.local, "+sentinel", Member::Peer(index));
+        self.local.note_change();
+        Some(index)
+    }
+
+    /// Adds a peer that the group lacks. If other groups know it, their link is shared.
+    pub(super) fn add_peer(&mut self, group: &[u8], id: &Word, address: &Address) -> Option<usize> {
+        let local = &mut self.local;
+        let mut all_peers = self.groups.values().flat_map(|group| &group.peers);
+        let shared = all_peers
+            .find(|peer| peer.id == *id && local.names.is_same(&peer.instance.address, address))
+            .map(|peer| peer.instance.link);
+        let peers = &mut self.groups.get_mut(group)?.peers;
+        let link = match shared {
+            Some(link) => {
+                local.links[link].users += 1;
+                link
+            }
+            None => local.links.insert(Link::new(local.now)),
+        };
+        peers.push(Peer::new(Instance::new(address.clone(), link), id.clone(), local.now));
+        Some(peers.len() - 1)
+    }
+
+    /// Gives the sender its new address in every group.
+    fn move_peer(&mut self, hello: &Hello) {
+        let local = &mut self.local;
+        let mut others = 0;
+        let mut sender = Member::Primary;
+        for group in self.groups.values_mut() {
+            let Some(index) = group.peers.iter().position(|peer| peer.id == hello.sender_id) else {
+                continue;
+            };
+            let instance = &mut group.peers[index].instance;
+            instance.address = hello.sender.clone();
+            local.reconnect(instance.link);
+            if group.name == hello.group {
+                sender = Member::Peer(index);
+            } else {
+                others += 1;
+            }
+        }
+        let (group, Address { host, port }) = (&self.groups[&hello.group], &hello.sender);
+        let detail = format_args!("ip {host} port {port} for ");
+        let mut payload = followed_by(group.label(local, Member::Primary), detail);
+        payload.extend_from_slice(&hello.sender_id);
+        group.emit(local, Level::Info, "+sentinel-address-switch", payload);
+        if others > 0 {
+            let detail = format_args!("{others} additional matching instances");
+            let payload = followed_by(group.label(local, sender), detail);
+            group.emit(local, Level::Info, "+sentinel-address-update", payload);
+        }
+        local.note_change();
+    }
+}

@@ -1,0 +1,184 @@
+//! Whether enough sentinels think that the primary is down, and which of them may replace it.
+//!
+//! A sentinel votes once in an epoch, for the first that asks. Its vote is told to no one, and does
+//! not count for itself, before it is on disk. So no epoch has two leaders, whoever restarts.
+
+use log::{Level, info};
+
+use super::group::{Group, Member, followed_by};
+use super::instance::Vote;
+use super::link::{Expected, Purpose};
+use super::machine::{Local, Sentinel};
+use super::{Address, LONG_AGO, MAX_EPOCH, Ms, Word};
+use crate::resp::Value;
+
+/// Added at random to the wait after an attempt, so that a tied vote is not repeated.
+const MAX_JITTER: Ms = 1000;
+
+impl Sentinel {
+    /// `IS-MASTER-DOWN-BY-ADDR`, when it asks for a vote.
+    pub fn handle_vote_request(&mut self, primary: &Address, epoch: u64, candidate: &[u8]) {
+        let Some(name) = self.group_at(primary).map(|group| group.name.clone()) else { return };
+        let (local, Some(group)) = (&mut self.local, self.groups.get_mut(&name)) else { return };
+        group.raise_epoch(local, epoch);
+        if epoch == local.current_epoch && epoch > group.vote.epoch {
+            group.cast_vote(local, candidate.into());
+            group.note_attempt(local);
+        }
+    }
+
+    /// The latest vote about the primary at this address, if it may be told.
+    pub fn saved_vote(&self, primary: &Address) -> Option<&Vote> {
+        let group = self.group_at(primary)?;
+        group.is_vote_saved(&self.local).then_some(&group.vote)
+    }
+
+    pub fn has_unsaved_vote(&self, primary: &Address) -> bool {
+        self.group_at(primary).is_some_and(|group| !group.is_vote_saved(&self.local))
+    }
+
+    pub fn thinks_down(&self, primary: &Address) -> bool {
+        self.local.tilted_at.is_none()
+            && self.group_at(primary).is_some_and(|group| group.primary.instance.is_down)
+    }
+
+    fn group_at(&self, primary: &Address) -> Option<&Group> {
+        let names = &self.local.names;
+        self.groups.values().find(|group| names.is_same(&group.primary.instance.address, primary))
+    }
+}
+
+impl Group {
+    pub fn raise_epoch(&self, local: &mut Local, epoch: u64) {
+        if epoch > local.current_epoch {
+            local.current_epoch = epoch;
+            local.note_change();
+            self.emit(local, Level::Warn, "+new-epoch", epoch.to_string().into());
+        }
+    }
+
+    /// Votes in the current epoch.
+    fn cast_vote(&mut self, local: &mut Local, leader: Word) {
+        let payload = followed_by(leader.to_vec(), local.current_epoch);
+        self.vote = Vote { leader: Some(leader), epoch: local.current_epoch };
+        local.note_change();
+        (self.vote_revision, self.voted_at) = (local.revision, local.now);
+        self.emit(local, Level::Warn, "+vote-for-leader", payload);
+    }
+
+    fn is_vote_saved(&self, local: &Local) -> bool {
+        self.vote_revision <= local.saved_revision
+    }
+
+    fn note_attempt(&mut self, local: &mut Local) {
+        self.attempted_at = local.now + local.rng.i64(0..MAX_JITTER);
+        self.has_logged_delay = false;
+    }
+
+    pub fn check_objectively_down(&mut self, local: &mut Local) {
+        let mut agreeing = usize::from(self.primary.instance.is_down);
+        for peer in &mut self.peers {
+            if local.now - peer.answered_at > 5 * local.timing.ask_period {
+                (peer.says_down, peer.vote.leader) = (false, None);
+            }
+            agreeing += usize::from(peer.says_down);
+        }
+        let is_down = self.primary.instance.is_down && agreeing >= self.policy.quorum;
+        if is_down && self.objectively_down_since.is_none() {
+            self.objectively_down_since = Some(local.now);
+            let detail = format_args!("#quorum {agreeing}/{}", self.policy.quorum);
+            let payload = followed_by(self.label(local, Member::Primary), detail);
+            self.emit(local, Level::Warn, "+odown", payload);
+        } else if !is_down && self.objectively_down_since.take().is_some() {
+            self.warn(local, "-odown", Member::Primary);
+        }
+    }
+
+    /// An attempt, this sentinel's or one that it voted for, is given time to finish.
+    pub fn may_stand(&mut self, local: &Local) -> bool {
+        let wait = self.attempted_at + 2 * self.policy.failover_timeout - local.now;
+        if wait > 0 && !std::mem::replace(&mut self.has_logged_delay, true) {
+            info!("Next failover delay: I will not start a failover for {wait} milliseconds");
+        }
+        wait <= 0
+    }
+
+    /// Opens an epoch, and returns it.
+    pub fn stand(&mut self, local: &mut Local) -> u64 {
+        self.raise_epoch(local, MAX_EPOCH.min(local.current_epoch + 1));
+        self.warn(local, "+try-failover", Member::Primary);
+        self.note_attempt(local);
+        self.vote_for_self(local);
+        local.current_epoch
+    }
+
+    fn vote_for_self(&mut self, local: &mut Local) {
+        if self.vote.epoch < local.current_epoch {
+            self.cast_vote(local, local.id.clone());
+            self.peers.iter_mut().for_each(|peer| peer.asked_at = LONG_AGO);
+        }
+    }
+
+    /// All groups share the epoch, and no peer votes in an old one. So a candidate that has been
+    /// overtaken by another group's election stands again in the present epoch, which it returns.
+    pub fn renew_candidacy(&mut self, local: &mut Local, epoch: u64) -> u64 {
+        if !self.vote.is_for(&local.id, epoch) {
+            return epoch;
+        }
+        self.vote_for_self(local);
+        self.vote.epoch
+    }
+
+    /// It needs the quorum, and a majority of all the sentinels that it has ever heard of.
+    pub fn is_elected(&self, local: &Local, epoch: u64) -> bool {
+        let votes = 1 + self.peers.iter().filter(|peer| peer.vote.is_for(&local.id, epoch)).count();
+        self.vote.is_for(&local.id, epoch)
+            && self.is_vote_saved(local)
+            && votes >= self.policy.quorum.max(self.majority())
+    }
+
+    pub fn majority(&self) -> usize {
+        self.peers.len().div_ceil(2) + 1
+    }
+
+    /// Asks whether the primary is down, and during a failover for a vote.
+    pub fn ask_peers(&mut self, local: &mut Local) {
+        let candidacy = self.failover.as_ref().map(|failover| failover.epoch);
+        let candidacy = candidacy.filter(|&epoch| self.vote.is_for(&local.id, epoch));
+        if candidacy.is_some() && !self.is_vote_saved(local) {
+            return;
+        }
+        for index in 0..self.peers.len() {
+            let peer = &mut self.peers[index];
+            let link = peer.instance.link;
+            if local.now - peer.asked_at < local.timing.ask_period || !local.links[link].is_ready()
+            {
+                continue;
+            }
+            peer.asked_at = local.now;
+            let Address { host, port } = local.announced(&self.primary.instance.address);
+            let epoch = candidacy.unwrap_or(local.current_epoch);
+            let words = [host.to_string(), port.to_string(), epoch.to_string()];
+            let [host, port, epoch] = words.each_ref().map(String::as_bytes);
+            let id = if candidacy.is_some() { local.id.clone() } else { Word::from(*b"*") };
+            let command = [b"SENTINEL", &b"is-master-down-by-addr"[..], host, port, epoch, &id];
+            let expected = Expected::Opinion(self.name.clone(), self.primary.instance.link);
+            local.send(self, (link, Purpose::Commands), &command, expected);
+        }
+    }
+
+    pub fn handle_opinion(&mut self, local: &Local, index: usize, opinion: &[Value]) {
+        let [Value::Integer(is_down), Value::Bulk(leader), Value::Integer(epoch @ 0..)] = *opinion
+        else {
+            return;
+        };
+        let peer = &mut self.peers[index];
+        (peer.says_down, peer.answered_at) = (is_down == 1, local.now);
+        if leader != b"*" {
+            if peer.vote.epoch != epoch as u64 {
+                info!("{} voted for {} {epoch}", peer.id.escape_ascii(), leader.escape_ascii());
+            }
+            peer.vote = Vote { leader: Some(leader.into()), epoch: epoch as u64 };
+        }
+    }
+}

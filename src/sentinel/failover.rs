@@ -1,0 +1,312 @@
+//! The leader's steps, from its candidacy to `+switch-master`.
+//!
+//! A step is taken as soon as the reply that allows it has arrived, and not at the next tick.
+
+use std::cmp::Reverse;
+
+use super::Ms;
+use super::group::{Group, Member};
+use super::instance::{Repointing, Server};
+use super::link::{Expected, Purpose};
+use super::machine::{CrashPoints, Local};
+use super::report::Role;
+
+pub struct Failover {
+    pub epoch: u64,
+    /// An operator asked for it, so it needs no votes.
+    pub is_forced: bool,
+    pub stage: Stage,
+    stage_since: Ms,
+    started_at: Ms,
+}
+
+/// The number is the index of the chosen replica.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Election,
+    Selection,
+    Promoting(usize),
+    AwaitingPromotion(usize),
+    Repointing(usize),
+}
+
+impl Stage {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Election => "wait_start",
+            Self::Selection => "select_slave",
+            Self::Promoting(_) => "send_slaveof_noone",
+            Self::AwaitingPromotion(_) => "wait_promotion",
+            Self::Repointing(_) => "reconf_slaves",
+        }
+    }
+}
+
+impl Failover {
+    pub fn chosen(&self) -> Option<usize> {
+        match self.stage {
+            Stage::Election | Stage::Selection => None,
+            Stage::Promoting(index) | Stage::AwaitingPromotion(index) => Some(index),
+            Stage::Repointing(index) => Some(index),
+        }
+    }
+
+    /// The chosen replica, once it has said that it is a primary. There is then no way back.
+    pub fn promoted(&self) -> Option<usize> {
+        self.chosen().filter(|_| matches!(self.stage, Stage::Repointing(_)))
+    }
+}
+
+impl Group {
+    /// Acts on what is known, as far as that goes.
+    pub fn advance(&mut self, local: &mut Local) {
+        if local.tilted_at.is_some() {
+            return;
+        }
+        self.check_objectively_down(local);
+        if self.objectively_down_since.is_some() && self.failover.is_none() && self.may_stand(local)
+        {
+            self.start_failover(local, false);
+        }
+        let mut previous = None;
+        while let Some(failover) = &self.failover
+            && previous.replace(failover.stage) != Some(failover.stage)
+        {
+            let age = local.now - failover.stage_since;
+            match failover.stage {
+                Stage::Election => self.await_election(local, age),
+                Stage::Selection => self.select_replica(local, failover.started_at),
+                Stage::Repointing(promoted) => self.repoint_replicas(local, promoted, age),
+                _ if age > self.policy.failover_timeout => {
+                    self.abort(local, "-failover-abort-slave-timeout");
+                }
+                Stage::Promoting(chosen) => self.promote(local, chosen),
+                Stage::AwaitingPromotion(_) => {}
+            }
+        }
+        if self.primary.instance.is_down {
+            self.ask_peers(local);
+        }
+    }
+
+    pub fn start_failover(&mut self, local: &mut Local, is_forced: bool) {
+        let (epoch, now) = (self.stand(local), local.now);
+        let stage = Stage::Election;
+        self.failover =
+            Some(Failover { epoch, is_forced, stage, stage_since: now, started_at: now });
+        // The choice must go by the offsets that the replicas ended up with.
+        for index in 0..self.replicas.len() {
+            self.ask_for_info(local, Member::Replica(index));
+        }
+    }
+
+    fn enter(&mut self, local: &Local, stage: Stage) {
+        if let Some(failover) = &mut self.failover {
+            (failover.stage, failover.stage_since) = (stage, local.now);
+        }
+    }
+
+    fn abort(&mut self, local: &mut Local, event: &'static str) {
+        self.warn(local, event, Member::Primary);
+        self.failover = None;
+    }
+
+    fn await_election(&mut self, local: &mut Local, age: Ms) {
+        let Some(Failover { epoch, is_forced, .. }) = self.failover else { return };
+        if is_forced || self.is_elected(local, epoch) {
+            self.warn(local, "+elected-leader", Member::Primary);
+            if !local.crashes_at(CrashPoints::AFTER_ELECTION) {
+                self.enter(local, Stage::Selection);
+                self.warn(local, "+failover-state-select-slave", Member::Primary);
+            }
+        } else if age > local.timing.election_timeout.min(self.policy.failover_timeout) {
+            self.abort(local, "-failover-abort-not-elected");
+        } else if local.now - self.voted_at > local.timing.ask_period {
+            let epoch = self.renew_candidacy(local, epoch);
+            self.failover.iter_mut().for_each(|failover| failover.epoch = epoch);
+        }
+    }
+
+    fn select_replica(&mut self, local: &mut Local, started_at: Ms) {
+        let is_awaited = |replica: &Server| {
+            replica.info_at < started_at
+                && !replica.instance.is_down
+                && local.links[replica.instance.link].takes_commands()
+        };
+        if local.now - started_at < local.timing.ping_period && self.replicas.iter().any(is_awaited)
+        {
+            return;
+        }
+        let Some(chosen) = self.best_replica(local) else {
+            return self.abort(local, "-failover-abort-no-good-slave");
+        };
+        self.warn(local, "+selected-slave", Member::Replica(chosen));
+        self.enter(local, Stage::Promoting(chosen));
+        self.notice(local, "+failover-state-send-slaveof-noone", Member::Replica(chosen));
+    }
+
+    /// By lowest priority, then highest offset, then lowest run id.
+    pub fn best_replica(&self, local: &Local) -> Option<usize> {
+        let fit =
+            self.replicas.iter().enumerate().filter(|(_, replica)| self.is_fit(local, replica));
+        let best = fit.min_by_key(|(_, Server { replication, run_id, .. })| {
+            (replication.priority, Reverse(replication.offset), run_id.is_none(), run_id)
+        });
+        best.map(|(index, _)| index)
+    }
+
+    /// It is up, has been heard from lately, and did not lose the primary long before we did.
+    fn is_fit(&self, local: &Local, replica: &Server) -> bool {
+        let (now, timing, primary) = (local.now, &local.timing, &self.primary.instance);
+        let link = &local.links[replica.instance.link];
+        let (outage, max_info_age) = if primary.is_down {
+            (now - primary.went_down_at, 5 * timing.ping_period)
+        } else {
+            (0, 3 * timing.info_period)
+        };
+        replica.replication.priority != 0
+            && !replica.instance.is_down
+            && link.takes_commands()
+            && now - link.healthy_at <= 5 * timing.ping_period
+            && now - replica.info_at <= max_info_age
+            && replica.replication.link_down_ms <= outage + 10 * self.policy.down_after
+    }
+
+    fn promote(&mut self, local: &mut Local, chosen: usize) {
+        if local.links[self.replicas[chosen].instance.link].takes_commands() {
+            self.send_replicaof(local, chosen, None);
+            self.notice(local, "+failover-state-wait-promotion", Member::Replica(chosen));
+            self.enter(local, Stage::AwaitingPromotion(chosen));
+        }
+    }
+
+    /// Has a replica follow `source`, or no one. Its clients are disconnected in the same
+    /// transaction, so that they ask a sentinel again. Only the `INFO` after it is believed.
+    pub fn send_replicaof(&mut self, local: &mut Local, index: usize, source: Option<Member>) {
+        let [host, port] = match source {
+            Some(source) => {
+                let address = local.announced(&self.instance(source).address);
+                [address.host.to_string(), address.port.to_string()]
+            }
+            None => ["NO".into(), "ONE".into()],
+        };
+        let transaction: [&[&[u8]]; _] = [
+            &[b"MULTI"],
+            &[b"SLAVEOF", host.as_bytes(), port.as_bytes()],
+            &[b"CONFIG", b"REWRITE"],
+            &[b"CLIENT", b"KILL", b"TYPE", b"normal"],
+            &[b"CLIENT", b"KILL", b"TYPE", b"pubsub"],
+            &[b"EXEC"],
+        ];
+        let route = (self.replicas[index].instance.link, Purpose::Commands);
+        for command in transaction {
+            local.send(self, route, command, Expected::Nothing);
+        }
+        if self.failover.is_some() {
+            self.ask_for_info(local, Member::Replica(index));
+        }
+    }
+
+    /// A replica has answered `INFO` during a failover.
+    pub fn follow_progress(&mut self, local: &mut Local, index: usize) {
+        let Some(Failover { epoch, stage, .. }) = self.failover else { return };
+        match (stage, self.replicas[index].role) {
+            (Stage::AwaitingPromotion(chosen), Role::Primary) if chosen == index => {
+                self.confirm_promotion(local, chosen, epoch);
+            }
+            (Stage::Repointing(promoted), Role::Replica) => {
+                self.follow_repointing(local, index, promoted);
+            }
+            _ => {}
+        }
+    }
+
+    fn confirm_promotion(&mut self, local: &mut Local, promoted: usize, epoch: u64) {
+        self.config_epoch = epoch;
+        self.enter(local, Stage::Repointing(promoted));
+        local.note_change();
+        self.warn(local, "+promoted-slave", Member::Replica(promoted));
+        if local.crashes_at(CrashPoints::AFTER_PROMOTION) {
+            return;
+        }
+        self.warn(local, "+failover-state-reconf-slaves", Member::Primary);
+        let (from, to) = (&self.primary.instance.address, self.current_address());
+        self.reconfigure_clients(local, "leader", from, to);
+        self.members().for_each(|member| self.say_hello(local, member));
+    }
+
+    fn follow_repointing(&mut self, local: &mut Local, index: usize, promoted: usize) {
+        let (replica, target) = (&self.replicas[index], &self.replicas[promoted].instance.address);
+        let source = replica.replication.source.as_ref();
+        if matches!(replica.repointing, Repointing::SentAt(_))
+            && source.is_some_and(|source| local.names.is_same(source, target))
+        {
+            self.mark(local, index, Repointing::Syncing, "+slave-reconf-inprog");
+        }
+        let replica = &self.replicas[index];
+        if replica.repointing == Repointing::Syncing && replica.replication.is_link_up {
+            self.mark(local, index, Repointing::Done, "+slave-reconf-done");
+        }
+    }
+
+    fn mark(&mut self, local: &mut Local, index: usize, progress: Repointing, event: &'static str) {
+        self.replicas[index].repointing = progress;
+        self.notice(local, event, Member::Replica(index));
+    }
+
+    /// Makes the other replicas follow the promoted one, `parallel-syncs` at a time. One that is
+    /// left behind is put right later, by `correct_replica`.
+    fn repoint_replicas(&mut self, local: &mut Local, promoted: usize, age: Ms) {
+        let others = (0..self.replicas.len()).filter(|&index| index != promoted);
+        let mut busy = 0;
+        for index in others.clone() {
+            match self.replicas[index].repointing {
+                Repointing::SentAt(at) if local.now - at > local.timing.reconfiguration_timeout => {
+                    self.mark(local, index, Repointing::Done, "-slave-reconf-sent-timeout");
+                }
+                Repointing::SentAt(_) | Repointing::Syncing => busy += 1,
+                Repointing::NotBegun | Repointing::Done => {}
+            }
+        }
+        let room = self.policy.parallel_syncs.saturating_sub(busy);
+        self.repoint_some(local, promoted, room, "+slave-reconf-sent");
+
+        let is_settled = |index: usize| {
+            let replica = &self.replicas[index];
+            replica.repointing == Repointing::Done || replica.instance.is_down
+        };
+        let is_late = age > self.policy.failover_timeout;
+        // If the promoted replica has failed too, only the end of this failover allows another.
+        let is_done = !self.replicas[promoted].instance.is_down && others.clone().all(is_settled);
+        if is_late {
+            self.warn(local, "+failover-end-for-timeout", Member::Primary);
+        } else if !is_done {
+            return;
+        }
+        self.warn(local, "+failover-end", Member::Primary);
+        self.repoint_some(local, promoted, usize::MAX, "+slave-reconf-sent-be");
+        let address = self.current_address().clone();
+        self.announce_switch(local, &self.primary.instance.address, &address);
+        self.switch_primary(local, address);
+    }
+
+    fn repoint_some(
+        &mut self,
+        local: &mut Local,
+        promoted: usize,
+        most: usize,
+        event: &'static str,
+    ) {
+        let is_next = |&index: &usize| {
+            let replica = &self.replicas[index];
+            index != promoted
+                && replica.repointing == Repointing::NotBegun
+                && local.links[replica.instance.link].takes_commands()
+        };
+        let next: Vec<_> = (0..self.replicas.len()).filter(is_next).take(most).collect();
+        for index in next {
+            self.send_replicaof(local, index, Some(Member::Replica(promoted)));
+            self.mark(local, index, Repointing::SentAt(local.now), event);
+        }
+    }
+}

@@ -1,0 +1,263 @@
+//! A primary, its replicas, and the other sentinels that watch it. Redis calls it a master.
+
+use std::fmt::Display;
+
+use log::Level;
+
+use super::failover::Failover;
+use super::instance::{Instance, Peer, Server, Vote};
+use super::link::{Link, LinkId};
+use super::machine::{Action, Event, Local};
+use super::report::Role;
+use super::settings::Policy;
+use super::{Address, LONG_AGO, Ms, Word};
+
+pub struct Group {
+    pub name: Word,
+    pub policy: Policy,
+    /// The epoch of the failover that chose the primary. The highest wins.
+    pub config_epoch: u64,
+    pub primary: Server,
+    /// They are only removed all at once, which ends any failover, so an index stays good.
+    pub replicas: Vec<Server>,
+    pub peers: Vec<Peer>,
+    /// Since when a quorum has agreed that the primary is down.
+    pub objectively_down_since: Option<Ms>,
+    /// The primary has restarted, and has not finished loading.
+    pub rebooted_at: Option<Ms>,
+    pub vote: Vote,
+    /// The revision of the state that first held the vote.
+    pub vote_revision: u64,
+    pub voted_at: Ms,
+    pub failover: Option<Failover>,
+    /// When this sentinel last stood for election, or voted for another.
+    pub attempted_at: Ms,
+    pub has_logged_delay: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Member {
+    Primary,
+    Replica(usize),
+    Peer(usize),
+}
+
+impl Member {
+    pub fn kind(self) -> &'static str {
+        match self {
+            Self::Primary => "master",
+            Self::Replica(_) => "slave",
+            Self::Peer(_) => "sentinel",
+        }
+    }
+}
+
+impl Group {
+    pub fn new(local: &mut Local, name: Word, address: Address, quorum: usize) -> Self {
+        Self {
+            name,
+            policy: Policy::new(quorum, &local.timing),
+            config_epoch: 0,
+            primary: new_server(local, address, Role::Primary),
+            replicas: Vec::new(),
+            peers: Vec::new(),
+            objectively_down_since: None,
+            rebooted_at: None,
+            vote: Vote::default(),
+            vote_revision: 0,
+            voted_at: LONG_AGO,
+            failover: None,
+            attempted_at: LONG_AGO,
+            has_logged_delay: false,
+        }
+    }
+
+    /// The primary, then the replicas, then the peers. It does not borrow the group.
+    pub fn members(&self) -> impl Iterator<Item = Member> + use<> {
+        let replicas = self.replicas.len();
+        (0..1 + replicas + self.peers.len()).map(move |place| match place {
+            0 => Member::Primary,
+            _ if place <= replicas => Member::Replica(place - 1),
+            _ => Member::Peer(place - 1 - replicas),
+        })
+    }
+
+    /// The primary, then the replicas.
+    pub fn servers(&self) -> impl Iterator<Item = &Server> {
+        std::iter::once(&self.primary).chain(&self.replicas)
+    }
+
+    pub fn member_on(&self, link: LinkId) -> Option<Member> {
+        self.members().find(|&member| self.instance(member).link == link)
+    }
+
+    pub fn instance(&self, member: Member) -> &Instance {
+        match member {
+            Member::Primary => &self.primary.instance,
+            Member::Replica(index) => &self.replicas[index].instance,
+            Member::Peer(index) => &self.peers[index].instance,
+        }
+    }
+
+    pub fn instance_mut(&mut self, member: Member) -> &mut Instance {
+        match member {
+            Member::Primary => &mut self.primary.instance,
+            Member::Replica(index) => &mut self.replicas[index].instance,
+            Member::Peer(index) => &mut self.peers[index].instance,
+        }
+    }
+
+    pub fn server(&self, member: Member) -> Option<&Server> {
+        match member {
+            Member::Primary => Some(&self.primary),
+            Member::Replica(index) => Some(&self.replicas[index]),
+            Member::Peer(_) => None,
+        }
+    }
+
+    pub fn server_mut(&mut self, member: Member) -> Option<&mut Server> {
+        match member {
+            Member::Primary => Some(&mut self.primary),
+            Member::Replica(index) => Some(&mut self.replicas[index]),
+            Member::Peer(_) => None,
+        }
+    }
+
+    /// The one that takes writes: a replica, from its promotion to the end of the failover.
+    pub fn acting_primary(&self) -> Member {
+        self.failover.as_ref().and_then(Failover::promoted).map_or(Member::Primary, Member::Replica)
+    }
+
+    pub fn current_address(&self) -> &Address {
+        &self.instance(self.acting_primary()).address
+    }
+
+    /// Returns the new member, unless the address is already that of a server.
+    pub fn add_replica(&mut self, local: &mut Local, address: &Address) -> Option<Member> {
+        if self.servers().any(|server| local.names.is_same(&server.instance.address, address)) {
+            return None;
+        }
+        self.replicas.push(new_server(local, address.clone(), Role::Replica));
+        Some(Member::Replica(self.replicas.len() - 1))
+    }
+
+    pub fn remove_peer(&mut self, local: &mut Local, id: &Word) {
+        for peer in self.peers.extract_if(.., |peer| peer.id == *id) {
+            local.release(peer.instance.link);
+        }
+    }
+
+    /// Makes `address` the primary and all other servers replicas. What they reported is forgotten
+    /// and their clocks start again, so that nothing is judged by the old order.
+    pub fn switch_primary(&mut self, local: &mut Local, address: Address) {
+        let new_primary = new_server(local, address.clone(), Role::Primary);
+        let old_primary = std::mem::replace(&mut self.primary, new_primary);
+        for server in std::mem::take(&mut self.replicas).into_iter().chain([old_primary]) {
+            let Instance { address: own_address, link, .. } = server.instance;
+            if local.names.is_same(&own_address, &address) {
+                local.release(link);
+                continue;
+            }
+            if let Some(since) = &mut local.links[link].silent_since {
+                *since = local.now;
+            }
+            let instance = Instance::new(own_address, link);
+            self.replicas.push(Server::new(instance, Role::Replica, local.now));
+            self.notice(local, "+slave", Member::Replica(self.replicas.len() - 1));
+        }
+        for peer in &mut self.peers {
+            peer.says_down = false;
+        }
+        self.forget_outage();
+        local.note_change();
+    }
+
+    /// Forgets all that was discovered.
+    pub fn reset(&mut self, local: &mut Local) {
+        self.release_links(local);
+        self.primary = new_server(local, self.primary.instance.address.clone(), Role::Primary);
+        self.replicas.clear();
+        self.peers.clear();
+        self.forget_outage();
+    }
+
+    pub fn release_links(&self, local: &mut Local) {
+        self.members().for_each(|member| local.release(self.instance(member).link));
+    }
+
+    fn forget_outage(&mut self) {
+        (self.objectively_down_since, self.rebooted_at, self.failover) = (None, None, None);
+        self.attempted_at = LONG_AGO;
+    }
+
+    pub fn name_of(&self, local: &Local, member: Member) -> Vec<u8> {
+        match member {
+            Member::Primary => self.name.to_vec(),
+            Member::Replica(_) => local.announced(&self.instance(member).address).as_name().into(),
+            Member::Peer(index) => self.peers[index].id.to_vec(),
+        }
+    }
+
+    /// How events name a member: `kind name ip port`, and for all but the primary `@ name ip port`.
+    pub fn label(&self, local: &Local, member: Member) -> Vec<u8> {
+        let place = |member| {
+            let address = local.announced(&self.instance(member).address);
+            followed_by(self.name_of(local, member), address)
+        };
+        let label = [member.kind().as_bytes(), b" ", &place(member)].concat();
+        match member {
+            Member::Primary => label,
+            _ => [&label[..], b" @ ", &place(Member::Primary)].concat(),
+        }
+    }
+
+    pub fn notice(&self, local: &mut Local, name: &'static str, member: Member) {
+        self.emit(local, Level::Info, name, self.label(local, member));
+    }
+
+    pub fn warn(&self, local: &mut Local, name: &'static str, member: Member) {
+        self.emit(local, Level::Warn, name, self.label(local, member));
+    }
+
+    /// A warning also goes to the notification script.
+    pub fn emit(&self, local: &mut Local, level: Level, name: &'static str, payload: Vec<u8>) {
+        if let (Level::Warn, Some(script)) = (level, &self.policy.notification_script) {
+            let command = vec![script.to_vec(), name.into(), payload.clone()];
+            local.actions.push_back(Action::RunScript(command));
+        }
+        local.actions.push_back(Action::Publish(Event { level, name, payload }));
+    }
+
+    pub fn announce_monitoring(&self, local: &mut Local) {
+        let detail = format_args!("quorum {}", self.policy.quorum);
+        let payload = followed_by(self.label(local, Member::Primary), detail);
+        self.emit(local, Level::Warn, "+monitor", payload);
+    }
+
+    /// `+switch-master`: the event that clients wait for.
+    pub fn announce_switch(&self, local: &mut Local, from: &Address, to: &Address) {
+        let addresses = format!("{} {}", local.announced(from), local.announced(to));
+        self.emit(local, Level::Warn, "+switch-master", followed_by(self.name.to_vec(), addresses));
+    }
+
+    /// `role` is `leader` or `observer`.
+    pub fn reconfigure_clients(&self, local: &mut Local, role: &str, from: &Address, to: &Address) {
+        let Some(script) = &self.policy.reconfiguration_script else { return };
+        let mut command = vec![script.to_vec(), self.name.to_vec(), role.into(), "start".into()];
+        for address in [local.announced(from), local.announced(to)] {
+            command.extend([address.host.to_string().into(), address.port.to_string().into()]);
+        }
+        local.actions.push_back(Action::RunScript(command));
+    }
+}
+
+fn new_server(local: &mut Local, address: Address, role: Role) -> Server {
+    let link = local.links.insert(Link::new(local.now));
+    Server::new(Instance::new(address, link), role, local.now)
+}
+
+/// Adds a blank and `more` to an event's payload.
+pub fn followed_by(mut payload: Vec<u8>, more: impl Display) -> Vec<u8> {
+    payload.extend_from_slice(format!(" {more}").as_bytes());
+    payload
+}

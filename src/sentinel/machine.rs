@@ -1,0 +1,281 @@
+//! The state machine's inputs and outputs.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+
+use bitflags::bitflags;
+use fastrand::Rng;
+use log::{Level, debug};
+use slab::Slab;
+
+use super::group::{Group, Member};
+use super::hello::Hello;
+use super::link::{ConnectionId, Expected, Link, Purpose};
+use super::names::Names;
+use super::settings::{Options, Timing};
+use super::{Ms, Word};
+use crate::resp::{NoValue, Value};
+
+/// Ticks come at random intervals, so that sentinels seldom stand for election at the same moment.
+const TICK: std::ops::RangeInclusive<Ms> = 50..=100;
+const NAME_SWEEP_PERIOD: Ms = 60_000;
+
+#[derive(Debug)]
+pub enum Action {
+    Dial(ConnectionId, SocketAddr),
+    Send(ConnectionId, Vec<u8>),
+    Close(ConnectionId),
+    Resolve(Rc<str>),
+    Publish(Event),
+    /// A path and its arguments.
+    RunScript(Vec<Vec<u8>>),
+    /// One of the [`CrashPoints`] has been reached.
+    Crash,
+}
+
+/// It is logged, and published on the channel of its name.
+#[derive(Debug)]
+pub struct Event {
+    pub level: Level,
+    pub name: &'static str,
+    pub payload: Vec<u8>,
+}
+
+bitflags! {
+    /// Where `SENTINEL SIMULATE-FAILURE` has the process exit.
+    #[derive(Clone, Copy)]
+    pub struct CrashPoints: u8 {
+        const AFTER_ELECTION = 1;
+        const AFTER_PROMOTION = 2;
+    }
+}
+
+pub struct Sentinel {
+    pub(super) local: Local,
+    pub(super) groups: BTreeMap<Word, Group>,
+    /// Those that name a host whose first lookup has not ended.
+    pub(super) held_hellos: VecDeque<Hello>,
+    names_swept_at: Ms,
+}
+
+/// This sentinel itself: all that belongs to no one group.
+pub(super) struct Local {
+    pub id: Word,
+    pub current_epoch: u64,
+    pub options: Options,
+    pub timing: Timing,
+    /// The port that other sentinels reach it on.
+    pub port: u16,
+    /// `requirepass`, which is also tried on other sentinels if there is no `sentinel-pass`.
+    pub own_password: Option<Word>,
+    pub crash_points: CrashPoints,
+    /// The time of the input that is being handled.
+    pub now: Ms,
+    pub tilted_at: Option<Ms>,
+    /// Counts the changes to what the config file should hold.
+    pub revision: u64,
+    pub saved_revision: u64,
+    pub links: Slab<Link>,
+    pub connections_made: u64,
+    pub names: Names,
+    pub rng: Rng,
+    pub actions: VecDeque<Action>,
+}
+
+impl Sentinel {
+    /// It has a fresh id and watches nothing. Its time starts at zero.
+    pub fn new(port: u16, own_password: Option<Word>, mut rng: Rng) -> Self {
+        let local = Local {
+            id: (0..40).map(|_| rng.digit(16) as u8).collect(),
+            current_epoch: 0,
+            options: Options::default(),
+            timing: Timing::default(),
+            port,
+            own_password,
+            crash_points: CrashPoints::empty(),
+            now: 0,
+            tilted_at: None,
+            revision: 1,
+            saved_revision: 0,
+            links: Slab::new(),
+            connections_made: 0,
+            names: Names::default(),
+            rng,
+            actions: VecDeque::new(),
+        };
+        Self { local, groups: BTreeMap::new(), held_hellos: VecDeque::new(), names_swept_at: 0 }
+    }
+
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.local.actions.pop_front()
+    }
+
+    /// The revision that [`directives`](Self::directives) now gives, if the file lacks it.
+    pub fn unsaved_revision(&self) -> Option<u64> {
+        (self.local.revision > self.local.saved_revision).then_some(self.local.revision)
+    }
+
+    /// Every input starts here. If much time has passed unseen, every timer seems to have run out,
+    /// so the sentinel enters TILT: it goes on watching, but judges and does nothing for a while.
+    pub fn handle_time(&mut self, now: Ms) {
+        let local = &mut self.local;
+        let gap = now - std::mem::replace(&mut local.now, now);
+        if gap < 0 || gap > local.timing.tilt_trigger {
+            local.tilted_at = Some(now);
+            local.warn("+tilt", "#tilt mode entered");
+        }
+    }
+
+    /// Does the periodic work, and returns when the next tick is due.
+    pub fn handle_tick(&mut self, now: Ms) -> Ms {
+        self.handle_time(now);
+        let local = &mut self.local;
+        if local.tilted_at.take_if(|since| now - *since >= local.timing.tilt_period).is_some() {
+            local.warn("-tilt", "#tilt mode exited");
+        }
+        for group in self.groups.values_mut() {
+            group.watch(local);
+            group.advance(local);
+        }
+        if now - self.names_swept_at > NAME_SWEEP_PERIOD {
+            self.names_swept_at = now;
+            let instances = (self.groups.values())
+                .flat_map(|group| group.members().map(|member| group.instance(member)));
+            local.sweep_names(instances.map(|instance| &instance.address.host));
+        }
+        now + local.rng.i64(TICK)
+    }
+
+    pub fn handle_connected(&mut self, id: ConnectionId, local_ip: IpAddr, now: Ms) {
+        self.handle_time(now);
+        if let Some(connection) = self.local.connection(id) {
+            connection.local_ip = Some(local_ip);
+        }
+    }
+
+    /// The connection has failed, or could not be made.
+    pub fn handle_closed(&mut self, id: ConnectionId, now: Ms) {
+        self.handle_time(now);
+        if self.local.connection(id).is_some() {
+            self.local.hang_up(id.link, id.purpose);
+        }
+    }
+
+    pub fn handle_input(&mut self, id: ConnectionId, bytes: &[u8], now: Ms) {
+        self.handle_time(now);
+        let Some(connection) = self.local.connection(id) else { return };
+        connection.heard_at = now;
+        let mut input = std::mem::take(&mut connection.input);
+        input.extend_from_slice(bytes);
+        let mut consumed = 0;
+        // Any reply can lead to the connection being closed.
+        while let Some(connection) = self.local.connection(id)
+            && consumed < input.len()
+        {
+            match Value::parse(&input[consumed..]) {
+                Ok((reply, len)) => {
+                    consumed += len;
+                    let expected = connection.pending.pop_front();
+                    self.handle_reply(id, expected, reply);
+                }
+                Err(NoValue::Incomplete) => {
+                    input.drain(..consumed);
+                    connection.input = input;
+                    return;
+                }
+                Err(NoValue::Malformed) => {
+                    debug!("Protocol error in a reply from {}", connection.remote_ip);
+                    self.local.hang_up(id.link, id.purpose);
+                }
+            }
+        }
+    }
+
+    fn handle_reply(&mut self, id: ConnectionId, expected: Option<Expected>, reply: Value) {
+        let local = &mut self.local;
+        match (expected, reply) {
+            (Some(Expected::Pong(group)), reply) => {
+                local.note_pong(id.link, &reply);
+                if let Some((group, member)) = find(&mut self.groups, &group, id) {
+                    group.handle_pong(local, member, &reply);
+                }
+            }
+            (Some(Expected::Info(group)), Value::Bulk(info)) => {
+                if let Some((group, member)) = find(&mut self.groups, &group, id) {
+                    group.handle_info(local, member, info);
+                    group.advance(local);
+                }
+            }
+            (Some(Expected::Opinion(group, primary)), Value::Array(opinion)) => {
+                if let Some((group, Member::Peer(index))) = find(&mut self.groups, &group, id)
+                    && group.primary.instance.link == primary
+                {
+                    group.handle_opinion(local, index, &opinion);
+                    group.advance(local);
+                }
+            }
+            (None, Value::Array(message)) if id.purpose == Purpose::Hellos => {
+                if let [Value::Bulk(b"message"), _, Value::Bulk(hello)] = message[..] {
+                    self.handle_hello(hello);
+                }
+            }
+            (Some(Expected::Subscription), Value::Error(_)) | (None, _) => {
+                local.hang_up(id.link, id.purpose);
+            }
+            (Some(_), _) => {}
+        }
+    }
+
+    /// A lookup has ended. `ips` is empty if it failed.
+    pub fn handle_resolved(&mut self, name: &str, ips: &[IpAddr], now: Ms) {
+        self.handle_time(now);
+        self.local.names.record(name, ips);
+        for hello in std::mem::take(&mut self.held_hellos) {
+            self.learn_from(hello);
+        }
+    }
+
+    /// The config file now holds this revision, so the votes in it count.
+    pub fn handle_saved(&mut self, revision: u64, now: Ms) {
+        self.handle_time(now);
+        self.note_saved(revision);
+        for group in self.groups.values_mut() {
+            group.advance(&mut self.local);
+        }
+    }
+
+    /// Like [`handle_saved`](Self::handle_saved), before the first input or after the last.
+    pub fn note_saved(&mut self, revision: u64) {
+        self.local.saved_revision = revision;
+    }
+}
+
+/// The group and member that a reply is for, unless either has gone since the question.
+fn find<'a>(
+    groups: &'a mut BTreeMap<Word, Group>,
+    name: &Word,
+    connection: ConnectionId,
+) -> Option<(&'a mut Group, Member)> {
+    let group = groups.get_mut(name)?;
+    let member = group.member_on(connection.link)?;
+    Some((group, member))
+}
+
+impl Local {
+    pub fn note_change(&mut self) {
+        self.revision += 1;
+    }
+
+    /// Returns whether the process is to exit here.
+    pub fn crashes_at(&mut self, point: CrashPoints) -> bool {
+        let crashes = self.crash_points.contains(point);
+        self.actions.extend(crashes.then_some(Action::Crash));
+        crashes
+    }
+
+    fn warn(&mut self, name: &'static str, payload: &str) {
+        let event = Event { level: Level::Warn, name, payload: payload.into() };
+        self.actions.push_back(Action::Publish(event));
+    }
+}

@@ -1,0 +1,231 @@
+//! Keeping in touch with every instance, and judging whether it is down.
+
+use std::net::SocketAddr;
+
+use super::group::{Group, Member};
+use super::hello::{HELLO_CHANNEL, Hello};
+use super::link::{Connection, Expected, LinkId, Purpose};
+use super::machine::Local;
+use super::report::Role;
+use super::settings::Credentials;
+use super::{Address, Host, Ms};
+use crate::resp::Value;
+
+/// How often a replica is asked for `INFO` while it or its primary is in trouble.
+const URGENT_INFO_PERIOD: Ms = 1000;
+
+impl Group {
+    /// One tick's work for every member.
+    pub fn watch(&mut self, local: &mut Local) {
+        for member in self.members() {
+            self.drop_dead_connections(local, member);
+            self.connect(local, member);
+            self.send_what_is_due(local, member);
+            if local.tilted_at.is_none() {
+                self.judge(local, member);
+            }
+        }
+    }
+
+    /// A connection can look open long after the other end has gone, or moved.
+    fn drop_dead_connections(&self, local: &mut Local, member: Member) {
+        let (now, instance) = (local.now, self.instance(member));
+        let link = &local.links[instance.link];
+        let ip = local.names.ip(&instance.address.host);
+        let is_dead = |connection: &Option<Connection>, is_quiet: bool| {
+            let Some(connection) = connection else { return false };
+            let is_old = now - connection.dialed_at > local.timing.min_connection_age;
+            (is_old && is_quiet) || ip != Some(connection.remote_ip)
+        };
+        let patience = self.policy.down_after / 2;
+        let is_ping_overdue = matches!(link.silent_since, Some(since) if now - since > patience)
+            && now - link.answered_at > patience;
+        // A sentinel hears its own hellos, if no others.
+        let lacks_hellos = matches!(&link.hellos, Some(hellos)
+            if now - hellos.heard_at > 3 * local.timing.hello_period);
+        let (commands, hellos) =
+            (is_dead(&link.commands, is_ping_overdue), is_dead(&link.hellos, lacks_hellos));
+        if commands {
+            local.hang_up(instance.link, Purpose::Commands);
+        }
+        if hellos {
+            local.hang_up(instance.link, Purpose::Hellos);
+        }
+    }
+
+    fn connect(&self, local: &mut Local, member: Member) {
+        let instance = self.instance(member);
+        let link = &local.links[instance.link];
+        let lacks_commands = link.commands.is_none();
+        let lacks_hellos = link.hellos.is_none() && !matches!(member, Member::Peer(_));
+        if !lacks_commands && !lacks_hellos {
+            return;
+        }
+        // A lost connection must be made again well before its silence counts as an outage.
+        let pause = local.timing.ping_period.min(self.policy.down_after / 2);
+        let Address { host, port } = &instance.address;
+        if local.now - link.dialed_at < pause || *port == 0 || !local.settle(host) {
+            return;
+        }
+        local.links[instance.link].dialed_at = local.now;
+        // It may have come back at another address.
+        local.look_up(host);
+        let Some(ip) = local.names.ip(host) else { return };
+        let target = SocketAddr::new(ip, *port);
+        if lacks_commands {
+            self.open(local, member, Purpose::Commands, target);
+            self.ping(local, instance.link);
+        }
+        if lacks_hellos {
+            self.open(local, member, Purpose::Hellos, target);
+            let route = (instance.link, Purpose::Hellos);
+            local.send(self, route, &[b"SUBSCRIBE", HELLO_CHANNEL], Expected::Subscription);
+        }
+    }
+
+    fn open(&self, local: &mut Local, member: Member, purpose: Purpose, target: SocketAddr) {
+        let route = (self.instance(member).link, purpose);
+        local.dial(route.0, purpose, target);
+        let credentials = match (member, &local.options.credentials) {
+            (Member::Peer(_), Credentials { password: None, .. }) => {
+                Credentials { user: None, password: local.own_password.clone() }
+            }
+            (Member::Peer(_), credentials) => credentials.clone(),
+            _ => self.policy.credentials.clone(),
+        };
+        if let Some(password) = credentials.password.as_deref() {
+            let words = [Some(&b"AUTH"[..]), credentials.user.as_deref(), Some(password)];
+            let command: Vec<_> = words.into_iter().flatten().collect();
+            local.send(self, route, &command, Expected::Nothing);
+        }
+        let suffix = if purpose == Purpose::Commands { "-cmd" } else { "-pubsub" };
+        let name = [b"sentinel-", &local.id[..8], suffix.as_bytes()].concat();
+        local.send(self, route, &[b"CLIENT", b"SETNAME", &name], Expected::Nothing);
+    }
+
+    fn send_what_is_due(&mut self, local: &mut Local, member: Member) {
+        let (now, instance) = (local.now, self.instance(member));
+        let link = &local.links[instance.link];
+        if !link.is_ready() {
+            return;
+        }
+        let ping_period = local.timing.ping_period.min(self.policy.down_after);
+        let is_hello_due = now - instance.greeted_at > local.timing.hello_period;
+        if now - link.answered_at > ping_period && now - link.pinged_at > ping_period / 2 {
+            self.ping(local, instance.link);
+        }
+        if self.is_info_due(local, member) {
+            self.ask_for_info(local, member);
+        }
+        if is_hello_due {
+            self.say_hello(local, member);
+        }
+    }
+
+    fn ping(&self, local: &mut Local, id: LinkId) {
+        local.send(self, (id, Purpose::Commands), &[b"PING"], Expected::Pong(self.name.clone()));
+        let link = &mut local.links[id];
+        link.pinged_at = local.now;
+        link.silent_since.get_or_insert(local.now);
+    }
+
+    fn is_info_due(&self, local: &Local, member: Member) -> bool {
+        let Some(server) = self.server(member) else { return false };
+        let Some(connection) = &local.links[server.instance.link].commands else { return false };
+        let is_urgent = server.info.is_none()
+            || (member != Member::Primary
+                && (self.objectively_down_since.is_some()
+                    || self.failover.is_some()
+                    || server.replication.link_down_ms != 0));
+        let period = local.timing.info_period;
+        let period = if is_urgent { period.min(URGENT_INFO_PERIOD) } else { period };
+        // A new connection may be to a new process.
+        local.now - server.info_asked_at > period || server.info_asked_at < connection.dialed_at
+    }
+
+    pub fn ask_for_info(&mut self, local: &mut Local, member: Member) {
+        let route = (self.instance(member).link, Purpose::Commands);
+        local.send(self, route, &[b"INFO"], Expected::Info(self.name.clone()));
+        if let Some(server) = self.server_mut(member) {
+            server.info_asked_at = local.now;
+        }
+    }
+
+    /// Other sentinels get it as a `PUBLISH` too, so it arrives even if no server is up.
+    pub fn say_hello(&mut self, local: &mut Local, member: Member) {
+        let link = self.instance(member).link;
+        let Some(Connection { local_ip: Some(own_ip), .. }) = local.links[link].commands else {
+            return;
+        };
+        let options = &local.options;
+        let hello = Hello {
+            sender: Address {
+                host: options.announce_ip.clone().unwrap_or(Host::Ip(own_ip)),
+                port: if options.announce_port == 0 { local.port } else { options.announce_port },
+            },
+            sender_id: local.id.clone(),
+            current_epoch: local.current_epoch,
+            group: self.name.clone(),
+            primary: local.announced(self.current_address()),
+            config_epoch: self.config_epoch,
+        };
+        let command: [&[u8]; _] = [b"PUBLISH", HELLO_CHANNEL, &hello.to_bytes()];
+        local.send(self, (link, Purpose::Commands), &command, Expected::Nothing);
+        self.instance_mut(member).greeted_at = local.now;
+    }
+
+    pub fn handle_pong(&mut self, local: &mut Local, member: Member, reply: &Value) {
+        match reply {
+            Value::Status(b"PONG") if member == Member::Primary => self.rebooted_at = None,
+            // Killing a script that has not written is a smaller step than a failover.
+            Value::Error(error) if error.starts_with(b"BUSY") => {
+                if let Some(server) = self.server_mut(member)
+                    && server.instance.is_down
+                    && !std::mem::replace(&mut server.was_told_to_kill_script, true)
+                {
+                    let route = (server.instance.link, Purpose::Commands);
+                    local.send(self, route, &[b"SCRIPT", b"KILL"], Expected::Nothing);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn judge(&mut self, local: &mut Local, member: Member) {
+        let (now, instance) = (local.now, self.instance(member));
+        let silent_since = local.links[instance.link].silent_since;
+        let is_down = matches!(silent_since, Some(since) if now - since > self.policy.down_after)
+            || (matches!(member, Member::Primary) && self.is_primary_unfit(local));
+        if is_down == instance.is_down {
+            return;
+        }
+        self.warn(local, if is_down { "+sdown" } else { "-sdown" }, member);
+        let instance = self.instance_mut(member);
+        instance.is_down = is_down;
+        if is_down {
+            instance.went_down_at = now;
+        } else if let Some(server) = self.server_mut(member) {
+            server.was_told_to_kill_script = false;
+        }
+    }
+
+    /// It answers, but has long said that it is a replica, or has long been loading.
+    fn is_primary_unfit(&self, local: &Local) -> bool {
+        let (primary, policy) = (&self.primary, &self.policy);
+        let patience = policy.down_after + 2 * local.timing.info_period;
+        (primary.role == Role::Replica && local.now - primary.role_since > patience)
+            || self.rebooted_at.is_some_and(|time| local.now - time > policy.reboot_down_after)
+    }
+}
+
+impl Local {
+    pub fn note_pong(&mut self, link: LinkId, reply: &Value) {
+        let link = &mut self.links[link];
+        link.answered_at = self.now;
+        if let Value::Status(text) | Value::Error(text) = reply
+            && [&b"PONG"[..], b"LOADING", b"MASTERDOWN"].iter().any(|word| text.starts_with(word))
+        {
+            (link.healthy_at, link.silent_since) = (self.now, None);
+        }
+    }
+}
