@@ -5,7 +5,7 @@ DOCDIR ?= $(PREFIX)/share/doc/herald
 CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release
 
-.PHONY: build run test interop lint bench install clean
+.PHONY: build run test interop lint bench sentinel-demo install clean
 
 build:
 	$(CARGO) build --locked --release
@@ -32,9 +32,14 @@ lint:
 bench: build
 	$(RELEASE)/herald-bench $(BENCH)
 
+# A primary, two replicas and three sentinels, on six ports from PORT.
+sentinel-demo: build
+	docs/sentinel-demo.sh $(RELEASE)/herald-server $(PORT)
+
 install: build
 	install -d "$(DESTDIR)$(BINDIR)" "$(DESTDIR)$(DOCDIR)"
 	install -m 755 $(RELEASE)/herald-server "$(DESTDIR)$(BINDIR)"
+	ln -sf herald-server "$(DESTDIR)$(BINDIR)/herald-sentinel"
 	install -m 644 redis.conf.example LICENSE "$(DESTDIR)$(DOCDIR)"
 
 clean:

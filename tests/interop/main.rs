@@ -12,6 +12,7 @@ mod protected_mode;
 mod random_commands;
 mod random_pubsub;
 mod replication;
+mod sentinel;
 mod tls;
 mod tool;
 mod tools;

@@ -45,6 +45,8 @@ mod protocol;
 mod replication;
 mod resync;
 mod scripts;
+mod sentinel;
+mod sentinel_file;
 mod sets;
 mod snapshots;
 mod sort;

@@ -38,8 +38,7 @@ impl Launch {
 
     /// The machine's `redis-server` on its loopback port, with these flags.
     pub fn redis(flags: &str) -> Self {
-        let program = require_tool("redis-server", "redis-server");
-        Self { program, ..Self::herald(&format!("--save '' {flags}")) }
+        Self::herald(&format!("--save '' {flags}")).tool("redis-server")
     }
 
     /// Herald with these arguments and no others.
@@ -59,6 +58,21 @@ impl Launch {
     /// Kills `server`, and runs in its directory.
     pub fn after(self, server: Server) -> Self {
         Self { dir: server.into_dir(), ..self }
+    }
+
+    /// Like [`after`](Self::after), and on its port too.
+    pub fn in_place_of(self, server: Server) -> Self {
+        Self { port: server.port.share(), ..self }.after(server)
+    }
+
+    pub fn program(self, program: PathBuf) -> Self {
+        Self { program, ..self }
+    }
+
+    /// Runs this program of Debian's, from the package of the same name, instead.
+    #[track_caller]
+    pub fn tool(self, name: &str) -> Self {
+        self.program(require_tool(name, name))
     }
 
     pub fn bytes(self, name: &str, bytes: &[u8]) -> Self {

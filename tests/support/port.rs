@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::LazyLock;
 
 use socket2::{Domain, Socket, Type};
 
@@ -21,11 +22,22 @@ impl Port {
         Self { socket, number }
     }
 
+    /// A port that refuses connections for as long as the tests run.
+    pub fn closed() -> &'static Self {
+        static CLOSED: LazyLock<Port> = LazyLock::new(Port::reserve);
+        &CLOSED
+    }
+
     /// A port on which a server cannot listen.
     pub fn taken() -> Self {
         let port = Self::reserve();
         port.socket.listen(1).unwrap();
         port
+    }
+
+    /// It stays reserved until both are dropped.
+    pub fn share(&self) -> Self {
+        Self { socket: self.socket.try_clone().unwrap(), number: self.number }
     }
 
     pub fn address(&self) -> SocketAddr {

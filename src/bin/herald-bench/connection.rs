@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use socket2::{Domain, Socket, Type};
 
 use crate::checker::Checker;
@@ -86,8 +86,24 @@ impl Connection {
     /// Runs a command that answers with text, such as `INFO`.
     pub fn query(&mut self, command: &[&[u8]]) -> Result<String> {
         self.send(&resp::array(command))?;
+        self.receive_bulk(REPLY_BUFFER_BYTES)
+    }
+
+    /// Runs a command that answers with `count` short strings.
+    pub fn query_list(&mut self, command: &[&[u8]], count: usize) -> Result<Vec<String>> {
+        self.send(&resp::array(command))?;
+        let header = format!("*{count}\r\n");
+        ensure!(
+            self.receive_any(header.len())? == header.as_bytes(),
+            "the reply is not {count} strings"
+        );
+        // Byte by byte, so that no string takes the start of the next.
+        (0..count).map(|_| self.receive_bulk(1)).collect()
+    }
+
+    fn receive_bulk(&mut self, bytes_per_read: usize) -> Result<String> {
         let deadline = Deadline::waiting_for("a reply");
-        let mut buffer = [0; REPLY_BUFFER_BYTES];
+        let mut buffer = vec![0; bytes_per_read];
         let mut reply = Vec::new();
         loop {
             deadline.check()?;

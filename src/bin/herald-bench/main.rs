@@ -4,7 +4,7 @@
 //! - How: the [`testbed`] sets [`cores`] aside and alternates between the servers.
 //! - On what: each [`subject`] provides a [`server`], usually a fresh [`process`].
 //! - The workloads: [`fanout`], [`requests`], [`keys`], [`cache`],
-//!   [`snapshot`], [`replication`] and [`memory`].
+//!   [`snapshot`], [`replication`], [`failover`] and [`memory`].
 //! - Their clients: a publisher sends each [`batch`] to an [`audience`]. Every [`connection`]
 //!   speaks [`resp`], is held to its bytes by a [`checker`], and waits under a [`deadline`].
 //! - The results: [`statistics`] make an [`outcome`], which the [`report`] shows in [`units`].
@@ -17,6 +17,7 @@ mod checker;
 mod connection;
 mod cores;
 mod deadline;
+mod failover;
 mod fanout;
 mod keys;
 mod memory;

@@ -16,6 +16,7 @@ use crate::deadline::Deadline;
 use crate::sys;
 
 const LOG_NAME: &str = "server.log";
+const SENTINEL_FILE: &str = "sentinel.conf";
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
 pub struct Process {
@@ -27,13 +28,23 @@ pub struct Process {
 
 impl Process {
     /// Starts `binary`, an absolute path, on a free loopback port and in an empty directory.
-    pub fn spawn(binary: &Path, core: usize, max_clients: usize) -> Result<Self> {
+    /// With the text of a config file for one, it is a sentinel.
+    pub fn spawn(
+        binary: &Path,
+        core: usize,
+        max_clients: usize,
+        sentinel: Option<&str>,
+    ) -> Result<Self> {
         let directory =
             TempDir::with_prefix("herald-bench-").context("cannot make a temporary directory")?;
         let log = File::create(directory.path().join(LOG_NAME))?;
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
 
         let mut command = Command::new(binary);
+        if let Some(config) = sentinel {
+            fs::write(directory.path().join(SENTINEL_FILE), config)?;
+            command.args([SENTINEL_FILE, "--sentinel"]);
+        }
         command
             .args(["--port", &address.port().to_string()])
             .args(["--bind", &address.ip().to_string()])

@@ -39,6 +39,7 @@ pub enum Workload {
     FullSync {
         keys: usize,
     },
+    Failover,
     Cache {
         policy: &'static str,
         figure: Figure,
@@ -60,6 +61,8 @@ const REQUESTS: Group =
     Group { name: "requests", heading: "Server CPU per request", unit: Unit::Nanoseconds };
 const PAUSES: Group = Group { name: "pauses", heading: "Slowest reply", unit: Unit::Nanoseconds };
 const SNAPSHOTS: Group = Group { name: "snapshots", heading: "Time", unit: Unit::Nanoseconds };
+const SENTINEL: Group =
+    Group { name: "sentinel", heading: "Time without a primary", unit: Unit::Nanoseconds };
 const CACHE: Group =
     Group { name: "cache", heading: "Misses in 1,000 skewed reads", unit: Unit::Count };
 const MEMORY: Group = Group { name: "memory", heading: "Resident memory", unit: Unit::Bytes };
@@ -272,6 +275,13 @@ pub static SCENARIOS: &[Scenario] = &[
         target: Some(Target::RatioAtLeast(1.0)),
     },
     Scenario {
+        group: &SENTINEL,
+        name: "failover",
+        description: "From the primary's death to the first write, with `down-after-milliseconds 1000`",
+        workload: Workload::Failover,
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
         group: &PAUSES,
         name: "growth",
         description: "While the table grows to 10 million keys",
@@ -375,6 +385,7 @@ impl Workload {
             Self::Growth { .. }
             | Self::Snapshot { .. }
             | Self::FullSync { .. }
+            | Self::Failover
             | Self::Cache { .. } => 1,
             Self::Memory(memory) => memory.clients(),
         }

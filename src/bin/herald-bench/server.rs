@@ -27,7 +27,15 @@ pub struct Server {
 
 impl Server {
     pub fn launch(binary: &Path, core: usize, max_clients: usize) -> Result<Self> {
-        let mut process = Process::spawn(binary, core, max_clients)?;
+        Self::of(Process::spawn(binary, core, max_clients, None)?)
+    }
+
+    pub fn launch_sentinel(binary: &Path, core: usize, config: &str) -> Result<Self> {
+        const MAX_CLIENTS: usize = 16;
+        Self::of(Process::spawn(binary, core, MAX_CLIENTS, Some(config))?)
+    }
+
+    fn of(mut process: Process) -> Result<Self> {
         let mut control = process.connect_when_listening()?;
         let answering_id: u32 = info_field(&control.query(&[b"INFO", b"server"])?, "process_id")?;
         ensure!(
@@ -49,6 +57,10 @@ impl Server {
 
     pub fn client_list(&mut self) -> Result<String> {
         self.control.query(&[b"CLIENT", b"LIST"])
+    }
+
+    pub fn query_list(&mut self, command: &[&[u8]], count: usize) -> Result<Vec<String>> {
+        self.control.query_list(command, count)
     }
 
     /// A number from a section of `INFO`.
@@ -82,10 +94,13 @@ impl Server {
         self.wait_for_info("persistence", "loading:0")
     }
 
-    /// Waits until a section of `INFO` has this line.
+    /// Waits until a section of `INFO` has this line, or one whose last fields these are.
     pub fn wait_for_info(&mut self, section: &str, line: &'static str) -> Result<()> {
         let deadline = Deadline::waiting_for(line);
-        while !self.control.query(&[b"INFO", section.as_bytes()])?.lines().any(|one| one == line) {
+        let is_meant = |one: &str| {
+            one.strip_suffix(line).is_some_and(|start| start.is_empty() || start.ends_with(','))
+        };
+        while !self.control.query(&[b"INFO", section.as_bytes()])?.lines().any(is_meant) {
             deadline.check()?;
             thread::sleep(POLL_INTERVAL);
         }

@@ -64,6 +64,14 @@ impl Subject {
         Server::launch(path, core, max_clients)
     }
 
+    /// A sentinel of the same kind, with this config file.
+    pub fn sentinel(&self, config: &str) -> Result<Server> {
+        let Source::Binary { path, core } = &self.source else {
+            bail!("it takes a binary to launch")
+        };
+        Server::launch_sentinel(path, *core, config)
+    }
+
     fn binary(path: PathBuf, core: usize) -> Result<Self> {
         let shown_path = path.display().to_string();
         // The server starts in another directory. Links stay: Redis acts on the name it is run by.

@@ -11,7 +11,7 @@ use crate::scenario::{Scenario, Workload};
 use crate::subject::Subject;
 use crate::sys;
 use crate::units::Unit;
-use crate::{cache, fanout, keys, replication, requests, snapshot};
+use crate::{cache, failover, fanout, keys, replication, requests, snapshot};
 
 const WARM_UP: Duration = Duration::from_millis(250);
 /// The most rounds of a scenario that starts a server for each, and takes many seconds.
@@ -80,6 +80,10 @@ impl Testbed {
             Workload::FullSync { keys } => {
                 self.repeat_afresh(unit, |subject| replication::time_full_sync(subject, *keys))
             }
+            Workload::Failover => self.medians(failover::ROUNDS, unit, |_, subject| {
+                let cost = failover::time_first_write(subject)?.as_nanos() as f64;
+                Ok(Outcome { cost, traffic: None })
+            }),
             Workload::Cache { policy, figure } => self.medians(1, unit, |_, subject| {
                 let cost = cache::measure(subject.server(max_clients)?, policy, *figure)?;
                 Ok(Outcome { cost, traffic: None })

@@ -1,0 +1,96 @@
+//! Sentinels and servers of both kinds, in one deployment and on one file.
+
+use std::fs;
+
+use crate::support::Product::{Herald, Redis};
+use crate::support::{Deployment, Launch, Port, Value};
+
+#[test]
+fn heralds_sentinels_fail_over_herald() {
+    Deployment::start(Herald, [Herald; 3]).check_failover();
+}
+
+#[test]
+fn heralds_sentinels_fail_over_redis() {
+    Deployment::start(Redis, [Herald; 3]).check_failover();
+}
+
+#[test]
+fn redis_sentinels_fail_over_herald() {
+    Deployment::start(Herald, [Redis; 3]).check_failover();
+}
+
+/// Only the first sentinel has a quorum that can be reached, and that needs every vote.
+#[test]
+fn either_kind_is_elected_with_the_votes_of_the_other() {
+    for (leader, voters) in [(Herald, Redis), (Redis, Herald)] {
+        let deployment = Deployment::start(Herald, [leader, voters, voters]);
+        deployment.set_everywhere("quorum 4");
+        deployment.sentinels[0].client().ok("SENTINEL SET cache quorum 3");
+        deployment.check_failover();
+    }
+}
+
+#[test]
+fn each_kind_takes_over_the_file_that_the_other_has_written() {
+    for (first, second) in [(Herald, Redis), (Redis, Herald)] {
+        let (primary, peer) = (Port::reserve(), Port::reserve());
+        let (leader, peer_id) = ("a".repeat(40), "b".repeat(40));
+        let sentinel = first.sentinel("").spawn();
+        let mut client = sentinel.client();
+        client.ok(format!("SENTINEL MONITOR cache 127.0.0.1 {primary} 2"));
+        client.ok("SENTINEL SET cache auth-pass secret parallel-syncs 3 rename-command CONFIG c");
+        client.ok("SENTINEL CONFIG SET announce-port 7");
+        let hello = format!("127.0.0.1,{peer},{peer_id},5,cache,127.0.0.2,{primary},5");
+        client.answers(["PUBLISH", "__sentinel__:hello", &hello], ":1");
+        let ask = |id: &str| format!("SENTINEL IS-MASTER-DOWN-BY-ADDR 127.0.0.2 {primary} 6 {id}");
+        client.answers(ask(&leader), &format!("[:0 {leader} :6]"));
+        let id = client.call("SENTINEL MYID");
+
+        let successor = second.sentinel_command().in_place_of(sentinel).spawn();
+        let mut client = successor.client();
+        assert_eq!(client.call("SENTINEL MYID"), id);
+        client.answers(ask(&peer_id), "[:0 \"*\" :6]");
+        client.answers("SENTINEL CONFIG GET announce-port", "[announce-port 7]");
+        let fields = ["ip", "config-epoch", "parallel-syncs", "num-slaves", "num-other-sentinels"];
+        assert_eq!(fields.map(|field| successor.watched(field)), ["127.0.0.2", "5", "3", "1", "1"]);
+    }
+}
+
+#[test]
+fn replies_have_the_fields_and_errors_of_redis() {
+    let Deployment { sentinels, primary, .. } = &Deployment::start(Redis, [Herald, Redis, Redis]);
+    let (mut herald, mut redis) = (sentinels[0].client(), sentinels[1].client());
+    let names = |fields: &Value| -> Vec<_> { fields.items().iter().step_by(2).cloned().collect() };
+    for request in ["SENTINEL MASTERS", "SENTINEL REPLICAS cache", "SENTINEL SENTINELS cache"] {
+        let (ours, theirs) = (herald.call(request), redis.call(request));
+        assert_eq!(names(&ours.items()[0]), names(&theirs.items()[0]), "{request}");
+    }
+    let port = &primary.port;
+    let requests = format!(
+        "ROLE\nINFO sentinel\nSENTINEL DEBUG\nSENTINEL CONFIG GET announce*\nSENTINEL CKQUORUM cache\n\
+         SENTINEL CKQUORUM x\nSENTINEL GET-MASTER-ADDR-BY-NAME cache\nSENTINEL GET-MASTER-ADDR-BY-NAME x\n\
+         SENTINEL IS-MASTER-DOWN-BY-ADDR 127.0.0.1 {port} 0 *\nSENTINEL IS-MASTER-DOWN-BY-ADDR ? 1 1 a\n\
+         SENTINEL IS-MASTER-DOWN-BY-ADDR ::1 1 x *\nSENTINEL MONITOR cache ::1 1 1\n\
+         SENTINEL MONITOR x localhost 1 1\nSENTINEL MONITOR x ::1 70000 1\nSENTINEL MONITOR x ::1 x 1\n\
+         SENTINEL MONITOR x ::1 x x\nSENTINEL MONITOR x ::1 1 0\nSENTINEL REMOVE x\nSENTINEL RESET x*\n\
+         SENTINEL SET x a b\nSENTINEL SET cache a b\nSENTINEL SET cache quorum 0\n\
+         SENTINEL SET cache rename-command a\nSENTINEL SET cache rename-command a \"\"\n\
+         SENTINEL SET cache notification-script /bin/true\nSENTINEL DEBUG ping-period 0\n\
+         SENTINEL DEBUG ping-period\nSENTINEL FAILOVER x\nSENTINEL INFO-CACHE x\nSENTINEL PENDING-SCRIPTS\n\
+         SENTINEL SIMULATE-FAILURE help\nSENTINEL SIMULATE-FAILURE x\nSENTINEL FLUSHCONFIG\n\
+         SENTINEL CONFIG SET announce-port x\nSENTINEL x\nSENTINEL\nPUBLISH a b\nGET a\nMULTI"
+    );
+    for request in requests.lines() {
+        assert_eq!(herald.call(request), redis.call(request), "{request}");
+    }
+}
+
+#[test]
+fn debians_sentinel_file_loads_unedited() {
+    let text = fs::read_to_string("/etc/redis/sentinel.conf").expect(
+        "it comes with `sudo apt-get install redis-sentinel`, for root and the group redis to read",
+    );
+    let launch = Launch::exactly("--check-config sentinel.conf --sentinel");
+    launch.file("sentinel.conf", &text).run().check(0, &["The configuration is valid."]);
+}
