@@ -7,7 +7,9 @@ readonly server=$1 first_port=${2:-7000}
 dir=$(mktemp -d)
 
 clean_up() {
-    jobs -pr | xargs -r kill
+    for process in $(jobs -pr); do
+        kill "$process" 2>/dev/null || true
+    done
     wait
     rm -r "$dir"
 }
