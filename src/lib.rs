@@ -9,6 +9,7 @@
 //! | `commands` | The command table, the one call path, a file of handlers for each family |
 //! | `sentinel` | Watching primaries with other sentinels, and failing over |
 //! | `tracking` | Client-side caching |
+//! | `cluster` | A cluster node as a state machine, and the bus's format |
 //! | `replication` | The stream's history and backlog, and the state machine of a replica's link |
 //! | `persistence` | Snapshots and the append-only file |
 //! | `scripting` | The Lua sandbox, the script cache, function libraries |
@@ -21,13 +22,14 @@
 //! | `config` | The table of directives: file, flags, `CONFIG` |
 //! | `resp` | The parsers of requests and replies, and the reply writer |
 //! | `types` | Pure data structures |
-//! | `text` | Globs, quoting, numbers |
+//! | `text` | Globs, quoting, numbers, hash slots |
 //! | `clock`, `os` | Time, the allocator, system calls |
 //! | `simulator` | For tests: a seeded network in virtual time |
 
 mod acl;
 mod client;
 mod clock;
+mod cluster;
 mod commands;
 mod config;
 mod keyspace;

@@ -208,7 +208,7 @@ impl Clients {
     pub fn write(&mut self, slot: Slot) -> io::Result<usize> {
         let Client { connection, output, lifecycle, .. } = &mut self.slab[slot.index()];
         let is_last = *lifecycle == Lifecycle::CloseAfterReply;
-        connection.write(output, is_last, &mut self.stage, &self.registry, slot.index())
+        connection.write(output, is_last, Some(&mut self.stage), &self.registry, slot.index())
     }
 
     /// Ends a round of writes.

@@ -119,6 +119,9 @@ pub struct Client {
     pub write_offset: u64,
     pub user: UserId,
     pub db: usize,
+    /// Its next command, or transaction, may use a slot that is being imported.
+    pub is_asking: bool,
+    pub reads_from_replica: bool,
     pub is_exempt_from_eviction: bool,
     /// Its commands do not count as a use of their keys.
     pub leaves_keys_untouched: bool,
@@ -154,6 +157,8 @@ impl Client {
             write_offset: 0,
             user: UserId::DEFAULT,
             db: 0,
+            is_asking: false,
+            reads_from_replica: false,
             is_exempt_from_eviction: false,
             leaves_keys_untouched: false,
             accounted_memory: 0,

@@ -2,7 +2,10 @@
 
 use std::ops::Range;
 
+use smallvec::smallvec;
+
 use super::prelude::*;
+use super::table::FoundKeys;
 use crate::keyspace::Entry;
 use crate::resp::Request;
 use crate::text::number::parse_integer;
@@ -283,14 +286,14 @@ fn read_fields(cx: &mut Context, key: &[u8], operations: &[Operation]) -> Comman
 }
 
 /// A `BITFIELD` that only gets needs no more than to read its key.
-fn bitfield_keys(request: Request) -> Vec<(usize, KeyFlag)> {
+fn bitfield_keys(request: Request) -> FoundKeys {
     let mut args = Args::new(request, 2);
     while let Some(keyword) = args.keyword() {
         match keyword.as_str() {
             "GET" if args.several(2).is_ok() => {}
             "OVERFLOW" if args.several(1).is_ok() => {}
-            _ => return vec![(1, KeyFlag::READS_AND_UPDATES)],
+            _ => return smallvec![(1, KeyFlag::READS_AND_UPDATES)],
         }
     }
-    vec![(1, KeyFlag::READS)]
+    smallvec![(1, KeyFlag::READS)]
 }

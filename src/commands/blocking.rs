@@ -119,6 +119,7 @@ impl Context {
                 None => cx.reply_to_ended_wait(),
             }
             cx.end_caching_choice();
+            cx.client().is_asking = false;
             apply_reply_mode(cx, reply_start, false);
         });
     }

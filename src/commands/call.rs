@@ -68,6 +68,12 @@ pub fn process_command(cx: &mut Context, request: Request) {
     if cx.client().role != Role::User {
         return withhold_reply(cx, reply_start);
     }
+    if cx.client().is_asking
+        && cx.client().blocked.is_none()
+        && cx.client().last_command != Some("asking")
+    {
+        cx.client().is_asking = cx.client().transaction.is_some();
+    }
     if cx.tracking.client_count() > 0 && cx.client().blocked.is_none() {
         cx.end_caching_choice();
     }
@@ -109,6 +115,9 @@ fn admit(cx: &mut Context, row: &Row, request: Request) -> CommandResult {
         return Err(Error::new("Command not allowed inside a transaction"));
     }
     cx.authorize(row, request, cx.scope())?;
+    if cx.cluster.is_some() {
+        cx.admit_by_slot(row, request)?;
+    }
     if cx.is_out_of_memory() && needs_memory(cx, row, request) {
         return Err(OUT_OF_MEMORY);
     }
@@ -175,6 +184,9 @@ fn reject(cx: &mut Context, row: &Row, request: Request, error: Error) {
         return reply_with_error(cx, error);
     }
     transaction::discard(cx);
+    if let Error::Redirection(_) = error {
+        return reply_with_error(cx, error);
+    }
     let text = error.into_text(row.name);
     let cause = text.strip_prefix(b"ERR ").unwrap_or(&text);
     let abort = [b"EXECABORT Transaction discarded because of: ", cause].concat();

@@ -88,6 +88,7 @@ fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         cx.links.set_tls(client);
     }
     cx.cap_reply();
+    cx.configure_cluster();
     cx.memory_limits_changed(&previous);
     // It comes last because the passwords that it replaces could not be restored.
     if cx.config.requirepass != previous.requirepass {

@@ -80,6 +80,9 @@ fn echo_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 /// SELECT index
 fn select_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    if args.clone().integer_between(i32::MIN.into()..=i32::MAX.into())? != 0 {
+        cx.refuse_in_cluster("SELECT is not allowed in cluster mode")?;
+    }
     let db = cx.database_number(args)?;
     cx.select(db);
     cx.reply.ok();
@@ -185,6 +188,7 @@ fn reset_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     client.transaction = None;
     (client.is_exempt_from_eviction, client.leaves_keys_untouched) = (false, false);
     cx.keyspace.records_use = true;
+    (client.is_asking, client.reads_from_replica) = (false, false);
     client.user = UserId::DEFAULT;
     client.authenticated = cx.users[UserId::DEFAULT].is_open();
     client.labels.name = Box::default();

@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::args::Args;
 use super::call::{Execution, Propagation};
 use super::client::Pause;
+use super::cluster::ClusterNode;
 use super::error::{CommandResult, Error};
 use super::loading::Loading;
 use super::memory_limits::MemoryState;
@@ -21,7 +22,7 @@ use crate::clock::Clock;
 use crate::config::{Config, Guard, OutputLimit, Supervised};
 use crate::keyspace::{Audience, Keyspace};
 use crate::metrics::{RecentPeak, SlowLog, Spikes, Stats};
-use crate::net::{Links, Listeners, Targets};
+use crate::net::{Connection, Links, Listeners, Owner, Targets};
 use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
 use crate::replication::Phase;
@@ -45,6 +46,7 @@ pub struct Context {
     pub persistence: Persistence,
     pub loading: Option<Loading>,
     pub replication: Replication,
+    pub cluster: Option<Box<ClusterNode>>,
     pub scripting: Scripting,
     /// Present in Sentinel mode.
     pub sentinel: Option<Box<SentinelRuntime>>,
@@ -197,7 +199,18 @@ impl Context {
 
     /// As `INFO` and `HELLO` give it.
     pub fn mode(&self) -> &'static str {
-        if self.sentinel.is_some() { "sentinel" } else { "standalone" }
+        match (&self.sentinel, &self.cluster) {
+            (Some(_), _) => "sentinel",
+            (_, Some(_)) => "cluster",
+            _ => "standalone",
+        }
+    }
+
+    /// Hands over a connection that has come to a subsystem's own port.
+    pub fn accept_link(&mut self, owner: Owner, connection: Connection) {
+        if owner == Owner::Cluster {
+            self.accept_bus_link(connection);
+        }
     }
 
     pub fn uptime_s(&self) -> u64 {

@@ -60,6 +60,7 @@ fn flushall_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 /// SWAPDB index1 index2
 fn swapdb_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.refuse_in_cluster("SWAPDB is not allowed in cluster mode")?;
     let first = args.integer_in(i32::MIN.into()..=i32::MAX.into(), "invalid first DB index")?;
     let second = args.integer_in(i32::MIN.into()..=i32::MAX.into(), "invalid second DB index")?;
     cx.keyspace.swap(cx.check_database_number(first)?, cx.check_database_number(second)?);

@@ -19,6 +19,8 @@ pub enum Error {
     InvalidExpireTime,
     /// The wrong number of arguments, in a way that the table's arity cannot express.
     Arity,
+    /// A cluster node does not serve the request. It has its code.
+    Redirection(Box<str>),
     /// Any other error: its code, a blank and its text.
     Other(Cow<'static, [u8]>),
 }
@@ -66,6 +68,7 @@ impl Error {
             Self::Arity => {
                 format!("ERR wrong number of arguments for '{command}' command").into_bytes().into()
             }
+            Self::Redirection(text) => text.into_string().into_bytes().into(),
             Self::Other(text) => text,
         }
     }

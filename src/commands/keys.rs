@@ -218,6 +218,7 @@ fn same_object() -> Error {
 
 /// MOVE key db
 fn move_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.refuse_in_cluster("MOVE is not allowed in cluster mode")?;
     let (key, target) = (args.bytes()?, cx.database_number(args)?);
     let keyspace = &mut cx.keyspace;
     if target == keyspace.db().number {

@@ -66,8 +66,11 @@ impl MemoryReport {
         let aof_buffer = cx.keyspace.effects.file.memory_usage();
         let replica_buffers = cx.replica_buffer_memory();
         let backlog = cx.replication.history.memory_usage() - replica_buffers;
-        let tables: usize =
-            cx.keyspace.databases().map(|db| db.table_memory() + db.deadline_memory()).sum();
+        let tables: usize = cx
+            .keyspace
+            .databases()
+            .map(|db| db.table_memory() + db.deadline_memory() + db.slot_memory())
+            .sum();
         let overhead =
             used.min(startup + clients + aof_buffer + backlog + replica_buffers + tables);
         Self {
@@ -124,6 +127,7 @@ fn memory_stats_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     let report = MemoryReport::of(cx);
     let MemoryReport { used, peak, resident, heap, .. } = report;
     let keys: usize = cx.keyspace.databases().map(|db| db.len()).sum();
+    let bus = cx.bus_memory();
     let (scripts, functions) = (cx.scripting.cache.overhead(), cx.scripting.libraries.overhead());
     cx.reply.counted(Reply::map, |reply| {
         let mut len = sizes(
@@ -135,7 +139,7 @@ fn memory_stats_command(cx: &mut Context, _: &mut Args) -> CommandResult {
                 ("replication.backlog", report.backlog),
                 ("clients.slaves", report.replica_buffers),
                 ("clients.normal", report.clients),
-                ("cluster.links", 0),
+                ("cluster.links", bus),
                 ("aof.buffer", report.aof_buffer),
                 ("lua.caches", scripts),
                 ("functions.caches", functions),
@@ -149,7 +153,7 @@ fn memory_stats_command(cx: &mut Context, _: &mut Args) -> CommandResult {
                 &[
                     ("overhead.hashtable.main", db.table_memory()),
                     ("overhead.hashtable.expires", db.deadline_memory()),
-                    ("overhead.hashtable.slot-to-keys", 0),
+                    ("overhead.hashtable.slot-to-keys", db.slot_memory()),
                 ],
             );
             len += 1;

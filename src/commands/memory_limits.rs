@@ -160,7 +160,8 @@ impl Context {
     }
 
     fn output_memory(&self) -> usize {
-        Chunk::allocated().saturating_sub(self.replication.history.memory_usage())
+        Chunk::allocated()
+            .saturating_sub(self.replication.history.memory_usage() + self.bus_memory())
     }
 
     fn clients_limit(&self) -> Option<usize> {

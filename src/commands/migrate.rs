@@ -173,7 +173,8 @@ impl<'a> Transfer<'a> {
         let ttl_ms = entry.deadline_ms().map_or(0, |deadline_ms| (deadline_ms - now_ms).max(1));
         let arguments = [key, &Decimal::new(ttl_ms), &payload_of(entry, &cx.config)?, b"REPLACE"];
         let count = arguments.len() - usize::from(!replaces);
-        encode(&mut self.commands, "RESTORE", arguments.into_iter().take(count));
+        let name = if cx.cluster.is_some() { "RESTORE-ASKING" } else { "RESTORE" };
+        encode(&mut self.commands, name, arguments.into_iter().take(count));
         self.keys.push(key);
         Ok(())
     }

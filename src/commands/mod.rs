@@ -6,6 +6,7 @@ mod bits;
 mod blocking;
 mod call;
 mod client;
+mod cluster;
 mod collection;
 mod config;
 mod connection;
@@ -94,6 +95,7 @@ const FAMILIES: &[table::Family] = &[
     acl::FAMILY,
     bits::FAMILY,
     client::FAMILY,
+    cluster::FAMILY,
     config::FAMILY,
     connection::FAMILY,
     databases::FAMILY,

@@ -2,6 +2,8 @@
 
 use super::prelude::*;
 use super::table::ChannelSpec;
+use crate::client::Slot;
+use crate::cluster::Message;
 use crate::keyspace::Audience;
 use crate::pubsub::Kind;
 use crate::resp::Reply;
@@ -86,28 +88,44 @@ const SUBCOMMANDS: &[Command] = &[
 
 /// PUBLISH channel message
 fn publish_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let receivers = cx.pubsub.publish(&mut cx.clients, args.bytes()?, args.bytes()?);
-    propagate(cx, b"PUBLISH", args);
+    let (channel, payload) = (args.bytes()?, args.bytes()?);
+    let receivers = cx.pubsub.publish(&mut cx.clients, channel, payload);
+    pass_on(cx, Message { is_sharded: false, channel, payload });
     cx.reply.count(receivers);
     Ok(())
 }
 
 /// SPUBLISH shardchannel message
 fn spublish_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let receivers = cx.pubsub.publish_to_shard(&mut cx.clients, args.bytes()?, args.bytes()?);
-    propagate(cx, b"SPUBLISH", args);
+    let (channel, payload) = (args.bytes()?, args.bytes()?);
+    let receivers = cx.pubsub.publish_to_shard(&mut cx.clients, channel, payload);
+    pass_on(cx, Message { is_sharded: true, channel, payload });
     cx.reply.count(receivers);
     Ok(())
 }
 
-/// Subscribers on replicas hear a message, but the append-only file does not.
+/// Subscribers on other nodes and on replicas hear a message, but the append-only file does not.
 #[inline]
-fn propagate(cx: &mut Context, name: &[u8], args: &Args) {
-    if cx.keyspace.effects.replicas.is_on() {
-        cx.propagate_to(
-            Audience::REPLICAS,
-            [name].into_iter().chain(args.request().skip(1).iter()),
-        );
+fn pass_on(cx: &mut Context, message: Message) {
+    if cx.cluster.is_some() {
+        cx.publish_on_bus(message);
+    } else if cx.keyspace.effects.replicas.is_on() {
+        let name = if message.is_sharded { "SPUBLISH" } else { "PUBLISH" };
+        cx.propagate_to(Audience::REPLICAS, [name.as_bytes(), message.channel, message.payload]);
+    }
+}
+
+impl Context {
+    /// Ends a subscription that its client has not asked to end, and tells it so.
+    pub(super) fn end_shard_subscription(&mut self, slot: Slot, name: &[u8]) {
+        self.pubsub.pubsub_unsubscribe_channel(slot, Kind::Shard, name);
+        let count = self.pubsub.subscription_count(slot, Kind::Shard);
+        self.clients.push(&[slot], None, |protocol| {
+            let mut frame = Reply::default();
+            frame.protocol = protocol;
+            confirm(&mut frame, "sunsubscribe", Some(name), count);
+            [std::mem::take(frame.buffer()).into()]
+        });
     }
 }
 

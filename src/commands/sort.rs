@@ -27,7 +27,7 @@ const COMMANDS: &[Command] = &[
         "Sorts a list, a set or a sorted set, and gives or stores the result.",
     ),
     Command::read("sort_ro", -2, |cx, args| sort(cx, args, false)).category(CATEGORIES)
-        .keys(&[SOURCE, BY_PATTERN]).find_keys(|_| vec![(1, KeyFlag::READS)]).docs(
+        .keys(&[SOURCE, BY_PATTERN]).find_keys(|_| smallvec::smallvec![(1, KeyFlag::READS)]).docs(
         "7.0.0",
         "key [BY pattern] [LIMIT offset:integer count:integer] [GET pattern]... [ASC|DESC] [ALPHA]",
         "Is SORT without STORE.",
@@ -63,7 +63,17 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    fn parse(args: &mut Args<'a>, may_store: bool, may_look_up: bool) -> CommandResult<Self> {
+    /// `no_lookups` says why no other key may be read.
+    fn parse(
+        args: &mut Args<'a>,
+        may_store: bool,
+        no_lookups: Option<&str>,
+    ) -> CommandResult<Self> {
+        let check_lookup = |option| {
+            no_lookups.map_or(Ok(()), |why| {
+                Err(Error::new(format!("{option} option of SORT denied {why}.")))
+            })
+        };
         let mut options = Self::default();
         while let Some(option) = args.keyword() {
             match option.as_str() {
@@ -78,12 +88,14 @@ impl<'a> Options<'a> {
                 "BY" => {
                     let names_keys = options.by.insert(args.bytes()?).contains(&b'*');
                     options.keeps_order |= !names_keys;
-                    if names_keys && !may_look_up {
-                        return Err(denied("BY"));
+                    if names_keys {
+                        check_lookup("BY")?;
                     }
                 }
-                "GET" if !may_look_up && !args.is_finished() => return Err(denied("GET")),
-                "GET" => options.gets.push(args.bytes()?),
+                "GET" => {
+                    options.gets.push(args.bytes()?);
+                    check_lookup("GET")?;
+                }
                 _ => return Err(Error::Syntax),
             }
         }
@@ -95,16 +107,16 @@ impl<'a> Options<'a> {
     }
 }
 
-fn denied(option: &str) -> Error {
-    Error::new(format!("{option} option of SORT denied due to insufficient ACL permissions."))
-}
-
 /// SORT key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC | DESC] [ALPHA] [STORE key],
 /// and SORT_RO
 fn sort(cx: &mut Context, args: &mut Args, may_store: bool) -> CommandResult {
     let name = if may_store { "sort" } else { "sort_ro" };
-    let may_look_up = cx.may_read_every_key(name, args.request());
-    let (key, mut options) = (args.bytes()?, Options::parse(args, may_store, may_look_up)?);
+    let no_lookups = match cx.cluster {
+        Some(_) => Some("in Cluster mode"),
+        None if cx.may_read_every_key(name, args.request()) => None,
+        None => Some("due to insufficient ACL permissions"),
+    };
+    let (key, mut options) = (args.bytes()?, Options::parse(args, may_store, no_lookups)?);
     let source = cx.keyspace.read_entry(key).map(Entry::view);
     // A set has no order of its own, and what is stored or given to a script must not vary.
     let must_not_vary = options.destination.is_some() || cx.execution.script_time.is_some();

@@ -127,6 +127,14 @@ fn matching_entries(directory: &Path, pattern: &[u8]) -> io::Result<Vec<PathBuf>
 /// Replaces a file so that a crash leaves the old contents or the new. A symbolic link is
 /// followed, and the file keeps its mode.
 pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
+    replace_with(path, |file| file.write_all(contents)).map(drop)
+}
+
+/// The same, with what `write` puts in the new file. Returns that file.
+pub fn replace_with(
+    path: &Path,
+    write: impl FnOnce(&mut File) -> io::Result<()>,
+) -> io::Result<File> {
     let path = path.canonicalize().unwrap_or_else(|_| path.into());
     let directory = path.parent().ok_or(ErrorKind::IsADirectory)?;
     let mut temporary = NamedTempFile::new_in(directory)?;
@@ -136,8 +144,8 @@ pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
             .or_else(|_| fchown(&temporary, None, Some(old.gid())));
         temporary.as_file().set_permissions(old.permissions())?;
     }
-    temporary.write_all(contents)?;
+    write(temporary.as_file_mut())?;
     temporary.as_file().sync_all()?;
-    temporary.persist(&path)?;
-    File::open(directory)?.sync_all()
+    let file = temporary.persist(&path)?;
+    File::open(directory)?.sync_all().map(|()| file)
 }

@@ -117,6 +117,13 @@ impl Loader {
         if self.has_given_up() {
             self.problems.push(Problem::general("Too many problems; the rest was not read"));
         }
+        if self.config.cluster_enabled {
+            self.config.databases = 1;
+            if self.config.replicaof.is_some() {
+                self.problems
+                    .push(Problem::general("replicaof directive not allowed in cluster mode"));
+            }
+        }
         if self.problems.is_empty() { Ok(self.config) } else { Err(self.problems) }
     }
 

@@ -186,6 +186,32 @@ define_config! {
             OneOf(&["ignore", "panic", "panic-on-replicas"]);
         pub shutdown_timeout: u32 = 10, Integer(0, INT);
         pub rdb_del_sync_files: bool = false, YesNo;
+
+        // Cluster
+        pub cluster_enabled: bool = false, YesNo, immutable;
+        pub cluster_config_file: Word = "nodes.conf".into(), Text, immutable;
+        pub cluster_port: u16 = 0, PORT, immutable;
+        pub cluster_node_timeout: u64 = 15_000, Integer(0, LONG);
+        pub cluster_ping_interval: u64 = 0, Integer(0, LONG), hidden;
+        pub cluster_link_sendbuf_limit: usize = 0, Memory(0, ULONG);
+        /// Herald's own.
+        pub cluster_publish_queue_limit: usize = 64 << 20, Memory(1 << 10, LONG);
+        pub cluster_require_full_coverage: bool = true, YesNo;
+        pub cluster_allow_reads_when_down: bool = false, YesNo;
+        pub cluster_allow_pubsubshard_when_down: bool = true, YesNo;
+        pub cluster_allow_replica_migration: bool = true, YesNo;
+        pub cluster_migration_barrier: usize = 1, Integer(0, INT);
+        pub cluster_replica_no_failover: bool = false, YesNo, alias("cluster-slave-no-failover");
+        pub cluster_replica_validity_factor: u64 = 10, Integer(0, INT),
+            alias("cluster-slave-validity-factor");
+        pub cluster_announce_ip: Word = Word::new(), Checked(checks::announced_ip);
+        pub cluster_announce_port: u16 = 0, PORT;
+        pub cluster_announce_bus_port: u16 = 0, PORT;
+        pub cluster_announce_tls_port: u16 = 0, PORT;
+        pub cluster_announce_hostname: Word = Word::new(), Checked(checks::host_name);
+        pub cluster_announce_human_nodename: Word = Word::new(), Checked(checks::node_name);
+        pub cluster_preferred_endpoint_type: &'static str = "ip",
+            OneOf(&["ip", "hostname", "unknown-endpoint"]);
     }
 
     WithoutEffect {
@@ -241,30 +267,6 @@ define_config! {
         // Replication
         replica_lazy_flush: bool = false, YesNo, alias("slave-lazy-flush");
         replica_ignore_disk_write_errors: bool = false, YesNo;
-
-        // Cluster
-        cluster_enabled: bool = false, YesNo, immutable, refused(NO_CLUSTER);
-        cluster_config_file: Word = "nodes.conf".into(), Text, immutable;
-        cluster_port: u16 = 0, PORT, immutable;
-        cluster_node_timeout: u64 = 15_000, Integer(0, LONG);
-        cluster_ping_interval: u64 = 0, Integer(0, LONG), hidden;
-        cluster_link_sendbuf_limit: u64 = 0, Memory(0, ULONG);
-        cluster_require_full_coverage: bool = true, YesNo;
-        cluster_allow_reads_when_down: bool = false, YesNo;
-        cluster_allow_pubsubshard_when_down: bool = true, YesNo;
-        cluster_allow_replica_migration: bool = true, YesNo;
-        cluster_migration_barrier: u32 = 1, Integer(0, INT);
-        cluster_replica_no_failover: bool = false, YesNo, alias("cluster-slave-no-failover");
-        cluster_replica_validity_factor: u32 = 10, Integer(0, INT),
-            alias("cluster-slave-validity-factor");
-        cluster_announce_ip: Word = Word::new(), Text;
-        cluster_announce_port: u16 = 0, PORT;
-        cluster_announce_bus_port: u16 = 0, PORT;
-        cluster_announce_tls_port: u16 = 0, PORT;
-        cluster_announce_hostname: Word = Word::new(), Checked(checks::host_name);
-        cluster_announce_human_nodename: Word = Word::new(), Checked(checks::node_name);
-        cluster_preferred_endpoint_type: &'static str = "ip",
-            OneOf(&["ip", "hostname", "unknown-endpoint"]);
     }
 }
 
@@ -349,7 +351,6 @@ impl Statement {
     }
 }
 
-const NO_CLUSTER: &str = "Herald does not support cluster mode yet";
 const NO_SOCKET_GROUP: &str =
     "Herald does not set the group of its Unix socket; run it in that group instead";
 

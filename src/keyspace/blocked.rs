@@ -57,6 +57,13 @@ impl Blocked {
         self.waiters.len()
     }
 
+    /// In order of arrival.
+    pub fn clients(&self) -> Vec<Slot> {
+        let mut slots: Vec<_> = self.waiters.keys().copied().collect();
+        slots.sort_by_key(|slot| self.waiters[slot].ticket);
+        slots
+    }
+
     pub fn contains(&self, slot: Slot) -> bool {
         self.waiters.contains_key(&slot)
     }

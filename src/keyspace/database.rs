@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::entry::Entry;
+use super::slot_index::SlotIndex;
+use crate::text::slot::HashSlot;
 use crate::types::table::{Location, Table, hash_bytes};
 
 pub struct Database {
@@ -11,6 +13,8 @@ pub struct Database {
     /// Each deadline, with the hash of its key. The hash is enough to find the entry again.
     deadlines: BTreeSet<(i64, u64)>,
     deadline_sum_ms: i128,
+    /// On a cluster node.
+    slots: Option<SlotIndex>,
 }
 
 fn rehash(entry: &Entry) -> u64 {
@@ -19,7 +23,35 @@ fn rehash(entry: &Entry) -> u64 {
 
 impl Database {
     pub(super) fn new(number: usize) -> Self {
-        Self { number, entries: Table::default(), deadlines: BTreeSet::new(), deadline_sum_ms: 0 }
+        Self {
+            number,
+            entries: Table::default(),
+            deadlines: BTreeSet::new(),
+            deadline_sum_ms: 0,
+            slots: None,
+        }
+    }
+
+    pub(super) fn with_slot_index(self, is_wanted: bool) -> Self {
+        Self { slots: is_wanted.then(SlotIndex::default), ..self }
+    }
+
+    /// An empty one of the same kind.
+    pub(super) fn successor(&self) -> Self {
+        Self::new(self.number).with_slot_index(self.slots.is_some())
+    }
+
+    pub fn count_in_slot(&self, slot: HashSlot) -> usize {
+        self.slots.as_ref().map_or(0, |slots| slots.count(slot))
+    }
+
+    pub fn keys_in_slot(&self, slot: HashSlot) -> impl Iterator<Item = &[u8]> {
+        let hashes = self.slots.iter().flat_map(move |slots| slots.hashes(slot));
+        hashes.filter_map(|hash| self.with_hash(hash)).map(Entry::key)
+    }
+
+    pub fn slot_memory(&self) -> usize {
+        self.slots.as_ref().map_or(0, SlotIndex::memory_usage)
     }
 
     /// Counts keys that have expired but have not been removed yet, as Redis does.
@@ -68,6 +100,9 @@ impl Database {
     #[inline]
     pub(super) fn insert(&mut self, hash: u64, entry: Entry) -> &mut Entry {
         self.reindex(hash, None, entry.deadline_ms());
+        if let Some(slots) = &mut self.slots {
+            slots.insert(entry.key(), hash);
+        }
         self.entries.insert_unique(hash, entry, rehash)
     }
 
@@ -82,7 +117,15 @@ impl Database {
     pub(super) fn remove(&mut self, hash: u64, key: &[u8]) -> Option<Entry> {
         let entry = self.entries.remove(hash, |entry| entry.key() == key, rehash)?;
         self.reindex(hash, entry.deadline_ms(), None);
-        Some(entry)
+        Some(self.leave_slot(hash, entry))
+    }
+
+    #[inline]
+    fn leave_slot(&mut self, hash: u64, entry: Entry) -> Entry {
+        if let Some(slots) = &mut self.slots {
+            slots.remove(entry.key(), hash);
+        }
+        entry
     }
 
     #[inline]
@@ -147,7 +190,7 @@ impl Database {
         self.reindex(hash, Some(deadline), None);
         let is_indexed =
             |entry: &Entry| entry.deadline_ms() == Some(deadline) && rehash(entry) == hash;
-        self.entries.remove(hash, is_indexed, rehash)
+        self.entries.remove(hash, is_indexed, rehash).map(|entry| self.leave_slot(hash, entry))
     }
 
     /// Starts loading the entries of `keys`. Done for many at once, their cache misses overlap.
@@ -171,7 +214,7 @@ mod tests {
     #[test]
     fn keys_expire_in_order_of_their_last_deadline() {
         let mut rng = fastrand::Rng::with_seed(13);
-        let (mut db, mut model) = (Database::new(0), BTreeMap::new());
+        let (mut db, mut model) = (Database::new(0).with_slot_index(true), BTreeMap::new());
         for now_ms in 1..20_000 {
             let key = [rng.u8(..)];
             let (hash, deadline) = (hash_bytes(&key), rng.bool().then(|| now_ms + rng.i64(0..500)));
@@ -187,6 +230,9 @@ mod tests {
             while let Some(entry) = db.pop_expired(now_ms) {
                 assert_eq!(model.remove(entry.key()), Some(Some(now_ms - 1)));
             }
+            let slot = crate::text::slot::slot_of(&key);
+            assert!(db.keys_in_slot(slot).eq(model.contains_key(&key).then_some(&key[..])));
+            assert_eq!(db.count_in_slot(slot), usize::from(model.contains_key(&key)));
             let ttls: Vec<_> = model.values().flatten().map(|deadline| deadline - now_ms).collect();
             assert!(ttls.iter().all(|&ttl| ttl >= 0));
             assert_eq!((db.len(), db.expiring_len()), (model.len(), ttls.len()));

@@ -16,6 +16,7 @@ mod lazy_free;
 mod local_deadlines;
 mod lookup;
 mod notifications;
+mod slot_index;
 mod value;
 mod watched;
 
@@ -83,7 +84,7 @@ pub struct Keyspace {
 impl Keyspace {
     pub fn new(config: &Config) -> Self {
         let mut keyspace = Self {
-            databases: vec![Database::new(0)],
+            databases: vec![Database::new(0).with_slot_index(config.cluster_enabled)],
             indexes: BTreeMap::from([(0, 0)]),
             selected: 0,
             now_ms: 0,
@@ -187,7 +188,7 @@ impl Keyspace {
     /// Empties the selected database.
     pub fn flush(&mut self, freeing: Freeing) {
         self.contents_replaced();
-        let empty = Database::new(self.db().number);
+        let empty = self.db().successor();
         let contents = std::mem::replace(self.db_mut(), empty);
         self.changes += contents.len() as u64;
         self.lazy_free.free_database(contents, freeing);

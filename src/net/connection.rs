@@ -198,7 +198,7 @@ impl Connection {
         &mut self,
         output: &mut Output,
         is_last: bool,
-        stage: &mut Stage,
+        stage: Option<&mut Stage>,
         registry: &Registry,
         key: usize,
     ) -> io::Result<usize> {
@@ -226,8 +226,12 @@ impl Connection {
     }
 
     /// Makes one system call. Returns how much it sent, and whether that filled the socket.
-    fn write_plain(&self, output: &mut Output, stage: &mut Stage) -> io::Result<(usize, bool)> {
-        let (offered, result) = match stage.send(output, &self.socket) {
+    fn write_plain(
+        &self,
+        output: &mut Output,
+        stage: Option<&mut Stage>,
+    ) -> io::Result<(usize, bool)> {
+        let (offered, result) = match stage.and_then(|stage| stage.send(output, &self.socket)) {
             Some(result) => (output.len(), result),
             None => output.offer(&mut Sender(&self.socket)),
         };
@@ -250,6 +254,10 @@ impl Connection {
         self.socket.as_raw_fd()
     }
 
+    pub fn is_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
     pub fn is_unix(&self) -> bool {
         self.peer.is_none()
     }
@@ -263,7 +271,6 @@ impl Connection {
         self.peer.map(|peer| peer.ip())
     }
 
-    #[allow(dead_code)]
     pub fn local_ip(&self) -> Option<IpAddr> {
         Some(self.socket.local_addr().ok()?.as_socket()?.ip())
     }

@@ -11,12 +11,10 @@ use std::net::{IpAddr, SocketAddr};
 
 use hashbrown::HashMap;
 
-use super::chunk::Slice;
 use super::connection::{Connection, Received};
 use super::output::Output;
 use super::poller::{FIRST_LINK_KEY, Readiness, Registry, Waker};
 use super::resolver::Resolver;
-use super::stage::Stage;
 use super::targets::Address;
 use super::tls::TlsClient;
 use crate::config::Config;
@@ -77,7 +75,6 @@ pub struct Links {
     buffer: Vec<u8>,
     registry: Registry,
     resolver: Resolver,
-    stage: Stage,
     tls: Result<TlsClient, String>,
     source: String,
     keepalive_s: u32,
@@ -94,7 +91,6 @@ impl Links {
             buffer: Vec::new(),
             resolver: Resolver::new(registry.clone()),
             registry,
-            stage: Stage::default(),
             tls: TlsClient::load(config),
             source: String::new(),
             keepalive_s: 0,
@@ -210,13 +206,8 @@ impl Links {
         }
     }
 
-    pub fn send_shared(&mut self, id: LinkId, slice: &Slice) {
-        if let Some(output) = self.output(id) {
-            output.push_shared(slice);
-        }
-    }
-
-    fn output(&mut self, id: LinkId) -> Option<&mut Output> {
+    /// For an owner that queues slices. What is put there is sent.
+    pub fn output(&mut self, id: LinkId) -> Option<&mut Output> {
         let link = self.links.get_mut(&id)?;
         if !std::mem::replace(&mut link.is_queued_for_write, true) {
             self.write_queue.push(id);
@@ -259,14 +250,19 @@ impl Links {
         }
     }
 
-    /// Takes each link one step further, and reads once from those that are readable.
+    /// Takes each link one step further, and reads once from those that are readable. With `only`,
+    /// other owners' links wait.
     #[inline]
-    pub fn receive(&mut self) {
+    pub fn receive(&mut self, only: Option<Owner>) {
         while let Some((name, found)) = self.resolver.next_answer() {
             self.take_answer(&name, &found);
         }
         for id in take(&mut self.read_queue) {
             let Some(link) = self.links.get_mut(&id) else { continue };
+            if only.is_some_and(|owner| owner != link.owner) {
+                self.read_queue.push(id);
+                continue;
+            }
             link.is_queued_for_read = false;
             match link.state {
                 State::Connecting(_) => self.finish_connecting(id),
@@ -380,7 +376,6 @@ impl Links {
                 self.fail(id, error);
             }
         }
-        self.stage.clear();
     }
 
     fn write(&mut self, id: LinkId) -> io::Result<()> {
@@ -394,7 +389,7 @@ impl Links {
         let Some(connection) = link.connection.as_mut().filter(|one| one.is_writable()) else {
             return Ok(());
         };
-        connection.write(output, false, &mut self.stage, &self.registry, id.0)?;
+        connection.write(output, false, None, &self.registry, id.0)?;
         if !output.is_empty() && connection.is_writable() {
             self.output(id);
         }

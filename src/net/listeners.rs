@@ -10,6 +10,7 @@ use log::warn;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::connection::Connection;
+use super::links::Owner;
 use super::poller::Registry;
 use super::tls::TlsContext;
 use crate::config::Config;
@@ -47,15 +48,23 @@ impl Transport {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Service {
+    Clients(Transport),
+    Links(Owner),
+}
+
 pub enum Accepted {
     Connection(Connection),
+    /// It came to a port of that owner's.
+    Link(Owner, Connection),
     /// No connection is waiting.
     Drained,
 }
 
 pub struct Listeners {
     registry: Registry,
-    tcp: Vec<(Socket, Transport)>,
+    tcp: Vec<(Socket, Service)>,
     /// There is one whenever a TLS listener accepts.
     tls: Option<TlsContext>,
     unix: Option<(Socket, PathBuf)>,
@@ -69,7 +78,7 @@ impl Listeners {
     }
 
     pub fn has(&self, transport: Transport) -> bool {
-        self.tcp.iter().any(|listener| listener.1 == transport)
+        self.tcp.iter().any(|listener| listener.1 == Service::Clients(transport))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -82,7 +91,7 @@ impl Listeners {
     }
 
     pub fn close(&mut self, transport: Transport) {
-        self.tcp.retain(|listener| listener.1 != transport);
+        self.tcp.retain(|listener| listener.1 != Service::Clients(transport));
     }
 
     /// Absolute, because the working directory may change.
@@ -93,13 +102,30 @@ impl Listeners {
     /// Listens on the transport's port, unless that is 0, at each address of `bind`. One that
     /// starts with `-` is skipped if this machine does not have it.
     pub fn listen_tcp(&mut self, transport: Transport, config: &Config) -> io::Result<()> {
-        let (port, backlog) = (transport.port(config), config.tcp_backlog);
+        self.listen_at(Service::Clients(transport), transport.port(config), config)
+    }
+
+    /// The same for a port of a subsystem's own, in the place of any that it had.
+    pub fn listen_for(&mut self, owner: Owner, port: u16, config: &Config) -> io::Result<()> {
+        let service = Service::Links(owner);
+        self.tcp.retain(|listener| listener.1 != service);
+        self.listen_at(service, port, config)?;
+        let has_socket = self.tcp.iter().any(|listener| listener.1 == service);
+        if has_socket || port == 0 {
+            Ok(())
+        } else {
+            Err(io::Error::other("'bind' names no address"))
+        }
+    }
+
+    fn listen_at(&mut self, service: Service, port: u16, config: &Config) -> io::Result<()> {
+        let backlog = config.tcp_backlog;
         for word in config.bind.iter().filter(|_| port != 0) {
             let host = word.strip_prefix('-').unwrap_or(word);
             let error =
                 match resolve(host, port).and_then(|address| self.bind_tcp(address, backlog)) {
                     Ok(socket) => {
-                        self.tcp.push((socket, transport));
+                        self.tcp.push((socket, service));
                         continue;
                     }
                     Err(error) => error,
@@ -110,7 +136,7 @@ impl Listeners {
                 code => matches!(code, Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT)),
             };
             if !may_skip {
-                self.close(transport);
+                self.tcp.retain(|listener| listener.1 != service);
                 return Err(error);
             }
         }
@@ -156,10 +182,11 @@ impl Listeners {
 
     /// Takes one waiting connection from any listener.
     pub fn accept(&mut self) -> io::Result<Accepted> {
-        let tcp = self.tcp.iter().map(|(socket, transport)| (socket, *transport));
-        let sockets = tcp.chain(self.unix.iter().map(|unix| (&unix.0, Transport::Plain)));
+        let tcp = self.tcp.iter().map(|(socket, service)| (socket, *service));
+        let sockets =
+            tcp.chain(self.unix.iter().map(|unix| (&unix.0, Service::Clients(Transport::Plain))));
         let count = sockets.clone().count();
-        for (socket, transport) in sockets.cycle().skip(self.next).take(count) {
+        for (socket, service) in sockets.cycle().skip(self.next).take(count) {
             self.next = (self.next + 1) % count;
             let result = loop {
                 match socket.accept() {
@@ -170,7 +197,7 @@ impl Listeners {
             match result {
                 Ok((socket, peer)) => {
                     let connection = Connection::new(socket, peer.as_socket());
-                    return self.secure(connection, transport).map(Accepted::Connection);
+                    return self.secure(connection, service);
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 Err(error) => return Err(error),
@@ -179,12 +206,22 @@ impl Listeners {
         Ok(Accepted::Drained)
     }
 
-    fn secure(&self, connection: Connection, transport: Transport) -> io::Result<Connection> {
-        match (transport, &self.tls) {
-            (Transport::Plain, _) => Ok(connection),
-            (Transport::Tls, Some(context)) => Ok(connection.with_tls(context.accept()?)),
-            (Transport::Tls, None) => Err(io::Error::other("TLS is not configured")),
+    fn secure(&self, mut connection: Connection, service: Service) -> io::Result<Accepted> {
+        let session = match (service, &self.tls) {
+            (Service::Clients(Transport::Tls), Some(context)) => Some(context.accept()?),
+            (Service::Clients(Transport::Tls), None) => {
+                return Err(io::Error::other("TLS is not configured"));
+            }
+            (Service::Links(Owner::Cluster), Some(context)) => context.accept_node().transpose()?,
+            _ => None,
+        };
+        if let Some(session) = session {
+            connection = connection.with_tls(session);
         }
+        Ok(match service {
+            Service::Clients(_) => Accepted::Connection(connection),
+            Service::Links(owner) => Accepted::Link(owner, connection),
+        })
     }
 }
 

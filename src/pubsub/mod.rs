@@ -4,6 +4,8 @@ mod fanout;
 mod pattern_index;
 mod topics;
 
+use std::collections::BTreeSet;
+
 use fanout::{Fanout, Message, Via};
 use pattern_index::PatternIndex;
 pub use topics::Topics;
@@ -11,6 +13,7 @@ pub use topics::Topics;
 use crate::client::{Clients, Slot, backlog_cap};
 use crate::config::Config;
 use crate::text::glob;
+use crate::text::slot::{HashSlot, slot_of};
 
 /// The three namespaces of subscriptions.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,12 +33,17 @@ pub struct PubSub {
     pubsub_patterns: Topics,
     pubsubshard_channels: Topics,
     pattern_index: PatternIndex,
+    /// On a cluster node, the shard channels by their slot.
+    by_slot: Option<BTreeSet<(HashSlot, topics::TopicId)>>,
     fanout: Fanout,
 }
 
 impl PubSub {
     pub fn configure(&mut self, config: &Config) {
         self.fanout.backlog_cap = backlog_cap(config.client_output_buffer_limit.pubsub);
+        if config.cluster_enabled {
+            self.by_slot.get_or_insert_default();
+        }
     }
 
     pub fn topics(&self, kind: Kind) -> &Topics {
@@ -56,9 +64,11 @@ impl PubSub {
 
     /// Subscribes the client to a channel, a pattern or a shard channel, unless it already is.
     pub fn pubsub_subscribe_channel(&mut self, slot: Slot, kind: Kind, name: &[u8]) {
-        if let (Some(created), Kind::Pattern) = (self.topics_mut(kind).subscribe(slot, name), kind)
-        {
-            self.pattern_index.insert(created, name);
+        let Some(created) = self.topics_mut(kind).subscribe(slot, name) else { return };
+        match (kind, &mut self.by_slot) {
+            (Kind::Pattern, _) => self.pattern_index.insert(created, name),
+            (Kind::Shard, Some(by_slot)) => _ = by_slot.insert((slot_of(name), created)),
+            _ => {}
         }
     }
 
@@ -69,9 +79,31 @@ impl PubSub {
     }
 
     fn unsubscribe(&mut self, slot: Slot, kind: Kind, id: topics::TopicId) {
-        if self.topics_mut(kind).unsubscribe(slot, id) && kind == Kind::Pattern {
-            self.pattern_index.remove(id);
+        let is_indexed = kind == Kind::Shard && self.by_slot.is_some();
+        let hash_slot = is_indexed.then(|| slot_of(self.topics(kind)[id].name()));
+        if !self.topics_mut(kind).unsubscribe(slot, id) {
+            return;
         }
+        if kind == Kind::Pattern {
+            self.pattern_index.remove(id);
+        } else if let Some((by_slot, hash_slot)) = self.by_slot.as_mut().zip(hash_slot) {
+            by_slot.remove(&(hash_slot, id));
+        }
+    }
+
+    /// The shard channels in the slots that `is_wanted` picks. It is asked once for each slot in use.
+    pub fn shard_channels_in(&self, is_wanted: impl Fn(HashSlot) -> bool) -> Vec<Box<[u8]>> {
+        let (Some(by_slot), mut names, mut next) = (&self.by_slot, Vec::new(), 0) else {
+            return Vec::new();
+        };
+        while let Some(&(slot, _)) = by_slot.range((next, 0)..).next() {
+            next = slot + 1;
+            if is_wanted(slot) {
+                let ids = by_slot.range((slot, 0)..(next, 0));
+                names.extend(ids.map(|&(_, id)| self.pubsubshard_channels[id].name().into()));
+            }
+        }
+        names
     }
 
     /// Ends the client's subscriptions of one kind, telling `each` the name of every one.

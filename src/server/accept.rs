@@ -44,6 +44,7 @@ impl Acceptor {
             }
             match cx.listeners.accept() {
                 Ok(Accepted::Connection(connection)) => admit(cx, connection),
+                Ok(Accepted::Link(owner, connection)) => cx.accept_link(owner, connection),
                 Ok(Accepted::Drained) => {
                     if self.failing {
                         info!("Accepting client connections again.");

@@ -8,6 +8,7 @@ use log::warn;
 use super::requests::Reader;
 use super::{SharedSockets, append_effects, write_to_clients};
 use crate::commands::{Context, ServeOthers};
+use crate::net::Owner;
 
 /// It has a reader of its own, because the script's request is still in the loop's. The script's
 /// caller is taken off the queues unserved, and rejoins them when its batch ends.
@@ -19,6 +20,10 @@ pub fn serve_others(sockets: &SharedSockets) -> ServeOthers {
         }
         cx.clock.tick();
         sockets.borrow_mut().acceptor.accept_clients(cx);
+        // Or the other nodes would take this one for dead.
+        cx.links.receive(Some(Owner::Cluster));
+        cx.serve_cluster();
+        cx.links.flush();
         cx.clients.take_read_queue(&mut batch);
         for handle in batch.drain(..) {
             if let Some(slot) =

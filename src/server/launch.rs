@@ -150,6 +150,7 @@ fn load_and_serve(server: &mut Server) -> Result<(), String> {
         .cx
         .start_appending()
         .map_err(|error| format!("Can't open the append-only file: {error}"))?;
+    server.cx.match_slots_to_keys();
     announce_ready(&server.cx);
     server.run_loop()
 }
@@ -207,6 +208,7 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<Server, String> {
         keyspace: Keyspace::new(&config),
         persistence: Default::default(),
         loading: None,
+        cluster: None,
         replication: Replication::new(clock.now()),
         scripting: Scripting::new(busy::serve_others(&sockets)),
         sentinel: None,
@@ -229,6 +231,7 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<Server, String> {
     let (links, now) = (&server.cx.links, server.cx.clock.now());
     server.cx.sentinel = sentinel.map(|machine| SentinelRuntime::new(machine, links, now).into());
     server.cx.pubsub.configure(&server.cx.config);
+    server.cx.start_cluster()?;
     server.cx.instance.startup_memory = allocator::used_memory();
     Ok(server)
 }

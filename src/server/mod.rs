@@ -103,7 +103,8 @@ impl Server {
             self.cx.shut_down(options);
         }
         self.sockets.borrow_mut().acceptor.accept_clients(&mut self.cx);
-        self.cx.links.receive();
+        self.cx.links.receive(None);
+        self.cx.serve_cluster();
         self.serve_readers();
         if !self.cx.instance.is_stopping && self.cron.run(&mut self.cx) {
             self.sockets.borrow_mut().acceptor.retry();
@@ -124,6 +125,7 @@ impl Server {
             || self.sockets.borrow().acceptor.has_work()
             || self.cx.links.has_work()
             || self.cx.has_replication_work()
+            || self.cx.has_bus_work()
             || self.cx.loading.is_some()
             || self.cx.memory.pressure == Pressure::Evicting
         {
@@ -156,6 +158,8 @@ impl Server {
             cx.shut_down_if_due();
         }
         if !cx.instance.is_stopping && !cx.keyspace.is_loading() {
+            // The stream may have brought this node to where it can take over.
+            cx.settle_cluster();
             cx.end_pause_if_due();
             cx.run_sentinel();
             cx.serve_blocked_clients();
@@ -172,6 +176,7 @@ impl Server {
         self.cx.finish_replication_turn();
         self.cx.stats.note_memory();
         self.cx.links.flush();
+        self.cx.send_bus_messages();
         write_to_clients(&mut self.cx, &mut self.batch);
         Ok(())
     }

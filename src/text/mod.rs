@@ -3,4 +3,5 @@
 pub mod float;
 pub mod glob;
 pub mod number;
+pub mod slot;
 pub mod words;

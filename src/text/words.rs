@@ -57,6 +57,11 @@ fn unescape(letter: u8, rest: &[u8]) -> (u8, usize) {
 }
 
 /// C's `isspace`, which unlike Rust's counts the vertical tab.
+/// Whether it can stand unquoted in a list with commas, or as the value of `name=value`.
+pub fn is_plain_name(name: &[u8]) -> bool {
+    name.iter().all(|byte| !byte.is_ascii_control() && !b" ,=\"'\\".contains(byte))
+}
+
 pub fn is_blank(byte: u8) -> bool {
     byte.is_ascii_whitespace() || byte == 0x0b
 }

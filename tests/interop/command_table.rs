@@ -4,6 +4,7 @@ use crate::support::{Launch, Server, Value};
 
 /// The arity, first key, last key and key step of the commands in which 7.2 differs from 7.0.
 const SINCE_7_2: &[(&str, [i64; 4])] = &[
+    ("cluster|myshardid", [2, 0, 0, 0]),
     ("waitaof", [4, 0, 0, 0]),
     ("client|no-touch", [3, 0, 0, 0]),
     ("client|setinfo", [4, 0, 0, 0]),

@@ -142,6 +142,7 @@ impl Context {
             ('c', client.lifecycle == Lifecycle::CloseAfterReply),
             ('A', client.lifecycle == Lifecycle::CloseNow),
             ('U', client.connection.is_unix()),
+            ('r', client.reads_from_replica),
             ('e', client.is_exempt_from_eviction),
             ('T', client.leaves_keys_untouched),
         ];

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use log::warn;
 
+use super::cluster::{debug_drop_packets_command, debug_link_command};
 use super::introspection::reply_with_help;
 use super::prelude::*;
 use super::string::check_string_len;
@@ -76,6 +77,20 @@ const SUBCOMMANDS: &[Command] = &[
         "Changes the replication id, so that no replica can resume.",
     ),
     row("replicate", -3, replicate_command, "word...", "Sends any command to the replicas."),
+    row(
+        "clusterlink",
+        5,
+        debug_link_command,
+        "KILL <TO|FROM|ALL> node-id",
+        "Closes links of the cluster bus.",
+    ),
+    row(
+        "drop-cluster-packet-filter",
+        3,
+        debug_drop_packets_command,
+        "type",
+        "Ignores the bus's packets of one type, or with -1 of none.",
+    ),
     row("error", 3, error_command, "text", "Answers with that error."),
     row("log", 3, log_command, "message", "Writes to the log."),
     row("object", 3, object_command, "key", "Shows how a key is stored."),

@@ -30,7 +30,8 @@ const fn radius_keys(options: isize) -> [KeySpec; 3] {
 
 /// The specifications find only the first of several destinations, and it is the last that counts.
 fn find_radius_keys(request: Request, options: usize) -> FoundKeys {
-    let (mut args, mut keys) = (Args::new(request, options), vec![(1, KeyFlag::READS)]);
+    let (mut args, mut keys) =
+        (Args::new(request, options), FoundKeys::from_elem((1, KeyFlag::READS), 1));
     while let Some(option) = args.keyword() {
         if matches!(option.as_str(), "STORE" | "STOREDIST") && args.next().is_some() {
             keys.push((request.len() - args.len() - 1, KeyFlag::OVERWRITES));

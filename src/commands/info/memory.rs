@@ -33,7 +33,7 @@ pub fn memory(cx: &Context, fields: &mut Fields) {
     fields.add("mem_total_replication_buffers", report.backlog + report.replica_buffers);
     fields.add("mem_clients_slaves", report.replica_buffers);
     fields.add("mem_clients_normal", clients);
-    fields.add_zeros("mem_cluster_links");
+    fields.add("mem_cluster_links", cx.bus_memory());
     fields.add("mem_aof_buffer", report.aof_buffer);
     fields.add("mem_allocator", allocator::name());
     fields.add_zeros("active_defrag_running");

@@ -51,7 +51,7 @@ const SECTIONS: &[Section] = &[
     Section {
         title: "Cluster",
         shown: Shown::ByDefault,
-        write: |_, fields| fields.add("cluster_enabled", 0),
+        write: |cx, fields| fields.add("cluster_enabled", u8::from(cx.cluster.is_some())),
     },
     Section { title: "Keyspace", shown: Shown::ByDefault, write: sections::keyspace },
     Section { title: "Debug", shown: Shown::ByName, write: stats::debug },

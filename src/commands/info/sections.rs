@@ -55,7 +55,8 @@ pub fn server(cx: &Context, fields: &mut Fields) {
 
 pub fn clients(cx: &Context, fields: &mut Fields) {
     fields.add("connected_clients", cx.clients.len() - cx.replication.replicas.len());
-    fields.add_zeros("cluster_connections");
+    fields
+        .add("cluster_connections", cx.cluster.as_ref().map_or(0, |node| node.machine.links.len()));
     fields.add("maxclients", cx.config.maxclients);
     fields.add("client_recent_max_input_buffer", cx.instance.largest_input.get(cx.uptime_s()));
     fields.add("client_recent_max_output_buffer", cx.instance.largest_output.get(cx.uptime_s()));

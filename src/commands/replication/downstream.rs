@@ -131,7 +131,7 @@ fn announced_host(host: &[u8]) -> CommandResult<String> {
     if host.len() > MAX_HOST_LEN {
         return Err(Error::new(format!("{subject} is too long: {} bytes", host.len())));
     }
-    if !host.iter().all(|byte| byte.is_ascii_graphic() && !b",=".contains(byte)) {
+    if !words::is_plain_name(host) {
         return Err(Error::new(format!("{subject} is no address or host name")));
     }
     Ok(String::from_utf8_lossy(host).into())

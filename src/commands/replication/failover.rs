@@ -31,6 +31,9 @@ impl Failover {
 
 /// FAILOVER [TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]
 pub fn failover_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.refuse_in_cluster(
+        "FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.",
+    )?;
     if args.len() == 1 && args.take_word("ABORT") {
         cx.replication.failover.as_ref().ok_or_else(|| Error::new("No failover in progress."))?;
         cx.abort_failover("Failover manually aborted");
@@ -95,6 +98,7 @@ impl Context {
     /// Whether writes are held so that a replica can catch up and take over.
     pub(in crate::commands) fn is_handing_over(&self) -> bool {
         self.replication.failover.is_some()
+            || self.cluster.as_ref().is_some_and(|node| node.machine.is_yielding())
     }
 
     pub(super) fn advance_failover(&mut self) {
@@ -146,6 +150,7 @@ impl Context {
 
     /// The target's side: its primary has become its replica, and names the stream that they share.
     pub(super) fn accept_handover(&mut self, id: &[u8]) -> CommandResult {
+        self.refuse_in_cluster("PSYNC FAILOVER is not allowed in cluster mode.")?;
         if !self.replication.is_replica() {
             return Err(Error::new("PSYNC FAILOVER can't be sent to a master."));
         }

@@ -21,6 +21,7 @@ const ROLE_CHANGED: &str = "UNBLOCKED force unblock from blocking operation, ins
 
 /// REPLICAOF <host port | NO ONE>
 pub fn replicaof_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.refuse_in_cluster("REPLICAOF not allowed in cluster mode.")?;
     if cx.replication.failover.is_some() {
         return Err(Error::new("REPLICAOF not allowed while failing over."));
     }
@@ -110,7 +111,9 @@ impl Context {
         self.keyspace.effects.replicas.restart(false);
         self.keyspace.is_replica = true;
         logging::set_role(b'S');
-        self.config.replicaof = Some((primary.host.clone().into(), primary.port));
+        // A cluster node finds its primary in the file of nodes.
+        self.config.replicaof =
+            self.cluster.is_none().then(|| (primary.host.clone().into(), primary.port));
         let mut link = Link::new(primary, self.clock.now());
         link.down_since = down_since;
         self.replication.upstream = Some(Upstream::new(link, stream_db));
@@ -119,8 +122,7 @@ impl Context {
 
     /// What they wait for may never come, or come in a write that they may not make.
     fn release_blocked_clients(&mut self) {
-        let blocked = self.clients.slots().filter(|&slot| self.keyspace.blocked.contains(slot));
-        for slot in blocked.collect::<Vec<_>>() {
+        for slot in self.keyspace.blocked.clients() {
             self.give_up_waiting(slot, Some(Error::coded(ROLE_CHANGED)));
             if self.clients[slot].lifecycle == Lifecycle::Open {
                 self.clients[slot].lifecycle = Lifecycle::CloseAfterReply;

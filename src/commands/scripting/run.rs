@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::busy::SlowScript;
 use crate::acl::Scope;
+use crate::client::Traits;
 use crate::commands::call::{Execution, call, reply_with_error};
+use crate::commands::cluster::Redirection;
 use crate::commands::memory_limits::OUT_OF_MEMORY;
 use crate::commands::monitor;
 use crate::commands::prelude::*;
@@ -14,6 +16,7 @@ use crate::commands::table::Row;
 use crate::keyspace::Audience;
 use crate::resp::{Protocol, Reply, Request};
 use crate::scripting::{Failure, Flags, Host, Script};
+use crate::text::slot::{HashSlot, slot_of};
 
 /// How long a slow script runs between two turns for the other clients.
 const BUSY_SLICE: Duration = Duration::from_millis(1);
@@ -60,12 +63,14 @@ impl<'a> Invocation<'a> {
         let outer = replace(&mut cx.execution, inner);
         let mut reply = replace(&mut cx.reply, take(&mut cx.scripting.spare_reply));
         let started = cx.clock.now();
+        let slot = cx.cluster.as_ref().and_then(|_| self.keys.get(0)).map(slot_of);
         let mut run = Run {
             cx,
             script,
             request: self.request,
             access,
             has_written: false,
+            slot,
             started,
             slow: None,
         };
@@ -91,6 +96,9 @@ impl<'a> Invocation<'a> {
 
     /// A script with flags is taken at its word, so one that may write is refused as a write is.
     fn admit(&self, cx: &Context, script: &Script) -> CommandResult<Access> {
+        if script.flags.is_some_and(|flags| flags.contains(Flags::NO_CLUSTER)) {
+            cx.refuse_in_cluster("Can not run script on cluster, 'no-cluster' flag is set.")?;
+        }
         match script.flags {
             None if cx.is_stale() => Err(PRIMARY_DOWN),
             None => Ok(self.access),
@@ -125,6 +133,8 @@ struct Run<'a> {
     request: Request<'a>,
     access: Access,
     has_written: bool,
+    /// In a cluster, that of the first key which it has declared or used.
+    slot: Option<HashSlot>,
     started: Instant,
     /// Once it has run past `busy-reply-threshold`, with the time of the last turn for the others.
     slow: Option<(SlowScript, Instant)>,
@@ -156,9 +166,31 @@ impl Run<'_> {
             {
                 return Err(OUT_OF_MEMORY);
             }
-            self.has_written = true;
         }
+        if self.cx.cluster.is_some() && !self.cx.is_replay() {
+            self.admit_by_slot(row, request)?;
+        }
+        self.has_written |= row.has(Flag::WRITE);
         Ok(())
+    }
+
+    /// A script cannot be redirected, since it may have run in part.
+    fn admit_by_slot(&mut self, row: &Row, request: Request) -> CommandResult {
+        let traits = Traits { writes: row.has(Flag::WRITE), ..Traits::default() };
+        let may_cross =
+            self.script.flags.is_none_or(|flags| flags.contains(Flags::ALLOW_CROSS_SLOT_KEYS));
+        let attempt = match self.cx.route(self.cx.caller, row, request, traits) {
+            Ok(Some(slot)) if !may_cross && *self.slot.get_or_insert(slot) != slot => {
+                "access keys that do not hash to the same slot"
+            }
+            Ok(_) => return Ok(()),
+            Err(Redirection::Down) => "execute a command while the cluster is down",
+            Err(Redirection::DownButForReads) => {
+                "execute a write command while the cluster is down and readonly"
+            }
+            Err(_) => "access a non local key in a cluster node",
+        };
+        Err(Error::new(format!("Script attempted to {attempt}")))
     }
 }
 

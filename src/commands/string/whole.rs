@@ -147,7 +147,7 @@ pub fn set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// `SET` reads its key only with `GET`.
 pub fn set_keys(request: Request) -> FoundKeys {
     let reads = request.skip(3).iter().any(|word| word.eq_ignore_ascii_case(b"GET"));
-    vec![(1, if reads { KeyFlag::READS_AND_UPDATES } else { KeyFlag::OVERWRITES })]
+    smallvec::smallvec![(1, if reads { KeyFlag::READS_AND_UPDATES } else { KeyFlag::OVERWRITES })]
 }
 
 /// GETSET key value

@@ -73,7 +73,7 @@ pub struct KeySpec {
 }
 
 /// Keys as indexes into a request, each with its use.
-pub type FoundKeys = Vec<(usize, KeyFlag)>;
+pub type FoundKeys = smallvec::SmallVec<[(usize, KeyFlag); 4]>;
 
 /// The summary of a command's keys that older clients read.
 #[derive(Default)]

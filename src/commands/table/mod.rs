@@ -173,6 +173,11 @@ impl CommandTable {
         self.lookup(request)
     }
 
+    /// The same as [`lookup`](Self::lookup), without its cache.
+    pub fn resolve(&self, request: Request) -> Option<&'static Row> {
+        self.find(request.get(0)?)?.resolve(request)
+    }
+
     /// The command or subcommand that `request` calls.
     #[inline]
     pub fn lookup(&mut self, request: Request) -> Option<&'static Row> {

@@ -1,6 +1,7 @@
 //! The rules that particular strings must follow.
 
 use super::Reason;
+use crate::text::words::is_plain_name;
 
 const TITLE_VARIABLES: [&str; 7] =
     ["title", "listen-addr", "server-mode", "config-file", "port", "tls-port", "unixsocket"];
@@ -39,9 +40,16 @@ pub fn host_name(word: &[u8]) -> Result<(), Reason> {
     )
 }
 
+pub fn announced_ip(word: &[u8]) -> Result<(), Reason> {
+    require(
+        word.is_ascii() && is_plain_name(word),
+        "An announced address contained an invalid character",
+    )
+}
+
 pub fn node_name(word: &[u8]) -> Result<(), Reason> {
     require(
-        has_none_of(b"!#$%&()*+:;<>?@[]^{|}~", word),
+        has_none_of(b"!#$%&()*+:;<>?@[]^{|}~", word) && is_plain_name(word) && word.len() < 256,
         "Announced human node name contained invalid character",
     )
 }

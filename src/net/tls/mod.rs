@@ -31,20 +31,38 @@ use crate::config::Config;
 
 /// What the `tls-*` directives and their files said when they were loaded. A connection keeps the
 /// context that it was accepted with.
-pub struct TlsContext(Arc<ServerConfig>);
+pub struct TlsContext {
+    for_clients: Arc<ServerConfig>,
+    /// Under `tls-cluster`. A node must show a certificate, whatever `tls-auth-clients` says.
+    for_nodes: Option<Arc<ServerConfig>>,
+}
 
 impl TlsContext {
-    /// `None` if there is no `tls-port`.
+    /// `None` if nothing listens with TLS.
     pub fn load(config: &Config) -> Result<Option<Self>, String> {
-        let context = (config.tls_port != 0).then(|| server_config(config)).transpose();
-        let context = context.map_err(|reason| format!("Failed to configure TLS: {reason}"))?;
-        Ok(context.map(|server| Self(server.into())))
+        let has_bus = config.cluster_enabled && config.tls_cluster;
+        if config.tls_port == 0 && !has_bus {
+            return Ok(None);
+        }
+        let load = |mode| {
+            let server = server_config(config, mode).map(Arc::new);
+            server.map_err(|reason| format!("Failed to configure TLS: {reason}"))
+        };
+        let for_nodes = has_bus.then(|| load("yes")).transpose()?;
+        Ok(Some(Self { for_clients: load(config.tls_auth_clients)?, for_nodes }))
     }
 
     pub(super) fn accept(&self) -> io::Result<Session> {
-        let connection = ServerConnection::new(self.0.clone()).map_err(io::Error::other)?;
-        Ok(Session::new(connection.into()))
+        accept(&self.for_clients)
     }
+
+    pub(super) fn accept_node(&self) -> Option<io::Result<Session>> {
+        self.for_nodes.as_ref().map(accept)
+    }
+}
+
+fn accept(config: &Arc<ServerConfig>) -> io::Result<Session> {
+    Ok(Session::new(ServerConnection::new(Arc::clone(config)).map_err(io::Error::other)?.into()))
 }
 
 /// The same for the connections that the server makes. As in Redis, the peer's certificate must be
@@ -105,7 +123,8 @@ fn client_config(config: &Config) -> Result<ClientConfig, String> {
         .with_client_cert_resolver(Arc::new(identity)))
 }
 
-fn server_config(config: &Config) -> Result<ServerConfig, String> {
+/// `authentication` is a value of `tls-auth-clients`.
+fn server_config(config: &Config, authentication: &str) -> Result<ServerConfig, String> {
     let (provider, versions) = provider(config)?;
     let identity = SingleCertAndKey::from(files::identity(config, &provider)?);
     let algorithms = provider.signature_verification_algorithms;
@@ -114,7 +133,7 @@ fn server_config(config: &Config) -> Result<ServerConfig, String> {
         .with_protocol_versions(&versions)
         .map_err(|error| error.to_string())?;
     let trusted = files::trusted_certificates(config)?;
-    let builder = match config.tls_auth_clients {
+    let builder = match authentication {
         "no" => builder.with_no_client_auth(),
         mode => {
             let verifier = verifier::Verifier::new(trusted, mode == "yes", algorithms)?;

@@ -1,0 +1,127 @@
+//! Whose claim to a slot wins: that with the higher config epoch.
+
+use log::{debug, info};
+
+use super::machine::{Action, Cluster};
+use super::node::{NodeId, NodeKey, Role};
+use super::packet::{self, Body, Header, Kind};
+use super::slots::{self, SlotBits};
+use super::topology::Move;
+
+impl Cluster {
+    pub(super) fn weigh_claim(&mut self, sender: NodeKey, header: &Header) {
+        let is_primary = self.topology[sender].is_primary();
+        let is_as_known = *self.topology[self.topology.leader_of(sender)].slots == *header.slots;
+        if is_primary && !(is_as_known && *self.topology.disclaimed == slots::NO_SLOTS) {
+            self.accept_claim(sender, header.config_epoch, header.slots);
+        }
+        if !is_as_known {
+            self.correct_claim(sender, header);
+        }
+        self.leave_replica();
+        // Two primaries with one epoch could never settle a dispute. The lower id moves on.
+        let me = self.topology.me();
+        if is_primary
+            && me.is_primary()
+            && me.config_epoch == header.config_epoch
+            && me.id < header.sender
+        {
+            self.topology.me_mut().config_epoch = self.topology.next_epoch();
+            self.is_unsaved = true;
+            debug!(
+                "configEpoch collision with node {}. configEpoch set to {}",
+                header.sender, self.topology.current_epoch
+            );
+        }
+    }
+
+    pub(super) fn handle_update(&mut self, owner: NodeId, config_epoch: u64, claimed: &SlotBits) {
+        let known = self.topology.find(&owner.0).filter(|&key| key != self.topology.myself);
+        let Some(key) = known.filter(|&key| self.topology[key].config_epoch < config_epoch) else {
+            return;
+        };
+        if !self.topology[key].is_primary() {
+            self.topology.set_role(key, Role::Primary);
+        }
+        self.topology[key].config_epoch = config_epoch;
+        self.topology_changed();
+        self.accept_claim(key, config_epoch, claimed);
+    }
+
+    fn accept_claim(&mut self, claimant: NodeKey, config_epoch: u64, claimed: &SlotBits) {
+        let topology = &mut self.topology;
+        let (myself, leader) = (topology.myself, topology.leader_of(topology.myself));
+        for slot in slots::members(&topology[claimant].slots) {
+            slots::set(&mut topology.disclaimed, slot, !slots::contains(claimed, slot));
+        }
+        let mut won = slots::difference(claimed, &topology[claimant].slots);
+        won.retain(|&slot| {
+            !matches!(topology.moves.get(&slot), Some(Move::From(_)))
+                && topology
+                    .claimant(slot)
+                    .is_none_or(|owner| topology[owner].config_epoch < config_epoch)
+        });
+        if won.is_empty() {
+            return;
+        }
+        let lost: Vec<_> =
+            won.iter().copied().filter(|&slot| topology.owner(slot) == Some(leader)).collect();
+        won.into_iter().for_each(|slot| topology.assign(slot, Some(claimant)));
+        // It has exactly this shard's slots, so it is a replica that has been promoted.
+        let is_successor = topology[claimant].slot_count == lost.len();
+        let is_emptied = !lost.is_empty() && topology[leader].slot_count == 0;
+        if is_emptied && (is_successor || self.settings.may_change_primary) {
+            self.follow_successor(claimant);
+        } else if leader == myself && !lost.is_empty() {
+            self.actions.push_back(Action::DropKeys(lost));
+        }
+        self.topology_changed();
+    }
+
+    /// Tells a sender who has beaten its claim, since the winner may not be able to.
+    fn correct_claim(&mut self, sender: NodeKey, header: &Header) {
+        let topology = &self.topology;
+        let disputed = slots::difference(header.slots, &topology[sender].slots);
+        let mut owners = disputed
+            .into_iter()
+            .filter_map(|slot| topology.claimant(slot))
+            .map(|key| &topology[key]);
+        let Some(owner) = owners.find(|owner| owner.config_epoch > header.config_epoch) else {
+            return;
+        };
+        let mut claimed = *owner.slots;
+        claimed
+            .iter_mut()
+            .zip(*topology.disclaimed)
+            .for_each(|(byte, disclaimed)| *byte &= !disclaimed);
+        let body =
+            Body::Update { owner: owner.id, config_epoch: owner.config_epoch, slots: &claimed };
+        let packet = packet::encode(Kind::Update, &self.header(), &body);
+        self.send(topology[sender].outbound, Kind::Update, packet);
+    }
+
+    /// Replicas do not form chains: if its primary has become a replica, it follows that one's.
+    fn leave_replica(&mut self) {
+        let above =
+            self.topology.me().primary().and_then(|primary| self.topology[primary].primary());
+        if let Some(above) = above.filter(|&above| self.topology[above].is_primary()) {
+            self.follow_successor(above);
+        }
+    }
+
+    pub(super) fn follow_successor(&mut self, primary: NodeKey) {
+        info!(
+            "Configuration change detected. Reconfiguring myself as a replica of {}",
+            self.topology[primary]
+        );
+        self.follow(primary);
+    }
+
+    /// This node must have no slots.
+    pub(super) fn follow(&mut self, primary: NodeKey) {
+        self.topology.set_role(self.topology.myself, Role::Replica(Some(primary)));
+        self.topology.moves.clear();
+        (self.election, self.manual_failover) = (None, None);
+        self.topology_changed();
+    }
+}

@@ -1,0 +1,187 @@
+//! What the `CLUSTER` commands change. A refusal is in Redis's words.
+
+use log::info;
+
+use super::gossip::FORGETTING_TIME;
+use super::machine::Cluster;
+use super::node::{Endpoint, Handshake, NodeId, NodeKey, Role};
+use super::slots::{self, NO_SLOTS};
+use super::topology::Move;
+use crate::text::slot::HashSlot;
+
+type Outcome = Result<(), String>;
+
+impl Cluster {
+    pub fn meet(&mut self, ip: &str, port: u16, bus_port: u16) {
+        let endpoint = Endpoint::from_bus(ip, [port, 0, bus_port], self.settings.uses_tls);
+        self.start_handshake(endpoint, Handshake::Inviting);
+    }
+
+    /// Returns whether the node was known, or has been forgotten already.
+    pub fn forget(&mut self, id: &[u8]) -> Result<bool, &'static str> {
+        let Some(key) = self.topology.find(id) else {
+            return Ok(NodeId::parse(id).is_some_and(|id| self.forgotten.contains_key(&id)));
+        };
+        if key == self.topology.myself {
+            return Err("I tried hard but I can't forget myself...");
+        }
+        if self.topology.me().primary() == Some(key) {
+            return Err("Can't forget my master!");
+        }
+        self.forgotten.insert(self.topology[key].id, self.now + FORGETTING_TIME);
+        self.remove_node(key);
+        Ok(true)
+    }
+
+    /// Gives the slots to this node, or else takes them from whoever has them. It does all or none.
+    pub fn change_slots(&mut self, listed: impl Iterator<Item = HashSlot>, adds: bool) -> Outcome {
+        let mut changed = NO_SLOTS;
+        for slot in listed {
+            match (self.topology.owner(slot), adds) {
+                (Some(_), true) => return Err(format!("Slot {slot} is already busy")),
+                (None, false) => return Err(format!("Slot {slot} is already unassigned")),
+                _ if slots::contains(&changed, slot) => {
+                    return Err(format!("Slot {slot} specified multiple times"));
+                }
+                _ => slots::set(&mut changed, slot, true),
+            }
+        }
+        if adds && self.topology.me().is_replica() {
+            return Err("A replica can't serve slots".into());
+        }
+        for slot in slots::members(&changed) {
+            if let Some(Move::From(_)) = self.topology.moves.get(&slot) {
+                self.topology.moves.remove(&slot);
+            }
+            self.topology.assign(slot, adds.then_some(self.topology.myself));
+        }
+        self.topology_changed();
+        Ok(())
+    }
+
+    pub fn flush_slots(&mut self) {
+        self.topology.release_slots(self.topology.myself);
+        self.topology_changed();
+    }
+
+    /// Starts moving a slot, or with `None` gives that up.
+    pub fn set_move(&mut self, slot: HashSlot, change: Option<Move>) {
+        self.topology.moves.remove(&slot);
+        self.topology.moves.extend(change.map(|change| (slot, change)));
+        self.topology_changed();
+    }
+
+    /// Ends the move of a slot.
+    pub fn give_slot(&mut self, slot: HashSlot, owner: NodeKey, has_keys: bool) -> Outcome {
+        let myself = self.topology.myself;
+        let is_given_away = self.topology.owner(slot) == Some(myself) && owner != myself;
+        if is_given_away && has_keys {
+            return Err(format!(
+                "Can't assign hashslot {slot} to a different node while I still hold keys for this hash slot."
+            ));
+        }
+        self.topology.assign(slot, Some(owner));
+        self.topology_changed();
+        match self.topology.moves.get(&slot) {
+            Some(Move::To(_)) if !has_keys => self.set_move(slot, None),
+            // The new claim has to beat the old owner's, and there is no election for that.
+            Some(Move::From(_)) if owner == myself => {
+                self.set_move(slot, None);
+                self.bump_epoch();
+                self.announce(false);
+            }
+            _ => {}
+        }
+        if is_given_away && self.topology.me().slot_count == 0 && self.settings.may_change_primary {
+            self.follow_successor(owner);
+        }
+        Ok(())
+    }
+
+    /// Takes a new epoch on its own authority, unless it has the highest. Returns whether it did.
+    pub fn bump_epoch(&mut self) -> bool {
+        let (own, highest) = (self.topology.me().config_epoch, self.topology.highest_epoch());
+        let is_shared =
+            self.topology.peers().into_iter().any(|key| {
+                self.topology[key].is_primary() && self.topology[key].config_epoch == own
+            });
+        if own != 0 && own == highest && !is_shared {
+            return false;
+        }
+        self.topology.current_epoch = highest;
+        self.topology.me_mut().config_epoch = self.topology.next_epoch();
+        self.is_unsaved = true;
+        info!("New configEpoch set to {}", self.topology.current_epoch);
+        true
+    }
+
+    pub fn set_config_epoch(&mut self, epoch: u64) -> Result<(), &'static str> {
+        if self.topology.nodes().len() > 1 {
+            return Err(
+                "The user can assign a config epoch only when the node does not know any other node.",
+            );
+        }
+        if self.topology.me().config_epoch != 0 {
+            return Err("Node config epoch is already non-zero");
+        }
+        info!("configEpoch set to {epoch} via CLUSTER SET-CONFIG-EPOCH");
+        self.topology.me_mut().config_epoch = epoch;
+        self.topology.current_epoch = self.topology.current_epoch.max(epoch);
+        self.is_unsaved = true;
+        Ok(())
+    }
+
+    pub fn replicate(&mut self, primary: NodeKey, has_keys: bool) -> Result<(), &'static str> {
+        let me = self.topology.me();
+        if primary == self.topology.myself {
+            Err("Can't replicate myself")
+        } else if self.topology[primary].is_replica() || self.topology[primary].handshake.is_some()
+        {
+            Err("I can only replicate a master, not a replica.")
+        } else if me.is_primary() && (me.slot_count > 0 || has_keys) {
+            Err("To set a master the node must be empty and without assigned slots.")
+        } else {
+            self.follow(primary);
+            Ok(())
+        }
+    }
+
+    /// Leaves the cluster. A hard reset also takes a new identity.
+    pub fn reset(&mut self, is_hard: bool) {
+        let myself = self.topology.myself;
+        self.topology.set_role(myself, Role::Primary);
+        self.topology.peers().into_iter().for_each(|key| self.remove_node(key));
+        self.flush_slots();
+        self.forgotten.clear();
+        (self.election, self.manual_failover) = (None, None);
+        let topology = &mut self.topology;
+        topology.moves.clear();
+        (topology.me_mut().takes_spare_replica, topology.me_mut().shard_id) =
+            (false, NodeId::random(&mut self.rng));
+        if is_hard {
+            topology.rename(myself, NodeId::random(&mut self.rng));
+            (topology.current_epoch, topology.last_vote_epoch, topology.me_mut().config_epoch) =
+                (0, 0, 0);
+            info!("Node hard reset, now I'm {}", topology.me().id);
+        }
+    }
+
+    /// At start-up, so that no key is out of reach: a slot with keys is served here, or imported.
+    pub fn account_for_keys_in(&mut self, slot: HashSlot) {
+        match self.topology.owner(slot) {
+            _ if self.topology.me().is_replica() || self.topology.moves.contains_key(&slot) => {}
+            Some(owner) if owner == self.topology.myself => {}
+            Some(owner) => {
+                info!(
+                    "I have keys for slot {slot}, but the slot is assigned to another node. Setting it to importing state."
+                );
+                self.set_move(slot, Some(Move::From(owner)));
+            }
+            None => {
+                info!("I have keys for unassigned slot {slot}. Taking responsibility for it.");
+                self.topology.assign(slot, Some(self.topology.myself));
+                self.topology_changed();
+            }
+        }
+    }
+}

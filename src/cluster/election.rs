@@ -1,0 +1,300 @@
+//! A replica takes its primary's slots with the votes of most primaries, each of which votes once in
+//! an epoch. It stands when the primary has failed, or when an operator asks.
+
+use log::{info, warn};
+
+use super::Ms;
+use super::machine::{Cluster, LinkKey};
+use super::node::{NodeKey, Role};
+use super::packet::{Body, Header, Kind, Marks};
+use super::slots;
+
+const MANUAL_FAILOVER_TIMEOUT: Ms = 5000;
+const MIN_ELECTION_TIMEOUT: Ms = 2000;
+/// Time for the news of the failure to reach the voters. Up to as much again is added by chance.
+const ELECTION_DELAY: Ms = 500;
+/// For each replica that has more of the stream, and so should win.
+const DELAY_PER_RANK: Ms = 1000;
+const COMPLAINT_INTERVAL: Ms = 10_000;
+
+pub struct Election {
+    starts: Ms,
+    rank: usize,
+    /// Once the votes have been asked for.
+    epoch: Option<u64>,
+    voters: Vec<NodeKey>,
+}
+
+/// The modes of `CLUSTER FAILOVER`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Handover {
+    /// The primary holds writes until the replica has them all.
+    Agreed,
+    /// Without the primary.
+    Forced,
+    /// Without the other primaries too.
+    Takeover,
+}
+
+#[derive(Clone, Copy)]
+pub struct ManualFailover {
+    deadline: Ms,
+    step: Step,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    /// On the primary: writes are held for this replica.
+    Yielding(NodeKey),
+    AwaitingOffset,
+    CatchingUp(u64),
+    Ready,
+}
+
+/// The candidate's side.
+impl Cluster {
+    pub(super) fn seek_promotion(&mut self) {
+        let Some(primary) = self.topology.me().primary() else { return };
+        let is_manual = self.is_ready_for_handover();
+        let is_needed = self.topology[primary].has_failed() && !self.settings.refuses_failover;
+        if self.topology[primary].slot_count == 0 || !(is_manual || is_needed) {
+            return;
+        }
+        let is_too_old = |max_age| self.progress.data_age.is_none_or(|age| age > max_age);
+        if !is_manual && self.settings.max_data_age.is_some_and(is_too_old) {
+            return self.complain(
+                "Disconnected from master for longer than allowed. Please check the \
+                 'cluster-replica-validity-factor' configuration option.",
+            );
+        }
+        let timeout = (2 * self.settings.node_timeout).max(MIN_ELECTION_TIMEOUT);
+        // The pause after a lost election lets the voters' promises run out.
+        let election =
+            self.election.take().filter(|election| self.now - election.starts <= 2 * timeout);
+        let mut election = election.unwrap_or_else(|| self.plan_election(primary, is_manual));
+        if self.now - election.starts > timeout {
+            self.complain("Failover attempt expired.");
+        } else if let Some(epoch) = election.epoch {
+            if election.voters.len() >= self.topology.majority() {
+                info!("Failover election won: I'm the new master.");
+                let me = self.topology.me_mut();
+                me.config_epoch = me.config_epoch.max(epoch);
+                return self.replace_primary(primary);
+            }
+        } else {
+            self.start_election_if_due(&mut election, primary, is_manual);
+        }
+        self.election = Some(election);
+    }
+
+    fn plan_election(&mut self, primary: NodeKey, is_manual: bool) -> Election {
+        let rank = if is_manual { 0 } else { self.rank(primary) };
+        let delay = ELECTION_DELAY + self.rng.i64(0..ELECTION_DELAY) + rank as Ms * DELAY_PER_RANK;
+        let delay = if is_manual { 0 } else { delay };
+        info!(
+            "Start of election delayed for {delay} milliseconds (rank #{rank}, offset {}).",
+            self.progress.offset
+        );
+        // The other replicas need this one's offset for their own rank.
+        self.announce(true);
+        Election { starts: self.now + delay, rank, epoch: None, voters: Vec::new() }
+    }
+
+    fn rank(&self, primary: NodeKey) -> usize {
+        let rivals =
+            self.topology.replicas_of(primary).filter(|&(key, _)| key != self.topology.myself);
+        rivals
+            .filter(|(_, node)| !node.refuses_failover && node.offset > self.progress.offset)
+            .count()
+    }
+
+    fn start_election_if_due(
+        &mut self,
+        election: &mut Election,
+        primary: NodeKey,
+        is_manual: bool,
+    ) {
+        if !is_manual {
+            let rank = self.rank(primary).max(election.rank);
+            election.starts += (rank - election.rank) as Ms * DELAY_PER_RANK;
+            election.rank = rank;
+        }
+        if self.now >= election.starts {
+            let epoch = *election.epoch.insert(self.topology.next_epoch());
+            info!("Starting a failover election for epoch {epoch}.");
+            self.is_unsaved = true;
+            self.broadcast(Kind::VoteRequest, &Body::Empty);
+        }
+    }
+
+    pub(super) fn handle_vote(&mut self, voter: NodeKey, header: &Header) {
+        if let Some(Election { epoch: Some(epoch), voters, .. }) = &mut self.election
+            && header.current_epoch >= *epoch
+            && self.topology[voter].has_vote()
+            && !voters.contains(&voter)
+        {
+            voters.push(voter);
+        }
+    }
+
+    fn replace_primary(&mut self, primary: NodeKey) {
+        let myself = self.topology.myself;
+        self.topology.set_role(myself, Role::Primary);
+        for slot in slots::members(&self.topology[primary].slots) {
+            self.topology.assign(slot, Some(myself));
+        }
+        (self.election, self.manual_failover) = (None, None);
+        self.topology_changed();
+        self.update_state();
+        self.announce(false);
+    }
+
+    fn complain(&mut self, reason: &'static str) {
+        if self
+            .last_complaint
+            .is_none_or(|(last, at)| last != reason || self.now - at >= COMPLAINT_INTERVAL)
+        {
+            info!("Currently unable to failover: {reason}");
+            self.last_complaint = Some((reason, self.now));
+        }
+    }
+}
+
+/// The voter's side.
+impl Cluster {
+    pub(super) fn handle_vote_request(&mut self, candidate: NodeKey, header: &Header) {
+        if !self.topology.me().has_vote() {
+            return;
+        }
+        let (node, epoch) = (&self.topology[candidate], self.topology.current_epoch);
+        let primary = match self.check_candidate(candidate, header) {
+            Ok(primary) => primary,
+            Err(reason) => return warn!("Failover auth denied to {node}: {reason}"),
+        };
+        info!("Failover auth granted to {node} for epoch {epoch}");
+        (self.topology.last_vote_epoch, self.is_unsaved) = (epoch, true);
+        self.topology[primary].last_vote = Some(self.now);
+        self.send(self.topology[candidate].outbound, Kind::Vote, self.bare_packet(Kind::Vote));
+    }
+
+    /// Returns the primary that it would replace.
+    fn check_candidate(
+        &self,
+        candidate: NodeKey,
+        header: &Header,
+    ) -> Result<NodeKey, &'static str> {
+        let topology = &self.topology;
+        let key = topology[candidate].primary().ok_or("it is not known to be a replica")?;
+        let has_newer_owner = |slot| {
+            topology
+                .claimant(slot)
+                .is_some_and(|owner| topology[owner].config_epoch > header.config_epoch)
+        };
+        if header.current_epoch < topology.current_epoch {
+            Err("its epoch is over")
+        } else if topology.last_vote_epoch >= topology.current_epoch {
+            Err("already voted for this epoch")
+        } else if !topology[key].has_failed() && !header.marks.contains(Marks::FORCED) {
+            Err("its master is up")
+        } else if topology[key]
+            .last_vote
+            .is_some_and(|at| self.now - at < 2 * self.settings.node_timeout)
+        {
+            Err("a replica of its master has just had this node's vote")
+        } else if slots::members(header.slots).into_iter().any(has_newer_owner) {
+            Err("one of its slots has a newer owner")
+        } else {
+            Ok(key)
+        }
+    }
+}
+
+/// A manual failover, on both nodes.
+impl Cluster {
+    pub fn request_handover(&mut self, mode: Handover) -> Result<(), &'static str> {
+        let primary = match self.topology.me().role {
+            Role::Replica(primary) => {
+                primary.ok_or("I'm a replica but my master is unknown to me")?
+            }
+            _ => return Err("You should send CLUSTER FAILOVER to a replica"),
+        };
+        let node = &self.topology[primary];
+        match mode {
+            Handover::Agreed if node.has_failed() || !self.is_connected_to(primary) => {
+                return Err("Master is down or failed, please use CLUSTER FAILOVER FORCE");
+            }
+            Handover::Agreed => {
+                info!("Manual failover user request accepted.");
+                self.send(
+                    node.outbound,
+                    Kind::HandoverRequest,
+                    self.bare_packet(Kind::HandoverRequest),
+                );
+                self.start_manual_failover(Step::AwaitingOffset);
+            }
+            Handover::Forced => {
+                info!("Forced failover user request accepted.");
+                self.start_manual_failover(Step::Ready);
+            }
+            Handover::Takeover => {
+                info!("Taking over the master (user request).");
+                self.bump_epoch();
+                self.replace_primary(primary);
+            }
+        }
+        Ok(())
+    }
+
+    fn start_manual_failover(&mut self, step: Step) {
+        let deadline = self.now + MANUAL_FAILOVER_TIMEOUT;
+        (self.election, self.manual_failover) = (None, Some(ManualFailover { deadline, step }));
+    }
+
+    pub(super) fn handle_handover_request(&mut self, replica: NodeKey, link: LinkKey) {
+        let is_own = self.topology[replica].primary() == Some(self.topology.myself);
+        if is_own && self.topology.me().is_primary() && !self.progress.is_busy {
+            info!("Manual failover requested by replica {}.", self.topology[replica]);
+            self.start_manual_failover(Step::Yielding(replica));
+            self.send_heartbeat(Kind::Ping, link);
+        }
+    }
+
+    fn step(&self) -> Option<Step> {
+        self.manual_failover.map(|manual| manual.step)
+    }
+
+    /// Whether the server must hold writes, from now on.
+    pub fn is_yielding(&self) -> bool {
+        matches!(self.step(), Some(Step::Yielding(_)))
+    }
+
+    pub(super) fn is_yielding_to(&self, key: NodeKey) -> bool {
+        self.step() == Some(Step::Yielding(key))
+    }
+
+    pub(super) fn note_paused_primary(&mut self, sender: NodeKey, offset: u64) {
+        if let Some(ManualFailover { step: step @ Step::AwaitingOffset, .. }) =
+            &mut self.manual_failover
+            && self.topology.me().primary() == Some(sender)
+        {
+            info!("Received replication offset for paused master manual failover: {offset}");
+            *step = Step::CatchingUp(offset);
+        }
+    }
+
+    fn is_ready_for_handover(&mut self) -> bool {
+        let Some(ManualFailover { step, .. }) = &mut self.manual_failover else { return false };
+        // A replica that has never synced has none of the data, whatever the offset is.
+        if *step == Step::CatchingUp(self.progress.offset) && self.progress.data_age.is_some() {
+            info!("All master replication stream processed, manual failover can start.");
+            *step = Step::Ready;
+        }
+        *step == Step::Ready
+    }
+
+    pub(super) fn expire_manual_failover(&mut self) {
+        if self.manual_failover.take_if(|manual| manual.deadline < self.now).is_some() {
+            warn!("Manual failover timed out.");
+        }
+    }
+}

@@ -1,0 +1,426 @@
+//! The state machine's inputs and outputs, and its links.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::mem::take;
+
+use log::{debug, warn};
+
+use super::election::{Election, ManualFailover};
+use super::node::{Flags, Handshake, Node, NodeId, NodeKey};
+use super::packet::{self, Body, Header, Kind, Marks, Message, Packet};
+use super::{Ms, Settings, Topology};
+use crate::text::slot::HashSlot;
+
+const MIN_HANDSHAKE_TIMEOUT: Ms = 1000;
+/// An inbound link that has not been traced to a node may be silent for this long.
+const MIN_STRANGER_TIMEOUT: Ms = 10_000;
+
+/// It is never used twice.
+pub type LinkKey = u64;
+
+#[derive(Debug, PartialEq)]
+pub enum Action {
+    Dial {
+        link: LinkKey,
+        host: String,
+        port: u16,
+    },
+    Send(LinkKey, Vec<u8>),
+    Close(LinkKey),
+    /// Other nodes have won these slots, so any keys that are left in them are out of date.
+    DropKeys(Vec<HashSlot>),
+}
+
+/// How far this server's data is.
+#[derive(Clone, Copy, Default)]
+pub struct Progress {
+    /// Zero on a replica that has nothing from its shard yet.
+    pub offset: u64,
+    /// On a replica, the time since it heard from its primary. `None` if it never has.
+    pub data_age: Option<Ms>,
+    /// A script or a load is under way, so the offset is not final and the role cannot change.
+    pub is_busy: bool,
+}
+
+pub struct Link {
+    /// An inbound link has none until a known node has spoken on it.
+    pub node: Option<NodeKey>,
+    pub created: Ms,
+    /// An outbound link is not, until it has been established.
+    is_open: bool,
+    last_heard: Ms,
+    /// Those of the peer and of this end, if the link is inbound.
+    pub(super) addresses: Option<(String, String)>,
+}
+
+#[derive(Default)]
+pub struct Stats {
+    pub sent: [u64; Kind::ALL.len()],
+    pub received: [u64; Kind::ALL.len()],
+}
+
+pub struct Cluster {
+    pub topology: Topology,
+    pub(super) settings: Settings,
+    pub links: BTreeMap<LinkKey, Link>,
+    last_link: LinkKey,
+    pub(super) now: Ms,
+    pub(super) started: Ms,
+    pub(super) progress: Progress,
+    pub(super) rng: fastrand::Rng,
+    pub(super) actions: VecDeque<Action>,
+    /// The topology must be saved before any action is carried out: a vote may be among them.
+    pub is_unsaved: bool,
+    /// What requests are routed by has changed, since the caller last cleared this.
+    pub has_new_routes: bool,
+    pub(super) is_state_stale: bool,
+    pub is_ok: bool,
+    pub(super) last_in_minority: Option<Ms>,
+    pub(super) last_random_ping: Ms,
+    /// The nodes that gossip may not bring back, and until when.
+    pub(super) forgotten: BTreeMap<NodeId, Ms>,
+    pub(super) election: Option<Election>,
+    pub(super) last_complaint: Option<(&'static str, Ms)>,
+    pub(super) manual_failover: Option<ManualFailover>,
+    pub stats: Stats,
+    /// With this, tests lose the packets of one kind.
+    pub ignored_kind: Option<i64>,
+}
+
+impl Cluster {
+    pub fn new(topology: Topology, settings: Settings, rng: fastrand::Rng, now: Ms) -> Self {
+        let mut cluster = Self {
+            topology,
+            settings,
+            links: BTreeMap::new(),
+            last_link: 0,
+            now,
+            started: now,
+            progress: Progress::default(),
+            rng,
+            actions: VecDeque::new(),
+            is_unsaved: true,
+            has_new_routes: false,
+            is_state_stale: true,
+            is_ok: false,
+            last_in_minority: None,
+            last_random_ping: now,
+            forgotten: BTreeMap::new(),
+            election: None,
+            last_complaint: None,
+            manual_failover: None,
+            stats: Stats::default(),
+            ignored_kind: None,
+        };
+        cluster.describe_myself(false);
+        cluster
+    }
+
+    pub fn configure(&mut self, settings: Settings) {
+        let had_announced_ip = !self.settings.endpoint.ip.is_empty();
+        self.settings = settings;
+        self.describe_myself(had_announced_ip);
+    }
+
+    /// Unless one is announced, its address is the one at which other nodes have reached it.
+    fn describe_myself(&mut self, forgets_ip: bool) {
+        let (me, settings) = (self.topology.me_mut(), &self.settings);
+        let mut endpoint = settings.endpoint.clone();
+        if endpoint.ip.is_empty() && !forgets_ip {
+            endpoint.ip.clone_from(&me.endpoint.ip);
+        }
+        let new = (
+            endpoint,
+            settings.hostname.clone(),
+            settings.nickname.clone(),
+            settings.refuses_failover,
+        );
+        let old = (
+            take(&mut me.endpoint),
+            take(&mut me.hostname),
+            take(&mut me.nickname),
+            me.refuses_failover,
+        );
+        self.is_unsaved |= old != new;
+        (me.endpoint, me.hostname, me.nickname, me.refuses_failover) = new;
+        self.is_state_stale = true;
+    }
+
+    /// Whatever is handled next happens at this time.
+    pub fn observe(&mut self, now: Ms, progress: Progress) {
+        (self.now, self.progress) = (now, progress);
+        self.topology.me_mut().offset = progress.offset;
+    }
+
+    pub fn next_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    /// Draws the consequences of what has been handled. It comes before saving and acting.
+    pub fn settle(&mut self) {
+        if !self.progress.is_busy && (self.election.is_some() || self.manual_failover.is_some()) {
+            self.seek_promotion();
+        }
+        if take(&mut self.is_state_stale) {
+            self.update_state();
+        }
+    }
+
+    pub(super) fn topology_changed(&mut self) {
+        (self.is_unsaved, self.is_state_stale, self.has_new_routes) = (true, true, true);
+    }
+
+    /// Ten times a second.
+    pub fn handle_tick(&mut self) {
+        let (now, timeout) = (self.now, self.settings.node_timeout);
+        self.forgotten.retain(|_, until| *until > now);
+        let is_idle_stranger = |link: &Link| {
+            link.node.is_none() && now - link.last_heard > timeout.max(MIN_STRANGER_TIMEOUT)
+        };
+        let idle =
+            self.links.iter().filter(|(_, link)| is_idle_stranger(link)).map(|(&key, _)| key);
+        idle.collect::<Vec<_>>().into_iter().for_each(|link| self.close_link(link));
+        for key in self.topology.peers() {
+            let node = &self.topology[key];
+            if node.handshake.is_some() && now - node.created > timeout.max(MIN_HANDSHAKE_TIMEOUT) {
+                self.remove_node(key);
+            } else if !node.has_lost_address {
+                self.keep_in_touch(key);
+            }
+        }
+        self.ping_someone();
+        self.expire_manual_failover();
+        if !self.progress.is_busy && self.topology.me().is_replica() {
+            self.seek_promotion();
+            self.adopt_orphan();
+        }
+        self.is_state_stale |= !self.is_ok;
+    }
+
+    fn keep_in_touch(&mut self, key: NodeKey) {
+        let (now, timeout, node) = (self.now, self.settings.node_timeout, &self.topology[key]);
+        // Anything that a node sends shows that it is alive, even if the pong is behind it.
+        let silence = node.ping_sent.map_or(0, |sent| now - sent.max(node.last_heard));
+        match node.outbound {
+            None => self.dial(key),
+            // The fault may be the connection's alone.
+            Some(link) if silence > timeout / 2 && now - self.links[&link].created > timeout => {
+                self.close_link(link);
+            }
+            Some(link) if self.is_yielding_to(key) => self.send_heartbeat(Kind::Ping, link),
+            Some(link)
+                if node.ping_sent.is_none()
+                    && now - node.pong_received > self.settings.ping_interval =>
+            {
+                self.send_heartbeat(Kind::Ping, link);
+            }
+            Some(_) => {}
+        }
+        if silence > timeout {
+            self.suspect(key);
+        }
+    }
+
+    /// The first heartbeat is queued at once, so a node that cannot be reached counts as silent.
+    fn dial(&mut self, key: NodeKey) {
+        let link = self.add_link(Some(key), None);
+        let node = &mut self.topology[key];
+        node.outbound = Some(link);
+        let (host, port) = (node.endpoint.ip.clone(), node.endpoint.bus_port);
+        let kind =
+            if node.handshake == Some(Handshake::Inviting) { Kind::Meet } else { Kind::Ping };
+        self.actions.push_back(Action::Dial { link, host, port });
+        self.send_heartbeat(kind, link);
+    }
+
+    pub fn handle_connected(&mut self, link: LinkKey) {
+        self.links.entry(link).and_modify(|link| link.is_open = true);
+    }
+
+    pub(super) fn is_connected_to(&self, key: NodeKey) -> bool {
+        self.topology[key].outbound.is_some_and(|link| self.links[&link].is_open)
+    }
+
+    pub fn handle_accepted(&mut self, peer_ip: String, own_ip: String) -> LinkKey {
+        self.add_link(None, Some((peer_ip, own_ip)))
+    }
+
+    fn add_link(&mut self, node: Option<NodeKey>, addresses: Option<(String, String)>) -> LinkKey {
+        self.last_link += 1;
+        self.links.insert(
+            self.last_link,
+            Link {
+                node,
+                created: self.now,
+                is_open: addresses.is_some(),
+                last_heard: self.now,
+                addresses,
+            },
+        );
+        self.last_link
+    }
+
+    /// Also for a link that the peer has closed.
+    pub fn close_link(&mut self, link: LinkKey) {
+        let Some(Link { node, .. }) = self.links.remove(&link) else { return };
+        if let Some(node) = node.map(|key| &mut self.topology[key]) {
+            node.outbound.take_if(|own| *own == link);
+            node.inbound.take_if(|own| *own == link);
+        }
+        self.actions.push_back(Action::Close(link));
+    }
+
+    pub(super) fn add_node(&mut self, id: NodeId) -> NodeKey {
+        self.topology.add(Node::new(id, NodeId::random(&mut self.rng), self.now))
+    }
+
+    pub(super) fn remove_node(&mut self, key: NodeKey) {
+        let node = &self.topology[key];
+        [node.outbound, node.inbound].into_iter().flatten().for_each(|link| self.close_link(link));
+        if self.is_yielding_to(key) {
+            self.manual_failover = None;
+        }
+        self.topology.remove(key);
+        self.topology_changed();
+    }
+
+    /// Handles the whole packets at the start of `input`, and returns their length. `deliver` gets the
+    /// messages that other nodes have published.
+    pub fn handle_input(
+        &mut self,
+        link: LinkKey,
+        input: &[u8],
+        mut deliver: impl FnMut(Message),
+    ) -> usize {
+        let mut rest = input;
+        while self.links.contains_key(&link) {
+            let packet =
+                packet::complete_len(rest, self.settings.max_message_len).and_then(|len| {
+                    len.and_then(|len| rest.split_off(..len)).map(packet::decode).transpose()
+                });
+            match packet {
+                Ok(Some(packet)) => self.handle_packet(link, &packet, &mut deliver),
+                Ok(None) => break,
+                Err(problem) => {
+                    let peer =
+                        self.links[&link].addresses.as_ref().map_or("a node", |ends| &ends.0);
+                    warn!("Dropping the cluster bus link with {peer} for a bad packet: {problem}");
+                    self.close_link(link);
+                }
+            }
+        }
+        // Part of a large message counts too.
+        if let Some(link) = self.links.get_mut(&link).filter(|_| !input.is_empty()) {
+            link.last_heard = self.now;
+            link.node.into_iter().for_each(|key| self.topology[key].last_heard = self.now);
+        }
+        input.len() - rest.len()
+    }
+
+    fn handle_packet(&mut self, link: LinkKey, packet: &Packet, deliver: &mut impl FnMut(Message)) {
+        let Packet { kind: Some(kind), header, body } = packet else { return };
+        self.stats.received[*kind as usize] += 1;
+        if self.ignored_kind == Some(*kind as i64) {
+            return;
+        }
+        let sender = self.identify(link, header);
+        match (body, sender) {
+            (Body::Heartbeat(heartbeat), _) => {
+                self.handle_heartbeat(*kind, link, header, heartbeat)
+            }
+            (_, None) => debug!("Ignoring a packet from the unknown node {}", header.sender),
+            (Body::Message(message), _) => deliver(*message),
+            (Body::Failed(id), Some(sender)) => self.handle_failed(sender, *id),
+            (Body::Update { owner, config_epoch, slots }, _) => {
+                self.handle_update(*owner, *config_epoch, slots)
+            }
+            (Body::Empty, Some(sender)) => match kind {
+                Kind::VoteRequest => self.handle_vote_request(sender, header),
+                Kind::Vote => self.handle_vote(sender, header),
+                Kind::HandoverRequest => self.handle_handover_request(sender, link),
+                _ => {}
+            },
+        }
+    }
+
+    /// The sender, if it is another member of the cluster.
+    pub(super) fn sender_of(&self, header: &Header) -> Option<NodeKey> {
+        let key = self.topology.find(&header.sender.0)?;
+        (key != self.topology.myself && self.topology[key].handshake.is_none()).then_some(key)
+    }
+
+    /// Finds the sender, and takes from the header what every kind of packet tells.
+    fn identify(&mut self, link: LinkKey, header: &Header) -> Option<NodeKey> {
+        let sender = self.sender_of(header)?;
+        if self.links[&link].node.is_none() {
+            self.topology[sender].inbound.into_iter().for_each(|older| self.close_link(older));
+            self.topology[sender].inbound = Some(link);
+            self.links.entry(link).and_modify(|link| link.node = Some(sender));
+        }
+        if header.current_epoch > self.topology.current_epoch {
+            (self.topology.current_epoch, self.is_unsaved) = (header.current_epoch, true);
+        }
+        let node = &mut self.topology[sender];
+        if header.config_epoch > node.config_epoch {
+            (node.config_epoch, self.is_unsaved) = (header.config_epoch, true);
+        }
+        node.offset = header.offset;
+        if header.marks.contains(Marks::PAUSED) {
+            self.note_paused_primary(sender, header.offset);
+        }
+        Some(sender)
+    }
+
+    pub(super) fn header(&self) -> Header<'_> {
+        let (topology, me) = (&self.topology, self.topology.me());
+        let leader = &topology[topology.leader_of(topology.myself)];
+        let marks = match self.manual_failover {
+            None => Marks::empty(),
+            Some(_) if me.is_primary() => Marks::PAUSED,
+            Some(_) => Marks::FORCED,
+        };
+        Header {
+            sender: me.id,
+            current_epoch: topology.current_epoch,
+            config_epoch: leader.config_epoch,
+            offset: self.progress.offset,
+            slots: &leader.slots,
+            primary: me.primary().map(|_| leader.id),
+            ip: &self.settings.endpoint.ip,
+            ports: me.endpoint.bus_ports(self.settings.uses_tls),
+            flags: me.flags() | Flags::MYSELF,
+            is_cluster_down: !self.is_ok,
+            marks: marks | Marks::KNOWS_EXTENSIONS,
+        }
+    }
+
+    /// A packet with no body, which [`Queue`](super::Queue) takes as the header of messages.
+    pub fn bare_packet(&self, kind: Kind) -> Vec<u8> {
+        packet::encode(kind, &self.header(), &Body::Empty)
+    }
+
+    pub(super) fn send(&mut self, link: Option<LinkKey>, kind: Kind, packet: Vec<u8>) {
+        if let Some(link) = link {
+            self.stats.sent[kind as usize] += 1;
+            self.actions.push_back(Action::Send(link, packet));
+        }
+    }
+
+    pub(super) fn broadcast(&mut self, kind: Kind, body: &Body) {
+        let packet = packet::encode(kind, &self.header(), body);
+        for link in self.audience(false).collect::<Vec<_>>() {
+            self.send(link, kind, packet.clone());
+        }
+    }
+
+    /// The link, if it has one, to each other member of the cluster or of this node's shard.
+    pub fn audience(&self, is_sharded: bool) -> impl Iterator<Item = Option<LinkKey>> {
+        let (topology, myself) = (&self.topology, self.topology.myself);
+        let shard = is_sharded.then(|| topology.shard_of(myself));
+        let is_meant =
+            move |key| key != myself && shard.is_none_or(|shard| topology.shard_of(key) == shard);
+        let members =
+            topology.nodes().filter(move |(key, node)| node.handshake.is_none() && is_meant(*key));
+        members.map(|(_, node)| node.outbound)
+    }
+}

@@ -1,0 +1,250 @@
+//! What is known of one node.
+
+use std::fmt;
+
+use bitflags::bitflags;
+
+use super::Ms;
+use super::machine::LinkKey;
+use super::slots::{self, NO_SLOTS, SlotBits};
+use crate::text::slot::HashSlot;
+
+/// Forty digits and lower-case letters. Shards are named in the same way.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct NodeId(pub(super) [u8; 40]);
+
+impl NodeId {
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let is_valid = text.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'z'));
+        text.try_into().ok().filter(|_| is_valid).map(Self)
+    }
+
+    pub fn random(rng: &mut fastrand::Rng) -> Self {
+        Self(std::array::from_fn(|_| rng.digit(16) as u8))
+    }
+}
+
+impl AsRef<[u8]> for NodeId {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&String::from_utf8_lossy(&self.0))
+    }
+}
+
+impl fmt::Debug for NodeId {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(self, formatter)
+    }
+}
+
+/// A node's place in the [`Topology`](super::Topology). Removing a node clears every use of it.
+pub type NodeKey = usize;
+
+bitflags! {
+    /// A node's state as the bus carries it, and as `CLUSTER NODES` names it.
+    #[derive(Clone, Copy, Debug, PartialEq)]
+    pub struct Flags: u16 {
+        const PRIMARY = 1 << 0;
+        const REPLICA = 1 << 1;
+        const SUSPECTED = 1 << 2;
+        const FAILED = 1 << 3;
+        const MYSELF = 1 << 4;
+        const HANDSHAKE = 1 << 5;
+        const NO_ADDRESS = 1 << 6;
+        const TAKES_SPARE_REPLICA = 1 << 8;
+        const NO_FAILOVER = 1 << 9;
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Unknown,
+    Primary,
+    /// Its primary may not be known yet.
+    Replica(Option<NodeKey>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    Good,
+    /// It does not answer this node: Redis's `PFAIL`.
+    Suspected,
+    /// A majority of the primaries has said so.
+    Failed {
+        since: Ms,
+    },
+}
+
+/// Until a node answers, it goes by an id that has been made up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Handshake {
+    /// It is asked to add this node to its cluster.
+    Inviting,
+    Invited,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Endpoint {
+    pub ip: String,
+    pub tcp_port: u16,
+    pub tls_port: u16,
+    pub bus_port: u16,
+}
+
+impl Endpoint {
+    pub fn port(&self, uses_tls: bool) -> u16 {
+        if uses_tls { self.tls_port } else { self.tcp_port }
+    }
+
+    /// The bus names the ports by which of them it is itself like.
+    pub(super) fn from_bus(ip: &str, [main, other, bus_port]: [u16; 3], uses_tls: bool) -> Self {
+        let (tcp_port, tls_port) = if uses_tls { (other, main) } else { (main, other) };
+        Self { ip: ip.into(), tcp_port, tls_port, bus_port }
+    }
+
+    pub(super) fn bus_ports(&self, uses_tls: bool) -> [u16; 3] {
+        [self.port(uses_tls), self.port(!uses_tls), self.bus_port]
+    }
+}
+
+pub struct Node {
+    pub id: NodeId,
+    /// A replica's is that of its primary: see [`Topology::shard_of`](super::Topology::shard_of).
+    pub(super) shard_id: NodeId,
+    pub role: Role,
+    pub health: Health,
+    pub handshake: Option<Handshake>,
+    pub endpoint: Endpoint,
+    /// Another node has answered at its address.
+    pub(super) has_lost_address: bool,
+    pub hostname: String,
+    pub(super) nickname: String,
+    pub(super) refuses_failover: bool,
+    /// It has had a replica, or is in a cluster where primaries have them.
+    pub(super) takes_spare_replica: bool,
+    /// Redis 7.0 logs a warning for each extension that came after it.
+    pub(super) knows_extensions: bool,
+    pub config_epoch: u64,
+    pub(super) slots: Box<SlotBits>,
+    pub slot_count: usize,
+    pub offset: u64,
+    pub outbound: Option<LinkKey>,
+    pub inbound: Option<LinkKey>,
+    pub(super) created: Ms,
+    /// Since when an answer is awaited.
+    pub(super) ping_sent: Option<Ms>,
+    pub(super) pong_received: Ms,
+    pub(super) last_heard: Ms,
+    /// When this node last voted for one of its replicas.
+    pub(super) last_vote: Option<Ms>,
+    pub(super) orphaned_since: Option<Ms>,
+    /// The primaries that suspect it, and when each last said so.
+    pub(super) reports: Vec<(NodeKey, Ms)>,
+}
+
+impl Node {
+    pub(super) fn new(id: NodeId, shard_id: NodeId, now: Ms) -> Self {
+        Self {
+            id,
+            shard_id,
+            role: Role::Unknown,
+            health: Health::Good,
+            handshake: None,
+            endpoint: Endpoint::default(),
+            has_lost_address: false,
+            hostname: String::new(),
+            nickname: String::new(),
+            refuses_failover: false,
+            takes_spare_replica: false,
+            knows_extensions: false,
+            config_epoch: 0,
+            slots: Box::new(NO_SLOTS),
+            slot_count: 0,
+            offset: 0,
+            outbound: None,
+            inbound: None,
+            created: now,
+            ping_sent: None,
+            pong_received: 0,
+            last_heard: 0,
+            last_vote: None,
+            orphaned_since: None,
+            reports: Vec::new(),
+        }
+    }
+
+    pub fn is_primary(&self) -> bool {
+        matches!(self.role, Role::Primary)
+    }
+
+    pub fn is_replica(&self) -> bool {
+        matches!(self.role, Role::Replica(_))
+    }
+
+    pub fn primary(&self) -> Option<NodeKey> {
+        if let Role::Replica(primary) = self.role { primary } else { None }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        matches!(self.health, Health::Failed { .. })
+    }
+
+    /// The primaries that serve slots are the electorate.
+    pub(super) fn has_vote(&self) -> bool {
+        self.slot_count > 0 && self.is_primary()
+    }
+
+    pub fn slot_ranges(&self) -> Vec<std::ops::RangeInclusive<HashSlot>> {
+        if self.slot_count == 0 { Vec::new() } else { slots::ranges(&self.slots) }
+    }
+
+    pub(super) fn flags(&self) -> Flags {
+        let mut flags = match self.role {
+            Role::Unknown => Flags::empty(),
+            Role::Primary => Flags::PRIMARY,
+            Role::Replica(_) => Flags::REPLICA,
+        };
+        for (is_set, flag) in [
+            (matches!(self.health, Health::Suspected), Flags::SUSPECTED),
+            (self.has_failed(), Flags::FAILED),
+            (self.handshake.is_some(), Flags::HANDSHAKE),
+            (self.has_lost_address, Flags::NO_ADDRESS),
+            (self.takes_spare_replica, Flags::TAKES_SPARE_REPLICA),
+            (self.refuses_failover, Flags::NO_FAILOVER),
+        ] {
+            if is_set {
+                flags |= flag;
+            }
+        }
+        flags
+    }
+
+    /// For a node that is known only from hearsay, or from the file.
+    pub(super) fn adopt_flags(&mut self, flags: Flags, now: Ms) {
+        self.role = match flags {
+            _ if flags.contains(Flags::PRIMARY) => Role::Primary,
+            _ if flags.contains(Flags::REPLICA) => Role::Replica(None),
+            _ => Role::Unknown,
+        };
+        self.health = match flags {
+            _ if flags.contains(Flags::FAILED) => Health::Failed { since: now },
+            _ if flags.contains(Flags::SUSPECTED) => Health::Suspected,
+            _ => Health::Good,
+        };
+        self.has_lost_address = flags.contains(Flags::NO_ADDRESS);
+        self.takes_spare_replica = flags.contains(Flags::TAKES_SPARE_REPLICA);
+        self.refuses_failover = flags.contains(Flags::NO_FAILOVER);
+    }
+}
+
+/// As the log names it.
+impl fmt::Display for Node {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{} ({})", self.id, self.nickname)
+    }
+}

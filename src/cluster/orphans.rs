@@ -1,0 +1,54 @@
+//! Replica migration. No agreement is needed: every replica applies the same rule, and it picks one.
+
+use hashbrown::HashMap;
+use log::info;
+
+use super::Ms;
+use super::machine::Cluster;
+use super::node::{Health, NodeKey};
+
+/// After a failover, the remaining replicas need a moment to follow the new primary.
+const PATIENCE: Ms = 5000;
+
+impl Cluster {
+    /// Moves to a primary whose replicas have all failed, if this replica is the one to spare: of
+    /// those of the best-covered primaries, that with the lowest id.
+    pub(super) fn adopt_orphan(&mut self) {
+        let mut counts = HashMap::<NodeKey, usize>::new();
+        for (_, node) in self.topology.nodes().filter(|(_, node)| !node.has_failed()) {
+            node.primary().into_iter().for_each(|primary| *counts.entry(primary).or_default() += 1);
+        }
+        let mut orphan = None;
+        for (key, node) in &mut self.topology.nodes {
+            let is_orphan = node.takes_spare_replica
+                && node.has_vote()
+                && !node.has_failed()
+                && !counts.contains_key(&key);
+            node.orphaned_since = node.orphaned_since.or(Some(self.now)).filter(|_| is_orphan);
+            if node.orphaned_since.is_some_and(|since| self.now - since > PATIENCE) {
+                orphan = orphan.or(Some(key));
+            }
+        }
+        let (topology, settings) = (&self.topology, &self.settings);
+        let (Some(orphan), Some(own)) = (orphan, topology.me().primary()) else { return };
+        counts.retain(|&primary, _| {
+            topology[primary].is_primary() && !topology[primary].has_failed()
+        });
+        let most = counts.values().max();
+        let spare = topology.nodes().filter(|(_, node)| {
+            !node.has_failed() && node.primary().is_some_and(|primary| counts.get(&primary) == most)
+        });
+        let is_chosen =
+            spare.min_by_key(|(_, node)| node.id).is_some_and(|(key, _)| key == topology.myself);
+        let healthy =
+            topology.replicas_of(own).filter(|(_, node)| node.health == Health::Good).count();
+        if is_chosen
+            && healthy > settings.migration_barrier.max(1)
+            && settings.may_change_primary
+            && self.is_ok
+        {
+            info!("Migrating to orphaned master {}", topology[orphan].id);
+            self.follow(orphan);
+        }
+    }
+}

@@ -1,0 +1,385 @@
+//! The bus's format: a header of fixed size, in which the sender describes itself, and a body.
+//! Numbers are big-endian.
+
+use bitflags::bitflags;
+
+use super::node::{Flags, NodeId};
+use super::slots::SlotBits;
+use crate::text::words::is_plain_name;
+
+pub const SIGNATURE: &[u8; 4] = b"RCmb";
+/// The signature and the length.
+pub const PREFIX_LEN: usize = 8;
+pub const HEADER_LEN: usize = 2256;
+const VERSION: u16 = 1;
+const IP_LEN: usize = 46;
+/// Of any packet but a message. It is room for the most gossip that a packet can count.
+const MAX_CONTROL_LEN: usize = 8 << 20;
+const MAX_NAME_LEN: usize = 255;
+
+/// What is wrong with a packet.
+pub type Malformed = &'static str;
+
+/// In the order of their numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Ping,
+    Pong,
+    Meet,
+    Fail,
+    Publish,
+    VoteRequest,
+    Vote,
+    Update,
+    HandoverRequest,
+    Module,
+    PublishShard,
+}
+
+impl Kind {
+    /// With their names in `CLUSTER INFO`.
+    pub const ALL: [(Self, &str); 11] = [
+        (Self::Ping, "ping"),
+        (Self::Pong, "pong"),
+        (Self::Meet, "meet"),
+        (Self::Fail, "fail"),
+        (Self::Publish, "publish"),
+        (Self::VoteRequest, "auth-req"),
+        (Self::Vote, "auth-ack"),
+        (Self::Update, "update"),
+        (Self::HandoverRequest, "mfstart"),
+        (Self::Module, "module"),
+        (Self::PublishShard, "publishshard"),
+    ];
+}
+
+bitflags! {
+    #[derive(Clone, Copy, Debug, PartialEq)]
+    pub struct Marks: u8 {
+        /// The sender holds writes for a handover, so its offset is final.
+        const PAUSED = 1 << 0;
+        /// It asks for votes though its primary has not failed.
+        const FORCED = 1 << 1;
+        const KNOWS_EXTENSIONS = 1 << 2;
+    }
+}
+
+/// A replica gives the slots and the config epoch of its primary.
+#[derive(Debug, PartialEq)]
+pub struct Header<'a> {
+    pub sender: NodeId,
+    pub current_epoch: u64,
+    pub config_epoch: u64,
+    pub offset: u64,
+    pub slots: &'a SlotBits,
+    pub primary: Option<NodeId>,
+    /// Empty unless the sender announces one.
+    pub ip: &'a str,
+    /// For clients in the bus's own transport, for clients in the other, and for the bus.
+    pub ports: [u16; 3],
+    pub flags: Flags,
+    pub is_cluster_down: bool,
+    pub marks: Marks,
+}
+
+/// What the sender knows of a third node.
+#[derive(Debug, PartialEq)]
+pub struct Gossip<'a> {
+    pub id: NodeId,
+    pub ping_sent_s: u32,
+    pub pong_received_s: u32,
+    pub ip: &'a str,
+    pub ports: [u16; 3],
+    pub flags: Flags,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Heartbeat<'a> {
+    pub gossip: Vec<Gossip<'a>>,
+    pub hostname: &'a str,
+    pub nickname: &'a str,
+    /// Nodes that an operator has removed, and for how many seconds they may not come back.
+    pub forgotten: Vec<(NodeId, u64)>,
+    pub shard_id: Option<NodeId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Message<'a> {
+    pub is_sharded: bool,
+    pub channel: &'a [u8],
+    pub payload: &'a [u8],
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Body<'a> {
+    Empty,
+    Heartbeat(Heartbeat<'a>),
+    Failed(NodeId),
+    Message(Message<'a>),
+    /// Tells a node with an old claim who has the slots now.
+    Update {
+        owner: NodeId,
+        config_epoch: u64,
+        slots: &'a SlotBits,
+    },
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Packet<'a> {
+    /// `None` for one that a later version has added.
+    pub kind: Option<Kind>,
+    pub header: Header<'a>,
+    pub body: Body<'a>,
+}
+
+mod extension {
+    pub const HOSTNAME: u16 = 0;
+    pub const NICKNAME: u16 = 1;
+    pub const FORGOTTEN: u16 = 2;
+    pub const SHARD_ID: u16 = 3;
+}
+
+/// The length of the packet that `input` starts with, once all of it is there.
+pub fn complete_len(input: &[u8], max_message_len: usize) -> Result<Option<usize>, Malformed> {
+    let Some(start) = input.get(..14) else { return Ok(None) };
+    let mut fields = Fields(start);
+    let (signature, len, version) = (fields.array()?, fields.u32()? as usize, fields.u16()?);
+    let (_port, kind) = (fields.u16()?, fields.u16()?);
+    let is_message =
+        [Kind::Publish, Kind::PublishShard, Kind::Module].map(|one| one as u16).contains(&kind);
+    let max_body_len = if is_message { max_message_len } else { MAX_CONTROL_LEN };
+    match len.checked_sub(HEADER_LEN) {
+        _ if signature != SIGNATURE => Err("its signature is wrong"),
+        _ if version != VERSION => Err("its version is unknown"),
+        Some(body_len) if body_len <= max_body_len => Ok((len <= input.len()).then_some(len)),
+        _ => Err("its length is out of range"),
+    }
+}
+
+/// `bytes` is one packet, as [`complete_len`] has measured it.
+pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
+    let mut fields = Fields(bytes);
+    fields.take(PREFIX_LEN + size_of_val(&VERSION))?;
+    let (port, kind, gossip_count) = (fields.u16()?, fields.u16()?, fields.u16()?);
+    let (current_epoch, config_epoch, offset) = (fields.u64()?, fields.u64()?, fields.u64()?);
+    let (sender, slots) = (fields.id()?, fields.array()?);
+    let primary = Some(fields.array()?).filter(|id| **id != [0; 40]);
+    let primary = primary.map(|id| Fields(id).id()).transpose()?;
+    let (ip, extension_count, _unused) = (fields.ip()?, fields.u16()?, fields.take(30)?);
+    let ports = [port, fields.u16()?, fields.u16()?];
+    let flags = Flags::from_bits_truncate(fields.u16()?);
+    let &[state, marks, _, _] = fields.array()?;
+    let (is_cluster_down, marks) = (state != 0, Marks::from_bits_truncate(marks));
+    let header = Header {
+        sender,
+        current_epoch,
+        config_epoch,
+        offset,
+        slots,
+        primary,
+        ip,
+        ports,
+        flags,
+        is_cluster_down,
+        marks,
+    };
+
+    let kind = Kind::ALL.get(usize::from(kind)).map(|row| row.0);
+    let body = match kind {
+        Some(Kind::Ping | Kind::Pong | Kind::Meet) => {
+            let extension_count =
+                if marks.contains(Marks::KNOWS_EXTENSIONS) { extension_count } else { 0 };
+            Body::Heartbeat(fields.heartbeat(gossip_count, extension_count)?)
+        }
+        Some(Kind::Fail) => Body::Failed(fields.id()?),
+        Some(Kind::Publish | Kind::PublishShard) => {
+            let (channel_len, payload_len) = (fields.u32()? as usize, fields.u32()? as usize);
+            let (channel, payload) = (fields.take(channel_len)?, fields.take(payload_len)?);
+            Body::Message(Message {
+                is_sharded: kind == Some(Kind::PublishShard),
+                channel,
+                payload,
+            })
+        }
+        Some(Kind::Update) => Body::Update {
+            config_epoch: fields.u64()?,
+            owner: fields.id()?,
+            slots: fields.array()?,
+        },
+        Some(Kind::VoteRequest | Kind::Vote | Kind::HandoverRequest) => Body::Empty,
+        Some(Kind::Module) | None => return Ok(Packet { kind, header, body: Body::Empty }),
+    };
+    if fields.0.is_empty() {
+        Ok(Packet { kind, header, body })
+    } else {
+        Err("it is longer than its parts")
+    }
+}
+
+struct Fields<'a>(&'a [u8]);
+
+impl<'a> Fields<'a> {
+    const CUT_SHORT: Malformed = "it is shorter than its parts";
+
+    fn take(&mut self, len: usize) -> Result<&'a [u8], Malformed> {
+        self.0.split_off(..len).ok_or(Self::CUT_SHORT)
+    }
+
+    fn array<const LEN: usize>(&mut self) -> Result<&'a [u8; LEN], Malformed> {
+        let array;
+        (array, self.0) = self.0.split_first_chunk().ok_or(Self::CUT_SHORT)?;
+        Ok(array)
+    }
+
+    fn u16(&mut self) -> Result<u16, Malformed> {
+        Ok(u16::from_be_bytes(*self.array()?))
+    }
+
+    fn u32(&mut self) -> Result<u32, Malformed> {
+        Ok(u32::from_be_bytes(*self.array()?))
+    }
+
+    fn u64(&mut self) -> Result<u64, Malformed> {
+        Ok(u64::from_be_bytes(*self.array()?))
+    }
+
+    fn id(&mut self) -> Result<NodeId, Malformed> {
+        NodeId::parse(self.take(40)?).ok_or("a node id is invalid")
+    }
+
+    fn ip(&mut self) -> Result<&'a str, Malformed> {
+        name(self.take(IP_LEN)?).ok_or("an address is invalid")
+    }
+
+    fn gossip(&mut self) -> Result<Gossip<'a>, Malformed> {
+        let (id, ping_sent_s, pong_received_s, ip) =
+            (self.id()?, self.u32()?, self.u32()?, self.ip()?);
+        let (port, bus_port, flags, other_port) =
+            (self.u16()?, self.u16()?, self.u16()?, self.u16()?);
+        let (ports, flags) = ([port, other_port, bus_port], Flags::from_bits_truncate(flags));
+        self.take(2).map(|_unused| Gossip { id, ping_sent_s, pong_received_s, ip, ports, flags })
+    }
+
+    fn heartbeat(
+        &mut self,
+        gossip_count: u16,
+        extension_count: u16,
+    ) -> Result<Heartbeat<'a>, Malformed> {
+        let gossip = (0..gossip_count).map(|_| self.gossip()).collect::<Result<_, _>>()?;
+        let mut heartbeat = Heartbeat { gossip, ..Default::default() };
+        for _ in 0..extension_count {
+            let (len, kind, _unused) = (self.u32()? as usize, self.u16()?, self.u16()?);
+            let len = len
+                .checked_sub(8)
+                .filter(|len| len % 8 == 0)
+                .ok_or("an extension is not padded")?;
+            let mut data = Fields(self.take(len)?);
+            match kind {
+                // Redis lets an operator choose names that would break the lines of `nodes.conf`.
+                extension::HOSTNAME => heartbeat.hostname = name(data.0).unwrap_or_default(),
+                extension::NICKNAME => heartbeat.nickname = name(data.0).unwrap_or_default(),
+                extension::FORGOTTEN => heartbeat.forgotten.push((data.id()?, data.u64()?)),
+                extension::SHARD_ID => heartbeat.shard_id = Some(data.id()?),
+                _ => {}
+            }
+        }
+        Ok(heartbeat)
+    }
+}
+
+/// The text before the first NUL, if it is fit for `nodes.conf`.
+fn name(field: &[u8]) -> Option<&str> {
+    let text = &field[..memchr::memchr(0, field)?];
+    str::from_utf8(text).ok().filter(|_| text.len() <= MAX_NAME_LEN && is_plain_name(text))
+}
+
+pub fn encode(kind: Kind, header: &Header, body: &Body) -> Vec<u8> {
+    let (mut tail, mut gossip_count, mut extension_count) = (Vec::new(), 0, 0);
+    match body {
+        Body::Empty => {}
+        Body::Heartbeat(heartbeat) => {
+            heartbeat.gossip.iter().for_each(|gossip| write_gossip(&mut tail, gossip));
+            gossip_count = heartbeat.gossip.len() as u16;
+            extension_count = write_extensions(&mut tail, heartbeat);
+        }
+        Body::Failed(id) => tail.extend_from_slice(&id.0),
+        Body::Message(message) => write_message(&mut tail, *message),
+        Body::Update { owner, config_epoch, slots } => {
+            tail = [&config_epoch.to_be_bytes()[..], &owner.0, &slots[..]].concat();
+        }
+    }
+    let [port, other_port, bus_port] = header.ports.map(u16::to_be_bytes);
+    let parts: [&[u8]; _] = [
+        SIGNATURE,
+        &((HEADER_LEN + tail.len()) as u32).to_be_bytes(),
+        &VERSION.to_be_bytes(),
+        &port,
+        &(kind as u16).to_be_bytes(),
+        &gossip_count.to_be_bytes(),
+        &header.current_epoch.to_be_bytes(),
+        &header.config_epoch.to_be_bytes(),
+        &header.offset.to_be_bytes(),
+        &header.sender.0,
+        header.slots,
+        &header.primary.map_or([0; 40], |id| id.0),
+        &ip_field(header.ip),
+        &extension_count.to_be_bytes(),
+        &[0; 30],
+        &other_port,
+        &bus_port,
+        &header.flags.bits().to_be_bytes(),
+        &[header.is_cluster_down.into(), header.marks.bits(), 0, 0],
+        &tail,
+    ];
+    parts.concat()
+}
+
+pub fn write_message(bytes: &mut Vec<u8>, Message { channel, payload, .. }: Message) {
+    bytes.extend_from_slice(&(channel.len() as u32).to_be_bytes());
+    bytes.extend_from_slice(&(payload.len() as u32).to_be_bytes());
+    bytes.extend_from_slice(channel);
+    bytes.extend_from_slice(payload);
+}
+
+fn ip_field(ip: &str) -> [u8; IP_LEN] {
+    let (mut field, len) = ([0; IP_LEN], ip.len().min(IP_LEN - 1));
+    field[..len].copy_from_slice(&ip.as_bytes()[..len]);
+    field
+}
+
+fn write_gossip(bytes: &mut Vec<u8>, gossip: &Gossip) {
+    let [port, other_port, bus_port] = gossip.ports;
+    bytes.extend_from_slice(&gossip.id.0);
+    bytes.extend_from_slice(&gossip.ping_sent_s.to_be_bytes());
+    bytes.extend_from_slice(&gossip.pong_received_s.to_be_bytes());
+    bytes.extend_from_slice(&ip_field(gossip.ip));
+    for number in [port, bus_port, gossip.flags.bits(), other_port, 0] {
+        bytes.extend_from_slice(&number.to_be_bytes());
+    }
+}
+
+/// Returns their number.
+fn write_extensions(bytes: &mut Vec<u8>, heartbeat: &Heartbeat) -> u16 {
+    let mut count = 0;
+    let mut write = |kind: u16, parts: &[&[u8]]| {
+        let (start, data) = (bytes.len(), parts.concat());
+        let len = 8 + data.len().next_multiple_of(8);
+        bytes.extend(
+            [&(len as u32).to_be_bytes()[..], &kind.to_be_bytes(), &[0; 2], &data].concat(),
+        );
+        bytes.resize(start + len, 0);
+        count += 1;
+    };
+    for (kind, name) in
+        [(extension::HOSTNAME, heartbeat.hostname), (extension::NICKNAME, heartbeat.nickname)]
+    {
+        if !name.is_empty() {
+            write(kind, &[name.as_bytes(), b"\0"]);
+        }
+    }
+    for (id, seconds) in &heartbeat.forgotten {
+        write(extension::FORGOTTEN, &[&id.0, &seconds.to_be_bytes()]);
+    }
+    heartbeat.shard_id.iter().for_each(|id| write(extension::SHARD_ID, &[&id.0]));
+    count
+}

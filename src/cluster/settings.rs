@@ -1,0 +1,65 @@
+//! The `cluster-*` directives, in the terms that the state machine needs.
+
+use super::Ms;
+use super::node::Endpoint;
+use crate::config::Config;
+
+/// Unless `cluster-port` is set, the bus listens this far above the clients' port.
+pub const BUS_PORT_OFFSET: u16 = 10_000;
+
+/// So that sums of a few of them cannot overflow.
+const MAX_SPAN: u64 = 1 << 48;
+
+pub struct Settings {
+    pub(super) node_timeout: Ms,
+    pub(super) ping_interval: Ms,
+    /// A replica that has been cut off for longer does not stand for election.
+    pub(super) max_data_age: Option<Ms>,
+    pub(super) uses_tls: bool,
+    /// Its `ip` is empty unless one is announced.
+    pub(super) endpoint: Endpoint,
+    pub(super) hostname: String,
+    pub(super) nickname: String,
+    pub(super) needs_full_coverage: bool,
+    pub(super) refuses_failover: bool,
+    pub(super) may_change_primary: bool,
+    pub(super) migration_barrier: usize,
+    pub(super) max_message_len: usize,
+}
+
+impl Settings {
+    /// `bus_port` is the one that the bus listens on.
+    pub fn new(config: &Config, bus_port: u16) -> Self {
+        let span = |ms: u64| ms.min(MAX_SPAN) as Ms;
+        let or = |announced: u16, actual: u16| if announced == 0 { actual } else { announced };
+        let text = |word: &[u8]| String::from_utf8_lossy(word).into_owned();
+        let (timeout, factor) =
+            (config.cluster_node_timeout, config.cluster_replica_validity_factor);
+        Self {
+            node_timeout: span(timeout),
+            ping_interval: span(match config.cluster_ping_interval {
+                0 => timeout / 2,
+                interval => interval,
+            }),
+            // It takes one timeout to notice a failure, and an idle primary is silent between pings.
+            max_data_age: (factor > 0).then(|| {
+                span(timeout.saturating_mul(factor + 1))
+                    + span(config.repl_ping_replica_period * 1000)
+            }),
+            uses_tls: config.tls_cluster,
+            endpoint: Endpoint {
+                ip: text(&config.cluster_announce_ip),
+                tcp_port: or(config.cluster_announce_port, config.port),
+                tls_port: or(config.cluster_announce_tls_port, config.tls_port),
+                bus_port: or(config.cluster_announce_bus_port, bus_port),
+            },
+            hostname: text(&config.cluster_announce_hostname),
+            nickname: text(&config.cluster_announce_human_nodename),
+            needs_full_coverage: config.cluster_require_full_coverage,
+            refuses_failover: config.cluster_replica_no_failover,
+            may_change_primary: config.cluster_allow_replica_migration,
+            migration_barrier: config.cluster_migration_barrier,
+            max_message_len: config.proto_max_bulk_len.max(512 << 20).saturating_mul(2),
+        }
+    }
+}

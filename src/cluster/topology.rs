@@ -1,0 +1,190 @@
+//! The nodes, and which of them serves each slot. It is what `nodes.conf` holds.
+
+use std::collections::BTreeMap;
+use std::ops::{Index, IndexMut};
+
+use hashbrown::HashMap;
+use slab::Slab;
+
+use super::node::{Node, NodeId, NodeKey, Role};
+use super::slots::{self, NO_SLOTS, SlotBits};
+use crate::text::slot::{HashSlot, SLOT_COUNT};
+
+/// A slot that an operator is moving.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Move {
+    To(NodeKey),
+    From(NodeKey),
+}
+
+pub struct Topology {
+    pub(super) nodes: Slab<Node>,
+    by_id: HashMap<NodeId, NodeKey>,
+    pub myself: NodeKey,
+    owners: Box<[Option<u32>]>,
+    /// The slots whose owner has stopped claiming them. It keeps them until any other node does.
+    pub(super) disclaimed: Box<SlotBits>,
+    pub moves: BTreeMap<HashSlot, Move>,
+    pub current_epoch: u64,
+    pub(super) last_vote_epoch: u64,
+}
+
+impl Topology {
+    pub(super) fn empty() -> Self {
+        Self {
+            nodes: Slab::new(),
+            by_id: HashMap::new(),
+            myself: 0,
+            owners: vec![None; SLOT_COUNT].into(),
+            disclaimed: Box::new(NO_SLOTS),
+            moves: BTreeMap::new(),
+            current_epoch: 0,
+            last_vote_epoch: 0,
+        }
+    }
+
+    /// A new primary, which knows no other node.
+    pub fn lone(rng: &mut fastrand::Rng) -> Self {
+        let mut topology = Self::empty();
+        let node = Node::new(NodeId::random(rng), NodeId::random(rng), 0);
+        topology.myself = topology.add(Node { role: Role::Primary, ..node });
+        topology
+    }
+
+    pub fn me(&self) -> &Node {
+        &self.nodes[self.myself]
+    }
+
+    pub(super) fn me_mut(&mut self) -> &mut Node {
+        &mut self.nodes[self.myself]
+    }
+
+    pub fn nodes(&self) -> impl ExactSizeIterator<Item = (NodeKey, &Node)> {
+        self.nodes.iter()
+    }
+
+    /// Every node but this one.
+    pub(super) fn peers(&self) -> Vec<NodeKey> {
+        self.nodes().map(|(key, _)| key).filter(|&key| key != self.myself).collect()
+    }
+
+    pub fn find(&self, id: &[u8]) -> Option<NodeKey> {
+        self.by_id.get(&NodeId(id.try_into().ok()?)).copied()
+    }
+
+    /// Its id must be new.
+    pub(super) fn add(&mut self, node: Node) -> NodeKey {
+        self.by_id.insert(node.id, self.nodes.vacant_key());
+        self.nodes.insert(node)
+    }
+
+    pub(super) fn rename(&mut self, key: NodeKey, id: NodeId) {
+        self.by_id.remove(&std::mem::replace(&mut self.nodes[key].id, id));
+        self.by_id.insert(id, key);
+    }
+
+    pub(super) fn remove(&mut self, key: NodeKey) {
+        self.release_slots(key);
+        self.set_role(key, Role::Unknown);
+        self.moves.retain(|_, (Move::To(other) | Move::From(other))| *other != key);
+        self.by_id.remove(&self.nodes.remove(key).id);
+        for (_, node) in &mut self.nodes {
+            node.reports.retain(|report| report.0 != key);
+            if node.primary() == Some(key) {
+                node.role = Role::Replica(None);
+            }
+        }
+    }
+
+    pub(super) fn set_role(&mut self, key: NodeKey, role: Role) {
+        self[key].shard_id = self.shard_of(key);
+        let former = self[key].primary();
+        self[key].role = role;
+        if let Some(former) = former {
+            let has_others = self.replicas_of(former).next().is_some();
+            self[former].takes_spare_replica &= has_others;
+        }
+        // A replica that has been promoted is in a shard that had one.
+        self[key].takes_spare_replica =
+            role == Role::Primary && (former.is_some() || self.replicas_of(key).next().is_some());
+        if let Role::Replica(Some(primary)) = role {
+            self[primary].takes_spare_replica = true;
+        }
+    }
+
+    pub fn replicas_of(&self, primary: NodeKey) -> impl Iterator<Item = (NodeKey, &Node)> {
+        self.nodes().filter(move |(_, node)| node.primary() == Some(primary))
+    }
+
+    /// The node itself, or its primary if that is known.
+    pub fn leader_of(&self, key: NodeKey) -> NodeKey {
+        self[key].primary().unwrap_or(key)
+    }
+
+    /// For a moment after a failover, a replica's primary may itself be a replica.
+    pub fn shard_of(&self, key: NodeKey) -> NodeId {
+        self[self.leader_of(self.leader_of(key))].shard_id
+    }
+
+    #[inline]
+    pub fn owner(&self, slot: HashSlot) -> Option<NodeKey> {
+        self.owners[usize::from(slot)].map(|key| key as NodeKey)
+    }
+
+    /// The owner, if it still claims the slot.
+    pub(super) fn claimant(&self, slot: HashSlot) -> Option<NodeKey> {
+        self.owner(slot).filter(|_| !slots::contains(&self.disclaimed, slot))
+    }
+
+    pub(super) fn assign(&mut self, slot: HashSlot, owner: Option<NodeKey>) {
+        slots::set(&mut self.disclaimed, slot, false);
+        if let Some(former) = self.owner(slot) {
+            slots::set(&mut self[former].slots, slot, false);
+            self[former].slot_count -= 1;
+        }
+        self.owners[usize::from(slot)] = owner.map(|key| key as u32);
+        let Some(owner) = owner else { return };
+        slots::set(&mut self[owner].slots, slot, true);
+        self[owner].slot_count += 1;
+        if self[owner].slot_count == 1 && self.nodes().any(|(_, node)| node.primary().is_some()) {
+            self[owner].takes_spare_replica = true;
+        }
+    }
+
+    pub(super) fn release_slots(&mut self, key: NodeKey) {
+        slots::members(&self[key].slots).into_iter().for_each(|slot| self.assign(slot, None));
+    }
+
+    /// The number of primaries that serve slots.
+    pub fn size(&self) -> usize {
+        self.nodes().filter(|(_, node)| node.has_vote()).count()
+    }
+
+    pub(super) fn majority(&self) -> usize {
+        self.size() / 2 + 1
+    }
+
+    pub(super) fn highest_epoch(&self) -> u64 {
+        self.nodes().map(|(_, node)| node.config_epoch).fold(self.current_epoch, u64::max)
+    }
+
+    pub(super) fn next_epoch(&mut self) -> u64 {
+        self.current_epoch = self.current_epoch.saturating_add(1);
+        self.current_epoch
+    }
+}
+
+impl Index<NodeKey> for Topology {
+    type Output = Node;
+
+    #[inline]
+    fn index(&self, key: NodeKey) -> &Node {
+        &self.nodes[key]
+    }
+}
+
+impl IndexMut<NodeKey> for Topology {
+    fn index_mut(&mut self, key: NodeKey) -> &mut Node {
+        &mut self.nodes[key]
+    }
+}

@@ -1,0 +1,235 @@
+//! The connections behind the state machine's links, and the queue of messages on each.
+
+use std::mem::take;
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+use log::{debug, warn};
+
+use crate::cluster::{Action, Cluster, Encoder, Kind, LinkKey, Message, Queue};
+use crate::commands::Context;
+use crate::config::Config;
+use crate::net::{Address, Connection, LinkEvent, LinkId, Links, Owner, Slice};
+use crate::text::slot::HashSlot;
+
+/// A link is given this much of its queue at a time. It is the most that a heartbeat waits behind.
+const BATCH_LEN: usize = 512 * 1024;
+const MAX_BATCHES_PER_TURN: usize = 16;
+const KEPT_INPUT_CAPACITY: usize = 1024 * 1024;
+const WARNING_INTERVAL: Duration = Duration::from_secs(5);
+
+struct Wire {
+    id: LinkId,
+    is_open: bool,
+    queue: Queue,
+}
+
+#[derive(Default)]
+pub struct Bus {
+    wires: HashMap<LinkKey, Wire>,
+    keys: HashMap<LinkId, LinkKey>,
+    encoder: Encoder,
+    /// Those of plain and of sharded messages, until the state machine is next given an input.
+    audiences: [Option<Vec<Option<LinkKey>>>; 2],
+    /// The links whose queue is not empty.
+    backlogged: Vec<LinkKey>,
+    /// Their keys are to be dropped.
+    pub lost_slots: Vec<HashSlot>,
+    /// Once for each node that a message was not sent to.
+    pub dropped_messages: u64,
+    /// That count when it was last logged, and the time.
+    last_warning: Option<(u64, Instant)>,
+    pub links_over_limit: u64,
+}
+
+impl Bus {
+    pub fn forget_audiences(&mut self) {
+        self.audiences = Default::default();
+    }
+
+    fn add(&mut self, link: LinkKey, id: LinkId) {
+        self.wires.insert(link, Wire { id, is_open: false, queue: Queue::default() });
+        self.keys.insert(id, link);
+    }
+
+    pub fn act(&mut self, action: Action, links: &mut Links, config: &Config) {
+        match action {
+            Action::Dial { link, host, port } => {
+                self.add(
+                    link,
+                    links.dial(Owner::Cluster, &Address { host, port }, config.tls_cluster),
+                );
+            }
+            Action::Send(link, packet) => {
+                if let Some(wire) = self.wires.get(&link) {
+                    links.send(wire.id, packet);
+                }
+            }
+            Action::Close(link) => {
+                if let Some(wire) = self.wires.remove(&link) {
+                    self.dropped_messages += wire.queue.len() as u64;
+                    self.keys.remove(&wire.id);
+                    links.close(wire.id);
+                }
+            }
+            Action::DropKeys(slots) => self.lost_slots.extend(slots),
+        }
+    }
+
+    pub fn receive(
+        &mut self,
+        machine: &mut Cluster,
+        links: &mut Links,
+        mut deliver: impl FnMut(Message),
+    ) {
+        while let Some((id, event)) = links.next_event(Owner::Cluster) {
+            let Some(&link) = self.keys.get(&id) else { continue };
+            match (event, links.input(id)) {
+                (LinkEvent::Connected, _) => {
+                    self.wires.entry(link).and_modify(|wire| wire.is_open = true);
+                    machine.handle_connected(link);
+                }
+                (LinkEvent::Input, Some(input)) => {
+                    let used = machine.handle_input(link, input, &mut deliver);
+                    if used > 0 {
+                        input.drain(..used);
+                        input.shrink_to(KEPT_INPUT_CAPACITY);
+                    }
+                }
+                (LinkEvent::Input, None) => {}
+                (LinkEvent::Closed(error), _) => {
+                    log::trace!("A link of the cluster bus has closed: {error}");
+                    machine.close_link(link);
+                }
+            }
+        }
+    }
+
+    /// What the link has yet to send.
+    pub fn unsent_len(&self, link: LinkKey, links: &Links) -> usize {
+        self.wires
+            .get(&link)
+            .map_or(0, |wire| wire.queue.memory_usage() + links.unsent_len(wire.id))
+    }
+
+    pub fn tick(&mut self, machine: &mut Cluster, links: &Links, config: &Config, now: Instant) {
+        self.encoder = Encoder::default();
+        let limit = config.cluster_link_sendbuf_limit;
+        for &link in self.wires.keys().filter(|_| limit > 0) {
+            let len = self.unsent_len(link, links);
+            if len > limit {
+                warn!(
+                    "Freeing a cluster link that has {len} bytes to send, for exceeding cluster-link-sendbuf-limit."
+                );
+                machine.close_link(link);
+                self.links_over_limit += 1;
+            }
+        }
+        let unreported = self.dropped_messages - self.last_warning.map_or(0, |last| last.0);
+        if unreported > 0 && self.last_warning.is_none_or(|last| now - last.1 >= WARNING_INTERVAL) {
+            warn!(
+                "{unreported} published messages were not passed on, to nodes that are out of reach or \
+                 further behind than cluster-publish-queue-limit allows."
+            );
+            self.last_warning = Some((self.dropped_messages, now));
+        }
+    }
+
+    fn publish(&mut self, machine: &mut Cluster, message: Message, limit: usize) {
+        let audience = self.audiences[usize::from(message.is_sharded)]
+            .get_or_insert_with(|| machine.audience(message.is_sharded).collect());
+        if audience.is_empty() {
+            return;
+        }
+        let (encoded, mut sent) = (self.encoder.encode(message), 0);
+        for &link in audience.iter().flatten() {
+            if let (Some(wire), Some(encoded)) = (self.wires.get_mut(&link), &encoded) {
+                self.backlogged.extend((wire.queue.len() == 0).then_some(link));
+                sent += u64::from(wire.queue.push(encoded, limit));
+            }
+        }
+        self.dropped_messages += audience.len() as u64 - sent;
+        let kind = if message.is_sharded { Kind::PublishShard } else { Kind::Publish };
+        machine.stats.sent[kind as usize] += sent;
+    }
+
+    fn can_take_more(&self, link: LinkKey, links: &Links) -> bool {
+        self.wires.get(&link).is_some_and(|wire| wire.is_open && links.unsent_len(wire.id) == 0)
+    }
+
+    /// Writes from the queues until the sockets are full.
+    fn send_messages(&mut self, machine: &Cluster, links: &mut Links) {
+        let headers =
+            [Kind::Publish, Kind::PublishShard].map(|kind| Slice::from(machine.bare_packet(kind)));
+        for _ in 0..MAX_BATCHES_PER_TURN {
+            let (mut backlogged, mut has_sent) = (take(&mut self.backlogged), false);
+            backlogged.retain(|&link| {
+                let can_take_more = self.can_take_more(link, links);
+                let Some(Wire { id, queue, .. }) = self.wires.get_mut(&link) else { return false };
+                if can_take_more {
+                    let output = links.output(*id);
+                    output.into_iter().for_each(|output| {
+                        queue.drain(BATCH_LEN, &headers, |slice| output.push_shared(slice))
+                    });
+                    has_sent = true;
+                }
+                queue.len() > 0
+            });
+            self.backlogged = backlogged;
+            if !has_sent {
+                return;
+            }
+            links.flush();
+        }
+    }
+}
+
+impl Context {
+    pub(in crate::commands) fn accept_bus_link(&mut self, connection: Connection) {
+        let text = |ip: Option<std::net::IpAddr>| {
+            ip.map(|ip| ip.to_canonical().to_string()).unwrap_or_default()
+        };
+        let (peer_ip, own_ip) = (text(connection.peer_ip()), text(connection.local_ip()));
+        let Some(node) = &mut self.cluster else { return };
+        match self.links.adopt(Owner::Cluster, connection) {
+            Ok(id) => node.bus.add(node.machine.handle_accepted(peer_ip, own_ip), id),
+            Err(error) => debug!("Error accepting a cluster node: {error}"),
+        }
+    }
+
+    /// Queues a message for the other nodes, or for those of this shard.
+    pub(in crate::commands) fn publish_on_bus(&mut self, message: Message) {
+        if let Some(node) = self.cluster.as_deref_mut() {
+            node.bus.publish(&mut node.machine, message, self.config.cluster_publish_queue_limit);
+        }
+    }
+
+    /// It comes after the links have been flushed, so that heartbeats go first.
+    #[inline]
+    pub fn send_bus_messages(&mut self) {
+        if let Some(node) =
+            self.cluster.as_deref_mut().filter(|node| !node.bus.backlogged.is_empty())
+        {
+            node.bus.send_messages(&node.machine, &mut self.links);
+        }
+    }
+
+    /// Whether the loop must not sleep.
+    pub fn has_bus_work(&self) -> bool {
+        let bus = self.cluster.as_ref().map(|node| &node.bus);
+        bus.is_some_and(|bus| {
+            bus.backlogged.iter().any(|&link| bus.can_take_more(link, &self.links))
+        })
+    }
+
+    /// The links share their messages, so the one that is furthest behind stands for all.
+    pub(in crate::commands) fn bus_memory(&self) -> usize {
+        let Some(node) = &self.cluster else { return 0 };
+        node.bus
+            .backlogged
+            .iter()
+            .map(|&link| node.bus.unsent_len(link, &self.links))
+            .max()
+            .unwrap_or(0)
+    }
+}

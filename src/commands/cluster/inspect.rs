@@ -1,0 +1,244 @@
+//! The subcommands of `CLUSTER` that change nothing.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use super::{DISABLED, machine, unknown_node};
+use crate::cluster::{Health, Kind, Node, NodeKey, Topology};
+use crate::commands::prelude::*;
+use crate::resp::Reply;
+use crate::text::slot::{HashSlot, SLOT_COUNT, slot_of};
+
+/// CLUSTER MYID
+pub fn myid_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.reply.bulk(machine(&cx.cluster)?.topology.me().id);
+    Ok(())
+}
+
+/// CLUSTER MYSHARDID
+pub fn myshardid_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    let topology = &machine(&cx.cluster)?.topology;
+    cx.reply.bulk(topology.shard_of(topology.myself));
+    Ok(())
+}
+
+/// CLUSTER KEYSLOT key
+pub fn keyslot_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    machine(&cx.cluster)?;
+    cx.reply.integer(slot_of(args.bytes()?).into());
+    Ok(())
+}
+
+pub(super) fn as_slot(number: i64) -> Option<HashSlot> {
+    (0..SLOT_COUNT as i64).contains(&number).then_some(number as HashSlot)
+}
+
+/// CLUSTER COUNTKEYSINSLOT slot
+pub fn countkeysinslot_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    machine(&cx.cluster)?;
+    let slot = as_slot(args.integer()?).ok_or_else(|| Error::new("Invalid slot"))?;
+    cx.reply.count(cx.keyspace.db().count_in_slot(slot));
+    Ok(())
+}
+
+/// CLUSTER GETKEYSINSLOT slot count
+pub fn getkeysinslot_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    machine(&cx.cluster)?;
+    let (slot, count) = (as_slot(args.integer()?), usize::try_from(args.integer()?).ok());
+    let (slot, count) =
+        slot.zip(count).ok_or_else(|| Error::new("Invalid slot or number of keys"))?;
+    cx.reply.bulks(cx.keyspace.db().keys_in_slot(slot).take(count));
+    Ok(())
+}
+
+/// CLUSTER COUNT-FAILURE-REPORTS node-id
+pub fn count_failure_reports_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (cluster, id) = (machine(&cx.cluster)?, args.bytes()?);
+    cx.reply
+        .count(cluster.report_count(cluster.topology.find(id).ok_or_else(|| unknown_node(id))?));
+    Ok(())
+}
+
+/// CLUSTER NODES
+pub fn nodes_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    let (uses_tls, cluster) = (cx.client().connection.is_tls(), machine(&cx.cluster)?);
+    let lines = cluster.topology.nodes().map(|(key, _)| cluster.describe(key, uses_tls) + "\n");
+    cx.reply.verbatim(lines.collect::<String>());
+    Ok(())
+}
+
+/// CLUSTER REPLICAS node-id
+pub fn replicas_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (uses_tls, cluster, id) =
+        (cx.client().connection.is_tls(), machine(&cx.cluster)?, args.bytes()?);
+    let primary = cluster.topology.find(id).ok_or_else(|| unknown_node(id))?;
+    if cluster.topology[primary].is_replica() {
+        return Err(Error::new("The specified node is not a master"));
+    }
+    cx.reply.bulks(
+        cluster.topology.replicas_of(primary).map(|(key, _)| cluster.describe(key, uses_tls)),
+    );
+    Ok(())
+}
+
+/// CLUSTER SLOTS
+pub fn slots_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.cluster_now()?;
+    let mut reply = std::mem::take(&mut cx.reply);
+    write_slots(cx, &mut reply, &machine(&cx.cluster).expect("it was just checked").topology);
+    cx.reply = reply;
+    Ok(())
+}
+
+fn write_slots(cx: &Context, reply: &mut Reply, topology: &Topology) {
+    let mut servers = BTreeMap::<NodeKey, Vec<&Node>>::new();
+    let mut ranges = Vec::new();
+    for (key, node) in topology.nodes() {
+        ranges.extend(node.slot_ranges().into_iter().map(|range| (range.into_inner(), key)));
+        // One that has none of the stream has nothing to read.
+        if let Some(primary) = node.primary().filter(|_| !node.has_failed() && node.offset != 0) {
+            servers.entry(primary).or_default().push(node);
+        }
+    }
+    ranges.sort_unstable();
+    reply.array(ranges.len());
+    for ((first, last), owner) in ranges {
+        let replicas = servers.get(&owner).map_or(&[][..], Vec::as_slice);
+        reply.array(3 + replicas.len());
+        reply.integer(first.into());
+        reply.integer(last.into());
+        [&topology[owner]].iter().chain(replicas).for_each(|node| write_server(cx, reply, node));
+    }
+}
+
+fn write_server(cx: &Context, reply: &mut Reply, node: &Node) {
+    reply.array(4);
+    reply.bulk_or_null(cx.preferred_endpoint(node));
+    reply.integer(node.endpoint.port(cx.clients[cx.caller].connection.is_tls()).into());
+    reply.bulk(node.id);
+    let mut others = vec![["ip", &node.endpoint.ip], ["hostname", &node.hostname]];
+    others.retain(|&[name, value]| {
+        name != cx.config.cluster_preferred_endpoint_type && (name == "ip" || !value.is_empty())
+    });
+    reply.map(others.len());
+    others.as_flattened().iter().for_each(|text| reply.bulk(text));
+}
+
+/// CLUSTER SHARDS
+pub fn shards_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.cluster_now()?;
+    let mut reply = std::mem::take(&mut cx.reply);
+    write_shards(cx, &mut reply, &machine(&cx.cluster).expect("it was just checked").topology);
+    cx.reply = reply;
+    Ok(())
+}
+
+fn write_shards(cx: &Context, reply: &mut Reply, topology: &Topology) {
+    let mut shards = BTreeMap::<_, Vec<&Node>>::new();
+    for (key, node) in topology.nodes().filter(|(_, node)| node.handshake.is_none()) {
+        shards.entry(topology.shard_of(key)).or_default().push(node);
+    }
+    reply.array(shards.len());
+    for nodes in shards.values_mut() {
+        nodes.sort_by_key(|node| (node.slot_count == 0, node.is_replica()));
+        let ranges: Vec<_> = nodes.iter().flat_map(|node| node.slot_ranges()).collect();
+        reply.map(2);
+        reply.bulk("slots");
+        reply.array(2 * ranges.len());
+        ranges
+            .iter()
+            .flat_map(|range| [range.start(), range.end()])
+            .for_each(|&slot| reply.integer(slot.into()));
+        reply.bulk("nodes");
+        reply.array(nodes.len());
+        nodes.iter().for_each(|node| write_member(cx, reply, node));
+    }
+}
+
+fn write_member(cx: &Context, reply: &mut Reply, node: &Node) {
+    let ports = [("port", node.endpoint.tcp_port), ("tls-port", node.endpoint.tls_port)];
+    let ports = ports.into_iter().filter(|port| port.1 != 0);
+    let hostname = Some(["hostname", &node.hostname]).filter(|_| !node.hostname.is_empty());
+    reply.map(6 + ports.clone().count() + usize::from(hostname.is_some()));
+    reply.bulk("id");
+    reply.bulk(node.id);
+    for (name, port) in ports {
+        reply.bulk(name);
+        reply.integer(port.into());
+    }
+    let texts = [
+        Some(["ip", &node.endpoint.ip]),
+        Some(["endpoint", cx.preferred_endpoint(node).unwrap_or_default()]),
+        hostname,
+        Some(["role", if node.is_replica() { "replica" } else { "master" }]),
+    ];
+    texts.iter().flatten().flatten().for_each(|text| reply.bulk(text));
+    reply.bulk("replication-offset");
+    reply.integer(node.offset as i64);
+    reply.bulk("health");
+    reply.bulk(match node {
+        _ if node.has_failed() => "fail",
+        _ if node.is_replica() && node.offset == 0 => "loading",
+        _ => "online",
+    });
+}
+
+/// CLUSTER LINKS
+pub fn links_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    let (own, reply) = (cx.cluster.as_ref().ok_or(DISABLED)?, &mut cx.reply);
+    let links = own
+        .machine
+        .topology
+        .nodes()
+        .flat_map(|(_, node)| [("to", node, node.outbound), ("from", node, node.inbound)]);
+    let links: Vec<_> =
+        links.filter_map(|(direction, node, link)| Some((direction, node, link?))).collect();
+    reply.array(links.len());
+    for (direction, node, link) in links {
+        let unsent_len = own.bus.unsent_len(link, &cx.links);
+        reply.map(6);
+        ["direction", direction, "node"].iter().for_each(|text| reply.bulk(text));
+        reply.bulk(node.id);
+        reply.bulk("create-time");
+        reply.integer(own.machine.links[&link].created);
+        reply.bulk("events");
+        reply.bulk(if unsent_len > 0 { "rw" } else { "r" });
+        for name in ["send-buffer-allocated", "send-buffer-used"] {
+            reply.bulk(name);
+            reply.count(unsent_len);
+        }
+    }
+    Ok(())
+}
+
+/// CLUSTER INFO
+pub fn info_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    let own = cx.cluster.as_ref().ok_or(DISABLED)?;
+    let (cluster, topology, mut text) = (&own.machine, &own.machine.topology, String::new());
+    let mut add =
+        |name: &str, value: &dyn std::fmt::Display| _ = write!(text, "{name}:{value}\r\n");
+    let slots_where = |is_counted: fn(&Node) -> bool| -> usize {
+        topology.nodes().filter(|(_, node)| is_counted(node)).map(|(_, node)| node.slot_count).sum()
+    };
+    add("cluster_state", &if cluster.is_ok { "ok" } else { "fail" });
+    add("cluster_slots_assigned", &slots_where(|_| true));
+    add("cluster_slots_ok", &slots_where(|node| node.health == Health::Good));
+    add("cluster_slots_pfail", &slots_where(|node| node.health == Health::Suspected));
+    add("cluster_slots_fail", &slots_where(Node::has_failed));
+    add("cluster_known_nodes", &topology.nodes().len());
+    add("cluster_size", &topology.size());
+    add("cluster_current_epoch", &topology.current_epoch);
+    add("cluster_my_epoch", &topology[topology.leader_of(topology.myself)].config_epoch);
+    for (direction, counts) in
+        [("sent", &cluster.stats.sent), ("received", &cluster.stats.received)]
+    {
+        for ((_, kind), count) in Kind::ALL.iter().zip(counts).filter(|(_, count)| **count > 0) {
+            add(&format!("cluster_stats_messages_{kind}_{direction}"), count);
+        }
+        add(&format!("cluster_stats_messages_{direction}"), &counts.iter().sum::<u64>());
+    }
+    add("total_cluster_links_buffer_limit_exceeded", &own.bus.links_over_limit);
+    add("total_cluster_publish_dropped", &own.bus.dropped_messages);
+    cx.reply.verbatim(text);
+    Ok(())
+}

@@ -1,0 +1,225 @@
+//! The subcommands of `CLUSTER` that change something. The change is on disk before the reply.
+
+use std::net::IpAddr;
+
+use super::inspect::as_slot;
+use super::{DISABLED, machine, unknown_node};
+use crate::cluster::{BUS_PORT_OFFSET, Handover, Move, NodeKey, Topology};
+use crate::commands::prelude::*;
+use crate::keyspace::Freeing;
+use crate::text::number::parse_integer;
+use crate::text::slot::HashSlot;
+
+fn confirm(cx: &mut Context) -> CommandResult {
+    cx.settle_cluster();
+    cx.reply.ok();
+    Ok(())
+}
+
+fn slot(word: &[u8]) -> CommandResult<HashSlot> {
+    parse_integer(word).and_then(as_slot).ok_or_else(|| Error::new("Invalid or out of range slot"))
+}
+
+/// The one optional word that ends the request.
+fn mode<T: Copy>(args: &mut Args, default: T, choices: &[(&str, T)]) -> CommandResult<T> {
+    match args.len() {
+        0 => Ok(default),
+        1 => args.choice(choices),
+        _ => Err(args.subcommand_error("CLUSTER")),
+    }
+}
+
+/// CLUSTER MEET ip port [cluster-bus-port]
+pub fn meet_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let cluster = cx.cluster_now()?;
+    let (ip, port_text, bus_text) = (args.bytes()?, args.bytes()?, args.next());
+    args.finish().map_err(|_| args.subcommand_error("CLUSTER"))?;
+    let number = |kind, text| {
+        parse_integer(text)
+            .ok_or_else(|| Error::quoting(&format!("Invalid {kind} port specified: "), text, ""))
+    };
+    let port = number("base", port_text)?;
+    let bus_port = bus_text
+        .map_or(Ok(port.saturating_add(BUS_PORT_OFFSET.into())), |text| number("bus", text))?;
+    let address = str::from_utf8(ip).ok().and_then(|ip| ip.parse::<IpAddr>().ok());
+    let (Some(address), Ok(port @ 1..), Ok(bus_port @ 1..)) =
+        (address, port.try_into(), bus_port.try_into())
+    else {
+        return Err(Error::quoting(
+            "Invalid node address specified: ",
+            &[ip, b":", port_text].concat(),
+            "",
+        ));
+    };
+    cluster.meet(&address.to_string(), port, bus_port);
+    confirm(cx)
+}
+
+/// CLUSTER FORGET node-id
+pub fn forget_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let id = args.bytes()?;
+    if !cx.cluster_now()?.forget(id).map_err(Error::new)? {
+        return Err(unknown_node(id));
+    }
+    confirm(cx)
+}
+
+/// CLUSTER ADDSLOTS slot [slot ...], and CLUSTER DELSLOTS
+pub fn change_slots(cx: &mut Context, args: &mut Args, adds: bool) -> CommandResult {
+    let cluster = cx.cluster_now()?;
+    let slots: Vec<_> = args.map(slot).collect::<CommandResult<_>>()?;
+    cluster.change_slots(slots.into_iter(), adds).map_err(Error::new)?;
+    confirm(cx)
+}
+
+/// CLUSTER ADDSLOTSRANGE start-slot end-slot [start-slot end-slot ...], and CLUSTER DELSLOTSRANGE
+pub fn change_ranges(cx: &mut Context, args: &mut Args, adds: bool) -> CommandResult {
+    let (cluster, mut ranges) = (cx.cluster_now()?, Vec::new());
+    for (first, last) in args.pairs()? {
+        let (first, last) = (slot(first)?, slot(last)?);
+        if first > last {
+            return Err(Error::new(format!(
+                "start slot number {first} is greater than end slot number {last}"
+            )));
+        }
+        ranges.push(first..=last);
+    }
+    cluster.change_slots(ranges.into_iter().flatten(), adds).map_err(Error::new)?;
+    confirm(cx)
+}
+
+/// CLUSTER FLUSHSLOTS
+pub fn flushslots_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    let (has_keys, cluster) = (cx.keyspace.db().len() > 0, cx.cluster_now()?);
+    if has_keys {
+        return Err(Error::new("DB must be empty to perform CLUSTER FLUSHSLOTS."));
+    }
+    cluster.flush_slots();
+    confirm(cx)
+}
+
+/// CLUSTER SETSLOT slot <IMPORTING node-id | MIGRATING node-id | NODE node-id | STABLE>
+pub fn setslot_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    if machine(&cx.cluster)?.topology.me().is_replica() {
+        return Err(Error::new("Please use SETSLOT only with masters."));
+    }
+    let (slot, action) = (slot(args.bytes()?)?, args.keyword().ok_or(Error::Syntax)?);
+    let (has_keys, cluster) = (cx.keyspace.db().count_in_slot(slot) > 0, cx.cluster_now()?);
+    let topology = &cluster.topology;
+    let is_own = topology.owner(slot) == Some(topology.myself);
+    let partner = |id| target(topology, id, "I don't know about node ");
+    match (action.as_str(), args.next(), args.next()) {
+        ("MIGRATING", Some(_), None) if !is_own => {
+            return Err(Error::new(format!("I'm not the owner of hash slot {slot}")));
+        }
+        ("IMPORTING", Some(_), None) if is_own => {
+            return Err(Error::new(format!("I'm already the owner of hash slot {slot}")));
+        }
+        ("MIGRATING", Some(id), None) => cluster.set_move(slot, Some(Move::To(partner(id)?))),
+        ("IMPORTING", Some(id), None) => cluster.set_move(slot, Some(Move::From(partner(id)?))),
+        ("STABLE", None, None) => cluster.set_move(slot, None),
+        ("NODE", Some(id), None) => {
+            let owner = target(topology, id, "Unknown node ")?;
+            cluster.give_slot(slot, owner, has_keys).map_err(Error::new)?;
+        }
+        _ => {
+            return Err(Error::new(
+                "Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",
+            ));
+        }
+    }
+    confirm(cx)
+}
+
+fn target(topology: &Topology, id: &[u8], if_unknown: &str) -> CommandResult<NodeKey> {
+    let key = topology.find(id).filter(|&key| topology[key].handshake.is_none());
+    let key = key.ok_or_else(|| Error::quoting(if_unknown, id, ""))?;
+    if topology[key].is_replica() {
+        Err(Error::new("Target node is not a master"))
+    } else {
+        Ok(key)
+    }
+}
+
+/// CLUSTER BUMPEPOCH
+pub fn bumpepoch_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    let cluster = cx.cluster_now()?;
+    let verdict = if cluster.bump_epoch() { "BUMPED" } else { "STILL" };
+    let status = format!("{verdict} {}", cluster.topology.me().config_epoch);
+    cx.settle_cluster();
+    cx.reply.status(&status);
+    Ok(())
+}
+
+/// CLUSTER SET-CONFIG-EPOCH config-epoch
+pub fn set_config_epoch_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (cluster, epoch) = (cx.cluster_now()?, args.integer()?);
+    let invalid = |_| Error::new(format!("Invalid config epoch specified: {epoch}"));
+    cluster.set_config_epoch(epoch.try_into().map_err(invalid)?).map_err(Error::new)?;
+    confirm(cx)
+}
+
+/// CLUSTER SAVECONFIG
+pub fn saveconfig_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    let saved = cx.cluster.as_mut().ok_or(DISABLED)?.save();
+    saved.map_err(|error| Error::new(format!("error saving the cluster node config: {error}")))?;
+    confirm(cx)
+}
+
+/// CLUSTER REPLICATE node-id
+pub fn replicate_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (has_keys, cluster, id) = (cx.keyspace.db().len() > 0, cx.cluster_now()?, args.bytes()?);
+    let primary = cluster.topology.find(id).ok_or_else(|| unknown_node(id))?;
+    cluster.replicate(primary, has_keys).map_err(Error::new)?;
+    confirm(cx)
+}
+
+/// CLUSTER FAILOVER [FORCE | TAKEOVER]
+pub fn failover_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let cluster = cx.cluster_now()?;
+    let choices = [("FORCE", Handover::Forced), ("TAKEOVER", Handover::Takeover)];
+    cluster.request_handover(mode(args, Handover::Agreed, &choices)?).map_err(Error::new)?;
+    confirm(cx)
+}
+
+/// CLUSTER RESET [HARD | SOFT]
+pub fn reset_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (has_keys, cluster) = (cx.keyspace.db().len() > 0, cx.cluster_now()?);
+    let (is_hard, was_replica) = (
+        mode(args, false, &[("HARD", true), ("SOFT", false)])?,
+        cluster.topology.me().is_replica(),
+    );
+    if has_keys && !was_replica {
+        return Err(Error::new("CLUSTER RESET can't be called with master nodes containing keys"));
+    }
+    cluster.reset(is_hard);
+    cx.settle_cluster();
+    if was_replica {
+        cx.keyspace.flush_all(Freeing::InBackground);
+        cx.scripting.libraries = Default::default();
+        cx.propagate(["FLUSHALL"]);
+        cx.propagate(["FUNCTION", "FLUSH"]);
+    }
+    confirm(cx)
+}
+
+/// DEBUG DROP-CLUSTER-PACKET-FILTER type
+pub fn debug_drop_packets_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.cluster_now()?.ignored_kind = Some(args.integer()?);
+    confirm(cx)
+}
+
+/// DEBUG CLUSTERLINK KILL <TO | FROM | ALL> node-id
+pub fn debug_link_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let cluster = cx.cluster_now()?;
+    args.choice(&[("KILL", ())])?;
+    let (to, from) =
+        args.choice(&[("TO", (true, false)), ("FROM", (false, true)), ("ALL", (true, true))])?;
+    let id = args.bytes()?;
+    let node = &cluster.topology[cluster.topology.find(id).ok_or_else(|| unknown_node(id))?];
+    for link in [node.outbound.filter(|_| to), node.inbound.filter(|_| from)].into_iter().flatten()
+    {
+        cluster.close_link(link);
+    }
+    confirm(cx)
+}

@@ -1,0 +1,40 @@
+//! The keys of each hash slot, which a cluster node needs in order to move one.
+
+use crate::text::slot::{HashSlot, SLOT_COUNT, slot_of};
+use crate::types::table::Table;
+
+/// It holds the keys' hashes, which are enough to find their entries again.
+pub struct SlotIndex(Box<[Option<Box<Table<u64>>>]>);
+
+impl Default for SlotIndex {
+    fn default() -> Self {
+        Self(vec![None; SLOT_COUNT].into())
+    }
+}
+
+impl SlotIndex {
+    pub fn insert(&mut self, key: &[u8], hash: u64) {
+        let hashes = self.0[usize::from(slot_of(key))].get_or_insert_default();
+        hashes.insert_unique(hash, hash, |&hash| hash);
+    }
+
+    pub fn remove(&mut self, key: &[u8], hash: u64) {
+        self.0[usize::from(slot_of(key))].take_if(|hashes| {
+            hashes.remove(hash, |&other| other == hash, |&hash| hash);
+            hashes.is_empty()
+        });
+    }
+
+    pub fn count(&self, slot: HashSlot) -> usize {
+        self.0[usize::from(slot)].as_ref().map_or(0, |hashes| hashes.len())
+    }
+
+    pub fn hashes(&self, slot: HashSlot) -> impl Iterator<Item = u64> {
+        self.0[usize::from(slot)].iter().flat_map(|hashes| hashes.iter().copied())
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        size_of_val(&*self.0)
+            + self.0.iter().flatten().map(|hashes| hashes.memory_usage()).sum::<usize>()
+    }
+}
