@@ -62,8 +62,7 @@ fn config_get_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let pairs: Vec<_> = args.pairs().map_err(|_| Error::Syntax)?.collect();
     let sets = |name: &[u8]| pairs.iter().any(|pair| pair.0.eq_ignore_ascii_case(name));
-    let is_syncing =
-        cx.replication.upstream.as_ref().is_some_and(|one| one.visible_load().is_some());
+    let is_syncing = cx.visible_load().is_some();
     if (sets(b"dir") && (cx.keyspace.is_loading() || cx.is_loading_sync()))
         || (sets(b"appendonly") && is_syncing)
     {

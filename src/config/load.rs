@@ -123,6 +123,9 @@ impl Loader {
                 self.problems
                     .push(Problem::general("replicaof directive not allowed in cluster mode"));
             }
+            if self.config.sentinel_lines.is_some() {
+                self.problems.push(Problem::general("A sentinel cannot be a cluster node"));
+            }
         }
         if self.problems.is_empty() { Ok(self.config) } else { Err(self.problems) }
     }

@@ -2,7 +2,6 @@
 //!
 //! The loop calls [`Links::receive`] after each poll and [`Links::flush`] before it sleeps. Between
 //! the two, each owner takes its events and queues what it has to say.
-#![allow(dead_code)]
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};

@@ -4,12 +4,12 @@
 use std::fs::{self, File};
 use std::io::{self, BufRead, Read, Write};
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
+use std::sync::{Arc, OnceLock};
 use std::thread;
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use super::dataset::pause;
 use super::disk::{self, Sequential};
@@ -39,11 +39,14 @@ enum Piece {
 struct Progress {
     taken_len: AtomicU64,
     is_cancelled: AtomicBool,
+    parsed: OnceLock<Instant>,
 }
 
 /// Dropping it stops the thread, and removes a file that has not been kept.
 pub struct SnapshotReceiver {
     pub started: SystemTime,
+    /// When the load began, or with a file when the transfer ended.
+    sole_task_since: Option<Instant>,
     pieces: Option<Sender<Piece>>,
     outcome: Receiver<Result<Received, String>>,
     progress: Arc<Progress>,
@@ -56,8 +59,15 @@ impl SnapshotReceiver {
     pub fn start(config: &Config, uses_disk: bool, waker: Waker) -> io::Result<Self> {
         let ((pieces, queue), (report, outcome)) = (mpsc::channel(), mpsc::channel());
         let (started, progress) = (SystemTime::now(), Arc::<Progress>::default());
-        let mut receiver =
-            Self { started, pieces: Some(pieces), outcome, progress, given_len: 0, file: None };
+        let mut receiver = Self {
+            started,
+            sole_task_since: (!uses_disk).then(Instant::now),
+            pieces: Some(pieces),
+            outcome,
+            progress,
+            given_len: 0,
+            file: None,
+        };
         let mut file = None;
         if uses_disk {
             let path = config.dir.join(format!("temp-sync-{}.rdb", std::process::id()));
@@ -96,6 +106,13 @@ impl SnapshotReceiver {
     /// There is no more to give.
     pub fn end(&mut self) {
         self.pieces = None;
+        self.sole_task_since.get_or_insert_with(Instant::now);
+    }
+
+    /// How long reading the keys has taken, not counting the time of a transfer to the disk.
+    pub fn load_time(&self, now: Instant) -> Duration {
+        let until = self.progress.parsed.get().copied().unwrap_or(now);
+        self.sole_task_since.map_or(Duration::ZERO, |since| until - since)
     }
 
     pub fn loaded_len(&self) -> u64 {
@@ -161,6 +178,7 @@ fn load(mut source: Source, config: &Config) -> Result<Received, String> {
     if !reader.into_inner().fill_buf().map_err(|error| error.to_string())?.is_empty() {
         return Err("bytes follow the end of the snapshot".into());
     }
+    progress.parsed.get_or_init(Instant::now);
     source.file.map_or(Ok(()), |file| file.sync_all()).map_err(|error| error.to_string())?;
     Ok(received)
 }

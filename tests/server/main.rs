@@ -12,6 +12,8 @@ mod bits;
 mod blocking;
 mod client;
 mod client_limits;
+mod cluster_bus;
+mod cluster_routing;
 mod command;
 mod config;
 mod connection;

@@ -17,6 +17,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod client;
+mod cluster;
 mod every_type;
 mod fields;
 mod launch;
@@ -33,6 +34,7 @@ mod value;
 mod wait;
 
 pub use client::Client;
+pub use cluster::{Node, Program, call_following, form_cluster, wait_for_agreement};
 pub use every_type::{build_every_type, every_type_commands, stream_state};
 pub use fields::Fields;
 pub use launch::{Launch, require_tool};

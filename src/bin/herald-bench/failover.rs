@@ -37,7 +37,8 @@ pub fn time_first_write(subject: &Subject) -> Result<Duration> {
         DOWN_AFTER.as_millis(),
         FAILOVER_TIMEOUT.as_millis(),
     );
-    let mut sentinels = (0..3).map(|_| subject.sentinel(&config)).collect::<Result<Vec<_>>>()?;
+    let mut sentinels =
+        (0..3).map(|_| subject.configured(&config, &["--sentinel"])).collect::<Result<Vec<_>>>()?;
     for sentinel in &mut sentinels {
         sentinel.wait_for_info("sentinel", "slaves=2,sentinels=3")?;
     }

@@ -4,7 +4,7 @@
 //! - How: the [`testbed`] sets [`cores`] aside and alternates between the servers.
 //! - On what: each [`subject`] provides a [`server`], usually a fresh [`process`].
 //! - The workloads: [`fanout`], [`requests`], [`keys`], [`cache`],
-//!   [`snapshot`], [`replication`], [`failover`] and [`memory`].
+//!   [`snapshot`], [`replication`], [`cluster`], [`failover`] and [`memory`].
 //! - Their clients: a publisher sends each [`batch`] to an [`audience`]. Every [`connection`]
 //!   speaks [`resp`], is held to its bytes by a [`checker`], and waits under a [`deadline`].
 //! - The results: [`statistics`] make an [`outcome`], which the [`report`] shows in [`units`].
@@ -14,6 +14,7 @@ mod audience;
 mod batch;
 mod cache;
 mod checker;
+mod cluster;
 mod connection;
 mod cores;
 mod deadline;

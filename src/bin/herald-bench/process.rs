@@ -16,8 +16,12 @@ use crate::deadline::Deadline;
 use crate::sys;
 
 const LOG_NAME: &str = "server.log";
-const SENTINEL_FILE: &str = "sentinel.conf";
+const CONFIG_FILE: &str = "server.conf";
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
+
+pub fn free_address() -> Result<SocketAddr> {
+    Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?)
+}
 
 pub struct Process {
     pub address: SocketAddr,
@@ -28,22 +32,22 @@ pub struct Process {
 
 impl Process {
     /// Starts `binary`, an absolute path, on a free loopback port and in an empty directory.
-    /// With the text of a config file for one, it is a sentinel.
+    /// `config` is the text of a config file, with the flags that go with it.
     pub fn spawn(
         binary: &Path,
         core: usize,
         max_clients: usize,
-        sentinel: Option<&str>,
+        config: Option<(&str, &[&str])>,
     ) -> Result<Self> {
         let directory =
             TempDir::with_prefix("herald-bench-").context("cannot make a temporary directory")?;
         let log = File::create(directory.path().join(LOG_NAME))?;
-        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        let address = free_address()?;
 
         let mut command = Command::new(binary);
-        if let Some(config) = sentinel {
-            fs::write(directory.path().join(SENTINEL_FILE), config)?;
-            command.args([SENTINEL_FILE, "--sentinel"]);
+        if let Some((text, flags)) = config {
+            fs::write(directory.path().join(CONFIG_FILE), text)?;
+            command.arg(CONFIG_FILE).args(flags);
         }
         command
             .args(["--port", &address.port().to_string()])

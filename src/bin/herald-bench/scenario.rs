@@ -40,6 +40,8 @@ pub enum Workload {
         keys: usize,
     },
     Failover,
+    ClusterPublish,
+    ClusterSaturation,
     Cache {
         policy: &'static str,
         figure: Figure,
@@ -63,6 +65,10 @@ const PAUSES: Group = Group { name: "pauses", heading: "Slowest reply", unit: Un
 const SNAPSHOTS: Group = Group { name: "snapshots", heading: "Time", unit: Unit::Nanoseconds };
 const SENTINEL: Group =
     Group { name: "sentinel", heading: "Time without a primary", unit: Unit::Nanoseconds };
+const CLUSTER: Group =
+    Group { name: "cluster", heading: "CPU of three nodes per message", unit: Unit::Nanoseconds };
+const ALARMS: Group =
+    Group { name: "cluster", heading: "False suspicions of a node", unit: Unit::Count };
 const CACHE: Group =
     Group { name: "cache", heading: "Misses in 1,000 skewed reads", unit: Unit::Count };
 const MEMORY: Group = Group { name: "memory", heading: "Resident memory", unit: Unit::Bytes };
@@ -282,6 +288,20 @@ pub static SCENARIOS: &[Scenario] = &[
         target: Some(Target::RatioAtLeast(1.0)),
     },
     Scenario {
+        group: &CLUSTER,
+        name: "publish",
+        description: "PUBLISH in batches of 128, with a subscriber on each node",
+        workload: Workload::ClusterPublish,
+        target: Some(Target::RatioAtLeast(2.0)),
+    },
+    Scenario {
+        group: &ALARMS,
+        name: "saturation",
+        description: "A minute of PUBLISH on all nodes, with `cluster-node-timeout 1000`",
+        workload: Workload::ClusterSaturation,
+        target: Some(Target::CostAtMost(0.0)),
+    },
+    Scenario {
         group: &PAUSES,
         name: "growth",
         description: "While the table grows to 10 million keys",
@@ -386,6 +406,8 @@ impl Workload {
             | Self::Snapshot { .. }
             | Self::FullSync { .. }
             | Self::Failover
+            | Self::ClusterPublish
+            | Self::ClusterSaturation
             | Self::Cache { .. } => 1,
             Self::Memory(memory) => memory.clients(),
         }

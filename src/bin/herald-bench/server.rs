@@ -30,9 +30,9 @@ impl Server {
         Self::of(Process::spawn(binary, core, max_clients, None)?)
     }
 
-    pub fn launch_sentinel(binary: &Path, core: usize, config: &str) -> Result<Self> {
-        const MAX_CLIENTS: usize = 16;
-        Self::of(Process::spawn(binary, core, MAX_CLIENTS, Some(config))?)
+    pub fn launch_with(binary: &Path, core: usize, config: &str, flags: &[&str]) -> Result<Self> {
+        const MAX_CLIENTS: usize = 32;
+        Self::of(Process::spawn(binary, core, MAX_CLIENTS, Some((config, flags)))?)
     }
 
     fn of(mut process: Process) -> Result<Self> {
@@ -57,6 +57,10 @@ impl Server {
 
     pub fn client_list(&mut self) -> Result<String> {
         self.control.query(&[b"CLIENT", b"LIST"])
+    }
+
+    pub fn cluster_info(&mut self) -> Result<String> {
+        self.control.query(&[b"CLUSTER", b"INFO"])
     }
 
     pub fn query_list(&mut self, command: &[&[u8]], count: usize) -> Result<Vec<String>> {

@@ -64,12 +64,12 @@ impl Subject {
         Server::launch(path, core, max_clients)
     }
 
-    /// A sentinel of the same kind, with this config file.
-    pub fn sentinel(&self, config: &str) -> Result<Server> {
+    /// Another of the same kind, with this config file and these flags.
+    pub fn configured(&self, config: &str, flags: &[&str]) -> Result<Server> {
         let Source::Binary { path, core } = &self.source else {
             bail!("it takes a binary to launch")
         };
-        Server::launch_sentinel(path, *core, config)
+        Server::launch_with(path, *core, config, flags)
     }
 
     fn binary(path: PathBuf, core: usize) -> Result<Self> {

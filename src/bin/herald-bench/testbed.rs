@@ -11,7 +11,7 @@ use crate::scenario::{Scenario, Workload};
 use crate::subject::Subject;
 use crate::sys;
 use crate::units::Unit;
-use crate::{cache, failover, fanout, keys, replication, requests, snapshot};
+use crate::{cache, cluster, failover, fanout, keys, replication, requests, snapshot};
 
 const WARM_UP: Duration = Duration::from_millis(250);
 /// The most rounds of a scenario that starts a server for each, and takes many seconds.
@@ -83,6 +83,10 @@ impl Testbed {
             Workload::Failover => self.medians(failover::ROUNDS, unit, |_, subject| {
                 let cost = failover::time_first_write(subject)?.as_nanos() as f64;
                 Ok(Outcome { cost, traffic: None })
+            }),
+            Workload::ClusterPublish => self.alternate_rounds(unit, cluster::Load::connect),
+            Workload::ClusterSaturation => self.medians(1, unit, |_, subject| {
+                Ok(Outcome { cost: cluster::count_false_alarms(subject)? as f64, traffic: None })
             }),
             Workload::Cache { policy, figure } => self.medians(1, unit, |_, subject| {
                 let cost = cache::measure(subject.server(max_clients)?, policy, *figure)?;

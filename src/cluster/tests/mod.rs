@@ -1,1 +1,4 @@
-
+mod formats;
+mod scenarios;
+mod schedules;
+mod world;

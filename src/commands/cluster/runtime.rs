@@ -109,7 +109,8 @@ impl Context {
     /// The state machine, after telling it the time and how far the data is.
     pub(super) fn cluster_now(&mut self) -> CommandResult<&mut Cluster> {
         let (now, link) = (self.clock.now(), self.primary_link());
-        let has_stream = link.is_none_or(|link| link.is_up() || self.replication.history.is_shared);
+        let has_stream = link.is_none_or(|link| link.is_up() || self.replication.history.is_shared)
+            && self.visible_load().is_none_or(|load| load.is_async);
         let last_heard = link
             .and_then(|link| if link.is_up() { Some(link.last_heard) } else { link.down_since });
         let progress = Progress {

@@ -38,7 +38,7 @@ pub fn persistence(cx: &Context, fields: &mut Fields) {
         (of_child(Child::keys_written), of_child(|child| child.key_count as u64));
 
     let upstream = cx.replication.upstream.as_ref();
-    let sync_load = upstream.and_then(|upstream| upstream.visible_load());
+    let sync_load = cx.visible_load();
     fields.add(
         "loading",
         u8::from(cx.loading.is_some() || sync_load.is_some_and(|load| !load.is_async)),

@@ -225,7 +225,7 @@ impl Context {
         if traits.needs_fresh_data && self.is_stale() {
             return Err(PRIMARY_DOWN);
         }
-        let is_refused = match self.replication.upstream.as_ref().and_then(Upstream::visible_load) {
+        let is_refused = match self.visible_load() {
             Some(load) if load.is_async => row.has(Flag::NO_ASYNC_LOADING),
             Some(_) => traits.needs_data,
             None => false,

@@ -2,6 +2,7 @@
 //! client, whose commands take the same path as any other's.
 
 use std::mem::take;
+use std::time::Duration;
 
 use log::{error, info, warn};
 
@@ -54,13 +55,6 @@ impl Upstream {
         self.load.is_some()
     }
 
-    /// The load, for as long as clients of Redis would see one.
-    pub fn visible_load(&self) -> Option<&Load> {
-        self.load
-            .as_ref()
-            .filter(|load| !load.receiver.uses_disk() || self.link.has_received_snapshot())
-    }
-
     pub fn client(&self) -> Option<Slot> {
         if let Connection::Client(slot) = self.connection { Some(slot) } else { None }
     }
@@ -71,6 +65,14 @@ impl Upstream {
 }
 
 impl Context {
+    /// The full sync that keeps clients out, or with `is_async` some of their commands. Redis gets
+    /// through a small snapshot without a look at its clients, so none of them expects that there.
+    pub(in crate::commands) fn visible_load(&self) -> Option<&Load> {
+        const UNNOTICED: Duration = Duration::from_millis(100);
+        let load = self.replication.upstream.as_ref()?.load.as_ref()?;
+        (load.receiver.load_time(self.clock.now()) > UNNOTICED).then_some(load)
+    }
+
     fn upstream(&mut self) -> &mut Upstream {
         self.replication.upstream.as_mut().expect("only a replica gets here")
     }

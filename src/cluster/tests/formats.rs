@@ -1,0 +1,215 @@
+//! Packets, queued messages and `nodes.conf`: they come back as they were, and damage is refused.
+
+use fastrand::Rng;
+
+use super::world::World;
+use crate::cluster::node::{Flags, NodeId};
+use crate::cluster::packet::{self, Body, Gossip, Header, Heartbeat, Marks, Packet};
+use crate::cluster::slots::SlotBits;
+use crate::cluster::{Cluster, Encoder, Kind, Message, Move, Queue, Settings, Topology};
+use crate::config::Config;
+use crate::net::Slice;
+
+fn random_packet<'a>(rng: &mut Rng, slots: &'a SlotBits) -> Packet<'a> {
+    let name = |rng: &mut Rng| ["", "::1", "10.0.0.1", "a.host.name", "seven.77"][rng.usize(..5)];
+    let flags = |rng: &mut Rng| Flags::from_bits_truncate(rng.u16(..));
+    let ports = |rng: &mut Rng| [(); 3].map(|()| rng.u16(..));
+    let header = Header {
+        sender: NodeId::random(rng),
+        current_epoch: rng.u64(..),
+        config_epoch: rng.u64(..),
+        offset: rng.u64(..),
+        slots,
+        primary: rng.bool().then(|| NodeId::random(rng)),
+        ip: name(rng),
+        ports: ports(rng),
+        flags: flags(rng),
+        is_cluster_down: rng.bool(),
+        marks: Marks::from_bits_truncate(rng.u8(..)) | Marks::KNOWS_EXTENSIONS,
+    };
+    let gossip = |rng: &mut Rng| Gossip {
+        id: NodeId::random(rng),
+        ping_sent_s: rng.u32(..),
+        pong_received_s: rng.u32(..),
+        ip: name(rng),
+        ports: ports(rng),
+        flags: flags(rng),
+    };
+    let kind = Kind::ALL[rng.usize(..Kind::ALL.len())].0;
+    let body = match kind {
+        Kind::Ping | Kind::Pong | Kind::Meet => Body::Heartbeat(Heartbeat {
+            gossip: (0..rng.u8(..4)).map(|_| gossip(rng)).collect(),
+            hostname: name(rng),
+            nickname: name(rng),
+            forgotten: (0..rng.u8(..3)).map(|_| (NodeId::random(rng), rng.u64(..))).collect(),
+            shard_id: rng.bool().then(|| NodeId::random(rng)),
+        }),
+        Kind::Fail => Body::Failed(NodeId::random(rng)),
+        Kind::Publish | Kind::PublishShard => Body::Message(Message {
+            is_sharded: kind == Kind::PublishShard,
+            channel: &slots[..rng.usize(..9)],
+            payload: &slots[rng.usize(..=2048)..],
+        }),
+        Kind::Update => {
+            Body::Update { owner: NodeId::random(rng), config_epoch: rng.u64(..), slots }
+        }
+        _ => Body::Empty,
+    };
+    Packet { kind: Some(kind), header, body }
+}
+
+fn encode(packet: &Packet) -> Vec<u8> {
+    packet::encode(packet.kind.unwrap(), &packet.header, &packet.body)
+}
+
+fn node_from(text: &str) -> Result<Cluster, String> {
+    let mut rng = Rng::with_seed(0);
+    let topology = Topology::parse(text.as_bytes(), false, &mut rng, 0)?;
+    Ok(Cluster::new(topology, Settings::new(&Config::default(), 16379), rng, 0))
+}
+
+#[test]
+fn a_packet_decodes_as_it_was_encoded_once_it_is_whole() {
+    let (mut rng, mut slots) = (Rng::with_seed(92), [0; 2048]);
+    for _ in 0..1_000 {
+        rng.fill(&mut slots);
+        let packet = random_packet(&mut rng, &slots);
+        let bytes = encode(&packet);
+        assert_eq!(packet::complete_len(&bytes[..rng.usize(..bytes.len())], 1 << 20), Ok(None));
+        assert_eq!(packet::complete_len(&bytes, 1 << 20), Ok(Some(bytes.len())));
+        assert_eq!(packet::decode(&bytes), Ok(packet));
+    }
+}
+
+/// The senders are members, so whatever the packets say is believed.
+#[test]
+fn whatever_members_send_the_file_loads_again() {
+    let world = World::formed(5, 3, 1000, 93);
+    let (mut rng, ids) = (Rng::with_seed(93), [0, 1, 2, 3, 4].map(|node| world.id(node)));
+    let mut dropped = 0;
+    for round in 0..60 {
+        let mut cluster = node_from(&world.cluster(round % 5).file_text()).unwrap();
+        for step in 0..30 {
+            let mut slots = [0; 2048];
+            slots[rng.usize(..2048)..]
+                .iter_mut()
+                .take(rng.usize(..40))
+                .for_each(|byte| *byte = 0xff);
+            let mut packet = random_packet(&mut rng, &slots);
+            let mut member = || ids[rng.usize(..5)];
+            (packet.header.sender, packet.header.primary) =
+                (member(), packet.header.primary.map(|_| member()));
+            match &mut packet.body {
+                Body::Failed(id) | Body::Update { owner: id, .. } => *id = member(),
+                Body::Heartbeat(heartbeat) => {
+                    heartbeat.gossip.iter_mut().skip(1).for_each(|gossip| gossip.id = member());
+                    heartbeat.forgotten.iter_mut().skip(1).for_each(|(id, _)| *id = member());
+                }
+                _ => {}
+            }
+            let mut bytes = encode(&packet);
+            if rng.bool() {
+                let index = [rng.usize(..80), rng.usize(2128..bytes.len())][rng.usize(..2)];
+                bytes[index] = rng.u8(..);
+            }
+            cluster.observe(100 * step, Default::default());
+            cluster.handle_tick();
+            let dialled = rng.choice(cluster.links.keys().copied()).filter(|_| rng.bool());
+            let link = dialled
+                .unwrap_or_else(|| cluster.handle_accepted("10.0.0.9".into(), "10.0.0.0".into()));
+            cluster.handle_input(link, &bytes, |_| {});
+            cluster.settle();
+            dropped += usize::from(!cluster.links.contains_key(&link));
+        }
+        let text = cluster.file_text();
+        assert!(node_from(&text).is_ok(), "{:?}\n{text}", node_from(&text).err());
+    }
+    assert!(dropped > 0);
+}
+
+#[test]
+fn queued_messages_leave_as_whole_packets_in_order_and_within_the_limit() {
+    let (mut rng, world) = (Rng::with_seed(94), World::new(1, 1000, 94));
+    let headers = [Kind::Publish, Kind::PublishShard]
+        .map(|kind| Slice::from(world.cluster(0).bare_packet(kind)));
+    let (mut encoder, mut queue) = (Encoder::default(), Queue::default());
+    let (mut expected, mut wire, mut refused) = (Vec::new(), Vec::new(), 0);
+    for step in 0..2_000 {
+        let payload = vec![step as u8; if step % 200 == 0 { 100_000 } else { rng.usize(..300) }];
+        let message = Message { is_sharded: rng.bool(), channel: b"news", payload: &payload };
+        if queue.push(&encoder.encode(message).unwrap(), 2_000) {
+            assert!(queue.len() == 1 || queue.memory_usage() <= 2_000);
+            expected.push((message.is_sharded, payload));
+        } else {
+            refused += 1;
+        }
+        if rng.u8(..5) == 0 {
+            queue.drain(rng.usize(..20_000), &headers, |slice| wire.extend(&*slice.bytes()));
+        }
+    }
+    queue.drain(usize::MAX, &headers, |slice| wire.extend(&*slice.bytes()));
+    let mut rest = &wire[..];
+    for (is_sharded, payload) in &expected {
+        let len = packet::complete_len(rest, 1 << 20).unwrap().unwrap();
+        let body = packet::decode(rest.split_off(..len).unwrap()).unwrap().body;
+        assert!(
+            body == Body::Message(Message { is_sharded: *is_sharded, channel: b"news", payload })
+        );
+    }
+    assert!(rest.is_empty() && refused > 0 && queue.memory_usage() == 0);
+}
+
+/// With `A`, `B` and `S` for ids.
+fn file(text: &str) -> String {
+    [('A', "a"), ('B', "b"), ('S', "5")].iter().fold(text.into(), |text, (letter, digit)| {
+        text.replace(&format!("<{letter}>"), &digit.repeat(40))
+    })
+}
+
+const FILE: &str = "\
+<B> ::1:7001@17001,b.example,tls-port=8001,nodename=second,shard-id=<S> slave,nofailover <A> 0 0 7 disconnected
+<A> 10.0.0.1:6379@16379,,tls-port=0,shard-id=<S> myself,master - 0 0 7 connected 0-9 12 [3->-<B>] [20-<-<B>]
+vars currentEpoch 9 lastVoteEpoch 8
+";
+
+#[test]
+fn a_file_in_redis_format_is_written_as_it_was_read() {
+    let cluster = node_from(&file(FILE)).unwrap();
+    assert_eq!(cluster.file_text(), file(FILE));
+    assert_eq!(cluster.topology.moves[&3], Move::To(0));
+}
+
+#[test]
+fn files_of_older_and_newer_versions_load() {
+    for address in
+        ["10.0.0.2:7001", "10.0.0.2:7001@17001,", "10.0.0.2:7001@17001,,tls-port=0,zone=x"]
+    {
+        let text = file(&format!(
+            "<A> :0@0 myself,master - 0 0 0 connected\r\n<B> {address} master - 0 0 3 connected 5\r\n"
+        ));
+        let cluster = node_from(&text).unwrap();
+        assert_eq!(
+            cluster.describe(1, false),
+            file("<B> 10.0.0.2:7001@17001 master - 0 0 3 disconnected 5")
+        );
+        assert_eq!(cluster.topology.current_epoch, 3);
+    }
+}
+
+#[test]
+fn a_damaged_file_is_refused_or_loads_as_something_that_loads_again() {
+    let (mut rng, text, mut refused) = (Rng::with_seed(95), file(FILE), 0);
+    for _ in 0..1_500 {
+        let (start, mut damaged) = (rng.usize(..text.len()), text.clone());
+        let end = (start + rng.usize(..12)).min(text.len());
+        damaged.replace_range(
+            start..end,
+            ["", " ", "-", ",", "\n", "99999", "[", "="][rng.usize(..8)],
+        );
+        match node_from(&damaged) {
+            Ok(cluster) => assert!(node_from(&cluster.file_text()).is_ok(), "{damaged}"),
+            Err(_) => refused += 1,
+        }
+    }
+    assert!(refused > 1_000);
+}

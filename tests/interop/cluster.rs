@@ -1,0 +1,149 @@
+//! Clusters of Herald alone and of both kinds, managed with `redis-cli --cluster`.
+
+use std::process::Command;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+
+use crate::support::{
+    Launch, Node, Program, call_following, form_cluster, require_tool, wait_for_agreement,
+    wait_until,
+};
+use crate::tool::Tool;
+
+const HERALD: Program = Launch::herald;
+const REDIS: Program = Launch::redis;
+const KEYS: usize = 300;
+
+#[track_caller]
+fn manage(arguments: &str, expected: &str) {
+    let mut command = Command::new(require_tool("redis-cli", "redis-tools"));
+    command.arg("--cluster").args(arguments.split(' ')).arg("--cluster-yes");
+    Tool::spawn(&mut command).finish().check(0, &[expected]);
+}
+
+/// Increments keys of the first few slots while `action` runs, and then looks for every increment.
+fn under_writes(node: &Node, action: impl FnOnce()) {
+    struct Stop<'a>(&'a AtomicBool);
+    impl Drop for Stop<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Relaxed);
+        }
+    }
+
+    let (mut client, is_done) = (node.client(), AtomicBool::new(false));
+    let mut is_early = |tag: &usize| client.call(format!("CLUSTER KEYSLOT {tag}")).integer() < 60;
+    let tags: Vec<_> = (0..).filter(&mut is_early).take(10).collect();
+    let key = |index: usize| format!("{{{}}}{}", tags[index % tags.len()], index % KEYS);
+    let written = thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            let mut written = 0;
+            while written < KEYS || !is_done.load(Relaxed) {
+                let count = call_following(&mut client, &format!("INCR {}", key(written)));
+                assert_eq!(count.to_string(), format!(":{}", written / KEYS + 1));
+                written += 1;
+            }
+            written
+        });
+        let stop = Stop(&is_done);
+        action();
+        drop(stop);
+        writer.join().unwrap()
+    });
+    for index in 0..KEYS {
+        let count = call_following(&mut client, &format!("GET {}", key(index))).text();
+        assert_eq!(count, (written - index).div_ceil(KEYS).to_string());
+    }
+}
+
+fn grow_and_shrink(programs: [Program; 4]) {
+    let mut nodes =
+        Vec::from(programs.map(|program| Node::start(program, "--cluster-node-timeout 4000")));
+    let [first, second, third, added] = [0, 1, 2, 3].map(|index| nodes[index].address());
+    let (first_id, added_id) = (nodes[0].id(), nodes[3].id());
+    manage(&format!("create {first} {second} {third}"), "All 16384 slots covered");
+    wait_for_agreement(&nodes[..3]);
+    manage(&format!("add-node {added} {first}"), "New node added correctly");
+    wait_for_agreement(&nodes);
+    under_writes(&nodes[1], || {
+        let slots = format!("--cluster-from {first_id} --cluster-to {added_id} --cluster-slots 60");
+        manage(&format!("reshard {first} {slots}"), "Moving slot 59");
+        wait_for_agreement(&nodes);
+        assert!(nodes[3].client().call("DBSIZE").integer() > 0);
+        manage(
+            &format!("rebalance {first} --cluster-weight {added_id}=0"),
+            "Rebalancing across 4 nodes",
+        );
+    });
+    wait_for_agreement(&nodes);
+    manage(&format!("del-node {first} {added_id}"), "CLUSTER RESET SOFT");
+    nodes.pop();
+    wait_for_agreement(&nodes);
+    manage(&format!("check {second}"), &format!("{KEYS} keys in 3 masters"));
+}
+
+#[test]
+fn redis_cli_manages_a_cluster_of_heralds() {
+    grow_and_shrink([HERALD; 4]);
+}
+
+#[test]
+fn redis_cli_moves_slots_between_herald_and_redis() {
+    grow_and_shrink([REDIS, HERALD, REDIS, HERALD]);
+}
+
+#[test]
+fn each_kind_replaces_the_other_and_takes_over_its_files() {
+    let flags = "--cluster-node-timeout 2000";
+    let mut nodes = Vec::from(
+        [REDIS, HERALD, HERALD, HERALD, REDIS].map(|program| Node::start(program, flags)),
+    );
+    form_cluster(&nodes, 3);
+    for (index, key, successor) in [(0, "b", HERALD), (1, "c", REDIS)] {
+        let mut client = nodes[index].client();
+        client.ok(format!("SET {key} kept"));
+        client.answers("WAIT 1 0", ":1");
+        nodes[index].signal(libc::SIGKILL);
+        nodes[index + 3].wait_for_info("role=master");
+        let restarted = nodes.remove(index).restart_as(successor, flags);
+        nodes.insert(index, restarted);
+        wait_for_agreement(&nodes);
+        nodes[index].catch_up_with(&nodes[index + 3]);
+        assert_eq!(call_following(&mut nodes[2].client(), &format!("GET {key}")).text(), "kept");
+    }
+}
+
+#[test]
+fn messages_and_manual_failovers_cross_between_the_kinds() {
+    let nodes = [REDIS, HERALD, HERALD, REDIS]
+        .map(|program| Node::start(program, "--cluster-node-timeout 4000"));
+    form_cluster(&nodes, 2);
+    let mut subscribers = nodes.each_ref().map(|node| node.client());
+    subscribers.iter_mut().for_each(|one| one.answers("SUBSCRIBE all", "[subscribe all :1]"));
+    for (primary, channel) in ["b", "a"].into_iter().enumerate() {
+        let (mut publisher, replica) = (nodes[primary].client(), primary + 2);
+        subscribers[replica].call(["SSUBSCRIBE", channel]);
+        publisher.answers(["SPUBLISH", channel, "near"], ":0");
+        subscribers[replica].receives(&format!("[smessage {channel} near]"));
+        subscribers[replica].call("SUNSUBSCRIBE");
+        publisher.answers("PUBLISH all far", ":1");
+        subscribers.iter_mut().for_each(|one| one.receives("[message all far]"));
+        nodes[replica].client().ok("CLUSTER FAILOVER");
+        wait_until(|| publisher.info().get("master_link_status") == Some("up"));
+        wait_for_agreement(&nodes);
+    }
+    assert!(!nodes[0].log().contains("unknown extension"));
+}
+
+#[test]
+fn redis_benchmark_spreads_its_load_over_a_cluster() {
+    let nodes = [(); 3].map(|()| Node::start(HERALD, ""));
+    form_cluster(&nodes, 3);
+    let run =
+        Tool::against(&nodes[0], "redis-benchmark", "--cluster -q -t set,get -r 1000 -n 3000");
+    run.finish().check(0, &["Cluster has 3 master nodes", "GET: "]);
+    for node in &nodes {
+        node.client().info().check("total_error_replies=0");
+        assert!(node.client().call("DBSIZE").integer() > 0);
+    }
+}
