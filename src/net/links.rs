@@ -29,6 +29,7 @@ pub enum Owner {
     Replication,
     Sentinel,
     Cluster,
+    #[expect(dead_code)]
     Metrics,
 }
 

@@ -57,8 +57,9 @@ fn under_writes(node: &Node, action: impl FnOnce()) {
 }
 
 fn grow_and_shrink(programs: [Program; 4]) {
-    let mut nodes =
-        Vec::from(programs.map(|program| Node::start(program, "--cluster-node-timeout 4000")));
+    // `redis-cli` 7.0 goes on sending SETSLOT to an emptied node that has become a replica.
+    let flags = "--cluster-node-timeout 4000 --cluster-allow-replica-migration no";
+    let mut nodes = Vec::from(programs.map(|program| Node::start(program, flags)));
     let [first, second, third, added] = [0, 1, 2, 3].map(|index| nodes[index].address());
     let (first_id, added_id) = (nodes[0].id(), nodes[3].id());
     manage(&format!("create {first} {second} {third}"), "All 16384 slots covered");

@@ -11,6 +11,8 @@ use crate::text::slot::{HashSlot, SLOT_COUNT};
 
 const EPOCH_MS: Ms = 1_700_000_000_000;
 const TICK_MS: u64 = 100;
+/// In a larger world, writing every change would take most of the time. A file is written at a crash.
+const MAX_SAVING_NODES: usize = 20;
 
 /// The number of a connection, and what happens on it.
 type Message = (u64, Signal);
@@ -124,6 +126,9 @@ impl World {
     /// Its peers learn of it only when they next use a connection, as when a machine loses power.
     pub fn crash(&mut self, node: Node) {
         self.network.crash(node);
+        if self.len() > MAX_SAVING_NODES {
+            self.hosts[node].file = self.cluster(node).file_text();
+        }
     }
 
     pub fn restart(&mut self, node: Node) {
@@ -148,14 +153,17 @@ impl World {
 
     /// Gives a node an input, and does what follows from it. Every replica is in step.
     pub fn command(&mut self, node: Node, input: impl FnOnce(&mut Cluster)) {
-        let (now, host) = (self.now(), &mut self.hosts[node]);
+        let (now, is_small, host) =
+            (self.now(), self.len() <= MAX_SAVING_NODES, &mut self.hosts[node]);
         let epoch = host.cluster.topology.current_epoch;
         host.cluster.observe(now, Progress { offset: 1, data_age: Some(0), is_busy: false });
         input(&mut host.cluster);
         host.cluster.settle();
         assert!(host.cluster.topology.current_epoch >= epoch, "the epoch of node {node} went back");
         if std::mem::take(&mut host.cluster.is_unsaved) {
-            host.file = host.cluster.file_text();
+            if is_small {
+                host.file = host.cluster.file_text();
+            }
             self.audit(node);
         }
         while let Some(action) = self.hosts[node].cluster.next_action() {

@@ -117,7 +117,7 @@ const SUBCOMMANDS: &[Command] =
         ),
         query("cluster|keyslot", 3, inspect::keyslot_command).docs(
             "3.0.0",
-            "key",
+            "key:string",
             "Gives the slot of a key.",
         ),
         query("cluster|links", 2, inspect::links_command).tips(VARIES).docs(
