@@ -193,15 +193,8 @@ impl Database {
         self.entries.remove(hash, is_indexed, rehash).map(|entry| self.leave_slot(hash, entry))
     }
 
-    /// Starts loading the entries of `keys`. Done for many at once, their cache misses overlap.
-    pub fn prefetch(&self, keys: &[&[u8]]) {
-        let hashes: smallvec::SmallVec<[u64; 32]> =
-            keys.iter().map(|key| hash_bytes(key)).collect();
-        for hash in hashes {
-            if let Some(likely) = self.entries.find(hash, |_| true) {
-                likely.prefetch();
-            }
-        }
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
+        self.entries.prefetch(keys, Entry::prefetch);
     }
 }
 

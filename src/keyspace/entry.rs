@@ -1,59 +1,70 @@
-//! A key and its value in one allocation, behind one pointer.
+//! A key and its value in one block, which a handle of 12 bytes in the table describes.
 //!
 //! ```text
-//! a short string:  | header | key | string |
-//! anything else:   | header | Value | key |
+//! a short string:  |       | key length, if long | key | string | padding | deadline, if any |
+//! anything else:   | Value | key length, if long | key |        | padding | deadline, if any |
 //! ```
 //!
-//! The header takes 16 bytes, so a key and a string of 16 bytes each take 48, and a lookup has one
-//! cache miss after the table's.
+//! So a key and a string of 16 bytes each take a block of 32, and a lookup has one cache miss after
+//! the table's. Noting a use of the key does not write to the block, which a forked child shares.
 #![allow(unsafe_code)]
 
 use std::alloc::{self, Layout};
-use std::ptr::NonNull;
-use std::slice;
+use std::{ptr, slice};
 
 use super::value::{Value, View};
 use crate::os::allocator::block_size;
+use crate::os::prefetch;
 
-/// In `string_len`, it says that the entry holds a [`Value`].
+/// In `string_len`, it says that the block holds a [`Value`].
 const HAS_VALUE: u8 = u8::MAX;
 const MAX_INLINE_LEN: usize = HAS_VALUE as usize - 1;
+/// In `key_len`, it says that the block holds the length.
+const LONG_KEY: u8 = u8::MAX;
+/// Linux gives no higher address to a process that does not ask for one.
+const ADDRESS_BITS: u32 = 48;
 
-#[repr(C)]
-struct Header {
-    /// Zero if the key does not expire.
-    deadline_ms: i64,
-    key_len: u32,
-    access: [u8; 3],
+/// Owns a block of its [`layout`](Self::layout), in which every part that it describes is initialised.
+pub struct Entry {
+    address: [u8; ADDRESS_BITS as usize / 8],
+    key_len: u8,
     string_len: u8,
+    access: [u8; 3],
+    has_deadline: bool,
 }
 
-const _: () = assert!(size_of::<Header>() == 16 && align_of::<Value>() <= align_of::<Header>());
+const _: () = assert!(size_of::<Entry>() == 12);
 
-impl Header {
-    fn key_offset(&self) -> usize {
-        size_of::<Self>() + if self.string_len == HAS_VALUE { size_of::<Value>() } else { 0 }
-    }
+/// An entry is the only owner of its block, and is `Send` though that may hold a `Value`.
+const _: fn(Value) -> Box<dyn Send> = |value| Box::new(value);
 
-    fn inline_len(&self) -> usize {
-        if self.string_len == HAS_VALUE { 0 } else { self.string_len.into() }
-    }
-
-    /// Rounded up as the allocator would round it, so that a string can grow a little in place.
-    fn layout(&self) -> Layout {
-        let size = self.key_offset() + self.key_len as usize + self.inline_len();
-        Layout::from_size_align(size.next_multiple_of(16), align_of::<Self>())
-            .expect("it is below 5 GB")
-    }
+#[inline]
+fn key_offset(key_len: u8, string_len: u8) -> usize {
+    usize::from(string_len == HAS_VALUE) * size_of::<Value>()
+        + usize::from(key_len == LONG_KEY) * size_of::<u32>()
 }
 
-/// Owns a block of its header's `layout`, in which everything that the header describes is
-/// initialised.
-pub struct Entry(NonNull<Header>);
+#[inline]
+fn inline_len(string_len: u8) -> usize {
+    if string_len == HAS_VALUE { 0 } else { string_len.into() }
+}
 
-// SAFETY: an entry is the only owner of its block, which holds bytes and perhaps a `Value`.
-unsafe impl Send for Entry where Value: Send {}
+/// Rounded up as the allocator would round it, so that a string can grow a little in place.
+#[inline]
+fn layout_for(len: usize, has_deadline: bool) -> Layout {
+    let size = len + if has_deadline { size_of::<i64>() } else { 0 };
+    Layout::from_size_align(size.max(1).next_multiple_of(16), align_of::<Value>())
+        .expect("it is below 5 GB")
+}
+
+/// `block` is what the allocator has answered for `layout`.
+#[inline]
+fn address_of(block: *mut u8, layout: Layout) -> [u8; 6] {
+    let [address @ .., 0, 0] = (block.expose_provenance() as u64).to_le_bytes() else {
+        unreachable!("an address has more than {ADDRESS_BITS} bits")
+    };
+    if block.is_null() { alloc::handle_alloc_error(layout) } else { address }
+}
 
 impl Entry {
     /// The protocol's limit on an argument keeps keys within this.
@@ -74,71 +85,88 @@ impl Entry {
     /// `string` is short, and is empty if there is a `value`.
     #[inline]
     fn allocate(key: &[u8], string: &[u8], value: Option<Value>) -> Self {
-        let header = Header {
-            deadline_ms: 0,
-            key_len: key.len().try_into().expect("a key is at most MAX_KEY_LEN long"),
-            access: [0; 3],
-            string_len: if value.is_some() { HAS_VALUE } else { string.len() as u8 },
-        };
-        let (layout, key_offset, string) =
-            (header.layout(), header.key_offset(), &string[..header.inline_len()]);
+        let full_key_len = u32::try_from(key.len()).expect("a key is at most MAX_KEY_LEN long");
+        let key_len = full_key_len.try_into().unwrap_or(LONG_KEY);
+        let string_len = if value.is_some() { HAS_VALUE } else { string.len() as u8 };
+        let (key_offset, string) =
+            (key_offset(key_len, string_len), &string[..inline_len(string_len)]);
+        let layout = layout_for(key_offset + key.len() + string.len(), false);
         // SAFETY: the layout is not empty, and has room for each part at the offset written to.
         unsafe {
-            let Some(block) = NonNull::new(alloc::alloc(layout)) else {
-                alloc::handle_alloc_error(layout)
-            };
-            block.cast().write(header);
+            let block = alloc::alloc(layout);
+            let (address, key_start) = (address_of(block, layout), block.add(key_offset));
             if let Some(value) = value {
-                block.add(size_of::<Header>()).cast().write(value);
+                block.cast::<Value>().write(value);
             }
-            let key_start = block.add(key_offset).as_ptr();
+            if key_len == LONG_KEY {
+                key_start.cast::<u32>().sub(1).write(full_key_len);
+            }
             key_start.copy_from_nonoverlapping(key.as_ptr(), key.len());
             key_start.add(key.len()).copy_from_nonoverlapping(string.as_ptr(), string.len());
-            Self(block.cast())
+            Self { address, key_len, string_len, access: [0; 3], has_deadline: false }
         }
     }
 
     #[inline]
-    fn header(&self) -> &Header {
-        // SAFETY: the block starts with its header.
-        unsafe { self.0.as_ref() }
-    }
-
-    /// Callers must leave the header's lengths true.
-    #[inline]
-    fn header_mut(&mut self) -> &mut Header {
-        // SAFETY: the block starts with its header, and is ours alone.
-        unsafe { self.0.as_mut() }
+    fn block(&self) -> *mut u8 {
+        let [a, b, c, d, e, f] = self.address;
+        ptr::with_exposed_provenance_mut(u64::from_le_bytes([a, b, c, d, e, f, 0, 0]) as usize)
     }
 
     #[inline]
     fn key_start(&self) -> *mut u8 {
-        self.0.as_ptr().cast::<u8>().wrapping_add(self.header().key_offset())
+        self.block().wrapping_add(key_offset(self.key_len, self.string_len))
     }
 
     #[inline]
-    fn value_pointer(&self) -> Option<NonNull<Value>> {
-        // SAFETY: with `HAS_VALUE`, the block goes on after the header.
-        (self.header().string_len == HAS_VALUE).then(|| unsafe { self.0.add(1) }.cast())
+    fn full_key_len(&self) -> usize {
+        match self.key_len {
+            // SAFETY: a long key follows its length, which is aligned as the block is.
+            LONG_KEY => unsafe { self.key_start().cast::<u32>().sub(1).read() as usize },
+            len => len.into(),
+        }
+    }
+
+    /// Where a short string starts.
+    #[inline]
+    fn key_end_offset(&self) -> usize {
+        key_offset(self.key_len, self.string_len) + self.full_key_len()
+    }
+
+    #[inline]
+    fn layout(&self) -> Layout {
+        layout_for(self.key_end_offset() + inline_len(self.string_len), self.has_deadline)
+    }
+
+    /// The block's last eight bytes.
+    #[inline]
+    fn deadline_pointer(&self) -> Option<*mut i64> {
+        self.has_deadline
+            .then(|| self.block().wrapping_add(self.layout().size() - size_of::<i64>()).cast())
+    }
+
+    #[inline]
+    fn value_pointer(&self) -> Option<*mut Value> {
+        (self.string_len == HAS_VALUE).then(|| self.block().cast())
     }
 
     #[inline]
     pub fn key(&self) -> &[u8] {
         // SAFETY: the key lies there.
-        unsafe { slice::from_raw_parts(self.key_start(), self.header().key_len as usize) }
+        unsafe { slice::from_raw_parts(self.key_start(), self.full_key_len()) }
     }
 
     /// `None` for a short string.
     #[inline]
     pub fn value(&self) -> Option<&Value> {
         // SAFETY: the value is initialised and aligned, and is borrowed with the entry.
-        self.value_pointer().map(|value| unsafe { value.as_ref() })
+        self.value_pointer().map(|value| unsafe { &*value })
     }
 
     #[inline]
     pub fn value_mut(&mut self) -> Option<&mut Value> {
         // SAFETY: as for `value`, with the entry borrowed exclusively.
-        self.value_pointer().map(|mut value| unsafe { value.as_mut() })
+        self.value_pointer().map(|value| unsafe { &mut *value })
     }
 
     #[inline]
@@ -146,16 +174,16 @@ impl Entry {
         if let Some(value) = self.value() {
             return value.view();
         }
-        let start = self.key_start().wrapping_add(self.key().len());
+        let start = self.block().wrapping_add(self.key_end_offset());
         // SAFETY: a short string follows its key.
-        View::String(unsafe { slice::from_raw_parts(start, self.header().inline_len()) })
+        View::String(unsafe { slice::from_raw_parts(start, self.string_len.into()) })
     }
 
     /// With its value, and its place in the table.
     pub fn memory_usage(&self) -> usize {
-        const BYTES_PER_BUCKET_USED: usize = 14;
+        const BYTES_PER_BUCKET_USED: usize = 23;
         BYTES_PER_BUCKET_USED
-            + block_size(self.header().layout().size())
+            + block_size(self.layout().size())
             + self.value().map_or(0, Value::memory_usage)
     }
 
@@ -171,36 +199,32 @@ impl Entry {
         if self.value().is_some() || string.len() > MAX_INLINE_LEN {
             return false;
         }
-        let header = Header { string_len: string.len() as u8, ..*self.header() };
-        if header.layout() != self.header().layout() {
+        let offset = self.key_end_offset();
+        if layout_for(offset + string.len(), self.has_deadline) != self.layout() {
             return false;
         }
-        // SAFETY: the layout is unchanged, so the string fits after the key.
-        unsafe {
-            let start = self.key_start().add(self.key().len());
-            start.copy_from_nonoverlapping(string.as_ptr(), string.len());
-        }
-        *self.header_mut() = header;
+        // SAFETY: the layout is unchanged, so the string fits between the key and any deadline.
+        unsafe { self.block().add(offset).copy_from_nonoverlapping(string.as_ptr(), string.len()) };
+        self.string_len = string.len() as u8;
         true
     }
 
-    /// Starts loading the entry into the cache.
+    /// Starts loading the block into the cache.
     #[inline]
     pub fn prefetch(&self) {
-        // SAFETY: a prefetch is a hint, and cannot fault.
-        #[cfg(target_arch = "x86_64")]
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            let start = self.0.as_ptr().cast::<i8>();
-            _mm_prefetch::<_MM_HINT_T0>(start);
-            _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(47));
-        }
+        prefetch(self.block());
+        prefetch(
+            self.block()
+                .wrapping_add(usize::from(self.key_len) + inline_len(self.string_len))
+                .wrapping_sub(1),
+        );
     }
 
     /// When it expires, in Unix milliseconds.
     #[inline]
     pub fn deadline_ms(&self) -> Option<i64> {
-        Some(self.header().deadline_ms).filter(|&deadline| deadline != 0)
+        // SAFETY: the deadline is initialised, and aligned as the block's end is.
+        self.deadline_pointer().map(|deadline| unsafe { deadline.read() })
     }
 
     /// A key lives through the millisecond of its deadline.
@@ -216,21 +240,35 @@ impl Entry {
     }
 
     /// Only for an entry that is not in a database, or for the database itself, which indexes it.
+    #[inline]
     pub(super) fn set_deadline(&mut self, deadline_ms: Option<i64>) {
-        self.header_mut().deadline_ms = deadline_ms.map_or(0, |deadline| deadline.max(1));
+        if self.has_deadline != deadline_ms.is_some() {
+            let old = self.layout();
+            self.has_deadline = deadline_ms.is_some();
+            let new = self.layout();
+            if new != old {
+                // SAFETY: the block has the old layout, and all but a deadline lies within both.
+                self.address =
+                    address_of(unsafe { alloc::realloc(self.block(), old, new.size()) }, new);
+            }
+        }
+        if let Some((pointer, deadline_ms)) = self.deadline_pointer().zip(deadline_ms) {
+            // SAFETY: the layout has room for it there.
+            unsafe { pointer.write(deadline_ms.max(1)) };
+        }
     }
 
     /// 24 bits about its use, for eviction.
     #[inline]
     pub(super) fn access(&self) -> u32 {
-        let [low, middle, high] = self.header().access;
+        let [low, middle, high] = self.access;
         u32::from_le_bytes([low, middle, high, 0])
     }
 
     #[inline]
     pub(super) fn set_access(&mut self, access: u32) {
         let [low, middle, high, _] = access.to_le_bytes();
-        self.header_mut().access = [low, middle, high];
+        self.access = [low, middle, high];
     }
 
     /// A copy of its value and deadline, under another key.
@@ -272,7 +310,7 @@ impl Drop for Entry {
             if let Some(value) = self.value_pointer() {
                 value.drop_in_place();
             }
-            alloc::dealloc(self.0.as_ptr().cast(), self.header().layout());
+            alloc::dealloc(self.block(), self.layout());
         }
     }
 }
@@ -292,16 +330,20 @@ mod tests {
                 (0..rng.usize(..300) >> rng.u32(..4)).map(|_| rng.u8(..)).collect()
             };
             let (mut key, mut string, other_key, other_string) = (draw(), draw(), draw(), draw());
-            let deadline = rng.bool().then(|| rng.i64(1..));
+            let mut deadline = rng.bool().then(|| rng.i64(1..));
             let mut entry = Entry::with_string(&key, &string);
             entry.set_deadline(deadline);
             for _ in 0..4 {
-                match rng.u32(..4) {
+                match rng.u32(..5) {
                     0 if entry.overwrite_string(&other_string) => string.clone_from(&other_string),
                     1 => (entry, key) = (entry.renamed(&other_key), other_key.clone()),
                     2 => [entry.string_mut().unwrap(), &mut string]
                         .into_iter()
                         .for_each(|bytes| bytes.push(7)),
+                    3 => {
+                        deadline = rng.bool().then(|| rng.i64(1..));
+                        entry.set_deadline(deadline);
+                    }
                     _ => entry = entry.copied_as(&key),
                 }
                 assert!(matches!(entry.view(), View::String(bytes) if bytes == string));
@@ -312,7 +354,7 @@ mod tests {
     }
 
     #[test]
-    fn a_small_key_and_string_take_48_bytes() {
-        assert_eq!(Entry::with_string(&[0; 16], &[0; 16]).header().layout().size(), 48);
+    fn a_small_key_and_string_take_32_bytes() {
+        assert_eq!(Entry::with_string(&[0; 16], &[0; 16]).layout().size(), 32);
     }
 }

@@ -7,6 +7,19 @@ pub mod logging;
 pub mod process;
 pub mod signals;
 
+/// Starts loading the memory at `address` into the cache.
+#[inline]
+pub fn prefetch<T>(address: *const T) {
+    // SAFETY: a prefetch is a hint, and cannot fault.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
 /// Forty hexadecimal digits, from the keys that the standard library draws from the system.
 pub fn random_id() -> String {
     use std::hash::{BuildHasher, RandomState};

@@ -9,5 +9,5 @@ mod value;
 pub use parser::{Limits, Parsed, Parser, ProtocolError};
 pub use reply::{Protocol, Reply, write_bulk, write_command, write_header};
 pub use request::{Request, RequestList};
-pub use skim::skim_first_arguments;
+pub use skim::{Glance, skim};
 pub use value::{NoValue, Value};

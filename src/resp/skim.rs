@@ -1,34 +1,45 @@
-//! A glance at the requests further down a pipeline, so that their keys can be prefetched.
+//! A glance at the requests further down a pipeline, so that what they name can be prefetched.
 
 use super::parser::short_number_line;
 
-/// Fills `found` with the first argument of each whole request at the start of `input`. Returns how
+/// The arguments of a request that are likely to be looked up. One that it lacks is empty.
+#[derive(Clone, Copy, Default)]
+pub struct Glance<'a> {
+    pub first: &'a [u8],
+    pub second: &'a [u8],
+    pub last: &'a [u8],
+}
+
+/// Fills `found` from each whole request at the start of `input`. Returns how
 /// many it found, and the bytes that those requests take.
 ///
 /// The result is only a hint. It stops at anything long or unusual, which is left to the parser.
-pub fn skim_first_arguments<'a>(input: &'a [u8], found: &mut [&'a [u8]]) -> (usize, usize) {
+pub fn skim<'a>(input: &'a [u8], found: &mut [Glance<'a>]) -> (usize, usize) {
     let (mut rest, mut count) = (input, 0);
     while count < found.len()
-        && let Some((argument, after)) = skim_request(rest)
+        && let Some((glance, after)) = skim_request(rest)
     {
-        (found[count], rest) = (argument, after);
+        (found[count], rest) = (glance, after);
         count += 1;
     }
     (count, input.len() - rest.len())
 }
 
-fn skim_request(input: &[u8]) -> Option<(&[u8], &[u8])> {
+fn skim_request(input: &[u8]) -> Option<(Glance<'_>, &[u8])> {
     const MAX_ARGUMENTS: usize = 16;
     let (count, mut rest) = header(input, b'*').filter(|header| header.0 <= MAX_ARGUMENTS)?;
-    let mut first_argument: &[u8] = &[];
+    let mut glance = Glance::default();
     for index in 0..count {
         let (len, data) = header(rest, b'$')?;
         rest = data.get(len + 2..)?;
-        if index == 1 {
-            first_argument = &data[..len];
+        glance.last = &data[..len];
+        match index {
+            1 => glance.first = glance.last,
+            2 => glance.second = glance.last,
+            _ => {}
         }
     }
-    Some((first_argument, rest))
+    Some((glance, rest))
 }
 
 #[inline(always)]
@@ -48,17 +59,22 @@ mod tests {
         let (mut stream, mut keys, mut ends) = (Vec::new(), Vec::new(), vec![0]);
         for _ in 0..20 {
             let request: Vec<_> =
-                (0..rng.usize(2..12)).map(|_| vec![rng.u8(..); rng.usize(..150)]).collect();
+                (0..rng.usize(3..12)).map(|_| vec![rng.u8(..); rng.usize(..150)]).collect();
             write_header(&mut stream, b'*', request.len());
             request.iter().for_each(|argument| write_bulk(&mut stream, argument));
-            keys.push(request[1].clone());
+            keys.push([&request[1], &request[2], &request[request.len() - 1]].map(Vec::clone));
             ends.push(stream.len());
         }
         for cut in 0..=stream.len() {
-            let mut found = [&[][..]; 32];
+            let mut found = [Glance::default(); 32];
             let whole = ends.partition_point(|&end| end <= cut) - 1;
-            assert_eq!(skim_first_arguments(&stream[..cut], &mut found), (whole, ends[whole]));
-            assert_eq!(found[..whole], keys[..whole]);
+            assert_eq!(skim(&stream[..cut], &mut found), (whole, ends[whole]));
+            assert!(
+                found[..whole]
+                    .iter()
+                    .map(|one| [one.first, one.second, one.last])
+                    .eq(keys[..whole].iter().cloned())
+            );
         }
     }
 }

@@ -4,6 +4,7 @@ mod accept;
 mod busy;
 mod cron;
 mod launch;
+mod lookahead;
 mod requests;
 mod supervisor;
 

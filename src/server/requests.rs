@@ -2,11 +2,12 @@
 
 use log::{debug, warn};
 
+use super::lookahead::look_ahead;
 use crate::client::{Lifecycle, Role, Slot};
 use crate::commands::{self, Context, Error};
 use crate::keyspace::Entry;
 use crate::net::{Chunk, Input, Received};
-use crate::resp::{Limits, Parsed, Parser, ProtocolError, Request, skim_first_arguments};
+use crate::resp::{Limits, Parsed, Parser, ProtocolError};
 
 /// A turn ends after this many requests,
 const REQUEST_BUDGET: usize = 1024;
@@ -14,10 +15,6 @@ const REQUEST_BUDGET: usize = 1024;
 const INPUT_BUDGET: usize = 256 * 1024;
 /// or once its replies are this long, so that they can leave before more are made.
 const OUTPUT_BUDGET: usize = 1024 * 1024;
-
-/// A smaller database is in the cache anyway.
-const MIN_KEYS_TO_PREFETCH: usize = 4096;
-const KEYS_PER_PREFETCH: usize = 16;
 
 /// The buffer and parser that all clients use in turn.
 pub struct Reader {
@@ -132,7 +129,7 @@ fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> u
             Ok(Parsed::Complete { request, len }) => {
                 (requests, consumed) = (requests + 1, consumed + len);
                 if consumed >= prefetched && consumed < bytes.len() {
-                    prefetched = consumed + prefetch_keys(cx, request, &bytes[consumed..]);
+                    prefetched = consumed + look_ahead(cx, request, &bytes[consumed..]);
                 }
                 if !request.is_empty() {
                     commands::process_command(cx, request);
@@ -161,21 +158,6 @@ fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> u
 fn can_execute(cx: &Context) -> bool {
     let client = &cx.clients[cx.caller];
     client.lifecycle == Lifecycle::Open && client.blocked.is_none() && !cx.instance.is_stopping
-}
-
-/// Prefetches the keys of the requests that follow `current`, if that is likely to pay. Returns how
-/// many bytes of `upcoming` need not be looked at again.
-fn prefetch_keys(cx: &mut Context, current: Request, upcoming: &[u8]) -> usize {
-    if cx.keyspace.db().len() < MIN_KEYS_TO_PREFETCH {
-        return upcoming.len();
-    }
-    if cx.commands.lookup(current).is_none_or(|row| row.keys.is_empty()) {
-        return 0;
-    }
-    let mut keys = [&[][..]; KEYS_PER_PREFETCH];
-    let (count, len) = skim_first_arguments(upcoming, &mut keys);
-    cx.keyspace.db().prefetch(&keys[..count]);
-    len
 }
 
 #[cold]

@@ -7,6 +7,7 @@ use super::packed::{self, Entry, Packed, Value};
 use super::table::{Table, hash_bytes};
 use super::{End, Item, Packing, bulk, sampling};
 use crate::os::allocator::block_size;
+use crate::os::prefetch;
 
 #[derive(Clone, Default)]
 pub struct Hash(Form);
@@ -63,6 +64,12 @@ impl Hash {
             Form::Table(table) => {
                 Some(table.find(hash_bytes(field), |pair| pair.field() == field)?.items().1)
             }
+        }
+    }
+
+    pub fn prefetch<'f>(&self, fields: impl Iterator<Item = &'f [u8]>) {
+        if let Form::Table(table) = &self.0 {
+            table.prefetch(fields, |pair| prefetch(pair.0.as_ptr()));
         }
     }
 

@@ -10,6 +10,9 @@ use std::ops::Range;
 use std::sync::LazyLock;
 
 use hashbrown::HashTable;
+use smallvec::SmallVec;
+
+use crate::os::prefetch;
 
 const BUCKET_BITS: u32 = 11;
 /// What a SwissTable of `1 << BUCKET_BITS` buckets holds.
@@ -145,6 +148,16 @@ impl<T> Table<T> {
     pub fn at(&mut self, location: Location) -> &mut T {
         let entries = &mut self.segments[location.segment].entries;
         entries.get_bucket_mut(location.bucket).expect("the table has not changed since `locate`")
+    }
+
+    /// Starts loading the entries of `keys`, and then hands each likely one to `follow`, which does the
+    /// same for what that points to. In a loop for each step, the cache misses overlap.
+    #[inline]
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>, follow: impl Fn(&T)) {
+        let hashes: SmallVec<[u64; 32]> = keys.map(hash_bytes).collect();
+        let likely = hashes.iter().filter_map(|&hash| self.find(hash, |_| true));
+        let likely: SmallVec<[&T; 32]> = likely.inspect(|&entry| prefetch(entry)).collect();
+        likely.into_iter().for_each(follow);
     }
 
     /// An entry, each as likely as any other.

@@ -214,6 +214,10 @@ impl Command {
     }
 
     #[inline]
+    pub fn looks_up_members(&self) -> bool {
+        self.categories().intersects(Category::SET | Category::HASH | Category::SORTEDSET)
+    }
+
     pub fn accepts_count(&self, count: usize) -> bool {
         let needed = self.arity.unsigned_abs() as usize;
         count == needed || (count > needed && self.arity < 0)

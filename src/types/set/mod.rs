@@ -9,6 +9,7 @@ use self::integers::Integers;
 use super::packed::{self, Packed, Value};
 use super::table::{Table, hash_bytes};
 use super::{End, Item, OwnedItem, Packing, bulk, sampling};
+use crate::os::prefetch;
 use crate::text::number::parse_integer;
 
 #[derive(Clone, Default)]
@@ -72,6 +73,12 @@ impl Set {
             }
             Form::Packed(packed) => packed.find(Value::of(member)).is_some(),
             Form::Table(table) => table.find(hash_bytes(member), is(member)).is_some(),
+        }
+    }
+
+    pub fn prefetch<'m>(&self, members: impl Iterator<Item = &'m [u8]>) {
+        if let Form::Table(table) = &self.0 {
+            table.prefetch(members, |member| prefetch(member.as_ptr()));
         }
     }
 

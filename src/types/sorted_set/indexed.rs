@@ -8,6 +8,7 @@ use std::ops::Range;
 use fastrand::Rng;
 
 use super::tree::{Key, Tree};
+use crate::os::prefetch;
 use crate::types::table::{Table, hash_bytes};
 use crate::types::{End, Item, OwnedItem, sampling};
 
@@ -105,6 +106,10 @@ impl Indexed {
 
     pub fn score(&self, member: &[u8]) -> Option<f64> {
         Some(self.records.get(self.id_of(member)?).score)
+    }
+
+    pub fn prefetch<'m>(&self, members: impl Iterator<Item = &'m [u8]>) {
+        self.ids.prefetch(members, |&id| prefetch(self.records.get(id)));
     }
 
     pub fn rank(&self, member: &[u8]) -> Option<usize> {

@@ -55,6 +55,12 @@ impl SortedSet {
         }
     }
 
+    pub fn prefetch<'m>(&self, members: impl Iterator<Item = &'m [u8]>) {
+        if let Form::Indexed(indexed) = &self.0 {
+            indexed.prefetch(members);
+        }
+    }
+
     pub fn encoding(&self) -> &'static str {
         match self.0 {
             Form::Packed(_) => "listpack",
