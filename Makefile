@@ -5,7 +5,7 @@ DOCDIR ?= $(PREFIX)/share/doc/herald
 CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release
 
-.PHONY: build run test interop lint bench sentinel-demo install clean
+.PHONY: build run test interop lint bench fuzz sentinel-demo install clean
 
 build:
 	$(CARGO) build --locked --release
@@ -25,12 +25,25 @@ interop:
 # --all-targets leaves out a target that has `test = false`, so interop is named as well.
 lint:
 	$(CARGO) fmt --check
+	rustfmt --check --edition 2024 tests/fuzz/parsers.rs
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	$(CARGO) clippy --locked --test interop -- -D warnings
 
 # make bench BENCH=--help
 bench: build
 	$(RELEASE)/herald-bench $(BENCH)
+
+# Needs a nightly toolchain and cargo-fuzz. make fuzz FUZZ=glob FUZZ_SECONDS=60
+FUZZ ?= resp bus hello rdb aof config acl glob lua
+FUZZ_SECONDS ?= 600
+fuzz:
+	cp Cargo.lock tests/fuzz/
+	set -e; for target in $(FUZZ); do \
+		corpus=tests/fuzz/corpus/$$target; mkdir -p $$corpus; \
+		HERALD_FUZZ_TARGET=$$target HERALD_FUZZ_CORPUS=$$corpus \
+		$(CARGO) +nightly fuzz run --fuzz-dir tests/fuzz --debug-assertions parsers $$corpus -- \
+			-max_total_time=$(FUZZ_SECONDS) -timeout=10 -rss_limit_mb=2048 -print_final_stats=1; \
+	done
 
 # A primary, two replicas and three sentinels, on six ports from PORT.
 sentinel-demo: build

@@ -24,6 +24,7 @@
 //! | `types` | Pure data structures |
 //! | `text` | Globs, quoting, numbers, hash slots |
 //! | `clock`, `os` | Time, the allocator, system calls |
+//! | `fuzzing` | For the fuzzer, and public only in its build: a check for each parser |
 //! | `simulator` | For tests: a seeded network in virtual time |
 
 mod acl;
@@ -32,6 +33,8 @@ mod clock;
 mod cluster;
 mod commands;
 mod config;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod keyspace;
 mod logging;
 mod metrics;

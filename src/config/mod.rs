@@ -28,6 +28,8 @@ mod tests;
 pub use arguments::{Invocation, Sources, USAGE, parse_arguments};
 pub use directive::is_sensitive;
 pub use kinds::{Allowance, Guard, LogLevel, OutputLimit, Supervised};
+#[cfg(any(test, fuzzing))]
+pub use load::preview;
 pub use load::{Rename, SentinelLine, UserLine, load};
 pub use problem::{FATAL_BANNER, Origin, Problem};
 pub use runtime::SetError;

@@ -7,7 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use libmimalloc_sys as mimalloc;
 
-#[global_allocator]
+// The fuzzer's sanitizer has to see every block.
+#[cfg_attr(not(fuzzing), global_allocator)]
+#[cfg_attr(fuzzing, allow(dead_code))]
 static ALLOCATOR: Counting = Counting;
 
 /// The loop's thread counts without atomics. A block may be freed on another thread than the one that

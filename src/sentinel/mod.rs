@@ -49,6 +49,8 @@ pub use machine::{Action, CrashPoints, Event, Sentinel};
 pub use scripts::Scripts;
 pub use settings::{Invalid, Timing};
 pub use writer::Writer;
+#[cfg(any(test, fuzzing))]
+pub use {hello::Hello, report::Report};
 
 /// A time on a monotonic clock, or a span of it, in milliseconds.
 pub type Ms = i64;

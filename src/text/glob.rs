@@ -16,7 +16,7 @@ pub enum Token<'a> {
 }
 
 impl Token<'_> {
-    fn accepts(self, byte: u8) -> bool {
+    pub fn accepts(self, byte: u8) -> bool {
         match self {
             Token::Star | Token::AnyByte => true,
             Token::Byte(expected) => byte == expected,

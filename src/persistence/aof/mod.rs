@@ -18,7 +18,9 @@ use appender::Appender;
 pub(super) use commands::{write_command, write_entry};
 use directory::Directory;
 use log::{info, warn};
-pub(super) use reader::{CommandReader, Ending};
+#[cfg(any(test, fuzzing))]
+pub use manifest::Manifest;
+pub use reader::{CommandReader, Ending};
 
 use super::dataset::{Format, pause};
 use super::disk::{self, DiskThread};

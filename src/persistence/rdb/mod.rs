@@ -13,6 +13,8 @@ mod format;
 mod lzf;
 pub mod payload;
 mod read;
+#[cfg(any(test, fuzzing))]
+pub mod samples;
 #[cfg(test)]
 mod tests;
 mod write;

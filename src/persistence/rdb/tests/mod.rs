@@ -1,10 +1,10 @@
 mod damage;
 mod encodings;
 mod round_trip;
-mod samples;
 
 use std::io::BufRead;
 
+use super::samples;
 use super::{Options, Reader, Record, Settings, Writer};
 use crate::config::Config;
 use crate::keyspace::{Entry, View};

@@ -1,0 +1,110 @@
+//! What is read from the disk, and from `RESTORE`.
+
+use std::path::Path;
+
+use super::owned;
+use crate::config::{self, Config};
+use crate::keyspace::Entry;
+use crate::persistence::aof::{CommandReader, Manifest};
+use crate::persistence::rdb::payload::{Payload, seal_value};
+use crate::persistence::rdb::{Options, Reader, Record, Settings, Writer, samples};
+
+thread_local! {
+    static CONFIG: Config = {
+        let mut config = Config::default();
+        // A fuzzer could not get a checksum right.
+        config.rdbchecksum = false;
+        config
+    };
+}
+
+/// Whatever loads from a snapshot can be dumped, and is restored with as many elements.
+pub fn rdb(input: &[u8]) {
+    let settings = CONFIG.with(Settings::new);
+    let Ok(mut reader) = Reader::new(input, settings) else { return };
+    while let Ok(Some(record)) = reader.next_record() {
+        if let Record::Key { entry, .. } = record {
+            let sealed = seal_value(entry.view(), true).unwrap();
+            let restored = Payload::open(&sealed).unwrap().entry(b"key", settings).unwrap();
+            let shape = |entry: &Entry| (entry.view().kind(), entry.view().len());
+            assert_eq!(shape(&restored), shape(&entry));
+        }
+    }
+}
+
+pub fn rdb_seeds() -> Vec<Vec<u8>> {
+    let mut rng = fastrand::Rng::with_seed(0);
+    let file = |entry: Entry| {
+        let mut writer =
+            Writer::new(Vec::new(), Options { compression: true, checksum: false }).unwrap();
+        writer.entry(&entry, None).and_then(|()| writer.finish()).unwrap()
+    };
+    let mut seeds: Vec<_> = [2, 4, 12]
+        .into_iter()
+        .flat_map(|scale| samples::entries(&mut rng, scale))
+        .map(file)
+        .collect();
+    // The compact encodings, which Herald reads and does not write, under every type's number.
+    let intset: &[u8] = b"\x02\0\0\0\x02\0\0\0\x01\0\x02\0";
+    let ziplist = b"\x10\0\0\0\x0d\0\0\0\x02\0\0\x01a\x03\xf2\xff";
+    let listpack = b"\x0c\0\0\0\x02\0\x81a\x02\x01\x01\xff";
+    let zipmap = b"\x01\x01a\x01\0b\xff";
+    for body in [intset, ziplist, listpack, zipmap] {
+        let record = |kind: u8| {
+            [b"REDIS0011", &[kind, 1, b'k', body.len() as u8][..], body, b"\xff"].concat()
+        };
+        seeds.extend((9..=21).map(record));
+    }
+    seeds
+}
+
+/// The commands of an append-only file, and its manifest.
+pub fn aof(input: &[u8]) {
+    let mut reader = CommandReader::new(input, 0);
+    while let Ok(None) = reader.step(|_| Ok(())) {
+        assert!(reader.offset() <= input.len() as u64);
+    }
+    if let Ok(manifest) = Manifest::parse(input) {
+        assert!(Manifest::parse(&manifest.to_bytes()) == Ok(manifest));
+    }
+}
+
+pub fn aof_seeds() -> Vec<Vec<u8>> {
+    owned(&[
+        "#TS:1\r\n*1\r\n$5\r\nMULTI\r\n*2\r\n$3\r\nDEL\r\n$1\r\na\r\n*1\r\n$4\r\nEXEC\r\n",
+        "# note\nfile \"a b.rdb\" seq 2 type b\nfile old seq 1 type h\nfile c.aof seq 3 type i\n",
+    ])
+}
+
+/// What the directives show can be set again, as tools that copy a configuration do.
+pub fn config(input: &[u8]) {
+    // It would read this machine's files.
+    if memchr::memmem::find(&input.to_ascii_lowercase(), b"include").is_some() {
+        return;
+    }
+    let loaded = CONFIG.with(|config| config::preview(config, Path::new("/fuzzed.conf"), input));
+    for name in [
+        "save",
+        "bind",
+        "client-output-buffer-limit",
+        "notify-keyspace-events",
+        "maxmemory-clients",
+    ] {
+        let value = loaded.value(name);
+        if let Ok(again) = loaded.with_changes(&[(name.as_bytes(), &value)], true) {
+            assert_eq!(again.value(name), value, "{name}");
+        }
+    }
+    if let Some(blank) = memchr::memchr(b' ', input) {
+        let _ = loaded.with_changes(&[(&input[..blank], &input[blank + 1..])], true);
+    }
+}
+
+/// A line for each directive.
+pub fn config_seeds() -> Vec<Vec<u8>> {
+    let lines =
+        Config::default().get(&[b"*"]).into_iter().map(|(name, value)| [name, value].join(&b' '));
+    lines
+        .chain(owned(&["user a on >b\r\nrename-command \"a\\x41\" ''\n# note", "\u{feff}port 1"]))
+        .collect()
+}

@@ -1,0 +1,45 @@
+//! What `tests/fuzz` runs: for each parser, a check of any input, and generated inputs to start from.
+//!
+//! It is in the library because the parsers are private. It is built only for the fuzzer and for the
+//! test below, which keeps it working.
+
+mod files;
+mod network;
+mod texts;
+
+pub struct Target {
+    pub name: &'static str,
+    /// It panics if the parser does, or if what was parsed is not sound.
+    pub check: fn(&[u8]),
+    pub seeds: fn() -> Vec<Vec<u8>>,
+}
+
+pub const TARGETS: &[Target] = &[
+    Target { name: "resp", check: network::resp, seeds: network::resp_seeds },
+    Target { name: "bus", check: network::bus, seeds: network::bus_seeds },
+    Target { name: "hello", check: network::hello, seeds: network::hello_seeds },
+    Target { name: "rdb", check: files::rdb, seeds: files::rdb_seeds },
+    Target { name: "aof", check: files::aof, seeds: files::aof_seeds },
+    Target { name: "config", check: files::config, seeds: files::config_seeds },
+    Target { name: "acl", check: texts::acl, seeds: texts::acl_seeds },
+    Target { name: "glob", check: texts::glob, seeds: texts::glob_seeds },
+    Target { name: "lua", check: texts::lua, seeds: texts::lua_seeds },
+];
+
+fn owned(texts: &[&str]) -> Vec<Vec<u8>> {
+    texts.iter().map(|text| text.as_bytes().into()).collect()
+}
+
+#[test]
+fn every_target_takes_its_seeds_whole_and_damaged() {
+    let mut rng = fastrand::Rng::with_seed(111);
+    for target in TARGETS {
+        let seeds = (target.seeds)();
+        seeds.iter().for_each(|seed| (target.check)(seed));
+        for mut input in seeds.into_iter().cycle().take(100) {
+            let index = rng.usize(..input.len());
+            input[index] = rng.u8(..);
+            (target.check)(&input);
+        }
+    }
+}

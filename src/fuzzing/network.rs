@@ -1,0 +1,126 @@
+//! What arrives on sockets.
+
+use super::owned;
+use crate::cluster::{Action, Cluster, Handover, Settings, Topology};
+use crate::config::Config;
+use crate::resp::{Limits, Parsed, Parser, ProtocolError, Value, skim, write_command};
+use crate::sentinel::{Hello, Report};
+
+/// Requests do not depend on how they are split, and come back the same when they are encoded.
+pub fn resp(input: &[u8]) {
+    let (whole, error) = requests(input, input.len());
+    assert!((whole.clone(), error) == requests(input, 1 + input.len() % 7));
+    let mut encoded = Vec::new();
+    whole.iter().for_each(|request| write_command(&mut encoded, request));
+    assert!(requests(&encoded, encoded.len()) == (whole, None));
+    assert!(skim(input, &mut [Default::default(); 4]).1 <= input.len());
+    assert!(Value::parse(input).map_or(0, |(_, len)| len) <= input.len());
+}
+
+fn requests(input: &[u8], step: usize) -> (Vec<Vec<Vec<u8>>>, Option<ProtocolError>) {
+    let limits = Limits { max_bulk_len: 1 << 20, authenticated: true };
+    let (mut parser, mut found, mut start, mut end) = (Parser::default(), Vec::new(), 0, 0);
+    loop {
+        match parser.parse(&input[start..end], limits) {
+            Ok(Parsed::Complete { request, len }) => {
+                found.push(request.iter().map(Vec::from).collect());
+                start += len;
+            }
+            Ok(Parsed::Incomplete) if end < input.len() => end = input.len().min(end + step),
+            result => return (found, result.err()),
+        }
+    }
+}
+
+pub fn resp_seeds() -> Vec<Vec<u8>> {
+    owned(&[
+        "*2\r\n$3\r\nGET\r\n$1\r\na\r\n*0\r\n*1\r\n$0\r\n\r\n",
+        "SET \"a\\x41\\n\" 'b\\'c'\r\n\nPING\n",
+        "*3\r\n:-1\r\n+OK\r\n*2\r\n$-1\r\n-ERR no\r\n",
+    ])
+}
+
+/// Two primaries and a replica of the first, as node `myself` knows them.
+fn nodes_file(myself: usize) -> String {
+    let id = |node: usize| node.to_string().repeat(40);
+    let line = |(node, (role, primary, slots)): (usize, (&str, String, &str))| {
+        let mark = if node == myself { "myself," } else { "" };
+        let address = format!("10.0.0.{node}:1@2,host,tls-port=0,nodename=n");
+        format!("{} {address} {mark}{role} {primary} 0 0 {node} connected {slots}\n", id(node))
+    };
+    let nodes = [
+        ("master", "-".into(), "0-9 [9->-"),
+        ("master", "-".into(), "10-19"),
+        ("slave", id(0), ""),
+    ];
+    let text: String = nodes.into_iter().enumerate().map(line).collect();
+    text.replace("->-", &format!("->-{}]", id(1))) + "vars currentEpoch 2 lastVoteEpoch 0\n"
+}
+
+fn node(file: &[u8]) -> Result<Cluster, String> {
+    let mut rng = fastrand::Rng::with_seed(0);
+    let topology = Topology::parse(file, false, &mut rng, 0)?;
+    thread_local!(static CONFIG: Config = Config::default());
+    Ok(Cluster::new(topology, CONFIG.with(|config| Settings::new(config, 2)), rng, 0))
+}
+
+/// The first byte picks a node and one of its links; the rest is packets, or else a `nodes.conf`.
+/// Whatever a node has heard, its file loads again.
+pub fn bus(input: &[u8]) {
+    let Some((&choice, packets)) = input.split_first() else { return };
+    let choice = usize::from(choice);
+    let mut cluster = node(packets).or_else(|_| node(nodes_file(choice % 3).as_bytes())).unwrap();
+    cluster.handle_tick();
+    cluster.handle_accepted("10.0.0.9".into(), "10.0.0.0".into());
+    let link = *cluster.links.keys().cycle().nth(choice / 3).unwrap();
+    cluster.handle_input(link, packets, |_| {});
+    cluster.observe(20_000, Default::default());
+    cluster.handle_tick();
+    cluster.settle();
+    let file = cluster.file_text();
+    assert_eq!(node(file.as_bytes()).err(), None, "{file}");
+}
+
+/// What the replica sends as it takes over, and a message.
+pub fn bus_seeds() -> Vec<Vec<u8>> {
+    let mut replica = node(nodes_file(2).as_bytes()).unwrap();
+    replica.handle_tick();
+    for mode in [Handover::Forced, Handover::Takeover] {
+        replica.request_handover(mode).unwrap();
+        replica.settle();
+    }
+    let actions = std::iter::from_fn(|| replica.next_action());
+    let mut seeds: Vec<_> = actions
+        .filter_map(|action| if let Action::Send(_, packet) = action { Some(packet) } else { None })
+        .collect();
+    let bodies = [
+        (3, vec![b'1'; 40]),
+        (4, b"\0\0\0\x01\0\0\0\x01ab".into()),
+        (7, vec![b'1'; 8 + 40 + 2048]),
+    ];
+    for (kind, body) in bodies {
+        let mut packet = [replica.bare_packet(crate::cluster::Kind::Vote), body].concat();
+        let len = packet.len() as u32;
+        packet[4..8].copy_from_slice(&len.to_be_bytes());
+        packet[13] = kind;
+        seeds.push(packet);
+    }
+    seeds.extend([seeds.concat(), nodes_file(0).into()]);
+    seeds.into_iter().map(|seed| [&[6], &seed[..]].concat()).collect()
+}
+
+/// A sentinel's hello, and the `INFO` that it reads.
+pub fn hello(input: &[u8]) {
+    if let Some(hello) = Hello::parse(input) {
+        assert_eq!(Hello::parse(&hello.to_bytes()), Some(hello));
+    }
+    assert!(Report::parse(input).replicas.iter().all(|replica| replica.port != 0));
+}
+
+pub fn hello_seeds() -> Vec<Vec<u8>> {
+    owned(&[
+        "10.0.0.1,26379,abc,7,cache,::1,6379,5",
+        "run_id:a\r\nrole:slave\r\nmaster_host:db.local\r\nmaster_port:1\r\nslave_priority:5\r\n\
+         master_link_status:up\r\nmaster_link_down_since_seconds:7\r\nslave0:ip=::1,port=2\r\n",
+    ])
+}
