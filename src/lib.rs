@@ -14,7 +14,7 @@
 //! | `persistence` | Snapshots and the append-only file |
 //! | `scripting` | The Lua sandbox, the script cache, function libraries |
 //! | `keyspace` | Databases, expiry, watched and blocked keys, the hook that every write passes |
-//! | `pubsub` | Subscriptions, the pattern index, fan-out |
+//! | `pubsub` | Subscriptions, the pattern index, fan-out, channels' histories |
 //! | `client` | The slab of clients and the state of each |
 //! | `acl` | Users, their rights, the log of refusals |
 //! | `net` | Listeners, connections, input and output buffers; the only user of `mio` |

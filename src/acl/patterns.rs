@@ -6,6 +6,7 @@ use indexmap::{IndexMap, IndexSet};
 use super::error::RuleError;
 use super::is_one_word;
 use crate::text::glob;
+use crate::text::history::split_resume;
 
 bitflags! {
     /// A command that only learns whether a key exists, or its size or type, needs neither right,
@@ -97,6 +98,14 @@ impl Channels {
             Self::All => true,
             Self::Matching(patterns) if is_pattern => patterns.contains(name),
             Self::Matching(patterns) => patterns.iter().any(|pattern| glob::matches(pattern, name)),
+        }
+    }
+
+    /// The same, where a pattern that resumes a channel needs the right to that channel.
+    pub fn allow_subscription(&self, name: &[u8], is_pattern: bool, may_resume: bool) -> bool {
+        match split_resume(name).filter(|_| is_pattern && may_resume) {
+            Some((_, channel)) => self.allow(channel, false),
+            None => self.allow(name, is_pattern),
         }
     }
 

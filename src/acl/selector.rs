@@ -16,6 +16,8 @@ pub struct Needs<'a> {
     pub keys: Vec<(usize, KeyRights)>,
     pub channels: Range<usize>,
     pub channels_are_patterns: bool,
+    /// A pattern `__from__:<id>:<channel>` stands for its channel.
+    pub may_resume: bool,
 }
 
 /// The first need that a selector does not meet. The greater one came closer to being allowed.
@@ -82,7 +84,8 @@ impl Selector {
             }
         }
         for index in needs.channels.clone() {
-            if !self.channels.allow(argument(index), needs.channels_are_patterns) {
+            let (name, is_pattern) = (argument(index), needs.channels_are_patterns);
+            if !self.channels.allow_subscription(name, is_pattern, needs.may_resume) {
                 return Err(Denial::Channel(index));
             }
         }

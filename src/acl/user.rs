@@ -202,8 +202,9 @@ impl User {
         })
     }
 
-    pub fn may_listen_to(&self, name: &[u8], is_pattern: bool) -> bool {
-        self.all_selectors().any(|selector| selector.channels.allow(name, is_pattern))
+    pub fn may_listen_to(&self, name: &[u8], is_pattern: bool, may_resume: bool) -> bool {
+        self.all_selectors()
+            .any(|one| one.channels.allow_subscription(name, is_pattern, may_resume))
     }
 
     /// A quick test that, when it holds, spares a look at every subscription.

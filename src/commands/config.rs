@@ -5,7 +5,7 @@ use log::{info, warn};
 use super::prelude::*;
 use crate::config::{Config, SetError, is_sensitive};
 use crate::metrics::Stats;
-use crate::net::{Listeners, TlsClient, TlsContext, Transport};
+use crate::net::{Listeners, Owner, TlsClient, TlsContext, Transport};
 use crate::persistence::aof::State;
 use crate::{logging, net};
 
@@ -88,6 +88,7 @@ fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     }
     cx.cap_reply();
     cx.configure_cluster();
+    cx.configure_history();
     cx.memory_limits_changed(&previous);
     // It comes last because the passwords that it replaces could not be restored.
     if cx.config.requirepass != previous.requirepass {
@@ -165,6 +166,11 @@ fn apply_ports(
             }
         })?;
     }
+    if config.metrics_port != previous.metrics_port || config.bind != previous.bind {
+        listeners.listen_for(Owner::Metrics, config.metrics_port, config).map_err(|_| {
+            SetError::failed("metrics-port", "Unable to listen on this port. Check server logs.")
+        })?;
+    }
     Ok(())
 }
 
@@ -187,6 +193,7 @@ fn apply_appendonly(cx: &mut Context) -> std::io::Result<()> {
 fn config_resetstat_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     cx.stats = Stats::default();
     cx.keyspace.stats = Default::default();
+    cx.pubsub.traffic = Default::default();
     cx.keyspace.lazy_free.reset_stats();
     cx.persistence.reset_stats();
     cx.reply.ok();

@@ -11,6 +11,7 @@ use super::cluster::ClusterNode;
 use super::error::{CommandResult, Error};
 use super::loading::Loading;
 use super::memory_limits::MemoryState;
+use super::metrics::Scrapes;
 use super::replication::Replication;
 use super::scripting::Scripting;
 use super::sentinel::SentinelRuntime;
@@ -59,6 +60,7 @@ pub struct Context {
     pub memory: MemoryState,
     pub listeners: Listeners,
     pub links: Links,
+    pub scrapes: Scrapes,
     pub migrate_targets: Targets,
     pub config: Config,
     pub commands: CommandTable,
@@ -186,15 +188,28 @@ impl Context {
 
     #[inline]
     pub fn publish_notifications(&mut self) {
+        if !self.keyspace.histories.is_empty() {
+            self.review_changed_histories();
+        }
         if !self.keyspace.notifications.is_empty() {
-            let publish = |channel: &[u8], payload: &[u8]| {
-                _ = self.pubsub.publish(&mut self.clients, channel, payload)
-            };
-            self.keyspace.notifications.drain(publish);
+            self.publish_raised_notifications();
         }
         if !self.keyspace.invalidated.is_empty() {
             self.send_invalidations();
         }
+    }
+
+    /// The same outside any command. What histories record of them is a unit of its own.
+    pub fn publish_own_notifications(&mut self) {
+        self.publish_notifications();
+        self.keyspace.effects.end_unit();
+    }
+
+    /// Whether protected mode turns the connection away.
+    pub fn is_protected_from(&self, connection: &Connection) -> bool {
+        self.config.protected_mode
+            && self.users[UserId::DEFAULT].takes_any_password()
+            && !connection.is_local()
     }
 
     /// As `INFO` and `HELLO` give it.
@@ -208,8 +223,10 @@ impl Context {
 
     /// Hands over a connection that has come to a subsystem's own port.
     pub fn accept_link(&mut self, owner: Owner, connection: Connection) {
-        if owner == Owner::Cluster {
-            self.accept_bus_link(connection);
+        match owner {
+            Owner::Cluster => self.accept_bus_link(connection),
+            Owner::Metrics => self.accept_scrape(connection),
+            Owner::Replication | Owner::Sentinel => {}
         }
     }
 
@@ -311,7 +328,8 @@ impl Context {
 
     /// Marks the client to be closed if it is owed more than its class allows.
     pub fn enforce_output_limit(&mut self, slot: Slot) {
-        let (len, limit) = (self.owed_len(slot), self.output_limit(slot));
+        let len = self.owed_len(slot).saturating_sub(self.pubsub.history.readers.paced_len(slot));
+        let limit = self.output_limit(slot);
         if self.clients[slot].is_over_output_limit(len, limit, self.clock.now()) {
             self.clients[slot].cut_off();
             self.clients.schedule_write(slot);

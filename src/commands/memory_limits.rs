@@ -128,7 +128,7 @@ impl Context {
             }
         };
         if evicted > 0 {
-            self.publish_notifications();
+            self.publish_own_notifications();
             let time = self.clock.tick() - started;
             self.note_latency("eviction-cycle", time);
         }

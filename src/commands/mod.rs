@@ -27,6 +27,7 @@ mod list;
 mod loading;
 mod memory;
 mod memory_limits;
+mod metrics;
 mod migrate;
 mod monitor;
 mod persistence;

@@ -188,6 +188,7 @@ impl Context {
         self.persistence.disable_aof(&mut self.keyspace.effects.file, &self.config);
         self.persistence.cancel(Purpose::Transfer);
         self.leave_primary();
+        self.save_history_ids(options.saves(&self.config));
         (self.instance.is_stopping, self.instance.waiting_shutdown) = (true, None);
     }
 

@@ -27,7 +27,7 @@ mod tests;
 
 pub use arguments::{Invocation, Sources, USAGE, parse_arguments};
 pub use directive::is_sensitive;
-pub use kinds::{Allowance, Guard, LogLevel, OutputLimit, Supervised};
+pub use kinds::{Allowance, Guard, HistoryRule, LogLevel, OutputLimit, Retention, Supervised};
 #[cfg(any(test, fuzzing))]
 pub use load::preview;
 pub use load::{Rename, SentinelLine, UserLine, load};

@@ -10,9 +10,9 @@ use std::path::PathBuf;
 use super::directive::{Directive, Field, Foreign, Support, define_config};
 use super::kinds::{
     Addresses, Allowance, Bytes, Checked, Clamped, ClassLimits, Directory, EventClasses, Guard,
-    Integer, LogLevel, Memory, MemoryOrPercent, Octal, OneOf, OomScores, OutputLimits, Percentiles,
-    Primary, SavePoint, SavePoints, ShutdownOptions, Supervised, Text, Word, YesNo, checks,
-    choices,
+    HistoryRule, HistoryRules, Integer, LogLevel, Memory, MemoryOrPercent, Octal, OneOf, OomScores,
+    OutputLimits, Percentiles, Primary, SavePoint, SavePoints, ShutdownOptions, Supervised, Text,
+    Word, YesNo, checks, choices,
 };
 use super::{Rename, SentinelLine, UserLine};
 
@@ -102,6 +102,10 @@ define_config! {
         pub latency_monitor_threshold: u64 = 0, Integer(0, LONG);
         pub tracking_table_max_keys: usize = 1_000_000, Integer(0, LONG);
         pub notify_keyspace_events: String = String::new(), EventClasses;
+
+        // Herald's own
+        pub pubsub_history: Vec<HistoryRule> = Vec::new(), HistoryRules, cumulative;
+        pub metrics_port: u16 = 0, PORT;
 
         // Memory
         pub maxmemory: usize = 0, Memory(0, ULONG);

@@ -30,6 +30,7 @@ impl Keyspace {
         self.watched.touch(db, key);
         self.blocked.signal(db, key);
         self.invalidated.key(key, by_server);
+        self.histories.key(db, key, self.is_loading);
         self.notifications.raise(db, key, event);
     }
 
@@ -80,6 +81,7 @@ impl Keyspace {
     pub(super) fn contents_replaced(&mut self) {
         self.invalidated.everything();
         let db = &self.databases[self.selected];
+        self.histories.database(db.number);
         for key in self.watched.keys_in(db.number).iter().filter(|key| db.get(key).is_some()) {
             self.watched.touch(db.number, key);
         }

@@ -11,6 +11,7 @@ mod effects;
 mod entry;
 mod eviction;
 mod expiry;
+mod histories;
 mod invalidated;
 mod lazy_free;
 mod local_deadlines;
@@ -68,6 +69,7 @@ pub struct Keyspace {
     pub records_use: bool,
     eviction: eviction::Eviction,
     pub invalidated: invalidated::Invalidated,
+    pub histories: histories::ChangedHistories,
     pub packing: Packing,
     pub rng: fastrand::Rng,
     /// The number of changes ever made: Redis's `dirty`.
@@ -97,6 +99,7 @@ impl Keyspace {
             records_use: true,
             eviction: Default::default(),
             invalidated: Default::default(),
+            histories: Default::default(),
             packing: packing(config),
             rng: fastrand::Rng::with_seed(crate::types::table::hash_bytes(b"random")),
             changes: 0,

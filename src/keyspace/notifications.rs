@@ -76,8 +76,8 @@ impl Notifications {
         self.raised.is_empty()
     }
 
-    /// Hands `publish` the channel and the payload of each notification.
-    pub fn drain(&mut self, mut publish: impl FnMut(&[u8], &[u8])) {
+    /// Hands `publish` the key, the channel and the payload of each notification.
+    pub fn drain(&mut self, mut publish: impl FnMut(&[u8], &[u8], &[u8])) {
         const KEPT_CAPACITY: usize = 1024;
         let mut keys = &self.keys[..];
         for Raised { db, name, key_len } in self.raised.drain(..) {
@@ -94,7 +94,7 @@ impl Notifications {
                 for part in [prefix, itoa::Buffer::new().format(db).as_bytes(), b"__:", subject] {
                     self.channel.extend_from_slice(part);
                 }
-                publish(&self.channel, payload);
+                publish(key, &self.channel, payload);
             }
         }
         self.keys.clear();

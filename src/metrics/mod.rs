@@ -1,5 +1,7 @@
-//! The counters behind `INFO`, the slow log and the latency monitor.
+//! The counters behind `INFO`, the slow log, the latency monitor, and the formats of the metrics port.
 
+pub mod http;
+mod page;
 mod samples;
 mod slow_log;
 mod spikes;
@@ -8,6 +10,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
+pub use page::{Metric, Page, Type};
 pub use samples::{Rate, RecentPeak};
 pub use slow_log::{SlowCommand, SlowLog};
 pub use spikes::{History, Spike, Spikes};
@@ -50,6 +53,13 @@ pub struct Stats {
     pub aof_time: Duration,
     pub cron_time: Duration,
     pub evicted_clients: u64,
+    /// By an output limit.
+    pub clients_cut_off: u64,
+    pub subscribers_cut_off: u64,
+    pub history_recorded: u64,
+    pub history_unrecorded: u64,
+    pub history_deliveries: u64,
+    pub history_gaps: u64,
     pub time_over_memory_limit: Duration,
     pub peak_memory: usize,
     pub rates: Rates,

@@ -29,7 +29,6 @@ pub enum Owner {
     Replication,
     Sentinel,
     Cluster,
-    #[expect(dead_code)]
     Metrics,
 }
 

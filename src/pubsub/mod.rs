@@ -1,18 +1,24 @@
 //! Channels, patterns and shard channels: who listens to what, and delivery to them.
 
 mod fanout;
+pub mod history;
 mod pattern_index;
 mod topics;
+mod traffic;
 
 use std::collections::BTreeSet;
+use std::time::Instant;
 
 use fanout::{Fanout, Message, Via};
+use history::{Cursor, History};
 use pattern_index::PatternIndex;
 pub use topics::Topics;
+pub use traffic::{Counts, Traffic};
 
 use crate::client::{Clients, Slot, backlog_cap};
 use crate::config::Config;
 use crate::text::glob;
+use crate::text::history::RESUME_PREFIX;
 use crate::text::slot::{HashSlot, slot_of};
 
 /// The three namespaces of subscriptions.
@@ -36,6 +42,8 @@ pub struct PubSub {
     /// On a cluster node, the shard channels by their slot.
     by_slot: Option<BTreeSet<(HashSlot, topics::TopicId)>>,
     fanout: Fanout,
+    pub history: History,
+    pub traffic: Traffic,
 }
 
 impl PubSub {
@@ -72,6 +80,37 @@ impl PubSub {
         }
     }
 
+    /// Whether the pattern reads a history, and so matches no channel.
+    pub fn is_resume(&self, pattern: &[u8]) -> bool {
+        self.history.is_on() && pattern.starts_with(RESUME_PREFIX)
+    }
+
+    /// It counts and ends as any subscription to a pattern does.
+    pub fn subscribe_to_history(
+        &mut self,
+        slot: Slot,
+        pattern: &[u8],
+        channel: &[u8],
+        cursor: Cursor,
+    ) {
+        self.pubsub_patterns.subscribe(slot, pattern);
+        let id = self.pubsub_patterns.find(pattern).expect("it has a subscriber");
+        self.history.readers.add((slot, id), channel, cursor);
+    }
+
+    /// When the first history is configured, patterns that look like resuming stop matching. Returns
+    /// their subscribers.
+    pub fn retire_resume_lookalikes(&mut self) -> Vec<Slot> {
+        let mut subscribers = Vec::new();
+        for topic in self.pubsub_patterns.iter().filter(|one| one.name().starts_with(RESUME_PREFIX))
+        {
+            self.pattern_index
+                .remove(self.pubsub_patterns.find(topic.name()).expect("it is listed"));
+            subscribers.extend(topic.subscribers());
+        }
+        subscribers
+    }
+
     pub fn pubsub_unsubscribe_channel(&mut self, slot: Slot, kind: Kind, name: &[u8]) {
         if let Some(id) = self.topics(kind).find(name) {
             self.unsubscribe(slot, kind, id);
@@ -81,7 +120,11 @@ impl PubSub {
     fn unsubscribe(&mut self, slot: Slot, kind: Kind, id: topics::TopicId) {
         let is_indexed = kind == Kind::Shard && self.by_slot.is_some();
         let hash_slot = is_indexed.then(|| slot_of(self.topics(kind)[id].name()));
-        if !self.topics_mut(kind).unsubscribe(slot, id) {
+        let is_resume = kind == Kind::Pattern && self.is_resume(self.pubsub_patterns[id].name());
+        if is_resume {
+            self.history.remove_reader((slot, id));
+        }
+        if !self.topics_mut(kind).unsubscribe(slot, id) || is_resume {
             return;
         }
         if kind == Kind::Pattern {
@@ -141,8 +184,19 @@ impl PubSub {
     /// Delivers to the channel's subscribers, then to those of each matching pattern. Returns the
     /// number of deliveries.
     pub fn publish(&mut self, clients: &mut Clients, channel: &[u8], payload: &[u8]) -> usize {
+        self.publish_counting(clients, channel, payload, 0)
+    }
+
+    /// The same, where `readers` more will get the message from the channel's history.
+    pub fn publish_counting(
+        &mut self,
+        clients: &mut Clients,
+        channel: &[u8],
+        payload: &[u8],
+        readers: usize,
+    ) -> usize {
         let message = Message::new(channel, payload);
-        let mut receivers = 0;
+        let mut receivers = readers;
         if let Some(topic) = self.pubsub_channels.get(channel) {
             receivers += self.fanout.deliver(clients, topic, Via::Channel, &message);
         }
@@ -152,6 +206,7 @@ impl PubSub {
                 receivers += self.fanout.deliver(clients, topic, Via::Pattern, &message);
             }
         });
+        self.traffic.record(channel, payload.len(), receivers);
         receivers
     }
 
@@ -161,11 +216,15 @@ impl PubSub {
         channel: &[u8],
         payload: &[u8],
     ) -> usize {
-        let Some(topic) = self.pubsubshard_channels.get(channel) else { return 0 };
-        self.fanout.deliver(clients, topic, Via::Shard, &Message::new(channel, payload))
+        let receivers = self.pubsubshard_channels.get(channel).map_or(0, |topic| {
+            self.fanout.deliver(clients, topic, Via::Shard, &Message::new(channel, payload))
+        });
+        self.traffic.record(channel, payload.len(), receivers);
+        receivers
     }
 
-    pub fn cron(&mut self) {
+    pub fn cron(&mut self, now: Instant) {
+        self.traffic.cron(now);
         self.fanout.close_chunks();
     }
 }

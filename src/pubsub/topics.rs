@@ -52,8 +52,12 @@ impl Topics {
         self.by_name.len()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Topic> {
+        self.by_name.iter().map(|&id| &self[id])
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &[u8]> {
-        self.by_name.iter().map(|&id| self[id].name())
+        self.iter().map(Topic::name)
     }
 
     #[inline]

@@ -68,8 +68,7 @@ fn admit(cx: &mut Context, connection: Connection) {
     let refusal = if cx.clients.len() >= config.maxclients {
         Some(TOO_MANY_CLIENTS)
     } else {
-        (config.protected_mode && default_user.takes_any_password() && !connection.is_local())
-            .then_some(PROTECTED_MODE)
+        cx.is_protected_from(&connection).then_some(PROTECTED_MODE)
     };
     if let Some(reply) = refusal {
         cx.stats.rejected_connections += 1;

@@ -23,6 +23,8 @@ pub fn serve_others(sockets: &SharedSockets) -> ServeOthers {
         // Or the other nodes would take this one for dead.
         cx.links.receive(Some(Owner::Cluster));
         cx.serve_cluster();
+        cx.links.receive(Some(Owner::Metrics));
+        cx.serve_scrapes();
         cx.links.flush();
         cx.clients.take_read_queue(&mut batch);
         for handle in batch.drain(..) {

@@ -58,7 +58,7 @@ impl Cron {
             period * (EXPIRY_PERCENT + 2 * (cx.config.active_expire_effort - 1)) / 100;
         cx.memory.has_unevictable_excess = false;
         self.visit_clients(cx, hz);
-        cx.pubsub.cron();
+        cx.pubsub.cron(now);
         cx.migrate_targets.close_idle(now);
         cx.keyspace.set_time(cx.clock.unix_ms());
         if !cx.keyspace.is_loading() {
@@ -73,7 +73,7 @@ impl Cron {
         cx.keyspace.set_time(cx.clock.unix_ms());
         let started = cx.clock.tick();
         let unfinished = cx.keyspace.expire_actively(slice);
-        cx.publish_notifications();
+        cx.publish_own_notifications();
         let time = cx.clock.tick() - started;
         cx.stats.cron_time += time;
         cx.note_latency("expire-cycle", time);

@@ -17,7 +17,7 @@ use crate::commands::{
 };
 use crate::config::{self, Config, Invocation, Sources, Supervised};
 use crate::keyspace::Keyspace;
-use crate::net::{self, Links, Listeners, Poller, TlsClient, TlsContext, Transport};
+use crate::net::{self, Links, Listeners, Owner, Poller, TlsClient, TlsContext, Transport};
 use crate::os::{self, allocator, random_id};
 use crate::sentinel::Sentinel;
 use crate::{HERALD_VERSION, REDIS_VERSION, logging};
@@ -150,6 +150,7 @@ fn load_and_serve(server: &mut Server) -> Result<(), String> {
         .cx
         .start_appending()
         .map_err(|error| format!("Can't open the append-only file: {error}"))?;
+    server.cx.load_history_ids();
     server.cx.match_slots_to_keys();
     announce_ready(&server.cx);
     server.run_loop()
@@ -202,6 +203,7 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<Server, String> {
         execution: Default::default(),
         interrupted: Vec::new(),
         links: Links::new(registry.clone(), &config),
+        scrapes: Default::default(),
         clients: Clients::new(registry),
         users,
         acl_log: Default::default(),
@@ -231,6 +233,7 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<Server, String> {
     let (links, now) = (&server.cx.links, server.cx.clock.now());
     server.cx.sentinel = sentinel.map(|machine| SentinelRuntime::new(machine, links, now).into());
     server.cx.pubsub.configure(&server.cx.config);
+    server.cx.configure_history();
     server.cx.start_cluster()?;
     server.cx.instance.startup_memory = allocator::used_memory();
     Ok(server)
@@ -268,7 +271,9 @@ fn listen(listeners: &mut Listeners, config: &Config) -> Result<(), String> {
     if listeners.is_empty() {
         return Err("Configured to not listen anywhere, exiting.".into());
     }
-    Ok(())
+    listeners.listen_for(Owner::Metrics, config.metrics_port, config).map_err(|error| {
+        format!("Failed listening on port {} (metrics), aborting: {error}", config.metrics_port)
+    })
 }
 
 /// Returns the file's path if it was written. As in Redis, failing to write it is not fatal.

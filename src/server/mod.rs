@@ -127,6 +127,7 @@ impl Server {
             || self.cx.links.has_work()
             || self.cx.has_replication_work()
             || self.cx.has_bus_work()
+            || self.cx.has_readers_to_feed()
             || self.cx.loading.is_some()
             || self.cx.memory.pressure == Pressure::Evicting
         {
@@ -170,12 +171,14 @@ impl Server {
         }
         cx.time_out_blocked_clients();
         cx.tracking_before_sleep();
+        cx.feed_readers();
         cx.evict_clients();
         append_effects(cx).map_err(|error| {
             format!("Can't recover from AOF write error when the AOF fsync policy is 'always': {error}. Exiting...")
         })?;
         self.cx.finish_replication_turn();
         self.cx.stats.note_memory();
+        self.cx.serve_scrapes();
         self.cx.links.flush();
         self.cx.send_bus_messages();
         write_to_clients(&mut self.cx, &mut self.batch);
@@ -254,13 +257,10 @@ fn write_to_client(cx: &mut Context, slot: Slot) {
             cx.enforce_output_limit(slot);
         }
     }
-    let client = &cx.clients[slot];
-    if client.is_cut_off {
-        let description = cx.describe_client(slot);
-        warn!(
-            "Client {description} scheduled to be closed ASAP for overcoming of output buffer limits."
-        );
+    if cx.clients[slot].is_cut_off {
+        cx.report_cut_off(slot);
     }
+    let client = &cx.clients[slot];
     match (client.lifecycle, client.has_unsent()) {
         (Lifecycle::CloseNow, _) | (Lifecycle::CloseAfterReply, false) => cx.free_client(slot),
         (_, true) if client.connection.is_writable() => cx.clients.schedule_write(slot),
@@ -273,6 +273,9 @@ fn note_written(cx: &mut Context, slot: Slot, len: usize) {
     cx.stats.net_output_bytes += len as u64;
     if cx.clients[slot].role == Role::Replica {
         cx.stats.replication_output_bytes += len as u64;
+    }
+    if cx.pubsub.history.is_on() {
+        cx.pubsub.history.readers.note_drained(slot, cx.clients[slot].output.len());
     }
     if len > 0 {
         cx.clients[slot].last_interaction = cx.clock.now();

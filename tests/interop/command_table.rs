@@ -14,6 +14,13 @@ const SINCE_7_2: &[(&str, [i64; 4])] = &[
     ("zrevrank", [-3, 1, 1, 1]),
 ];
 
+/// The same of the commands that Redis does not have.
+const HERALDS_OWN: &[(&str, [i64; 4])] = &[
+    ("pubsub|patterns", [2, 0, 0, 0]),
+    ("pubsub|subscribers", [3, 0, 0, 0]),
+    ("pubsub|top", [-2, 0, 0, 0]),
+];
+
 fn shape(reply: &Value) -> Option<[i64; 4]> {
     let Value::Array(fields) = &reply.items()[0] else { return None };
     Some([1, 3, 4, 5].map(|field| fields[field].integer()))
@@ -27,7 +34,8 @@ fn every_command_has_the_arity_and_key_positions_of_redis() {
     assert!(names.iter().any(|name| name == "pubsub|numsub"), "{names:?}");
     for name in &names {
         let request = ["COMMAND", "INFO", name];
-        let changed = SINCE_7_2.iter().find(|row| row.0 == name).map(|row| row.1);
+        let changed =
+            SINCE_7_2.iter().chain(HERALDS_OWN).find(|row| row.0 == name).map(|row| row.1);
         let expected = changed.or_else(|| shape(&redis.call(request)));
         assert!(expected.is_some(), "Redis has no command {name}");
         assert_eq!(shape(&herald.call(request)), expected, "{name}");

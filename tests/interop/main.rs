@@ -9,6 +9,7 @@ mod debian_config;
 mod dump;
 mod files;
 mod grammar;
+mod history;
 mod protected_mode;
 mod random_commands;
 mod random_pubsub;

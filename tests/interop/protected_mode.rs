@@ -18,10 +18,21 @@ fn start_isolated() -> Server {
         .start()
 }
 
-fn cli(server: &Server, host: &str, arguments: &[&str]) -> String {
+fn inside(server: &Server) -> Command {
     let mut command = Command::new(require_tool("nsenter", "util-linux"));
+    command.args([
+        "--target",
+        &server.pid().to_string(),
+        "--user",
+        "--net",
+        "--preserve-credentials",
+    ]);
     command
-        .args(["--target", &server.pid().to_string(), "--user", "--net", "--preserve-credentials"])
+}
+
+fn cli(server: &Server, host: &str, arguments: &[&str]) -> String {
+    let mut command = inside(server);
+    command
         .arg(require_tool("redis-cli", "redis-tools"))
         .args(["-h", host, "-p", &server.port.to_string()])
         .args(arguments);
@@ -43,4 +54,20 @@ fn outsiders_may_log_in_once_there_is_a_password() {
     assert_eq!(cli(&server, LOOPBACK, &["config", "set", "requirepass", "secret"]), "OK\n");
     assert_contains(&cli(&server, OUTSIDE, &["ping"]), "NOAUTH");
     assert_eq!(cli(&server, OUTSIDE, &["-a", "secret", "--no-auth-warning", "ping"]), "PONG\n");
+}
+
+#[test]
+fn outsiders_are_denied_the_metrics_too() {
+    let server = start_isolated();
+    let status = |host: &str| {
+        let script = format!(
+            "exec 3<>/dev/tcp/{host}/9121; printf 'GET /healthz HTTP/1.1\\r\\n\\r\\n' >&3; head -1 <&3"
+        );
+        Tool::spawn(inside(&server).args(["bash", "-c", &script])).finish().output
+    };
+    assert_eq!(cli(&server, LOOPBACK, &["config", "set", "metrics-port", "9121"]), "OK\n");
+    assert_contains(&status(OUTSIDE), "403 Forbidden");
+    assert_contains(&status(LOOPBACK), "200 OK");
+    assert_eq!(cli(&server, LOOPBACK, &["config", "set", "protected-mode", "no"]), "OK\n");
+    assert_contains(&status(OUTSIDE), "200 OK");
 }

@@ -75,7 +75,7 @@ impl Server {
         ask().is_ok() && reply == *b":1\r\n"
     }
 
-    fn announced_port(&self) -> u16 {
+    pub fn announced_port(&self) -> u16 {
         let address = self.client().call("SENTINEL GET-MASTER-ADDR-BY-NAME cache");
         address.items()[1].integer() as u16
     }

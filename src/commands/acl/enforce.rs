@@ -17,7 +17,7 @@ pub fn catalog(commands: &CommandTable) -> Catalog {
 
 /// What `user` must be allowed for `request`, which has the right number of arguments. One whose
 /// keys cannot be found is malformed, and is left for its handler to refuse.
-pub(super) fn needs<'a>(user: &User, row: &Row, request: Request<'a>) -> Needs<'a> {
+pub(super) fn needs<'a>(cx: &Context, user: &User, row: &Row, request: Request<'a>) -> Needs<'a> {
     let keys = user.restricts_keys().then(|| row.keys_in(request)).flatten().unwrap_or_default();
     let keys = keys.into_iter().filter(|(_, flags)| !flags.contains(KeyFlag::NOT_KEY));
     Needs {
@@ -27,9 +27,11 @@ pub(super) fn needs<'a>(user: &User, row: &Row, request: Request<'a>) -> Needs<'
         channels: match row.channels {
             ChannelSpec::None => 0..0,
             ChannelSpec::First => 1..2,
+            ChannelSpec::Second => 2..3,
             ChannelSpec::All | ChannelSpec::Patterns => 1..request.len(),
         },
         channels_are_patterns: row.channels == ChannelSpec::Patterns,
+        may_resume: cx.pubsub.history.is_on(),
     }
 }
 
@@ -70,7 +72,7 @@ impl Context {
     /// Whether the caller may run `request`, which has the right number of arguments. It leaves no
     /// trace.
     pub fn check_rights(&self, row: &Row, request: Request) -> Result<(), Denial> {
-        self.user().check(&needs(self.user(), row, request))
+        self.user().check(&needs(self, self.user(), row, request))
     }
 
     /// Like [`check_rights`](Self::check_rights), but a denial is logged and counted, and comes as
@@ -105,7 +107,7 @@ impl Context {
         let user = self.user();
         user.is_unrestricted()
             || (self.commands.find_by_own_name(name))
-                .is_some_and(|row| user.may_read_every_key_in(&needs(user, row, request)))
+                .is_some_and(|row| user.may_read_every_key_in(&needs(self, user, row, request)))
     }
 
     /// Where the caller's own commands come from.

@@ -76,7 +76,7 @@ pub fn acl_dryrun_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     if !row.accepts_count(request.len()) {
         return Err(Error::Other(Error::Arity.into_text(row.name)));
     }
-    match user.check(&enforce::needs(user, row, request)) {
+    match user.check(&enforce::needs(cx, user, row, request)) {
         Ok(()) => cx.reply.ok(),
         Err(denial) => {
             cx.reply.bulk(enforce::explain(user, denial, enforce::object(denial, row, request)));

@@ -95,10 +95,11 @@ fn disconnect_users(cx: &mut Context, is_gone: impl Fn(UserId) -> bool) {
 }
 
 fn disconnect_revoked_subscribers(cx: &mut Context, id: UserId) {
+    let may_resume = cx.pubsub.history.is_on();
     let is_revoked = |slot| {
         Kind::ALL.into_iter().any(|kind| {
             let mut names = cx.pubsub.topics(kind).names_for(slot);
-            names.any(|name| !cx.users[id].may_listen_to(name, kind == Kind::Pattern))
+            names.any(|name| !cx.users[id].may_listen_to(name, kind == Kind::Pattern, may_resume))
         })
     };
     let slots = cx.clients.slots().filter(|&slot| cx.clients[slot].user == id && is_revoked(slot));

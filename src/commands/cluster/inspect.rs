@@ -213,6 +213,11 @@ pub fn links_command(cx: &mut Context, _: &mut Args) -> CommandResult {
 
 /// CLUSTER INFO
 pub fn info_command(cx: &mut Context, _: &mut Args) -> CommandResult {
+    cx.reply.verbatim(cluster_info(cx)?);
+    Ok(())
+}
+
+pub fn cluster_info(cx: &Context) -> CommandResult<String> {
     let own = cx.cluster.as_ref().ok_or(DISABLED)?;
     let (cluster, topology, mut text) = (&own.machine, &own.machine.topology, String::new());
     let mut add =
@@ -239,6 +244,5 @@ pub fn info_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     }
     add("total_cluster_links_buffer_limit_exceeded", &own.bus.links_over_limit);
     add("total_cluster_publish_dropped", &own.bus.dropped_messages);
-    cx.reply.verbatim(text);
-    Ok(())
+    Ok(text)
 }

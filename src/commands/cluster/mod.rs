@@ -15,6 +15,7 @@ mod nodes_file;
 mod routing;
 mod runtime;
 
+pub use self::inspect::cluster_info;
 pub use self::manage::{debug_drop_packets_command, debug_link_command};
 pub use self::routing::Redirection;
 pub use self::runtime::ClusterNode;

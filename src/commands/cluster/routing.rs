@@ -211,6 +211,17 @@ impl Context {
         }
     }
 
+    /// Whether a key of the slot belongs in this shard now. `is_here` says whether it exists.
+    pub(in crate::commands) fn shard_serves(&self, slot: HashSlot, is_here: bool) -> bool {
+        let Ok(cluster) = machine(&self.cluster) else { return true };
+        let topology = &cluster.topology;
+        match topology.moves.get(&slot) {
+            Some(Move::From(_)) => true,
+            Some(Move::To(_)) if !is_here => false,
+            _ => topology.owner(slot) == Some(topology.leader_of(topology.myself)),
+        }
+    }
+
     /// Tells the subscribers of shard channels whose slot has left this shard, so that they follow it.
     pub(super) fn release_shard_subscribers(&mut self) {
         let Ok(cluster) = machine(&self.cluster) else { return };

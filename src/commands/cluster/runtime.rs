@@ -133,6 +133,9 @@ impl Context {
         let Some(node) = self.cluster.as_deref_mut() else { return };
         node.bus.receive(&mut node.machine, &mut self.links, |message| {
             let (channel, payload) = (message.channel, message.payload);
+            if !message.is_sharded {
+                self.pubsub.history.note_stray_message(channel);
+            }
             match message.is_sharded {
                 true => self.pubsub.publish_to_shard(&mut self.clients, channel, payload),
                 false => self.pubsub.publish(&mut self.clients, channel, payload),
@@ -184,6 +187,7 @@ impl Context {
         self.take_cluster_role();
         lost.into_iter().for_each(|slot| self.drop_keys_in(slot));
         self.release_shard_subscribers();
+        self.release_histories();
         self.redirect_blocked_clients();
     }
 

@@ -3,6 +3,7 @@
 
 mod memory;
 mod persistence;
+mod pubsub;
 mod replication;
 mod sections;
 mod sentinel;
@@ -92,9 +93,19 @@ impl Fields {
 /// INFO [section ...]
 fn info_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let asked = |name: &str| args.clone().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
-    let all = asked("all") || asked("everything");
-    let defaults = args.is_finished() || asked("default");
+    let is_default = args.is_finished();
     cx.stats.note_memory();
+    cx.reply.verbatim(report(cx, |name| asked(name) || (is_default && name == "default")));
+    Ok(())
+}
+
+/// The text of `INFO all`.
+pub fn full_report(cx: &Context) -> String {
+    report(cx, |name| name == "all")
+}
+
+fn report(cx: &Context, asked: impl Fn(&str) -> bool) -> String {
+    let (all, defaults) = (asked("all") || asked("everything"), asked("default"));
     let mut fields = Fields::default();
     for section in if cx.sentinel.is_some() { SENTINEL_SECTIONS } else { SECTIONS } {
         let is_included = match section.shown {
@@ -108,6 +119,5 @@ fn info_command(cx: &mut Context, args: &mut Args) -> CommandResult {
             (section.write)(cx, &mut fields);
         }
     }
-    cx.reply.verbatim(fields.0);
-    Ok(())
+    fields.0
 }

@@ -74,6 +74,7 @@ pub fn stats(cx: &Context, fields: &mut Fields) {
     fields.add("acl_access_denied_cmd", stats.denied_commands);
     fields.add("acl_access_denied_key", stats.denied_keys);
     fields.add("acl_access_denied_channel", stats.denied_channels);
+    super::pubsub::pubsub(cx, fields);
 }
 
 pub fn debug(cx: &Context, fields: &mut Fields) {

@@ -110,6 +110,7 @@ impl Context {
         };
         self.keyspace.effects.replicas.restart(false);
         self.keyspace.is_replica = true;
+        self.pubsub.history.note_new_lineage();
         logging::set_role(b'S');
         // A cluster node finds its primary in the file of nodes.
         self.config.replicaof =
@@ -145,6 +146,7 @@ impl Context {
         );
         self.keyspace.effects.replicas.restart(history.backlog.is_some());
         self.keyspace.is_replica = false;
+        self.pubsub.history.note_new_lineage();
         self.keyspace.local_deadlines = Default::default();
         logging::set_role(b'M');
         self.config.replicaof = None;

@@ -195,6 +195,7 @@ impl Context {
     fn resume_stream(&mut self, id: Option<String>) {
         if self.replication.history.resume(id) {
             info!("Master replication ID changed to {}", self.replication.history.current.id);
+            self.pubsub.history.note_new_lineage();
             self.drop_replicas();
         }
     }

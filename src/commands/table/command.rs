@@ -90,6 +90,8 @@ impl Flag {
 pub enum ChannelSpec {
     None,
     First,
+    /// The first argument of a subcommand.
+    Second,
     All,
     /// All of them, as patterns.
     Patterns,

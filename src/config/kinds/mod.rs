@@ -2,6 +2,7 @@
 
 pub mod checks;
 pub mod choices;
+mod history;
 mod lists;
 mod numbers;
 mod output_limits;
@@ -10,6 +11,7 @@ mod strings;
 use std::borrow::Cow;
 
 pub use choices::{EventClasses, Guard, LogLevel, OneOf, ShutdownOptions, Supervised, YesNo};
+pub use history::{HistoryRule, HistoryRules, Retention};
 pub use lists::{Addresses, OomScores, Percentiles, Primary, SavePoint, SavePoints};
 pub use numbers::{Allowance, Clamped, Integer, Memory, MemoryOrPercent, Octal};
 pub use output_limits::{ClassLimits, OutputLimit, OutputLimits};

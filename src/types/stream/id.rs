@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Id {
     pub ms: u64,
     pub sequence: u64,

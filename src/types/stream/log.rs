@@ -1,7 +1,7 @@
 //! A stream's entries, and what it remembers of those that are gone.
 
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
+use std::ops::{Bound, RangeInclusive};
 
 use super::Id;
 use super::node::{Entry, NewFields, Node, NodeLimits};
@@ -73,6 +73,13 @@ impl Log {
 
     pub fn after(&self, id: Id) -> impl Iterator<Item = Entry<'_>> {
         id.next().into_iter().flat_map(|start| self.range(start..=Id::MAX))
+    }
+
+    pub fn count_after(&self, id: Id) -> usize {
+        let holder = self.nodes.range(..=id).next_back().map(|(_, node)| node);
+        let in_holder = holder.into_iter().flat_map(Node::entries).filter(|entry| entry.id > id);
+        let later = self.nodes.range((Bound::Excluded(id), Bound::Unbounded));
+        in_holder.count() + later.map(|(_, node)| node.len()).sum::<usize>()
     }
 
     pub fn get(&self, id: Id) -> Option<Entry<'_>> {

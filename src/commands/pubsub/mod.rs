@@ -1,4 +1,14 @@
-//! Pub/Sub commands.
+//! Pub/Sub commands. Redis's own are here.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `record` | Putting messages into the histories of their channels |
+//! | `resume` | Subscribing to a history, and being fed from it |
+//! | `insight` | `PUBSUB PATTERNS`, `SUBSCRIBERS` and `TOP`; reporting who is cut off |
+
+mod insight;
+mod record;
+mod resume;
 
 use super::prelude::*;
 use super::table::ChannelSpec;
@@ -73,6 +83,21 @@ const SUBCOMMANDS: &[Command] = &[
         "[channel...]",
         "Counts each channel's subscribers, patterns aside.",
     ),
+    query("pubsub|patterns", 2, insight::patterns_command).tips(UNORDERED).docs(
+        "7.2.0",
+        "",
+        "Lists the patterns, each with its number of subscribers.",
+    ),
+    query("pubsub|subscribers", 3, insight::subscribers_command)
+        .channels(ChannelSpec::Second)
+        .category(Category::ADMIN.union(Category::DANGEROUS))
+        .tips(VARIES)
+        .docs("7.2.0", "channel", "Lists who would receive a message, and how far behind each is."),
+    query("pubsub|top", -2, insight::top_command).tips(VARIES).docs(
+        "7.2.0",
+        "[count:integer] [BY <MESSAGES|BYTES|DELIVERIES>]",
+        "Lists the busiest channels.",
+    ),
     query("pubsub|shardchannels", -2, |cx, args| list_channels(cx, args, Kind::Shard)).docs(
         "7.0.0",
         "[pattern]",
@@ -89,7 +114,9 @@ const SUBCOMMANDS: &[Command] = &[
 /// PUBLISH channel message
 fn publish_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (channel, payload) = (args.bytes()?, args.bytes()?);
-    let receivers = cx.pubsub.publish(&mut cx.clients, channel, payload);
+    let has_histories = cx.pubsub.history.is_on();
+    let readers = if has_histories { cx.publish_to_history(channel, payload)? } else { 0 };
+    let receivers = cx.pubsub.publish_counting(&mut cx.clients, channel, payload, readers);
     pass_on(cx, Message { is_sharded: false, channel, payload });
     cx.reply.count(receivers);
     Ok(())
@@ -139,8 +166,16 @@ fn subscribe(cx: &mut Context, args: &mut Args, kind: Kind) -> CommandResult {
     if kind == Kind::Shard && !cx.may_block() {
         return Err(Error::new("SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
     }
-    for name in args {
-        cx.pubsub.pubsub_subscribe_channel(cx.caller, kind, name);
+    // An error must leave no subscription behind.
+    let mut resumes = Vec::new();
+    if kind == Kind::Pattern && cx.pubsub.history.is_on() {
+        resumes = args.clone().map(|name| cx.admit_resume(name)).collect::<CommandResult<_>>()?;
+    }
+    for (index, name) in args.enumerate() {
+        match resumes.get(index) {
+            Some(&Some((start, channel))) => cx.start_resume(name, start, channel),
+            _ => cx.pubsub.pubsub_subscribe_channel(cx.caller, kind, name),
+        }
         confirm(&mut cx.reply, action, Some(name), cx.pubsub.subscription_count(cx.caller, kind));
     }
     Ok(())

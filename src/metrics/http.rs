@@ -1,0 +1,79 @@
+//! As much of HTTP as a scrape needs: one `GET` or `HEAD` to a connection.
+
+use httparse::{EMPTY_HEADER, Status};
+
+pub const MAX_REQUEST_LEN: usize = 8 * 1024;
+const MAX_HEADERS: usize = 64;
+
+pub const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
+
+#[derive(Debug, PartialEq)]
+pub enum Parsed<'a> {
+    Incomplete,
+    Request { path: &'a str, wants_body: bool },
+    Refused(&'static str),
+}
+
+pub fn parse(input: &[u8]) -> Parsed<'_> {
+    const TOO_LARGE: Parsed = Parsed::Refused("431 Request Header Fields Too Large");
+    let mut headers = [EMPTY_HEADER; MAX_HEADERS];
+    let mut request = httparse::Request::new(&mut headers);
+    match request.parse(&input[..input.len().min(MAX_REQUEST_LEN)]) {
+        Ok(Status::Complete(_)) => match (request.method, request.path) {
+            (Some(method @ ("GET" | "HEAD")), Some(target)) => Parsed::Request {
+                path: target.split_once('?').map_or(target, |(path, _)| path),
+                wants_body: method == "GET",
+            },
+            _ => Parsed::Refused("405 Method Not Allowed"),
+        },
+        Ok(Status::Partial) if input.len() < MAX_REQUEST_LEN => Parsed::Incomplete,
+        Ok(Status::Partial) | Err(httparse::Error::TooManyHeaders) => TOO_LARGE,
+        Err(_) => Parsed::Refused("400 Bad Request"),
+    }
+}
+
+pub struct Response {
+    pub status: &'static str,
+    pub content_type: &'static str,
+    pub body: String,
+}
+
+impl Response {
+    pub fn line(status: &'static str, text: &str) -> Self {
+        Self { status, content_type: PLAIN_TEXT, body: format!("{text}\n") }
+    }
+
+    pub fn encode(&self, wants_body: bool) -> Vec<u8> {
+        let Self { status, content_type, body } = self;
+        let (len, body) = (body.len(), if wants_body { body } else { "" });
+        format!(
+            "HTTP/1.1 {status}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\
+             Content-Type: {content_type}\r\nContent-Length: {len}\r\n\r\n{body}"
+        )
+        .into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const REQUEST: &[u8] = b"GET /metrics?a=b HTTP/1.1\r\nHost: h\r\nAccept: */*\r\n\r\n";
+
+    #[test]
+    fn a_request_is_incomplete_until_its_last_byte() {
+        (0..REQUEST.len()).for_each(|len| assert_eq!(parse(&REQUEST[..len]), Parsed::Incomplete));
+        assert_eq!(parse(REQUEST), Parsed::Request { path: "/metrics", wants_body: true });
+    }
+
+    #[test]
+    fn nothing_is_waited_for_past_the_limit() {
+        let mut rng = fastrand::Rng::with_seed(33);
+        for _ in 0..500 {
+            let mut input = REQUEST[..rng.usize(..REQUEST.len())].to_vec();
+            input.resize(MAX_REQUEST_LEN, b"a \r\n:\0"[rng.usize(..6)]);
+            input[rng.usize(..REQUEST.len())] = rng.u8(..);
+            assert_ne!(parse(&input), Parsed::Incomplete);
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Readers against a history that loses messages in every way, and a server that forgets its ids.
+
+use std::rc::Rc;
+
+use fastrand::Rng;
+
+use super::*;
+use crate::resp::Protocol;
+use crate::types::stream::{NodeLimits, Threshold, Trim};
+
+const CHANNEL: &[u8] = b"c";
+
+/// It checks the promise. Payloads start with a number, which counts up from 1.
+struct Subscriber {
+    cursor: Cursor,
+    last: u64,
+    is_warned: bool,
+}
+
+impl Subscriber {
+    /// Returns whether it has reached the end.
+    fn read(&mut self, source: Source, fresh: usize) -> bool {
+        let (mut round, channel) = (Round::default(), Rc::from(CHANNEL));
+        round.read(&channel, self.cursor, source, fresh);
+        let (slices, progress) = round.frames(&channel, self.cursor, (0, b"p"), Protocol::Resp2);
+        let bytes: Vec<u8> = slices.iter().flat_map(|slice| slice.bytes().to_vec()).collect();
+        let lines: Vec<_> = str::from_utf8(&bytes).unwrap().lines().collect();
+        for frame in lines.chunks(9) {
+            let ["*4", "$8", "pmessage", "$1", "p", _, name, len, payload] = frame else {
+                panic!("{frame:?}")
+            };
+            assert_eq!(*len, format!("${}", payload.len()));
+            if *name == "__gap__:c" {
+                self.is_warned = true;
+                continue;
+            }
+            let number = payload.trim_end().parse().unwrap();
+            assert!(number == self.last + 1 || (self.is_warned && number > self.last));
+            (self.last, self.is_warned) = (number, false);
+        }
+        self.cursor = Cursor { after: progress.after, is_in_doubt: false };
+        progress.is_at_end
+    }
+}
+
+fn run(seed: u64, is_gentle: bool) {
+    let mut rng = Rng::with_seed(seed);
+    let (mut history, mut log, mut saved) = (History::default(), Log::default(), Log::default());
+    let (limits, mut now_us) = (NodeLimits { max_entries: 7, max_bytes: 4096 }, 1_000_000_000);
+    let issued = Some(history.tails.get_or_begin(CHANNEL, Id::ZERO, now_us).issued);
+    let cursor = Cursor::new(Start::Now, Source { log: None, issued });
+    let (mut subscriber, mut published) = (Subscriber { cursor, last: 0, is_warned: false }, 0);
+    for _ in 0..400 {
+        now_us += rng.u64(..3);
+        let tail = history.tails.get_or_begin(CHANNEL, log.last_id, now_us);
+        match rng.u32(..if is_gentle { 24 } else { 32 }) {
+            0..20 => {
+                published += 1;
+                let width = [1, 1, 2_000, 30_000][rng.usize(..4)];
+                let payload = format!("{published:<width$}");
+                tail.stored = tail.issue();
+                log.append(tail.stored, [(MESSAGE_FIELD, payload.as_bytes())].into_iter(), limits);
+            }
+            20..24 => {
+                let source = Source { log: Some(&log), issued: Some(tail.issued) };
+                if subscriber.read(source, rng.usize(..3)) {
+                    assert!(subscriber.last == published || subscriber.is_warned);
+                }
+                assert!(!(is_gentle && subscriber.is_warned));
+                let after = subscriber.cursor.after;
+                assert_eq!(log.count_after(after), log.after(after).count());
+            }
+            24 => (published, _) = (published + 1, tail.issue()),
+            25 => _ = log.trim(Trim::Exactly(Threshold::MaxLen(rng.usize(..5)))),
+            26 => _ = log.delete(log.last_id),
+            27 => saved = log.clone(),
+            28 => log = Log::default(),
+            29 => log = saved.clone(),
+            30 => {
+                let id = log.last_id.next().unwrap();
+                log.append(id, [(&b"foreign"[..], &b""[..])].into_iter(), limits);
+            }
+            // A crash or a failover.
+            _ => {
+                (history, log) = (History::default(), saved.clone());
+                now_us += rng.u64(1_000..1_000_000);
+            }
+        }
+        history.note_change(CHANNEL, Some(&log));
+    }
+}
+
+#[test]
+fn whatever_is_lost_is_reported_and_nothing_comes_twice() {
+    (0..100).for_each(|seed| run(seed, false));
+}
+
+#[test]
+fn where_nothing_is_lost_nothing_is_reported() {
+    (0..10).for_each(|seed| run(seed, true));
+}
+
+#[test]
+fn two_servers_behind_the_streams_clock_do_not_pick_one_epoch() {
+    let last_id = Id { ms: 9_000_000_000, sequence: 4 };
+    let epochs = [5_000, 5_001]
+        .map(|now_us| Tails::default().get_or_begin(CHANNEL, last_id, now_us).issued.ms);
+    assert!(epochs[0] != epochs[1] && epochs.iter().all(|&epoch| epoch > last_id.ms));
+}
