@@ -1,4 +1,4 @@
-//! Subscribers that must all receive the same bytes.
+//! Subscribers, and the bytes that they must receive.
 
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
@@ -22,30 +22,50 @@ pub struct Audience {
 }
 
 impl Audience {
+    pub fn new() -> Result<Self> {
+        let (events, buffer) = (Events::with_capacity(1), vec![0; READ_BUFFER_BYTES]);
+        Ok(Self { subscribers: Vec::new(), poll: Poll::new()?, events, buffer })
+    }
+
     /// Connects `count` clients, and has `subscribe` make each a subscriber.
     pub fn gather(
         address: SocketAddr,
         count: usize,
         subscribe: impl Fn(&mut Connection) -> Result<()>,
     ) -> Result<Self> {
-        let poll = Poll::new()?;
-        let join = |index| -> Result<Connection> {
-            let mut subscriber = Connection::open(address)?;
-            subscribe(&mut subscriber)?;
-            let source = &mut SourceFd(&subscriber.as_raw_fd());
-            poll.registry().register(source, Token(index), Interest::READABLE)?;
-            Ok(subscriber)
-        };
-        let subscribers = (0..count)
-            .map(|index| join(index).with_context(|| describe(index)))
-            .collect::<Result<_>>()?;
-        let events = Events::with_capacity(count);
-        Ok(Self { subscribers, poll, events, buffer: vec![0; READ_BUFFER_BYTES] })
+        let mut audience = Self::new()?;
+        (0..count).try_for_each(|_| audience.join(address, &subscribe))?;
+        Ok(audience)
+    }
+
+    pub fn join(
+        &mut self,
+        address: SocketAddr,
+        subscribe: impl FnOnce(&mut Connection) -> Result<()>,
+    ) -> Result<()> {
+        let index = self.subscribers.len();
+        let mut subscriber = Connection::open(address).with_context(|| describe(index))?;
+        subscribe(&mut subscriber).with_context(|| describe(index))?;
+        let source = &mut SourceFd(&subscriber.as_raw_fd());
+        self.poll.registry().register(source, Token(index), Interest::READABLE)?;
+        self.subscribers.push(subscriber);
+        self.events = Events::with_capacity(self.subscribers.len());
+        Ok(())
     }
 
     /// Busy-polls until every subscriber has exactly `expected`, calling `on_served` as each does.
-    pub fn receive(&mut self, expected: &[u8], mut on_served: impl FnMut()) -> Result<()> {
-        let mut checkers = vec![Checker::new(expected); self.subscribers.len()];
+    pub fn receive(&mut self, expected: &[u8], on_served: impl FnMut()) -> Result<()> {
+        self.receive_each(|_| expected, on_served)
+    }
+
+    /// The same, where each expects bytes of its own.
+    pub fn receive_each<'a>(
+        &mut self,
+        expected: impl Fn(usize) -> &'a [u8],
+        mut on_served: impl FnMut(),
+    ) -> Result<()> {
+        let mut checkers: Vec<_> =
+            (0..self.subscribers.len()).map(|index| Checker::new(expected(index))).collect();
         let mut waiting = checkers.len();
         let mut deadline = Deadline::waiting_for("every subscriber to get its messages");
         while waiting > 0 {

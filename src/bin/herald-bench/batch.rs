@@ -63,6 +63,10 @@ impl Batch {
         batch
     }
 
+    pub fn messages(&self) -> impl Iterator<Item = &[u8]> {
+        self.slots.iter().map(|slot| &self.requests[slot.request_offset..][..self.message_bytes])
+    }
+
     /// Replaces every message with one never used before.
     pub fn advance(&mut self) {
         for slot in &self.slots {

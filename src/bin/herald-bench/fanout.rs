@@ -85,33 +85,42 @@ impl Load {
     }
 
     /// A latency runs from the sending of the batch until one subscriber has all of it.
-    fn publish_batch(&mut self, latencies: &mut Vec<Duration>) -> Result<()> {
+    fn publish_batch(&mut self, latencies: &mut Vec<Duration>) -> Result<usize> {
         let sent = Instant::now();
         self.publisher.send(&self.batch.requests)?;
         self.audience.receive(&self.batch.deliveries, || latencies.push(sent.elapsed()))?;
         self.publisher.receive(&self.batch.replies).context("the publisher")?;
         self.batch.advance();
-        Ok(())
+        Ok(self.deliveries_per_batch)
     }
 }
 
+/// Publishes whole batches for at least `length`. The cost is CPU nanoseconds per delivery, whose
+/// number `publish_batch` returns.
+pub fn time_batches<L>(
+    load: &mut L,
+    length: Duration,
+    server: fn(&mut L) -> &mut Server,
+    publish_batch: fn(&mut L, &mut Vec<Duration>) -> Result<usize>,
+) -> Result<Outcome> {
+    let mut latencies = Vec::new();
+    let mut deliveries = 0;
+    let cpu_before = server(load).cpu_time()?;
+    let start = Instant::now();
+    while deliveries == 0 || start.elapsed() < length {
+        deliveries += publish_batch(load, &mut latencies)?;
+    }
+    let elapsed = start.elapsed();
+    let cpu = server(load).cpu_time()?.saturating_sub(cpu_before);
+    Ok(Outcome {
+        cost: cpu.as_nanos() as f64 / deliveries as f64,
+        traffic: Some(Traffic::new(deliveries, elapsed, latencies)),
+    })
+}
+
 impl Rounds for Load {
-    /// Publishes whole batches for at least `length`. The cost is CPU nanoseconds per delivery.
     fn run_round(&mut self, length: Duration) -> Result<Outcome> {
-        let mut latencies = Vec::new();
-        let mut deliveries = 0;
-        let cpu_before = self.server.cpu_time()?;
-        let start = Instant::now();
-        while deliveries == 0 || start.elapsed() < length {
-            self.publish_batch(&mut latencies)?;
-            deliveries += self.deliveries_per_batch;
-        }
-        let elapsed = start.elapsed();
-        let cpu = self.server.cpu_time()?.saturating_sub(cpu_before);
-        Ok(Outcome {
-            cost: cpu.as_nanos() as f64 / deliveries as f64,
-            traffic: Some(Traffic::new(deliveries, elapsed, latencies)),
-        })
+        time_batches(self, length, |load| &mut load.server, Self::publish_batch)
     }
 
     /// Proves that no client was sent more than it has received.

@@ -29,6 +29,7 @@ mod replication;
 mod report;
 mod requests;
 mod resp;
+mod resuming;
 mod scenario;
 mod server;
 mod snapshot;

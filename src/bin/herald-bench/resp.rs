@@ -8,9 +8,13 @@ const MAX_BULK_BYTES: usize = 64 * 1024 * 1024;
 /// An array of bulk strings: the form of a command, and of a delivered message.
 pub fn array(items: &[&[u8]]) -> Vec<u8> {
     let mut output = Vec::new();
-    write_header(&mut output, b'*', items.len());
-    items.iter().for_each(|item| write_bulk(&mut output, item));
+    write_array(&mut output, items);
     output
+}
+
+pub fn write_array(output: &mut Vec<u8>, items: &[&[u8]]) {
+    write_header(output, b'*', items.len());
+    items.iter().for_each(|item| write_bulk(output, item));
 }
 
 /// What a server answers for one name of a `SUBSCRIBE` or `PSUBSCRIBE`.

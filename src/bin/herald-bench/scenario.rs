@@ -27,6 +27,8 @@ pub struct Scenario {
 
 pub enum Workload {
     Fanout(Fanout),
+    /// Herald serves it from a history, and a peer as plain Pub/Sub.
+    Resuming(Fanout),
     Requests(Requests),
     /// The cost is the slowest reply while this many keys are added.
     Growth {
@@ -59,6 +61,8 @@ pub enum Target {
 
 const FANOUT: Group =
     Group { name: "fanout", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
+const HISTORY: Group =
+    Group { name: "history", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
 const REQUESTS: Group =
     Group { name: "requests", heading: "Server CPU per request", unit: Unit::Nanoseconds };
 const PAUSES: Group = Group { name: "pauses", heading: "Slowest reply", unit: Unit::Nanoseconds };
@@ -153,6 +157,13 @@ pub static SCENARIOS: &[Scenario] = &[
             ..Fanout::new(100, 128)
         }),
         target: None,
+    },
+    Scenario {
+        group: &HISTORY,
+        name: "100-resuming",
+        description: "100 subscribers, each resumed from its own id, batches of 128; the peer's are plain",
+        workload: Workload::Resuming(Fanout::new(100, 128)),
+        target: Some(Target::RatioAtLeast(1.0)),
     },
     Scenario {
         group: &REQUESTS,
@@ -399,7 +410,7 @@ impl Scenario {
 impl Workload {
     pub fn clients(&self) -> usize {
         match self {
-            Self::Fanout(fanout) => fanout.subscribers,
+            Self::Fanout(fanout) | Self::Resuming(fanout) => fanout.subscribers,
             // One run's clients may still be closing when the next run's connect.
             Self::Requests(_) => 2 * requests::CLIENTS,
             Self::Growth { .. }

@@ -11,7 +11,7 @@ use crate::scenario::{Scenario, Workload};
 use crate::subject::Subject;
 use crate::sys;
 use crate::units::Unit;
-use crate::{cache, cluster, failover, fanout, keys, replication, requests, snapshot};
+use crate::{cache, cluster, failover, fanout, keys, replication, requests, resuming, snapshot};
 
 const WARM_UP: Duration = Duration::from_millis(250);
 /// The most rounds of a scenario that starts a server for each, and takes many seconds.
@@ -26,6 +26,16 @@ pub trait Rounds {
     fn run_round(&mut self, length: Duration) -> Result<Outcome>;
     /// Checks what can be checked only at the end.
     fn finish(&mut self) -> Result<()>;
+}
+
+impl Rounds for Box<dyn Rounds> {
+    fn run_round(&mut self, length: Duration) -> Result<Outcome> {
+        (**self).run_round(length)
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        (**self).finish()
+    }
 }
 
 pub struct Testbed {
@@ -67,6 +77,9 @@ impl Testbed {
         match &scenario.workload {
             Workload::Fanout(fanout) => self.alternate_rounds(unit, |subject| {
                 fanout::Load::connect(fanout, subject.server(max_clients)?)
+            }),
+            Workload::Resuming(fanout) => self.alternate_rounds(unit, |subject| {
+                resuming::connect(fanout, subject.server(max_clients)?)
             }),
             Workload::Requests(requests) => self.alternate_rounds(unit, |subject| {
                 requests::Load::prepare(requests, subject.server(max_clients)?, subject)
