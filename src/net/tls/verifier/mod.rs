@@ -1,7 +1,12 @@
 //! Which peers' certificates are trusted.
 //!
-//! `webpki` judges them, but for two kinds that it refuses and that `openssl` makes by default: a
-//! certificate of X.509 version 1, and a self-signed one that is itself among the trusted.
+//! `webpki` judges them, but for three kinds that it refuses and that `openssl` makes by default: a
+//! certificate of X.509 version 1, one marked `CA:TRUE`, and a self-signed one that is itself among
+//! the trusted.
+
+mod purpose;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
@@ -15,19 +20,54 @@ use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, Error, OtherError, SignatureScheme,
 };
-use webpki::{EndEntityCert, KeyUsage, RawPublicKeyEntity};
+use webpki::{EndEntityCert, RawPublicKeyEntity, VerifiedPath};
 use x509_cert::der::{AnyRef, Decode, Encode};
-use x509_cert::ext::pkix::BasicConstraints;
-use x509_cert::{Certificate, Version};
+use x509_cert::{Certificate, TbsCertificate, Version};
+
+use self::purpose::{Purpose, has_unknown_critical_extension};
 
 const VERSION_1_ADVICE: &str = "a certificate of X.509 version 1 must be signed directly by a \
     trusted certificate with no name constraints; trust its issuer, or issue it as version 3";
+const AUTHORITY_ADVICE: &str = "a certificate with CA:TRUE must be signed directly by a trusted \
+    certificate with no name constraints; trust its issuer, or issue it with CA:FALSE";
+
+/// Those of the trusted certificates that may vouch for others, for one purpose.
+#[derive(Debug)]
+struct Issuers {
+    anchors: Vec<TrustAnchor<'static>>,
+    /// For each, how many intermediates may stand below it.
+    depths: Vec<usize>,
+}
+
+impl Issuers {
+    fn among(trusted: &[CertificateDer], purpose: Purpose) -> Self {
+        let issuer = |der: &CertificateDer| {
+            let depth = purpose.depth_below_issuer(&body_of(der)?)?;
+            Some((webpki::anchor_from_trusted_cert(der).ok()?.to_owned(), depth))
+        };
+        let (anchors, depths) = trusted.iter().filter_map(issuer).unzip();
+        Self { anchors, depths }
+    }
+
+    /// What `webpki` leaves unchecked of a chain that it has built.
+    fn check_path(&self, path: &VerifiedPath, purpose: Purpose) -> Result<(), webpki::Error> {
+        let mut depth = 0;
+        for intermediate in path.intermediate_certificates() {
+            let body = body_of(&intermediate.der()).ok_or(webpki::Error::BadDer)?;
+            purpose.depth_below_issuer(&body).ok_or(webpki::Error::EndEntityUsedAsCa)?;
+            depth += usize::from(body.subject != body.issuer);
+        }
+        let mut issuers = self.anchors.iter().zip(&self.depths);
+        let is_allowed = issuers.any(|(anchor, &most)| anchor == path.anchor() && depth <= most);
+        is_allowed.then_some(()).ok_or(webpki::Error::PathLenConstraintViolated)
+    }
+}
 
 #[derive(Debug)]
 pub struct Verifier {
     trusted: Vec<CertificateDer<'static>>,
-    /// Those of the trusted certificates that may vouch for others.
-    anchors: Vec<TrustAnchor<'static>>,
+    /// By purpose.
+    issuers: [Issuers; 2],
     is_mandatory: bool,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -43,13 +83,8 @@ impl Verifier {
                         tls-ca-cert-dir prepared with 'openssl rehash'"
                 .into());
         }
-        let anchors = trusted
-            .iter()
-            .filter(|certificate| !is_marked_as_leaf(certificate))
-            .filter_map(|certificate| webpki::anchor_from_trusted_cert(certificate).ok())
-            .map(|anchor| anchor.to_owned())
-            .collect();
-        Ok(Self { trusted, anchors, is_mandatory, algorithms })
+        let issuers = [Purpose::Client, Purpose::Server].map(|one| Issuers::among(&trusted, one));
+        Ok(Self { trusted, issuers, is_mandatory, algorithms })
     }
 
     fn verify(
@@ -57,24 +92,30 @@ impl Verifier {
         leaf: &CertificateDer,
         intermediates: &[CertificateDer],
         now: UnixTime,
-        usage: KeyUsage,
+        purpose: Purpose,
     ) -> Result<(), Error> {
-        let Err(refusal) = self.verify_chain(leaf, intermediates, now, usage) else {
-            return Ok(());
-        };
         let certificate = Certificate::from_der(leaf).map_err(|_| CertificateError::BadEncoding)?;
         let body = &certificate.tbs_certificate;
+        if !purpose.suits_leaf(body) {
+            return Err(CertificateError::InvalidPurpose.into());
+        }
+        let Err(refusal) = self.verify_chain(leaf, intermediates, now, purpose) else {
+            return Ok(());
+        };
         let is_trusted_itself = body.subject == body.issuer && self.trusted.contains(leaf);
         if !is_trusted_itself {
-            if body.version != Version::V1 || body.extensions.is_some() {
-                return Err(match refusal {
-                    webpki::Error::UnknownIssuer => CertificateError::UnknownIssuer.into(),
-                    webpki::Error::CertExpired { .. } => CertificateError::Expired.into(),
-                    refusal => refuse(refusal),
-                });
+            let advice = match refusal {
+                _ if body.version == Version::V1 && body.extensions.is_none() => VERSION_1_ADVICE,
+                webpki::Error::CaUsedAsEndEntity => AUTHORITY_ADVICE,
+                webpki::Error::UnknownIssuer => return Err(CertificateError::UnknownIssuer.into()),
+                webpki::Error::CertExpired { .. } => return Err(CertificateError::Expired.into()),
+                refusal => return Err(refuse(refusal)),
+            };
+            if has_unknown_critical_extension(body) {
+                return Err(CertificateError::UnhandledCriticalExtension.into());
             }
-            if self.is_signed_by_anchor(&certificate) != Some(true) {
-                return Err(refuse(VERSION_1_ADVICE));
+            if self.is_signed_by_anchor(&certificate, purpose) != Some(true) {
+                return Err(refuse(advice));
             }
         }
         if now.as_secs() < body.validity.not_before.to_unix_duration().as_secs() {
@@ -91,16 +132,18 @@ impl Verifier {
         leaf: &CertificateDer,
         intermediates: &[CertificateDer],
         now: UnixTime,
-        usage: KeyUsage,
+        purpose: Purpose,
     ) -> Result<(), webpki::Error> {
-        let algorithms = self.algorithms.all;
+        let (algorithms, issuers) = (self.algorithms.all, &self.issuers[purpose as usize]);
+        let (anchors, usage) = (&issuers.anchors, purpose.usage());
+        let check = |path: &VerifiedPath| issuers.check_path(path, purpose);
         EndEntityCert::try_from(leaf)?
-            .verify_for_usage(algorithms, &self.anchors, intermediates, now, usage, None, None)
+            .verify_for_usage(algorithms, anchors, intermediates, now, usage, None, Some(&check))
             .map(drop)
     }
 
-    /// With no extensions and no intermediates, there is nothing else to check of a chain.
-    fn is_signed_by_anchor(&self, certificate: &Certificate) -> Option<bool> {
+    /// With no intermediates and no name constraints, there is nothing else to check of a chain.
+    fn is_signed_by_anchor(&self, certificate: &Certificate, purpose: Purpose) -> Option<bool> {
         let body = &certificate.tbs_certificate;
         let (issuer, algorithm_id) = (contents(&body.issuer)?, contents(&body.signature)?);
         let (message, signature) = (body.to_der().ok()?, certificate.signature.as_bytes()?);
@@ -111,7 +154,7 @@ impl Verifier {
         };
         let may_have_issued =
             |anchor: &&TrustAnchor| *anchor.subject == *issuer && anchor.name_constraints.is_none();
-        Some(self.anchors.iter().filter(may_have_issued).any(has_signed))
+        Some(self.issuers[purpose as usize].anchors.iter().filter(may_have_issued).any(has_signed))
     }
 }
 
@@ -130,7 +173,7 @@ impl ClientCertVerifier for Verifier {
         intermediates: &[CertificateDer],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.verify(leaf, intermediates, now, KeyUsage::client_auth())
+        self.verify(leaf, intermediates, now, Purpose::Client)
             .map(|()| ClientCertVerified::assertion())
     }
 
@@ -171,7 +214,7 @@ impl ServerCertVerifier for Verifier {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.verify(leaf, intermediates, now, KeyUsage::server_auth())
+        self.verify(leaf, intermediates, now, Purpose::Server)
             .map(|()| ServerCertVerified::assertion())
     }
 
@@ -215,13 +258,8 @@ fn is_signature_valid(
     })
 }
 
-fn is_marked_as_leaf(certificate: &CertificateDer) -> bool {
-    Certificate::from_der(certificate).is_ok_and(|certificate| {
-        matches!(
-            certificate.tbs_certificate.get(),
-            Ok(Some((_, BasicConstraints { ca: false, .. })))
-        )
-    })
+fn body_of(certificate: &CertificateDer) -> Option<TbsCertificate> {
+    Certificate::from_der(certificate).ok().map(|certificate| certificate.tbs_certificate)
 }
 
 /// A value's DER without its tag and length, which is how `webpki` holds names and algorithms.
