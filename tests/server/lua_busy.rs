@@ -27,6 +27,7 @@ fn a_kill_stops_a_script_wherever_it_is() {
         "local function f(n) for _ = 1, n > 0 and 9 or 0 do coroutine.resume(coroutine.create(f), n - 1) end end f(50)",
         "return ('a'):rep(200):find(('a*'):rep(50) .. 'b')",
         "table.sort({1, 2, 3}, function() while true do end end)",
+        "local t, f = {}, table.foreach for _ = 1, 40 do t = {[t] = f, [{[t] = f}] = f} end f(t, f)",
     ] {
         caller.send(["EVAL", script, "0"]);
         caller.send("ECHO next");

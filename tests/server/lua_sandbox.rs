@@ -164,6 +164,54 @@ fn runaway_memory_is_an_error() {
 }
 
 #[test]
+fn the_buffers_of_nested_calls_share_the_limit() {
+    let server = Server::with("--script-memory-limit 2mb");
+    for nest in ["string.gsub('aaaa', 'a', piece)", "assert(load(piece))"] {
+        let script = format!(
+            "local text, deepest = ('a'):rep(5e5), 0
+             local function go(depth)
+               local count = 0
+               deepest = depth
+               local function piece()
+                 count = count + 1
+                 if count < 4 then return text end
+                 if depth < 50 then go(depth + 1) end
+               end
+               {nest}
+             end
+             local _, problem = pcall(go, 1)
+             return {{deepest, problem:match('not enough memory')}}"
+        );
+        evaluates(&mut server.client(), &[(&script, "[:2 \"not enough memory\"]")]);
+    }
+}
+
+#[test]
+fn a_table_that_outgrows_the_limit_keeps_its_entries() {
+    const LIBRARY: &str = "#!lua name=tables
+        local t = {}
+        redis.register_function('grow', function()
+          for i = 1, 4096 do t['k' .. i] = 1 end
+          for i = 4096, 1, -1 do t[i] = i end
+          collectgarbage()
+          local padding = ('x'):rep(4 * 2 ^ 20 - collectgarbage('count') * 1024 - 160000)
+          t.more = 1
+          for _ = 1, 2000 do end
+        end)
+        redis.register_function('count', function()
+          local count = 0
+          for i = 1, 4096 do count = count + (t[i] and 1 or 0) end
+          return count
+        end)";
+    let server = Server::with("--script-memory-limit 4mb");
+    let mut client = server.client();
+    client.answers(["FUNCTION", "LOAD", LIBRARY], "tables");
+    let outcome = client.call("FCALL grow 0").to_string();
+    assert!(outcome == "$-1" || outcome.contains("memory"), "{outcome}");
+    client.answers("FCALL count 0", ":4096");
+}
+
+#[test]
 fn the_text_of_an_error_forges_neither_a_reply_nor_a_field() {
     let server = Server::start();
     let mut client = server.client();

@@ -10,6 +10,7 @@ const REMOVED: [&str; 7] = ["_G", "dofile", "getfenv", "loadfile", "newproxy", "
 
 /// No table holds more items than this, but one with gaps can claim to.
 const MAX_TABLE_LEN: i64 = 1 << 27;
+const CALL_WORK: usize = 10;
 
 pub fn install(lua: &mut Lua) {
     lua.set_values(&REMOVED.map(|name| (name, Value::Nil)));
@@ -38,8 +39,9 @@ pub fn install_table_guards(lua: &mut Lua) {
     lua.guard_functions(&[
         ("insert", guard_insert),
         ("remove", check_table_len),
-        ("sort", check_table_len),
-        ("foreachi", check_table_len),
+        ("sort", guard_list_loop),
+        ("foreachi", guard_list_loop),
+        ("foreach", watch_callback),
     ]);
 }
 
@@ -65,6 +67,29 @@ fn check_table_len(lua: &mut Lua) -> Outcome {
     } else {
         Ok(())
     }
+}
+
+fn guard_list_loop(lua: &mut Lua) -> Outcome {
+    check_table_len(lua)?;
+    watch_callback(lua)
+}
+
+/// A loop of Lua's own that calls a native function runs no instruction, however deep such loops are
+/// nested. So that function is put inside one that lets the host in.
+fn watch_callback(lua: &mut Lua) -> Outcome {
+    if lua.is_native(2) {
+        lua.push_copy(2);
+        lua.push_function(call_watched, 1);
+        lua.replace(2);
+    }
+    Ok(())
+}
+
+fn call_watched(lua: &mut Lua) -> Outcome<usize> {
+    lua.runtime.check_in()?;
+    lua.push_copy(Lua::upvalue(1));
+    lua.insert(1);
+    lua.call(lua.top() - 1, Some(1)).map(|()| 1)
 }
 
 fn guard_insert(lua: &mut Lua) -> Outcome {
@@ -105,6 +130,7 @@ fn unpack(lua: &mut Lua) -> Outcome<usize> {
 
 /// Calls the value at 2 with those after it, and sets the one at 1 to whether that succeeded.
 fn try_call(lua: &mut Lua) -> Outcome<bool> {
+    lua.runtime.spend(CALL_WORK)?;
     match lua.call(lua.top() - 2, None) {
         Ok(()) => Ok(true),
         Err(Raise::Top) => {
@@ -137,6 +163,7 @@ fn pcall(lua: &mut Lua) -> Outcome<usize> {
 /// scripts, where nothing would stop the handler.
 fn xpcall(lua: &mut Lua) -> Outcome<usize> {
     lua.check_present(2)?;
+    lua.runtime.spend(CALL_WORK)?;
     lua.truncate(2);
     lua.push(Value::Boolean(true));
     lua.push_copy(1);
@@ -178,9 +205,9 @@ fn load(lua: &mut Lua) -> Outcome<usize> {
 fn read_pieces(lua: &mut Lua) -> Outcome<Vec<u8>> {
     let mut source = Vec::new();
     while source.len() <= MAX_SOURCE_LEN {
-        lua.runtime.spend(10)?;
+        lua.runtime.spend(CALL_WORK)?;
         lua.push_copy(1);
-        lua.call(0, Some(1))?;
+        lua.holding(source.len(), |lua| lua.call(0, Some(1)))?;
         match lua.text(-1) {
             Some(piece @ [_, ..]) => source.extend_from_slice(piece),
             None if !lua.is_nil(-1) => {

@@ -156,11 +156,11 @@ fn expand(
 fn look_up(lua: &mut Lua, matcher: &Matcher, span: Span, output: &mut Vec<u8>) -> Outcome {
     if lua.is_table(3) {
         lua.push(capture(matcher, 0, span)?);
-        lua.get_with_metamethods(3)?;
+        lua.holding(output.len(), |lua| lua.get_with_metamethods(3))?;
     } else {
         lua.push_copy(3);
         let count = push_captures(lua, matcher, span)?;
-        lua.call(count as i32, Some(1))?;
+        lua.holding(output.len(), |lua| lua.call(count as i32, Some(1)))?;
     }
     let replacement =
         if lua.is_true(-1) { lua.text(-1) } else { Some(&matcher.subject[span.0..span.1]) };

@@ -21,6 +21,13 @@ impl Lua<'_> {
         self.push_closure(call_guarded, guard as *mut c_void, 1);
     }
 
+    /// Whether the value is a function that runs no Lua instruction.
+    pub fn is_native(&self, index: Index) -> bool {
+        // SAFETY: a place that has a value may be asked about.
+        self.value(index) == Value::Function
+            && unsafe { ffi::lua_iscfunction(self.state, index) } != 0
+    }
+
     /// Where the running function's upvalue is. They count from 1.
     pub const fn upvalue(number: Index) -> Index {
         ffi::lua_upvalueindex(number + 1)

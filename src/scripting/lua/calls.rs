@@ -67,6 +67,17 @@ impl Lua<'_> {
         if status == ffi::LUA_OK { Ok(()) } else { Err(Raise::Top) }
     }
 
+    /// Runs a script's code while the caller keeps a buffer of `len` bytes. That code may come to keep
+    /// buffers too, and all of them share one limit.
+    pub fn holding(&mut self, len: usize, action: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
+        self.runtime.check_len(len)?;
+        let held = &self.runtime.memory.held;
+        let before = held.replace(held.get() + len);
+        let result = action(self);
+        held.set(before);
+        result
+    }
+
     /// Replaces the key on top with its value as a script would see it, or with an error.
     pub fn get_with_metamethods(&mut self, table: Index) -> Outcome {
         unsafe extern "C-unwind" fn index(state: *mut ffi::lua_State) -> c_int {

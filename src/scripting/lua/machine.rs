@@ -96,7 +96,7 @@ impl Runtime {
     /// Fails if a string or a reply of this length would be more than a script may have.
     #[inline]
     pub fn check_len(&self, len: usize) -> Outcome {
-        if len > self.memory.limit.get() {
+        if len.saturating_add(self.memory.held.get()) > self.memory.limit.get() {
             Err(Raise::message("not enough memory"))
         } else {
             Ok(())

@@ -2,7 +2,7 @@
 
 use std::alloc::{self, Layout};
 use std::cell::Cell;
-use std::ffi::c_void;
+use std::ffi::{c_int, c_void};
 use std::ptr;
 
 use super::Runtime;
@@ -12,6 +12,9 @@ use crate::os::allocator::block_size;
 /// The periodic check catches a script that piles them up.
 const MIN_REFUSED_LEN: usize = 16 * 1024;
 const ALIGNMENT: usize = align_of::<f64>();
+/// The sizes of a place in the two parts of a table. Each part has a power of two of them.
+const ARRAY_ITEM_LEN: usize = size_of::<(f64, c_int)>();
+const HASH_ITEM_LEN: usize = 2 * ARRAY_ITEM_LEN + size_of::<usize>();
 
 #[derive(Default)]
 pub struct Memory {
@@ -23,6 +26,10 @@ pub struct Memory {
     pub live: Cell<usize>,
     /// Lua's own code is running, so a refusal unwinds no Rust frame.
     pub(super) may_refuse: Cell<bool>,
+    /// The buffers of native functions that are waiting for a callback.
+    pub(super) held: Cell<usize>,
+    /// The last request was granted, and may have grown the array part of a table.
+    has_grown_array: Cell<bool>,
 }
 
 impl Memory {
@@ -33,9 +40,24 @@ impl Memory {
         self.used.get() > limit.min(live + limit.saturating_sub(live) / 2).max(live + limit / 16)
     }
 
+    /// Whether a request that is over the limit is granted all the same, and left to the periodic check.
+    ///
+    /// A table that is resized first grows its array part, and then gets a new hash part. If that
+    /// were refused, the empty array would hide the keys that were to move into it.
+    fn must_grant(&self, old_len: usize, len: usize) -> bool {
+        self.has_grown_array.get()
+            && old_len == 0
+            && is_table_part(len, HASH_ITEM_LEN)
+            && len / 2 <= self.used.get()
+    }
+
     pub fn is_exceeded(&self) -> bool {
         self.used.get() > self.limit.get()
     }
+}
+
+fn is_table_part(len: usize, item_len: usize) -> bool {
+    len.is_multiple_of(item_len) && (len / item_len).is_power_of_two()
 }
 
 /// # Safety
@@ -53,7 +75,9 @@ pub(super) unsafe extern "C" fn allocate(
     let is_refused = len >= MIN_REFUSED_LEN
         && len > old_len
         && used > memory.limit.get()
-        && memory.may_refuse.get();
+        && memory.may_refuse.get()
+        && !memory.must_grant(old_len, len);
+    memory.has_grown_array.set(!is_refused && len > old_len && is_table_part(len, ARRAY_ITEM_LEN));
     let (Ok(layout), false) = (Layout::from_size_align(len, ALIGNMENT), is_refused) else {
         return ptr::null_mut();
     };
