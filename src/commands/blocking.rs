@@ -128,7 +128,8 @@ impl Context {
     /// A client that is being closed gets no answer, so that nothing is popped for it.
     pub(super) fn resume(&mut self, slot: Slot, answer: impl FnOnce(&mut Self, &RequestList)) {
         let waiting = self.clients[slot].blocked.take().expect("every waiter is a blocked client");
-        if self.clients[slot].lifecycle == Lifecycle::Open {
+        // Once a shutdown has secured the data, nothing more may be confirmed.
+        if self.clients[slot].lifecycle == Lifecycle::Open && !self.instance.is_stopping {
             self.as_client(slot, |cx| answer(cx, &waiting));
         }
         let client = &mut self.clients[slot];

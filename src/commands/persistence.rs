@@ -3,7 +3,7 @@
 use std::time::UNIX_EPOCH;
 
 use super::prelude::*;
-use crate::persistence::{Dataset, Persistence, Purpose};
+use crate::persistence::{Dataset, Origin, Persistence, Purpose};
 
 const fn row(name: &'static str, arity: i32, handler: Handler) -> Command {
     Command::new(name, arity, handler).flags(&[Flag::ADMIN, Flag::NOSCRIPT, Flag::NO_ASYNC_LOADING])
@@ -68,9 +68,15 @@ impl Context {
     }
 
     pub(super) fn save(&mut self) -> CommandResult {
+        self.save_at(self.origin().filter(|_| !self.execution.is_nested))
+    }
+
+    /// Data with changes that are not in the stream yet has no origin: a replica that resumed from
+    /// there would never get them.
+    fn save_at(&mut self, origin: Option<Origin>) -> CommandResult {
         let (persistence, data) = self.persisting();
         persistence
-            .save(data, || false)
+            .save(Dataset { origin, ..data }, || false)
             .map_err(|error| Error::new(format!("Error saving the DB: {error}")))
     }
 
@@ -81,7 +87,7 @@ impl Context {
         if self.config.save.is_empty() || self.keyspace.is_loading() {
             return;
         }
-        if self.execution.is_nested || self.save().is_err() {
+        if self.execution.is_nested || self.save_at(None).is_err() {
             self.persistence.snapshots.runs.is_scheduled = true;
         }
     }
@@ -116,6 +122,10 @@ fn bgsave_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     } else if may_wait {
         cx.persistence.snapshots.runs.is_scheduled = true;
         cx.reply.status("Background saving scheduled");
+    } else if cx.is_loading_sync() {
+        return Err(Error::new(
+            "A full sync is under way: can't BGSAVE right now. Use BGSAVE SCHEDULE to save after it.",
+        ));
     } else {
         return Err(Error::new(
             "Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE SCHEDULE in \

@@ -91,6 +91,7 @@ impl Connection {
 
     /// Sets the socket's options, and has its events reported under `key`.
     pub fn register(&self, registry: &Registry, key: usize, keepalive_s: u32) -> io::Result<()> {
+        super::descriptors::leave_room_for_files(self.descriptor())?;
         self.socket.set_nonblocking(true)?;
         if self.peer.is_some() {
             self.socket.set_tcp_nodelay(true)?;

@@ -1,11 +1,26 @@
 //! Fits the limit on open files to `maxclients`.
 
+use std::io;
+use std::os::fd::RawFd;
+
 use log::{info, warn};
 
 use crate::os::process::raise_open_file_limit;
 
 /// For listeners, the log and data files.
 const RESERVED_DESCRIPTORS: u64 = 32;
+/// The part of those that no socket may take, however many links to other servers there are.
+const DESCRIPTORS_FOR_FILES: u64 = 12;
+
+/// Whether a new socket may keep its descriptor. The lowest free one is always given out, so its
+/// number tells how many are taken.
+pub(super) fn leave_room_for_files(socket: RawFd) -> io::Result<()> {
+    let wanted = socket as u64 + 1 + DESCRIPTORS_FOR_FILES;
+    match raise_open_file_limit(wanted) {
+        Ok((_, limit)) if limit < wanted => Err(io::Error::from_raw_os_error(libc::EMFILE)),
+        _ => Ok(()),
+    }
+}
 
 /// Raises the limit as far as `wanted` clients need. Returns how many of them it has room for.
 pub fn make_room_for_clients(wanted: usize) -> usize {

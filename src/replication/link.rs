@@ -203,10 +203,15 @@ impl Link {
 
     /// The snapshot has replaced the data.
     pub fn handle_loaded(&mut self, now: Instant) {
-        let State::Loading { is_connected, .. } = self.state else { return };
+        let State::Loading { is_connected, ref payload } = self.state else { return };
+        let ended_in_mark = payload.declared_len().is_none();
         info!("MASTER <-> REPLICA sync: Finished with success");
         if is_connected {
             self.stream(now);
+            // After such a snapshot the primary holds the stream back until it has heard this.
+            if ended_in_mark && !self.acknowledges {
+                self.actions.push_back(Action::Acknowledge);
+            }
         } else {
             self.state = State::Streaming;
             self.handle_closed("", now);

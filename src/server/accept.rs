@@ -9,6 +9,7 @@ use crate::net::{Accepted, Connection};
 const MAX_ACCEPTS_PER_TURN: usize = 1000;
 
 const TOO_MANY_CLIENTS: &[u8] = b"-ERR max number of clients reached\r\n";
+const TOO_MANY_WITH_BUS: &[u8] = b"-ERR max number of clients + cluster connections reached\r\n";
 const PROTECTED_MODE: &[u8] = b"-DENIED Redis is running in protected mode because protected mode \
     is enabled and no password is set for the default user. In this mode connections are only \
     accepted from the loopback interface. To connect from elsewhere, set a password with \
@@ -65,8 +66,9 @@ impl Acceptor {
 fn admit(cx: &mut Context, connection: Connection) {
     let config = &cx.config;
     let default_user = &cx.users[UserId::DEFAULT];
-    let refusal = if cx.clients.len() >= config.maxclients {
-        Some(TOO_MANY_CLIENTS)
+    let bus_links = cx.cluster.as_ref().map(|node| node.machine.links.len());
+    let refusal = if cx.clients.len() + bus_links.unwrap_or(0) >= config.maxclients {
+        Some(if bus_links.is_some() { TOO_MANY_WITH_BUS } else { TOO_MANY_CLIENTS })
     } else {
         cx.is_protected_from(&connection).then_some(PROTECTED_MODE)
     };

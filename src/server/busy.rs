@@ -36,6 +36,7 @@ pub fn serve_others(sockets: &SharedSockets) -> ServeOthers {
         }
         // Replies must wait for the file. If it keeps failing, the loop ends the process.
         if append_effects(cx).is_ok() {
+            cx.feed_replicas();
             write_to_clients(cx, &mut batch);
         }
     })

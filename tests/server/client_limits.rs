@@ -59,8 +59,9 @@ fn descriptor_exhaustion_neither_spins_nor_stops_the_accepting() {
     let server = Server::start();
     let [mut observer, mut leaver] = server.clients();
     leaver.check_quiet();
-    let open = fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap().count();
-    os::set_open_file_limit(server.pid(), open as u64).unwrap();
+    let is_free =
+        |number: &u64| fs::read_link(format!("/proc/{}/fd/{number}", server.pid())).is_err();
+    os::set_open_file_limit(server.pid(), (0..).find(is_free).unwrap()).unwrap();
     let mut waiting = server.client();
     waiting.send("PING");
     server.wait_for_log("Accepting client connection");

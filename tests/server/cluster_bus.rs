@@ -166,3 +166,24 @@ fn nodes_meet_over_tls_and_each_client_is_told_the_port_of_its_kind() {
     assert!(!Client::connect(nodes[0].bus.address()).unwrap().over_tls(config).is_served());
     nodes[0].wait_for_log("peer sent no certificates");
 }
+
+#[test]
+fn the_bus_counts_towards_maxclients() {
+    let [node, _peer] = nodes(2, "");
+    let mut client = node.client();
+    wait_until(|| client.info().number("connected_clients") == 1);
+    client.ok("CONFIG SET maxclients 3");
+    node.client().receives("-ERR max number of clients + cluster connections reached");
+}
+
+#[test]
+fn connections_to_the_bus_leave_descriptors_for_the_file_of_nodes() {
+    let node = Node::start(|flags| Launch::herald(flags).after_shell("ulimit -n 64"), "");
+    let mut client = node.client();
+    client.check_quiet();
+    let mut strangers: Vec<_> =
+        (0..64).map(|_| Client::connect(node.bus.address()).unwrap()).collect();
+    strangers[63].check_closed();
+    client.ok("CLUSTER ADDSLOTS 1");
+    client.ok("CLUSTER SAVECONFIG");
+}

@@ -54,6 +54,16 @@ fn a_client_whose_request_came_with_the_script_is_answered() {
 }
 
 #[test]
+fn a_write_that_was_confirmed_before_a_script_reaches_replicas_while_that_runs() {
+    let primary = Server::replicating("--busy-reply-threshold 5");
+    let reader = primary.replica("");
+    let mut caller = primary.client();
+    caller.send_raw("SET k 1\r\nEVAL 'while true do end' 0\r\n");
+    wait_until(|| reader.client().call("GET k").to_string() == "1");
+    primary.client().ok("SCRIPT KILL");
+}
+
+#[test]
 fn a_caller_that_leaves_does_not_end_its_script() {
     let server = start("");
     let [mut caller, mut other] = server.clients();

@@ -24,6 +24,17 @@ fn a_write_pause_holds_back_whatever_may_write_and_nothing_else() {
 }
 
 #[test]
+fn a_write_that_was_held_behind_a_shutdown_is_not_confirmed() {
+    let server = Server::with("--appendonly yes");
+    let [mut stopper, mut writer] = server.clients();
+    writer.check_quiet();
+    stopper.send_raw("CLIENT PAUSE 300 ALL\r\nSHUTDOWN\r\n");
+    stopper.receives("+OK");
+    writer.send("SET k v");
+    writer.check_closed();
+}
+
+#[test]
 fn a_full_pause_ends_by_itself() {
     let server = Server::start();
     let mut client = server.client();

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 
-use crate::support::{Launch, REPLICATING, Server, wait_until};
+use crate::support::{Launch, REPLICATING, Server, assert_contains, wait_until};
 
 fn incr_and_compare(primary: &Server, replica: &Server) {
     let mut client = primary.client();
@@ -172,4 +172,41 @@ fn a_transaction_that_is_cut_short_is_asked_for_again() {
     let mut client = replica.client();
     client.ok("SELECT 2");
     client.answers("GET a", "1");
+}
+
+#[test]
+fn a_replica_that_may_only_use_sync_gets_the_stream_and_passes_it_on() {
+    let primary = Server::replicating("");
+    let mut client = primary.client();
+    client.ok("ACL SETUSER old on >secret +sync +ping +replconf");
+    let replica = Server::replicating("--masteruser old --masterauth secret");
+    replica.client().ok(format!("REPLICAOF 127.0.0.1 {}", primary.port));
+    replica.wait_for_info("master_link_status=up");
+    client.ok("SELECT 5");
+    client.ok("SET a 1");
+    wait_until(|| replica.digest() == primary.digest());
+    let chained = replica.replica("");
+    client.ok("SET b 2");
+    wait_until(|| chained.digest() == primary.digest());
+}
+
+#[test]
+fn a_replica_that_missed_a_flush_does_not_resume_from_its_snapshot() {
+    let primary = Server::replicating("--save 3600 1");
+    let replica = primary.replica("");
+    incr_and_compare(&primary, &replica);
+    replica.client().ok("REPLICAOF 127.0.0.1 0");
+    primary.client().ok("FLUSHALL");
+    let primary = primary.restart(REPLICATING);
+    replica.follow(&primary);
+    assert_eq!(replica.digest(), primary.digest());
+}
+
+#[test]
+fn a_replica_does_not_fork_during_a_sync_and_says_so() {
+    let replica = Server::replicating("");
+    let (mut socket, _) = accept_replica(&follow_listener(&replica));
+    send_snapshot(&mut socket, 100, b"REDIS0010");
+    replica.wait_for_log("receiving 100 bytes");
+    assert_contains(&replica.client().call("BGSAVE").text(), "A full sync is under way");
 }

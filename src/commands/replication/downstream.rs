@@ -247,7 +247,7 @@ impl Context {
 
     /// Moves the effects that have ended into the stream.
     #[inline]
-    pub(in crate::commands) fn feed_replicas(&mut self) {
+    pub fn feed_replicas(&mut self) {
         let effects = &mut self.keyspace.effects;
         let unreplicated = take(&mut effects.unreplicated_units);
         if !self.replication.is_replica() {

@@ -19,6 +19,8 @@ const MAX_UNSENT_LEN: usize = 512 * 1024;
 /// The one that the replicas in [`Phase::AwaitingChild`] wait for.
 pub struct Snapshot {
     child: u32,
+    /// Whether the child has succeeded. Its last bytes may be in the pipe for long after.
+    outcome: Option<bool>,
     position: Position,
     is_diskless: bool,
     /// Until the child has closed it.
@@ -132,6 +134,7 @@ impl Context {
         let child = self.persistence.child.as_ref().expect("it has just started").id();
         Ok(Snapshot {
             child,
+            outcome: None,
             position: self.replication.history.current.clone(),
             is_diskless,
             pipe,
@@ -197,7 +200,9 @@ impl Context {
             let (persistence, data) = self.persisting();
             persistence.collect_child(data);
         }
-        let outcome = self.persistence.outcome_of(child);
+        let snapshot = self.replication.snapshot.as_mut().expect("it was there above");
+        snapshot.outcome = snapshot.outcome.or(self.persistence.outcome_of(child));
+        let outcome = snapshot.outcome;
         match (outcome, most_unsent, pipe) {
             (Some(false), ..) => self.drop_replicas_if(|_, replica| {
                 awaits_child(replica)

@@ -158,7 +158,8 @@ impl Context {
     pub(in crate::commands) fn origin(&self) -> Option<Origin> {
         let history = &self.replication.history;
         let db = match &self.replication.upstream {
-            Some(upstream) => history.is_shared.then_some(upstream.stream_db)?,
+            // After `SYNC` the history is this server's own, and its replicas follow that.
+            Some(one) => (history.is_shared || one.link.is_up()).then_some(one.stream_db)?,
             None => self.keyspace.effects.replicas.db.unwrap_or(0),
         };
         let (id, offset) = (history.current.id.clone(), self.replication_offset());
