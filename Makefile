@@ -5,7 +5,7 @@ DOCDIR ?= $(PREFIX)/share/doc/herald
 CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release
 
-.PHONY: build run test interop lint bench fuzz sentinel-demo install clean
+.PHONY: build run test interop lint bench soak fuzz sentinel-demo install clean
 
 build:
 	$(CARGO) build --locked --release
@@ -22,16 +22,20 @@ test:
 interop:
 	$(CARGO) test --locked --test interop
 
-# --all-targets leaves out a target that has `test = false`, so interop is named as well.
+# --all-targets leaves out a target that has `test = false`, so those are named as well.
 lint:
 	$(CARGO) fmt --check
 	rustfmt --check --edition 2024 tests/fuzz/parsers.rs
 	$(CARGO) clippy --locked --all-targets -- -D warnings
-	$(CARGO) clippy --locked --test interop -- -D warnings
+	$(CARGO) clippy --locked --test interop --test soak -- -D warnings
 
 # make bench BENCH=--help
 bench: build
 	$(RELEASE)/herald-bench $(BENCH)
+
+# Ten minutes of mixed work. make soak HERALD_SOAK_SECONDS=60
+soak: build
+	HERALD_TEST_SERVER=$(abspath $(RELEASE))/herald-server $(CARGO) test --locked --test soak -- --nocapture
 
 # Needs a nightly toolchain and cargo-fuzz. make fuzz FUZZ=glob FUZZ_SECONDS=60
 FUZZ ?= resp bus hello rdb aof config acl glob lua
@@ -49,10 +53,15 @@ fuzz:
 sentinel-demo: build
 	docs/sentinel-demo.sh $(RELEASE)/herald-server $(PORT)
 
+# With REDIS_NAMES=yes, redis-server and redis-sentinel become links to it too.
 install: build
 	install -d "$(DESTDIR)$(BINDIR)" "$(DESTDIR)$(DOCDIR)"
 	install -m 755 $(RELEASE)/herald-server "$(DESTDIR)$(BINDIR)"
 	ln -sf herald-server "$(DESTDIR)$(BINDIR)/herald-sentinel"
+ifeq ($(REDIS_NAMES),yes)
+	ln -sf herald-server "$(DESTDIR)$(BINDIR)/redis-server"
+	ln -sf herald-server "$(DESTDIR)$(BINDIR)/redis-sentinel"
+endif
 	install -m 644 redis.conf.example LICENSE "$(DESTDIR)$(DOCDIR)"
 
 clean:

@@ -1,4 +1,4 @@
-//! The harness of `tests/server` and `tests/interop`.
+//! The harness of `tests/server`, `tests/interop` and `tests/soak`.
 //!
 //! ```ignore
 //! let server = Server::with("--maxclients 5");
@@ -13,7 +13,7 @@
 //! | `HERALD_TEST_SERVER` | Tests this program instead, to confirm expectations on a real Redis. |
 //! | `HERALD_TEST_SEED` | Replaces the seed of the random tests. |
 
-// Each of the two test binaries uses only a part.
+// Each of the test binaries uses only a part.
 #![allow(dead_code, unused_imports)]
 
 mod client;
