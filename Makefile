@@ -29,7 +29,8 @@ lint:
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	$(CARGO) clippy --locked --test interop --test soak -- -D warnings
 
-# make bench BENCH=--help
+# make bench BENCH=--help. A whole run draws the README's chart.
+BENCH ?= --chart docs/ratios.svg
 bench: build
 	$(RELEASE)/herald-bench $(BENCH)
 

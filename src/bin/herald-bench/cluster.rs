@@ -90,6 +90,7 @@ impl Rounds for Load {
         Ok(Outcome {
             cost: (self.cpu_time()? - before).as_nanos() as f64 / messages as f64,
             traffic: None,
+            scaling: None,
         })
     }
 

@@ -116,7 +116,16 @@ impl Connection {
 
     /// Makes the connection's first subscriptions; `command` is `subscribe` or `psubscribe`.
     pub fn subscribe(&mut self, command: &str, names: &[String]) -> Result<()> {
-        let mut subscriptions = 0;
+        self.subscribe_further(command, names, 0)
+    }
+
+    /// Likewise, on a connection that has this many `subscriptions` already.
+    pub fn subscribe_further(
+        &mut self,
+        command: &str,
+        names: &[String],
+        mut subscriptions: usize,
+    ) -> Result<()> {
         for names in names.chunks(NAMES_PER_COMMAND) {
             let mut words = vec![command.as_bytes()];
             let mut confirmations = Vec::new();

@@ -115,6 +115,7 @@ pub fn time_batches<L>(
     Ok(Outcome {
         cost: cpu.as_nanos() as f64 / deliveries as f64,
         traffic: Some(Traffic::new(deliveries, elapsed, latencies)),
+        scaling: None,
     })
 }
 

@@ -4,15 +4,17 @@
 //! - How: the [`testbed`] sets [`cores`] aside and alternates between the servers.
 //! - On what: each [`subject`] provides a [`server`], usually a fresh [`process`].
 //! - The workloads: [`fanout`], [`requests`], [`keys`], [`cache`],
-//!   [`snapshot`], [`replication`], [`cluster`], [`failover`] and [`memory`].
+//!   [`snapshot`], [`replication`], [`cluster`], [`failover`], [`scale`] and [`memory`].
 //! - Their clients: a publisher sends each [`batch`] to an [`audience`]. Every [`connection`]
 //!   speaks [`resp`], is held to its bytes by a [`checker`], and waits under a [`deadline`].
-//! - The results: [`statistics`] make an [`outcome`], which the [`report`] shows in [`units`].
+//! - The results: [`statistics`] make an [`outcome`], which the [`report`] shows in [`units`]
+//!   and draws as a [`chart`].
 //! - System calls, and all the `unsafe`: [`sys`].
 
 mod audience;
 mod batch;
 mod cache;
+mod chart;
 mod checker;
 mod cluster;
 mod connection;
@@ -30,6 +32,7 @@ mod report;
 mod requests;
 mod resp;
 mod resuming;
+mod scale;
 mod scenario;
 mod server;
 mod snapshot;
@@ -39,6 +42,7 @@ mod sys;
 mod testbed;
 mod units;
 
+use std::fs;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -83,7 +87,7 @@ fn measure(options: &Options, scenarios: &[&'static Scenario]) -> Result<()> {
     deadline::catch_interruptions()?;
     let testbed = Testbed::prepare(options, scenarios)?;
     let mut report = Report::new(testbed.server_names());
-    let result = scenarios.iter().zip(1..).try_for_each(|(scenario, position)| {
+    let result: Result<()> = scenarios.iter().zip(1..).try_for_each(|(scenario, position)| {
         let name = scenario.full_name();
         eprintln!("[{position}/{}] {name}: {}", scenarios.len(), scenario.description);
         report.add(scenario, testbed.measure(scenario).context(name)?);
@@ -91,5 +95,10 @@ fn measure(options: &Options, scenarios: &[&'static Scenario]) -> Result<()> {
     });
     // A run that stops early still reports the scenarios it finished.
     write!(io::stdout(), "{report}")?;
-    result
+    result?;
+    if let Some((path, chart)) = options.chart.as_ref().zip(report.chart()) {
+        fs::write(path, chart.to_string())
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(())
 }

@@ -66,7 +66,7 @@ impl Memory {
                 after_bytes.saturating_sub(before_bytes) as f64 / count as f64
             }
         };
-        Ok(Outcome { cost, traffic: None })
+        Ok(Outcome::of(cost))
     }
 }
 

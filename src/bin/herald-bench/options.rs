@@ -19,6 +19,7 @@ Usage: herald-bench [OPTION...] [FILTER...]
   --connect HOST:PORT  Launch nothing: run the fan-out scenarios on this running server alone
   --rounds N           Timed rounds for each server, 1 to 1000 [default: 7]
   --seconds S          Length of a round, 0.01 to 60 [default: 0.5]
+  --chart PATH         Draw the headline ratios in this SVG file
   --list               List the scenarios
   -h, --help           Show this help
 
@@ -39,6 +40,7 @@ pub struct Options {
     pub rounds: usize,
     pub round_length: Duration,
     pub filters: Vec<String>,
+    pub chart: Option<PathBuf>,
 }
 
 /// The servers to measure.
@@ -55,7 +57,7 @@ pub enum Subjects {
 }
 
 pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Action> {
-    let (mut server, mut peer, mut address) = (None, None, None);
+    let (mut server, mut peer, mut address, mut chart) = (None, None, None, None);
     let mut rounds = 7;
     let mut round_length = Duration::from_millis(500);
     let mut filters = Vec::new();
@@ -69,6 +71,7 @@ pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result
             Long("connect") => address = Some(parser.value()?.string()?),
             Long("rounds") => rounds = parse_rounds(&parser.value()?.string()?)?,
             Long("seconds") => round_length = parse_seconds(&parser.value()?.string()?)?,
+            Long("chart") => chart = Some(parser.value()?.into()),
             Long("list") => list = true,
             Long("help") | Short('h') => return Ok(Action::Help),
             Value(filter) => filters.push(filter.string()?),
@@ -78,10 +81,14 @@ pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result
 
     let subjects = match address {
         None => Subjects::Binaries { server, peer },
-        Some(address) if server.is_none() && peer.is_none() => Subjects::Running { address },
-        Some(_) => bail!("--connect launches nothing, so it cannot go with --server or --peer"),
+        Some(address) if server.is_none() && peer.is_none() && chart.is_none() => {
+            Subjects::Running { address }
+        }
+        Some(_) => {
+            bail!("--connect launches nothing, so it cannot go with --server, --peer or --chart")
+        }
     };
-    let options = Options { subjects, rounds, round_length, filters };
+    let options = Options { subjects, rounds, round_length, filters, chart };
     Ok(if list { Action::List(options) } else { Action::Measure(options) })
 }
 
@@ -125,6 +132,7 @@ mod tests {
             rounds: 3,
             round_length: Duration::from_millis(250),
             filters: vec!["large".into(), "memory".into()],
+            chart: None,
         };
         assert_eq!(action.unwrap(), Action::Measure(expected));
     }

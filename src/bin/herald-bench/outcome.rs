@@ -13,30 +13,52 @@ pub struct Outcome {
     /// The figure that targets judge, in the unit of the scenario's group. Less is better.
     pub cost: f64,
     pub traffic: Option<Traffic>,
+    pub scaling: Option<Scaling>,
+}
+
+/// For each item of a job: at a tenth of its size, and then at the full size.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Scaling {
+    pub cpu_ns: [f64; 2],
+    pub peak_bytes: [f64; 2],
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Traffic {
-    pub deliveries_per_second: f64,
+    pub per_second: f64,
+    /// Not a number where the load does not report it.
     pub latencies_ns: [f64; PERCENTILES.len()],
 }
 
 impl Outcome {
+    pub fn of(cost: f64) -> Self {
+        Self { cost, traffic: None, scaling: None }
+    }
+
     /// The median of each figure by itself.
     pub fn median(rounds: &[Self]) -> Self {
         let traffic: Option<Vec<_>> = rounds.iter().map(|round| round.traffic).collect();
+        let scaling: Option<Vec<_>> = rounds.iter().map(|round| round.scaling).collect();
         Self {
             cost: median(rounds.iter().map(|round| round.cost)),
             traffic: traffic.as_deref().map(Traffic::median),
+            scaling: scaling.map(|rounds| Scaling {
+                cpu_ns: medians(rounds.iter().map(|round| round.cpu_ns)),
+                peak_bytes: medians(rounds.iter().map(|round| round.peak_bytes)),
+            }),
         }
     }
+}
+
+fn medians<const N: usize>(rounds: impl Iterator<Item = [f64; N]> + Clone) -> [f64; N] {
+    array::from_fn(|index| median(rounds.clone().map(|figures| figures[index])))
 }
 
 impl Traffic {
     pub fn new(deliveries: usize, elapsed: Duration, mut latencies: Vec<Duration>) -> Self {
         latencies.sort_unstable();
         Self {
-            deliveries_per_second: deliveries as f64 / elapsed.as_secs_f64(),
+            per_second: deliveries as f64 / elapsed.as_secs_f64(),
             latencies_ns: PERCENTILES
                 .map(|(_, rank)| percentile(&latencies, rank).as_nanos() as f64),
         }
@@ -44,10 +66,8 @@ impl Traffic {
 
     fn median(rounds: &[Self]) -> Self {
         Self {
-            deliveries_per_second: median(rounds.iter().map(|round| round.deliveries_per_second)),
-            latencies_ns: array::from_fn(|index| {
-                median(rounds.iter().map(|round| round.latencies_ns[index]))
-            }),
+            per_second: median(rounds.iter().map(|round| round.per_second)),
+            latencies_ns: medians(rounds.iter().map(|round| round.latencies_ns)),
         }
     }
 }
@@ -61,10 +81,13 @@ mod tests {
         let round = |cost, deliveries, latencies_ns: [u64; 3]| {
             let latencies = latencies_ns.map(Duration::from_nanos).to_vec();
             let traffic = Traffic::new(deliveries, Duration::from_secs(2), latencies);
-            Outcome { cost, traffic: Some(traffic) }
+            Outcome { traffic: Some(traffic), ..Outcome::of(cost) }
         };
         let rounds = [round(1.0, 40, [9, 1, 2]), round(2.0, 60, [8, 7, 1]), round(3.0, 20, [4; 3])];
-        let traffic = Traffic { deliveries_per_second: 20.0, latencies_ns: [4.0, 8.0, 8.0] };
-        assert_eq!(Outcome::median(&rounds), Outcome { cost: 2.0, traffic: Some(traffic) });
+        let traffic = Traffic { per_second: 20.0, latencies_ns: [4.0, 8.0, 8.0] };
+        assert_eq!(
+            Outcome::median(&rounds),
+            Outcome { traffic: Some(traffic), ..Outcome::of(2.0) }
+        );
     }
 }

@@ -97,10 +97,11 @@ impl Process {
         sys::process_cpu_time(self.id()).context("cannot read the server's CPU clock")
     }
 
-    pub fn resident_bytes(&self) -> Result<usize> {
+    /// A size from the kernel's status page, such as `VmRSS:`.
+    pub fn status_bytes(&self, label: &str) -> Result<usize> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
         let kibibytes: Option<usize> = (status.lines())
-            .find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB")?.trim().parse().ok());
+            .find_map(|line| line.strip_prefix(label)?.strip_suffix("kB")?.trim().parse().ok());
         Ok(kibibytes.context("the server has ended")? * 1024)
     }
 }

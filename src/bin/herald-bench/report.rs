@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use crate::chart::{Chart, HEADLINES};
 use crate::outcome::{Outcome, PERCENTILES};
 use crate::scenario::{Scenario, Target};
 use crate::units::{Unit, three_digits};
@@ -48,29 +49,67 @@ impl Report {
     }
 
     fn traffic_table(&self, group_rows: &[Row]) -> Table {
-        let mut header = ["Throughput and latency", "Server", "Deliveries per second"]
-            .map(String::from)
-            .to_vec();
+        let mut header =
+            ["Throughput and latency", "Server", "Per second"].map(String::from).to_vec();
         header.extend(PERCENTILES.map(|(name, _)| name.to_owned()));
         let mut body = Vec::new();
         for Row { scenario, outcomes } in group_rows {
             let mut description = scenario.description.to_owned();
             for (name, outcome) in self.server_names.iter().zip(outcomes) {
                 let Some(traffic) = outcome.traffic else { continue };
-                let rate = Unit::Count.format(traffic.deliveries_per_second);
+                let rate = Unit::Count.format(traffic.per_second);
                 let mut cells = vec![std::mem::take(&mut description), name.clone(), rate];
-                cells.extend(traffic.latencies_ns.map(|latency| Unit::Nanoseconds.format(latency)));
+                cells.extend(traffic.latencies_ns.map(|latency| match latency.is_nan() {
+                    true => NOT_APPLICABLE.into(),
+                    false => Unit::Nanoseconds.format(latency),
+                }));
                 body.push(cells);
             }
         }
         Table { header, body }
+    }
+
+    fn scaling_table(&self, group_rows: &[Row]) -> Table {
+        let header = [
+            "For each item",
+            "Server",
+            "CPU, at a tenth",
+            "In full",
+            "Peak memory, at a tenth",
+            "In full",
+        ];
+        let mut body = Vec::new();
+        for Row { scenario, outcomes } in group_rows {
+            let mut description = scenario.description.to_owned();
+            for (name, outcome) in self.server_names.iter().zip(outcomes) {
+                let Some(scaling) = outcome.scaling else { continue };
+                let mut cells = vec![std::mem::take(&mut description), name.clone()];
+                cells.extend(scaling.cpu_ns.map(|time| Unit::Nanoseconds.format(time)));
+                cells.extend(scaling.peak_bytes.map(|bytes| Unit::Bytes.format(bytes)));
+                body.push(cells);
+            }
+        }
+        Table { header: header.map(String::from).to_vec(), body }
+    }
+
+    /// `None` without a peer.
+    pub fn chart(&self) -> Option<Chart> {
+        let [herald, peer] = &self.server_names[..] else { return None };
+        let bar = |(name, label): (&str, &'static str)| {
+            let row = self.rows.iter().find(|row| row.scenario.full_name() == name)?;
+            Some((label, row.outcomes[1].cost / row.outcomes[0].cost))
+        };
+        let title = format!("What {peer} takes, as a multiple of what {herald} takes");
+        Some(Chart { title, bars: HEADLINES.into_iter().filter_map(bar).collect() })
     }
 }
 
 impl Display for Report {
     fn fmt(&self, output: &mut Formatter) -> fmt::Result {
         for rows in self.rows.chunk_by(|a, b| a.scenario.group == b.scenario.group) {
-            write!(output, "{}{}", self.cost_table(rows), self.traffic_table(rows))?;
+            let tables =
+                [self.cost_table(rows), self.traffic_table(rows), self.scaling_table(rows)];
+            tables.iter().try_for_each(|table| table.fmt(output))?;
         }
         Ok(())
     }
@@ -134,7 +173,7 @@ mod tests {
             ("idle-subscribers", [1010.0, 6060.0]),
             ("channels", [0.0, 226.0]),
         ] {
-            report.add(scenario(name), costs.map(|cost| Outcome { cost, traffic: None }).to_vec());
+            report.add(scenario(name), costs.map(Outcome::of).to_vec());
         }
         let expected = "\
 | Server CPU per delivery | H | R | R ÷ H | Target | Met |
@@ -155,14 +194,17 @@ mod tests {
     #[test]
     fn a_server_alone_is_compared_to_nothing() {
         let mut report = Report::new(vec!["a|b".into()]);
-        let traffic = Traffic { deliveries_per_second: 2e6, latencies_ns: [5e4, 9e4, 2e6] };
-        report.add(scenario("1-batched"), vec![Outcome { cost: 400.0, traffic: Some(traffic) }]);
+        let traffic = Traffic { per_second: 2e6, latencies_ns: [5e4, 9e4, 2e6] };
+        report.add(
+            scenario("1-batched"),
+            vec![Outcome { cost: 400.0, traffic: Some(traffic), scaling: None }],
+        );
         let expected = "\
 | Server CPU per delivery | a\\|b |
 |---|--:|
 | 1 subscriber, batches of 128 | 400 ns |
 
-| Throughput and latency | Server | Deliveries per second | p50 | p99 | p99.9 |
+| Throughput and latency | Server | Per second | p50 | p99 | p99.9 |
 |---|--:|--:|--:|--:|--:|
 | 1 subscriber, batches of 128 | a\\|b | 2.00 M | 50.0 µs | 90.0 µs | 2.00 ms |
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::deadline::Deadline;
-use crate::outcome::Outcome;
+use crate::outcome::{Outcome, Traffic};
 use crate::replication;
 use crate::server::Server;
 use crate::subject::Subject;
@@ -56,7 +56,7 @@ impl Rounds for Load<'_> {
         let count = (per_second as f64 * length.as_secs_f64()) as usize;
         let before =
             (self.server.field("stats", "total_commands_processed")?, self.server.cpu_time()?);
-        redis_benchmark(&self.server, &format!("-n {count} -P {pipeline} {test}"))?;
+        let csv = redis_benchmark(&self.server, &format!("-n {count} -P {pipeline} {test}"))?;
         let offset = self.server.field("replication", "master_repl_offset")?;
         let deadline = Deadline::waiting_for("the replicas to catch up");
         for replica in &mut self.replicas {
@@ -68,7 +68,10 @@ impl Rounds for Load<'_> {
         let processed = self.server.field("stats", "total_commands_processed")? - before.0;
         ensure!(processed >= count, "{count} requests were sent, but only {processed} processed");
         // The commands that a script calls are processed too, but are not requests.
-        Ok(Outcome { cost: cpu_time.as_nanos() as f64 / count as f64, traffic: None })
+        let cost = cpu_time.as_nanos() as f64 / count as f64;
+        let traffic =
+            parse_traffic(&csv).with_context(|| format!("redis-benchmark wrote {csv:?}"))?;
+        Ok(Outcome { traffic: Some(traffic), ..Outcome::of(cost) })
     }
 
     fn finish(&mut self) -> Result<()> {
@@ -80,8 +83,17 @@ impl Rounds for Load<'_> {
     }
 }
 
+/// The last line ends in the rate, and then the mean, least, p50, p95, p99 and most milliseconds.
+fn parse_traffic(csv: &str) -> Option<Traffic> {
+    let fields = csv.lines().last()?.rsplit(',').take(7);
+    let figures: Option<Vec<f64>> =
+        fields.map(|field| field.trim_matches('"').parse().ok()).collect();
+    let [_, p99, _, p50, _, _, rate] = figures?[..] else { return None };
+    Some(Traffic { per_second: rate, latencies_ns: [p50 * 1e6, p99 * 1e6, f64::NAN] })
+}
+
 /// It runs on the load's core, which it inherits.
-fn redis_benchmark(server: &Server, arguments: &str) -> Result<()> {
+fn redis_benchmark(server: &Server, arguments: &str) -> Result<String> {
     let (host, port) = (server.address.ip().to_string(), server.address.port().to_string());
     let output = Command::new("redis-benchmark")
         .args(["-h", &host, "-p", &port, "-c", &CLIENTS.to_string(), "-r", KEYS, "--csv"])
@@ -94,5 +106,18 @@ fn redis_benchmark(server: &Server, arguments: &str) -> Result<()> {
     let output = output.context("cannot run redis-benchmark")?;
     let complaints = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success() && complaints.is_empty(), "redis-benchmark: {complaints}");
-    Ok(())
+    Ok(String::from_utf8_lossy(&output.stdout).into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn figures_are_counted_from_the_end_of_the_line() {
+        let csv = "\"test\",\"rps\"\n\"a,b\",\"500\",\"1\",\"0.5\",\"2\",\"3\",\"4\",\"9\"\n";
+        let traffic = parse_traffic(csv).unwrap();
+        assert_eq!((traffic.per_second, &traffic.latencies_ns[..2]), (500.0, &[2e6, 4e6][..]));
+        assert!(parse_traffic("\"test\",\"rps\"").is_none());
+    }
 }

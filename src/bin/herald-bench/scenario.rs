@@ -6,6 +6,7 @@ use crate::cache::{self, Figure};
 use crate::fanout::{Fanout, Subscription};
 use crate::memory::Memory;
 use crate::requests::{self, Requests};
+use crate::scale::Job;
 use crate::snapshot::Step;
 use crate::units::Unit;
 
@@ -30,24 +31,13 @@ pub enum Workload {
     /// Herald serves it from a history, and a peer as plain Pub/Sub.
     Resuming(Fanout),
     Requests(Requests),
-    /// The cost is the slowest reply while this many keys are added.
-    Growth {
-        keys: usize,
-    },
-    Snapshot {
-        step: Step,
-        keys: usize,
-    },
-    FullSync {
-        keys: usize,
-    },
+    Scale { job: Job, size: usize },
+    Snapshot { step: Step, keys: usize },
+    FullSync { keys: usize },
     Failover,
     ClusterPublish,
     ClusterSaturation,
-    Cache {
-        policy: &'static str,
-        figure: Figure,
-    },
+    Cache { policy: &'static str, figure: Figure },
     Memory(Memory),
 }
 
@@ -65,7 +55,7 @@ const HISTORY: Group =
     Group { name: "history", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
 const REQUESTS: Group =
     Group { name: "requests", heading: "Server CPU per request", unit: Unit::Nanoseconds };
-const PAUSES: Group = Group { name: "pauses", heading: "Slowest reply", unit: Unit::Nanoseconds };
+const SCALE: Group = Group { name: "scale", heading: "Slowest reply", unit: Unit::Nanoseconds };
 const SNAPSHOTS: Group = Group { name: "snapshots", heading: "Time", unit: Unit::Nanoseconds };
 const SENTINEL: Group =
     Group { name: "sentinel", heading: "Time without a primary", unit: Unit::Nanoseconds };
@@ -312,13 +302,16 @@ pub static SCENARIOS: &[Scenario] = &[
         workload: Workload::ClusterSaturation,
         target: Some(Target::CostAtMost(0.0)),
     },
-    Scenario {
-        group: &PAUSES,
-        name: "growth",
-        description: "While the table grows to 10 million keys",
-        workload: Workload::Growth { keys: 10_000_000 },
-        target: Some(Target::RatioAtLeast(1.0)),
-    },
+    at_scale("flush", "10 million keys, set and flushed", Job::Keys, 10_000_000),
+    at_scale(
+        "listener",
+        "5 million channels of one client, which leaves",
+        Job::Channels,
+        5_000_000,
+    ),
+    at_scale("tenants", "100,000 patterns of one client, which leaves", Job::Patterns, 100_000),
+    at_scale("exodus", "19,000 subscribers, dropped at once", Job::Connections, 19_000),
+    at_scale("huge-message", "A message of 500 million bytes", Job::MessageBytes, 500_000_000),
     Scenario {
         group: &MEMORY,
         name: "idle-subscribers",
@@ -397,6 +390,16 @@ const fn requests(
     })
 }
 
+const fn at_scale(
+    name: &'static str,
+    description: &'static str,
+    job: Job,
+    size: usize,
+) -> Scenario {
+    let workload = Workload::Scale { job, size };
+    Scenario { group: &SCALE, name, description, workload, target: Some(Target::RatioAtLeast(1.0)) }
+}
+
 const fn beside_idle_patterns(shape: &'static str) -> Workload {
     Workload::Fanout(Fanout { idle_patterns: Some((10_000, shape)), ..Fanout::new(1, 128) })
 }
@@ -413,7 +416,8 @@ impl Workload {
             Self::Fanout(fanout) | Self::Resuming(fanout) => fanout.subscribers,
             // One run's clients may still be closing when the next run's connect.
             Self::Requests(_) => 2 * requests::CLIENTS,
-            Self::Growth { .. }
+            Self::Scale { job: Job::Connections, size } => *size,
+            Self::Scale { .. }
             | Self::Snapshot { .. }
             | Self::FullSync { .. }
             | Self::Failover

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use crate::connection::Connection;
 use crate::deadline::Deadline;
 use crate::process::Process;
-use crate::resp;
+use crate::{resp, sys};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
@@ -127,11 +127,22 @@ impl Server {
         }
     }
 
+    fn process(&self) -> Result<&Process> {
+        self.process.as_ref().context("it takes a server that was launched")
+    }
+
     pub fn resident_bytes(&self) -> Result<usize> {
-        self.process
-            .as_ref()
-            .context("memory is read only from a launched server")?
-            .resident_bytes()
+        self.process()?.status_bytes("VmRSS:")
+    }
+
+    pub fn peak_resident_bytes(&self) -> Result<usize> {
+        self.process()?.status_bytes("VmHWM:")
+    }
+
+    pub fn while_stopped(&self, action: impl FnOnce()) -> Result<()> {
+        sys::signal(self.process()?.id(), libc::SIGSTOP)?;
+        action();
+        Ok(sys::signal(self.process()?.id(), libc::SIGCONT)?)
     }
 }
 

@@ -60,6 +60,11 @@ pub fn process_cpu_time(process_id: u32) -> io::Result<Duration> {
     Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
 }
 
+pub fn signal(process_id: u32, signal: libc::c_int) -> io::Result<()> {
+    // SAFETY: it touches no memory.
+    check(unsafe { libc::kill(process_id.cast_signed(), signal) })
+}
+
 /// Raises the soft limit on open files to the hard one, and returns it.
 pub fn raise_open_file_limit() -> io::Result<usize> {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };

@@ -11,7 +11,7 @@ use crate::scenario::{Scenario, Workload};
 use crate::subject::Subject;
 use crate::sys;
 use crate::units::Unit;
-use crate::{cache, cluster, failover, fanout, keys, replication, requests, resuming, snapshot};
+use crate::{cache, cluster, failover, fanout, replication, requests, resuming, scale, snapshot};
 
 const WARM_UP: Duration = Duration::from_millis(250);
 /// The most rounds of a scenario that starts a server for each, and takes many seconds.
@@ -84,8 +84,10 @@ impl Testbed {
             Workload::Requests(requests) => self.alternate_rounds(unit, |subject| {
                 requests::Load::prepare(requests, subject.server(max_clients)?, subject)
             }),
-            Workload::Growth { keys } => {
-                self.repeat_afresh(unit, |subject| keys::fill(&subject.server(max_clients)?, *keys))
+            Workload::Scale { job, size } => {
+                self.medians(self.rounds.min(MAX_LONG_ROUNDS), unit, |_, subject| {
+                    scale::measure(subject, *job, *size, max_clients)
+                })
             }
             Workload::Snapshot { step, keys } => self.repeat_afresh(unit, |subject| {
                 snapshot::time(*step, subject.server(max_clients)?, *keys)
@@ -95,15 +97,15 @@ impl Testbed {
             }
             Workload::Failover => self.medians(failover::ROUNDS, unit, |_, subject| {
                 let cost = failover::time_first_write(subject)?.as_nanos() as f64;
-                Ok(Outcome { cost, traffic: None })
+                Ok(Outcome::of(cost))
             }),
             Workload::ClusterPublish => self.alternate_rounds(unit, cluster::Load::connect),
             Workload::ClusterSaturation => self.medians(1, unit, |_, subject| {
-                Ok(Outcome { cost: cluster::count_false_alarms(subject)? as f64, traffic: None })
+                Ok(Outcome::of(cluster::count_false_alarms(subject)? as f64))
             }),
             Workload::Cache { policy, figure } => self.medians(1, unit, |_, subject| {
                 let cost = cache::measure(subject.server(max_clients)?, policy, *figure)?;
-                Ok(Outcome { cost, traffic: None })
+                Ok(Outcome::of(cost))
             }),
             Workload::Memory(memory) => self.each_subject(|_, subject| {
                 let outcome = memory.measure(&mut subject.server(max_clients)?)?;
@@ -135,7 +137,7 @@ impl Testbed {
         time: impl Fn(&Subject) -> Result<Duration>,
     ) -> Result<Vec<Outcome>> {
         self.medians(self.rounds.min(MAX_LONG_ROUNDS), unit, |_, subject| {
-            Ok(Outcome { cost: time(subject)?.as_nanos() as f64, traffic: None })
+            Ok(Outcome::of(time(subject)?.as_nanos() as f64))
         })
     }
 
