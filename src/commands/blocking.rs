@@ -78,9 +78,10 @@ impl Context {
         while let Some((db, key)) = self.keyspace.blocked.pop_ready_key() {
             let mut after = 0;
             loop {
-                let kind = self
-                    .keyspace
-                    .within(db, |keyspace| Some(keyspace.db().get(&key)?.view().kind()));
+                let kind = self.keyspace.within(db, |keyspace| {
+                    let entry = keyspace.db().get(&key)?;
+                    (!entry.is_expired(keyspace.now_ms())).then(|| entry.view().kind())
+                });
                 let Some((ticket, slot)) = self.keyspace.blocked.next_waiter(db, &key, kind, after)
                 else {
                     break;

@@ -172,12 +172,21 @@ fn scan_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     });
     scan::reply_with_page(&mut cx.reply, next, found);
     expired.iter().for_each(|key| _ = cx.keyspace.expire_if_due(key));
+    keep_expiries_apart(cx);
     Ok(())
+}
+
+/// The keys that a command comes across by chance may be in any slots, which one transaction may not.
+fn keep_expiries_apart(cx: &mut Context) {
+    if !cx.execution.is_nested {
+        cx.keyspace.effects.loosen_unit();
+    }
 }
 
 /// RANDOMKEY
 fn randomkey_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     cx.reply.bulk_or_null(cx.keyspace.random_key());
+    keep_expiries_apart(cx);
     Ok(())
 }
 

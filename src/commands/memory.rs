@@ -60,12 +60,12 @@ pub struct MemoryReport {
 
 impl MemoryReport {
     pub fn of(cx: &Context) -> Self {
-        let used = allocator::used_memory();
+        let used = cx.used_memory();
         let (resident, heap) = process::resident_memory().unwrap_or((used, used));
         let (startup, clients) = (cx.instance.startup_memory, cx.total_client_memory());
         let aof_buffer = cx.keyspace.effects.file.memory_usage();
         let replica_buffers = cx.replica_buffer_memory();
-        let backlog = cx.replication.history.memory_usage() - replica_buffers;
+        let backlog = cx.replication.history.memory_usage().saturating_sub(replica_buffers);
         let tables: usize = cx
             .keyspace
             .databases()

@@ -37,19 +37,22 @@ pub struct MemoryState {
 }
 
 impl Context {
+    /// As in Redis, this leaves out Lua's heap, which has its own limit and is mostly garbage.
+    pub fn used_memory(&self) -> usize {
+        let (cache, libraries) = (&self.scripting.cache, &self.scripting.libraries);
+        allocator::used_memory()
+            .saturating_sub(cache.interpreter_memory() + libraries.interpreter_memory())
+    }
+
     /// What waits for the append-only file and for replicas does not count, since evicting would only
-    /// add to it. Nor does Lua's heap, which has its own limit and is mostly garbage.
+    /// add to it.
     pub fn memory_not_counted(&self) -> usize {
-        let (effects, scripting) = (&self.keyspace.effects, &self.scripting);
-        effects.file.memory_usage()
-            + effects.replicas.memory_usage()
-            + self.replica_buffer_memory()
-            + scripting.cache.interpreter_memory()
-            + scripting.libraries.interpreter_memory()
+        let effects = &self.keyspace.effects;
+        effects.file.memory_usage() + effects.replicas.memory_usage() + self.replica_buffer_memory()
     }
 
     fn excess_memory(&self) -> usize {
-        let counted = allocator::used_memory().saturating_sub(self.memory_not_counted());
+        let counted = self.used_memory().saturating_sub(self.memory_not_counted());
         if self.config.maxmemory == 0 { 0 } else { counted.saturating_sub(self.config.maxmemory) }
     }
 

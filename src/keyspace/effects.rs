@@ -69,6 +69,13 @@ impl Effects {
         true
     }
 
+    /// The effects of this unit do not belong together, and need no transaction.
+    pub fn loosen_unit(&mut self) {
+        for stream in [&mut self.file, &mut self.replicas] {
+            stream.unit_len = stream.unit_len.min(1);
+        }
+    }
+
     pub fn hold_unit(&mut self, is_held: bool) {
         self.is_unit_held = is_held;
     }

@@ -15,8 +15,6 @@ pub use samples::{Rate, RecentPeak};
 pub use slow_log::{SlowCommand, SlowLog};
 pub use spikes::{History, Spike, Spikes};
 
-use crate::os::allocator;
-
 /// Distinct error codes past this many are counted in the total only.
 const MAX_ERROR_CODES: usize = 128;
 const MAX_ERROR_CODE_LEN: usize = 31;
@@ -141,8 +139,8 @@ impl Stats {
         self.most_commands_in_a_cycle = self.most_commands_in_a_cycle.max(commands);
     }
 
-    pub fn note_memory(&mut self) {
-        self.peak_memory = self.peak_memory.max(allocator::used_memory());
+    pub fn note_memory(&mut self, used: usize) {
+        self.peak_memory = self.peak_memory.max(used);
     }
 
     pub fn command_time_ns(&self) -> u64 {

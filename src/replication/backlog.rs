@@ -24,6 +24,13 @@ impl Backlog {
         self.chunks.len() * CHUNK_LEN
     }
 
+    /// About what it takes to keep track of `len` bytes that this many replicas are owed. Queues
+    /// grow by doubling.
+    pub fn overhead_of(len: usize, replicas: usize) -> usize {
+        let queued = size_of::<Rc<Chunk>>() + replicas * size_of::<Slice>();
+        len / CHUNK_LEN * (size_of::<(usize, usize, Chunk)>() + 2 * queued)
+    }
+
     /// Hands the new slices to `deliver`.
     #[inline]
     pub fn append(&mut self, mut bytes: &[u8], mut deliver: impl FnMut(&Slice)) {

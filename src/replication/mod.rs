@@ -16,6 +16,7 @@ mod replica;
 #[cfg(test)]
 mod tests;
 
+pub use backlog::Backlog;
 pub use history::{History, Position, is_id};
 pub use link::{Action, Link};
 pub use replica::{Introduction, Phase, Replica};

@@ -235,7 +235,7 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<Server, String> {
     server.cx.pubsub.configure(&server.cx.config);
     server.cx.configure_history();
     server.cx.start_cluster()?;
-    server.cx.instance.startup_memory = allocator::used_memory();
+    server.cx.instance.startup_memory = server.cx.used_memory();
     Ok(server)
 }
 

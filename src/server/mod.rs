@@ -177,7 +177,7 @@ impl Server {
             format!("Can't recover from AOF write error when the AOF fsync policy is 'always': {error}. Exiting...")
         })?;
         self.cx.finish_replication_turn();
-        self.cx.stats.note_memory();
+        self.cx.stats.note_memory(self.cx.used_memory());
         self.cx.serve_scrapes();
         self.cx.links.flush();
         self.cx.send_bus_messages();

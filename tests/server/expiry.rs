@@ -54,6 +54,18 @@ fn an_expired_key_is_gone_for_every_command_and_propagates_as_del() {
 }
 
 #[test]
+fn keys_that_a_scan_finds_expired_are_deleted_in_no_transaction() {
+    let mut client = Observed::start();
+    for request in ["SCAN 0", "RANDOMKEY"] {
+        client.ok("SET a 1 PXAT 1");
+        client.ok("SET b 1 PXAT 1");
+        client.effects();
+        client.call(request);
+        assert!(["DEL a, DEL b", "DEL b, DEL a"].contains(&&*client.effects()), "{request}");
+    }
+}
+
+#[test]
 fn deadlines_propagate_as_absolute_times() {
     let mut client = Observed::start();
     client.ok("SET k v");

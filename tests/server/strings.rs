@@ -119,6 +119,11 @@ fn writes_raise_their_events_and_propagate_the_same_at_any_time() {
     client.causes("GETSET k 3", "set k", "SET k 3");
     client.causes("INCRBYFLOAT k 0.5", "incrbyfloat k", "SET k 3.5 KEEPTTL");
     client.causes("SET k v EXAT 4000000000", "set k, expire k", "SET k v PXAT 4000000000000");
+    client.causes(
+        "SET k v pxat 4000000000000 GET",
+        "set k, expire k",
+        "SET k v pxat 4000000000000",
+    );
     client.causes("GETEX k PERSIST", "persist k", "PERSIST k");
     client.causes("GETEX k EXAT 1", "del k", "DEL k");
     client.causes("MSET a 1 b 2", "set a, set b", "MSET a 1 b 2");

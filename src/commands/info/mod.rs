@@ -94,7 +94,7 @@ impl Fields {
 fn info_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let asked = |name: &str| args.clone().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
     let is_default = args.is_finished();
-    cx.stats.note_memory();
+    cx.stats.note_memory(cx.used_memory());
     cx.reply.verbatim(report(cx, |name| asked(name) || (is_default && name == "default")));
     Ok(())
 }

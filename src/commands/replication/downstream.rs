@@ -10,7 +10,7 @@ use crate::client::{Clients, Role, Slot};
 use crate::commands::prelude::*;
 use crate::os::random_id;
 use crate::persistence::Contents;
-use crate::replication::{Phase, Replica};
+use crate::replication::{Backlog, Phase, Replica};
 use crate::text::number::parse_integer;
 use crate::text::words;
 
@@ -343,6 +343,11 @@ impl Context {
 
     /// The memory of the stream beyond `repl-backlog-size`, which slow replicas keep alive.
     pub(in crate::commands) fn replica_buffer_memory(&self) -> usize {
-        self.replication.history.memory_usage().saturating_sub(self.config.repl_backlog_size)
+        let excess =
+            self.replication.history.memory_usage().saturating_sub(self.config.repl_backlog_size);
+        match self.replication.replicas.len() {
+            0 => 0,
+            replicas => excess + Backlog::overhead_of(excess, replicas),
+        }
     }
 }

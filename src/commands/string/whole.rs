@@ -95,15 +95,17 @@ pub fn getex_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Stores a string. With a deadline, it propagates as a `SET` with an absolute time.
 #[inline]
 fn store(cx: &mut Context, key: &[u8], value: &[u8], expiry: Expiry) {
     cx.keyspace.set_string(key, value, expiry);
     cx.keyspace.key_changed(key, Event::string("set"), 1);
-    if let Expiry::AtMs(deadline_ms) = expiry {
+    if let Expiry::AtMs(_) = expiry {
         cx.keyspace.notify(key, Event::generic("expire"));
-        cx.propagate([b"SET", key, value, b"PXAT", &Decimal::new(deadline_ms)]);
     }
+}
+
+fn propagate_with_deadline(cx: &mut Context, key: &[u8], value: &[u8], deadline_ms: i64) {
+    cx.propagate([b"SET", key, value, b"PXAT", &Decimal::new(deadline_ms)]);
 }
 
 /// SET key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT time | PXAT time | KEEPTTL]
@@ -127,19 +129,28 @@ pub fn set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         reply_with_string(cx, key)?;
     }
     let applies = must_exist.is_none_or(|wanted| cx.keyspace.write_entry(key).is_some() == wanted);
-    if applies {
-        store(cx, key, value, expiry);
-    }
     match (returns_old, applies) {
-        (true, true) if !matches!(expiry, Expiry::AtMs(_)) => {
+        (true, _) => {}
+        (false, true) => cx.reply.ok(),
+        (false, false) => cx.reply.null(),
+    }
+    if !applies {
+        return Ok(());
+    }
+    store(cx, key, value, expiry);
+    match (expiry, deadline) {
+        (Expiry::AtMs(deadline_ms), DeadlineOption::Time(form, _))
+            if form != TimeForm::UNIX_MILLISECONDS =>
+        {
+            propagate_with_deadline(cx, key, value, deadline_ms);
+        }
+        _ if returns_old => {
             let arguments = args.request().iter().enumerate();
             let kept =
                 arguments.filter(|(index, word)| *index < 3 || !word.eq_ignore_ascii_case(b"GET"));
             cx.propagate(kept.map(|(_, word)| word));
         }
-        (true, _) => {}
-        (false, true) => cx.reply.ok(),
-        (false, false) => cx.reply.null(),
+        _ => {}
     }
     Ok(())
 }
@@ -162,7 +173,9 @@ pub fn getset_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// SETEX key seconds value, and PSETEX
 pub fn set_expiring(cx: &mut Context, args: &mut Args, form: TimeForm) -> CommandResult {
     let (key, deadline_ms) = (args.bytes()?, deadline_ms(cx, form, args.bytes()?)?);
-    store(cx, key, args.bytes()?, Expiry::AtMs(deadline_ms));
+    let value = args.bytes()?;
+    store(cx, key, value, Expiry::AtMs(deadline_ms));
+    propagate_with_deadline(cx, key, value, deadline_ms);
     cx.reply.ok();
     Ok(())
 }
