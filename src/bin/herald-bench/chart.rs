@@ -84,7 +84,7 @@ impl Display for Chart {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::scenario::SCENARIOS;
+    use crate::catalogue::SCENARIOS;
 
     #[test]
     fn every_headline_is_a_scenario() {

@@ -1,6 +1,6 @@
 //! `herald-bench`: measures Herald and a peer side by side.
 //!
-//! - What to run: [`options`], [`scenario`].
+//! - What to run: [`options`] pick each [`scenario`] from the [`catalogue`].
 //! - How: the [`testbed`] sets [`cores`] aside and alternates between the servers.
 //! - On what: each [`subject`] provides a [`server`], usually a fresh [`process`].
 //! - The workloads: [`fanout`], [`requests`], [`keys`], [`cache`],
@@ -14,6 +14,7 @@
 mod audience;
 mod batch;
 mod cache;
+mod catalogue;
 mod chart;
 mod checker;
 mod cluster;
@@ -73,7 +74,7 @@ fn run() -> Result<()> {
 
 fn selected_scenarios(options: &Options) -> Result<Vec<&'static Scenario>> {
     let can_launch = matches!(options.subjects, Subjects::Binaries { .. });
-    scenario::select(&options.filters, can_launch)
+    catalogue::select(&options.filters, can_launch)
 }
 
 fn list(scenarios: &[&Scenario]) -> Result<()> {

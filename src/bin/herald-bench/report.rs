@@ -156,8 +156,8 @@ fn write_line(output: &mut Formatter, cells: &[String]) -> fmt::Result {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::catalogue::SCENARIOS;
     use crate::outcome::Traffic;
-    use crate::scenario::SCENARIOS;
 
     fn scenario(name: &str) -> &'static Scenario {
         SCENARIOS.iter().find(|scenario| scenario.name == name).unwrap()
