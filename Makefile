@@ -39,14 +39,14 @@ soak: build
 	HERALD_TEST_SERVER=$(abspath $(RELEASE))/herald-server $(CARGO) test --locked --test soak -- --nocapture
 
 # Needs a nightly toolchain and cargo-fuzz. make fuzz FUZZ=glob FUZZ_SECONDS=60
-FUZZ ?= resp bus hello rdb aof config acl glob lua
+FUZZ ?= resp http bus hello rdb aof config acl glob lua
 FUZZ_SECONDS ?= 600
 fuzz:
 	cp Cargo.lock tests/fuzz/
 	set -e; for target in $(FUZZ); do \
 		corpus=tests/fuzz/corpus/$$target; mkdir -p $$corpus; \
 		HERALD_FUZZ_TARGET=$$target HERALD_FUZZ_CORPUS=$$corpus \
-		$(CARGO) +nightly fuzz run --fuzz-dir tests/fuzz --debug-assertions parsers $$corpus -- \
+		$(CARGO) +nightly fuzz run --fuzz-dir tests/fuzz --debug-assertions --codegen-units 16 parsers $$corpus -- \
 			-max_total_time=$(FUZZ_SECONDS) -timeout=10 -rss_limit_mb=2048 -print_final_stats=1; \
 	done
 

@@ -16,6 +16,7 @@ pub struct Target {
 
 pub const TARGETS: &[Target] = &[
     Target { name: "resp", check: network::resp, seeds: network::resp_seeds },
+    Target { name: "http", check: network::http, seeds: network::http_seeds },
     Target { name: "bus", check: network::bus, seeds: network::bus_seeds },
     Target { name: "hello", check: network::hello, seeds: network::hello_seeds },
     Target { name: "rdb", check: files::rdb, seeds: files::rdb_seeds },

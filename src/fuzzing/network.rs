@@ -3,6 +3,7 @@
 use super::owned;
 use crate::cluster::{Action, Cluster, Handover, Settings, Topology};
 use crate::config::Config;
+use crate::metrics::http;
 use crate::resp::{Limits, Parsed, Parser, ProtocolError, Value, skim, write_command};
 use crate::sentinel::{Hello, Report};
 
@@ -38,6 +39,19 @@ pub fn resp_seeds() -> Vec<Vec<u8>> {
         "SET \"a\\x41\\n\" 'b\\'c'\r\n\nPING\n",
         "*3\r\n:-1\r\n+OK\r\n*2\r\n$-1\r\n-ERR no\r\n",
     ])
+}
+
+/// A request to the metrics port is never waited for past the limit, and later bytes do not change it.
+pub fn http(input: &[u8]) {
+    let parsed = http::parse(input);
+    assert!(parsed != http::Parsed::Incomplete || input.len() < http::MAX_REQUEST_LEN);
+    let start = http::parse(&input[..input.len() / 2]);
+    assert!(start == parsed || !matches!(start, http::Parsed::Request { .. }));
+}
+
+pub fn http_seeds() -> Vec<Vec<u8>> {
+    let long = format!("HEAD /healthz HTTP/1.0\nCookie: {}\n\n", "a".repeat(8160));
+    owned(&["GET /metrics?a=b HTTP/1.1\r\nHost: h\r\nAccept: */*\r\n\r\n", &long])
 }
 
 /// Two primaries and a replica of the first, as node `myself` knows them.

@@ -4,12 +4,23 @@ use crate::text::number::parse_integer;
 use crate::text::words;
 
 const MAX_LINE_LEN: usize = 1024;
+const TOO_LONG: &str = "The AOF manifest file contains too long line";
 const INVALID: &str = "Invalid AOF manifest file format";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Part {
     pub name: Vec<u8>,
     pub sequence: i64,
+}
+
+impl Part {
+    fn line(&self, kind: char) -> String {
+        let Self { name, sequence } = self;
+        let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'\\".contains(byte);
+        let is_word = !name.is_empty() && name.iter().all(is_plain);
+        let name = if is_word { String::from_utf8_lossy(name) } else { words::quote(name).into() };
+        format!("file {name} seq {sequence} type {kind}\n")
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -25,12 +36,13 @@ pub struct Manifest {
 impl Manifest {
     /// The error names the line.
     pub fn parse(text: &[u8]) -> Result<Self, String> {
-        if text.is_empty() {
-            return Err("Found an empty AOF manifest".into());
-        }
         let mut manifest = Self::default();
         for (line, number) in text.split_inclusive(|&byte| byte == b'\n').zip(1..) {
             manifest.add_line(line).map_err(|reason| format!("{reason}, at line {number}"))?;
+        }
+        // To go on would be to start with no data.
+        if manifest == Self::default() {
+            return Err("Found an empty AOF manifest".into());
         }
         Ok(manifest)
     }
@@ -40,7 +52,7 @@ impl Manifest {
             return Ok(());
         }
         if line.len() > MAX_LINE_LEN {
-            return Err("The AOF manifest file contains too long line");
+            return Err(TOO_LONG);
         }
         let words = words::split(line).map_err(|_| INVALID)?;
         let (fields, []) = words.as_chunks::<2>() else { return Err(INVALID) };
@@ -52,6 +64,10 @@ impl Manifest {
         let sequence =
             parse_integer(field(b"seq")?).filter(|sequence| (1..i64::MAX / 2).contains(sequence));
         let part = Part { name: name.to_vec(), sequence: sequence.ok_or(INVALID)? };
+        // With its name escaped, it could not be read again.
+        if part.line('b').len() > MAX_LINE_LEN {
+            return Err(TOO_LONG);
+        }
         if name.contains(&b'/') || name.contains(&b'\\') {
             return Err("File can't be a path, just a filename");
         }
@@ -73,13 +89,7 @@ impl Manifest {
         for (parts, kind) in
             [(self.base.as_slice(), 'b'), (&self.history, 'h'), (&self.increments, 'i')]
         {
-            for Part { name, sequence } in parts {
-                let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'\\".contains(byte);
-                let is_word = !name.is_empty() && name.iter().all(is_plain);
-                let name =
-                    if is_word { String::from_utf8_lossy(name) } else { words::quote(name).into() };
-                text += &format!("file {name} seq {sequence} type {kind}\n");
-            }
+            text.extend(parts.iter().map(|part| part.line(kind)));
         }
         text.into()
     }
@@ -147,6 +157,9 @@ mod tests {
 
     #[test]
     fn a_damaged_manifest_gets_the_reason_and_the_line() {
+        let unwritable = format!("file {} seq 1 type b\n", "é".repeat(200));
+        assert_eq!(Manifest::parse(unwritable.as_bytes()), Err(format!("{TOO_LONG}, at line 1")));
+        assert_eq!(Manifest::parse(b"# note\n"), Err("Found an empty AOF manifest".into()));
         for (text, reason) in [
             ("file a seq 1 type i\n\n", "Invalid AOF manifest file format, at line 2"),
             ("file a seq 0 type i\n", "Invalid AOF manifest file format, at line 1"),
