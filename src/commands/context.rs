@@ -342,6 +342,15 @@ impl Context {
         self.clients.schedule_write(slot);
     }
 
+    /// Frees the client once its subscriptions have ended, which may take many turns.
+    pub fn close_client(&mut self, slot: Slot) {
+        if self.pubsub.start_forgetting(slot) {
+            return self.free_client(slot);
+        }
+        self.clients[slot].output = Default::default();
+        self.close_soon(slot);
+    }
+
     /// Closes a client that is not executing, and drops whatever it is owed.
     pub fn free_client(&mut self, slot: Slot) {
         self.forget_replication_client(slot);

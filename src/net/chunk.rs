@@ -65,6 +65,23 @@ impl Slice {
     pub fn bytes(&self) -> Ref<'_, [u8]> {
         Ref::map(self.chunk.0.borrow(), |bytes| &bytes[self.range.clone()])
     }
+
+    /// Where `part` lies in the chunk, if it is borrowed from this slice.
+    pub fn position_of(&self, part: &[u8]) -> Option<usize> {
+        let offset = part.as_ptr().addr().checked_sub(self.bytes().as_ptr().addr())?;
+        (offset + part.len() <= self.range.len()).then(|| self.range.start + offset)
+    }
+
+    /// A buffer, and where the slice starts in it. It is a copy only if the chunk is shared.
+    pub(super) fn into_owned(self) -> (Vec<u8>, usize) {
+        if Rc::strong_count(&self.chunk) > 1 {
+            return (self.bytes().to_vec(), 0);
+        }
+        let mut bytes = self.chunk.0.take();
+        ALLOCATED.set(ALLOCATED.get() - bytes.capacity());
+        bytes.truncate(self.range.end);
+        (bytes, self.range.start)
+    }
 }
 
 /// The same bytes in memory, not merely equal ones.

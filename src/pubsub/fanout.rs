@@ -40,14 +40,30 @@ impl<'a> Message<'a> {
     }
 
     /// The end of the frame, if it is large enough to be kept apart from the start.
-    fn large_payload(&self) -> Option<&Slice> {
+    fn large_payload(&self, input: Option<&Slice>) -> Option<&Slice> {
+        let encode = || {
+            let mut bytes = Vec::new();
+            write_bulk(&mut bytes, self.payload);
+            bytes.into()
+        };
         (self.payload.len() >= LARGE_PAYLOAD_LEN).then(|| {
-            self.encoded_payload.get_or_init(|| {
-                let mut bytes = Vec::new();
-                write_bulk(&mut bytes, self.payload);
-                bytes.into()
-            })
+            self.encoded_payload
+                .get_or_init(|| input.and_then(|input| self.find_in(input)).unwrap_or_else(encode))
         })
+    }
+
+    /// The payload as the publisher has encoded it, unless that would keep much else alive.
+    #[cold]
+    fn find_in(&self, input: &Slice) -> Option<Slice> {
+        let (start, len) = (input.position_of(self.payload)?, self.payload.len());
+        let header = format!("${len}\r\n");
+        let range = start.checked_sub(header.len())?..start + len + 2;
+        let found = Slice { chunk: Rc::clone(&input.chunk), range };
+        let is_usable = found.range.end <= input.range.end
+            && len >= input.chunk.len() / 4 * 3
+            && found.bytes().starts_with(header.as_bytes())
+            && found.bytes().ends_with(b"\r\n");
+        is_usable.then_some(found)
     }
 }
 
@@ -57,6 +73,8 @@ pub struct Fanout {
     /// owed a part of it.
     open: HashMap<u64, [Weak<Chunk>; 2]>,
     pub backlog_cap: Option<NonZeroUsize>,
+    /// The large request that is being executed.
+    pub input: Option<Slice>,
 }
 
 impl Fanout {
@@ -74,7 +92,7 @@ impl Fanout {
             frame.append_to(&mut open[protocol as usize])
         };
         let slots = topic.subscribers();
-        match message.large_payload() {
+        match message.large_payload(self.input.as_ref()) {
             None => clients.push(slots, self.backlog_cap, |protocol| {
                 [append(protocol, Some(message.payload))]
             }),

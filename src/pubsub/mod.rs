@@ -17,9 +17,13 @@ pub use traffic::{Counts, Traffic};
 
 use crate::client::{Clients, Slot, backlog_cap};
 use crate::config::Config;
+use crate::net::Slice;
 use crate::text::glob;
 use crate::text::history::RESUME_PREFIX;
 use crate::text::slot::{HashSlot, slot_of};
+
+/// Of the subscriptions of clients that have gone.
+const MAX_FORGOTTEN_PER_TURN: usize = 1024;
 
 /// The three namespaces of subscriptions.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,6 +46,7 @@ pub struct PubSub {
     /// On a cluster node, the shard channels by their slot.
     by_slot: Option<BTreeSet<(HashSlot, topics::TopicId)>>,
     fanout: Fanout,
+    forgotten_this_turn: usize,
     pub history: History,
     pub traffic: Traffic,
 }
@@ -151,16 +156,44 @@ impl PubSub {
 
     /// Ends the client's subscriptions of one kind, telling `each` the name of every one.
     pub fn pubsub_unsubscribe_all(&mut self, slot: Slot, kind: Kind, mut each: impl FnMut(&[u8])) {
-        for id in self.topics(kind).subscriptions_of(slot) {
+        while let Some(id) = self.first_subscription(slot, kind) {
             each(self.topics(kind)[id].name());
             self.unsubscribe(slot, kind, id);
         }
+    }
+
+    fn first_subscription(&self, slot: Slot, kind: Kind) -> Option<topics::TopicId> {
+        self.topics(kind).subscriptions_of(slot).next()
     }
 
     pub fn forget_client(&mut self, slot: Slot) {
         for kind in Kind::ALL {
             self.pubsub_unsubscribe_all(slot, kind, |_| {});
         }
+    }
+
+    /// Ends as many of the client's subscriptions as this turn has time for. Returns whether that
+    /// was all of them.
+    pub fn start_forgetting(&mut self, slot: Slot) -> bool {
+        for kind in Kind::ALL {
+            while let Some(id) = self.first_subscription(slot, kind) {
+                if self.forgotten_this_turn == MAX_FORGOTTEN_PER_TURN {
+                    return false;
+                }
+                self.forgotten_this_turn += 1;
+                self.unsubscribe(slot, kind, id);
+            }
+        }
+        true
+    }
+
+    /// A huge message in these bytes is delivered from there, where a copy would stall the loop.
+    pub fn offer_input(&mut self, input: Option<Slice>) {
+        self.fanout.input = input;
+    }
+
+    pub fn start_turn(&mut self) {
+        self.forgotten_this_turn = 0;
     }
 
     /// The count in a confirmation: channels and patterns together, and shard channels apart.

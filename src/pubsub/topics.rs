@@ -1,14 +1,15 @@
 //! The subscriptions of one namespace, in both directions. A *topic* is a channel or a pattern
 //! with at least one subscriber.
 
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::hash::BuildHasher;
 use std::ops::Index;
 
-use hashbrown::HashMap;
-use slab::Slab;
 use smallvec::SmallVec;
 
 use crate::client::Slot;
+use crate::types::paged_slab::PagedSlab;
 use crate::types::table::{Table, hash_bytes};
 
 pub type TopicId = u32;
@@ -40,11 +41,11 @@ impl Topic {
 
 #[derive(Default)]
 pub struct Topics {
-    topics: Slab<Topic>,
+    topics: PagedSlab<Topic>,
     by_name: Table<TopicId>,
     /// For each slot, its topics and its place in each one's `subscribers`. Knowing the place
-    /// makes leaving O(1).
-    by_client: Vec<HashMap<TopicId, u32>>,
+    /// makes leaving cost the same for any size of topic. A tree grows with no pause.
+    by_client: Vec<BTreeMap<TopicId, u32>>,
 }
 
 impl Topics {
@@ -75,25 +76,22 @@ impl Topics {
 
     #[inline]
     pub fn count_for(&self, slot: Slot) -> usize {
-        self.by_client.get(slot.index()).map_or(0, HashMap::len)
+        self.by_client.get(slot.index()).map_or(0, BTreeMap::len)
     }
 
-    /// What the client subscribes to, in no order.
+    /// What the client subscribes to.
     pub fn names_for(&self, slot: Slot) -> impl Iterator<Item = &[u8]> {
-        let places = self.by_client.get(slot.index()).into_iter();
-        places.flat_map(HashMap::keys).map(|&id| self[id].name())
+        self.subscriptions_of(slot).map(|id| self[id].name())
     }
 
+    /// An estimate, for nodes that are half full.
     pub(super) fn memory_for(&self, slot: Slot) -> usize {
-        self.by_client.get(slot.index()).map_or(0, HashMap::allocation_size)
+        self.count_for(slot) * 5 * size_of::<(TopicId, u32)>() / 2
     }
 
     /// Sorted, which is most often the order of subscribing, and is the order in memory.
-    pub(super) fn subscriptions_of(&self, slot: Slot) -> Vec<TopicId> {
-        let places = self.by_client.get(slot.index()).into_iter();
-        let mut ids: Vec<_> = places.flat_map(HashMap::keys).copied().collect();
-        ids.sort_unstable();
-        ids
+    pub(super) fn subscriptions_of(&self, slot: Slot) -> impl Iterator<Item = TopicId> {
+        self.by_client.get(slot.index()).into_iter().flat_map(BTreeMap::keys).copied()
     }
 
     /// Returns the topic's id if this is its first subscriber.
@@ -101,10 +99,11 @@ impl Topics {
         let existing = self.find(name);
         let id = existing.unwrap_or_else(|| self.create(name));
         if self.by_client.len() <= slot.index() {
-            self.by_client.resize_with(slot.index() + 1, HashMap::new);
+            self.by_client.resize_with(slot.index() + 1, BTreeMap::new);
         }
         let topic = &mut self.topics[id as usize];
-        if self.by_client[slot.index()].try_insert(id, topic.subscribers.len() as u32).is_ok() {
+        if let Entry::Vacant(place) = self.by_client[slot.index()].entry(id) {
+            place.insert(topic.subscribers.len() as u32);
             topic.subscribers.push(slot);
             topic.toggle_in_audience(slot);
         }
@@ -124,7 +123,7 @@ impl Topics {
         let Some(places) = self.by_client.get_mut(slot.index()) else { return false };
         let Some(place) = places.remove(&id) else { return false };
         if places.is_empty() {
-            *places = HashMap::new();
+            *places = BTreeMap::new();
         }
         let topic = &mut self.topics[id as usize];
         topic.toggle_in_audience(slot);
@@ -143,9 +142,6 @@ impl Topics {
         let rehash = |&id: &TopicId| hash_bytes(&self.topics[id as usize].name);
         self.by_name.remove(rehash(&id), |&other| other == id, rehash);
         self.topics.remove(id as usize);
-        if self.topics.is_empty() {
-            self.topics = Slab::new();
-        }
     }
 }
 

@@ -19,6 +19,7 @@ pub fn serve_others(sockets: &SharedSockets) -> ServeOthers {
             warn!("Polling failed: {error}");
         }
         cx.clock.tick();
+        cx.pubsub.start_turn();
         sockets.borrow_mut().acceptor.accept_clients(cx);
         // Or the other nodes would take this one for dead.
         cx.links.receive(Some(Owner::Cluster));

@@ -97,6 +97,7 @@ impl Server {
             .poll(&mut self.cx, timeout)
             .map_err(|error| format!("Polling failed: {error}"))?;
         self.cx.clock.sync();
+        self.cx.pubsub.start_turn();
         let (woke, commands) = (self.cx.clock.now(), self.cx.stats.commands_processed);
         if !self.cx.instance.is_cron_paused
             && let Some(options) = self.cx.instance.signalled_shutdown.take()
@@ -249,7 +250,7 @@ fn write_to_client(cx: &mut Context, slot: Slot) {
             Ok(len) => note_written(cx, slot, len),
             Err(error) => {
                 debug!("Error writing to client: {error}");
-                return cx.free_client(slot);
+                return cx.close_client(slot);
             }
         }
         if could_be_limited {
@@ -257,12 +258,12 @@ fn write_to_client(cx: &mut Context, slot: Slot) {
             cx.enforce_output_limit(slot);
         }
     }
-    if cx.clients[slot].is_cut_off {
+    if std::mem::take(&mut cx.clients[slot].is_cut_off) {
         cx.report_cut_off(slot);
     }
     let client = &cx.clients[slot];
     match (client.lifecycle, client.has_unsent()) {
-        (Lifecycle::CloseNow, _) | (Lifecycle::CloseAfterReply, false) => cx.free_client(slot),
+        (Lifecycle::CloseNow, _) | (Lifecycle::CloseAfterReply, false) => cx.close_client(slot),
         (_, true) if client.connection.is_writable() => cx.clients.schedule_write(slot),
         _ => {}
     }

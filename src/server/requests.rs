@@ -43,11 +43,11 @@ impl Reader {
                 Ok(Received::Nothing) => return,
                 Ok(Received::EndOfStream) => {
                     debug!("Client closed connection {}", cx.describe_client(slot));
-                    return cx.free_client(slot);
+                    return cx.close_client(slot);
                 }
                 Err(error) => {
                     debug!("Reading from client: {error}");
-                    return cx.free_client(slot);
+                    return cx.close_client(slot);
                 }
             }
             cx.stats.reads += 1;
@@ -93,9 +93,12 @@ impl Reader {
                     );
                     return cx.close_soon(slot);
                 }
-                let (parser, bytes) = input.parts();
-                let consumed = execute(cx, slot, parser, bytes);
-                input.consume(consumed);
+                input.consume(|parser, bytes, shared| {
+                    cx.pubsub.offer_input(shared);
+                    let consumed = execute(cx, slot, parser, bytes);
+                    cx.pubsub.offer_input(None);
+                    consumed
+                });
                 (input.len() > 0).then_some(input)
             }
         };

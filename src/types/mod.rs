@@ -12,6 +12,7 @@ pub mod hyperloglog;
 mod item;
 mod list;
 mod packed;
+pub mod paged_slab;
 mod sampling;
 mod set;
 mod sorted_set;

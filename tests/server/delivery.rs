@@ -277,3 +277,36 @@ fn bursts_that_a_crowd_is_owed_alike_reach_readers_of_every_speed_intact() {
     }
     late.iter_mut().for_each(|subscriber| subscriber.check_next(&owed));
 }
+
+#[test]
+fn a_huge_message_is_whole_wherever_it_lies_in_the_publishers_input() {
+    let server = Server::start();
+    let [mut subscriber, mut publisher] = server.clients();
+    subscriber.call("SUBSCRIBE c");
+    let payload = random_bytes(&mut seeded_rng(3), 3 << 20);
+    let request = [&b"PUBLISH"[..], b"c", &payload].encode();
+    // The two bytes after an argument are skipped, whatever they are.
+    let sloppy = [&request[..request.len() - 2], b"xx"].concat();
+    publisher
+        .send_raw([&b"PING\r\n"[..], &request, b"ECHO a\r\n", &sloppy, &request, b"EC"].concat());
+    publisher.send_raw("HO b\r\n");
+    publisher.receives("+PONG :1 a :1 :1 b");
+    subscriber.check_next([&b"message"[..], b"c", &payload].encode().repeat(3));
+    subscriber.check_quiet();
+}
+
+#[test]
+fn the_subscriptions_of_a_client_that_has_gone_end_over_several_turns() {
+    let server = Server::start();
+    let [mut leaver, mut observer] = server.clients();
+    let names = (0..20_000).map(|number| number.to_string());
+    leaver.send(["SUBSCRIBE".into()].into_iter().chain(names).collect::<Vec<_>>());
+    (0..20_000).for_each(|_| drop(leaver.read()));
+    let cycles = observer.info().number("eventloop_cycles");
+    drop(leaver);
+    wait_until(|| observer.info().number("connected_clients") == 1);
+    let info = observer.info();
+    info.check("pubsub_channels=0");
+    assert!(info.number("eventloop_cycles") >= cycles + 20);
+    observer.answers("PUBLISH 19999 hi", ":0");
+}

@@ -100,7 +100,7 @@ impl Context {
     fn resource(&mut self, path: &str) -> Response {
         match (path, self.ailment()) {
             ("/metrics", _) => {
-                self.stats.note_memory();
+                self.stats.note_memory(self.used_memory());
                 let body = report::page(self).to_string();
                 Response { status: "200 OK", content_type: Page::CONTENT_TYPE, body }
             }
