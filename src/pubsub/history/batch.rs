@@ -22,6 +22,8 @@ const CATCH_UP_LEN: usize = 64 * 1024;
 const MAX_BATCH_LEN: usize = 1024 * 1024;
 /// What a turn may copy. Whoever is left over is first in the next.
 const ROUND_LEN: usize = 32 * 1024 * 1024;
+/// A turn reads this many batches for readers that stay behind. No publisher's pace holds those back.
+const MAX_CATCH_UPS: usize = 16;
 /// Reading and encoding cost about this many times as much as copying.
 const READING_COST: usize = 4;
 /// Finding a place costs about as much as reading this.
@@ -232,6 +234,9 @@ impl Round {
     pub fn read(&mut self, channel: &Rc<[u8]>, cursor: Cursor, source: Source, fresh: usize) {
         let batch = Batch::read(channel, source, cursor, fresh);
         self.spent += READING_COST * (SEEKING_LEN + batch.len);
+        if !batch.progress.is_at_end {
+            self.spent += ROUND_LEN / MAX_CATCH_UPS;
+        }
         self.batches.insert((channel.clone(), cursor), (batch, HashMap::new()));
     }
 
