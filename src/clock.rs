@@ -7,14 +7,22 @@ pub struct Clock {
     /// A moment at which both of the system's clocks were read.
     synced: Instant,
     unix_time_when_synced: Duration,
+    /// Every command asks for it, so it is kept with the moment at which it ends.
+    millisecond: (i64, Instant),
 }
 
 impl Default for Clock {
     fn default() -> Self {
         let unix_time = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let now = Instant::now();
-        Self { now, synced: now, unix_time_when_synced: unix_time }
+        let millisecond = millisecond_at(now, unix_time);
+        Self { now, synced: now, unix_time_when_synced: unix_time, millisecond }
     }
+}
+
+fn millisecond_at(now: Instant, unix_time: Duration) -> (i64, Instant) {
+    let left = Duration::from_nanos((1_000_000 - unix_time.subsec_nanos() % 1_000_000).into());
+    (unix_time.as_millis() as i64, now + left)
 }
 
 impl Clock {
@@ -22,6 +30,9 @@ impl Clock {
     #[inline]
     pub fn tick(&mut self) -> Instant {
         self.now = Instant::now();
+        if self.now >= self.millisecond.1 {
+            self.millisecond = millisecond_at(self.now, self.unix_time());
+        }
         self.now
     }
 
@@ -38,13 +49,21 @@ impl Clock {
 
     #[inline]
     pub fn unix_ms(&self) -> i64 {
-        let time = self.unix_time();
-        time.as_secs() as i64 * 1000 + i64::from(time.subsec_millis())
+        self.millisecond.0
     }
 
     /// The time of the last tick, since the Unix epoch.
     #[inline]
     pub fn unix_time(&self) -> Duration {
         self.unix_time_when_synced + (self.now - self.synced)
+    }
+}
+
+#[test]
+fn the_kept_millisecond_is_that_of_the_last_tick() {
+    let mut clock = Clock::default();
+    let start = clock.now();
+    while clock.tick() - start < Duration::from_millis(5) {
+        assert_eq!(clock.unix_ms() as u128, clock.unix_time().as_millis());
     }
 }

@@ -4,6 +4,8 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use libmimalloc_sys as mimalloc;
 
@@ -39,15 +41,53 @@ pub fn name() -> String {
     format!("mimalloc-{}.{}.{}", version / 10_000, version / 100 % 100, version % 100)
 }
 
-/// Gives pages that have been free for a while back to the system. Otherwise mimalloc does that
-/// only while it is being used, and an idle server would keep its peak.
-pub fn release_idle_pages() {
-    // SAFETY: it may be called at any time, and touches no block in use.
-    unsafe { mimalloc::mi_collect(false) }
+/// `mi_option_purge_delay`, in milliseconds, which the bindings leave out.
+const PURGE_DELAY: mimalloc::mi_option_t = 15;
+
+/// Gives free pages back to the system. For a gigabyte that takes a tenth of a second or more, so a
+/// thread does it.
+#[derive(Default)]
+pub struct Janitor {
+    thread: Option<JoinHandle<()>>,
+    last_round: Option<Instant>,
+}
+
+impl Janitor {
+    const INTERVAL: Duration = Duration::from_secs(1);
+
+    /// For the cron. The thread starts with the first call, which is after any daemonising.
+    pub fn tick(&mut self, now: Instant) {
+        // SAFETY: it may be called at any time, and touches no block in use.
+        unsafe { mimalloc::mi_collect(false) };
+        if self.last_round.is_some_and(|last| now - last < Self::INTERVAL) {
+            return;
+        }
+        self.last_round = Some(now);
+        match &self.thread {
+            Some(janitor) => janitor.thread().unpark(),
+            None => self.thread = Self::start(),
+        }
+    }
+
+    /// Without the thread, mimalloc goes on doing it in whichever call finds it due.
+    fn start() -> Option<JoinHandle<()>> {
+        let work = || {
+            // A thread collects only once it has allocated.
+            drop(std::hint::black_box(Box::new(0_u8)));
+            loop {
+                release_all_free_pages();
+                thread::park();
+            }
+        };
+        let thread = thread::Builder::new().name("janitor".into()).spawn(work).ok()?;
+        // SAFETY: the option is a plain number, and any is valid.
+        unsafe { mimalloc::mi_option_set(PURGE_DELAY, 3_600_000) };
+        Some(thread)
+    }
 }
 
 pub fn release_all_free_pages() {
-    // SAFETY: as above.
+    // SAFETY: it may be called at any time, and touches no block in use.
     unsafe { mimalloc::mi_collect(true) }
 }
 
@@ -116,6 +156,12 @@ unsafe impl GlobalAlloc for Counting {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_option_with_that_number_is_the_delay_of_a_second() {
+        // SAFETY: it only reads.
+        assert_eq!(unsafe { mimalloc::mi_option_get(PURGE_DELAY) }, 1000);
+    }
 
     #[test]
     fn block_sizes_are_those_of_mimalloc() {

@@ -1,6 +1,7 @@
 //! The subscriptions of one namespace, in both directions. A *topic* is a channel or a pattern
 //! with at least one subscriber.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::hash::BuildHasher;
@@ -43,6 +44,8 @@ impl Topic {
 pub struct Topics {
     topics: PagedSlab<Topic>,
     by_name: Table<TopicId>,
+    /// A publisher tends to stay with one channel.
+    last_found: Cell<Option<TopicId>>,
     /// For each slot, its topics and its place in each one's `subscribers`. Knowing the place
     /// makes leaving cost the same for any size of topic. A tree grows with no pause.
     by_client: Vec<BTreeMap<TopicId, u32>>,
@@ -71,7 +74,11 @@ impl Topics {
         if self.by_name.is_empty() {
             return None;
         }
-        self.by_name.find(hash_bytes(name), |&id| self[id].name() == name).copied()
+        let is_named = |&id: &TopicId| self[id].name() == name;
+        let last_found = self.last_found.get().filter(is_named);
+        let found = last_found.or_else(|| self.by_name.find(hash_bytes(name), is_named).copied());
+        self.last_found.set(found);
+        found
     }
 
     #[inline]
@@ -142,6 +149,7 @@ impl Topics {
         let rehash = |&id: &TopicId| hash_bytes(&self.topics[id as usize].name);
         self.by_name.remove(rehash(&id), |&other| other == id, rehash);
         self.topics.remove(id as usize);
+        self.last_found.set(None);
     }
 }
 

@@ -115,8 +115,8 @@ impl Parser {
         Ok(Parsed::Complete { request: Request { bytes: input, spans: &self.spans }, len })
     }
 
-    /// How long the unfinished request will be at least. It is what the client declared, so it
-    /// may cap an allocation but never cause one.
+    /// How long the unfinished request will be at least. It is what the client declared, so
+    /// an allocation must stay in proportion to what has come.
     pub fn expected_len(&self) -> usize {
         self.expected_len
     }

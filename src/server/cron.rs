@@ -6,7 +6,7 @@ use log::debug;
 
 use crate::client::{ClientId, ClientType, Slot};
 use crate::commands::Context;
-use crate::os::allocator;
+use crate::os::allocator::Janitor;
 
 const MIN_CLIENTS_PER_TICK: usize = 5;
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -21,11 +21,12 @@ pub struct Cron {
     cursor: ClientId,
     /// What expiry may still spend before the next tick. Zero once it has caught up.
     expiry_budget: Duration,
+    janitor: Janitor,
 }
 
 impl Cron {
     pub fn new(now: Instant) -> Self {
-        Self { due: now, cursor: 0, expiry_budget: Duration::ZERO }
+        Self { due: now, cursor: 0, expiry_budget: Duration::ZERO, janitor: Janitor::default() }
     }
 
     /// How long the loop may sleep.
@@ -65,7 +66,7 @@ impl Cron {
             cx.persistence_cron();
         }
         cx.stats.sample_rates(now);
-        allocator::release_idle_pages();
+        self.janitor.tick(now);
     }
 
     fn expire_keys(&mut self, cx: &mut Context) {

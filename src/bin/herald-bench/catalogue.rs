@@ -271,7 +271,12 @@ pub static SCENARIOS: &[Scenario] = &[
         Job::Channels,
         5_000_000,
     ),
-    at_scale("tenants", "100,000 patterns of one client, which leaves", Job::Patterns, 100_000),
+    at_scale(
+        "tenants",
+        "100,000 patterns of 1,000 clients, dropped at once",
+        Job::Patterns,
+        100_000,
+    ),
     at_scale("exodus", "19,000 subscribers, dropped at once", Job::Connections, 19_000),
     at_scale("huge-message", "A message of 500 million bytes", Job::MessageBytes, 500_000_000),
     Scenario {

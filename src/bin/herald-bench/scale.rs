@@ -15,6 +15,7 @@ use crate::{keys, resp};
 /// How long pauses are still watched for after a job, while its memory is given back.
 const AFTERMATH: Duration = Duration::from_secs(2);
 const NAMES_PER_COMMAND: usize = 100;
+pub const PATTERNS_PER_CLIENT: usize = 100;
 const PIECE_BYTES: usize = 256 * 1024;
 
 #[derive(Clone, Copy)]
@@ -23,7 +24,7 @@ pub enum Job {
     Keys,
     /// One client subscribes to them all, and disconnects.
     Channels,
-    /// Likewise, and one in a hundred gets a message.
+    /// Each client has a hundred and gets a message, and then all are dropped at once.
     Patterns,
     /// Each subscribes and gets a message, and then all are dropped at once.
     Connections,
@@ -126,16 +127,22 @@ impl Run {
     }
 
     fn match_patterns(&mut self, mut publisher: Connection, count: usize) -> Result<()> {
-        let mut subscriber = Connection::open(self.server.address)?;
-        self.subscribe(&mut subscriber, "psubscribe", count, |n| format!("tenant.{n}.*"))?;
-        for number in (0..count).step_by(100) {
-            let (pattern, channel) = (format!("tenant.{number}.*"), format!("tenant.{number}.a"));
+        let mut subscribers = Vec::new();
+        for number in 0..count / PATTERNS_PER_CLIENT {
+            let mut subscriber = Connection::open(self.server.address)?;
+            let name_of = |index| format!("tenant.{number}.{index}.*");
+            self.subscribe(&mut subscriber, "psubscribe", PATTERNS_PER_CLIENT, name_of)?;
+            subscribers.push(subscriber);
+        }
+        for (number, subscriber) in subscribers.iter_mut().enumerate() {
+            let (pattern, channel) =
+                (format!("tenant.{number}.0.*"), format!("tenant.{number}.0.a"));
             let request = resp::array(&[b"PUBLISH", channel.as_bytes(), b"news"]);
             self.exchange(&mut publisher, &request, b":1\r\n")?;
             let words = [b"pmessage", pattern.as_bytes(), channel.as_bytes(), b"news"];
             subscriber.receive(&resp::array(&words))?;
         }
-        drop(subscriber);
+        self.server.while_stopped(|| drop(subscribers))?;
         self.wait_for("stats", "pubsub_patterns", 0)
     }
 

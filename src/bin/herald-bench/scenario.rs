@@ -4,7 +4,7 @@ use crate::cache::Figure;
 use crate::fanout::Fanout;
 use crate::memory::Memory;
 use crate::requests::{self, Requests};
-use crate::scale::Job;
+use crate::scale::{Job, PATTERNS_PER_CLIENT};
 use crate::snapshot::Step;
 use crate::units::Unit;
 
@@ -71,6 +71,7 @@ impl Workload {
             // One run's clients may still be closing when the next run's connect.
             Self::Requests(_) => 2 * requests::CLIENTS,
             Self::Scale { job: Job::Connections, size } => *size,
+            Self::Scale { job: Job::Patterns, size } => size / PATTERNS_PER_CLIENT,
             Self::Scale { .. }
             | Self::Snapshot { .. }
             | Self::FullSync { .. }

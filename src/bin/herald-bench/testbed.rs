@@ -84,11 +84,8 @@ impl Testbed {
             Workload::Requests(requests) => self.alternate_rounds(unit, |subject| {
                 requests::Load::prepare(requests, subject.server(max_clients)?, subject)
             }),
-            Workload::Scale { job, size } => {
-                self.medians(self.rounds.min(MAX_LONG_ROUNDS), unit, |_, subject| {
-                    scale::measure(subject, *job, *size, max_clients)
-                })
-            }
+            Workload::Scale { job, size } => self
+                .medians(1, unit, |_, subject| scale::measure(subject, *job, *size, max_clients)),
             Workload::Snapshot { step, keys } => self.repeat_afresh(unit, |subject| {
                 snapshot::time(*step, subject.server(max_clients)?, *keys)
             }),
