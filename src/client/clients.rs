@@ -206,9 +206,12 @@ impl Clients {
 
     /// Sends a turn's worth of the client's output, and returns how much that was.
     pub fn write(&mut self, slot: Slot) -> io::Result<usize> {
-        let Client { connection, output, lifecycle, .. } = &mut self.slab[slot.index()];
+        let Client { connection, output, lifecycle, paced_len, .. } = &mut self.slab[slot.index()];
         let is_last = *lifecycle == Lifecycle::CloseAfterReply;
-        connection.write(output, is_last, Some(&mut self.stage), &self.registry, slot.index())
+        let written =
+            connection.write(output, is_last, Some(&mut self.stage), &self.registry, slot.index());
+        *paced_len = output.len().min(*paced_len);
+        written
     }
 
     /// Ends a round of writes.
@@ -230,7 +233,7 @@ impl Clients {
 
     /// Queues a frame that is not the reply to a request, for each of `slots` that still takes output.
     /// `frame` gives its slices in a protocol, and is asked once for each protocol in use. A client
-    /// that is owed `cap` bytes already is cut off instead.
+    /// that is owed `cap` bytes already, paced ones aside, is cut off instead.
     #[inline]
     pub fn push<const N: usize>(
         &mut self,
@@ -245,7 +248,8 @@ impl Clients {
                 continue;
             }
             let is_executing = self.executing.slot == Some(slot);
-            if client.output.len() >= cap
+            if (client.output.len() >= cap
+                && client.output.len().saturating_sub(client.paced_len) >= cap)
                 || (is_executing && self.executing.deferred_pushes.len() >= cap)
             {
                 client.cut_off();

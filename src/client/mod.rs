@@ -134,6 +134,8 @@ pub struct Client {
     pub created: Instant,
     pub last_interaction: Instant,
     over_soft_limit_since: Option<Instant>,
+    /// At least as much of `output` as came from histories at its own pace. No limit counts that.
+    pub paced_len: usize,
     pub labels: Labels,
 }
 
@@ -168,6 +170,7 @@ impl Client {
             created: now,
             last_interaction: now,
             over_soft_limit_since: None,
+            paced_len: 0,
             labels: Labels::default(),
         }
     }

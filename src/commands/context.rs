@@ -328,7 +328,7 @@ impl Context {
 
     /// Marks the client to be closed if it is owed more than its class allows.
     pub fn enforce_output_limit(&mut self, slot: Slot) {
-        let len = self.owed_len(slot).saturating_sub(self.pubsub.history.readers.paced_len(slot));
+        let len = self.owed_len(slot).saturating_sub(self.clients[slot].paced_len);
         let limit = self.output_limit(slot);
         if self.clients[slot].is_over_output_limit(len, limit, self.clock.now()) {
             self.clients[slot].cut_off();

@@ -127,6 +127,9 @@ impl Loader {
                 self.problems.push(Problem::general("A sentinel cannot be a cluster node"));
             }
         }
+        if self.config.sentinel_lines.is_some() && !self.config.pubsub_history.is_empty() {
+            self.problems.push(Problem::general("pubsub-history is not allowed in sentinel mode"));
+        }
         if self.problems.is_empty() { Ok(self.config) } else { Err(self.problems) }
     }
 

@@ -49,6 +49,29 @@ impl Keyspace {
         entry.map(|entry| Ok(&entry.collection::<Stream>()?.log)).transpose()
     }
 
+    pub fn is_history_database_empty(&self) -> bool {
+        self.databases[self.indexes[&DB]].len() == 0
+    }
+
+    /// For `XSETID`, which is no change to a watcher, but is one to a history's readers.
+    pub fn note_last_id_set(&mut self, key: &[u8]) {
+        self.histories.key(self.db().number, key, self.is_loading);
+    }
+
+    /// Makes `id` the stream's last, with no entry. Returns the stream, unless it had expired.
+    pub fn set_last_history_id(&mut self, key: &[u8], id: Id) -> Option<&Log> {
+        let was_on = replace(&mut self.histories.is_on, false);
+        self.within(DB, |keyspace| {
+            if let Ok(Some(stream)) = keyspace.write::<Stream>(key) {
+                stream.log.last_id = id;
+                keyspace.effects.record(Audience::all(), DB, [b"XSETID", key, &id.text()]);
+                keyspace.count_changes(1);
+            }
+        });
+        self.histories.is_on = was_on;
+        self.history(key).unwrap_or_default()
+    }
+
     /// Adds a message, and states that in commands which Redis understands too. `id` must come after
     /// the stream's last. Returns the number of messages kept.
     pub fn append_to_history(

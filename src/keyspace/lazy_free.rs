@@ -82,6 +82,11 @@ impl LazyFree {
         }
     }
 
+    /// For what described the values of a database, and is not counted with them.
+    pub fn free_bookkeeping(&mut self, garbage: impl Send + 'static) {
+        self.send((Box::new(garbage), 0));
+    }
+
     /// If there can be no thread, the garbage is dropped here.
     fn send(&mut self, garbage: Garbage) {
         if self.jobs.is_none() {

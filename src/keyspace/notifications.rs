@@ -47,6 +47,13 @@ struct Raised {
     key_len: usize,
 }
 
+pub struct Notification<'a> {
+    pub key: &'a [u8],
+    pub channel: &'a [u8],
+    pub payload: &'a [u8],
+    pub is_eviction_on_keys_channel: bool,
+}
+
 #[derive(Default)]
 pub struct Notifications {
     enabled: u16,
@@ -76,8 +83,7 @@ impl Notifications {
         self.raised.is_empty()
     }
 
-    /// Hands `publish` the key, the channel and the payload of each notification.
-    pub fn drain(&mut self, mut publish: impl FnMut(&[u8], &[u8], &[u8])) {
+    pub fn drain(&mut self, mut publish: impl FnMut(Notification)) {
         const KEPT_CAPACITY: usize = 1024;
         let mut keys = &self.keys[..];
         for Raised { db, name, key_len } in self.raised.drain(..) {
@@ -87,14 +93,20 @@ impl Notifications {
                 (KEYSPACE, b"__keyspace@", key, name.as_bytes()),
                 (KEYEVENT, b"__keyevent@", name.as_bytes(), key),
             ];
-            for (_, prefix, subject, payload) in
+            for (form, prefix, subject, payload) in
                 forms.into_iter().filter(|form| self.enabled & form.0 != 0)
             {
                 self.channel.clear();
                 for part in [prefix, itoa::Buffer::new().format(db).as_bytes(), b"__:", subject] {
                     self.channel.extend_from_slice(part);
                 }
-                publish(key, &self.channel, payload);
+                let is_eviction_on_keys_channel = form == KEYSPACE && name == Event::EVICTED.name;
+                publish(Notification {
+                    key,
+                    channel: &self.channel,
+                    payload,
+                    is_eviction_on_keys_channel,
+                });
             }
         }
         self.keys.clear();

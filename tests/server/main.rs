@@ -27,6 +27,7 @@ mod geo;
 mod handover;
 mod hashes;
 mod history;
+mod history_memory;
 mod history_nodes;
 mod history_outages;
 mod hyperloglog;

@@ -24,6 +24,8 @@ fn what_a_sentinel_cannot_start_with_is_refused_with_the_reason() {
     let line = "sentinel monitor cache 127.0.0.1 1 2";
     Launch::configured(line).run().check(1, &["sentinel directive while not in sentinel mode"]);
 
+    Herald.sentinel("pubsub-history * 9").run().check(1, &["not allowed in sentinel mode"]);
+
     let exit = Herald.sentinel(&format!("{line}\nsentinel auth-pass typo hunter2\n{line}")).run();
     exit.check(1, &["line 2 of", "No such master with", "line 3 of", "Duplicate master name."]);
     assert!(!exit.output.contains("hunter2"), "{}", exit.output);

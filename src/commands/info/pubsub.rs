@@ -18,7 +18,8 @@ pub fn pubsub(cx: &Context, fields: &mut Fields) {
     fields.add("herald_history_recorded", stats.history_recorded);
     fields.add("herald_history_unrecorded", stats.history_unrecorded);
     fields.add("herald_resume_subscriptions", readers.len());
-    let behind = readers.ids().map(|id| cx.messages_behind(id)).max();
+    let behind =
+        readers.lagging().map(|(id, known)| known.unwrap_or_else(|| cx.messages_behind(id))).max();
     fields.add("herald_resume_max_messages_behind", behind.unwrap_or(0));
     fields.add("herald_resume_deliveries", stats.history_deliveries);
     fields.add("herald_resume_gaps", stats.history_gaps);

@@ -57,7 +57,7 @@ impl Context {
             return Err(ON_REPLICA);
         }
         self.propagate_nothing();
-        self.record(channel, &key, payload, retention);
+        self.record(channel, &key, payload, retention, true);
         Ok(self.pubsub.history.readers.count_for(channel))
     }
 
@@ -70,13 +70,16 @@ impl Context {
             && !self.keyspace.is_loading();
         // Meanwhile no event can be raised, so recording does not set off more.
         let mut notifications = take(&mut self.keyspace.notifications);
-        notifications.drain(|subject, channel, payload| {
+        notifications.drain(|notification| {
+            let (channel, payload) = (notification.channel, notification.payload);
             let mut readers = 0;
             if is_recording
-                && channel_of(subject).is_none()
+                && channel_of(notification.key).is_none()
                 && let Some(retention) = self.pubsub.history.retention(channel)
             {
-                self.record(channel, &key_of(channel), payload, retention);
+                // A stream for each evicted key could take more than the key did, and so evict more.
+                let may_create = !notification.is_eviction_on_keys_channel;
+                self.record(channel, &key_of(channel), payload, retention, may_create);
                 readers = self.pubsub.history.readers.count_for(channel);
             }
             self.pubsub.publish_counting(&mut self.clients, channel, payload, readers);
@@ -85,32 +88,59 @@ impl Context {
     }
 
     /// A message that cannot be stored still takes its id, which is how readers learn of it.
-    fn record(&mut self, channel: &[u8], key: &[u8], payload: &[u8], retention: Retention) {
+    fn record(
+        &mut self,
+        channel: &[u8],
+        key: &[u8],
+        payload: &[u8],
+        retention: Retention,
+        may_create: bool,
+    ) {
         let last_id = match self.keyspace.history(key) {
-            Ok(None) => Id::ZERO,
+            Ok(None) if may_create => Id::ZERO,
             Ok(Some(log)) if is_usable(log) => log.last_id,
             _ => return self.note_unrecorded(channel),
         };
         if !self.takes_writes() || payload.len() > MAX_NODE_BYTES / 2 {
-            return self.note_unrecorded(channel);
+            return self.record_id_alone(channel, key, last_id);
         }
-        let now_us = self.clock.unix_time().as_micros() as u64;
-        let tail = self.pubsub.history.tails.get_or_begin(channel, last_id, now_us);
-        tail.stored = tail.issue();
+        let id = self.issue_for_stream(channel, last_id);
         let limits = NodeLimits {
             max_entries: self.config.stream_node_max_entries,
             max_bytes: self.config.stream_node_max_bytes,
         };
-        let kept = self.keyspace.append_to_history(key, (tail.stored, payload), retention, limits);
+        let kept = self.keyspace.append_to_history(key, (id, payload), retention, limits);
         self.stats.history_recorded += 1;
+        self.pubsub.history.readers.note_end(channel, id);
         self.note_news(channel, kept.expect("it was just found to be a stream"));
     }
 
+    /// Makes a lost message's id the stream's last, which takes no memory and tells the replicas.
+    fn record_id_alone(&mut self, channel: &[u8], key: &[u8], last_id: Id) {
+        if last_id == Id::ZERO || !self.can_propagate() {
+            return self.note_unrecorded(channel);
+        }
+        let id = self.issue_for_stream(channel, last_id);
+        let log = self.keyspace.set_last_history_id(key, id);
+        self.stats.history_unrecorded += 1;
+        self.pubsub.history.note_change(channel, log);
+        self.pubsub.history.readers.stir(channel, 0);
+    }
+
+    /// The next id, which the caller makes the last of the stream that now ends in `last_id`.
+    fn issue_for_stream(&mut self, channel: &[u8], last_id: Id) -> Id {
+        let now_us = self.clock.unix_time().as_micros() as u64;
+        let tail = self.pubsub.history.tails.get_or_begin(channel, last_id, now_us);
+        tail.stored = tail.issue();
+        tail.stored
+    }
+
+    fn can_propagate(&self) -> bool {
+        !self.keyspace.is_frozen && self.persistence.write_refusal(&self.config).is_none()
+    }
+
     fn takes_writes(&self) -> bool {
-        !self.is_out_of_memory()
-            && !self.keyspace.is_frozen
-            && self.persistence.write_refusal(&self.config).is_none()
-            && self.check_role_allows_writes().is_ok()
+        !self.is_out_of_memory() && self.can_propagate() && self.check_role_allows_writes().is_ok()
     }
 
     fn note_unrecorded(&mut self, channel: &[u8]) {
@@ -136,15 +166,32 @@ impl Context {
     }
 
     fn review_all_histories(&mut self) {
-        let history = &mut self.pubsub.history;
         if self.replication.is_replica() {
-            return history.note_new_lineage();
+            return self.review_replaced_histories();
+        }
+        let history = &mut self.pubsub.history;
+        if self.keyspace.is_history_database_empty() {
+            self.keyspace.lazy_free.free_bookkeeping(history.take_unread_tails());
         }
         for channel in history.tails.channels() {
             let log = self.keyspace.history(&key_of(&channel)).unwrap_or_default();
             history.note_change(&channel, log.filter(|log| is_usable(log)));
         }
         history.readers.stir_all();
+    }
+
+    /// On a replica. Where a full sync leaves no stream, one may have come and gone meanwhile.
+    fn review_replaced_histories(&mut self) {
+        let history = &mut self.pubsub.history;
+        history.note_new_lineage();
+        for channel in history.readers.channels() {
+            let log = self.keyspace.history(&key_of(&channel)).unwrap_or_default();
+            let log = log.filter(|log| is_usable(log));
+            history.note_change(&channel, log);
+            if log.is_none() {
+                history.readers.doubt_all(&channel);
+            }
+        }
     }
 
     /// Acts on `pubsub-history`, at start-up and once a change can no longer be taken back.
@@ -154,7 +201,6 @@ impl Context {
             return;
         }
         self.keyspace.histories.is_on = self.pubsub.history.is_on();
-        self.pubsub.history.forget_unmatched();
         self.pubsub.history.readers.stir_all();
         if !was_on && self.pubsub.history.is_on() {
             for slot in self.pubsub.retire_resume_lookalikes() {

@@ -7,7 +7,9 @@ use crate::commands::prelude::*;
 use crate::commands::replication::PRIMARY_DOWN;
 use crate::keyspace::Keyspace;
 use crate::pubsub::Kind;
-use crate::pubsub::history::{Cursor, ReaderId, Readers, Round, Source, Start, Tails, is_usable};
+use crate::pubsub::history::{
+    Cursor, ReaderId, Readers, Round, Source, Start, Tails, Turn, is_usable,
+};
 use crate::resp::RequestList;
 use crate::text::history::{key_of, split_resume};
 use crate::text::slot::slot_of;
@@ -71,8 +73,10 @@ impl Context {
 
     pub(super) fn start_resume(&mut self, pattern: &[u8], start: Start, channel: &[u8]) {
         let writer = self.epoch_time_us().map(|now_us| (&mut self.pubsub.history.tails, now_us));
-        let cursor = Cursor::new(start, source(&self.keyspace, channel, writer));
-        self.pubsub.subscribe_to_history(self.caller, pattern, channel, cursor);
+        let source = source(&self.keyspace, channel, writer);
+        self.pubsub.subscribe_to_history(self.caller, pattern, channel, Cursor::new(start, source));
+        let end = source.log.map_or(Id::ZERO, |log| log.last_id);
+        self.pubsub.history.readers.note_found_end(channel, end);
     }
 
     /// The number of messages that the reader has yet to be given.
@@ -94,7 +98,7 @@ impl Context {
             // A batch must not land inside a reply.
             let is_executing =
                 self.clients.executing() == Some(id.0) || self.interrupted.contains(&id.0);
-            if !is_executing && !round.is_spent() {
+            if !is_executing && self.pubsub.history.readers.can_serve(id, &round) {
                 self.feed_reader(id, &mut round);
             }
         }
@@ -115,14 +119,29 @@ impl Context {
         }
         let mut round = Round::default();
         for _ in 0..self.pubsub.history.readers.begin_round() {
-            if round.is_spent() {
-                break;
-            }
-            if let Some(id) = self.pubsub.history.readers.next_ready() {
-                self.feed_reader(id, &mut round);
+            match self.pubsub.history.readers.next_turn(&round) {
+                None => break,
+                Some(Turn::Client(slot)) => self.feed_stalled_readers(slot, &mut round),
+                Some(Turn::Reader(id)) => {
+                    if self.pubsub.history.readers.begin_reader_turn(id) {
+                        self.feed_reader(id, &mut round);
+                    }
+                }
             }
         }
         self.pubsub.history.readers.end_round();
+    }
+
+    fn feed_stalled_readers(&mut self, slot: Slot, round: &mut Round) {
+        if !self.pubsub.history.readers.begin_client_turn(slot) {
+            return;
+        }
+        while self.clients[slot].lifecycle == Lifecycle::Open
+            && self.clients[slot].output.len() < Readers::WINDOW_LEN
+            && let Some(id) = self.pubsub.history.readers.next_stalled(slot, round)
+        {
+            self.feed_reader(id, round);
+        }
     }
 
     fn feed_reader(&mut self, id @ (slot, topic): ReaderId, round: &mut Round) {
@@ -140,13 +159,14 @@ impl Context {
             }
             let fresh = self.pubsub.history.readers.fresh(&channel);
             let writer = self.epoch_time_us().map(|time| (&mut self.pubsub.history.tails, time));
-            round.read(&channel, cursor, source(&self.keyspace, &channel, writer), fresh);
+            let source = source(&self.keyspace, &channel, writer);
+            round.read(&channel, cursor, source, fresh, &mut self.pubsub.history.payloads);
         }
         let pattern = (topic, self.pubsub.topics(Kind::Pattern)[topic].name());
         let (frames, progress) = round.frames(&channel, cursor, pattern, protocol);
         frames.iter().for_each(|slice| self.clients.send(slot, slice));
-        let len = frames.iter().map(|slice| slice.range.len()).sum();
-        self.pubsub.history.readers.advance(id, progress, len);
+        self.clients[slot].paced_len += frames.iter().map(|slice| slice.range.len()).sum::<usize>();
+        self.pubsub.history.readers.advance(id, progress);
         self.stats.history_deliveries += progress.messages;
         self.stats.history_gaps += progress.gaps;
     }

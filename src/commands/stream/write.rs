@@ -220,6 +220,7 @@ pub fn xsetid_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     }
     cx.reply.ok();
     cx.keyspace.count_changes(1);
+    cx.keyspace.note_last_id_set(key);
     cx.keyspace.notify(key, Event::stream("xsetid"));
     Ok(())
 }

@@ -8,6 +8,7 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
+use super::Payloads;
 use crate::net::{Chunk, Slice};
 use crate::resp::{Protocol, write_bulk, write_header};
 use crate::text::history::{GAP_PREFIX, RESUME_PREFIX};
@@ -81,10 +82,13 @@ impl Start {
 /// A reader's place.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Cursor {
-    /// Zero for one that came to a replica before the first message, and so has no place yet.
+    /// Zero for one that came to a replica before the first message, and so has no place yet. No id
+    /// follows that: the primary may have lost messages without giving them ids.
     pub after: Id,
     /// It is owed a notice, whatever the ids say.
     pub is_in_doubt: bool,
+    /// The last id of a stream that has since gone or shrunk. It is owed a notice unless it gets there.
+    pub lost_end: Id,
 }
 
 impl Cursor {
@@ -96,11 +100,14 @@ impl Cursor {
             Start::After(id) if source.predates(id) => (source.end(), true),
             Start::After(id) => (id, id == Id::ZERO || source.end() == Id::ZERO),
         };
-        Self { after, is_in_doubt }
+        Self { after, is_in_doubt, lost_end: Id::ZERO }
     }
 
-    fn is_followed_by(self, id: Id) -> bool {
-        self.after.next() == Some(id) || (self.after == Id::ZERO && id.sequence == 1)
+    pub(super) fn advance(&mut self, progress: Progress) {
+        (self.after, self.is_in_doubt) = (progress.after, false);
+        if progress.is_at_end {
+            self.lost_end = Id::ZERO;
+        }
     }
 }
 
@@ -124,13 +131,19 @@ struct Batch {
 }
 
 impl Batch {
-    fn read(channel: &[u8], source: Source, mut cursor: Cursor, fresh: usize) -> Self {
+    fn read(
+        channel: &[u8],
+        source: Source,
+        mut cursor: Cursor,
+        fresh: usize,
+        payloads: &mut Payloads,
+    ) -> Self {
         let progress = Progress { after: cursor.after, is_at_end: true, messages: 0, gaps: 0 };
         let mut batch = Self { bodies: Vec::new(), ends: Vec::new(), progress, len: 0 };
         // Its id is from an epoch that was lost, or was never given.
         if let Some(issued) = source.issued.filter(|&issued| cursor.after > issued) {
             let sequence = if cursor.after.ms == issued.ms { issued.sequence } else { 0 };
-            cursor = Cursor { after: Id { sequence, ..issued }, is_in_doubt: true };
+            (cursor.after, cursor.is_in_doubt) = (Id { sequence, ..issued }, true);
         }
         let (start, mut limit) = (cursor.after, CATCH_UP_LEN);
         for (index, mut entry) in
@@ -147,15 +160,25 @@ impl Batch {
                 limit = MAX_BATCH_LEN.min(limit + len);
             }
             if let Some(payload) = payload {
-                if cursor.is_in_doubt || !cursor.is_followed_by(entry.id) {
+                if cursor.is_in_doubt
+                    || cursor.after.next() != Some(entry.id)
+                    || cursor.after == Id::ZERO
+                {
                     batch.add_gap(channel, entry.id.previous().unwrap_or_default());
                 }
-                batch.add_message(channel, entry.id, payload);
+                batch.add_message(channel, entry.id, payload, payloads);
             }
-            cursor = Cursor { after: entry.id, is_in_doubt: payload.is_none() };
+            (cursor.after, cursor.is_in_doubt) = (entry.id, payload.is_none());
         }
         if batch.progress.is_at_end && source.end() > cursor.after {
-            cursor = Cursor { after: source.end(), is_in_doubt: true };
+            (cursor.after, cursor.is_in_doubt) = (source.end(), true);
+        }
+        if batch.progress.is_at_end && cursor.lost_end > cursor.after {
+            cursor.is_in_doubt = true;
+            // A place in a later epoch than the stream's would have the reader dismissed.
+            if cursor.lost_end.ms == cursor.after.ms {
+                cursor.after = cursor.lost_end;
+            }
         }
         if cursor.is_in_doubt {
             batch.add_gap(channel, cursor.after);
@@ -164,12 +187,13 @@ impl Batch {
         batch
     }
 
-    fn add_message(&mut self, channel: &[u8], id: Id, payload: &[u8]) {
+    fn add_message(&mut self, channel: &[u8], id: Id, payload: &[u8], payloads: &mut Payloads) {
         write_joined(&mut self.bodies, &[RESUME_PREFIX, &id.text(), b":", channel]);
-        let mut apart = Vec::new();
-        let is_large = payload.len() >= SHARED_PAYLOAD_LEN;
-        write_bulk(if is_large { &mut apart } else { &mut self.bodies }, payload);
-        self.ends.push((self.bodies.len(), is_large.then(|| apart.into())));
+        let apart = (payload.len() >= SHARED_PAYLOAD_LEN).then(|| payloads.encode(id, payload));
+        if apart.is_none() {
+            write_bulk(&mut self.bodies, payload);
+        }
+        self.ends.push((self.bodies.len(), apart));
         self.progress.messages += 1;
     }
 
@@ -218,12 +242,19 @@ type Shared = (Batch, HashMap<(u32, u8), Vec<Slice>>);
 #[derive(Default)]
 pub struct Round {
     batches: HashMap<(Rc<[u8]>, Cursor), Shared>,
-    spent: usize,
+    /// What reading has cost, as bytes copied.
+    reading: usize,
+    copied: usize,
 }
 
 impl Round {
-    pub fn is_spent(&self) -> bool {
-        self.spent >= ROUND_LEN
+    pub(super) fn is_unspent(&self) -> bool {
+        self.reading + self.copied < ROUND_LEN
+    }
+
+    /// A batch that has been read is shared even when the round can afford to read no other.
+    pub(super) fn can_share(&self, channel: &Rc<[u8]>, cursor: Cursor) -> bool {
+        self.copied < ROUND_LEN && self.has_read(channel, cursor)
     }
 
     pub fn has_read(&self, channel: &Rc<[u8]>, cursor: Cursor) -> bool {
@@ -231,11 +262,18 @@ impl Round {
     }
 
     /// `fresh` is the number of messages that have come since the last round.
-    pub fn read(&mut self, channel: &Rc<[u8]>, cursor: Cursor, source: Source, fresh: usize) {
-        let batch = Batch::read(channel, source, cursor, fresh);
-        self.spent += READING_COST * (SEEKING_LEN + batch.len);
+    pub fn read(
+        &mut self,
+        channel: &Rc<[u8]>,
+        cursor: Cursor,
+        source: Source,
+        fresh: usize,
+        payloads: &mut Payloads,
+    ) {
+        let batch = Batch::read(channel, source, cursor, fresh, payloads);
+        self.reading += READING_COST * (SEEKING_LEN + batch.len);
         if !batch.progress.is_at_end {
-            self.spent += ROUND_LEN / MAX_CATCH_UPS;
+            self.reading += ROUND_LEN / MAX_CATCH_UPS;
         }
         self.batches.insert((channel.clone(), cursor), (batch, HashMap::new()));
     }
@@ -251,7 +289,7 @@ impl Round {
         let (batch, frames) =
             self.batches.get_mut(&(channel.clone(), cursor)).expect("it has been read");
         let frames = frames.entry((number, protocol.version())).or_insert_with(|| {
-            self.spent += batch.bodies.len() + batch.ends.len() * pattern.len();
+            self.copied += batch.bodies.len() + batch.ends.len() * pattern.len();
             batch.frames(pattern, protocol)
         });
         (frames, batch.progress)

@@ -10,20 +10,24 @@
 //! | `tails` | Giving out ids |
 //! | `handover` | The file that carries those over a clean restart |
 //! | `batch` | What a reader gets next, and its frames |
+//! | `payloads` | Sharing a large payload from one turn to the next |
 //! | `readers` | Who reads what, and whose turn it is |
 
 mod batch;
 pub mod handover;
+mod payloads;
 mod readers;
 mod tails;
 #[cfg(test)]
 mod tests;
 
 pub use batch::{Cursor, MESSAGE_FIELD, Round, Source, Start};
-pub use readers::{ReaderId, Readers};
+pub use payloads::Payloads;
+pub use readers::{ReaderId, Readers, Turn};
 pub use tails::{Tails, is_usable};
 
 use crate::config::{Config, HistoryRule, Retention};
+use crate::sentinel::HELLO_CHANNEL;
 use crate::text::glob;
 use crate::types::stream::{Id, Log};
 
@@ -36,15 +40,19 @@ pub struct History {
     is_cluster: bool,
     pub tails: Tails,
     pub readers: Readers,
+    pub payloads: Payloads,
 }
 
 impl History {
     /// Returns whether the rules have changed.
     pub fn configure(&mut self, config: &Config) -> bool {
         let has_changed = self.rules != config.pubsub_history;
-        self.rules.clone_from(&config.pubsub_history);
+        let previous = std::mem::replace(&mut self.rules, config.pubsub_history.clone());
         self.is_on |= !self.rules.is_empty();
         self.is_cluster = config.cluster_enabled;
+        if previous.iter().any(|old| self.rules.iter().all(|new| new.pattern != old.pattern)) {
+            self.forget_unmatched();
+        }
         has_changed
     }
 
@@ -59,12 +67,16 @@ impl History {
         let is_notification =
             || [b"__keyspace@", b"__keyevent@"].iter().any(|prefix| channel.starts_with(*prefix));
         let rule = self.rules.iter().find(|rule| glob::matches(&rule.pattern, channel));
-        rule.filter(|_| !(self.is_cluster && is_notification())).map(|rule| rule.retention)
+        // Sentinels publish their hellos on replicas too, which must not refuse them.
+        let is_exempt = || channel == HELLO_CHANNEL || (self.is_cluster && is_notification());
+        rule.filter(|_| !is_exempt()).map(|rule| rule.retention)
     }
 
     /// A command has changed the channel's key, which now holds `log`.
     pub fn note_change(&mut self, channel: &[u8], log: Option<&Log>) {
-        self.tails.note_stored(channel, log.map_or(Id::ZERO, |log| log.last_id));
+        let last_id = log.map_or(Id::ZERO, |log| log.last_id);
+        self.tails.note_stored(channel, last_id);
+        self.readers.note_end(channel, last_id);
         match log {
             Some(_) => {}
             None if self.readers.count_for(channel) == 0 => self.tails.forget_if_unstored(channel),
@@ -92,11 +104,15 @@ impl History {
 
     /// Drops the tails of channels that no rule matches any longer.
     pub fn forget_unmatched(&mut self) {
-        for channel in self.tails.channels() {
-            if self.retention(&channel).is_none() {
-                self.tails.forget(&channel);
-            }
-        }
+        let channels = self.tails.iter().map(|tail| &tail.channel);
+        let unmatched: Vec<_> =
+            channels.filter(|channel| self.retention(channel).is_none()).cloned().collect();
+        unmatched.iter().for_each(|channel| self.tails.forget(channel));
+    }
+
+    /// Takes out the tails of the channels that have no readers, for the caller to free.
+    pub fn take_unread_tails(&mut self) -> impl Send + use<> {
+        self.tails.keep_only(&self.readers.channels())
     }
 
     pub(super) fn remove_reader(&mut self, id: ReaderId) {

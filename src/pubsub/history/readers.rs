@@ -7,7 +7,7 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 use indexmap::IndexSet;
 
-use super::batch::{Cursor, Progress};
+use super::batch::{Cursor, Progress, Round};
 use crate::client::Slot;
 use crate::pubsub::topics::TopicId;
 use crate::types::stream::Id;
@@ -15,6 +15,13 @@ use crate::types::stream::Id;
 /// A client, and the pattern that it subscribed with. The queues may hold one that has gone or moved
 /// on since, so they go by its [`State`].
 pub type ReaderId = (Slot, TopicId);
+
+#[derive(Clone, Copy)]
+pub enum Turn {
+    Reader(ReaderId),
+    /// A client that has room again, for as many of its stalled readers as fill it.
+    Client(Slot),
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -38,17 +45,19 @@ struct Feed {
     /// The changes to its stream since its readers were last woken.
     fresh: usize,
     is_stirred: bool,
-    /// On a replica, whether the stream has changed since the primary's last `PUBLISH`.
-    has_changed: bool,
+    /// The stream's last id, as last seen. Zero while there is no stream.
+    end: Id,
+    /// On a replica, whether that has risen since the primary's last `PUBLISH`.
+    has_grown: bool,
 }
 
 /// A client that has readers.
 #[derive(Default)]
 struct Listener {
     reader_count: usize,
-    stalled: Vec<TopicId>,
-    /// At least as much as it is still owed of its batches.
-    paced_len: usize,
+    /// While it has any, the client is either owed a full window or has a turn in the queue.
+    stalled: VecDeque<TopicId>,
+    has_turn: bool,
 }
 
 #[derive(Default)]
@@ -56,7 +65,7 @@ pub struct Readers {
     readers: HashMap<ReaderId, Reader>,
     feeds: HashMap<Rc<[u8]>, Feed>,
     listeners: HashMap<Slot, Listener>,
-    ready: VecDeque<ReaderId>,
+    ready: VecDeque<Turn>,
     /// The channels that have news.
     stirred: Vec<Rc<[u8]>>,
 }
@@ -73,8 +82,14 @@ impl Readers {
         self.readers.get(&id)
     }
 
-    pub fn ids(&self) -> impl Iterator<Item = ReaderId> {
-        self.readers.keys().copied()
+    /// Those that have yet to be given everything, each with the number of ids that it is behind, if
+    /// its stream ends in its own epoch.
+    pub fn lagging(&self) -> impl Iterator<Item = (ReaderId, Option<u64>)> {
+        let lagging = self.readers.iter().filter(|(_, reader)| reader.state != State::Waiting);
+        lagging.map(|(&id, reader)| {
+            let (end, after) = (self.feeds[&reader.channel].end, reader.cursor.after);
+            (id, (end.ms == after.ms).then(|| end.sequence.saturating_sub(after.sequence)))
+        })
     }
 
     pub fn of_channel(&self, channel: &[u8]) -> impl Iterator<Item = ReaderId> {
@@ -89,12 +104,6 @@ impl Readers {
         self.feeds.keys().map(|channel| Box::from(&**channel)).collect()
     }
 
-    /// How much of the client's output was paced by its own reading, and so is held to no limit.
-    #[inline]
-    pub fn paced_len(&self, slot: Slot) -> usize {
-        self.listeners.get(&slot).map_or(0, |listener| listener.paced_len)
-    }
-
     /// A reader that is here already keeps its place.
     pub fn add(&mut self, id: ReaderId, channel: &[u8], cursor: Cursor) {
         if self.readers.contains_key(&id) {
@@ -105,7 +114,26 @@ impl Readers {
         self.feeds.entry(channel.clone()).or_default().readers.insert(id);
         self.listeners.entry(id.0).or_default().reader_count += 1;
         self.readers.insert(id, Reader { channel, cursor, state: State::Ready });
-        self.ready.push_back(id);
+        self.ready.push_back(Turn::Reader(id));
+    }
+
+    /// A reader has come, and found that the channel's stream ends in `end`.
+    pub fn note_found_end(&mut self, channel: &[u8], end: Id) {
+        self.feeds.get_mut(channel).into_iter().for_each(|feed| feed.end = feed.end.max(end));
+    }
+
+    /// The channel's stream now ends in `end`. A replica has no other record of how far it once went.
+    pub fn note_end(&mut self, channel: &[u8], end: Id) {
+        let Some(feed) = self.feeds.get_mut(channel) else { return };
+        let previous = replace(&mut feed.end, end);
+        feed.has_grown |= end > previous;
+        if end < previous {
+            self.change_cursors(channel, |cursor| {
+                if cursor.after < previous {
+                    cursor.lost_end = cursor.lost_end.max(previous);
+                }
+            });
+        }
     }
 
     /// Returns its channel, if it was the last reader of that.
@@ -133,7 +161,6 @@ impl Readers {
             self.stirred.push(name.clone());
         }
         feed.fresh += changes;
-        feed.has_changed |= changes > 0;
         feed.fresh
     }
 
@@ -148,20 +175,23 @@ impl Readers {
 
     /// The primary has published a message. One that it has stored comes right after its `XADD`.
     pub fn note_replicated_message(&mut self, channel: &[u8]) {
-        if self.feeds.get_mut(channel).is_some_and(|feed| !take(&mut feed.has_changed)) {
-            self.doubt(channel, |_| true);
+        if self.feeds.get_mut(channel).is_some_and(|feed| !take(&mut feed.has_grown)) {
+            self.doubt_all(channel);
         }
     }
 
     /// No id could show these readers what they have missed.
     pub(super) fn doubt_unplaced(&mut self, channel: &[u8]) {
-        self.doubt(channel, |cursor| cursor.after == Id::ZERO);
+        self.change_cursors(channel, |cursor| cursor.is_in_doubt |= cursor.after == Id::ZERO);
     }
 
-    fn doubt(&mut self, channel: &[u8], is_affected: impl Fn(Cursor) -> bool) {
+    pub fn doubt_all(&mut self, channel: &[u8]) {
+        self.change_cursors(channel, |cursor| cursor.is_in_doubt = true);
+    }
+
+    fn change_cursors(&mut self, channel: &[u8], change: impl Fn(&mut Cursor)) {
         for id in self.feeds.get(channel).into_iter().flat_map(|feed| &feed.readers) {
-            let cursor = &mut self.readers.get_mut(id).expect("it is in a feed").cursor;
-            cursor.is_in_doubt |= is_affected(*cursor);
+            change(&mut self.readers.get_mut(id).expect("it is in a feed").cursor);
         }
         self.stir(channel, 0);
     }
@@ -178,18 +208,11 @@ impl Readers {
     #[inline]
     pub fn note_drained(&mut self, slot: Slot, len: usize) {
         let Some(listener) = self.listeners.get_mut(&slot) else { return };
-        listener.paced_len = listener.paced_len.min(len);
-        if len < Self::WINDOW_LEN {
-            for topic in take(&mut listener.stalled) {
-                self.make_ready((slot, topic), State::Stalled);
-            }
-        }
-    }
-
-    fn make_ready(&mut self, id: ReaderId, from: State) {
-        if let Some(reader) = self.readers.get_mut(&id).filter(|reader| reader.state == from) {
-            reader.state = State::Ready;
-            self.ready.push_back(id);
+        if len < Self::WINDOW_LEN
+            && !listener.stalled.is_empty()
+            && !replace(&mut listener.has_turn, true)
+        {
+            self.ready.push_back(Turn::Client(slot));
         }
     }
 
@@ -205,19 +228,65 @@ impl Readers {
                 let reader = self.readers.get_mut(id).expect("it is in a feed");
                 if reader.state == State::Waiting {
                     reader.state = State::Ready;
-                    self.ready.push_back(*id);
+                    self.ready.push_back(Turn::Reader(*id));
                 }
             }
         }
         self.ready.len()
     }
 
-    /// Takes the head of the queue. Unless that is stale, it must be stalled or advanced next.
-    pub fn next_ready(&mut self) -> Option<ReaderId> {
-        let id = self.ready.pop_front()?;
-        let reader = self.readers.get_mut(&id).filter(|reader| reader.state == State::Ready)?;
-        reader.state = State::Waiting;
-        Some(id)
+    /// Takes the head of the queue, unless it is a reader that the round cannot afford.
+    pub fn next_turn(&mut self, round: &Round) -> Option<Turn> {
+        let is_affordable = match *self.ready.front()? {
+            Turn::Reader(id) => self.can_serve(id, round),
+            Turn::Client(_) => true,
+        };
+        if is_affordable { self.ready.pop_front() } else { None }
+    }
+
+    pub fn can_serve(&self, id: ReaderId, round: &Round) -> bool {
+        round.is_unspent()
+            || self.get(id).is_none_or(|reader| round.can_share(&reader.channel, reader.cursor))
+    }
+
+    /// Begins a reader's turn. If this returns true, it must be stalled or advanced next.
+    pub fn begin_reader_turn(&mut self, id: ReaderId) -> bool {
+        if !self.wake(id, State::Ready) {
+            return false;
+        }
+        // Or a busy channel could take all the room that its client ever has.
+        let is_first = self.listeners[&id.0].stalled.is_empty();
+        if !is_first {
+            self.stall(id);
+        }
+        is_first
+    }
+
+    /// Begins a client's turn. Returns whether it is still here.
+    pub fn begin_client_turn(&mut self, slot: Slot) -> bool {
+        self.listeners.get_mut(&slot).map(|listener| listener.has_turn = false).is_some()
+    }
+
+    /// Takes the client's longest stalled reader, which must be stalled or advanced next. If the
+    /// round cannot afford that one, the client gets another turn.
+    pub fn next_stalled(&mut self, slot: Slot, round: &Round) -> Option<ReaderId> {
+        loop {
+            let id = (slot, *self.listeners.get(&slot)?.stalled.front()?);
+            if !self.can_serve(id, round) {
+                self.note_drained(slot, 0);
+                return None;
+            }
+            self.listeners.get_mut(&slot)?.stalled.pop_front();
+            if self.wake(id, State::Stalled) {
+                return Some(id);
+            }
+        }
+    }
+
+    /// Returns false for a stale entry of a queue.
+    fn wake(&mut self, id: ReaderId, from: State) -> bool {
+        let reader = self.readers.get_mut(&id).filter(|reader| reader.state == from);
+        reader.map(|reader| reader.state = State::Waiting).is_some()
     }
 
     pub fn end_round(&mut self) {
@@ -231,17 +300,17 @@ impl Readers {
     pub fn stall(&mut self, id: ReaderId) {
         let Some(reader) = self.readers.get_mut(&id) else { return };
         if replace(&mut reader.state, State::Stalled) != State::Stalled {
-            self.listeners.entry(id.0).and_modify(|listener| listener.stalled.push(id.1));
+            self.listeners.entry(id.0).and_modify(|listener| listener.stalled.push_back(id.1));
         }
     }
 
     /// The reader has been given a batch.
-    pub fn advance(&mut self, id: ReaderId, progress: Progress, batch_len: usize) {
+    pub fn advance(&mut self, id: ReaderId, progress: Progress) {
         let Some(reader) = self.readers.get_mut(&id) else { return };
-        reader.cursor = Cursor { after: progress.after, is_in_doubt: false };
-        self.listeners.entry(id.0).and_modify(|listener| listener.paced_len += batch_len);
-        if !progress.is_at_end {
-            self.make_ready(id, State::Waiting);
+        reader.cursor.advance(progress);
+        if !progress.is_at_end && reader.state == State::Waiting {
+            reader.state = State::Ready;
+            self.ready.push_back(Turn::Reader(id));
         }
     }
 }

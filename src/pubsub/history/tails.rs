@@ -98,6 +98,18 @@ impl Tails {
         }
     }
 
+    /// Returns the other tails, without visiting them.
+    pub(super) fn keep_only(&mut self, channels: &[Box<[u8]>]) -> Table<Tail> {
+        let mut others = std::mem::take(&mut self.tails);
+        for channel in channels {
+            let is_match = |tail: &Tail| tail.channel == *channel;
+            if let Some(tail) = others.remove(hash_bytes(channel), is_match, rehash) {
+                self.insert(tail);
+            }
+        }
+        others
+    }
+
     pub(super) fn clear(&mut self) {
         self.tails = Table::default();
     }

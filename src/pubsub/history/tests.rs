@@ -5,6 +5,7 @@ use std::rc::Rc;
 use fastrand::Rng;
 
 use super::*;
+use crate::client::Slot;
 use crate::resp::Protocol;
 use crate::types::stream::{NodeLimits, Threshold, Trim};
 
@@ -21,7 +22,7 @@ impl Subscriber {
     /// Returns whether it has reached the end.
     fn read(&mut self, source: Source, fresh: usize) -> bool {
         let (mut round, channel) = (Round::default(), Rc::from(CHANNEL));
-        round.read(&channel, self.cursor, source, fresh);
+        round.read(&channel, self.cursor, source, fresh, &mut Payloads::default());
         let (slices, progress) = round.frames(&channel, self.cursor, (0, b"p"), Protocol::Resp2);
         let bytes: Vec<u8> = slices.iter().flat_map(|slice| slice.bytes().to_vec()).collect();
         let lines: Vec<_> = str::from_utf8(&bytes).unwrap().lines().collect();
@@ -38,7 +39,7 @@ impl Subscriber {
             assert!(number == self.last + 1 || (self.is_warned && number > self.last));
             (self.last, self.is_warned) = (number, false);
         }
-        self.cursor = Cursor { after: progress.after, is_in_doubt: false };
+        self.cursor.advance(progress);
         progress.is_at_end
     }
 }
@@ -98,6 +99,41 @@ fn whatever_is_lost_is_reported_and_nothing_comes_twice() {
 #[test]
 fn where_nothing_is_lost_nothing_is_reported() {
     (0..10).for_each(|seed| run(seed, true));
+}
+
+#[test]
+fn a_large_payload_is_shared_only_while_its_bytes_are_the_same() {
+    let (mut rng, mut payloads) = (Rng::with_seed(1), Payloads::default());
+    let mut owed = vec![None; 40];
+    for _ in 0..400 {
+        let index = rng.usize(..owed.len());
+        let payload = vec![rng.u8(b'a'..=b'b'); 70_000 + rng.usize(..2)];
+        let slice = payloads.encode(Id { ms: 1, sequence: index as u64 }, &payload);
+        let header = format!("${}\r\n", payload.len());
+        assert!(*slice.bytes() == [header.as_bytes(), &payload, b"\r\n"].concat());
+        if let Some(earlier) = owed[index].replace(slice.clone()) {
+            assert_eq!(earlier == slice, *earlier.bytes() == *slice.bytes());
+        }
+        owed[rng.usize(..40)] = None;
+    }
+}
+
+#[test]
+fn a_client_with_room_takes_one_turn_however_many_of_its_readers_are_stalled() {
+    let (mut readers, slot, round) = (Readers::default(), Slot::new(0), Round::default());
+    let cursor = Cursor::new(Start::Now, Source { log: None, issued: None });
+    for topic in 0..100 {
+        readers.add((slot, topic), CHANNEL, cursor);
+        readers.next_turn(&round);
+        readers.stall((slot, topic));
+    }
+    for topic in 0..100 {
+        (0..2).for_each(|_| readers.note_drained(slot, 0));
+        assert_eq!(readers.begin_round(), 1);
+        assert!(matches!(readers.next_turn(&round), Some(Turn::Client(_))));
+        assert!(readers.begin_client_turn(slot));
+        assert_eq!(readers.next_stalled(slot, &round), Some((slot, topic)));
+    }
 }
 
 #[test]

@@ -1,0 +1,51 @@
+//! One copy of a large payload, for all the readers that are owed it, whenever their turns came.
+
+use std::rc::{Rc, Weak};
+
+use hashbrown::HashMap;
+
+use crate::net::{Chunk, Slice};
+use crate::resp::write_bulk;
+use crate::types::stream::Id;
+
+#[derive(Default)]
+pub struct Payloads(HashMap<Id, Weak<Chunk>>);
+
+impl Payloads {
+    /// The payload of message `id`, as a bulk string.
+    pub(super) fn encode(&mut self, id: Id, payload: &[u8]) -> Slice {
+        let copy = || {
+            let mut bytes = Vec::new();
+            write_bulk(&mut bytes, payload);
+            Slice::from(bytes)
+        };
+        if payload.len() < Chunk::FULL_LEN {
+            return copy();
+        }
+        self.find(id, payload).unwrap_or_else(|| {
+            let slice = copy();
+            self.insert(id, &slice.chunk);
+            slice
+        })
+    }
+
+    /// The bytes are compared, since a user can put any id in any stream.
+    fn find(&self, id: Id, payload: &[u8]) -> Option<Slice> {
+        let chunk = self.0.get(&id)?.upgrade()?;
+        let slice = Slice { range: 0..chunk.len(), chunk };
+        let header = format!("${}\r\n", payload.len());
+        let is_same = slice
+            .bytes()
+            .strip_prefix(header.as_bytes())
+            .is_some_and(|rest| rest.starts_with(payload));
+        is_same.then_some(slice)
+    }
+
+    fn insert(&mut self, id: Id, chunk: &Rc<Chunk>) {
+        if self.0.len() == self.0.capacity() {
+            self.0.retain(|_, chunk| chunk.strong_count() > 0);
+            self.0.reserve(self.0.len());
+        }
+        self.0.insert(id, Rc::downgrade(chunk));
+    }
+}
