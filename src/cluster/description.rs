@@ -237,6 +237,9 @@ impl Reader<'_> {
 
     fn read_slots(&mut self, key: NodeKey, word: &str) -> Parsed {
         if let Some(inner) = word.strip_prefix('[').and_then(|word| word.strip_suffix(']')) {
+            if self.myself != Some(key) {
+                return Err("a slot's move is not on the line of 'myself'");
+            }
             let (slot, change) = match (inner.split_once("->-"), inner.split_once("-<-")) {
                 (Some((slot, other)), _) => (slot, Move::To(self.node(other)?)),
                 (_, Some((slot, other))) => (slot, Move::From(self.node(other)?)),

@@ -83,20 +83,14 @@ pub fn config(input: &[u8]) {
         return;
     }
     let loaded = CONFIG.with(|config| config::preview(config, Path::new("/fuzzed.conf"), input));
-    for name in [
-        "save",
-        "bind",
-        "client-output-buffer-limit",
-        "notify-keyspace-events",
-        "maxmemory-clients",
-    ] {
-        let value = loaded.value(name);
-        if let Ok(again) = loaded.with_changes(&[(name.as_bytes(), &value)], true) {
-            assert_eq!(again.value(name), value, "{name}");
-        }
-    }
-    if let Some(blank) = memchr::memchr(b' ', input) {
-        let _ = loaded.with_changes(&[(&input[..blank], &input[blank + 1..])], true);
+    let Some(blank) = memchr::memchr(b' ', input) else { return };
+    let name = &input[..blank];
+    let changed = loaded.with_changes(&[(name, &input[blank + 1..])], true).unwrap_or(loaded);
+    if name.iter().all(|&byte| byte.is_ascii_lowercase() || byte == b'-')
+        && let [(name, value)] = &changed.get(&[name])[..]
+        && let Ok(again) = changed.with_changes(&[(name, value)], true)
+    {
+        assert_eq!(&again.get(&[name])[0].1, value);
     }
 }
 

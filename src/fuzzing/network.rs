@@ -63,7 +63,7 @@ fn nodes_file(myself: usize) -> String {
         format!("{} {address} {mark}{role} {primary} 0 0 {node} connected {slots}\n", id(node))
     };
     let nodes = [
-        ("master", "-".into(), "0-9 [9->-"),
+        ("master", "-".into(), if myself == 0 { "0-9 [9->-" } else { "0-9" }),
         ("master", "-".into(), "10-19"),
         ("slave", id(0), ""),
     ];

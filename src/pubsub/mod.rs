@@ -24,6 +24,8 @@ use crate::text::slot::{HashSlot, slot_of};
 
 /// Of the subscriptions of clients that have gone.
 const MAX_FORGOTTEN_PER_TURN: usize = 1024;
+/// And this many of each client, so that an ordinary one is gone at once.
+const ALWAYS_FORGOTTEN: usize = 8;
 
 /// The three namespaces of subscriptions.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -175,9 +177,10 @@ impl PubSub {
     /// Ends as many of the client's subscriptions as this turn has time for. Returns whether that
     /// was all of them.
     pub fn start_forgetting(&mut self, slot: Slot) -> bool {
+        let limit = MAX_FORGOTTEN_PER_TURN.max(self.forgotten_this_turn + ALWAYS_FORGOTTEN);
         for kind in Kind::ALL {
             while let Some(id) = self.first_subscription(slot, kind) {
-                if self.forgotten_this_turn == MAX_FORGOTTEN_PER_TURN {
+                if self.forgotten_this_turn == limit {
                     return false;
                 }
                 self.forgotten_this_turn += 1;

@@ -140,8 +140,9 @@ fn messages_and_manual_failovers_cross_between_the_kinds() {
 fn redis_benchmark_spreads_its_load_over_a_cluster() {
     let nodes = [(); 3].map(|()| Node::start(HERALD, ""));
     form_cluster(&nodes, 3);
-    let run =
-        Tool::against(&nodes[0], "redis-benchmark", "--cluster -q -t set,get -r 1000 -n 3000");
+    // With many clients, the first to connect could use up the requests.
+    let arguments = "--cluster -q -t set,get -r 1000 -n 9000 -c 3";
+    let run = Tool::against(&nodes[0], "redis-benchmark", arguments);
     run.finish().check(0, &["Cluster has 3 master nodes", "GET: "]);
     for node in &nodes {
         node.client().info().check("total_error_replies=0");

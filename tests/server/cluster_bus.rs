@@ -138,6 +138,17 @@ fn the_file_of_nodes_stays_locked_and_a_damaged_one_is_left_alone() {
 }
 
 #[test]
+fn a_move_of_a_slot_on_another_nodes_line_is_refused() {
+    let (own, other) = ("1".repeat(40), "2".repeat(40));
+    let file = format!(
+        "{own} 127.0.0.1:1@2 myself,slave {other} 0 0 0 connected\n\
+         {other} 127.0.0.1:3@4 master - 0 0 1 connected 9 [9->-{own}]\n"
+    );
+    let launch = Launch::herald(&Node::flags(&Port::reserve(), "")).file("nodes.conf", &file);
+    launch.run().check(1, &["line 2: a slot's move is not on the line of 'myself'"]);
+}
+
+#[test]
 fn keys_that_a_node_starts_with_get_their_slots() {
     let launch = |flags: &str| {
         Launch::herald(&format!("{flags} --appendonly yes"))

@@ -114,6 +114,6 @@ fn disconnect(cx: &mut Context, slot: Slot) {
         cx.forget_client(slot);
         cx.client().lifecycle = Lifecycle::CloseAfterReply;
     } else {
-        cx.free_client(slot);
+        cx.close_client(slot);
     }
 }

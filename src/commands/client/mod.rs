@@ -256,7 +256,7 @@ fn client_kill_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         if slot == cx.caller {
             cx.client().lifecycle = Lifecycle::CloseAfterReply;
         } else {
-            cx.free_client(slot);
+            cx.close_client(slot);
         }
     }
     match (by_address_alone, victims.len()) {
