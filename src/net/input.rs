@@ -37,9 +37,10 @@ impl Input {
         size_of::<Self>() + self.bytes.capacity() + self.parser.memory_usage()
     }
 
-    pub fn extend(&mut self, bytes: &[u8]) {
+    /// No room is made ahead for a request that is longer than `limit`.
+    pub fn extend(&mut self, bytes: &[u8], limit: usize) {
         let needed = self.bytes.len() + bytes.len();
-        let declared = self.start.saturating_add(self.parser.expected_len());
+        let declared = self.start.saturating_add(self.parser.expected_len().min(limit));
         if needed > self.bytes.capacity() && (needed..MAX_TRUST * needed).contains(&declared) {
             // Doubling would copy the large argument that is arriving again and again. The margin is
             // for whatever comes with its last piece, and keeps the growth geometric.

@@ -82,7 +82,7 @@ impl Reader {
                     .then(|| Box::new(Input::new(rest, std::mem::take(&mut self.parser))))
             }
             Some(mut input) => {
-                input.extend(received);
+                input.extend(received, cx.config.client_query_buffer_limit);
                 if input.len() > cx.config.client_query_buffer_limit
                     && cx.clients[slot].role != Role::Primary
                 {

@@ -4,7 +4,7 @@
 use std::fs;
 use std::path::Path;
 
-use crate::support::{DEBUG, Launch};
+use crate::support::{DEBUG, Launch, Node};
 
 /// What Redis makes of each of the data directories.
 const DIGEST: &str = "d8e91e328531c14ab47e05000f7333f8215df8c3";
@@ -28,12 +28,34 @@ fn the_files_of_0_1_0_open_whole() {
     for (name, appendonly) in
         [("snapshot", "no"), ("aof-with-preamble", "yes"), ("aof-of-commands", "yes")]
     {
-        let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/0.1.0").join(name);
         let launch = Launch::herald(&format!("{DEBUG} --appendonly {appendonly}"));
-        let server = with_files(launch, &root, &root).start();
+        let server = fixture(launch, &format!("0.1.0/{name}")).start();
         assert_eq!(server.digest(), DIGEST, "{name}");
         let mut client = server.client();
         client.answers("PEXPIRETIME expiring", ":9000000000000");
         client.answers("XPENDING stream readers", "[:1 2-0 2-0 [[ann 1]]]");
     }
+}
+
+fn fixture(launch: Launch, name: &str) -> Launch {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
+    with_files(launch, &root, &root)
+}
+
+#[test]
+fn the_library_and_the_history_of_0_1_0_open_whole() {
+    let server = fixture(Launch::herald("--pubsub-history news 10"), "0.1.0/history").start();
+    let mut client = server.client();
+    client.answers("FCALL answer 0", ":42");
+    client.call("PSUBSCRIBE __from__:0:news");
+    assert_eq!([(); 2].map(|()| client.read().items()[3].text()), ["first", "second"]);
+}
+
+#[test]
+fn the_file_of_nodes_of_0_1_0_opens_whole() {
+    let launch = |flags: &str| fixture(Launch::herald(flags), "0.1.0/cluster");
+    let node = Node::start(launch, "");
+    node.cluster_info().check("cluster_slots_assigned=101 cluster_my_epoch=7");
+    assert!(node.read_file("nodes.conf").contains("connected 0-99 5000\n"));
+    assert_eq!(node.id(), "5c1883da52267d273634380a8c69a9915dbfc8d4");
 }

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use crate::support::{Client, Server, wait_until};
+use crate::support::{Client, Launch, Server, assert_contains, wait_until};
 
 #[track_caller]
 fn check_refused(mut client: Client, bytes: &str, error: &str) {
@@ -86,4 +86,38 @@ fn the_buffer_of_a_large_request_is_given_back() {
     let [mut client, mut observer] = server.clients();
     client.answers(["PUBLISH", "ch", &"x".repeat(10_000_000)], ":0");
     wait_until(|| observer.info().number("mem_clients_normal") < 1_000_000);
+}
+
+#[test]
+fn what_would_pass_a_limit_is_refused_by_a_server_that_could_not_hold_it() {
+    let flags =
+        "--proto-max-bulk-len 4mb --script-memory-limit 4mb --client-query-buffer-limit 16mb";
+    let server = Launch::herald(flags).after_shell("ulimit -v 600000").start();
+    let mut client = server.client();
+    client.ok(["SET", "long", &"x".repeat(100_000)]);
+    client.answers(["SADD", "set", &"x".repeat(1000)], ":1");
+    client.answers(["HSET", "hash", &"x".repeat(1000), "v"], ":1");
+    client.answers(["ZADD", "ranks", "1", &"x".repeat(1000)], ":1");
+    for (request, complaint) in [
+        ("SETRANGE k 4000000000 x", "maximum allowed size"),
+        ("SETBIT k 40000000000 1", "out of range"),
+        ("BITFIELD k SET u8 40000000000 1", "out of range"),
+        ("LCS long long", "proto-max-bulk-len"),
+        ("SRANDMEMBER set -4000000000", "ERR"),
+        ("HRANDFIELD hash -4000000000", "ERR"),
+        ("ZRANDMEMBER ranks -4000000000", "ERR"),
+        ("EVAL \"return ('x'):rep(2^30)\" 0", "memory"),
+        ("EVAL \"return struct.pack('c2000000000', 'x')\" 0", "ERR"),
+        ("EVAL \"local t = {} for i = 1, 2^31 do t[i] = {} end\" 0", "memory"),
+        ("EVAL \"return cmsgpack.unpack('\\221\\127\\255\\255\\255')\" 0", "ERR"),
+    ] {
+        let reply = client.call(request).to_string();
+        assert!(reply.starts_with('-'), "{request}: {reply:.80}");
+        assert_contains(&reply, complaint);
+    }
+    let mut flooder = server.client();
+    flooder.send_raw("*2000000000\r\n");
+    let _ = flooder.socket().write_all("$0\r\n\r\n".repeat(3_000_000).as_bytes());
+    flooder.check_closed();
+    client.answers("DBSIZE", ":4");
 }
