@@ -64,7 +64,8 @@ impl MemoryReport {
         let (resident, heap) = process::resident_memory().unwrap_or((used, used));
         let (startup, clients) = (cx.instance.startup_memory, cx.total_client_memory());
         let aof_buffer = cx.keyspace.effects.file.memory_usage();
-        let replica_buffers = cx.replica_buffer_memory();
+        let has_replicas = !cx.replication.replicas.is_empty();
+        let replica_buffers = if has_replicas { cx.replica_buffer_memory() } else { 0 };
         let backlog = cx.replication.history.memory_usage().saturating_sub(replica_buffers);
         let tables: usize = cx
             .keyspace

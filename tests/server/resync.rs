@@ -210,3 +210,19 @@ fn a_replica_does_not_fork_during_a_sync_and_says_so() {
     replica.wait_for_log("receiving 100 bytes");
     assert_contains(&replica.client().call("BGSAVE").text(), "A full sync is under way");
 }
+
+#[test]
+fn the_backlog_of_a_stalled_replica_evicts_nothing_even_as_it_leaves() {
+    let primary = Server::replicating("--repl-backlog-size 16kb --maxmemory-policy allkeys-random");
+    let replica = primary.replica("");
+    let (mut client, value) = (primary.client(), "x".repeat(100_000));
+    client.ok("SET kept 1");
+    client.ok(["SET", "key", &value]);
+    let limit = client.info().number("used_memory") + 1_000_000;
+    client.ok(format!("CONFIG SET maxmemory {limit}"));
+    replica.signal(libc::SIGSTOP);
+    (0..600).for_each(|_| client.ok(["SET", "key", &value]));
+    client.send_raw("CLIENT KILL TYPE replica\r\nDBSIZE\r\n");
+    client.receives(":1 :2");
+    client.info().check("evicted_keys=0 mem_clients_slaves=0");
+}

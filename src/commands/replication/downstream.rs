@@ -345,9 +345,6 @@ impl Context {
     pub(in crate::commands) fn replica_buffer_memory(&self) -> usize {
         let excess =
             self.replication.history.memory_usage().saturating_sub(self.config.repl_backlog_size);
-        match self.replication.replicas.len() {
-            0 => 0,
-            replicas => excess + Backlog::overhead_of(excess, replicas),
-        }
+        excess + Backlog::overhead_of(excess, self.replication.replicas.len())
     }
 }
