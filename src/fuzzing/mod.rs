@@ -7,14 +7,18 @@ mod files;
 mod network;
 mod texts;
 
-pub struct Target {
-    pub name: &'static str,
+use std::path::PathBuf;
+use std::sync::LazyLock;
+use std::{env, fs};
+
+struct Target {
+    name: &'static str,
     /// It panics if the parser does, or if what was parsed is not sound.
-    pub check: fn(&[u8]),
-    pub seeds: fn() -> Vec<Vec<u8>>,
+    check: fn(&[u8]),
+    seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: &[Target] = &[
+const TARGETS: &[Target] = &[
     Target { name: "resp", check: network::resp, seeds: network::resp_seeds },
     Target { name: "http", check: network::http, seeds: network::http_seeds },
     Target { name: "bus", check: network::bus, seeds: network::bus_seeds },
@@ -26,6 +30,24 @@ pub const TARGETS: &[Target] = &[
     Target { name: "glob", check: texts::glob, seeds: texts::glob_seeds },
     Target { name: "lua", check: texts::lua, seeds: texts::lua_seeds },
 ];
+
+static CHOSEN: LazyLock<&Target> = LazyLock::new(|| {
+    let name = env::var("HERALD_FUZZ_TARGET").unwrap_or_default();
+    let names: Vec<_> = TARGETS.iter().map(|target| target.name).collect();
+    let target = TARGETS.iter().find(|target| target.name == name);
+    target.unwrap_or_else(|| panic!("HERALD_FUZZ_TARGET must be one of {names:?}"))
+});
+
+pub fn check(input: &[u8]) {
+    (CHOSEN.check)(input);
+}
+
+pub fn write_seeds() {
+    let Some(corpus) = env::var_os("HERALD_FUZZ_CORPUS").map(PathBuf::from) else { return };
+    for (index, seed) in (CHOSEN.seeds)().iter().enumerate() {
+        fs::write(corpus.join(format!("seed-{index}")), seed).expect("the corpus is writable");
+    }
+}
 
 fn owned(texts: &[&str]) -> Vec<Vec<u8>> {
     texts.iter().map(|text| text.as_bytes().into()).collect()
