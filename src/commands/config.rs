@@ -86,6 +86,7 @@ fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         cx.listeners.set_tls_context(server);
         cx.links.set_tls(client);
     }
+    cx.show_title();
     cx.cap_reply();
     cx.configure_cluster();
     cx.configure_history();
@@ -96,6 +97,17 @@ fn config_set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     }
     cx.reply.ok();
     Ok(())
+}
+
+impl Context {
+    pub fn show_title(&self) {
+        if let Some(title) = &self.instance.title
+            && let Err(error) =
+                title.set(&self.config.process_title(title.program.as_encoded_bytes()))
+        {
+            log::debug!("Can't set the process title: {error}");
+        }
+    }
 }
 
 /// Acts on the directives that are not simply read each time that they are needed.

@@ -24,6 +24,7 @@ use crate::config::{Config, Guard, OutputLimit, Supervised};
 use crate::keyspace::{Audience, Keyspace};
 use crate::metrics::{RecentPeak, SlowLog, Spikes, Stats};
 use crate::net::{Connection, Links, Listeners, Owner, Targets};
+use crate::os::title::Title;
 use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
 use crate::replication::Phase;
@@ -74,6 +75,7 @@ pub struct Instance {
     pub run_id: String,
     pub started: Instant,
     pub executable: PathBuf,
+    pub title: Option<Title>,
     /// The supervisor that was found, so never `Auto`.
     pub supervisor: Supervised,
     pub startup_memory: usize,

@@ -24,6 +24,7 @@ mod runtime;
 mod table;
 #[cfg(test)]
 mod tests;
+mod title;
 
 pub use arguments::{Invocation, Sources, USAGE, parse_arguments};
 pub use directive::is_sensitive;

@@ -84,6 +84,9 @@ define_config! {
         pub supervised: Supervised = Supervised::No, choices::SUPERVISED, immutable;
         /// Absolute and canonical.
         pub dir: PathBuf = working_directory(), Directory, protected;
+        pub set_proc_title: bool = true, YesNo, immutable;
+        pub proc_title_template: Word = "{title} {listen-addr} {server-mode}".into(),
+            Checked(checks::title_template);
         pub disable_thp: bool = true, YesNo, immutable;
         pub hz: u32 = 10, Clamped(Integer(0, INT), 1..=500);
         pub dynamic_hz: bool = true, YesNo;
@@ -221,9 +224,6 @@ define_config! {
     WithoutEffect {
         // The process
         always_show_logo: bool = false, YesNo, immutable;
-        set_proc_title: bool = true, YesNo, immutable;
-        proc_title_template: Word = "{title} {listen-addr} {server-mode}".into(),
-            Checked(checks::title_template);
         locale_collate: Word = Word::new(), Text;
         ignore_warnings: Word = Word::new(), Text;
         crash_log_enabled: bool = true, YesNo;

@@ -6,6 +6,7 @@ pub mod fork;
 pub mod logging;
 pub mod process;
 pub mod signals;
+pub mod title;
 
 /// Starts loading the memory at `address` into the cache.
 #[inline]

@@ -18,6 +18,7 @@ use crate::commands::{
 use crate::config::{self, Config, Invocation, Sources, Supervised};
 use crate::keyspace::Keyspace;
 use crate::net::{self, Links, Listeners, Owner, Poller, TlsClient, TlsContext, Transport};
+use crate::os::title::Title;
 use crate::os::{self, allocator, random_id};
 use crate::sentinel::Sentinel;
 use crate::{HERALD_VERSION, REDIS_VERSION, logging};
@@ -186,6 +187,7 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<Server, String> {
         run_id: random_id(),
         started: clock.now(),
         executable,
+        title: config.set_proc_title.then(Title::claim).and_then(Result::ok),
         supervisor,
         startup_memory: 0,
         largest_input: Default::default(),
@@ -234,6 +236,7 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<Server, String> {
     server.cx.sentinel = sentinel.map(|machine| SentinelRuntime::new(machine, links, now).into());
     server.cx.pubsub.configure(&server.cx.config);
     server.cx.configure_history();
+    server.cx.show_title();
     server.cx.start_cluster()?;
     server.cx.instance.startup_memory = server.cx.used_memory();
     Ok(server)

@@ -125,3 +125,18 @@ fn supervision_without_systemd_only_warns() {
     assert_contains(&server.log(), "NOTIFY_SOCKET not found");
     server.client().info().check("process_supervised=no");
 }
+
+#[test]
+fn the_title_takes_the_place_of_the_arguments_and_may_outgrow_them() {
+    let title = |server: &Server| {
+        let bytes = fs::read_to_string(format!("/proc/{}/cmdline", server.pid())).unwrap();
+        bytes.trim_end_matches('\0').to_owned()
+    };
+    let server = Launch::herald("--masterauth secret").env("ROOM", "x".repeat(2000)).start();
+    assert!(title(&server).ends_with(&format!("-server 127.0.0.1:{}", server.port)));
+    let long = "y".repeat(1000);
+    let template = format!("{{{{{{tls-port}} {long} {{config-file}} {{server-mode}}");
+    server.client().ok(["CONFIG", "SET", "proc-title-template", &template]);
+    assert_eq!(title(&server), format!("{{0 {long} -"));
+    assert_contains(&title(&Server::with("--set-proc-title no")), "--set-proc-title");
+}
