@@ -1,6 +1,5 @@
 //! What commands act on.
 
-use std::mem::take;
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -18,16 +17,15 @@ use super::sentinel::SentinelRuntime;
 use super::shutdown::{ShutdownOptions, WaitingShutdown};
 use super::table::{CommandTable, Row};
 use crate::acl::{self, UserId, Users};
-use crate::client::{Client, ClientType, Clients, Executing, Lifecycle, Role, Slot, backlog_cap};
+use crate::client::{Client, ClientType, Clients, Role, Slot};
 use crate::clock::Clock;
-use crate::config::{Config, Guard, OutputLimit, Supervised};
+use crate::config::{Config, Guard, Supervised};
 use crate::keyspace::{Audience, Keyspace};
 use crate::metrics::{RecentPeak, SlowLog, Spikes, Stats};
 use crate::net::{Connection, Links, Listeners, Owner, Targets};
 use crate::os::title::Title;
 use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
-use crate::replication::Phase;
 use crate::resp::{Reply, Request};
 use crate::tracking::Tracking;
 
@@ -245,129 +243,5 @@ impl Context {
             hz *= 2;
         }
         hz.min(MAX_HZ)
-    }
-
-    /// Makes `slot` the caller, until [`end_batch`](Self::end_batch).
-    pub fn begin_batch(&mut self, slot: Slot) {
-        self.caller = slot;
-        self.reply.protocol = self.clients[slot].protocol;
-        self.cap_reply();
-        self.keyspace.select(self.clients[slot].db);
-        self.keyspace.records_use = !self.clients[slot].leaves_keys_untouched;
-        self.keyspace.obeys_primary = self.clients[slot].role == Role::Primary;
-        self.clients.set_executing(Executing::new(slot));
-    }
-
-    /// Keeps one command from building far more than the caller may be owed.
-    pub fn cap_reply(&mut self) {
-        if !self.reply.is_full() {
-            self.reply.cap = backlog_cap(self.output_limit(self.caller));
-        }
-    }
-
-    /// Runs `action` as a client that is not executing, even in the middle of another's command.
-    pub fn as_client(&mut self, slot: Slot, action: impl FnOnce(&mut Self)) {
-        self.interrupt(|cx| {
-            cx.begin_batch(slot);
-            action(cx);
-            cx.end_batch();
-        });
-    }
-
-    /// Sets the running command aside while `action` serves other clients.
-    pub(super) fn interrupt(&mut self, action: impl FnOnce(&mut Self)) {
-        let depth = self.interrupted.len();
-        self.interrupted.extend(self.clients.executing());
-        let interrupted = (self.caller, take(&mut self.reply), take(&mut self.execution));
-        let (db, executing) = (self.keyspace.db().number, self.clients.take_executing());
-        let manner = (self.keyspace.records_use, take(&mut self.keyspace.obeys_primary));
-        action(self);
-        self.interrupted.truncate(depth);
-        (self.keyspace.records_use, self.keyspace.obeys_primary) = manner;
-        (self.caller, self.reply, self.execution) = interrupted;
-        self.keyspace.select(db);
-        self.clients.set_executing(executing);
-    }
-
-    pub fn end_batch(&mut self) {
-        self.commit_replies();
-        self.clients.take_executing();
-        self.keyspace.obeys_primary = false;
-    }
-
-    /// Moves the replies written so far to the caller's output.
-    pub fn commit_replies(&mut self) {
-        if self.reply.is_full() {
-            self.client().cut_off();
-        }
-        self.clients[self.caller].output.push_buffer(self.reply.buffer());
-        self.clients.schedule_write(self.caller);
-    }
-
-    pub fn output_limit(&self, slot: Slot) -> OutputLimit {
-        let limits = &self.config.client_output_buffer_limit;
-        match self.client_type(slot) {
-            ClientType::Normal => limits.normal,
-            ClientType::Master => OutputLimit { hard: 0, soft: 0, soft_seconds: 0 },
-            ClientType::PubSub => limits.pubsub,
-            ClientType::Replica if limits.replica.hard == 0 => limits.replica,
-            // Or a partial resync could be accepted only to be cut off.
-            ClientType::Replica => OutputLimit {
-                hard: limits.replica.hard.max(self.config.repl_backlog_size),
-                ..limits.replica
-            },
-        }
-    }
-
-    /// What counts against the output limits. Of a replica that is the stream, and not its snapshot.
-    pub fn owed_len(&self, slot: Slot) -> usize {
-        let client = &self.clients[slot];
-        match (client.role == Role::Replica).then(|| self.replication.replica(slot)).flatten() {
-            Some(replica) if !matches!(replica.phase, Phase::Online) => replica.withheld.len(),
-            _ => client.limited_output_len(),
-        }
-    }
-
-    /// Marks the client to be closed if it is owed more than its class allows.
-    pub fn enforce_output_limit(&mut self, slot: Slot) {
-        let len = self.owed_len(slot).saturating_sub(self.clients[slot].paced_len);
-        let limit = self.output_limit(slot);
-        if self.clients[slot].is_over_output_limit(len, limit, self.clock.now()) {
-            self.clients[slot].cut_off();
-            self.clients.schedule_write(slot);
-        }
-    }
-
-    /// Has the client closed before the loop sleeps. Unlike `free_client`, it is safe on the caller.
-    pub fn close_soon(&mut self, slot: Slot) {
-        self.clients[slot].lifecycle = Lifecycle::CloseNow;
-        self.clients.schedule_write(slot);
-    }
-
-    /// Frees the client once its subscriptions have ended, which may take many turns.
-    pub fn close_client(&mut self, slot: Slot) {
-        if self.pubsub.start_forgetting(slot) {
-            return self.free_client(slot);
-        }
-        self.clients[slot].output = Default::default();
-        self.close_soon(slot);
-    }
-
-    /// Closes a client that is not executing, and drops whatever it is owed.
-    pub fn free_client(&mut self, slot: Slot) {
-        self.forget_replication_client(slot);
-        self.forget_client(slot);
-        self.clients.remove(slot);
-    }
-
-    /// Takes the client out of every subsystem that knows its slot.
-    pub fn forget_client(&mut self, slot: Slot) {
-        self.pubsub.forget_client(slot);
-        self.keyspace.unwatch_all(slot);
-        self.keyspace.blocked.remove(slot);
-        self.stop_tracking(slot);
-        if take(&mut self.clients[slot].is_monitor) {
-            self.monitors.retain(|&monitor| monitor != slot);
-        }
     }
 }

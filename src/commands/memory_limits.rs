@@ -1,22 +1,18 @@
-//! Keeping within `maxmemory` and `maxmemory-clients`.
+//! Keeping within `maxmemory`.
 
 use std::time::{Duration, Instant};
 
-use log::{info, warn};
+use log::warn;
 
 use super::context::Context;
 use super::error::Error;
-use crate::client::{Lifecycle, Role, Slot};
-use crate::config::{Allowance, Config};
-use crate::net::Chunk;
+use crate::config::Config;
 use crate::os::allocator;
 
 pub const OUT_OF_MEMORY: Error =
     Error::coded("OOM command not allowed when used memory > 'maxmemory'.");
 
 const KEYS_PER_CLOCK_READ: usize = 16;
-/// A lower limit on clients could lock out the one who comes to raise it.
-const MIN_CLIENTS_LIMIT: usize = 128 * 1024;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Pressure {
@@ -85,12 +81,6 @@ impl Context {
         }
     }
 
-    fn account_for_all(&mut self) {
-        let slots: Vec<_> = self.clients.slots().collect();
-        slots.into_iter().for_each(|slot| self.account_for(slot));
-        self.memory.has_unevictable_excess = false;
-    }
-
     fn update_pressure(&mut self) {
         self.memory.pressure = match self.excess_memory() {
             0 => Pressure::None,
@@ -136,89 +126,6 @@ impl Context {
             self.note_latency("eviction-cycle", time);
         }
         pressure
-    }
-
-    /// What the client holds alone.
-    pub fn private_memory(&self, slot: Slot) -> usize {
-        self.clients[slot].private_memory()
-            + self.pubsub.memory_for(slot)
-            + self.keyspace.watch_memory_for(slot)
-            + self.tracking.memory_for(slot)
-    }
-
-    /// With its output, however many others are owed that too.
-    pub fn client_memory(&self, slot: Slot) -> usize {
-        self.private_memory(slot) + self.clients[slot].output.len()
-    }
-
-    /// Of all clients, with shared output counted once.
-    pub fn total_client_memory(&self) -> usize {
-        self.clients.slots().map(|slot| self.private_memory(slot)).sum::<usize>()
-            + self.output_memory()
-    }
-
-    /// The same from the running total, without visiting any client.
-    fn accounted_client_memory(&self) -> usize {
-        self.clients.accounted_memory() + self.output_memory()
-    }
-
-    fn output_memory(&self) -> usize {
-        Chunk::allocated()
-            .saturating_sub(self.replication.history.memory_usage() + self.bus_memory())
-    }
-
-    fn clients_limit(&self) -> Option<usize> {
-        let limit = match self.config.maxmemory_clients {
-            Allowance::Bytes(bytes) => bytes as usize,
-            Allowance::Percent(percent) => {
-                (self.config.maxmemory as u128 * u128::from(percent) / 100) as usize
-            }
-        };
-        (limit > 0).then_some(limit.max(MIN_CLIENTS_LIMIT))
-    }
-
-    /// Brings the client's share of the running total up to date.
-    #[inline]
-    pub fn account_for(&mut self, slot: Slot) {
-        if self.clients_limit().is_some() {
-            self.clients.set_accounted_memory(slot, self.private_memory(slot));
-        }
-    }
-
-    /// Closes the largest clients until all of them fit in `maxmemory-clients`. None may be executing.
-    #[inline]
-    pub fn evict_clients(&mut self) {
-        if let Some(limit) = self.clients_limit()
-            && self.accounted_client_memory() >= limit
-            && !self.memory.has_unevictable_excess
-        {
-            self.evict_largest_clients(limit);
-        }
-    }
-
-    #[cold]
-    fn evict_largest_clients(&mut self, limit: usize) {
-        self.account_for_all();
-        let mut slots: Vec<_> = self.clients.slots().collect();
-        slots.retain(|&slot| {
-            !self.clients[slot].is_exempt_from_eviction && self.clients[slot].role == Role::User
-        });
-        // Those that are being closed anyway go first.
-        slots.sort_by_cached_key(|&slot| {
-            (self.clients[slot].lifecycle == Lifecycle::CloseNow, self.client_memory(slot))
-        });
-        while self.accounted_client_memory() >= limit {
-            let Some(largest) = slots.pop() else {
-                warn!("Over client maxmemory after evicting all evictable clients");
-                self.memory.has_unevictable_excess = true;
-                return;
-            };
-            if self.clients[largest].lifecycle != Lifecycle::CloseNow {
-                info!("Evicting client: {}", self.describe_client(largest));
-                self.stats.evicted_clients += 1;
-            }
-            self.free_client(largest);
-        }
     }
 }
 

@@ -2,10 +2,13 @@
 
 mod acl;
 mod args;
+mod batch;
 mod bits;
 mod blocking;
 mod call;
 mod client;
+mod client_memory;
+mod closing;
 mod cluster;
 mod collection;
 mod config;

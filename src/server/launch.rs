@@ -8,19 +8,16 @@ use std::{env, fs, process};
 
 use log::{error, info, warn};
 
+use super::setup::{Setup, load, note_ignored_password, note_without_effect};
 use super::{Server, Sockets, busy, supervisor};
-use crate::acl::{UserId, Users};
 use crate::client::{Clients, Slot};
 use crate::clock::Clock;
-use crate::commands::{
-    self, CommandTable, Context, Instance, Replication, Scripting, SentinelRuntime,
-};
-use crate::config::{self, Config, Invocation, Sources, Supervised};
+use crate::commands::{self, Context, Instance, Replication, Scripting, SentinelRuntime};
+use crate::config::{self, Config, Invocation, Supervised};
 use crate::keyspace::Keyspace;
 use crate::net::{self, Links, Listeners, Owner, Poller, TlsClient, TlsContext, Transport};
 use crate::os::title::Title;
 use crate::os::{self, allocator, random_id};
-use crate::sentinel::Sentinel;
 use crate::{HERALD_VERSION, REDIS_VERSION, logging};
 
 const DEFAULT_PID_FILE: &str = "/var/run/redis.pid";
@@ -59,51 +56,6 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
 
 fn print(text: &str) -> Result<(), String> {
     writeln!(io::stdout(), "{text}").map_err(|error| error.to_string())
-}
-
-/// What the configuration describes.
-struct Setup {
-    config: Config,
-    commands: CommandTable,
-    users: Users,
-    sentinel: Option<Sentinel>,
-}
-
-/// Fails with every problem found.
-fn load(sources: Sources) -> Result<Setup, String> {
-    let sources = sources.for_program(env::args_os().next().unwrap_or_default().as_ref());
-    let config = config::load(&sources).map_err(|problems| {
-        problems.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n")
-    })?;
-    let mut commands = match config.sentinel_lines {
-        Some(_) => commands::sentinel_command_table(),
-        None => commands::command_table(),
-    };
-    let users = Users::configured(commands::catalog(&commands), &config);
-    let mut problems = users.as_ref().err().cloned().unwrap_or_default();
-    for rename in &config.renamed_commands {
-        if let Err(reason) = commands.rename(&rename.from, &rename.to) {
-            problems.push(format!("{}\n{reason}", rename.origin));
-        }
-    }
-    match (users, commands::load_sentinel(&config).map_err(|more| problems.extend(more))) {
-        (Ok(users), Ok(sentinel)) if problems.is_empty() => {
-            Ok(Setup { config, commands, users, sentinel })
-        }
-        _ => Err(problems.join("\n")),
-    }
-}
-
-fn note_without_effect(config: &Config) -> Option<String> {
-    let names = config.without_effect();
-    (!names.is_empty())
-        .then(|| format!("These directives have no effect in Herald: {}", names.join(", ")))
-}
-
-fn note_ignored_password(config: &Config, users: &Users) -> Option<String> {
-    (config.requirepass.is_some() && users[UserId::DEFAULT].takes_any_password()).then(|| {
-        "WARNING: 'requirepass' has no effect, because the default user is defined with 'nopass'.".into()
-    })
 }
 
 fn serve(setup: Setup) -> Result<(), String> {

@@ -6,6 +6,7 @@ mod cron;
 mod launch;
 mod lookahead;
 mod requests;
+mod setup;
 mod supervisor;
 
 use std::cell::RefCell;

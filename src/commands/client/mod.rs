@@ -1,5 +1,7 @@
 //! `CLIENT`.
 
+mod describe;
+mod kill;
 mod pause;
 mod tracking;
 
@@ -7,10 +9,7 @@ use hashbrown::HashMap;
 pub use pause::Pause;
 
 use super::prelude::*;
-use crate::acl::UserId;
-use crate::client::{ClientId, ClientType, Lifecycle, ReplyMode, Role, Slot};
-use crate::pubsub::Kind;
-use crate::tracking::Mode;
+use crate::client::{ClientId, ClientType, ReplyMode};
 
 const fn row(name: &'static str, arity: i32, handler: Handler) -> Command {
     Command::new(name, arity, handler)
@@ -41,7 +40,7 @@ const SUBCOMMANDS: &[Command] = &[
         "",
         "Describes this connection.",
     ),
-    row("client|kill", -3, client_kill_command).flags(&[Flag::ADMIN]).docs(
+    row("client|kill", -3, kill::client_kill_command).flags(&[Flag::ADMIN]).docs(
         "2.4.0",
         "<ip:port|<ID client-id:integer|TYPE <NORMAL|MASTER|REPLICA|PUBSUB>|USER username|\
          ADDR ip:port|LADDR ip:port|SKIPME <YES|NO>>...>",
@@ -80,76 +79,6 @@ const SUBCOMMANDS: &[Command] = &[
     row("client|unpause", 2, pause::client_unpause_command).flags(&[Flag::ADMIN]).docs("6.2.0", "", "Ends a pause."),
     help("client|help", "5.0.0").category(Category::CONNECTION),
 ];
-
-impl Context {
-    /// A line of `CLIENT LIST`. The fields for buffers that Herald does not have are zero.
-    pub fn describe_client(&self, slot: Slot) -> String {
-        let client = &self.clients[slot];
-        let (connection, labels) = (&client.connection, &client.labels);
-        let seconds_since = |time| self.clock.now().duration_since(time).as_secs();
-        let subscriptions = |kind| self.pubsub.topics(kind).count_for(slot);
-        let limited_output = client.limited_output_len();
-        format!(
-            "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} \
-             ssub={} multi={} qbuf={} qbuf-free={} argv-mem={} multi-mem={} rbs=0 rbp=0 obl={} oll={} \
-             omem={} tot-mem={} events={} cmd={} user={} redir={} resp={} \
-             lib-name={} lib-ver={}",
-            client.id,
-            connection.peer_name(),
-            connection.local_name(),
-            connection.descriptor(),
-            labels.name,
-            seconds_since(client.created),
-            seconds_since(client.last_interaction),
-            self.client_flags(slot),
-            client.db,
-            subscriptions(Kind::Channel),
-            subscriptions(Kind::Pattern),
-            subscriptions(Kind::Shard),
-            client.transaction.as_ref().map_or(-1, |transaction| transaction.queued.len() as i64),
-            client.input_len(),
-            client.input.as_ref().map_or(0, |input| input.spare_capacity()),
-            client.blocked_request_len(),
-            client.transaction_len(),
-            client.output.len() - limited_output,
-            if limited_output > 0 { client.output.slice_count() } else { 0 },
-            self.owed_len(slot),
-            self.client_memory(slot),
-            if connection.is_writable() { "r" } else { "rw" },
-            client.last_command.unwrap_or("NULL"),
-            String::from_utf8_lossy(&self.users[client.user].name),
-            tracking::redirect_id(self.tracking.tracker(slot)),
-            client.protocol.version(),
-            labels.library_name,
-            labels.library_version,
-        )
-    }
-
-    fn client_flags(&self, slot: Slot) -> String {
-        let client = &self.clients[slot];
-        let tracker = self.tracking.tracker(slot);
-        let flags = [
-            ('O', client.is_monitor),
-            ('S', client.role == Role::Replica),
-            ('M', client.role == Role::Primary),
-            ('P', self.pubsub.is_subscriber(slot)),
-            ('x', client.transaction.is_some()),
-            ('b', client.blocked.is_some()),
-            ('t', tracker.is_some()),
-            ('R', tracker.is_some_and(|tracker| tracker.is_redirect_broken)),
-            ('B', tracker.is_some_and(|tracker| tracker.mode == Mode::Broadcast)),
-            ('d', self.keyspace.is_watch_tripped(slot)),
-            ('c', client.lifecycle == Lifecycle::CloseAfterReply),
-            ('A', client.lifecycle == Lifecycle::CloseNow),
-            ('U', client.connection.is_unix()),
-            ('r', client.reads_from_replica),
-            ('e', client.is_exempt_from_eviction),
-            ('T', client.leaves_keys_untouched),
-        ];
-        let letters: String = flags.iter().filter(|flag| flag.1).map(|flag| flag.0).collect();
-        if letters.is_empty() { "N".into() } else { letters }
-    }
-}
 
 /// CLIENT ID
 fn client_id_command(cx: &mut Context, _: &mut Args) -> CommandResult {
@@ -196,75 +125,6 @@ fn client_type(args: &mut Args) -> CommandResult<ClientType> {
         "MASTER" => Ok(ClientType::Master),
         _ => Err(Error::quoting("Unknown client type '", name.as_sent, "'")),
     }
-}
-
-#[derive(Default)]
-struct KillFilter<'a> {
-    id: Option<ClientId>,
-    client_type: Option<ClientType>,
-    user: Option<UserId>,
-    peer: Option<&'a [u8]>,
-    local: Option<&'a [u8]>,
-    spares_caller: bool,
-}
-
-impl<'a> KillFilter<'a> {
-    fn parse(cx: &Context, args: &mut Args<'a>) -> CommandResult<Self> {
-        let mut filter = Self { spares_caller: true, ..Self::default() };
-        while let Some(option) = args.keyword() {
-            match option.as_str() {
-                "ID" => {
-                    let id = args.integer_in(1..=i64::MAX, "client-id should be greater than 0")?;
-                    filter.id = Some(id as ClientId);
-                }
-                "TYPE" => filter.client_type = Some(client_type(args)?),
-                "ADDR" => filter.peer = Some(args.bytes()?),
-                "LADDR" => filter.local = Some(args.bytes()?),
-                "USER" => {
-                    let name = args.bytes()?;
-                    let unknown = || Error::quoting("No such user '", name, "'");
-                    filter.user = Some(cx.users.find(name).ok_or_else(unknown)?);
-                }
-                "SKIPME" => filter.spares_caller = args.choice(&[("YES", true), ("NO", false)])?,
-                _ => return Err(Error::Syntax),
-            }
-        }
-        Ok(filter)
-    }
-
-    fn passes(&self, cx: &Context, slot: Slot) -> bool {
-        let client = &cx.clients[slot];
-        !(self.spares_caller && slot == cx.caller)
-            && self.id.is_none_or(|id| id == client.id)
-            && self.client_type.is_none_or(|wanted| wanted == cx.client_type(slot))
-            && self.user.is_none_or(|user| user == client.user)
-            && self.peer.is_none_or(|name| name == client.connection.peer_name().as_bytes())
-            && self.local.is_none_or(|name| name == client.connection.local_name().as_bytes())
-    }
-}
-
-/// CLIENT KILL <ip:port | filter value [filter value ...]>
-fn client_kill_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let by_address_alone = args.len() == 1;
-    let filter = if by_address_alone {
-        KillFilter { peer: args.next(), ..KillFilter::default() }
-    } else {
-        KillFilter::parse(cx, args)?
-    };
-    let victims: Vec<_> = cx.clients.slots().filter(|&slot| filter.passes(cx, slot)).collect();
-    for &slot in &victims {
-        if slot == cx.caller {
-            cx.client().lifecycle = Lifecycle::CloseAfterReply;
-        } else {
-            cx.close_client(slot);
-        }
-    }
-    match (by_address_alone, victims.len()) {
-        (true, 0) => return Err(Error::new("No such client")),
-        (true, _) => cx.reply.ok(),
-        (false, count) => cx.reply.count(count),
-    }
-    Ok(())
 }
 
 /// CLIENT UNBLOCK client-id [TIMEOUT | ERROR]

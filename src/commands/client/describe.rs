@@ -1,0 +1,77 @@
+//! A client in words, for `CLIENT LIST` and the log.
+
+use super::tracking;
+use crate::client::{Lifecycle, Role, Slot};
+use crate::commands::prelude::*;
+use crate::pubsub::Kind;
+use crate::tracking::Mode;
+
+impl Context {
+    /// A line of `CLIENT LIST`. The fields for buffers that Herald does not have are zero.
+    pub fn describe_client(&self, slot: Slot) -> String {
+        let client = &self.clients[slot];
+        let (connection, labels) = (&client.connection, &client.labels);
+        let seconds_since = |time| self.clock.now().duration_since(time).as_secs();
+        let subscriptions = |kind| self.pubsub.topics(kind).count_for(slot);
+        let limited_output = client.limited_output_len();
+        format!(
+            "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} \
+             ssub={} multi={} qbuf={} qbuf-free={} argv-mem={} multi-mem={} rbs=0 rbp=0 obl={} oll={} \
+             omem={} tot-mem={} events={} cmd={} user={} redir={} resp={} \
+             lib-name={} lib-ver={}",
+            client.id,
+            connection.peer_name(),
+            connection.local_name(),
+            connection.descriptor(),
+            labels.name,
+            seconds_since(client.created),
+            seconds_since(client.last_interaction),
+            self.client_flags(slot),
+            client.db,
+            subscriptions(Kind::Channel),
+            subscriptions(Kind::Pattern),
+            subscriptions(Kind::Shard),
+            client.transaction.as_ref().map_or(-1, |transaction| transaction.queued.len() as i64),
+            client.input_len(),
+            client.input.as_ref().map_or(0, |input| input.spare_capacity()),
+            client.blocked_request_len(),
+            client.transaction_len(),
+            client.output.len() - limited_output,
+            if limited_output > 0 { client.output.slice_count() } else { 0 },
+            self.owed_len(slot),
+            self.client_memory(slot),
+            if connection.is_writable() { "r" } else { "rw" },
+            client.last_command.unwrap_or("NULL"),
+            String::from_utf8_lossy(&self.users[client.user].name),
+            tracking::redirect_id(self.tracking.tracker(slot)),
+            client.protocol.version(),
+            labels.library_name,
+            labels.library_version,
+        )
+    }
+
+    fn client_flags(&self, slot: Slot) -> String {
+        let client = &self.clients[slot];
+        let tracker = self.tracking.tracker(slot);
+        let flags = [
+            ('O', client.is_monitor),
+            ('S', client.role == Role::Replica),
+            ('M', client.role == Role::Primary),
+            ('P', self.pubsub.is_subscriber(slot)),
+            ('x', client.transaction.is_some()),
+            ('b', client.blocked.is_some()),
+            ('t', tracker.is_some()),
+            ('R', tracker.is_some_and(|tracker| tracker.is_redirect_broken)),
+            ('B', tracker.is_some_and(|tracker| tracker.mode == Mode::Broadcast)),
+            ('d', self.keyspace.is_watch_tripped(slot)),
+            ('c', client.lifecycle == Lifecycle::CloseAfterReply),
+            ('A', client.lifecycle == Lifecycle::CloseNow),
+            ('U', client.connection.is_unix()),
+            ('r', client.reads_from_replica),
+            ('e', client.is_exempt_from_eviction),
+            ('T', client.leaves_keys_untouched),
+        ];
+        let letters: String = flags.iter().filter(|flag| flag.1).map(|flag| flag.0).collect();
+        if letters.is_empty() { "N".into() } else { letters }
+    }
+}
