@@ -256,8 +256,10 @@ impl Clients {
                 client.join_write_queue(slot, &mut self.write_queue);
                 continue;
             }
-            let slices =
-                frames[client.protocol as usize].get_or_insert_with(|| frame(client.protocol));
+            let slices = match &mut frames[client.protocol as usize] {
+                Some(slices) => slices,
+                vacant => out_of_line(|| vacant.insert(frame(client.protocol))),
+            };
             if is_executing {
                 self.executing.defer(slices);
                 continue;
@@ -284,6 +286,12 @@ impl Clients {
             reply.buffer().append(&mut std::mem::take(&mut self.executing.deferred_pushes));
         }
     }
+}
+
+/// Keeps what is done once for a message out of the loop over its subscribers.
+#[inline(never)]
+fn out_of_line<T>(work: impl FnOnce() -> T) -> T {
+    work()
 }
 
 impl Index<Slot> for Clients {

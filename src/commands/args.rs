@@ -59,12 +59,15 @@ impl<'a> Args<'a> {
 
     #[inline]
     pub fn bytes(&mut self) -> CommandResult<&'a [u8]> {
-        self.next().ok_or(Error::Syntax)
+        // `ok_or` would build the error and call its destructor, for every argument.
+        let Some(argument) = self.next() else { return Err(Error::Syntax) };
+        Ok(argument)
     }
 
     #[inline]
     pub fn integer(&mut self) -> CommandResult<i64> {
-        parse_integer(self.bytes()?).ok_or(Error::NotAnInteger)
+        let Some(integer) = parse_integer(self.bytes()?) else { return Err(Error::NotAnInteger) };
+        Ok(integer)
     }
 
     /// An integer within `range`. Anything else gets `complaint`.

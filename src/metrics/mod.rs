@@ -95,9 +95,14 @@ impl Stats {
     #[inline]
     pub fn command_mut(&mut self, id: usize) -> &mut CommandStats {
         if id >= self.commands.len() {
-            self.commands.resize_with(id + 1, CommandStats::default);
+            self.make_room_for(id);
         }
         &mut self.commands[id]
+    }
+
+    #[cold]
+    fn make_room_for(&mut self, id: usize) {
+        self.commands.resize_with(id + 1, CommandStats::default);
     }
 
     #[inline]

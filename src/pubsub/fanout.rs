@@ -120,7 +120,7 @@ struct Frame<'a> {
 }
 
 impl Frame<'_> {
-    #[inline(never)]
+    #[inline(always)]
     fn append_to(&self, open: &mut Weak<Chunk>) -> Slice {
         let len = FRAMING_LEN
             + self.topic.name().len()

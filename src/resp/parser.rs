@@ -106,6 +106,7 @@ impl Parser {
             };
             self.missing = count;
         }
+        self.take_short_bulks(input, limits);
         while self.missing > 0 {
             let Some(span) = self.parse_bulk(input, limits)? else { return Ok(Parsed::Incomplete) };
             self.spans.push(span);
@@ -148,7 +149,25 @@ impl Parser {
         Ok(Some(count.max(0) as usize))
     }
 
-    #[inline]
+    /// Takes arguments while they are short and whole, as most are, with the position in a register.
+    /// Three digits cannot pass the limit before authentication.
+    #[inline(always)]
+    fn take_short_bulks(&mut self, input: &[u8], limits: Limits) {
+        let (mut position, mut missing) = (self.position, self.missing);
+        while missing > 0
+            && let rest @ [b'$', ..] = &input[position..]
+            && let Some((len, line_len)) = short_number_line(rest)
+            && line_len + len + 2 <= rest.len()
+            && len <= limits.max_bulk_len
+        {
+            let start = position + line_len;
+            self.spans.push(Span { start, end: start + len });
+            (position, missing) = (start + len + 2, missing - 1);
+        }
+        (self.position, self.missing) = (position, missing);
+    }
+
+    #[inline(never)]
     fn parse_bulk(&mut self, input: &[u8], limits: Limits) -> Result<Option<Span>, ProtocolError> {
         let Some((len, start)) = self.number_line(input, ProtocolError::LengthLineTooLong)? else {
             return Ok(None);

@@ -45,7 +45,7 @@ fn write_long_header(buffer: &mut Vec<u8>, mark: u8, len: usize) {
     write_line(buffer, mark, itoa::Buffer::new().format(len).as_bytes());
 }
 
-#[inline]
+#[inline(always)]
 pub fn write_bulk(buffer: &mut Vec<u8>, bytes: &[u8]) {
     // One reservation, or the final CRLF could double the buffer just after a large value.
     buffer.reserve(bytes.len() + "$18446744073709551615\r\n\r\n".len());

@@ -248,6 +248,11 @@ impl Packed {
         })
     }
 
+    /// The entry with this index, and those that are further from `end`.
+    pub fn onward(&self, index: usize, end: End) -> Entries<'_> {
+        self.slice(if end == End::Front { index..self.len() } else { 0..index + 1 })
+    }
+
     pub fn find(&self, value: Value) -> Option<Entry<'_>> {
         self.entries().find(|entry| entry.value == value)
     }

@@ -25,10 +25,10 @@ impl Poppable for List {
     #[inline]
     fn pop_into(&mut self, reply: &mut Reply, end: End, count: usize, header: impl Fn(&mut Reply)) {
         let indexes = end.count_from(0..count, self.len());
-        for element in self.range(indexes.clone(), end) {
+        self.visit(indexes.clone(), end, |element| {
             header(reply);
             reply.bulk(element);
-        }
+        });
         self.remove_range(indexes);
     }
 }

@@ -34,7 +34,7 @@ pub fn lrange_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     };
     let indexes = range.within(list.len());
     cx.reply.array(indexes.len());
-    list.range(indexes, End::Front).for_each(|element| cx.reply.bulk(element));
+    list.visit(indexes, End::Front, |element| cx.reply.bulk(element));
     Ok(())
 }
 

@@ -132,7 +132,7 @@ fn spublish_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 }
 
 /// Subscribers on other nodes and on replicas hear a message, but the append-only file does not.
-#[inline]
+#[inline(always)]
 fn pass_on(cx: &mut Context, message: Message) {
     if cx.cluster.is_some() {
         cx.publish_on_bus(message);

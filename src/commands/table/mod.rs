@@ -179,13 +179,19 @@ impl CommandTable {
     }
 
     /// The command or subcommand that `request` calls.
-    #[inline]
+    #[inline(always)]
     pub fn lookup(&mut self, request: Request) -> Option<&'static Row> {
         let name = request.get(0)?;
         if self.recent.0 != name {
-            self.recent.1 = Some(self.find(name)?);
-            name.clone_into(&mut self.recent.0);
+            self.make_recent(name)?;
         }
         self.recent.1?.resolve(request)
+    }
+
+    #[inline(never)]
+    fn make_recent(&mut self, name: &[u8]) -> Option<()> {
+        self.recent.1 = Some(self.find(name)?);
+        name.clone_into(&mut self.recent.0);
+        Some(())
     }
 }

@@ -82,10 +82,27 @@ impl List {
 
     /// The items with these indexes, starting with the one nearest to `end`.
     pub fn range(&self, indexes: Range<usize>, end: End) -> impl Iterator<Item = Item<'_>> {
+        self.values(indexes, end).map(Value::item)
+    }
+
+    /// As [`range`](Self::range), but faster: no [`Item`] is made and moved.
+    #[inline]
+    pub fn visit(&self, indexes: Range<usize>, end: End, mut visit: impl FnMut(&[u8])) {
+        for value in self.values(indexes, end) {
+            let mut digits = itoa::Buffer::new();
+            visit(match value {
+                Value::Bytes(bytes) => bytes,
+                Value::Integer(integer) => digits.format(integer).as_bytes(),
+            });
+        }
+    }
+
+    #[inline]
+    fn values(&self, indexes: Range<usize>, end: End) -> impl Iterator<Item = Value<'_>> {
         let indexes = clamp(indexes, self.len());
         let walk = match (&self.0, end.next_of(&mut indexes.clone())) {
             (_, None) => Walk::over(Default::default(), end),
-            (Form::Packed(packed), _) => Walk::over(packed.slice(indexes.clone()), end),
+            (Form::Packed(packed), Some(first)) => Walk::over(packed.onward(first, end), end),
             (Form::Nodes(nodes, _), Some(first)) => nodes.walk(first, end),
         };
         walk.take(indexes.len())

@@ -4,7 +4,7 @@ use std::collections::{VecDeque, vec_deque};
 use std::ops::Range;
 
 use crate::types::packed::{Entries, Packed, Value};
-use crate::types::{End, Item, sampling};
+use crate::types::{End, sampling};
 
 /// The most bytes in a node of several items. It fills a block of 2 KiB, which is cheap to shift
 /// for a push or a pop at its front.
@@ -57,12 +57,11 @@ impl Nodes {
     /// Walks away from `end`, starting at the item with this index.
     pub fn walk(&self, index: usize, end: End) -> Walk<'_> {
         let (node, index) = self.locate(index);
-        let Node { items, len } = &self.nodes[node];
-        let (entries, nodes) = match end {
-            End::Front => (items.slice(index..*len), self.nodes.range(node + 1..)),
-            End::Back => (items.slice(0..index + 1), self.nodes.range(..node)),
+        let nodes = match end {
+            End::Front => self.nodes.range(node + 1..),
+            End::Back => self.nodes.range(..node),
         };
-        Walk { entries, nodes, end }
+        Walk { entries: self.nodes[node].items.onward(index, end), nodes, end }
     }
 
     #[inline]
@@ -202,13 +201,13 @@ impl<'a> Walk<'a> {
 }
 
 impl<'a> Iterator for Walk<'a> {
-    type Item = Item<'a>;
+    type Item = Value<'a>;
 
-    #[inline]
-    fn next(&mut self) -> Option<Item<'a>> {
+    #[inline(always)]
+    fn next(&mut self) -> Option<Value<'a>> {
         loop {
             if let Some(entry) = self.end.next_of(&mut self.entries) {
-                return Some(entry.value.item());
+                return Some(entry.value);
             }
             self.entries = self.end.next_of(&mut self.nodes)?.items.entries();
         }

@@ -19,6 +19,9 @@ fn behaves_as_a_vector() {
                 let (indexes, end) = (some_range(&mut rng, model.len()), either_end(&mut rng));
                 let expected = end.walk(model[clamp(indexes.clone(), model.len())].iter().cloned());
                 assert!(list.range(indexes.clone(), end).map(|item| item.to_vec()).eq(expected));
+                let mut visited = Vec::new();
+                list.visit(indexes.clone(), end, |item| visited.push(item.to_vec()));
+                assert!(list.range(indexes.clone(), end).map(|item| item.to_vec()).eq(visited));
                 let expected = model.get(indexes.start).map(Vec::as_slice);
                 assert_eq!(list.get(indexes.start).as_deref(), expected);
                 assert_eq!(list.len(), model.len());
