@@ -124,6 +124,7 @@ impl Context {
     ) -> Result<(), String> {
         let is_merging = occasion == Occasion::Merge;
         match loaded {
+            Loaded::Upcoming(keys) => self.keyspace.db().prefetch(keys.iter().copied()),
             Loaded::Key { db, entry, usage } => {
                 if is_merging && db < self.config.databases {
                     self.keyspace.within(db, |keyspace| keyspace.delete(entry.key(), Freeing::Now));

@@ -103,6 +103,9 @@ impl Database {
         if let Some(slots) = &mut self.slots {
             slots.insert(entry.key(), hash);
         }
+        if let Some(displaced) = self.entries.displaced_by(hash) {
+            displaced.for_each(Entry::prefetch);
+        }
         self.entries.insert_unique(hash, entry, rehash)
     }
 

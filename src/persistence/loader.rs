@@ -17,10 +17,15 @@ use crate::keyspace::{Entry, Keyspace, Usage};
 use crate::resp::Request;
 
 const BUFFER_LEN: usize = 256 * 1024;
+const MAX_RUN_RECORDS: usize = 32;
+/// A run of records also ends after this many bytes, so that a step stays short.
+const MAX_RUN_LEN: u64 = 4096;
 /// More than a crash is likely to leave of one write. It may be good commands after a damaged length.
 const SUSPICIOUS_TAIL_LEN: u64 = 4096;
 
 pub enum Loaded<'a> {
+    /// The keys that come next, so that their cache misses can overlap.
+    Upcoming(&'a [&'a [u8]]),
     Key {
         db: usize,
         entry: Entry,
@@ -139,16 +144,18 @@ impl Loader {
                 take(Loaded::NewFile)
             }
             Some((Reading::Snapshot(reader), _)) => {
-                let loaded = match reader.next_record().map_err(|error| error.to_string())? {
-                    Some(rdb::Record::Key { db, entry, usage }) => Loaded::Key { db, entry, usage },
-                    Some(rdb::Record::Library(code)) => Loaded::Library(code),
-                    Some(rdb::Record::Aux { name, value }) => {
-                        let origin = self.take_aux(&name, &String::from_utf8_lossy(&value));
-                        return origin.map_or(Ok(()), |origin| take(Loaded::Origin(origin)));
-                    }
-                    None => return self.end_snapshot().and_then(|()| take(Loaded::NewFile)),
-                };
-                take(loaded).map_err(|error| format!("{error}, before offset {}", reader.offset()))
+                let limit = if self.delay_us > 0 { 1 } else { MAX_RUN_RECORDS };
+                let (run, has_ended) = read_run(reader, limit)?;
+                let offset = reader.offset();
+                take(Loaded::Upcoming(&run.iter().filter_map(key_of).collect::<Vec<_>>()))?;
+                for loaded in run.into_iter().filter_map(|record| self.interpret(record)) {
+                    take(loaded).map_err(|error| format!("{error}, before offset {offset}"))?;
+                }
+                if has_ended {
+                    self.end_snapshot()?;
+                    take(Loaded::NewFile)?;
+                }
+                Ok(())
             }
             Some((Reading::Commands(reader), _)) => {
                 match reader.step(|request| take(Loaded::Command(request)))? {
@@ -158,6 +165,16 @@ impl Loader {
                 }
                 self.end_file();
                 Ok(())
+            }
+        }
+    }
+
+    fn interpret(&mut self, record: rdb::Record) -> Option<Loaded<'static>> {
+        match record {
+            rdb::Record::Key { db, entry, usage } => Some(Loaded::Key { db, entry, usage }),
+            rdb::Record::Library(code) => Some(Loaded::Library(code)),
+            rdb::Record::Aux { name, value } => {
+                self.take_aux(&name, &String::from_utf8_lossy(&value)).map(Loaded::Origin)
             }
         }
     }
@@ -238,6 +255,25 @@ impl Loader {
         truncate(path, whole_len, len - whole_len >= SUSPICIOUS_TAIL_LEN)
             .map_err(|error| format!("{problem}: {error}"))
     }
+}
+
+/// The next few records, and whether the snapshot has ended.
+fn read_run(
+    reader: &mut rdb::Reader<impl BufRead>,
+    limit: usize,
+) -> Result<(Vec<rdb::Record>, bool), String> {
+    let (mut run, start) = (Vec::with_capacity(limit), reader.offset());
+    while run.len() < limit && reader.offset() - start < MAX_RUN_LEN {
+        match reader.next_record().map_err(|error| error.to_string())? {
+            Some(record) => run.push(record),
+            None => return Ok((run, true)),
+        }
+    }
+    Ok((run, false))
+}
+
+fn key_of(record: &rdb::Record) -> Option<&[u8]> {
+    if let rdb::Record::Key { entry, .. } = record { Some(entry.key()) } else { None }
 }
 
 /// Adds a key from a snapshot, and selects its database.

@@ -205,6 +205,13 @@ impl<T> Table<T> {
         }
     }
 
+    /// The entries that an insertion with this hash would have to hash again, if any.
+    #[inline]
+    pub fn displaced_by(&self, hash: u64) -> Option<impl Iterator<Item = &T>> {
+        let entries = &self.segments[self.segment_at(position_of(hash))].entries;
+        (entries.len() == entries.capacity()).then(|| entries.iter())
+    }
+
     /// Adds an entry that is not in the table yet.
     #[inline]
     pub fn insert_unique(&mut self, hash: u64, entry: T, rehash: impl Fn(&T) -> u64) -> &mut T {
