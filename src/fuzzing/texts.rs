@@ -1,10 +1,11 @@
 //! What commands take as arguments.
 
 use std::cell::RefCell;
+use std::sync::LazyLock;
 
 use super::owned;
 use crate::acl::Users;
-use crate::commands;
+use crate::commands::{self, CommandTable};
 use crate::config::Config;
 use crate::resp::{Reply, RequestList};
 use crate::scripting::{Budget, Cache, Retention};
@@ -12,8 +13,10 @@ use crate::text::glob::{self, Token, Tokens};
 
 /// A user's description gives a user with the same description.
 pub fn acl(input: &[u8]) {
+    // Its rows are never freed, so the leak checker has to be able to reach them at exit.
+    static TABLE: LazyLock<CommandTable> = LazyLock::new(commands::command_table);
     thread_local!(static STATE: RefCell<(Users, Config)> = {
-        let (catalog, config) = (commands::catalog(&commands::command_table()), Config::default());
+        let (catalog, config) = (commands::catalog(&TABLE), Config::default());
         RefCell::new((Users::configured(catalog, &config).unwrap(), config))
     });
     STATE.with_borrow_mut(|(users, config)| {
