@@ -45,7 +45,7 @@ pub(super) fn show<'a>(cx: &mut Context, command: impl Iterator<Item = &'a [u8]>
     let words: Vec<_> = command.map(quote).collect();
     let (seconds, micros, db) = (time.as_secs(), time.subsec_micros(), client.db);
     let line = format!("+{seconds}.{micros:06} [{db} {origin}] {}\r\n", words.join(" "));
-    let line = Slice::from(line.into_bytes());
+    let line = Slice::copy_of(line.as_bytes());
     cx.clients.push(&cx.monitors, backlog_cap(cx.config.client_output_buffer_limit.normal), |_| {
         [line.clone()]
     });

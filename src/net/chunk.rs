@@ -4,6 +4,9 @@ use std::cell::{Cell, Ref, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
 
+use crate::os::allocator::output_buffer;
+use crate::resp::{BULK_FRAMING_LEN, write_bulk};
+
 thread_local! {
     static ALLOCATED: Cell<usize> = const { Cell::new(0) };
 }
@@ -18,6 +21,10 @@ impl Chunk {
     pub fn new(bytes: Vec<u8>) -> Rc<Self> {
         ALLOCATED.set(ALLOCATED.get() + bytes.capacity());
         Rc::new(Self(RefCell::new(bytes)))
+    }
+
+    pub fn with_capacity(capacity: usize) -> Rc<Self> {
+        Self::new(output_buffer(capacity))
     }
 
     /// The memory that all chunks hold.
@@ -39,12 +46,18 @@ impl Chunk {
         let mut bytes = self.0.borrow_mut();
         let (start, capacity) = (bytes.len(), bytes.capacity());
         if start + len > capacity {
-            let doubled = (start + len).next_power_of_two().min(Self::FULL_LEN);
-            bytes.reserve_exact(len.max(doubled.saturating_sub(start)));
+            Self::grow(&mut bytes, start + len);
         }
         write(&mut bytes);
         ALLOCATED.set(ALLOCATED.get() + bytes.capacity() - capacity);
         start..bytes.len()
+    }
+
+    #[inline(never)]
+    fn grow(bytes: &mut Vec<u8>, needed: usize) {
+        let mut larger = output_buffer(needed.next_power_of_two().min(Self::FULL_LEN).max(needed));
+        larger.extend_from_slice(bytes);
+        *bytes = larger;
     }
 }
 
@@ -62,6 +75,19 @@ pub struct Slice {
 }
 
 impl Slice {
+    pub fn copy_of(bytes: &[u8]) -> Self {
+        let mut copy = output_buffer(bytes.len());
+        copy.extend_from_slice(bytes);
+        copy.into()
+    }
+
+    /// `bytes` as a bulk string, in a chunk of its own.
+    pub fn bulk(bytes: &[u8]) -> Self {
+        let mut encoded = output_buffer(bytes.len() + BULK_FRAMING_LEN);
+        write_bulk(&mut encoded, bytes);
+        encoded.into()
+    }
+
     pub fn bytes(&self) -> Ref<'_, [u8]> {
         Ref::map(self.chunk.0.borrow(), |bytes| &bytes[self.range.clone()])
     }

@@ -69,7 +69,7 @@ impl Output {
                 last.range.end =
                     last.chunk.append(len, |bytes| bytes.extend_from_slice(buffer)).end;
             }
-            _ => self.start_slice(buffer.clone().into()),
+            _ => self.start_slice(Slice::copy_of(buffer)),
         }
         buffer.clear();
         buffer.shrink_to(2 * Chunk::FULL_LEN);

@@ -2,8 +2,9 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::sync::atomic::AtomicUsize;
+use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicPtr, AtomicUsize};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -41,6 +42,30 @@ pub fn name() -> String {
     format!("mimalloc-{}.{}.{}", version / 10_000, version / 100 % 100, version % 100)
 }
 
+/// Null if it could not be made. Any thread may use a heap, and this one is never deleted.
+static OUTPUT_HEAP: LazyLock<AtomicPtr<mimalloc::mi_heap_t>> = LazyLock::new(|| {
+    // SAFETY: it may be called at any time.
+    AtomicPtr::new(unsafe { mimalloc::mi_heap_new() })
+});
+
+/// An empty buffer, on pages that hold only output. A page goes back to the system when all its
+/// blocks are free, so keys or replication backlog that were written while a client was behind would
+/// otherwise keep that client's output resident after it has gone.
+pub fn output_buffer(capacity: usize) -> Vec<u8> {
+    let heap = OUTPUT_HEAP.load(Relaxed);
+    if cfg!(fuzzing) || heap.is_null() || capacity == 0 {
+        return Vec::with_capacity(capacity);
+    }
+    // SAFETY: the heap is live.
+    let block = unsafe { mimalloc::mi_heap_malloc(heap, capacity) };
+    if block.is_null() {
+        return Vec::with_capacity(capacity);
+    }
+    count(block_size(capacity));
+    // SAFETY: the block has that size, and the global allocator frees and resizes blocks of any heap.
+    unsafe { Vec::from_raw_parts(block.cast(), 0, capacity) }
+}
+
 /// `mi_option_purge_delay`, in milliseconds, which the bindings leave out.
 const PURGE_DELAY: mimalloc::mi_option_t = 15;
 
@@ -57,8 +82,7 @@ impl Janitor {
 
     /// For the cron. The thread starts with the first call, which is after any daemonising.
     pub fn tick(&mut self, now: Instant) {
-        // SAFETY: it may be called at any time, and touches no block in use.
-        unsafe { mimalloc::mi_collect(false) };
+        collect(false);
         if self.last_round.is_some_and(|last| now - last < Self::INTERVAL) {
             return;
         }
@@ -87,8 +111,19 @@ impl Janitor {
 }
 
 pub fn release_all_free_pages() {
-    // SAFETY: it may be called at any time, and touches no block in use.
-    unsafe { mimalloc::mi_collect(true) }
+    collect(true);
+}
+
+/// Frees this thread's empty pages. With `release`, all free pages then go back to the system.
+fn collect(release: bool) {
+    let heap = OUTPUT_HEAP.load(Relaxed);
+    // SAFETY: the heap is live. Both may be called at any time, and touch no block in use.
+    unsafe {
+        if !heap.is_null() {
+            mimalloc::mi_heap_collect(heap, release);
+        }
+        mimalloc::mi_collect(release);
+    }
 }
 
 /// mimalloc's size classes: multiples of 16 at first, then four for each doubling.
@@ -161,6 +196,21 @@ mod tests {
     fn the_option_with_that_number_is_the_delay_of_a_second() {
         // SAFETY: it only reads.
         assert_eq!(unsafe { mimalloc::mi_option_get(PURGE_DELAY) }, 1000);
+    }
+
+    #[test]
+    fn output_buffers_are_counted_and_grow_like_any_other() {
+        claim_thread();
+        let before = used_by_this_thread();
+        for capacity in [0, 1, 100, 16_000, 600_000] {
+            let mut buffer = output_buffer(capacity);
+            assert_eq!((buffer.len(), buffer.capacity()), (0, capacity));
+            buffer.resize(capacity, 7);
+            buffer.resize(3 * capacity + 1, 7);
+            assert!(buffer.iter().all(|&byte| byte == 7));
+            assert_eq!(used_by_this_thread() - before, block_size(buffer.capacity()));
+        }
+        assert_eq!(used_by_this_thread(), before);
     }
 
     #[test]

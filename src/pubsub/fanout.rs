@@ -41,11 +41,7 @@ impl<'a> Message<'a> {
 
     /// The end of the frame, if it is large enough to be kept apart from the start.
     fn large_payload(&self, input: Option<&Slice>) -> Option<&Slice> {
-        let encode = || {
-            let mut bytes = Vec::new();
-            write_bulk(&mut bytes, self.payload);
-            bytes.into()
-        };
+        let encode = || Slice::bulk(self.payload);
         (self.payload.len() >= LARGE_PAYLOAD_LEN).then(|| {
             self.encoded_payload
                 .get_or_init(|| input.and_then(|input| self.find_in(input)).unwrap_or_else(encode))
@@ -130,7 +126,7 @@ impl Frame<'_> {
             Some(chunk) if chunk.has_room_for(len) => chunk,
             previous => {
                 // An audience that has filled one chunk is likely to fill the next.
-                let chunk = Chunk::new(Vec::with_capacity(previous.map_or(0, |_| Chunk::FULL_LEN)));
+                let chunk = Chunk::with_capacity(previous.map_or(0, |_| Chunk::FULL_LEN));
                 *open = Rc::downgrade(&chunk);
                 chunk
             }

@@ -45,10 +45,13 @@ fn write_long_header(buffer: &mut Vec<u8>, mark: u8, len: usize) {
     write_line(buffer, mark, itoa::Buffer::new().format(len).as_bytes());
 }
 
+/// The most that a bulk string adds to its contents.
+pub const BULK_FRAMING_LEN: usize = "$18446744073709551615\r\n\r\n".len();
+
 #[inline(always)]
 pub fn write_bulk(buffer: &mut Vec<u8>, bytes: &[u8]) {
     // One reservation, or the final CRLF could double the buffer just after a large value.
-    buffer.reserve(bytes.len() + "$18446744073709551615\r\n\r\n".len());
+    buffer.reserve(bytes.len() + BULK_FRAMING_LEN);
     write_header(buffer, b'$', bytes.len());
     buffer.extend_from_slice(bytes);
     buffer.extend_from_slice(b"\r\n");

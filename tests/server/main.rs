@@ -51,6 +51,7 @@ mod process;
 mod protocol;
 mod pubsub_insight;
 mod replication;
+mod resident_memory;
 mod resume;
 mod resync;
 mod scripts;

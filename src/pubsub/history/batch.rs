@@ -10,6 +10,7 @@ use hashbrown::HashMap;
 
 use super::Payloads;
 use crate::net::{Chunk, Slice};
+use crate::os::allocator::output_buffer;
 use crate::resp::{Protocol, write_bulk, write_header};
 use crate::text::history::{GAP_PREFIX, RESUME_PREFIX};
 use crate::types::stream::{Id, Log};
@@ -211,7 +212,7 @@ impl Batch {
         write_header(&mut head, protocol.push_mark(), 4);
         head.extend_from_slice(b"$8\r\npmessage\r\n");
         write_bulk(&mut head, pattern);
-        let mut bytes = Vec::with_capacity(self.ends.len() * head.len() + bodies_len);
+        let mut bytes = output_buffer(self.ends.len() * head.len() + bodies_len);
         let (mut breaks, mut start) = (Vec::new(), 0);
         for (end, payload) in &self.ends {
             bytes.extend_from_slice(&head);

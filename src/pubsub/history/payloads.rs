@@ -5,7 +5,6 @@ use std::rc::{Rc, Weak};
 use hashbrown::HashMap;
 
 use crate::net::{Chunk, Slice};
-use crate::resp::write_bulk;
 use crate::types::stream::Id;
 
 #[derive(Default)]
@@ -14,16 +13,11 @@ pub struct Payloads(HashMap<Id, Weak<Chunk>>);
 impl Payloads {
     /// The payload of message `id`, as a bulk string.
     pub(super) fn encode(&mut self, id: Id, payload: &[u8]) -> Slice {
-        let copy = || {
-            let mut bytes = Vec::new();
-            write_bulk(&mut bytes, payload);
-            Slice::from(bytes)
-        };
         if payload.len() < Chunk::FULL_LEN {
-            return copy();
+            return Slice::bulk(payload);
         }
         self.find(id, payload).unwrap_or_else(|| {
-            let slice = copy();
+            let slice = Slice::bulk(payload);
             self.insert(id, &slice.chunk);
             slice
         })
