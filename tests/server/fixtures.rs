@@ -4,7 +4,7 @@
 use std::fs;
 use std::path::Path;
 
-use crate::support::{DEBUG, Launch, Node};
+use crate::support::{DEBUG, Launch, Node, Port, Server, assert_contains};
 
 /// What Redis makes of each of the data directories.
 const DIGEST: &str = "d8e91e328531c14ab47e05000f7333f8215df8c3";
@@ -58,4 +58,23 @@ fn the_file_of_nodes_of_0_1_0_opens_whole() {
     node.cluster_info().check("cluster_slots_assigned=101 cluster_my_epoch=7");
     assert!(node.read_file("nodes.conf").contains("connected 0-99 5000\n"));
     assert_eq!(node.id(), "5c1883da52267d273634380a8c69a9915dbfc8d4");
+}
+
+/// The file has no `dir`, `port` or `bind`, and leaves the port of its peers to be filled in.
+#[test]
+fn the_sentinel_file_of_0_1_0_opens_whole() {
+    let port = Port::closed().to_string();
+    let file = include_str!("../fixtures/0.1.0/sentinel/sentinel.conf");
+    let sentinel = Server::sentinel(&file.replace("{peer-port}", &port));
+    let mut client = sentinel.client();
+    client.answers("SENTINEL MYID", "f33590414a2eb5ad1a424e31d9cf41d89b51250d");
+    let fields = ["ip", "quorum", "config-epoch", "down-after-milliseconds"];
+    assert_eq!(fields.map(|field| sentinel.watched(field)), ["127.0.0.2", "2", "5", "60000"]);
+    assert_eq!(client.call("SENTINEL REPLICAS cache").items()[0].get("ip").text(), "127.0.0.1");
+    let peers = client.call("SENTINEL SENTINELS cache");
+    assert_eq!(peers.items()[0].get("runid").text(), "a".repeat(40));
+    client
+        .answers(format!("SENTINEL IS-MASTER-DOWN-BY-ADDR 127.0.0.2 {port} 8 b"), "[:0 \"*\" :8]");
+    client.ok("SENTINEL FLUSHCONFIG");
+    assert_contains(&sentinel.read_file("sentinel.conf"), "auth-pass cache \"open sesame\"");
 }
