@@ -22,12 +22,15 @@ test:
 interop:
 	$(CARGO) test --locked --test interop
 
-# --all-targets leaves out a target that has `test = false`, so those are named as well.
+# --all-targets leaves out a target that has `test = false`, so those are named as well. The fuzzer's
+# package needs a C++ compiler.
 lint:
 	$(CARGO) fmt --check
 	rustfmt --check --edition 2024 tests/fuzz/parsers.rs
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	$(CARGO) clippy --locked --test interop --test soak -- -D warnings
+	cp Cargo.lock tests/fuzz/
+	RUSTFLAGS="--cfg fuzzing" $(CARGO) clippy --manifest-path tests/fuzz/Cargo.toml -- -D warnings
 
 # make bench BENCH=--help. A whole run draws the README's chart.
 BENCH ?= --chart docs/ratios.svg
