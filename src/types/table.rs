@@ -6,6 +6,7 @@
 //! in two and sparse neighbours merge, so no operation moves more than one segment's entries.
 
 use std::hash::{BuildHasher, Hasher};
+use std::hint::black_box;
 use std::ops::Range;
 use std::sync::LazyLock;
 
@@ -154,8 +155,15 @@ impl<T> Table<T> {
     /// same for what that points to. In a loop for each step, the cache misses overlap.
     #[inline]
     pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>, follow: impl Fn(&T)) {
-        let hashes: SmallVec<[u64; 32]> = keys.map(hash_bytes).collect();
-        let likely = hashes.iter().filter_map(|&hash| self.find(hash, |_| true));
+        let probes: SmallVec<[_; 32]> = keys
+            .map(hash_bytes)
+            .map(|hash| (&self.segments[self.segment_at(position_of(hash))].entries, hash))
+            .collect();
+        // A `HashTable` hides the address of its control bytes, so they are read, with no branch on them.
+        for &(entries, hash) in &probes {
+            black_box(entries.get_bucket(hash as usize & (entries.num_buckets() - 1)).is_some());
+        }
+        let likely = probes.iter().filter_map(|&(entries, hash)| entries.find(hash, |_| true));
         let likely: SmallVec<[&T; 32]> = likely.inspect(|&entry| prefetch(entry)).collect();
         likely.into_iter().for_each(follow);
     }
@@ -372,6 +380,23 @@ mod tests {
             .for_each(|value| _ = table.remove(hash(&value), |&entry| entry == value, hash));
         table.make_room(0, &hash);
         assert_eq!(table.segments.len(), 2);
+    }
+
+    #[test]
+    fn a_prefetch_follows_nearly_every_key_at_any_size() {
+        let hash = |key: &[u8; 4]| hash_bytes(key);
+        let mut table = Table::default();
+        table.prefetch([&b"absent"[..]].into_iter(), |_| panic!("the table is empty"));
+        let keys: Vec<_> = (0..10_000_u32).map(u32::to_le_bytes).collect();
+        let followed = std::cell::Cell::new(0);
+        for key in &keys {
+            table.insert_unique(hash(key), *key, hash);
+            table.prefetch([&key[..]].into_iter(), |entry| {
+                followed.set(followed.get() + usize::from(entry == key));
+            });
+        }
+        // Only seven bits of the hash are compared, so a neighbour is sometimes taken for the key.
+        assert!(followed.get() > keys.len() * 8 / 10, "{followed:?}");
     }
 
     #[test]
