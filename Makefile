@@ -5,7 +5,7 @@ DOCDIR ?= $(PREFIX)/share/doc/herald
 CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release
 
-.PHONY: build run test interop lint bench soak fuzz sentinel-demo install clean
+.PHONY: build run test interop lint bench soak fuzz fuzz-package sentinel-demo install clean
 
 build:
 	$(CARGO) build --locked --release
@@ -24,12 +24,11 @@ interop:
 
 # --all-targets leaves out a target that has `test = false`, so those are named as well. The fuzzer's
 # package needs a C++ compiler.
-lint:
+lint: fuzz-package
 	$(CARGO) fmt --check
 	rustfmt --check --edition 2024 tests/fuzz/parsers.rs
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	$(CARGO) clippy --locked --test interop --test soak -- -D warnings
-	cp Cargo.lock tests/fuzz/
 	RUSTFLAGS="--cfg fuzzing" $(CARGO) clippy --manifest-path tests/fuzz/Cargo.toml -- -D warnings
 
 # make bench BENCH=--help. A whole run draws the README's chart.
@@ -44,14 +43,20 @@ soak: build
 # Needs a nightly toolchain and cargo-fuzz. make fuzz FUZZ=glob FUZZ_SECONDS=60
 FUZZ ?= resp http bus hello rdb aof config acl glob lua
 FUZZ_SECONDS ?= 600
-fuzz:
-	cp Cargo.lock tests/fuzz/
+fuzz: fuzz-package
 	set -e; for target in $(FUZZ); do \
 		corpus=tests/fuzz/corpus/$$target; mkdir -p $$corpus; \
 		HERALD_FUZZ_TARGET=$$target HERALD_FUZZ_CORPUS=$$corpus \
 		$(CARGO) +nightly fuzz run --fuzz-dir tests/fuzz --debug-assertions --codegen-units 16 parsers $$corpus -- \
 			-max_total_time=$(FUZZ_SECONDS) -timeout=10 -rss_limit_mb=2048 -print_final_stats=1; \
 	done
+
+# `cargo install --git` refuses to choose between two packages that have programs. So the fuzzer's
+# manifest is kept under another name, and the last line fails if a second Cargo.toml is committed.
+fuzz-package:
+	cp -p tests/fuzz/manifest.toml tests/fuzz/Cargo.toml
+	cp Cargo.lock tests/fuzz/
+	! git ls-files '*/Cargo.toml' | grep .
 
 # A primary, two replicas and three sentinels, on six ports from PORT.
 sentinel-demo: build
