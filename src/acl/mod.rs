@@ -29,7 +29,7 @@ pub use catalog::{Catalog, CommandInfo};
 pub use log::{Incident, Log, Reason, Scope};
 pub use password::random_hex_digits;
 pub use patterns::KeyRights;
-pub use selector::{Denial, Needs, Selector};
+pub use selector::{ChannelOfPattern, Denial, Needs, Selector};
 pub use user::User;
 pub use users::{DEFAULT_NAME, UserId, Users};
 

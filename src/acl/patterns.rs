@@ -3,10 +3,10 @@
 use bitflags::bitflags;
 use indexmap::{IndexMap, IndexSet};
 
+use super::ChannelOfPattern;
 use super::error::RuleError;
 use super::is_one_word;
 use crate::text::glob;
-use crate::text::history::split_resume;
 
 bitflags! {
     /// A command that only learns whether a key exists, or its size or type, needs neither right,
@@ -102,9 +102,14 @@ impl Channels {
     }
 
     /// The same, where a pattern that resumes a channel needs the right to that channel.
-    pub fn allow_subscription(&self, name: &[u8], is_pattern: bool, may_resume: bool) -> bool {
-        match split_resume(name).filter(|_| is_pattern && may_resume) {
-            Some((_, channel)) => self.allow(channel, false),
+    pub fn allow_subscription(
+        &self,
+        name: &[u8],
+        is_pattern: bool,
+        channel_of_pattern: ChannelOfPattern,
+    ) -> bool {
+        match channel_of_pattern(name).filter(|_| is_pattern) {
+            Some(channel) => self.allow(channel, false),
             None => self.allow(name, is_pattern),
         }
     }

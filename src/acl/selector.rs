@@ -16,9 +16,12 @@ pub struct Needs<'a> {
     pub keys: Vec<(usize, KeyRights)>,
     pub channels: Range<usize>,
     pub channels_are_patterns: bool,
-    /// A pattern `__from__:<id>:<channel>` stands for its channel.
-    pub may_resume: bool,
+    pub channel_of_pattern: ChannelOfPattern,
 }
+
+/// Finds the one channel that a pattern stands for, if the pattern is not a glob. A subscription to
+/// such a pattern, as to `__from__:<id>:<channel>`, needs the permission for that channel.
+pub type ChannelOfPattern = fn(&[u8]) -> Option<&[u8]>;
 
 /// The first need that a selector does not meet. The greater one came closer to being allowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -85,7 +88,7 @@ impl Selector {
         }
         for index in needs.channels.clone() {
             let (name, is_pattern) = (argument(index), needs.channels_are_patterns);
-            if !self.channels.allow_subscription(name, is_pattern, needs.may_resume) {
+            if !self.channels.allow_subscription(name, is_pattern, needs.channel_of_pattern) {
                 return Err(Denial::Channel(index));
             }
         }

@@ -115,7 +115,7 @@ fn rights_agree_with_a_plain_model_before_and_after_a_round_trip() {
                 keys: vec![(1, rights)],
                 channels: 2..3,
                 channels_are_patterns: is_pattern,
-                may_resume: false,
+                channel_of_pattern: |_| None,
             };
             let expected = models.iter().any(|model| {
                 model.allows_command(id, key)

@@ -3,7 +3,7 @@
 use super::error::{BadRule, RuleError};
 use super::password::PasswordHash;
 use super::patterns::{KeyRights, Keys};
-use super::selector::{Denial, Grammar, Needs, Selector};
+use super::selector::{ChannelOfPattern, Denial, Grammar, Needs, Selector};
 use crate::text::words::{quote, split};
 
 const MAX_PASSWORDS: usize = 1024;
@@ -202,9 +202,14 @@ impl User {
         })
     }
 
-    pub fn may_listen_to(&self, name: &[u8], is_pattern: bool, may_resume: bool) -> bool {
+    pub fn may_listen_to(
+        &self,
+        name: &[u8],
+        is_pattern: bool,
+        channel_of_pattern: ChannelOfPattern,
+    ) -> bool {
         self.all_selectors()
-            .any(|one| one.channels.allow_subscription(name, is_pattern, may_resume))
+            .any(|one| one.channels.allow_subscription(name, is_pattern, channel_of_pattern))
     }
 
     /// A quick test that, when it holds, spares a look at every subscription.

@@ -11,7 +11,7 @@ use super::is_one_word;
 use super::password::PasswordHash;
 use super::selector::Grammar;
 use super::user::User;
-use crate::config::Config;
+use crate::config::{Config, DefaultChannels};
 
 pub const DEFAULT_NAME: &[u8] = b"default";
 pub(super) const BAD_NAME: &str = "Usernames can't contain spaces or null characters";
@@ -69,7 +69,7 @@ impl Users {
     }
 
     pub(super) fn grammar(&self, config: &Config) -> Grammar<'_> {
-        let starts_with_all_channels = config.acl_pubsub_default == "allchannels";
+        let starts_with_all_channels = config.acl_pubsub_default == DefaultChannels::All;
         Grammar { catalog: &self.catalog, starts_with_all_channels }
     }
 

@@ -13,12 +13,12 @@ use crate::acl::UserId;
 use crate::net::{Connection, Registry, Slice, Stage};
 use crate::resp::{Protocol, Reply};
 
-/// A client's place in the slab. Places are reused, so a slot may be kept only by a structure that
-/// is cleaned when the client goes. Anything else keeps a [`Handle`].
+/// A client's place in the slab. Places are reused, so a token may be kept only by a structure that
+/// is cleaned when the client goes. Anything else keeps a [`ClientHandle`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Slot(u32);
+pub struct ClientToken(u32);
 
-impl Slot {
+impl ClientToken {
     pub fn new(index: usize) -> Self {
         Self(index.try_into().expect("every client has a descriptor, and those fit in 31 bits"))
     }
@@ -30,22 +30,22 @@ impl Slot {
 
 /// Names one client for good, even after it has gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Handle {
-    slot: Slot,
+pub struct ClientHandle {
+    token: ClientToken,
     id: ClientId,
 }
 
 /// The client whose command is running, if any.
 #[derive(Default)]
 pub struct Executing {
-    slot: Option<Slot>,
+    token: Option<ClientToken>,
     /// What was pushed to it. It waits here so as not to land inside the command's reply.
     deferred_pushes: Vec<u8>,
 }
 
 impl Executing {
-    pub fn new(slot: Slot) -> Self {
-        Self { slot: Some(slot), deferred_pushes: Vec::new() }
+    pub fn new(token: ClientToken) -> Self {
+        Self { token: Some(token), deferred_pushes: Vec::new() }
     }
 
     #[cold]
@@ -56,23 +56,23 @@ impl Executing {
 
 impl Client {
     #[inline]
-    fn join_write_queue(&mut self, slot: Slot, queue: &mut Vec<Handle>) {
+    fn join_write_queue(&mut self, token: ClientToken, queue: &mut Vec<ClientHandle>) {
         if !self.queued_for_write {
             self.queued_for_write = true;
-            queue.push(Handle { slot, id: self.id });
+            queue.push(ClientHandle { token, id: self.id });
         }
     }
 }
 
 pub struct Clients {
     slab: Slab<Client>,
-    by_id: BTreeMap<ClientId, Slot>,
+    by_id: BTreeMap<ClientId, ClientToken>,
     last_id: ClientId,
     accounted_memory: usize,
     registry: Registry,
     stage: Stage,
-    read_queue: Vec<Handle>,
-    write_queue: Vec<Handle>,
+    read_queue: Vec<ClientHandle>,
+    write_queue: Vec<ClientHandle>,
     executing: Executing,
 }
 
@@ -96,16 +96,16 @@ impl Clients {
     }
 
     /// Every client, oldest first.
-    pub fn slots(&self) -> impl Iterator<Item = Slot> {
+    pub fn tokens(&self) -> impl Iterator<Item = ClientToken> {
         self.by_id.values().copied()
     }
 
     /// Up to `count` clients, oldest first, among those newer than `id`.
-    pub fn newer_than(&self, id: ClientId, count: usize) -> Vec<(ClientId, Slot)> {
-        self.by_id.range(id + 1..).take(count).map(|(&id, &slot)| (id, slot)).collect()
+    pub fn newer_than(&self, id: ClientId, count: usize) -> Vec<(ClientId, ClientToken)> {
+        self.by_id.range(id + 1..).take(count).map(|(&id, &token)| (id, token)).collect()
     }
 
-    pub fn find(&self, id: ClientId) -> Option<Slot> {
+    pub fn find(&self, id: ClientId) -> Option<ClientToken> {
         self.by_id.get(&id).copied()
     }
 
@@ -115,25 +115,25 @@ impl Clients {
         keepalive_s: u32,
         authenticated: bool,
         now: Instant,
-    ) -> io::Result<Slot> {
+    ) -> io::Result<ClientToken> {
         let entry = self.slab.vacant_entry();
-        let slot = Slot::new(entry.key());
-        connection.register(&self.registry, slot.index(), keepalive_s)?;
+        let token = ClientToken::new(entry.key());
+        connection.register(&self.registry, token.index(), keepalive_s)?;
         self.last_id += 1;
         entry.insert(Client::new(self.last_id, connection, authenticated, now));
-        self.by_id.insert(self.last_id, slot);
-        Ok(slot)
+        self.by_id.insert(self.last_id, token);
+        Ok(token)
     }
 
     /// Adds a client with no connection and no id, which is not counted or listed.
-    pub fn add_internal(&mut self, now: Instant) -> io::Result<Slot> {
-        let client = Client::new(0, Connection::detached()?, true, now);
-        Ok(Slot::new(self.slab.insert(Client { user: UserId::SERVER, ..client })))
+    pub fn add_internal(&mut self, now: Instant) -> io::Result<ClientToken> {
+        let client = Client::new(0, Connection::detached(), true, now);
+        Ok(ClientToken::new(self.slab.insert(Client { user: UserId::SERVER, ..client })))
     }
 
-    /// Closes the connection. The other subsystems must have forgotten `slot` already.
-    pub fn remove(&mut self, slot: Slot) {
-        let client = self.slab.remove(slot.index());
+    /// Closes the connection. The other subsystems must have forgotten `token` already.
+    pub fn remove(&mut self, token: ClientToken) {
+        let client = self.slab.remove(token.index());
         self.by_id.remove(&client.id);
         self.accounted_memory -= client.accounted_memory;
         client.connection.close(&self.registry);
@@ -144,41 +144,41 @@ impl Clients {
         self.accounted_memory
     }
 
-    pub fn set_accounted_memory(&mut self, slot: Slot, bytes: usize) {
+    pub fn set_accounted_memory(&mut self, token: ClientToken, bytes: usize) {
         self.accounted_memory += bytes;
-        self.accounted_memory -= std::mem::replace(&mut self[slot].accounted_memory, bytes);
+        self.accounted_memory -= std::mem::replace(&mut self[token].accounted_memory, bytes);
     }
 
-    pub fn handle(&self, slot: Slot) -> Handle {
-        Handle { slot, id: self[slot].id }
+    pub fn handle(&self, token: ClientToken) -> ClientHandle {
+        ClientHandle { token, id: self[token].id }
     }
 
-    /// The slot of a client that is still here.
-    pub fn resolve(&self, handle: Handle) -> Option<Slot> {
-        let client = self.slab.get(handle.slot.index())?;
-        (client.id == handle.id).then_some(handle.slot)
+    /// The token of a client that is still here.
+    pub fn resolve(&self, handle: ClientHandle) -> Option<ClientToken> {
+        let client = self.slab.get(handle.token.index())?;
+        (client.id == handle.id).then_some(handle.token)
     }
 
     /// Queues the client for a turn at reading and executing.
-    pub fn schedule_read(&mut self, slot: Slot) {
-        let client = &mut self.slab[slot.index()];
+    pub fn schedule_read(&mut self, token: ClientToken) {
+        let client = &mut self.slab[token.index()];
         if !std::mem::replace(&mut client.queued_for_read, true) {
-            self.read_queue.push(Handle { slot, id: client.id });
+            self.read_queue.push(ClientHandle { token, id: client.id });
         }
     }
 
     /// Queues the client to be looked at before the loop sleeps: its output is held to the limits
     /// and written, and it is closed if that is due.
     #[inline]
-    pub fn schedule_write(&mut self, slot: Slot) {
-        self.slab[slot.index()].join_write_queue(slot, &mut self.write_queue);
+    pub fn schedule_write(&mut self, token: ClientToken) {
+        self.slab[token.index()].join_write_queue(token, &mut self.write_queue);
     }
 
     /// Queues again the clients whose turn had been taken from the queue, but has not come.
     pub fn requeue_readers(&mut self) {
         let waiting = self.slab.iter().filter(|(_, client)| client.queued_for_read);
         self.read_queue = waiting
-            .map(|(index, client)| Handle { slot: Slot::new(index), id: client.id })
+            .map(|(index, client)| ClientHandle { token: ClientToken::new(index), id: client.id })
             .collect();
     }
 
@@ -187,30 +187,31 @@ impl Clients {
     }
 
     /// Moves the read queue into the empty `batch`. Whatever is scheduled next waits a turn.
-    pub fn take_read_queue(&mut self, batch: &mut Vec<Handle>) {
+    pub fn take_read_queue(&mut self, batch: &mut Vec<ClientHandle>) {
         std::mem::swap(&mut self.read_queue, batch);
     }
 
-    pub fn take_write_queue(&mut self, batch: &mut Vec<Handle>) {
+    pub fn take_write_queue(&mut self, batch: &mut Vec<ClientHandle>) {
         std::mem::swap(&mut self.write_queue, batch);
     }
 
     /// Starts the turn of a client from the read queue, if it is still here.
-    pub fn dequeue_read(&mut self, handle: Handle) -> Option<Slot> {
-        self.resolve(handle).inspect(|&slot| self[slot].queued_for_read = false)
+    pub fn dequeue_read(&mut self, handle: ClientHandle) -> Option<ClientToken> {
+        self.resolve(handle).inspect(|&token| self[token].queued_for_read = false)
     }
 
-    pub fn dequeue_write(&mut self, handle: Handle) -> Option<Slot> {
-        self.resolve(handle).inspect(|&slot| self[slot].queued_for_write = false)
+    pub fn dequeue_write(&mut self, handle: ClientHandle) -> Option<ClientToken> {
+        self.resolve(handle).inspect(|&token| self[token].queued_for_write = false)
     }
 
     /// Sends a turn's worth of the client's output, and returns how much that was.
-    pub fn write(&mut self, slot: Slot) -> io::Result<usize> {
-        let Client { connection, output, lifecycle, paced_len, .. } = &mut self.slab[slot.index()];
+    pub fn write(&mut self, token: ClientToken) -> io::Result<usize> {
+        let Client { connection, output, lifecycle, history_output_len, .. } =
+            &mut self.slab[token.index()];
         let is_last = *lifecycle == Lifecycle::CloseAfterReply;
         let written =
-            connection.write(output, is_last, Some(&mut self.stage), &self.registry, slot.index());
-        *paced_len = output.len().min(*paced_len);
+            connection.write(output, is_last, Some(&mut self.stage), &self.registry, token.index());
+        *history_output_len = output.len().min(*history_output_len);
         written
     }
 
@@ -223,37 +224,37 @@ impl Clients {
         self.executing = executing;
     }
 
-    pub fn executing(&self) -> Option<Slot> {
-        self.executing.slot
+    pub fn executing(&self) -> Option<ClientToken> {
+        self.executing.token
     }
 
     pub fn take_executing(&mut self) -> Executing {
         std::mem::take(&mut self.executing)
     }
 
-    /// Queues a frame that is not the reply to a request, for each of `slots` that still takes output.
+    /// Queues a frame that is not the reply to a request, for each of `tokens` that still takes output.
     /// `frame` gives its slices in a protocol, and is asked once for each protocol in use. A client
     /// that is owed `cap` bytes already, paced ones aside, is cut off instead.
     #[inline]
     pub fn push<const N: usize>(
         &mut self,
-        slots: &[Slot],
+        tokens: &[ClientToken],
         cap: Option<NonZeroUsize>,
         mut frame: impl FnMut(Protocol) -> [Slice; N],
     ) {
         let (mut frames, cap) = ([None, None], cap.map_or(usize::MAX, NonZeroUsize::get));
-        for &slot in slots {
-            let client = &mut self.slab[slot.index()];
+        for &token in tokens {
+            let client = &mut self.slab[token.index()];
             if client.lifecycle != Lifecycle::Open {
                 continue;
             }
-            let is_executing = self.executing.slot == Some(slot);
+            let is_executing = self.executing.token == Some(token);
             if (client.output.len() >= cap
-                && client.output.len().saturating_sub(client.paced_len) >= cap)
+                && client.output.len().saturating_sub(client.history_output_len) >= cap)
                 || (is_executing && self.executing.deferred_pushes.len() >= cap)
             {
                 client.cut_off();
-                client.join_write_queue(slot, &mut self.write_queue);
+                client.join_write_queue(token, &mut self.write_queue);
                 continue;
             }
             let slices = match &mut frames[client.protocol as usize] {
@@ -265,17 +266,17 @@ impl Clients {
                 continue;
             }
             slices.iter().for_each(|slice| client.output.push_shared(slice));
-            client.join_write_queue(slot, &mut self.write_queue);
+            client.join_write_queue(token, &mut self.write_queue);
         }
     }
 
     /// Queues bytes for a client that gets no replies, and so has none that they could land in.
     #[inline]
-    pub fn send(&mut self, slot: Slot, slice: &Slice) {
-        let client = &mut self.slab[slot.index()];
+    pub fn send(&mut self, token: ClientToken, slice: &Slice) {
+        let client = &mut self.slab[token.index()];
         if !slice.range.is_empty() {
             client.output.push_shared(slice);
-            client.join_write_queue(slot, &mut self.write_queue);
+            client.join_write_queue(token, &mut self.write_queue);
         }
     }
 
@@ -294,18 +295,18 @@ fn out_of_line<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
-impl Index<Slot> for Clients {
+impl Index<ClientToken> for Clients {
     type Output = Client;
 
     #[inline]
-    fn index(&self, slot: Slot) -> &Client {
-        &self.slab[slot.index()]
+    fn index(&self, token: ClientToken) -> &Client {
+        &self.slab[token.index()]
     }
 }
 
-impl IndexMut<Slot> for Clients {
+impl IndexMut<ClientToken> for Clients {
     #[inline]
-    fn index_mut(&mut self, slot: Slot) -> &mut Client {
-        &mut self.slab[slot.index()]
+    fn index_mut(&mut self, token: ClientToken) -> &mut Client {
+        &mut self.slab[token.index()]
     }
 }

@@ -5,8 +5,8 @@ mod output_limit;
 
 use std::time::Instant;
 
-pub use clients::{Clients, Executing, Handle, Slot};
-pub use output_limit::backlog_cap;
+pub use clients::{ClientHandle, ClientToken, Clients, Executing};
+pub use output_limit::output_cap;
 
 use crate::acl::UserId;
 use crate::net::{Connection, Input, Output};
@@ -64,7 +64,7 @@ pub struct Labels {
 
 /// What running a request may do, which decides whether it is let through.
 #[derive(Clone, Copy, Default)]
-pub struct Traits {
+pub struct RequestFlags {
     pub writes: bool,
     /// It may use more memory.
     pub grows: bool,
@@ -76,7 +76,7 @@ pub struct Traits {
     pub needs_fresh_data: bool,
 }
 
-impl std::ops::BitOrAssign for Traits {
+impl std::ops::BitOrAssign for RequestFlags {
     fn bitor_assign(&mut self, other: Self) {
         self.writes |= other.writes;
         self.grows |= other.grows;
@@ -91,8 +91,8 @@ impl std::ops::BitOrAssign for Traits {
 pub struct Transaction {
     pub queued: RequestList,
     /// A command could not be queued, so `EXEC` will run none.
-    pub is_doomed: bool,
-    pub traits: Traits,
+    pub has_errors: bool,
+    pub traits: RequestFlags,
 }
 
 /// The fields that a delivery touches come first, so that fan-out costs one cache line for each
@@ -119,7 +119,7 @@ pub struct Client {
     pub write_offset: u64,
     pub user: UserId,
     pub db: usize,
-    /// Its next command, or transaction, may use a slot that is being imported.
+    /// Its next command, or transaction, may use a token that is being imported.
     pub is_asking: bool,
     pub reads_from_replica: bool,
     pub is_exempt_from_eviction: bool,
@@ -135,7 +135,7 @@ pub struct Client {
     pub last_interaction: Instant,
     over_soft_limit_since: Option<Instant>,
     /// At least as much of `output` as came from histories at its own pace. No limit counts that.
-    pub paced_len: usize,
+    pub history_output_len: usize,
     pub labels: Labels,
 }
 
@@ -170,7 +170,7 @@ impl Client {
             created: now,
             last_interaction: now,
             over_soft_limit_since: None,
-            paced_len: 0,
+            history_output_len: 0,
             labels: Labels::default(),
         }
     }

@@ -12,7 +12,7 @@ const UNLIMITED_OUTPUT_LEN: usize = 16 * 1024;
 
 /// The length at which output stops being built, in the middle of a command, for a client that the
 /// hard limit is going to close anyway.
-pub fn backlog_cap(limit: OutputLimit) -> Option<NonZeroUsize> {
+pub fn output_cap(limit: OutputLimit) -> Option<NonZeroUsize> {
     NonZeroUsize::new(limit.hard)
         .and_then(|hard| NonZeroUsize::new(hard.get().max(Chunk::FULL_LEN)))
 }

@@ -4,7 +4,7 @@
 use log::{info, warn};
 
 use super::Ms;
-use super::machine::{Cluster, LinkKey};
+use super::machine::{BusLinkId, Cluster};
 use super::node::{NodeKey, Role};
 use super::packet::{Body, Header, Kind, Marks};
 use super::slots;
@@ -27,7 +27,7 @@ pub struct Election {
 
 /// The modes of `CLUSTER FAILOVER`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Handover {
+pub enum FailoverMode {
     /// The primary holds writes until the replica has them all.
     Agreed,
     /// Without the primary.
@@ -45,7 +45,7 @@ pub struct ManualFailover {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Step {
     /// On the primary: writes are held for this replica.
-    Yielding(NodeKey),
+    PausedFor(NodeKey),
     AwaitingOffset,
     CatchingUp(u64),
     Ready,
@@ -55,7 +55,7 @@ enum Step {
 impl Cluster {
     pub(super) fn seek_promotion(&mut self) {
         let Some(primary) = self.topology.me().primary() else { return };
-        let is_manual = self.is_ready_for_handover();
+        let is_manual = self.is_ready_for_manual_failover();
         let is_needed = self.topology[primary].has_failed() && !self.settings.refuses_failover;
         if self.topology[primary].slot_count == 0 || !(is_manual || is_needed) {
             return;
@@ -211,7 +211,7 @@ impl Cluster {
 
 /// A manual failover, on both nodes.
 impl Cluster {
-    pub fn request_handover(&mut self, mode: Handover) -> Result<(), &'static str> {
+    pub fn request_manual_failover(&mut self, mode: FailoverMode) -> Result<(), &'static str> {
         let primary = match self.topology.me().role {
             Role::Replica(primary) => {
                 primary.ok_or("I'm a replica but my master is unknown to me")?
@@ -220,23 +220,23 @@ impl Cluster {
         };
         let node = &self.topology[primary];
         match mode {
-            Handover::Agreed if node.has_failed() || !self.is_connected_to(primary) => {
+            FailoverMode::Agreed if node.has_failed() || !self.is_connected_to(primary) => {
                 return Err("Master is down or failed, please use CLUSTER FAILOVER FORCE");
             }
-            Handover::Agreed => {
+            FailoverMode::Agreed => {
                 info!("Manual failover user request accepted.");
                 self.send(
                     node.outbound,
-                    Kind::HandoverRequest,
-                    self.bare_packet(Kind::HandoverRequest),
+                    Kind::ManualFailoverStart,
+                    self.bare_packet(Kind::ManualFailoverStart),
                 );
                 self.start_manual_failover(Step::AwaitingOffset);
             }
-            Handover::Forced => {
+            FailoverMode::Forced => {
                 info!("Forced failover user request accepted.");
                 self.start_manual_failover(Step::Ready);
             }
-            Handover::Takeover => {
+            FailoverMode::Takeover => {
                 info!("Taking over the master (user request).");
                 self.bump_epoch();
                 self.replace_primary(primary);
@@ -250,11 +250,11 @@ impl Cluster {
         (self.election, self.manual_failover) = (None, Some(ManualFailover { deadline, step }));
     }
 
-    pub(super) fn handle_handover_request(&mut self, replica: NodeKey, link: LinkKey) {
+    pub(super) fn handle_manual_failover_start(&mut self, replica: NodeKey, link: BusLinkId) {
         let is_own = self.topology[replica].primary() == Some(self.topology.myself);
         if is_own && self.topology.me().is_primary() && !self.progress.is_busy {
             info!("Manual failover requested by replica {}.", self.topology[replica]);
-            self.start_manual_failover(Step::Yielding(replica));
+            self.start_manual_failover(Step::PausedFor(replica));
             self.send_heartbeat(Kind::Ping, link);
         }
     }
@@ -264,12 +264,12 @@ impl Cluster {
     }
 
     /// Whether the server must hold writes, from now on.
-    pub fn is_yielding(&self) -> bool {
-        matches!(self.step(), Some(Step::Yielding(_)))
+    pub fn is_paused_for_failover(&self) -> bool {
+        matches!(self.step(), Some(Step::PausedFor(_)))
     }
 
-    pub(super) fn is_yielding_to(&self, key: NodeKey) -> bool {
-        self.step() == Some(Step::Yielding(key))
+    pub(super) fn is_paused_for(&self, key: NodeKey) -> bool {
+        self.step() == Some(Step::PausedFor(key))
     }
 
     pub(super) fn note_paused_primary(&mut self, sender: NodeKey, offset: u64) {
@@ -282,7 +282,7 @@ impl Cluster {
         }
     }
 
-    fn is_ready_for_handover(&mut self) -> bool {
+    fn is_ready_for_manual_failover(&mut self) -> bool {
         let Some(ManualFailover { step, .. }) = &mut self.manual_failover else { return false };
         // A replica that has never synced has none of the data, whatever the offset is.
         if *step == Step::CatchingUp(self.progress.offset) && self.progress.data_age.is_some() {

@@ -3,7 +3,7 @@
 use log::info;
 
 use super::Ms;
-use super::machine::{Cluster, LinkKey};
+use super::machine::{BusLinkId, Cluster};
 use super::node::{Endpoint, Flags, Handshake, NodeId, NodeKey, Role};
 use super::packet::{self, Body, Header, Heartbeat, Kind, Marks};
 
@@ -13,7 +13,7 @@ const RANDOM_PING_SAMPLES: usize = 5;
 const MAX_HANDSHAKES: usize = 1000;
 
 impl Cluster {
-    pub(super) fn send_heartbeat(&mut self, kind: Kind, link: LinkKey) {
+    pub(super) fn send_heartbeat(&mut self, kind: Kind, link: BusLinkId) {
         let receiver = self.links.get(&link).and_then(|link| link.node);
         if let Some(node) = receiver.map(|key| &mut self.topology[key])
             && kind != Kind::Pong
@@ -35,7 +35,7 @@ impl Cluster {
 
     /// Tells of a change at once, with a `PONG` that nobody asked for.
     pub(super) fn announce(&mut self, only_to_shard: bool) {
-        for link in self.audience(only_to_shard).flatten().collect::<Vec<_>>() {
+        for link in self.recipients(only_to_shard).flatten().collect::<Vec<_>>() {
             self.send_heartbeat(Kind::Pong, link);
         }
     }
@@ -59,7 +59,7 @@ impl Cluster {
     pub(super) fn handle_heartbeat(
         &mut self,
         kind: Kind,
-        link: LinkKey,
+        link: BusLinkId,
         header: &Header,
         heartbeat: &Heartbeat,
     ) {
@@ -92,13 +92,13 @@ impl Cluster {
     }
 
     /// Where the sender on an inbound link can be reached.
-    fn stated_endpoint(&self, link: LinkKey, header: &Header) -> Option<Endpoint> {
+    fn stated_endpoint(&self, link: BusLinkId, header: &Header) -> Option<Endpoint> {
         let (peer_ip, _) = self.links[&link].addresses.as_ref()?;
         let ip = if header.ip.is_empty() { peer_ip } else { header.ip };
         Some(Endpoint::from_bus(ip, header.ports, self.settings.uses_tls))
     }
 
-    fn learn_own_address(&mut self, kind: Kind, link: LinkKey) {
+    fn learn_own_address(&mut self, kind: Kind, link: BusLinkId) {
         let Some((_, own_ip)) = &self.links[&link].addresses else { return };
         let known = &mut self.topology.me_mut().endpoint.ip;
         if (kind == Kind::Meet || known.is_empty())

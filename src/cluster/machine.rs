@@ -16,17 +16,17 @@ const MIN_HANDSHAKE_TIMEOUT: Ms = 1000;
 const MIN_STRANGER_TIMEOUT: Ms = 10_000;
 
 /// It is never used twice.
-pub type LinkKey = u64;
+pub type BusLinkId = u64;
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
     Dial {
-        link: LinkKey,
+        link: BusLinkId,
         host: String,
         port: u16,
     },
-    Send(LinkKey, Vec<u8>),
-    Close(LinkKey),
+    Send(BusLinkId, Vec<u8>),
+    Close(BusLinkId),
     /// Other nodes have won these slots, so any keys that are left in them are out of date.
     DropKeys(Vec<HashSlot>),
 }
@@ -42,7 +42,7 @@ pub struct Progress {
     pub is_busy: bool,
 }
 
-pub struct Link {
+pub struct BusLink {
     /// An inbound link has none until a known node has spoken on it.
     pub node: Option<NodeKey>,
     pub created: Ms,
@@ -62,8 +62,8 @@ pub struct Stats {
 pub struct Cluster {
     pub topology: Topology,
     pub(super) settings: Settings,
-    pub links: BTreeMap<LinkKey, Link>,
-    last_link: LinkKey,
+    pub links: BTreeMap<BusLinkId, BusLink>,
+    last_link: BusLinkId,
     pub(super) now: Ms,
     pub(super) started: Ms,
     pub(super) progress: Progress,
@@ -174,7 +174,7 @@ impl Cluster {
     pub fn handle_tick(&mut self) {
         let (now, timeout) = (self.now, self.settings.node_timeout);
         self.forgotten.retain(|_, until| *until > now);
-        let is_idle_stranger = |link: &Link| {
+        let is_idle_stranger = |link: &BusLink| {
             link.node.is_none() && now - link.last_heard > timeout.max(MIN_STRANGER_TIMEOUT)
         };
         let idle =
@@ -207,7 +207,7 @@ impl Cluster {
             Some(link) if silence > timeout / 2 && now - self.links[&link].created > timeout => {
                 self.close_link(link);
             }
-            Some(link) if self.is_yielding_to(key) => self.send_heartbeat(Kind::Ping, link),
+            Some(link) if self.is_paused_for(key) => self.send_heartbeat(Kind::Ping, link),
             Some(link)
                 if node.ping_sent.is_none()
                     && now - node.pong_received > self.settings.ping_interval =>
@@ -233,7 +233,7 @@ impl Cluster {
         self.send_heartbeat(kind, link);
     }
 
-    pub fn handle_connected(&mut self, link: LinkKey) {
+    pub fn handle_connected(&mut self, link: BusLinkId) {
         self.links.entry(link).and_modify(|link| link.is_open = true);
     }
 
@@ -241,15 +241,19 @@ impl Cluster {
         self.topology[key].outbound.is_some_and(|link| self.links[&link].is_open)
     }
 
-    pub fn handle_accepted(&mut self, peer_ip: String, own_ip: String) -> LinkKey {
+    pub fn handle_accepted(&mut self, peer_ip: String, own_ip: String) -> BusLinkId {
         self.add_link(None, Some((peer_ip, own_ip)))
     }
 
-    fn add_link(&mut self, node: Option<NodeKey>, addresses: Option<(String, String)>) -> LinkKey {
+    fn add_link(
+        &mut self,
+        node: Option<NodeKey>,
+        addresses: Option<(String, String)>,
+    ) -> BusLinkId {
         self.last_link += 1;
         self.links.insert(
             self.last_link,
-            Link {
+            BusLink {
                 node,
                 created: self.now,
                 is_open: addresses.is_some(),
@@ -261,8 +265,8 @@ impl Cluster {
     }
 
     /// Also for a link that the peer has closed.
-    pub fn close_link(&mut self, link: LinkKey) {
-        let Some(Link { node, .. }) = self.links.remove(&link) else { return };
+    pub fn close_link(&mut self, link: BusLinkId) {
+        let Some(BusLink { node, .. }) = self.links.remove(&link) else { return };
         if let Some(node) = node.map(|key| &mut self.topology[key]) {
             node.outbound.take_if(|own| *own == link);
             node.inbound.take_if(|own| *own == link);
@@ -277,7 +281,7 @@ impl Cluster {
     pub(super) fn remove_node(&mut self, key: NodeKey) {
         let node = &self.topology[key];
         [node.outbound, node.inbound].into_iter().flatten().for_each(|link| self.close_link(link));
-        if self.is_yielding_to(key) {
+        if self.is_paused_for(key) {
             self.manual_failover = None;
         }
         self.topology.remove(key);
@@ -288,7 +292,7 @@ impl Cluster {
     /// messages that other nodes have published.
     pub fn handle_input(
         &mut self,
-        link: LinkKey,
+        link: BusLinkId,
         input: &[u8],
         mut deliver: impl FnMut(Message),
     ) -> usize {
@@ -317,7 +321,12 @@ impl Cluster {
         input.len() - rest.len()
     }
 
-    fn handle_packet(&mut self, link: LinkKey, packet: &Packet, deliver: &mut impl FnMut(Message)) {
+    fn handle_packet(
+        &mut self,
+        link: BusLinkId,
+        packet: &Packet,
+        deliver: &mut impl FnMut(Message),
+    ) {
         let Packet { kind: Some(kind), header, body } = packet else { return };
         self.stats.received[*kind as usize] += 1;
         if self.ignored_kind == Some(*kind as i64) {
@@ -337,7 +346,7 @@ impl Cluster {
             (Body::Empty, Some(sender)) => match kind {
                 Kind::VoteRequest => self.handle_vote_request(sender, header),
                 Kind::Vote => self.handle_vote(sender, header),
-                Kind::HandoverRequest => self.handle_handover_request(sender, link),
+                Kind::ManualFailoverStart => self.handle_manual_failover_start(sender, link),
                 _ => {}
             },
         }
@@ -350,7 +359,7 @@ impl Cluster {
     }
 
     /// Finds the sender, and takes from the header what every kind of packet tells.
-    fn identify(&mut self, link: LinkKey, header: &Header) -> Option<NodeKey> {
+    fn identify(&mut self, link: BusLinkId, header: &Header) -> Option<NodeKey> {
         let sender = self.sender_of(header)?;
         if self.links[&link].node.is_none() {
             self.topology[sender].inbound.into_iter().for_each(|older| self.close_link(older));
@@ -399,7 +408,7 @@ impl Cluster {
         packet::encode(kind, &self.header(), &Body::Empty)
     }
 
-    pub(super) fn send(&mut self, link: Option<LinkKey>, kind: Kind, packet: Vec<u8>) {
+    pub(super) fn send(&mut self, link: Option<BusLinkId>, kind: Kind, packet: Vec<u8>) {
         if let Some(link) = link {
             self.stats.sent[kind as usize] += 1;
             self.actions.push_back(Action::Send(link, packet));
@@ -408,13 +417,13 @@ impl Cluster {
 
     pub(super) fn broadcast(&mut self, kind: Kind, body: &Body) {
         let packet = packet::encode(kind, &self.header(), body);
-        for link in self.audience(false).collect::<Vec<_>>() {
+        for link in self.recipients(false).collect::<Vec<_>>() {
             self.send(link, kind, packet.clone());
         }
     }
 
     /// The link, if it has one, to each other member of the cluster or of this node's shard.
-    pub fn audience(&self, is_sharded: bool) -> impl Iterator<Item = Option<LinkKey>> {
+    pub fn recipients(&self, is_sharded: bool) -> impl Iterator<Item = Option<BusLinkId>> {
         let (topology, myself) = (&self.topology, self.topology.myself);
         let shard = is_sharded.then(|| topology.shard_of(myself));
         let is_meant =

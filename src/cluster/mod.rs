@@ -37,8 +37,8 @@ mod slots;
 mod tests;
 mod topology;
 
-pub use election::Handover;
-pub use machine::{Action, Cluster, LinkKey, Progress};
+pub use election::FailoverMode;
+pub use machine::{Action, BusLinkId, Cluster, Progress};
 pub use messages::{Encoder, Queue};
 pub use node::{Health, Node, NodeId, NodeKey};
 pub use packet::{Kind, Message};

@@ -5,7 +5,7 @@ use std::fmt;
 use bitflags::bitflags;
 
 use super::Ms;
-use super::machine::LinkKey;
+use super::machine::BusLinkId;
 use super::slots::{self, NO_SLOTS, SlotBits};
 use crate::text::slot::HashSlot;
 
@@ -133,8 +133,8 @@ pub struct Node {
     pub(super) slots: Box<SlotBits>,
     pub slot_count: usize,
     pub offset: u64,
-    pub outbound: Option<LinkKey>,
-    pub inbound: Option<LinkKey>,
+    pub outbound: Option<BusLinkId>,
+    pub inbound: Option<BusLinkId>,
     pub(super) created: Ms,
     /// Since when an answer is awaited.
     pub(super) ping_sent: Option<Ms>,

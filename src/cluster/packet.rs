@@ -31,7 +31,7 @@ pub enum Kind {
     VoteRequest,
     Vote,
     Update,
-    HandoverRequest,
+    ManualFailoverStart,
     Module,
     PublishShard,
 }
@@ -47,7 +47,7 @@ impl Kind {
         (Self::VoteRequest, "auth-req"),
         (Self::Vote, "auth-ack"),
         (Self::Update, "update"),
-        (Self::HandoverRequest, "mfstart"),
+        (Self::ManualFailoverStart, "mfstart"),
         (Self::Module, "module"),
         (Self::PublishShard, "publishshard"),
     ];
@@ -206,7 +206,7 @@ pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
             owner: fields.id()?,
             slots: fields.array()?,
         },
-        Some(Kind::VoteRequest | Kind::Vote | Kind::HandoverRequest) => Body::Empty,
+        Some(Kind::VoteRequest | Kind::Vote | Kind::ManualFailoverStart) => Body::Empty,
         Some(Kind::Module) | None => return Ok(Packet { kind, header, body: Body::Empty }),
     };
     if fields.0.is_empty() {
@@ -294,24 +294,24 @@ fn name(field: &[u8]) -> Option<&str> {
 }
 
 pub fn encode(kind: Kind, header: &Header, body: &Body) -> Vec<u8> {
-    let (mut tail, mut gossip_count, mut extension_count) = (Vec::new(), 0, 0);
+    let (mut body_bytes, mut gossip_count, mut extension_count) = (Vec::new(), 0, 0);
     match body {
         Body::Empty => {}
         Body::Heartbeat(heartbeat) => {
-            heartbeat.gossip.iter().for_each(|gossip| write_gossip(&mut tail, gossip));
+            heartbeat.gossip.iter().for_each(|gossip| write_gossip(&mut body_bytes, gossip));
             gossip_count = heartbeat.gossip.len() as u16;
-            extension_count = write_extensions(&mut tail, heartbeat);
+            extension_count = write_extensions(&mut body_bytes, heartbeat);
         }
-        Body::Failed(id) => tail.extend_from_slice(&id.0),
-        Body::Message(message) => write_message(&mut tail, *message),
+        Body::Failed(id) => body_bytes.extend_from_slice(&id.0),
+        Body::Message(message) => write_message(&mut body_bytes, *message),
         Body::Update { owner, config_epoch, slots } => {
-            tail = [&config_epoch.to_be_bytes()[..], &owner.0, &slots[..]].concat();
+            body_bytes = [&config_epoch.to_be_bytes()[..], &owner.0, &slots[..]].concat();
         }
     }
     let [port, other_port, bus_port] = header.ports.map(u16::to_be_bytes);
     let parts: [&[u8]; _] = [
         SIGNATURE,
-        &((HEADER_LEN + tail.len()) as u32).to_be_bytes(),
+        &((HEADER_LEN + body_bytes.len()) as u32).to_be_bytes(),
         &VERSION.to_be_bytes(),
         &port,
         &(kind as u16).to_be_bytes(),
@@ -329,7 +329,7 @@ pub fn encode(kind: Kind, header: &Header, body: &Body) -> Vec<u8> {
         &bus_port,
         &header.flags.bits().to_be_bytes(),
         &[header.is_cluster_down.into(), header.marks.bits(), 0, 0],
-        &tail,
+        &body_bytes,
     ];
     parts.concat()
 }

@@ -3,31 +3,31 @@
 use std::mem::take;
 
 use super::context::Context;
-use crate::client::{Executing, Role, Slot, backlog_cap};
+use crate::client::{ClientToken, Executing, Role, output_cap};
 
 impl Context {
-    /// Makes `slot` the caller, until [`end_batch`](Self::end_batch).
-    pub fn begin_batch(&mut self, slot: Slot) {
-        self.caller = slot;
-        self.reply.protocol = self.clients[slot].protocol;
+    /// Makes `token` the caller, until [`end_batch`](Self::end_batch).
+    pub fn begin_batch(&mut self, token: ClientToken) {
+        self.caller = token;
+        self.reply.protocol = self.clients[token].protocol;
         self.cap_reply();
-        self.keyspace.select(self.clients[slot].db);
-        self.keyspace.records_use = !self.clients[slot].leaves_keys_untouched;
-        self.keyspace.obeys_primary = self.clients[slot].role == Role::Primary;
-        self.clients.set_executing(Executing::new(slot));
+        self.keyspace.select(self.clients[token].db);
+        self.keyspace.records_use = !self.clients[token].leaves_keys_untouched;
+        self.keyspace.obeys_primary = self.clients[token].role == Role::Primary;
+        self.clients.set_executing(Executing::new(token));
     }
 
     /// Keeps one command from building far more than the caller may be owed.
     pub fn cap_reply(&mut self) {
         if !self.reply.is_full() {
-            self.reply.cap = backlog_cap(self.output_limit(self.caller));
+            self.reply.cap = output_cap(self.output_limit(self.caller));
         }
     }
 
     /// Runs `action` as a client that is not executing, even in the middle of another's command.
-    pub fn as_client(&mut self, slot: Slot, action: impl FnOnce(&mut Self)) {
+    pub fn as_client(&mut self, token: ClientToken, action: impl FnOnce(&mut Self)) {
         self.interrupt(|cx| {
-            cx.begin_batch(slot);
+            cx.begin_batch(token);
             action(cx);
             cx.end_batch();
         });

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::call::{apply_reply_mode, process_command, reply_with_error};
 use super::prelude::*;
 use super::slowlog;
-use crate::client::{Lifecycle, Slot};
+use crate::client::{ClientToken, Lifecycle};
 use crate::keyspace::{Kind, Wait};
 use crate::resp::RequestList;
 use crate::text::float::parse_double;
@@ -82,12 +82,13 @@ impl Context {
                     let entry = keyspace.db().get(&key)?;
                     (!entry.is_expired(keyspace.now_ms())).then(|| entry.view().kind())
                 });
-                let Some((ticket, slot)) = self.keyspace.blocked.next_waiter(db, &key, kind, after)
+                let Some((ticket, token)) =
+                    self.keyspace.blocked.next_waiter(db, &key, kind, after)
                 else {
                     break;
                 };
                 after = ticket;
-                self.resume(slot, |cx, waiting| {
+                self.resume(token, |cx, waiting| {
                     cx.execution.is_retry = true;
                     waiting.iter().for_each(|request| process_command(cx, request));
                     cx.execution.is_retry = false;
@@ -97,16 +98,16 @@ impl Context {
     }
 
     pub fn time_out_blocked_clients(&mut self) {
-        while let Some((deadline, slot)) = self.keyspace.blocked.next_deadline()
+        while let Some((deadline, token)) = self.keyspace.blocked.next_deadline()
             && deadline <= self.clock.now()
         {
-            self.give_up_waiting(slot, None);
+            self.give_up_waiting(token, None);
         }
     }
 
     /// Answers a blocked client with `error`, or else as if it had timed out.
-    pub(super) fn give_up_waiting(&mut self, slot: Slot, error: Option<Error>) {
-        self.resume(slot, |cx, waiting| {
+    pub(super) fn give_up_waiting(&mut self, token: ClientToken, error: Option<Error>) {
+        self.resume(token, |cx, waiting| {
             let request = waiting.iter().next().expect("a blocked client has a request");
             let row = cx.commands.lookup(request).expect("it was found when it blocked");
             cx.stats.record_call(row.id, Duration::ZERO, cx.config.latency_tracking);
@@ -127,20 +128,24 @@ impl Context {
 
     /// Runs `answer` as the blocked client, and lets that client go on unless it has blocked again.
     /// A client that is being closed gets no answer, so that nothing is popped for it.
-    pub(super) fn resume(&mut self, slot: Slot, answer: impl FnOnce(&mut Self, &RequestList)) {
-        let waiting = self.clients[slot].blocked.take().expect("every waiter is a blocked client");
+    pub(super) fn resume(
+        &mut self,
+        token: ClientToken,
+        answer: impl FnOnce(&mut Self, &RequestList),
+    ) {
+        let waiting = self.clients[token].blocked.take().expect("every waiter is a blocked client");
         // Once a shutdown has secured the data, nothing more may be confirmed.
-        if self.clients[slot].lifecycle == Lifecycle::Open && !self.instance.is_stopping {
-            self.as_client(slot, |cx| answer(cx, &waiting));
+        if self.clients[token].lifecycle == Lifecycle::Open && !self.instance.is_stopping {
+            self.as_client(token, |cx| answer(cx, &waiting));
         }
-        let client = &mut self.clients[slot];
+        let client = &mut self.clients[token];
         if client.blocked.is_none() {
             client.has_requests_left = client.input.is_some();
             if client.has_requests_left {
-                self.clients.schedule_read(slot);
+                self.clients.schedule_read(token);
             }
-            self.keyspace.blocked.remove(slot);
-            self.forget_wait(slot);
+            self.keyspace.blocked.remove(token);
+            self.forget_wait(token);
         }
     }
 }

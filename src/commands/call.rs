@@ -10,7 +10,7 @@ use super::table::{Flag, Row};
 use super::traits::traits;
 use super::{monitor, slowlog, transaction, unknown};
 use crate::client::{ReplyMode, Role};
-use crate::keyspace::Audience;
+use crate::keyspace::PropagateTo;
 use crate::resp::{Protocol, Request};
 
 /// What is known about the command that is running.
@@ -20,16 +20,16 @@ pub struct Execution {
     pub is_nested: bool,
     /// It has blocked before, and is being tried again.
     pub is_retry: bool,
-    pub effects: Propagation,
+    pub effects: Verbatim,
     /// If a script called it, the time at which that began, since the Unix epoch.
     pub script_time: Option<Duration>,
     /// Those for whom a script has turned propagation off.
-    pub muted: Audience,
+    pub muted: PropagateTo,
 }
 
 /// Whether the running command is propagated as it was sent.
 #[derive(Clone, Copy, Default)]
-pub enum Propagation {
+pub enum Verbatim {
     #[default]
     IfChanged,
     Always,
@@ -60,7 +60,7 @@ pub fn process_command(cx: &mut Context, request: Request) {
         }
         Some((row, Ok(()))) => {
             is_push = call(cx, row, request) && row.has(Flag::PUSHES_REPLY);
-            if cx.keyspace.effects.end_unit() {
+            if cx.keyspace.propagation.end_unit() {
                 cx.client().write_offset = cx.replication_offset();
             }
         }
@@ -227,14 +227,14 @@ pub(super) fn call(cx: &mut Context, row: &'static Row, request: Request) -> boo
 #[inline]
 pub(super) fn run_handler(cx: &mut Context, row: &'static Row, request: Request) -> CommandResult {
     let changes = cx.keyspace.changes();
-    cx.execution.effects = Propagation::IfChanged;
+    cx.execution.effects = Verbatim::IfChanged;
     let result = (row.handler)(cx, &mut Args::new(request, row.name_len()));
     let as_sent = match cx.execution.effects {
-        Propagation::IfChanged => cx.keyspace.changes() != changes,
-        Propagation::Always => true,
-        Propagation::Stated => false,
+        Verbatim::IfChanged => cx.keyspace.changes() != changes,
+        Verbatim::Always => true,
+        Verbatim::Stated => false,
     };
-    if as_sent && cx.keyspace.effects.is_on() {
+    if as_sent && cx.keyspace.propagation.is_on() {
         // The file must load whatever the commands are called then.
         let name = if cx.commands.has_renames() {
             Some(row.command_name().as_bytes())

@@ -3,7 +3,7 @@
 use log::{info, warn};
 
 use super::context::Context;
-use crate::client::{Lifecycle, Role, Slot};
+use crate::client::{ClientToken, Lifecycle, Role};
 use crate::config::Allowance;
 use crate::net::Chunk;
 
@@ -12,21 +12,21 @@ const MIN_CLIENTS_LIMIT: usize = 128 * 1024;
 
 impl Context {
     /// What the client holds alone.
-    pub fn private_memory(&self, slot: Slot) -> usize {
-        self.clients[slot].private_memory()
-            + self.pubsub.memory_for(slot)
-            + self.keyspace.watch_memory_for(slot)
-            + self.tracking.memory_for(slot)
+    pub fn private_memory(&self, token: ClientToken) -> usize {
+        self.clients[token].private_memory()
+            + self.pubsub.memory_for(token)
+            + self.keyspace.watch_memory_for(token)
+            + self.tracking.memory_for(token)
     }
 
     /// With its output, however many others are owed that too.
-    pub fn client_memory(&self, slot: Slot) -> usize {
-        self.private_memory(slot) + self.clients[slot].output.len()
+    pub fn client_memory(&self, token: ClientToken) -> usize {
+        self.private_memory(token) + self.clients[token].output.len()
     }
 
     /// Of all clients, with shared output counted once.
     pub fn total_client_memory(&self) -> usize {
-        self.clients.slots().map(|slot| self.private_memory(slot)).sum::<usize>()
+        self.clients.tokens().map(|token| self.private_memory(token)).sum::<usize>()
             + self.output_memory()
     }
 
@@ -37,7 +37,7 @@ impl Context {
 
     fn output_memory(&self) -> usize {
         Chunk::allocated()
-            .saturating_sub(self.replication.history.memory_usage() + self.bus_memory())
+            .saturating_sub(self.replication.stream.memory_usage() + self.bus_memory())
     }
 
     fn clients_limit(&self) -> Option<usize> {
@@ -52,15 +52,15 @@ impl Context {
 
     /// Brings the client's share of the running total up to date.
     #[inline]
-    pub fn account_for(&mut self, slot: Slot) {
+    pub fn account_for(&mut self, token: ClientToken) {
         if self.clients_limit().is_some() {
-            self.clients.set_accounted_memory(slot, self.private_memory(slot));
+            self.clients.set_accounted_memory(token, self.private_memory(token));
         }
     }
 
     pub(super) fn account_for_all(&mut self) {
-        let slots: Vec<_> = self.clients.slots().collect();
-        slots.into_iter().for_each(|slot| self.account_for(slot));
+        let tokens: Vec<_> = self.clients.tokens().collect();
+        tokens.into_iter().for_each(|token| self.account_for(token));
         self.memory.has_unevictable_excess = false;
     }
 
@@ -78,16 +78,16 @@ impl Context {
     #[cold]
     fn evict_largest_clients(&mut self, limit: usize) {
         self.account_for_all();
-        let mut slots: Vec<_> = self.clients.slots().collect();
-        slots.retain(|&slot| {
-            !self.clients[slot].is_exempt_from_eviction && self.clients[slot].role == Role::User
+        let mut tokens: Vec<_> = self.clients.tokens().collect();
+        tokens.retain(|&token| {
+            !self.clients[token].is_exempt_from_eviction && self.clients[token].role == Role::User
         });
         // Those that are being closed anyway go first.
-        slots.sort_by_cached_key(|&slot| {
-            (self.clients[slot].lifecycle == Lifecycle::CloseNow, self.client_memory(slot))
+        tokens.sort_by_cached_key(|&token| {
+            (self.clients[token].lifecycle == Lifecycle::CloseNow, self.client_memory(token))
         });
         while self.accounted_client_memory() >= limit {
-            let Some(largest) = slots.pop() else {
+            let Some(largest) = tokens.pop() else {
                 warn!("Over client maxmemory after evicting all evictable clients");
                 self.memory.has_unevictable_excess = true;
                 return;

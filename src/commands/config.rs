@@ -121,7 +121,7 @@ fn apply_changes(cx: &mut Context, previous: &Config) -> Result<(), SetError> {
         let refuse = |reason: &str| SetError::failed("dir", reason);
         std::env::set_current_dir(&config.dir).map_err(|error| refuse(&error.to_string()))?;
         // The append-only file starts afresh in the new place, below.
-        cx.persistence.disable_aof(&mut cx.keyspace.effects.file, config);
+        cx.persistence.disable_aof(&mut cx.keyspace.propagation.aof, config);
     }
     if config.maxclients > previous.maxclients {
         let possible = net::make_room_for_clients(config.maxclients);
@@ -193,11 +193,11 @@ fn apply_appendonly(cx: &mut Context) -> std::io::Result<()> {
     match (data.config.appendonly, persistence.aof.state) {
         (true, State::Off) if !is_loading => persistence.enable_aof(data, may_fork)?,
         (false, State::Starting | State::On) => {
-            persistence.disable_aof(&mut data.keyspace.effects.file, data.config)
+            persistence.disable_aof(&mut data.keyspace.propagation.aof, data.config)
         }
         _ => {}
     }
-    cx.persistence.aof.delete_history(&cx.config);
+    cx.persistence.aof.delete_history_files(&cx.config);
     Ok(())
 }
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use super::args::Args;
-use super::call::{Execution, Propagation};
+use super::call::{Execution, Verbatim};
 use super::client::Pause;
 use super::cluster::ClusterNode;
 use super::error::{CommandResult, Error};
@@ -14,14 +14,14 @@ use super::metrics::Scrapes;
 use super::replication::Replication;
 use super::scripting::Scripting;
 use super::sentinel::SentinelRuntime;
-use super::shutdown::{ShutdownOptions, WaitingShutdown};
+use super::shutdown::WaitingShutdown;
 use super::table::{CommandTable, Row};
 use crate::acl::{self, UserId, Users};
-use crate::client::{Client, ClientType, Clients, Role, Slot};
+use crate::client::{Client, ClientToken, ClientType, Clients, Role};
 use crate::clock::Clock;
-use crate::config::{Config, Guard, Supervised};
-use crate::keyspace::{Audience, Keyspace};
-use crate::metrics::{RecentPeak, SlowLog, Spikes, Stats};
+use crate::config::{Config, Guard, ShutdownOptions, Supervised};
+use crate::keyspace::{Keyspace, PropagateTo};
+use crate::metrics::{LatencyMonitor, RecentPeak, SlowLog, Stats};
 use crate::net::{Connection, Links, Listeners, Owner, Targets};
 use crate::os::title::Title;
 use crate::persistence::Persistence;
@@ -33,12 +33,12 @@ use crate::tracking::Tracking;
 /// what it needs of another as an argument.
 pub struct Context {
     /// The client whose requests are being executed.
-    pub caller: Slot,
+    pub caller: ClientToken,
     /// Its replies, until [`commit_replies`](Self::commit_replies) queues them.
     pub reply: Reply,
     pub execution: Execution,
     /// The clients whose commands have been set aside. They must be neither served nor freed.
-    pub interrupted: Vec<Slot>,
+    pub interrupted: Vec<ClientToken>,
     pub clients: Clients,
     pub users: Users,
     pub acl_log: acl::Log,
@@ -50,9 +50,9 @@ pub struct Context {
     pub scripting: Scripting,
     /// Present in Sentinel mode.
     pub sentinel: Option<Box<SentinelRuntime>>,
-    pub monitors: Vec<Slot>,
+    pub monitors: Vec<ClientToken>,
     pub slow_log: SlowLog,
-    pub spikes: Spikes,
+    pub latency: LatencyMonitor,
     pub pubsub: PubSub,
     pub tracking: Tracking,
     pub pause: Option<Pause>,
@@ -95,11 +95,11 @@ impl Context {
         &mut self.clients[self.caller]
     }
 
-    pub fn client_type(&self, slot: Slot) -> ClientType {
-        match self.clients[slot].role {
+    pub fn client_type(&self, token: ClientToken) -> ClientType {
+        match self.clients[token].role {
             Role::Primary => ClientType::Master,
             Role::Replica => ClientType::Replica,
-            Role::User if self.pubsub.is_subscriber(slot) => ClientType::PubSub,
+            Role::User if self.pubsub.is_subscriber(token) => ClientType::PubSub,
             Role::User => ClientType::Normal,
         }
     }
@@ -158,17 +158,17 @@ impl Context {
     /// this, a command that counts any change is propagated as it was sent.
     #[inline]
     pub fn propagate(&mut self, command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>) {
-        self.propagate_to(Audience::all(), command);
+        self.propagate_to(PropagateTo::all(), command);
         self.propagate_nothing();
     }
 
     #[inline]
     pub fn propagate_to(
         &mut self,
-        audience: Audience,
+        audience: PropagateTo,
         command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>,
     ) {
-        self.keyspace.effects.record(
+        self.keyspace.propagation.record(
             audience - self.execution.muted,
             self.keyspace.db().number,
             command,
@@ -177,13 +177,13 @@ impl Context {
 
     /// Has the running command propagated even if it counts no change.
     pub fn propagate_as_sent(&mut self) {
-        self.execution.effects = Propagation::Always;
+        self.execution.effects = Verbatim::Always;
     }
 
     /// Keeps the running command from being propagated as it was sent.
     #[inline]
     pub fn propagate_nothing(&mut self) {
-        self.execution.effects = Propagation::Stated;
+        self.execution.effects = Verbatim::Stated;
     }
 
     #[inline]
@@ -202,7 +202,7 @@ impl Context {
     /// The same outside any command. What histories record of them is a unit of its own.
     pub fn publish_own_notifications(&mut self) {
         self.publish_notifications();
-        self.keyspace.effects.end_unit();
+        self.keyspace.propagation.end_unit();
     }
 
     /// Whether protected mode turns the connection away.

@@ -179,7 +179,7 @@ fn scan_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// The keys that a command comes across by chance may be in any slots, which one transaction may not.
 fn keep_expiries_apart(cx: &mut Context) {
     if !cx.execution.is_nested {
-        cx.keyspace.effects.loosen_unit();
+        cx.keyspace.propagation.loosen_unit();
     }
 }
 

@@ -6,7 +6,7 @@ use hdrhistogram::Histogram;
 
 use super::prelude::*;
 use super::table::Row;
-use crate::metrics::{History, Spike};
+use crate::metrics::{LatencySeries, Spike};
 use crate::resp::Reply;
 
 const fn row(name: &'static str, arity: i32, handler: Handler) -> Command {
@@ -66,15 +66,15 @@ impl Context {
                 unix_time_s: self.clock.unix_time().as_secs(),
                 duration_ms: time.as_millis() as u64,
             };
-            self.spikes.add(event, spike);
+            self.latency.add(event, spike);
         }
     }
 }
 
 /// LATENCY LATEST
 fn latency_latest_command(cx: &mut Context, _: &mut Args) -> CommandResult {
-    cx.reply.array(cx.spikes.0.len());
-    for (event, History { spikes, worst_ms }) in &cx.spikes.0 {
+    cx.reply.array(cx.latency.0.len());
+    for (event, LatencySeries { spikes, worst_ms }) in &cx.latency.0 {
         let last = spikes[spikes.len() - 1];
         cx.reply.array(4);
         cx.reply.bulk(event);
@@ -87,7 +87,7 @@ fn latency_latest_command(cx: &mut Context, _: &mut Args) -> CommandResult {
 
 /// LATENCY HISTORY event
 fn latency_history_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let history = cx.spikes.get(args.bytes()?);
+    let history = cx.latency.get(args.bytes()?);
     cx.reply.array(history.map_or(0, |history| history.spikes.len()));
     for spike in history.into_iter().flat_map(|history| &history.spikes) {
         cx.reply.array(2);
@@ -99,11 +99,11 @@ fn latency_history_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 /// LATENCY RESET [event ...]
 fn latency_reset_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let before = cx.spikes.0.len();
-    cx.spikes.0.retain(|event, _| {
+    let before = cx.latency.0.len();
+    cx.latency.0.retain(|event, _| {
         !args.is_finished() && !args.clone().any(|name| name.eq_ignore_ascii_case(event.as_bytes()))
     });
-    cx.reply.count(before - cx.spikes.0.len());
+    cx.reply.count(before - cx.latency.0.len());
     Ok(())
 }
 
@@ -112,7 +112,7 @@ fn latency_graph_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     const BAR_WIDTH: u64 = 50;
     let event = args.bytes()?;
     let history = cx
-        .spikes
+        .latency
         .get(event)
         .ok_or_else(|| Error::quoting("No samples available for event '", event, "'"))?;
     let times = history.spikes.iter().map(|spike| spike.duration_ms);
@@ -133,7 +133,7 @@ fn latency_graph_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 /// LATENCY DOCTOR
 fn latency_doctor_command(cx: &mut Context, _: &mut Args) -> CommandResult {
-    let describe = |(event, History { spikes, worst_ms }): (&&str, &History)| {
+    let describe = |(event, LatencySeries { spikes, worst_ms }): (&&str, &LatencySeries)| {
         let mean_ms =
             spikes.iter().map(|spike| spike.duration_ms).sum::<u64>() / spikes.len() as u64;
         let advice = match *event {
@@ -152,7 +152,7 @@ fn latency_doctor_command(cx: &mut Context, _: &mut Args) -> CommandResult {
             spikes.len()
         )
     };
-    let report: String = cx.spikes.0.iter().map(describe).collect();
+    let report: String = cx.latency.0.iter().map(describe).collect();
     cx.reply.verbatim(match (report.is_empty(), cx.config.latency_monitor_threshold) {
         (false, _) => &report,
         (true, 0) => {

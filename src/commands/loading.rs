@@ -7,7 +7,7 @@ use log::{info, warn};
 
 use super::call::run_handler;
 use super::prelude::*;
-use crate::client::Slot;
+use crate::client::ClientToken;
 use crate::keyspace::{Entry, Freeing, Usage};
 use crate::persistence::aof::State;
 use crate::persistence::{LoadStats, Loaded, Loader, load_key};
@@ -23,7 +23,7 @@ const STEPS_PER_CLOCK_READ: usize = 64;
 pub struct Loading {
     pub loader: Loader,
     /// The internal client whose commands those of the append-only file are.
-    replayer: Slot,
+    replayer: ClientToken,
     occasion: Occasion,
 }
 
@@ -133,7 +133,7 @@ impl Context {
             }
             Loaded::Library(source) => return self.load_library(&source, is_merging),
             Loaded::Command(request) => return self.replay(request),
-            Loaded::Origin(origin) if occasion == Occasion::StartUp => self.resume_history(origin),
+            Loaded::Origin(origin) if occasion == Occasion::StartUp => self.adopt_origin(origin),
             Loaded::Origin(_) => {}
             Loaded::NewFile => self.select(0),
         }
@@ -162,7 +162,7 @@ impl Context {
         if is_dropped && entry.is_expired(self.keyspace.now_ms()) {
             self.persistence.last_load.keys_expired += 1;
             // A replica that resumes still has it.
-            let stream = &mut self.keyspace.effects.replicas;
+            let stream = &mut self.keyspace.propagation.replicas;
             stream.record(Some(db), [b"DEL", entry.key()]);
             stream.end_unit();
             return Ok(());

@@ -63,10 +63,10 @@ impl MemoryReport {
         let used = cx.used_memory();
         let (resident, heap) = process::resident_memory().unwrap_or((used, used));
         let (startup, clients) = (cx.instance.startup_memory, cx.total_client_memory());
-        let aof_buffer = cx.keyspace.effects.file.memory_usage();
+        let aof_buffer = cx.keyspace.propagation.aof.memory_usage();
         let has_replicas = !cx.replication.replicas.is_empty();
         let replica_buffers = if has_replicas { cx.replica_buffer_memory() } else { 0 };
-        let backlog = cx.replication.history.memory_usage().saturating_sub(replica_buffers);
+        let backlog = cx.replication.stream.memory_usage().saturating_sub(replica_buffers);
         let tables: usize = cx
             .keyspace
             .databases()
@@ -154,7 +154,7 @@ fn memory_stats_command(cx: &mut Context, _: &mut Args) -> CommandResult {
                 &[
                     ("overhead.hashtable.main", db.table_memory()),
                     ("overhead.hashtable.expires", db.deadline_memory()),
-                    ("overhead.hashtable.slot-to-keys", db.slot_memory()),
+                    ("overhead.hashtable.token-to-keys", db.slot_memory()),
                 ],
             );
             len += 1;

@@ -43,8 +43,8 @@ impl Context {
     /// What waits for the append-only file and for replicas does not count, since evicting would only
     /// add to it.
     pub fn memory_not_counted(&self) -> usize {
-        let effects = &self.keyspace.effects;
-        effects.file.memory_usage() + effects.replicas.memory_usage() + self.replica_buffer_memory()
+        let effects = &self.keyspace.propagation;
+        effects.aof.memory_usage() + effects.replicas.memory_usage() + self.replica_buffer_memory()
     }
 
     fn excess_memory(&self) -> usize {

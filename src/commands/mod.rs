@@ -61,7 +61,6 @@ pub use memory_limits::Pressure;
 pub use replication::Replication;
 pub use scripting::{Scripting, ServeOthers};
 pub use sentinel::{SentinelRuntime, load_sentinel, save_sentinel_now, sentinel_command_table};
-pub use shutdown::ShutdownOptions;
 pub use table::CommandTable;
 
 /// What a file of handlers needs.

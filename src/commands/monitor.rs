@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use super::table::Row;
-use crate::client::backlog_cap;
+use crate::client::output_cap;
 use crate::net::Slice;
 use crate::resp::Request;
 use crate::text::words::quote;
@@ -46,7 +46,7 @@ pub(super) fn show<'a>(cx: &mut Context, command: impl Iterator<Item = &'a [u8]>
     let (seconds, micros, db) = (time.as_secs(), time.subsec_micros(), client.db);
     let line = format!("+{seconds}.{micros:06} [{db} {origin}] {}\r\n", words.join(" "));
     let line = Slice::copy_of(line.as_bytes());
-    cx.clients.push(&cx.monitors, backlog_cap(cx.config.client_output_buffer_limit.normal), |_| {
+    cx.clients.push(&cx.monitors, output_cap(cx.config.client_output_buffer_limit.normal), |_| {
         [line.clone()]
     });
 }

@@ -6,8 +6,8 @@ use log::{info, warn};
 
 use super::call::reply_with_error;
 use super::prelude::*;
-use crate::client::Handle;
-use crate::config::Config;
+use crate::client::ClientHandle;
+use crate::config::ShutdownOptions;
 use crate::os::signals::interruptions;
 use crate::persistence::Purpose;
 use crate::persistence::aof::State;
@@ -25,45 +25,15 @@ pub const FAMILY: Family = Family {
         )],
 };
 
-#[derive(Clone, Copy, Default)]
-pub struct ShutdownOptions {
-    /// Whether to write a snapshot, where not the `save` points decide.
-    save: Option<bool>,
-    /// Stop even if the data cannot be kept.
-    force: bool,
-    /// Do not wait for replicas.
-    now: bool,
-}
-
 /// A shutdown that holds writes until the replicas have caught up.
 pub struct WaitingShutdown {
     options: ShutdownOptions,
     pub deadline: Instant,
     /// Each is blocked in `SHUTDOWN`.
-    pub callers: Vec<Handle>,
+    pub callers: Vec<ClientHandle>,
 }
 
 const FAILED: Error = Error::coded("ERR Errors trying to SHUTDOWN. Check logs.");
-
-impl ShutdownOptions {
-    pub(super) fn saves(self, config: &Config) -> bool {
-        self.save.unwrap_or(!config.save.is_empty())
-    }
-
-    pub fn without_waiting(self) -> Self {
-        Self { now: true, ..self }
-    }
-
-    /// From the words of `shutdown-on-sigterm` or `shutdown-on-sigint`.
-    pub fn of_directive(words: &[&str]) -> Self {
-        let has = |word| words.contains(&word);
-        Self {
-            save: if has("save") { Some(true) } else { has("nosave").then_some(false) },
-            force: has("force"),
-            now: has("now"),
-        }
-    }
-}
 
 /// SHUTDOWN [NOSAVE | SAVE] [NOW] [FORCE] [ABORT]
 fn shutdown_command(cx: &mut Context, args: &mut Args) -> CommandResult {
@@ -147,8 +117,8 @@ impl Context {
     fn stop_waiting_to_shut_down(&mut self) {
         for handle in self.instance.waiting_shutdown.take().into_iter().flat_map(|one| one.callers)
         {
-            if let Some(slot) = self.clients.resolve(handle) {
-                self.resume(slot, |cx, _| reply_with_error(cx, FAILED));
+            if let Some(token) = self.clients.resolve(handle) {
+                self.resume(token, |cx, _| reply_with_error(cx, FAILED));
             }
         }
     }
@@ -157,7 +127,7 @@ impl Context {
         for replica in self.lagging_replicas() {
             info!(
                 "Lagging replica {} reported offset {} behind master, lag={}, state={}.",
-                self.replica_name(replica.slot),
+                self.replica_name(replica.token),
                 self.replication_offset().saturating_sub(replica.acked_offset),
                 replica.lag(self.clock.now()).as_secs(),
                 replica.state_name()
@@ -185,10 +155,10 @@ impl Context {
             warn!("{problem}. Exit anyway.");
         }
         self.persistence.cancel(Purpose::Snapshot);
-        self.persistence.disable_aof(&mut self.keyspace.effects.file, &self.config);
+        self.persistence.disable_aof(&mut self.keyspace.propagation.aof, &self.config);
         self.persistence.cancel(Purpose::Transfer);
         self.leave_primary();
-        self.save_history_ids(options.saves(&self.config));
+        self.save_history_ids(self.config.saves_on_shutdown(options));
         (self.instance.is_stopping, self.instance.waiting_shutdown) = (true, None);
     }
 
@@ -211,12 +181,12 @@ impl Context {
         if persistence.aof.state == State::Starting {
             result = Err("Writing initial AOF");
         } else if let Err(error) =
-            persistence.aof.flush(&mut data.keyspace.effects.file, data.config)
+            persistence.aof.flush(&mut data.keyspace.propagation.aof, data.config)
         {
             warn!("Fail to write or fsync the AOF file: {error}");
             result = Err("Error trying to flush the AOF");
         }
-        if options.saves(data.config) {
+        if data.config.saves_on_shutdown(options) {
             info!("Saving the final RDB snapshot before exiting.");
             persistence.save(data, is_cancelled).map_err(|_| "Error trying to save the DB")?;
         }

@@ -3,12 +3,12 @@
 use super::context::Context;
 use super::scripting::declared_flags;
 use super::table::{Category, Flag, Row};
-use crate::client::Traits;
+use crate::client::RequestFlags;
 use crate::resp::Request;
 use crate::scripting::Flags;
 
 /// `EXEC` does whatever its commands do, and a script with flags is taken at its word.
-pub fn traits(cx: &mut Context, row: &Row, request: Request) -> Traits {
+pub fn traits(cx: &mut Context, row: &Row, request: Request) -> RequestFlags {
     if row.name == "exec"
         && let Some(transaction) = &cx.client().transaction
     {
@@ -18,7 +18,7 @@ pub fn traits(cx: &mut Context, row: &Row, request: Request) -> Traits {
     match is_script.then(|| declared_flags(cx, row, request)).flatten() {
         Some(flags) => {
             let writes = !flags.contains(Flags::NO_WRITES);
-            Traits {
+            RequestFlags {
                 writes,
                 grows: writes && !flags.contains(Flags::ALLOW_OOM),
                 replicates: writes,
@@ -26,7 +26,7 @@ pub fn traits(cx: &mut Context, row: &Row, request: Request) -> Traits {
                 needs_fresh_data: !flags.contains(Flags::ALLOW_STALE),
             }
         }
-        None => Traits {
+        None => RequestFlags {
             writes: row.has(Flag::WRITE),
             grows: row.has(Flag::DENYOOM),
             replicates: row.has(Flag::WRITE | Flag::MAY_REPLICATE),

@@ -47,7 +47,7 @@ pub(super) fn queue(cx: &mut Context, row: &Row, request: Request) {
     let (limit, traits) = (cx.config.client_query_buffer_limit, traits(cx, row, request));
     let Some(transaction) = &mut cx.client().transaction else { return };
     transaction.traits |= traits;
-    if !transaction.is_doomed {
+    if !transaction.has_errors {
         transaction.queued.push(request.iter());
     }
     if transaction.queued.byte_len() > limit && !cx.keyspace.obeys_primary {
@@ -63,7 +63,7 @@ pub(super) fn queue(cx: &mut Context, row: &Row, request: Request) {
 /// Makes the caller's transaction fail, if it is in one, because a command could not be queued.
 pub(super) fn doom(cx: &mut Context) {
     if let Some(transaction) = &mut cx.client().transaction {
-        transaction.is_doomed = true;
+        transaction.has_errors = true;
     }
 }
 
@@ -88,7 +88,7 @@ fn exec_command(cx: &mut Context, _: &mut Args) -> CommandResult {
         cx.client().transaction.take().ok_or_else(|| Error::new("EXEC without MULTI"))?;
     let is_tripped = cx.keyspace.is_watch_tripped(cx.caller);
     discard(cx);
-    if transaction.is_doomed {
+    if transaction.has_errors {
         return Err(Error::coded("EXECABORT Transaction discarded because of previous errors."));
     }
     if is_tripped {

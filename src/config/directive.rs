@@ -52,7 +52,7 @@ pub struct Directive {
     pub sensitive: bool,
     pub hidden: bool,
     pub cumulative: bool,
-    pub slot: Box<dyn Slot>,
+    pub setting: Box<dyn Setting>,
 }
 
 /// The options that a row of the table may list.
@@ -96,7 +96,7 @@ impl Directive {
 }
 
 impl Directive {
-    pub fn new(name: &str, support: Support, slot: impl Slot + 'static) -> Self {
+    pub fn new(name: &str, support: Support, setting: impl Setting + 'static) -> Self {
         Self {
             name: name.replace('_', "-"),
             alias: None,
@@ -106,7 +106,7 @@ impl Directive {
             sensitive: false,
             hidden: false,
             cumulative: false,
-            slot: Box::new(slot),
+            setting: Box::new(setting),
         }
     }
 
@@ -114,13 +114,13 @@ impl Directive {
     /// the default and later ones add to it.
     pub fn add(&'static self, config: &mut Config, words: &[Word]) -> Result<(), Reason> {
         if config.given.insert(&self.name) && self.cumulative {
-            self.slot.set(config, &[Word::new()])?;
+            self.setting.set(config, &[Word::new()])?;
         }
-        let Support::Refused(reason) = self.support else { return self.slot.set(config, words) };
+        let Support::Refused(reason) = self.support else { return self.setting.set(config, words) };
         let mut trial = Config::default();
-        let default = self.slot.show(&trial);
-        self.slot.set(&mut trial, words)?;
-        if self.slot.show(&trial) == default { Ok(()) } else { Err(reason.into()) }
+        let default = self.setting.show(&trial);
+        self.setting.set(&mut trial, words)?;
+        if self.setting.show(&trial) == default { Ok(()) } else { Err(reason.into()) }
     }
 
     /// Takes the whole value, whatever was given before.
@@ -131,12 +131,12 @@ impl Directive {
 
     /// The lines of a config file that give this directive its value in `config`.
     pub fn lines(&self, config: &Config) -> Vec<String> {
-        self.slot.write(config).iter().map(|value| format!("{} {value}", self.name)).collect()
+        self.setting.write(config).iter().map(|value| format!("{} {value}", self.name)).collect()
     }
 }
 
 /// The place of one directive's value in a [`Config`]. The methods are those of [`Kind`].
-pub trait Slot: Send + Sync {
+pub trait Setting: Send + Sync {
     fn arity(&self) -> Arity;
     fn set(&self, config: &mut Config, words: &[Word]) -> Result<(), Reason>;
     fn show(&self, config: &Config) -> Vec<u8>;
@@ -150,7 +150,7 @@ pub struct Field<T, K> {
     pub get_mut: fn(&mut Config) -> &mut T,
 }
 
-impl<T, K: Kind<T>> Slot for Field<T, K> {
+impl<T, K: Kind<T>> Setting for Field<T, K> {
     fn arity(&self) -> Arity {
         K::ARITY
     }
@@ -171,7 +171,7 @@ impl<T, K: Kind<T>> Slot for Field<T, K> {
 /// A directive of another version of Redis or Valkey, which takes any value.
 pub struct Foreign(pub &'static str);
 
-impl Slot for Foreign {
+impl Setting for Foreign {
     fn arity(&self) -> Arity {
         Arity::Any
     }

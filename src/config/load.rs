@@ -198,7 +198,7 @@ impl Loader {
 
     fn set(&mut self, directive: &'static Directive, arguments: &[Word]) -> Result<(), Reason> {
         match arguments {
-            [list] if directive.slot.arity() == Arity::List && !list.is_empty() => {
+            [list] if directive.setting.arity() == Arity::List && !list.is_empty() => {
                 directive.add(&mut self.config, &split(list).map_err(|_| UNBALANCED_QUOTES)?)
             }
             _ => directive.add(&mut self.config, arguments),

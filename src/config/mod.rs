@@ -28,7 +28,11 @@ mod title;
 
 pub use arguments::{Invocation, Sources, USAGE, parse_arguments};
 pub use directive::is_sensitive;
-pub use kinds::{Allowance, Guard, HistoryRule, LogLevel, OutputLimit, Retention, Supervised};
+pub use kinds::choices::{
+    AppendFsync, DefaultChannels, DisklessLoad, EndpointType, EvictionOrder, EvictionPolicy, Guard,
+    LogLevel, OnPropagationError, Supervised, TlsAuthClients,
+};
+pub use kinds::{Allowance, HistoryRule, OutputLimit, Retention, ShutdownOptions};
 #[cfg(any(test, fuzzing))]
 pub use load::preview;
 pub use load::{Rename, SentinelLine, UserLine, load};

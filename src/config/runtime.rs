@@ -56,7 +56,7 @@ impl Config {
         let mut pairs = Vec::new();
         let mut answer = |name: &'static str, shown_name: &[u8], directive: &Directive| {
             if seen.insert(name) {
-                pairs.push((shown_name.to_vec(), directive.slot.show(self)));
+                pairs.push((shown_name.to_vec(), directive.setting.show(self)));
             }
         };
         for pattern in patterns {
@@ -81,7 +81,7 @@ impl Config {
     /// If the table has no such name. A user's text belongs in [`Config::get`].
     pub fn value(&self, name: &str) -> Vec<u8> {
         let (_, directive) = directive::find(name.as_bytes()).expect("a name from the table");
-        directive.slot.show(self)
+        directive.setting.show(self)
     }
 
     /// `CONFIG SET`: a copy with every change made. All names are checked before any value is.
@@ -109,7 +109,7 @@ impl Config {
         }
         let mut changed = self.clone();
         for (name, directive, value) in changes {
-            let words = words(value, directive.slot.arity());
+            let words = words(value, directive.setting.arity());
             if words.len() > MAX_LIST_WORDS {
                 return Err(SetError::failed(name, "too many arguments"));
             }

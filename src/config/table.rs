@@ -8,11 +8,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use super::directive::{Directive, Field, Foreign, Support, define_config};
+use super::kinds::choices::{
+    AppendFsync, DefaultChannels, DisklessLoad, EndpointType, EvictionPolicy, Guard, LogLevel,
+    OnPropagationError, Supervised, TlsAuthClients,
+};
 use super::kinds::{
-    Addresses, Allowance, Bytes, Checked, Clamped, ClassLimits, Directory, EventClasses, Guard,
-    HistoryRule, HistoryRules, Integer, LogLevel, Memory, MemoryOrPercent, Octal, OneOf, OomScores,
-    OutputLimits, Percentiles, Primary, SavePoint, SavePoints, ShutdownOptions, Supervised, Text,
-    Word, YesNo, checks, choices,
+    Addresses, Allowance, Bytes, Checked, Clamped, ClassLimits, Directory, EventClasses,
+    HistoryRule, HistoryRules, Integer, Memory, MemoryOrPercent, Octal, OomScores, OutputLimits,
+    Percentiles, Primary, SavePoint, SavePoints, ShutdownOptions, ShutdownWords, Text, Word, YesNo,
+    checks, choices,
 };
 use super::{Rename, SentinelLine, UserLine};
 
@@ -42,7 +46,7 @@ define_config! {
         pub tls_key_file_pass: Word = Word::new(), Text, sensitive;
         pub tls_ca_cert_file: Option<PathBuf> = None, Text;
         pub tls_ca_cert_dir: Option<PathBuf> = None, Text;
-        pub tls_auth_clients: &'static str = "yes", OneOf(&["no", "yes", "optional"]);
+        pub tls_auth_clients: TlsAuthClients = TlsAuthClients::Yes, choices::TLS_AUTH_CLIENTS;
         pub tls_protocols: String = String::new(), Text;
         pub tls_ciphers: String = String::new(), Text;
         pub tls_ciphersuites: String = String::new(), Text;
@@ -73,8 +77,7 @@ define_config! {
         pub requirepass: Option<Vec<u8>> = None, Bytes, sensitive;
         pub aclfile: Option<PathBuf> = None, Text, immutable;
         pub acllog_max_len: usize = 128, Integer(0, LONG);
-        pub acl_pubsub_default: &'static str = "resetchannels",
-            OneOf(&["allchannels", "resetchannels"]);
+        pub acl_pubsub_default: DefaultChannels = DefaultChannels::None, choices::DEFAULT_CHANNELS;
         pub enable_protected_configs: Guard = Guard::No, choices::GUARD, immutable;
         pub enable_debug_command: Guard = Guard::No, choices::GUARD, immutable;
 
@@ -118,7 +121,7 @@ define_config! {
         pub lazyfree_lazy_eviction: bool = false, YesNo;
 
         // Keys
-        pub maxmemory_policy: &'static str = "noeviction", choices::EVICTION_POLICY;
+        pub maxmemory_policy: EvictionPolicy = EvictionPolicy::NoEviction, choices::EVICTION_POLICY;
         pub lfu_log_factor: u32 = 10, Integer(0, INT);
         pub lfu_decay_time: u32 = 1, Integer(0, INT);
         pub active_expire_effort: u32 = 1, Integer(1, 10);
@@ -148,14 +151,14 @@ define_config! {
         pub rdbchecksum: bool = true, YesNo, immutable;
         pub rdb_key_save_delay: i32 = 0, Integer(INT_MIN, INT), hidden;
         pub key_load_delay: i32 = 0, Integer(INT_MIN, INT), hidden;
-        pub shutdown_on_sigint: Vec<&'static str> = Vec::new(), ShutdownOptions;
-        pub shutdown_on_sigterm: Vec<&'static str> = Vec::new(), ShutdownOptions;
+        pub shutdown_on_sigint: ShutdownOptions = ShutdownOptions::default(), ShutdownWords;
+        pub shutdown_on_sigterm: ShutdownOptions = ShutdownOptions::default(), ShutdownWords;
 
         // The append-only file
         pub appendonly: bool = false, YesNo;
         pub appendfilename: Word = "appendonly.aof".into(), Checked(checks::aof_name), immutable;
         pub appenddirname: Word = "appendonlydir".into(), Checked(checks::aof_directory), immutable;
-        pub appendfsync: &'static str = "everysec", OneOf(&["everysec", "always", "no"]);
+        pub appendfsync: AppendFsync = AppendFsync::EverySecond, choices::APPEND_FSYNC;
         pub no_appendfsync_on_rewrite: bool = false, YesNo;
         pub auto_aof_rewrite_percentage: u32 = 100, Integer(0, INT);
         pub auto_aof_rewrite_min_size: u64 = 64 << 20, Memory(0, LONG);
@@ -187,10 +190,9 @@ define_config! {
         pub repl_diskless_sync: bool = true, YesNo;
         pub repl_diskless_sync_delay: u64 = 5, Integer(0, INT);
         pub repl_diskless_sync_max_replicas: usize = 0, Integer(0, INT);
-        pub repl_diskless_load: &'static str = "disabled",
-            OneOf(&["disabled", "on-empty-db", "swapdb"]);
-        pub propagation_error_behavior: &'static str = "ignore",
-            OneOf(&["ignore", "panic", "panic-on-replicas"]);
+        pub repl_diskless_load: DisklessLoad = DisklessLoad::Disabled, choices::DISKLESS_LOAD;
+        pub propagation_error_behavior: OnPropagationError = OnPropagationError::Ignore,
+            choices::ON_PROPAGATION_ERROR;
         pub shutdown_timeout: u32 = 10, Integer(0, INT);
         pub rdb_del_sync_files: bool = false, YesNo;
 
@@ -217,8 +219,8 @@ define_config! {
         pub cluster_announce_tls_port: u16 = 0, PORT;
         pub cluster_announce_hostname: Word = Word::new(), Checked(checks::host_name);
         pub cluster_announce_human_nodename: Word = Word::new(), Checked(checks::node_name);
-        pub cluster_preferred_endpoint_type: &'static str = "ip",
-            OneOf(&["ip", "hostname", "unknown-endpoint"]);
+        pub cluster_preferred_endpoint_type: EndpointType = EndpointType::Ip,
+            choices::ENDPOINT_TYPE;
     }
 
     WithoutEffect {
@@ -264,13 +266,20 @@ define_config! {
 
         // Persistence
         rdb_save_incremental_fsync: bool = true, YesNo;
-        sanitize_dump_payload: &'static str = "no", OneOf(&["no", "yes", "clients"]);
+        sanitize_dump_payload: &'static str = "no", choices::SANITIZE_DUMP_PAYLOAD;
         loading_process_events_interval_bytes: u32 = 2 << 20, Integer(1024, INT), hidden;
         aof_rewrite_incremental_fsync: bool = true, YesNo;
 
         // Replication
         replica_lazy_flush: bool = false, YesNo, alias("slave-lazy-flush");
         replica_ignore_disk_write_errors: bool = false, YesNo;
+    }
+}
+
+impl Config {
+    /// Whether a shutdown with these options writes a snapshot.
+    pub fn saves_on_shutdown(&self, options: ShutdownOptions) -> bool {
+        options.save.unwrap_or(!self.save.is_empty())
     }
 }
 

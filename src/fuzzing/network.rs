@@ -1,7 +1,7 @@
 //! What arrives on sockets.
 
 use super::owned;
-use crate::cluster::{Action, Cluster, Handover, Settings, Topology};
+use crate::cluster::{Action, Cluster, FailoverMode, Settings, Topology};
 use crate::config::Config;
 use crate::metrics::http;
 use crate::resp::{Limits, Parsed, Parser, ProtocolError, Value, skim, write_command};
@@ -99,8 +99,8 @@ pub fn bus(input: &[u8]) {
 pub fn bus_seeds() -> Vec<Vec<u8>> {
     let mut replica = node(nodes_file(2).as_bytes()).unwrap();
     replica.handle_tick();
-    for mode in [Handover::Forced, Handover::Takeover] {
-        replica.request_handover(mode).unwrap();
+    for mode in [FailoverMode::Forced, FailoverMode::Takeover] {
+        replica.request_manual_failover(mode).unwrap();
         replica.settle();
     }
     let actions = std::iter::from_fn(|| replica.next_action());

@@ -4,7 +4,7 @@
 //! Otherwise they are the second of the last use.
 
 use super::{Entry, Keyspace};
-use crate::config::Config;
+use crate::config::{Config, EvictionOrder};
 use crate::types::table::hash_bytes;
 
 const SECONDS_MASK: u32 = (1 << 24) - 1;
@@ -45,7 +45,7 @@ fn decayed_count(access: u32, decay_minutes: u32, now_ms: i64) -> u8 {
 
 impl Policy {
     pub fn new(config: &Config) -> Self {
-        if config.maxmemory_policy.ends_with("lfu") {
+        if config.maxmemory_policy.order() == Some(EvictionOrder::Lfu) {
             Self::Frequency {
                 log_factor: config.lfu_log_factor,
                 decay_minutes: config.lfu_decay_time,

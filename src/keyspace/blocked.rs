@@ -6,7 +6,7 @@ use std::time::Instant;
 use hashbrown::HashMap;
 
 use super::Kind;
-use crate::client::Slot;
+use crate::client::ClientToken;
 
 /// What a blocked client waits for.
 #[derive(Clone, Copy)]
@@ -38,13 +38,13 @@ struct Waiter {
 
 #[derive(Default)]
 struct Queue {
-    waiters: BTreeMap<(Lane, Ticket), Slot>,
+    waiters: BTreeMap<(Lane, Ticket), ClientToken>,
     is_ready: bool,
 }
 
 #[derive(Default)]
 pub struct Blocked {
-    waiters: HashMap<Slot, Waiter>,
+    waiters: HashMap<ClientToken, Waiter>,
     queues: HashMap<usize, HashMap<Box<[u8]>, Queue>>,
     /// The keys that have changed while somebody waited for them.
     ready: VecDeque<(usize, Box<[u8]>)>,
@@ -58,14 +58,14 @@ impl Blocked {
     }
 
     /// In order of arrival.
-    pub fn clients(&self) -> Vec<Slot> {
-        let mut slots: Vec<_> = self.waiters.keys().copied().collect();
-        slots.sort_by_key(|slot| self.waiters[slot].ticket);
-        slots
+    pub fn clients(&self) -> Vec<ClientToken> {
+        let mut tokens: Vec<_> = self.waiters.keys().copied().collect();
+        tokens.sort_by_key(|token| self.waiters[token].ticket);
+        tokens
     }
 
-    pub fn contains(&self, slot: Slot) -> bool {
-        self.waiters.contains_key(&slot)
+    pub fn contains(&self, token: ClientToken) -> bool {
+        self.waiters.contains_key(&token)
     }
 
     pub fn deadline_count(&self) -> usize {
@@ -82,12 +82,12 @@ impl Blocked {
     /// A client that is waiting already keeps its place and its deadline.
     pub fn add<'a>(
         &mut self,
-        slot: Slot,
+        token: ClientToken,
         db: usize,
         keys: impl Iterator<Item = &'a [u8]>,
         wait: Wait,
     ) {
-        if self.waiters.contains_key(&slot) {
+        if self.waiters.contains_key(&token) {
             return;
         }
         self.last_ticket += 1;
@@ -97,18 +97,18 @@ impl Blocked {
                 .entry(key.into())
                 .or_default()
                 .waiters
-                .insert((wait.lane(), ticket), slot)
+                .insert((wait.lane(), ticket), token)
                 .is_none()
         };
         let keys = keys.filter(|key| enqueue(key)).map(Box::from).collect();
-        self.deadlines.extend(wait.deadline.map(|deadline| (deadline, slot.index())));
-        self.waiters.insert(slot, Waiter { wait, ticket, db, keys });
+        self.deadlines.extend(wait.deadline.map(|deadline| (deadline, token.index())));
+        self.waiters.insert(token, Waiter { wait, ticket, db, keys });
     }
 
-    pub fn remove(&mut self, slot: Slot) {
-        let Some(Waiter { wait, ticket, db, keys }) = self.waiters.remove(&slot) else { return };
+    pub fn remove(&mut self, token: ClientToken) {
+        let Some(Waiter { wait, ticket, db, keys }) = self.waiters.remove(&token) else { return };
         if let Some(deadline) = wait.deadline {
-            self.deadlines.remove(&(deadline, slot.index()));
+            self.deadlines.remove(&(deadline, token.index()));
         }
         let Some(queues) = self.queues.get_mut(&db) else { return };
         for key in keys {
@@ -161,23 +161,23 @@ impl Blocked {
         key: &[u8],
         kind: Option<Kind>,
         after: Ticket,
-    ) -> Option<(Ticket, Slot)> {
+    ) -> Option<(Ticket, ClientToken)> {
         let queue = self.queues.get(&db)?.get(key)?;
         let lanes = [None, kind.map(|kind| kind as u8)];
         lanes.into_iter().filter_map(|lane| queue.next(lane, after)).min_by_key(|waiter| waiter.0)
     }
 
     /// The client that times out first, and when.
-    pub fn next_deadline(&self) -> Option<(Instant, Slot)> {
-        self.deadlines.first().map(|&(deadline, index)| (deadline, Slot::new(index)))
+    pub fn next_deadline(&self) -> Option<(Instant, ClientToken)> {
+        self.deadlines.first().map(|&(deadline, index)| (deadline, ClientToken::new(index)))
     }
 }
 
 impl Queue {
-    fn next(&self, lane: Lane, after: Ticket) -> Option<(Ticket, Slot)> {
-        let (&(_, ticket), &slot) =
+    fn next(&self, lane: Lane, after: Ticket) -> Option<(Ticket, ClientToken)> {
+        let (&(_, ticket), &token) =
             self.waiters.range((lane, after + 1)..=(lane, Ticket::MAX)).next()?;
-        Some((ticket, slot))
+        Some((ticket, token))
     }
 }
 
@@ -191,20 +191,21 @@ mod tests {
         let (mut blocked, mut model) = (Blocked::default(), Vec::new());
         let kinds = [Kind::List, Kind::SortedSet, Kind::Stream];
         for _ in 0..5_000 {
-            let slot = Slot::new(rng.usize(..12));
+            let token = ClientToken::new(rng.usize(..12));
             let keys = [[rng.u8(..3)], [rng.u8(..3)]];
-            if let Some(index) = model.iter().position(|waiter: &(Slot, _, Wait)| waiter.0 == slot)
+            if let Some(index) =
+                model.iter().position(|waiter: &(ClientToken, _, Wait)| waiter.0 == token)
             {
                 model.remove(index);
-                blocked.remove(slot);
+                blocked.remove(token);
             } else {
                 let wait = Wait {
                     kind: kinds[rng.usize(..3)],
                     on_any_change: rng.u32(..4) == 0,
                     deadline: None,
                 };
-                model.push((slot, keys, wait));
-                blocked.add(slot, 0, keys.iter().map(|key| &key[..]), wait);
+                model.push((token, keys, wait));
+                blocked.add(token, 0, keys.iter().map(|key| &key[..]), wait);
             }
 
             let (key, kind) = (keys[0], kinds.get(rng.usize(..4)).copied());

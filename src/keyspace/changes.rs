@@ -1,6 +1,6 @@
 //! The one hook that every write passes.
 
-use super::{Audience, Event, Freeing, Keyspace, Value};
+use super::{Event, Freeing, Keyspace, PropagateTo, Value};
 
 impl Keyspace {
     /// Reports that a key has been written or deleted: trips `WATCH`, readies blocked clients,
@@ -21,7 +21,7 @@ impl Keyspace {
     /// The hook for a key that has expired or been evicted. Its deletion is propagated.
     pub(super) fn key_dropped(&mut self, key: &[u8], event: Event, freeing: Freeing) {
         self.announce(key, event, true);
-        self.effects.record(Audience::all(), self.db().number, [freeing.command(), key]);
+        self.propagation.record(PropagateTo::all(), self.db().number, [freeing.command(), key]);
     }
 
     #[inline]

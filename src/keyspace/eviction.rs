@@ -2,7 +2,7 @@
 
 use super::access::Usage;
 use super::{Entry, Event, Keyspace};
-use crate::config::Config;
+use crate::config::{Config, EvictionOrder, EvictionPolicy};
 use crate::os::allocator;
 use crate::types::table::hash_bytes;
 
@@ -40,16 +40,18 @@ pub struct Eviction {
 
 impl Eviction {
     pub(super) fn new(config: &Config) -> Self {
-        let (scope, order) = config.maxmemory_policy.split_once('-').unwrap_or_default();
+        let order = config.maxmemory_policy.order();
         // Recency is known only to the second, which blurs the order more the faster keys turn over.
-        let samples = config.maxmemory_samples * if order == "lru" { 2 } else { 1 };
+        let samples =
+            config.maxmemory_samples * if order == Some(EvictionOrder::Lru) { 2 } else { 1 };
         let order = match order {
-            "lru" | "lfu" => Order::LeastUsed,
-            "random" => Order::Random,
-            "ttl" => Order::SoonestDeadline,
-            _ => Order::Never,
+            Some(EvictionOrder::Lru | EvictionOrder::Lfu) => Order::LeastUsed,
+            Some(EvictionOrder::Random) => Order::Random,
+            Some(EvictionOrder::Ttl) => Order::SoonestDeadline,
+            None => Order::Never,
         };
-        Self { order, only_expiring: scope == "volatile", samples, pool: Vec::new() }
+        let only_expiring = matches!(config.maxmemory_policy, EvictionPolicy::Volatile(_));
+        Self { order, only_expiring, samples, pool: Vec::new() }
     }
 
     fn consider(&mut self, candidate: Candidate) {
@@ -79,7 +81,7 @@ impl Keyspace {
             let freed = before.saturating_sub(allocator::used_memory());
             keyspace.stats.evicted_keys += 1;
             keyspace.key_dropped(&key, Event::EVICTED, freeing);
-            keyspace.effects.end_unit();
+            keyspace.propagation.end_unit();
             Some(freed)
         })
     }

@@ -38,7 +38,7 @@ impl Keyspace {
         while self.is_replica && unfinished {
             let Some((db, key)) = self.local_deadlines.pop_due(now_ms) else { return false };
             self.within(db, |keyspace| keyspace.force_expiry_if_due(&key));
-            self.effects.end_unit();
+            self.propagation.end_unit();
             if started.elapsed() >= budget {
                 return true;
             }
@@ -51,7 +51,7 @@ impl Keyspace {
                 for removed in 1..=KEYS_PER_CLOCK_READ {
                     let Some(entry) = self.db_mut().pop_expired(now_ms) else { break };
                     self.dispose_of_expired(entry);
-                    self.effects.end_unit();
+                    self.propagation.end_unit();
                     unfinished |= removed == KEYS_PER_CLOCK_READ;
                 }
             }

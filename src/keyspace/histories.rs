@@ -2,7 +2,7 @@
 
 use std::mem::{replace, take};
 
-use super::{Audience, Event, Keyspace, WrongType};
+use super::{Event, Keyspace, PropagateTo, WrongType};
 use crate::config::Retention;
 use crate::pubsub::history::MESSAGE_FIELD;
 use crate::text::history::channel_of;
@@ -64,7 +64,7 @@ impl Keyspace {
         self.within(DB, |keyspace| {
             if let Ok(Some(stream)) = keyspace.write::<Stream>(key) {
                 stream.log.last_id = id;
-                keyspace.effects.record(Audience::all(), DB, [b"XSETID", key, &id.text()]);
+                keyspace.propagation.record(PropagateTo::all(), DB, [b"XSETID", key, &id.text()]);
                 keyspace.count_changes(1);
             }
         });
@@ -87,10 +87,10 @@ impl Keyspace {
             log.append(id, [(MESSAGE_FIELD, payload)].into_iter(), limits);
             log.trim(Trim::Exactly(Threshold::MaxLen(max_messages as usize)));
             let len = log.len();
-            if keyspace.effects.is_on() {
+            if keyspace.propagation.is_on() {
                 let (max_len, id) = (Decimal::new(max_messages.into()), id.text());
                 let command = [b"XADD", key, b"MAXLEN", &max_len, &id, MESSAGE_FIELD, payload];
-                keyspace.effects.record(Audience::all(), DB, command);
+                keyspace.propagation.record(PropagateTo::all(), DB, command);
             }
             keyspace.renew_history(key, max_idle_s);
             keyspace.key_changed(key, Event::NONE, 1);
@@ -107,8 +107,10 @@ impl Keyspace {
         }
         self.set_deadline(key, deadline_ms);
         match deadline_ms.map(Decimal::new) {
-            Some(time) => self.effects.record(Audience::all(), DB, [b"PEXPIREAT", key, &time]),
-            None => self.effects.record(Audience::all(), DB, [b"PERSIST", key]),
+            Some(time) => {
+                self.propagation.record(PropagateTo::all(), DB, [b"PEXPIREAT", key, &time])
+            }
+            None => self.propagation.record(PropagateTo::all(), DB, [b"PERSIST", key]),
         }
     }
 }

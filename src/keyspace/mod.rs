@@ -7,7 +7,6 @@ mod access;
 mod blocked;
 mod changes;
 mod database;
-mod effects;
 mod entry;
 mod eviction;
 mod expiry;
@@ -17,6 +16,7 @@ mod lazy_free;
 mod local_deadlines;
 mod lookup;
 mod notifications;
+mod propagation;
 mod slot_index;
 mod value;
 mod watched;
@@ -26,12 +26,12 @@ use std::collections::BTreeMap;
 pub use access::Usage;
 pub use blocked::{Blocked, Wait};
 pub use database::Database;
-pub use effects::{Audience, EffectStream, Effects};
 pub use entry::Entry;
 pub use invalidated::Invalidation;
 pub use lazy_free::Freeing;
 pub use lookup::{Expiry, WrongType};
 pub use notifications::{Event, Notifications};
+pub use propagation::{PropagateTo, Propagation, PropagationBuffer};
 pub use value::{Collection, Kind, Value, View};
 
 use crate::config::Config;
@@ -77,7 +77,7 @@ pub struct Keyspace {
     watched: watched::Watched,
     pub blocked: Blocked,
     pub notifications: Notifications,
-    pub effects: Effects,
+    pub propagation: Propagation,
     pub lazy_free: lazy_free::LazyFree,
     pub expires_actively: bool,
     pub stats: KeyspaceStats,
@@ -106,7 +106,7 @@ impl Keyspace {
             watched: Default::default(),
             blocked: Default::default(),
             notifications: Default::default(),
-            effects: Default::default(),
+            propagation: Default::default(),
             lazy_free: Default::default(),
             expires_actively: true,
             stats: Default::default(),
@@ -139,7 +139,7 @@ impl Keyspace {
     }
 
     pub fn set_loading(&mut self, is_loading: bool) {
-        (self.is_loading, self.effects.is_paused) = (is_loading, is_loading);
+        (self.is_loading, self.propagation.is_paused) = (is_loading, is_loading);
     }
 
     /// The time that deadlines are held against. Nothing expires during a load, so that replayed

@@ -4,7 +4,7 @@
 use hashbrown::HashMap;
 
 use super::Keyspace;
-use crate::client::Slot;
+use crate::client::ClientToken;
 
 #[derive(Default)]
 struct WatchedKey {
@@ -23,7 +23,7 @@ struct Seen {
 #[derive(Default)]
 pub struct Watched {
     by_db: HashMap<usize, HashMap<Box<[u8]>, WatchedKey>>,
-    by_client: HashMap<Slot, Seen>,
+    by_client: HashMap<ClientToken, Seen>,
 }
 
 impl Watched {
@@ -42,12 +42,12 @@ impl Watched {
 }
 
 impl Keyspace {
-    pub fn watch(&mut self, slot: Slot, key: &[u8]) {
+    pub fn watch(&mut self, token: ClientToken, key: &[u8]) {
         // A key that has expired already must not trip the watch when it is removed.
         self.expire_if_due(key);
         let db = self.db().number;
         let Watched { by_db, by_client } = &mut self.watched;
-        let seen = by_client.entry(slot).or_default();
+        let seen = by_client.entry(token).or_default();
         seen.versions.entry((db, key.into())).or_insert_with(|| {
             seen.key_bytes += key.len();
             let watched = by_db.entry(db).or_default().entry(key.into()).or_default();
@@ -57,8 +57,8 @@ impl Keyspace {
     }
 
     /// Whether a key that the client watches has changed or expired since.
-    pub fn is_watch_tripped(&self, slot: Slot) -> bool {
-        self.watched.by_client.get(&slot).into_iter().flat_map(|seen| &seen.versions).any(
+    pub fn is_watch_tripped(&self, token: ClientToken) -> bool {
+        self.watched.by_client.get(&token).into_iter().flat_map(|seen| &seen.versions).any(
             |((db, key), &seen)| {
                 let entry = self.databases[self.indexes[db]].get(key);
                 self.watched.by_db[db][key].version != seen
@@ -67,17 +67,17 @@ impl Keyspace {
         )
     }
 
-    pub fn watch_memory_for(&self, slot: Slot) -> usize {
+    pub fn watch_memory_for(&self, token: ClientToken) -> usize {
         self.watched
             .by_client
-            .get(&slot)
+            .get(&token)
             .map_or(0, |seen| 2 * (seen.key_bytes + seen.versions.allocation_size()))
     }
 
-    pub fn unwatch_all(&mut self, slot: Slot) {
+    pub fn unwatch_all(&mut self, token: ClientToken) {
         let Watched { by_db, by_client } = &mut self.watched;
         for (db, key) in
-            by_client.remove(&slot).into_iter().flat_map(|seen| seen.versions.into_keys())
+            by_client.remove(&token).into_iter().flat_map(|seen| seen.versions.into_keys())
         {
             let keys = by_db.get_mut(&db).expect("the client watches a key in it");
             let watched = keys.get_mut(&key).expect("the client watches it");

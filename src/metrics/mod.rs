@@ -1,19 +1,19 @@
 //! The counters behind `INFO`, the slow log, the latency monitor, and the formats of the metrics port.
 
 pub mod http;
+mod latency;
 mod page;
 mod samples;
 mod slow_log;
-mod spikes;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
+pub use latency::{LatencyMonitor, LatencySeries, Spike};
 pub use page::{Metric, Page, Type};
 pub use samples::{Rate, RecentPeak};
 pub use slow_log::{SlowCommand, SlowLog};
-pub use spikes::{History, Spike, Spikes};
 
 /// Distinct error codes past this many are counted in the total only.
 const MAX_ERROR_CODES: usize = 128;

@@ -31,7 +31,8 @@ enum Room {
 }
 
 pub struct Connection {
-    socket: Socket,
+    /// `None` for a client inside the server, such as the one that replays the AOF.
+    socket: Option<Socket>,
     /// `None` on a Unix socket.
     peer: Option<SocketAddr>,
     readable: bool,
@@ -42,7 +43,7 @@ pub struct Connection {
 
 impl Connection {
     pub(super) fn new(socket: Socket, peer: Option<SocketAddr>) -> Self {
-        Self { socket, peer, readable: false, hides_input: false, room: Room::Unwatched, tls: None }
+        Self { socket: Some(socket), peer, ..Self::detached() }
     }
 
     pub(super) fn with_tls(self, session: Session) -> Self {
@@ -64,7 +65,8 @@ impl Connection {
 
     /// How dialling has gone so far.
     pub(super) fn is_connected(&self) -> io::Result<bool> {
-        self.socket.take_error()?.map_or_else(|| Ok(self.socket.peer_addr().is_ok()), Err)
+        let socket = attached(&self.socket)?;
+        socket.take_error()?.map_or_else(|| Ok(socket.peer_addr().is_ok()), Err)
     }
 
     /// A connection, and its other end, which blocks.
@@ -74,27 +76,32 @@ impl Connection {
     }
 
     /// A connection to nobody, for a client inside the server.
-    pub fn detached() -> io::Result<Self> {
-        Ok(Self::new(Socket::new(Domain::UNIX, Type::STREAM, None)?, None))
+    pub fn detached() -> Self {
+        let room = Room::Unwatched;
+        Self { socket: None, peer: None, readable: false, hides_input: false, room, tls: None }
     }
 
     pub fn close(self, registry: &Registry) {
+        let Some(socket) = &self.socket else { return };
         if let Some(mut session) = self.tls {
-            session.close(&mut Sender(&self.socket));
+            session.close(&mut Sender(socket));
         }
-        registry.remove(&self.socket);
+        registry.remove(socket);
     }
 
     pub(super) fn unregister(&self, registry: &Registry) {
-        registry.remove(&self.socket);
+        if let Some(socket) = &self.socket {
+            registry.remove(socket);
+        }
     }
 
     /// Sets the socket's options, and has its events reported under `key`.
     pub fn register(&self, registry: &Registry, key: usize, keepalive_s: u32) -> io::Result<()> {
-        super::descriptors::leave_room_for_files(self.descriptor())?;
-        self.socket.set_nonblocking(true)?;
+        let socket = attached(&self.socket)?;
+        super::descriptors::leave_room_for_files(socket.as_raw_fd())?;
+        socket.set_nonblocking(true)?;
         if self.peer.is_some() {
-            self.socket.set_tcp_nodelay(true)?;
+            socket.set_tcp_nodelay(true)?;
         }
         if self.peer.is_some() && keepalive_s > 0 {
             // Linux refuses more than this.
@@ -103,22 +110,22 @@ impl Connection {
                 .with_time(Duration::from_secs(idle_s))
                 .with_interval(Duration::from_secs((idle_s / 3).max(1)))
                 .with_retries(3);
-            self.socket.set_tcp_keepalive(&keepalive)?;
+            socket.set_tcp_keepalive(&keepalive)?;
         }
-        registry.add(&self.socket, key)
+        registry.add(socket, key)
     }
 
     /// Closes a connection that will not be served, after one attempt to say why. Over TLS that
     /// would take a handshake, so nothing is said.
     pub fn refuse(self, reply: &[u8]) {
-        if self.tls.is_none() {
-            let _ = self.socket.send_with_flags(reply, libc::MSG_DONTWAIT);
+        if let (Some(socket), None) = (&self.socket, &self.tls) {
+            let _ = socket.send_with_flags(reply, libc::MSG_DONTWAIT);
         }
     }
 
     /// Lets TCP gather small writes.
     pub fn allow_delay(&self) {
-        let _ = self.socket.set_tcp_nodelay(false);
+        let _ = attached(&self.socket).and_then(|socket| socket.set_tcp_nodelay(false));
     }
 
     pub fn set_ready(&mut self, readiness: Readiness) {
@@ -177,7 +184,7 @@ impl Connection {
     }
 
     fn read_socket(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
-        match (&self.socket).read(buffer) {
+        match attached(&self.socket)?.read(buffer) {
             Ok(0) => Ok(Received::EndOfStream),
             Ok(len) => {
                 // A short read has emptied the socket, which saves the read that would find
@@ -207,14 +214,15 @@ impl Connection {
             None if output.is_empty() => (0, false),
             None => self.write_plain(output, stage)?,
             Some(session) => {
-                (session.write(output, is_last, &mut Sender(&self.socket))?, session.has_unsent())
+                let mut sender = Sender(attached(&self.socket)?);
+                (session.write(output, is_last, &mut sender)?, session.has_unsent())
             }
         };
         if is_full {
             // Asked afresh each time, so that an event comes even if the socket was not quite full.
             self.await_room(registry, key)?;
         } else if output.is_empty() && self.room == Room::Watched {
-            registry.watch_writable(&self.socket, key, false)?;
+            registry.watch_writable(attached(&self.socket)?, key, false)?;
             self.room = Room::Unwatched;
         }
         Ok(len)
@@ -223,7 +231,7 @@ impl Connection {
     /// Writes nothing more until an event says that there is room.
     pub(super) fn await_room(&mut self, registry: &Registry, key: usize) -> io::Result<()> {
         self.room = Room::Full;
-        registry.watch_writable(&self.socket, key, true)
+        registry.watch_writable(attached(&self.socket)?, key, true)
     }
 
     /// Makes one system call. Returns how much it sent, and whether that filled the socket.
@@ -232,9 +240,10 @@ impl Connection {
         output: &mut Output,
         stage: Option<&mut Stage>,
     ) -> io::Result<(usize, bool)> {
-        let (offered, result) = match stage.and_then(|stage| stage.send(output, &self.socket)) {
+        let socket = attached(&self.socket)?;
+        let (offered, result) = match stage.and_then(|stage| stage.send(output, socket)) {
             Some(result) => (output.len(), result),
-            None => output.offer(&mut Sender(&self.socket)),
+            None => output.offer(&mut Sender(socket)),
         };
         let len = match result {
             Err(error)
@@ -252,7 +261,7 @@ impl Connection {
     }
 
     pub fn descriptor(&self) -> RawFd {
-        self.socket.as_raw_fd()
+        self.socket.as_ref().map_or(-1, Socket::as_raw_fd)
     }
 
     pub fn is_tls(&self) -> bool {
@@ -273,7 +282,7 @@ impl Connection {
     }
 
     pub fn local_ip(&self) -> Option<IpAddr> {
-        Some(self.socket.local_addr().ok()?.as_socket()?.ip())
+        Some(self.socket.as_ref()?.local_addr().ok()?.as_socket()?.ip())
     }
 
     /// `ip:port`, `[ip]:port`, or on a Unix socket `path:0`.
@@ -282,13 +291,18 @@ impl Connection {
     }
 
     pub fn local_name(&self) -> String {
-        let address = self.socket.local_addr().ok();
+        let address = attached(&self.socket).and_then(Socket::local_addr).ok();
         let name = address.and_then(|address| match address.as_pathname() {
             Some(path) => Some(format!("{}:0", path.display())),
             None => Some(address.as_socket()?.to_string()),
         });
         name.unwrap_or_else(|| "?:0".into())
     }
+}
+
+#[inline]
+fn attached(socket: &Option<Socket>) -> io::Result<&Socket> {
+    socket.as_ref().ok_or_else(|| io::ErrorKind::NotConnected.into())
 }
 
 /// Writes with `send` and `sendmsg`, which skip the file layer that `write` and `writev` cross.

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::{aof, disk, rdb};
-use crate::config::Config;
+use crate::config::{Config, EvictionOrder};
 use crate::keyspace::Keyspace;
 use crate::os::{allocator, random_id};
 use crate::scripting::Libraries;
@@ -111,8 +111,8 @@ impl Dataset<'_> {
         }
         let mut sources = self.libraries.sources().filter(|_| contents != Contents::Nothing);
         sources.try_for_each(|source| writer.library(source))?;
-        let policy = self.config.maxmemory_policy;
-        let saves_usage = policy.ends_with("lru") || policy.ends_with("lfu");
+        let order = self.config.maxmemory_policy.order();
+        let saves_usage = matches!(order, Some(EvictionOrder::Lru | EvictionOrder::Lfu));
         for db in self.keyspace.databases().filter(|_| contents == Contents::Everything) {
             writer.select_db(db.number, db.len(), db.expiring_len())?;
             for entry in db.prefetched_entries() {

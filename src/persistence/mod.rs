@@ -33,7 +33,7 @@ use snapshots::Snapshots;
 pub use snapshots::path as snapshot_path;
 
 use crate::config::Config;
-use crate::keyspace::EffectStream;
+use crate::keyspace::PropagationBuffer;
 
 /// How background work of one kind has gone.
 #[derive(Default)]
@@ -133,7 +133,7 @@ impl Persistence {
                 }
             }
         }
-        self.aof.delete_history(data.config);
+        self.aof.delete_history_files(data.config);
     }
 
     pub fn start_due_child(&mut self, data: Dataset) {
@@ -185,14 +185,14 @@ impl Persistence {
     #[inline]
     pub fn before_sleep(
         &mut self,
-        effects: &mut EffectStream,
+        buffer: &mut PropagationBuffer,
         offset: u64,
         config: &Config,
         now: Instant,
     ) -> io::Result<()> {
         let may_sync = !(config.no_appendfsync_on_rewrite && self.child.is_some());
-        self.aof.append(effects, config, may_sync, now)?;
-        self.aof.note_offset(effects.ended().is_empty().then_some(offset));
+        self.aof.append(buffer, config, may_sync, now)?;
+        self.aof.note_offset(buffer.completed().is_empty().then_some(offset));
         Ok(())
     }
 }

@@ -68,7 +68,7 @@ pub struct Fanout {
     /// The chunk being filled for each audience, in each protocol. It lives only while somebody is
     /// owed a part of it.
     open: HashMap<u64, [Weak<Chunk>; 2]>,
-    pub backlog_cap: Option<NonZeroUsize>,
+    pub output_cap: Option<NonZeroUsize>,
     /// The large request that is being executed.
     pub input: Option<Slice>,
 }
@@ -87,16 +87,16 @@ impl Fanout {
             let frame = Frame { protocol, via, topic, channel: message.channel, payload };
             frame.append_to(&mut open[protocol as usize])
         };
-        let slots = topic.subscribers();
+        let tokens = topic.subscribers();
         match message.large_payload(self.input.as_ref()) {
-            None => clients.push(slots, self.backlog_cap, |protocol| {
+            None => clients.push(tokens, self.output_cap, |protocol| {
                 [append(protocol, Some(message.payload))]
             }),
-            Some(payload) => clients.push(slots, self.backlog_cap, |protocol| {
+            Some(payload) => clients.push(tokens, self.output_cap, |protocol| {
                 [append(protocol, None), payload.clone()]
             }),
         }
-        slots.len()
+        tokens.len()
     }
 
     /// Makes later messages start new chunks. Called on every cron tick, it bounds the bytes that a

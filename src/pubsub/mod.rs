@@ -15,7 +15,7 @@ use pattern_index::PatternIndex;
 pub use topics::Topics;
 pub use traffic::{Counts, Traffic};
 
-use crate::client::{Clients, Slot, backlog_cap};
+use crate::client::{ClientToken, Clients, output_cap};
 use crate::config::Config;
 use crate::net::Slice;
 use crate::text::glob;
@@ -55,7 +55,7 @@ pub struct PubSub {
 
 impl PubSub {
     pub fn configure(&mut self, config: &Config) {
-        self.fanout.backlog_cap = backlog_cap(config.client_output_buffer_limit.pubsub);
+        self.fanout.output_cap = output_cap(config.client_output_buffer_limit.pubsub);
         if config.cluster_enabled {
             self.by_slot.get_or_insert_default();
         }
@@ -78,8 +78,8 @@ impl PubSub {
     }
 
     /// Subscribes the client to a channel, a pattern or a shard channel, unless it already is.
-    pub fn pubsub_subscribe_channel(&mut self, slot: Slot, kind: Kind, name: &[u8]) {
-        let Some(created) = self.topics_mut(kind).subscribe(slot, name) else { return };
+    pub fn pubsub_subscribe_channel(&mut self, token: ClientToken, kind: Kind, name: &[u8]) {
+        let Some(created) = self.topics_mut(kind).subscribe(token, name) else { return };
         match (kind, &mut self.by_slot) {
             (Kind::Pattern, _) => self.pattern_index.insert(created, name),
             (Kind::Shard, Some(by_slot)) => _ = by_slot.insert((slot_of(name), created)),
@@ -95,19 +95,19 @@ impl PubSub {
     /// It counts and ends as any subscription to a pattern does.
     pub fn subscribe_to_history(
         &mut self,
-        slot: Slot,
+        token: ClientToken,
         pattern: &[u8],
         channel: &[u8],
         cursor: Cursor,
     ) {
-        self.pubsub_patterns.subscribe(slot, pattern);
+        self.pubsub_patterns.subscribe(token, pattern);
         let id = self.pubsub_patterns.find(pattern).expect("it has a subscriber");
-        self.history.readers.add((slot, id), channel, cursor);
+        self.history.readers.add((token, id), channel, cursor);
     }
 
     /// When the first history is configured, patterns that look like resuming stop matching. Returns
     /// their subscribers.
-    pub fn retire_resume_lookalikes(&mut self) -> Vec<Slot> {
+    pub fn retire_resume_lookalikes(&mut self) -> Vec<ClientToken> {
         let mut subscribers = Vec::new();
         for topic in self.pubsub_patterns.iter().filter(|one| one.name().starts_with(RESUME_PREFIX))
         {
@@ -118,20 +118,20 @@ impl PubSub {
         subscribers
     }
 
-    pub fn pubsub_unsubscribe_channel(&mut self, slot: Slot, kind: Kind, name: &[u8]) {
+    pub fn pubsub_unsubscribe_channel(&mut self, token: ClientToken, kind: Kind, name: &[u8]) {
         if let Some(id) = self.topics(kind).find(name) {
-            self.unsubscribe(slot, kind, id);
+            self.unsubscribe(token, kind, id);
         }
     }
 
-    fn unsubscribe(&mut self, slot: Slot, kind: Kind, id: topics::TopicId) {
+    fn unsubscribe(&mut self, token: ClientToken, kind: Kind, id: topics::TopicId) {
         let is_indexed = kind == Kind::Shard && self.by_slot.is_some();
         let hash_slot = is_indexed.then(|| slot_of(self.topics(kind)[id].name()));
         let is_resume = kind == Kind::Pattern && self.is_resume(self.pubsub_patterns[id].name());
         if is_resume {
-            self.history.remove_reader((slot, id));
+            self.history.remove_reader((token, id));
         }
-        if !self.topics_mut(kind).unsubscribe(slot, id) || is_resume {
+        if !self.topics_mut(kind).unsubscribe(token, id) || is_resume {
             return;
         }
         if kind == Kind::Pattern {
@@ -157,34 +157,39 @@ impl PubSub {
     }
 
     /// Ends the client's subscriptions of one kind, telling `each` the name of every one.
-    pub fn pubsub_unsubscribe_all(&mut self, slot: Slot, kind: Kind, mut each: impl FnMut(&[u8])) {
-        while let Some(id) = self.first_subscription(slot, kind) {
+    pub fn pubsub_unsubscribe_all(
+        &mut self,
+        token: ClientToken,
+        kind: Kind,
+        mut each: impl FnMut(&[u8]),
+    ) {
+        while let Some(id) = self.first_subscription(token, kind) {
             each(self.topics(kind)[id].name());
-            self.unsubscribe(slot, kind, id);
+            self.unsubscribe(token, kind, id);
         }
     }
 
-    fn first_subscription(&self, slot: Slot, kind: Kind) -> Option<topics::TopicId> {
-        self.topics(kind).subscriptions_of(slot).next()
+    fn first_subscription(&self, token: ClientToken, kind: Kind) -> Option<topics::TopicId> {
+        self.topics(kind).subscriptions_of(token).next()
     }
 
-    pub fn forget_client(&mut self, slot: Slot) {
+    pub fn forget_client(&mut self, token: ClientToken) {
         for kind in Kind::ALL {
-            self.pubsub_unsubscribe_all(slot, kind, |_| {});
+            self.pubsub_unsubscribe_all(token, kind, |_| {});
         }
     }
 
     /// Ends as many of the client's subscriptions as this turn has time for. Returns whether that
     /// was all of them.
-    pub fn start_forgetting(&mut self, slot: Slot) -> bool {
+    pub fn start_forgetting(&mut self, token: ClientToken) -> bool {
         let limit = MAX_FORGOTTEN_PER_TURN.max(self.forgotten_this_turn + ALWAYS_FORGOTTEN);
         for kind in Kind::ALL {
-            while let Some(id) = self.first_subscription(slot, kind) {
+            while let Some(id) = self.first_subscription(token, kind) {
                 if self.forgotten_this_turn == limit {
                     return false;
                 }
                 self.forgotten_this_turn += 1;
-                self.unsubscribe(slot, kind, id);
+                self.unsubscribe(token, kind, id);
             }
         }
         true
@@ -200,21 +205,21 @@ impl PubSub {
     }
 
     /// The count in a confirmation: channels and patterns together, and shard channels apart.
-    pub fn subscription_count(&self, slot: Slot, kind: Kind) -> usize {
+    pub fn subscription_count(&self, token: ClientToken, kind: Kind) -> usize {
         match kind {
-            Kind::Shard => self.pubsubshard_channels.count_for(slot),
-            _ => self.pubsub_channels.count_for(slot) + self.pubsub_patterns.count_for(slot),
+            Kind::Shard => self.pubsubshard_channels.count_for(token),
+            _ => self.pubsub_channels.count_for(token) + self.pubsub_patterns.count_for(token),
         }
     }
 
     #[inline]
-    pub fn is_subscriber(&self, slot: Slot) -> bool {
-        Kind::ALL.into_iter().any(|kind| self.topics(kind).count_for(slot) > 0)
+    pub fn is_subscriber(&self, token: ClientToken) -> bool {
+        Kind::ALL.into_iter().any(|kind| self.topics(kind).count_for(token) > 0)
     }
 
     /// The memory of the client's own lists of subscriptions.
-    pub fn memory_for(&self, slot: Slot) -> usize {
-        Kind::ALL.into_iter().map(|kind| self.topics(kind).memory_for(slot)).sum()
+    pub fn memory_for(&self, token: ClientToken) -> usize {
+        Kind::ALL.into_iter().map(|kind| self.topics(kind).memory_for(token)).sum()
     }
 
     /// Delivers to the channel's subscribers, then to those of each matching pattern. Returns the

@@ -9,7 +9,7 @@ use std::ops::Index;
 
 use smallvec::SmallVec;
 
-use crate::client::Slot;
+use crate::client::ClientToken;
 use crate::types::paged_slab::PagedSlab;
 use crate::types::table::{Table, hash_bytes};
 
@@ -17,7 +17,7 @@ pub type TopicId = u32;
 
 pub struct Topic {
     name: Box<[u8]>,
-    subscribers: SmallVec<[Slot; 4]>,
+    subscribers: SmallVec<[ClientToken; 4]>,
     audience: u64,
 }
 
@@ -26,7 +26,7 @@ impl Topic {
         &self.name
     }
 
-    pub fn subscribers(&self) -> &[Slot] {
+    pub fn subscribers(&self) -> &[ClientToken] {
         &self.subscribers
     }
 
@@ -35,8 +35,8 @@ impl Topic {
         self.audience
     }
 
-    fn toggle_in_audience(&mut self, slot: Slot) {
-        self.audience ^= foldhash::quality::FixedState::default().hash_one(slot);
+    fn toggle_in_audience(&mut self, token: ClientToken) {
+        self.audience ^= foldhash::quality::FixedState::default().hash_one(token);
     }
 }
 
@@ -46,7 +46,7 @@ pub struct Topics {
     by_name: Table<TopicId>,
     /// A publisher tends to stay with one channel.
     last_found: Cell<Option<TopicId>>,
-    /// For each slot, its topics and its place in each one's `subscribers`. Knowing the place
+    /// For each token, its topics and its place in each one's `subscribers`. Knowing the place
     /// makes leaving cost the same for any size of topic. A tree grows with no pause.
     by_client: Vec<BTreeMap<TopicId, u32>>,
 }
@@ -82,37 +82,37 @@ impl Topics {
     }
 
     #[inline]
-    pub fn count_for(&self, slot: Slot) -> usize {
-        self.by_client.get(slot.index()).map_or(0, BTreeMap::len)
+    pub fn count_for(&self, token: ClientToken) -> usize {
+        self.by_client.get(token.index()).map_or(0, BTreeMap::len)
     }
 
     /// What the client subscribes to.
-    pub fn names_for(&self, slot: Slot) -> impl Iterator<Item = &[u8]> {
-        self.subscriptions_of(slot).map(|id| self[id].name())
+    pub fn names_for(&self, token: ClientToken) -> impl Iterator<Item = &[u8]> {
+        self.subscriptions_of(token).map(|id| self[id].name())
     }
 
     /// An estimate, for nodes that are half full.
-    pub(super) fn memory_for(&self, slot: Slot) -> usize {
-        self.count_for(slot) * 5 * size_of::<(TopicId, u32)>() / 2
+    pub(super) fn memory_for(&self, token: ClientToken) -> usize {
+        self.count_for(token) * 5 * size_of::<(TopicId, u32)>() / 2
     }
 
     /// Sorted, which is most often the order of subscribing, and is the order in memory.
-    pub(super) fn subscriptions_of(&self, slot: Slot) -> impl Iterator<Item = TopicId> {
-        self.by_client.get(slot.index()).into_iter().flat_map(BTreeMap::keys).copied()
+    pub(super) fn subscriptions_of(&self, token: ClientToken) -> impl Iterator<Item = TopicId> {
+        self.by_client.get(token.index()).into_iter().flat_map(BTreeMap::keys).copied()
     }
 
     /// Returns the topic's id if this is its first subscriber.
-    pub(super) fn subscribe(&mut self, slot: Slot, name: &[u8]) -> Option<TopicId> {
+    pub(super) fn subscribe(&mut self, token: ClientToken, name: &[u8]) -> Option<TopicId> {
         let existing = self.find(name);
         let id = existing.unwrap_or_else(|| self.create(name));
-        if self.by_client.len() <= slot.index() {
-            self.by_client.resize_with(slot.index() + 1, BTreeMap::new);
+        if self.by_client.len() <= token.index() {
+            self.by_client.resize_with(token.index() + 1, BTreeMap::new);
         }
         let topic = &mut self.topics[id as usize];
-        if let Entry::Vacant(place) = self.by_client[slot.index()].entry(id) {
+        if let Entry::Vacant(place) = self.by_client[token.index()].entry(id) {
             place.insert(topic.subscribers.len() as u32);
-            topic.subscribers.push(slot);
-            topic.toggle_in_audience(slot);
+            topic.subscribers.push(token);
+            topic.toggle_in_audience(token);
         }
         existing.is_none().then_some(id)
     }
@@ -126,14 +126,14 @@ impl Topics {
     }
 
     /// Returns whether that was the topic's last subscriber.
-    pub(super) fn unsubscribe(&mut self, slot: Slot, id: TopicId) -> bool {
-        let Some(places) = self.by_client.get_mut(slot.index()) else { return false };
+    pub(super) fn unsubscribe(&mut self, token: ClientToken, id: TopicId) -> bool {
+        let Some(places) = self.by_client.get_mut(token.index()) else { return false };
         let Some(place) = places.remove(&id) else { return false };
         if places.is_empty() {
             *places = BTreeMap::new();
         }
         let topic = &mut self.topics[id as usize];
-        topic.toggle_in_audience(slot);
+        topic.toggle_in_audience(token);
         topic.subscribers.swap_remove(place as usize);
         if let Some(moved) = topic.subscribers.get(place as usize) {
             self.by_client[moved.index()].insert(id, place);
@@ -174,23 +174,23 @@ mod tests {
         let (mut topics, mut model) = (Topics::default(), BTreeSet::new());
         for _ in 0..20_000 {
             let (client, name) = (rng.usize(..6), [rng.u8(..8)]);
-            let slot = Slot::new(client);
+            let token = ClientToken::new(client);
             let was_empty = !model.iter().any(|pair: &(_, _)| pair.1 == name);
             if rng.u32(..3) == 0 {
                 model.insert((client, name));
-                assert_eq!(topics.subscribe(slot, &name).is_some(), was_empty);
+                assert_eq!(topics.subscribe(token, &name).is_some(), was_empty);
             } else if let Some(id) = topics.find(&name) {
                 model.remove(&(client, name));
-                assert_eq!(topics.unsubscribe(slot, id), !model.iter().any(|pair| pair.1 == name));
+                assert_eq!(topics.unsubscribe(token, id), !model.iter().any(|pair| pair.1 == name));
             }
 
-            let slots = topics.get(&name).map_or(&[][..], Topic::subscribers);
-            let mut subscribers: Vec<_> = slots.iter().map(|slot| slot.index()).collect();
+            let tokens = topics.get(&name).map_or(&[][..], Topic::subscribers);
+            let mut subscribers: Vec<_> = tokens.iter().map(|token| token.index()).collect();
             subscribers.sort_unstable();
             let expected = model.iter().filter(|pair| pair.1 == name).map(|pair| pair.0);
             assert_eq!(subscribers, expected.collect::<Vec<_>>());
             assert_eq!(
-                topics.count_for(slot),
+                topics.count_for(token),
                 model.iter().filter(|pair| pair.0 == client).count()
             );
         }
@@ -200,11 +200,11 @@ mod tests {
     fn the_audience_depends_on_the_subscribers_alone() {
         let mut topics = Topics::default();
         for (client, name) in [(1, b"a"), (2, b"a"), (3, b"b"), (2, b"b"), (1, b"b")] {
-            topics.subscribe(Slot::new(client), name);
+            topics.subscribe(ClientToken::new(client), name);
         }
         let audience = |topics: &Topics, name| topics.get(name).unwrap().audience();
         assert_ne!(audience(&topics, b"a"), audience(&topics, b"b"));
-        topics.unsubscribe(Slot::new(3), topics.find(b"b").unwrap());
+        topics.unsubscribe(ClientToken::new(3), topics.find(b"b").unwrap());
         assert_eq!(audience(&topics, b"a"), audience(&topics, b"b"));
     }
 }

@@ -57,7 +57,7 @@ impl Backlog {
     }
 
     /// The last `len` bytes, which must be here.
-    pub fn tail(&self, len: usize) -> impl Iterator<Item = Slice> {
+    pub fn last_bytes(&self, len: usize) -> impl Iterator<Item = Slice> {
         let start = self.len - len;
         let slices =
             self.chunks.iter().enumerate().skip(start / CHUNK_LEN).map(move |(index, chunk)| {
@@ -91,8 +91,9 @@ mod tests {
             assert!((needed.min(before + len)..needed + CHUNK_LEN).contains(&backlog.len()));
 
             let wanted = rng.usize(..=backlog.len());
-            let tail: Vec<_> = backlog.tail(wanted).map(|slice| slice.bytes().to_vec()).collect();
-            assert!(tail.concat() == stream[stream.len() - wanted..]);
+            let last: Vec<_> =
+                backlog.last_bytes(wanted).map(|slice| slice.bytes().to_vec()).collect();
+            assert!(last.concat() == stream[stream.len() - wanted..]);
         }
     }
 }

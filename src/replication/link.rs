@@ -1,5 +1,5 @@
 //! A replica's link to its primary. `handle_*` takes an event and the time, and
-//! [`Link::next_action`] says what to do. Tools wait for the words of several log lines here.
+//! [`PrimaryLink::next_action`] says what to do. Tools wait for the words of several log lines here.
 
 use std::collections::VecDeque;
 use std::fmt::Display;
@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use log::{info, warn};
 
-use super::history::{History, Position, is_id};
 use super::payload::Payload;
+use super::stream::{Position, ReplicationStream, is_id};
 use crate::config::Config;
 use crate::net::Address;
 use crate::resp::write_command;
@@ -26,7 +26,7 @@ pub enum Action {
     /// A snapshot follows. A primary that knows only `SYNC` gives no position.
     StartLoad(Option<Position>),
     Load(Vec<u8>),
-    /// That was all of it. Leave what follows unread, and answer with [`Link::handle_loaded`].
+    /// That was all of it. Leave what follows unread, and answer with [`PrimaryLink::handle_loaded`].
     EndLoad,
     /// The primary goes on from this server's position, perhaps under a new id.
     Resume(Option<String>),
@@ -54,11 +54,11 @@ enum State {
     Streaming,
 }
 
-pub struct Link {
+pub struct PrimaryLink {
     pub primary: Address,
     state: State,
     /// The primary is asked to promote itself first. It is cleared by the answer.
-    pub hands_over: bool,
+    pub requests_failover: bool,
     pub last_heard: Instant,
     last_heartbeat: Instant,
     /// `None` if it has never been up.
@@ -68,13 +68,13 @@ pub struct Link {
     actions: VecDeque<Action>,
 }
 
-impl Link {
+impl PrimaryLink {
     /// It dials at the first tick.
     pub fn new(primary: Address, now: Instant) -> Self {
         Self {
             primary,
             state: State::Waiting { until: now },
-            hands_over: false,
+            requests_failover: false,
             last_heard: now,
             last_heartbeat: now,
             down_since: None,
@@ -228,7 +228,7 @@ impl Link {
     pub fn handle_input(
         &mut self,
         input: &mut Vec<u8>,
-        history: &History,
+        stream: &ReplicationStream,
         config: &Config,
         now: Instant,
     ) {
@@ -246,7 +246,7 @@ impl Link {
             // Blank lines keep the link alive while the primary prepares the snapshot.
             let line = String::from_utf8_lossy(rest[..len].trim_ascii_end());
             if !line.is_empty()
-                && let Err(problem) = self.take_line(&line, history, config, now)
+                && let Err(problem) = self.take_line(&line, stream, config, now)
             {
                 self.fail(problem, now);
             }
@@ -271,7 +271,7 @@ impl Link {
     fn take_line(
         &mut self,
         line: &str,
-        history: &History,
+        stream: &ReplicationStream,
         config: &Config,
         now: Instant,
     ) -> Result<(), String> {
@@ -302,10 +302,10 @@ impl Link {
                     info!("(Non critical) Master does not understand REPLCONF {name}: {line}");
                 }
                 if is_last {
-                    self.ask_to_sync(history);
+                    self.ask_to_sync(stream);
                 }
             }
-            Some(Asked::Psync) => return self.take_sync_answer(line, history, now),
+            Some(Asked::Psync) => return self.take_sync_answer(line, stream, now),
             Some(Asked::Auth) | None => {}
         }
         Ok(())
@@ -345,9 +345,9 @@ impl Link {
         set("capa", &[b"eof", b"capa", b"psync2"]);
     }
 
-    fn ask_to_sync(&mut self, history: &History) {
-        let (id, offset) = if history.is_shared {
-            let Position { id, offset } = &history.current;
+    fn ask_to_sync(&mut self, stream: &ReplicationStream) {
+        let (id, offset) = if stream.is_shared {
+            let Position { id, offset } = &stream.current;
             info!("Trying a partial resynchronization (request {id}:{}).", offset + 1);
             (id.as_str(), (offset + 1).to_string())
         } else {
@@ -355,20 +355,20 @@ impl Link {
             ("?", "-1".into())
         };
         let command = [b"PSYNC", id.as_bytes(), offset.as_bytes(), b"FAILOVER"];
-        self.ask(Asked::Psync, &command[..3 + usize::from(self.hands_over)]);
+        self.ask(Asked::Psync, &command[..3 + usize::from(self.requests_failover)]);
     }
 
     fn take_sync_answer(
         &mut self,
         line: &str,
-        history: &History,
+        stream: &ReplicationStream,
         now: Instant,
     ) -> Result<(), String> {
         let mut words = line.split(' ');
         let (verdict, id) = (words.next(), words.next().filter(|id| is_id(id.as_bytes())));
         self.acknowledges = true;
         match verdict {
-            Some("+CONTINUE") if history.is_shared => {
+            Some("+CONTINUE") if stream.is_shared => {
                 info!("Successful partial resynchronization with master.");
                 info!("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.");
                 self.actions.push_back(Action::Resume(id.map(String::from)));
@@ -382,7 +382,9 @@ impl Link {
                 info!("Full resync from master: {id}:{offset}");
                 self.state = State::AwaitingSnapshot(Some(Position { id: id.into(), offset }));
             }
-            _ if self.hands_over => return Err(format!("The failover's target answered {line}")),
+            _ if self.requests_failover => {
+                return Err(format!("The failover's target answered {line}"));
+            }
             Some("-ERR" | "-NOPERM") => {
                 info!("Master does not support PSYNC (reply: {line}). Retrying with SYNC...");
                 (self.state, self.acknowledges) = (State::AwaitingSnapshot(None), false);
@@ -393,7 +395,7 @@ impl Link {
             }
             _ => return Err(format!("Unexpected reply to PSYNC from master: {line}")),
         }
-        self.hands_over = false;
+        self.requests_failover = false;
         Ok(())
     }
 

@@ -9,14 +9,14 @@
 //! | `replica` | A primary's side: what it knows of one replica |
 
 mod backlog;
-mod history;
 mod link;
 mod payload;
 mod replica;
+mod stream;
 #[cfg(test)]
 mod tests;
 
 pub use backlog::Backlog;
-pub use history::{History, Position, is_id};
-pub use link::{Action, Link};
-pub use replica::{Introduction, Phase, Replica};
+pub use link::{Action, PrimaryLink};
+pub use replica::{Phase, Replica, ReplicaOptions};
+pub use stream::{Position, ReplicationStream, is_id};

@@ -3,18 +3,18 @@
 use std::fs::File;
 use std::time::{Duration, Instant};
 
-use crate::client::Slot;
+use crate::client::ClientToken;
 use crate::net::Output;
 use crate::persistence::Contents;
 
 /// What a client has said with `REPLCONF` before it asks to sync.
 #[derive(Default)]
-pub struct Introduction {
+pub struct ReplicaOptions {
     pub host: Option<String>,
     pub port: i64,
     /// It can take a snapshot of unknown length.
-    pub takes_mark: bool,
-    pub knows_psync2: bool,
+    pub supports_eof: bool,
+    pub supports_psync2: bool,
     /// It wants no stream after the snapshot, as `redis-cli --rdb` does.
     pub wants_snapshot_only: bool,
     pub contents: Contents,
@@ -35,14 +35,14 @@ pub enum Phase {
 }
 
 pub struct Replica {
-    pub slot: Slot,
-    pub introduction: Introduction,
+    pub token: ClientToken,
+    pub options: ReplicaOptions,
     pub phase: Phase,
     /// It sent `SYNC`, so it is told no position and sends no acknowledgements.
     pub is_legacy: bool,
     pub must_acknowledge_first: bool,
     /// The stream since its snapshot, until it is online.
-    pub withheld: Output,
+    pub pending_stream: Output,
     pub acked_offset: u64,
     /// How much of the stream its append-only file has synced.
     pub synced_offset: u64,
@@ -51,14 +51,14 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn new(slot: Slot, introduction: Introduction, phase: Phase, now: Instant) -> Self {
+    pub fn new(token: ClientToken, options: ReplicaOptions, phase: Phase, now: Instant) -> Self {
         Self {
-            slot,
-            introduction,
+            token,
+            options,
             phase,
             is_legacy: false,
             must_acknowledge_first: false,
-            withheld: Output::default(),
+            pending_stream: Output::default(),
             acked_offset: 0,
             synced_offset: 0,
             last_heard: now,

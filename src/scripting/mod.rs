@@ -27,7 +27,7 @@ pub use engine::{Failure, Script};
 pub use flags::{Flags, parse_script};
 pub use libraries::{Libraries, Policy};
 
-use crate::keyspace::Audience;
+use crate::keyspace::PropagateTo;
 use crate::resp::{Protocol, Request};
 
 /// The text of an error, without its code.
@@ -42,7 +42,7 @@ pub trait Host {
     fn permits(&mut self, request: Request) -> Option<bool>;
 
     /// Sets where the effects of the commands that follow go.
-    fn propagate_to(&mut self, targets: Audience);
+    fn propagate_to(&mut self, targets: PropagateTo);
 
     /// Is called many times a millisecond. An error stops the script, and is its reply.
     fn check_in(&mut self) -> Result<(), &'static str>;
@@ -67,7 +67,7 @@ impl Host for Budget {
         Some(false)
     }
 
-    fn propagate_to(&mut self, _: Audience) {}
+    fn propagate_to(&mut self, _: PropagateTo) {}
 
     fn check_in(&mut self) -> Result<(), &'static str> {
         match self.deadline {

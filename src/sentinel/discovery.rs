@@ -5,7 +5,7 @@ use log::Level;
 use super::group::{Group, Member, followed_by};
 use super::hello::Hello;
 use super::instance::{Instance, Peer};
-use super::link::Link;
+use super::link::InstanceLink;
 use super::machine::{Local, Sentinel};
 use super::report::{Report, Role};
 use super::{Address, LONG_AGO, Word};
@@ -200,7 +200,7 @@ impl Sentinel {
                 local.links[link].users += 1;
                 link
             }
-            None => local.links.insert(Link::new(local.now)),
+            None => local.links.insert(InstanceLink::new(local.now)),
         };
         peers.push(Peer::new(Instance::new(address.clone(), link), id.clone(), local.now));
         Some(peers.len() - 1)

@@ -6,7 +6,7 @@ use log::Level;
 
 use super::failover::Failover;
 use super::instance::{Instance, Peer, Server, Vote};
-use super::link::{Link, LinkId};
+use super::link::{InstanceLink, InstanceLinkId};
 use super::machine::{Action, Event, Local};
 use super::report::Role;
 use super::settings::Policy;
@@ -87,7 +87,7 @@ impl Group {
         std::iter::once(&self.primary).chain(&self.replicas)
     }
 
-    pub fn member_on(&self, link: LinkId) -> Option<Member> {
+    pub fn member_on(&self, link: InstanceLinkId) -> Option<Member> {
         self.members().find(|&member| self.instance(member).link == link)
     }
 
@@ -252,7 +252,7 @@ impl Group {
 }
 
 fn new_server(local: &mut Local, address: Address, role: Role) -> Server {
-    let link = local.links.insert(Link::new(local.now));
+    let link = local.links.insert(InstanceLink::new(local.now));
     Server::new(Instance::new(address, link), role, local.now)
 }
 

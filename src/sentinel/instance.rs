@@ -1,13 +1,13 @@
 //! What is known of one primary, replica or other sentinel.
 
-use super::link::LinkId;
+use super::link::InstanceLinkId;
 use super::report::{Replication, Role};
 use super::{Address, LONG_AGO, Ms, Word};
 
 /// What all three have.
 pub struct Instance {
     pub address: Address,
-    pub link: LinkId,
+    pub link: InstanceLinkId,
     /// Subjectively: in this sentinel's own opinion.
     pub is_down: bool,
     pub went_down_at: Ms,
@@ -15,7 +15,7 @@ pub struct Instance {
 }
 
 impl Instance {
-    pub fn new(address: Address, link: LinkId) -> Self {
+    pub fn new(address: Address, link: InstanceLinkId) -> Self {
         Self { address, link, is_down: false, went_down_at: LONG_AGO, greeted_at: LONG_AGO }
     }
 }

@@ -12,12 +12,12 @@ use crate::resp::{write_bulk, write_header};
 const MAX_PENDING: usize = 100;
 
 /// A link's place in the slab.
-pub type LinkId = usize;
+pub type InstanceLinkId = usize;
 
 /// It is never used twice, so input for a connection that has been given up finds no other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ConnectionId {
-    pub(super) link: LinkId,
+    pub(super) link: InstanceLinkId,
     pub(super) purpose: Purpose,
     serial: u64,
 }
@@ -36,7 +36,7 @@ pub enum Expected {
     Pong(Word),
     Info(Word),
     /// Whether a group's primary is down. The link tells which primary was meant.
-    Opinion(Word, LinkId),
+    Opinion(Word, InstanceLinkId),
 }
 
 pub struct Connection {
@@ -52,7 +52,7 @@ pub struct Connection {
 }
 
 /// A sentinel that watches many groups with us has one link, which all those groups share.
-pub struct Link {
+pub struct InstanceLink {
     pub users: usize,
     pub commands: Option<Connection>,
     pub hellos: Option<Connection>,
@@ -65,7 +65,7 @@ pub struct Link {
     pub silent_since: Option<Ms>,
 }
 
-impl Link {
+impl InstanceLink {
     pub fn new(now: Ms) -> Self {
         Self {
             users: 1,
@@ -115,7 +115,7 @@ impl Local {
         }
     }
 
-    pub fn dial(&mut self, link: LinkId, purpose: Purpose, target: SocketAddr) {
+    pub fn dial(&mut self, link: InstanceLinkId, purpose: Purpose, target: SocketAddr) {
         self.connections_made += 1;
         let id = ConnectionId { link, purpose, serial: self.connections_made };
         *self.links[link].slot(purpose) = Some(Connection {
@@ -134,7 +134,7 @@ impl Local {
     pub fn send(
         &mut self,
         group: &Group,
-        (link, purpose): (LinkId, Purpose),
+        (link, purpose): (InstanceLinkId, Purpose),
         command: &[&[u8]],
         expected: Expected,
     ) {
@@ -150,7 +150,7 @@ impl Local {
         self.actions.push_back(Action::Send(connection.id, bytes));
     }
 
-    pub fn hang_up(&mut self, link: LinkId, purpose: Purpose) {
+    pub fn hang_up(&mut self, link: InstanceLinkId, purpose: Purpose) {
         let link = &mut self.links[link];
         if let Some(connection) = link.slot(purpose).take() {
             self.actions.push_back(Action::Close(connection.id));
@@ -161,13 +161,13 @@ impl Local {
     }
 
     /// Closes both connections, to be made again at the next tick.
-    pub fn reconnect(&mut self, link: LinkId) {
+    pub fn reconnect(&mut self, link: InstanceLinkId) {
         self.hang_up(link, Purpose::Commands);
         self.hang_up(link, Purpose::Hellos);
         self.links[link].dialed_at = LONG_AGO;
     }
 
-    pub fn release(&mut self, link: LinkId) {
+    pub fn release(&mut self, link: InstanceLinkId) {
         self.links[link].users -= 1;
         if self.links[link].users == 0 {
             self.reconnect(link);

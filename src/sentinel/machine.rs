@@ -11,7 +11,7 @@ use slab::Slab;
 
 use super::group::{Group, Member};
 use super::hello::Hello;
-use super::link::{ConnectionId, Expected, Link, Purpose};
+use super::link::{ConnectionId, Expected, InstanceLink, Purpose};
 use super::names::Names;
 use super::settings::{Options, Timing};
 use super::{Ms, Word};
@@ -76,7 +76,7 @@ pub(super) struct Local {
     /// Counts the changes to what the config file should hold.
     pub revision: u64,
     pub saved_revision: u64,
-    pub links: Slab<Link>,
+    pub links: Slab<InstanceLink>,
     pub connections_made: u64,
     pub names: Names,
     pub rng: Rng,

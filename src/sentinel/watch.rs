@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use super::group::{Group, Member};
 use super::hello::{HELLO_CHANNEL, Hello};
-use super::link::{Connection, Expected, LinkId, Purpose};
+use super::link::{Connection, Expected, InstanceLinkId, Purpose};
 use super::machine::Local;
 use super::report::Role;
 use super::settings::Credentials;
@@ -122,7 +122,7 @@ impl Group {
         }
     }
 
-    fn ping(&self, local: &mut Local, id: LinkId) {
+    fn ping(&self, local: &mut Local, id: InstanceLinkId) {
         local.send(self, (id, Purpose::Commands), &[b"PING"], Expected::Pong(self.name.clone()));
         let link = &mut local.links[id];
         link.pinged_at = local.now;
@@ -219,7 +219,7 @@ impl Group {
 }
 
 impl Local {
-    pub fn note_pong(&mut self, link: LinkId, reply: &Value) {
+    pub fn note_pong(&mut self, link: InstanceLinkId, reply: &Value) {
         let link = &mut self.links[link];
         link.answered_at = self.now;
         if let Value::Status(text) | Value::Error(text) = reply

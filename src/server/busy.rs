@@ -29,10 +29,10 @@ pub fn serve_others(sockets: &SharedSockets) -> ServeOthers {
         cx.links.flush();
         cx.clients.take_read_queue(&mut batch);
         for handle in batch.drain(..) {
-            if let Some(slot) =
-                cx.clients.dequeue_read(handle).filter(|slot| !cx.interrupted.contains(slot))
+            if let Some(token) =
+                cx.clients.dequeue_read(handle).filter(|token| !cx.interrupted.contains(token))
             {
-                reader.get_or_insert_default().serve(cx, slot);
+                reader.get_or_insert_default().serve(cx, token);
             }
         }
         // Replies must wait for the file. If it keeps failing, the loop ends the process.

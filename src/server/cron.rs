@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use log::debug;
 
-use crate::client::{ClientId, ClientType, Slot};
+use crate::client::{ClientId, ClientToken, ClientType};
 use crate::commands::Context;
 use crate::os::allocator::Janitor;
 
@@ -87,31 +87,32 @@ impl Cron {
         let share = cx.clients.len().div_ceil(hz as usize).max(MIN_CLIENTS_PER_TICK);
         let visited = cx.clients.newer_than(self.cursor, share);
         self.cursor = visited.get(share - 1).map_or(0, |&(id, _)| id);
-        for (_, slot) in visited {
-            visit_client(cx, slot);
+        for (_, token) in visited {
+            visit_client(cx, token);
         }
     }
 }
 
-fn visit_client(cx: &mut Context, slot: Slot) {
-    let (client, second) = (&cx.clients[slot], cx.uptime_s());
+fn visit_client(cx: &mut Context, token: ClientToken) {
+    let (client, second) = (&cx.clients[token], cx.uptime_s());
     cx.instance.largest_input.record(client.input_len(), second);
     cx.instance.largest_output.record(client.limited_output_len(), second);
 
     let timeout = Duration::from_secs(cx.config.timeout.into());
     let is_idle = !timeout.is_zero() && cx.clock.now() - client.last_interaction > timeout;
-    let is_waiting =
-        client.blocked.is_some() || client.is_monitor || cx.client_type(slot) != ClientType::Normal;
+    let is_waiting = client.blocked.is_some()
+        || client.is_monitor
+        || cx.client_type(token) != ClientType::Normal;
     if is_idle && !is_waiting {
         debug!("Closing idle client");
-        cx.free_client(slot);
+        cx.free_client(token);
     } else if client.connection.is_handshaking()
         && cx.clock.now() - client.created > TLS_HANDSHAKE_TIMEOUT
     {
         debug!("Closing client that did not finish its TLS handshake");
-        cx.free_client(slot);
+        cx.free_client(token);
     } else {
-        cx.enforce_output_limit(slot);
-        cx.account_for(slot);
+        cx.enforce_output_limit(token);
+        cx.account_for(token);
     }
 }

@@ -10,7 +10,7 @@ use log::{error, info, warn};
 
 use super::setup::{Setup, load, note_ignored_password, note_without_effect};
 use super::{Server, Sockets, busy, supervisor};
-use crate::client::{Clients, Slot};
+use crate::client::{ClientToken, Clients};
 use crate::clock::Clock;
 use crate::commands::{self, Context, Instance, Replication, Scripting, SentinelRuntime};
 use crate::config::{self, Config, Invocation, Supervised};
@@ -152,7 +152,7 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<Server, String> {
     };
     let sockets = Sockets::new(poller);
     let cx = Context {
-        caller: Slot::default(),
+        caller: ClientToken::default(),
         reply: Default::default(),
         execution: Default::default(),
         interrupted: Vec::new(),
@@ -170,7 +170,7 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<Server, String> {
         sentinel: None,
         monitors: Vec::new(),
         slow_log: Default::default(),
-        spikes: Default::default(),
+        latency: Default::default(),
         pubsub: Default::default(),
         tracking: Default::default(),
         pause: None,

@@ -17,8 +17,9 @@ use std::time::{Duration, Instant};
 pub use launch::run;
 use log::{debug, warn};
 
-use crate::client::{Handle, Lifecycle, Role, Slot};
-use crate::commands::{Context, Pressure, ShutdownOptions};
+use crate::client::{ClientHandle, ClientToken, Lifecycle, Role};
+use crate::commands::{Context, Pressure};
+use crate::config::{AppendFsync, ShutdownOptions};
 use crate::net::{Event, Poller};
 
 /// How long the data is loaded for between two turns.
@@ -38,20 +39,20 @@ impl Sockets {
     }
 
     /// Only notes what is ready. No client is added or freed before all events have been read, so
-    /// none can be meant for an earlier client in the same slot.
+    /// none can be meant for an earlier client in the same token.
     fn poll(&mut self, cx: &mut Context, timeout: Duration) -> io::Result<()> {
         self.poller.wait(timeout, |event| match event {
             Event::Incoming => self.acceptor.notify(),
             Event::Signal(signal) => handle_signal(cx, signal),
             Event::Link(id, readiness) => cx.links.set_ready(id, readiness),
             Event::Client(key, readiness) => {
-                let slot = Slot::new(key);
-                cx.clients[slot].connection.set_ready(readiness);
+                let token = ClientToken::new(key);
+                cx.clients[token].connection.set_ready(readiness);
                 if readiness.is_readable {
-                    cx.clients.schedule_read(slot);
+                    cx.clients.schedule_read(token);
                 }
                 if readiness.is_writable {
-                    cx.clients.schedule_write(slot);
+                    cx.clients.schedule_write(token);
                 }
             }
         })
@@ -64,7 +65,7 @@ struct Server {
     reader: requests::Reader,
     cron: cron::Cron,
     /// The clients being served in this step. It is kept for its allocation.
-    batch: Vec<Handle>,
+    batch: Vec<ClientHandle>,
 }
 
 impl Server {
@@ -146,8 +147,8 @@ impl Server {
     fn serve_readers(&mut self) {
         self.cx.clients.take_read_queue(&mut self.batch);
         for handle in self.batch.drain(..) {
-            if let Some(slot) = self.cx.clients.dequeue_read(handle) {
-                self.reader.serve(&mut self.cx, slot);
+            if let Some(token) = self.cx.clients.dequeue_read(handle) {
+                self.reader.serve(&mut self.cx, token);
                 self.cx.evict_clients();
             }
         }
@@ -189,10 +190,10 @@ impl Server {
 }
 
 fn append_effects(cx: &mut Context) -> io::Result<()> {
-    let started = cx.keyspace.effects.file.is_on().then(|| cx.clock.tick());
+    let started = cx.keyspace.propagation.aof.is_on().then(|| cx.clock.tick());
     let offset = cx.replication_offset();
     let result = cx.persistence.before_sleep(
-        &mut cx.keyspace.effects.file,
+        &mut cx.keyspace.propagation.aof,
         offset,
         &cx.config,
         cx.clock.now(),
@@ -201,7 +202,11 @@ fn append_effects(cx: &mut Context) -> io::Result<()> {
         let time = cx.clock.tick() - started;
         cx.stats.aof_time += time;
         cx.note_latency(
-            if cx.config.appendfsync == "always" { "aof-fsync-always" } else { "aof-write" },
+            if cx.config.appendfsync == AppendFsync::Always {
+                "aof-fsync-always"
+            } else {
+                "aof-write"
+            },
             time,
         );
     }
@@ -213,73 +218,72 @@ fn append_effects(cx: &mut Context) -> io::Result<()> {
 
 fn handle_signal(cx: &mut Context, signal: libc::c_int) {
     let (name, options) = match signal {
-        libc::SIGTERM => ("SIGTERM", &cx.config.shutdown_on_sigterm),
-        libc::SIGINT => ("SIGINT", &cx.config.shutdown_on_sigint),
+        libc::SIGTERM => ("SIGTERM", cx.config.shutdown_on_sigterm),
+        libc::SIGINT => ("SIGINT", cx.config.shutdown_on_sigint),
         _ => return,
     };
     warn!("Received {name} scheduling shutdown...");
-    let options = ShutdownOptions::of_directive(options);
     let is_insisting = signal == libc::SIGINT && cx.instance.waiting_shutdown.is_some();
     cx.instance.signalled_shutdown =
-        Some(if is_insisting { options.without_waiting() } else { options });
+        Some(ShutdownOptions { now: options.now || is_insisting, ..options });
 }
 
 /// Gives one turn to each client that is owed something, unless its command has been set aside.
-fn write_to_clients(cx: &mut Context, batch: &mut Vec<Handle>) {
+fn write_to_clients(cx: &mut Context, batch: &mut Vec<ClientHandle>) {
     cx.clients.take_write_queue(batch);
     for handle in batch.drain(..) {
-        if let Some(slot) = cx.clients.dequeue_write(handle)
-            && !cx.interrupted.contains(&slot)
+        if let Some(token) = cx.clients.dequeue_write(handle)
+            && !cx.interrupted.contains(&token)
         {
-            write_to_client(cx, slot);
+            write_to_client(cx, token);
         }
     }
     cx.clients.finish_writes();
 }
 
-fn write_to_client(cx: &mut Context, slot: Slot) {
-    let could_be_limited = cx.clients[slot].limited_output_len() > 0;
+fn write_to_client(cx: &mut Context, token: ClientToken) {
+    let could_be_limited = cx.clients[token].limited_output_len() > 0;
     if could_be_limited {
-        cx.enforce_output_limit(slot);
+        cx.enforce_output_limit(token);
     }
-    let client = &cx.clients[slot];
+    let client = &cx.clients[token];
     if client.lifecycle != Lifecycle::CloseNow
         && client.has_unsent()
         && client.connection.is_writable()
     {
-        match cx.clients.write(slot) {
-            Ok(len) => note_written(cx, slot, len),
+        match cx.clients.write(token) {
+            Ok(len) => note_written(cx, token, len),
             Err(error) => {
                 debug!("Error writing to client: {error}");
-                return cx.close_client(slot);
+                return cx.close_client(token);
             }
         }
         if could_be_limited {
             // If the output has drained, this resets the soft limit's timer.
-            cx.enforce_output_limit(slot);
+            cx.enforce_output_limit(token);
         }
     }
-    if std::mem::take(&mut cx.clients[slot].is_cut_off) {
-        cx.report_cut_off(slot);
+    if std::mem::take(&mut cx.clients[token].is_cut_off) {
+        cx.report_cut_off(token);
     }
-    let client = &cx.clients[slot];
+    let client = &cx.clients[token];
     match (client.lifecycle, client.has_unsent()) {
-        (Lifecycle::CloseNow, _) | (Lifecycle::CloseAfterReply, false) => cx.close_client(slot),
-        (_, true) if client.connection.is_writable() => cx.clients.schedule_write(slot),
+        (Lifecycle::CloseNow, _) | (Lifecycle::CloseAfterReply, false) => cx.close_client(token),
+        (_, true) if client.connection.is_writable() => cx.clients.schedule_write(token),
         _ => {}
     }
 }
 
-fn note_written(cx: &mut Context, slot: Slot, len: usize) {
+fn note_written(cx: &mut Context, token: ClientToken, len: usize) {
     cx.stats.writes += 1;
     cx.stats.net_output_bytes += len as u64;
-    if cx.clients[slot].role == Role::Replica {
+    if cx.clients[token].role == Role::Replica {
         cx.stats.replication_output_bytes += len as u64;
     }
     if cx.pubsub.history.is_on() {
-        cx.pubsub.history.readers.note_drained(slot, cx.clients[slot].output.len());
+        cx.pubsub.history.readers.note_drained(token, cx.clients[token].output.len());
     }
     if len > 0 {
-        cx.clients[slot].last_interaction = cx.clock.now();
+        cx.clients[token].last_interaction = cx.clock.now();
     }
 }

@@ -3,7 +3,7 @@
 use log::{debug, warn};
 
 use super::lookahead::look_ahead;
-use crate::client::{Lifecycle, Role, Slot};
+use crate::client::{ClientToken, Lifecycle, Role};
 use crate::commands::{self, Context, Error};
 use crate::keyspace::Entry;
 use crate::net::{Chunk, Input, Received};
@@ -29,25 +29,25 @@ impl Default for Reader {
 }
 
 impl Reader {
-    pub fn serve(&mut self, cx: &mut Context, slot: Slot) {
-        let role = cx.clients[slot].role;
+    pub fn serve(&mut self, cx: &mut Context, token: ClientToken) {
+        let role = cx.clients[token].role;
         if role == Role::Primary && cx.is_primary_held() {
             return;
         }
         // What has arrived already is executed before more is read, so TCP holds the sender back.
-        let client = &mut cx.clients[slot];
+        let client = &mut cx.clients[token];
         let mut len = 0;
         if !client.has_requests_left && client.connection.is_readable() {
             match client.connection.read(&mut self.buffer) {
                 Ok(Received::Bytes(received)) => len = received,
                 Ok(Received::Nothing) => return,
                 Ok(Received::EndOfStream) => {
-                    debug!("Client closed connection {}", cx.describe_client(slot));
-                    return cx.close_client(slot);
+                    debug!("Client closed connection {}", cx.describe_client(token));
+                    return cx.close_client(token);
                 }
                 Err(error) => {
                     debug!("Reading from client: {error}");
-                    return cx.close_client(slot);
+                    return cx.close_client(token);
                 }
             }
             cx.stats.reads += 1;
@@ -56,27 +56,27 @@ impl Reader {
         client.last_interaction = cx.clock.tick();
         match role {
             Role::User => {}
-            Role::Replica => cx.note_replica_input(slot),
+            Role::Replica => cx.note_replica_input(token),
             Role::Primary => cx.note_primary_input(len),
         }
-        self.execute_input(cx, slot, len);
-        cx.account_for(slot);
+        self.execute_input(cx, token, len);
+        cx.account_for(token);
 
-        let client = &cx.clients[slot];
+        let client = &cx.clients[token];
         if client.has_requests_left || client.connection.is_readable() {
-            cx.clients.schedule_read(slot);
+            cx.clients.schedule_read(token);
         }
-        if cx.clients[slot].connection.has_unsent() {
-            cx.clients.schedule_write(slot);
+        if cx.clients[token].connection.has_unsent() {
+            cx.clients.schedule_write(token);
         }
     }
 
     /// Executes what the client had left over, followed by the first `len` bytes of the buffer.
-    fn execute_input(&mut self, cx: &mut Context, slot: Slot, len: usize) {
+    fn execute_input(&mut self, cx: &mut Context, token: ClientToken, len: usize) {
         let received = &self.buffer[..len];
-        let left_over = match cx.clients[slot].input.take() {
+        let left_over = match cx.clients[token].input.take() {
             None => {
-                let consumed = execute(cx, slot, &mut self.parser, received);
+                let consumed = execute(cx, token, &mut self.parser, received);
                 let rest = &received[consumed..];
                 (!rest.is_empty())
                     .then(|| Box::new(Input::new(rest, std::mem::take(&mut self.parser))))
@@ -84,33 +84,33 @@ impl Reader {
             Some(mut input) => {
                 input.extend(received, cx.config.client_query_buffer_limit);
                 if input.len() > cx.config.client_query_buffer_limit
-                    && cx.clients[slot].role != Role::Primary
+                    && cx.clients[token].role != Role::Primary
                 {
-                    cx.clients[slot].input = Some(input);
+                    cx.clients[token].input = Some(input);
                     warn!(
                         "Closing client that reached max query buffer length: {}",
-                        cx.describe_client(slot)
+                        cx.describe_client(token)
                     );
-                    return cx.close_soon(slot);
+                    return cx.close_soon(token);
                 }
                 input.consume(|parser, bytes, shared| {
                     cx.pubsub.offer_input(shared);
-                    let consumed = execute(cx, slot, parser, bytes);
+                    let consumed = execute(cx, token, parser, bytes);
                     cx.pubsub.offer_input(None);
                     consumed
                 });
                 (input.len() > 0).then_some(input)
             }
         };
-        let client = &mut cx.clients[slot];
+        let client = &mut cx.clients[token];
         client.input = left_over.filter(|_| client.lifecycle == Lifecycle::Open);
         client.has_requests_left &= client.input.is_some();
     }
 }
 
 /// Executes requests from the start of `bytes`, and returns how many bytes they took.
-fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> usize {
-    cx.begin_batch(slot);
+fn execute(cx: &mut Context, token: ClientToken, parser: &mut Parser, bytes: &[u8]) -> usize {
+    cx.begin_batch(token);
     cx.client().has_requests_left = false;
     let output_limit = cx.client().output.len() + OUTPUT_BUDGET;
     let (mut requests, mut consumed, mut prefetched) = (0, 0, 0);
@@ -146,7 +146,7 @@ fn execute(cx: &mut Context, slot: Slot, parser: &mut Parser, bytes: &[u8]) -> u
         }
         if cx.reply.len() >= Chunk::FULL_LEN {
             cx.commit_replies();
-            cx.enforce_output_limit(slot);
+            cx.enforce_output_limit(token);
         }
         if cx.keyspace.blocked.has_ready_keys() && !cx.scripting.is_busy() {
             cx.commit_replies();

@@ -11,7 +11,7 @@ use hashbrown::HashMap;
 use prefixes::Prefixes;
 use smallvec::SmallVec;
 
-use crate::client::{ClientId, Clients, Slot, backlog_cap};
+use crate::client::{ClientId, ClientToken, Clients, output_cap};
 use crate::config::Config;
 use crate::keyspace::Invalidation;
 use crate::pubsub::PubSub;
@@ -77,7 +77,7 @@ pub struct Outlet<'a> {
 
 #[derive(Default)]
 pub struct Tracking {
-    trackers: HashMap<Slot, Tracker>,
+    trackers: HashMap<ClientToken, Tracker>,
     read_keys: Table<ReadKey>,
     reader_count: usize,
     prefixes: Prefixes,
@@ -94,43 +94,43 @@ impl Tracking {
         (self.read_keys.len(), self.reader_count, self.prefixes.len())
     }
 
-    pub fn tracker(&self, slot: Slot) -> Option<&Tracker> {
-        self.trackers.get(&slot)
+    pub fn tracker(&self, token: ClientToken) -> Option<&Tracker> {
+        self.trackers.get(&token)
     }
 
-    pub fn tracker_mut(&mut self, slot: Slot) -> Option<&mut Tracker> {
-        self.trackers.get_mut(&slot)
+    pub fn tracker_mut(&mut self, token: ClientToken) -> Option<&mut Tracker> {
+        self.trackers.get_mut(&token)
     }
 
-    pub fn memory_for(&self, slot: Slot) -> usize {
+    pub fn memory_for(&self, token: ClientToken) -> usize {
         const BYTES_PER_PREFIX: usize = 100;
-        self.tracker(slot).map_or(0, |tracker| {
+        self.tracker(token).map_or(0, |tracker| {
             2 * tracker.prefix_bytes + BYTES_PER_PREFIX * tracker.prefixes.len()
         })
     }
 
     /// Makes the client a tracker if it is none, and adds to its prefixes.
-    pub fn enable(&mut self, slot: Slot, prefixes: &[&[u8]]) -> &mut Tracker {
-        let tracker = self.trackers.entry(slot).or_default();
+    pub fn enable(&mut self, token: ClientToken, prefixes: &[&[u8]]) -> &mut Tracker {
+        let tracker = self.trackers.entry(token).or_default();
         for &prefix in prefixes {
             if tracker.prefixes.insert(prefix.into()) {
                 tracker.prefix_bytes += prefix.len();
-                self.prefixes.add(prefix, slot);
+                self.prefixes.add(prefix, token);
             }
         }
         tracker
     }
 
-    pub fn disable(&mut self, slot: Slot) {
-        let Some(tracker) = self.trackers.remove(&slot) else { return };
-        tracker.prefixes.iter().for_each(|prefix| self.prefixes.remove(prefix, slot));
+    pub fn disable(&mut self, token: ClientToken) {
+        let Some(tracker) = self.trackers.remove(&token) else { return };
+        tracker.prefixes.iter().for_each(|prefix| self.prefixes.remove(prefix, token));
         if self.trackers.is_empty() {
             *self = Self::default();
         }
     }
 
-    pub fn wants_reads(&self, slot: Slot) -> bool {
-        self.tracker(slot).is_some_and(Tracker::wants_reads)
+    pub fn wants_reads(&self, token: ClientToken) -> bool {
+        self.tracker(token).is_some_and(Tracker::wants_reads)
     }
 
     pub fn remember(&mut self, key: &[u8], reader: ClientId, clients: &Clients) {
@@ -158,7 +158,7 @@ impl Tracking {
     pub fn invalidate(
         &mut self,
         invalidation: Invalidation,
-        writer: Option<Slot>,
+        writer: Option<ClientToken>,
         outlet: &mut Outlet,
     ) {
         match invalidation {
@@ -171,24 +171,24 @@ impl Tracking {
                 (self.read_keys, self.reader_count) = (Table::default(), 0);
                 self.trackers
                     .iter_mut()
-                    .for_each(|(&slot, tracker)| outlet.send(slot, tracker, None));
+                    .for_each(|(&token, tracker)| outlet.send(token, tracker, None));
             }
         }
     }
 
-    fn tell_readers(&mut self, key: &[u8], writer: Option<Slot>, outlet: &mut Outlet) {
+    fn tell_readers(&mut self, key: &[u8], writer: Option<ClientToken>, outlet: &mut Outlet) {
         let Some(read) = self.read_keys.remove(hash_bytes(key), |read| *read.key == *key, rehash)
         else {
             return;
         };
         self.reader_count -= read.readers.len();
         for id in read.readers {
-            if let Some(slot) = outlet.clients.find(id)
-                && let Some(tracker) = self.trackers.get_mut(&slot)
+            if let Some(token) = outlet.clients.find(id)
+                && let Some(tracker) = self.trackers.get_mut(&token)
                 && tracker.mode != Mode::Broadcast
-                && !(tracker.ignores_own_writes && writer == Some(slot))
+                && !(tracker.ignores_own_writes && writer == Some(token))
             {
-                outlet.send(slot, tracker, Some(&[key]));
+                outlet.send(token, tracker, Some(&[key]));
             }
         }
     }
@@ -205,17 +205,18 @@ impl Tracking {
 
     /// Sends each prefix's changed keys to its clients.
     pub fn broadcast(&mut self, outlet: &mut Outlet) {
-        self.prefixes.drain_changes(|slot, changes| {
-            let tracker = self.trackers.get_mut(&slot).expect("a prefix has only trackers");
-            let is_wanted =
-                |writer: Option<Slot>| !(tracker.ignores_own_writes && writer == Some(slot));
+        self.prefixes.drain_changes(|token, changes| {
+            let tracker = self.trackers.get_mut(&token).expect("a prefix has only trackers");
+            let is_wanted = |writer: Option<ClientToken>| {
+                !(tracker.ignores_own_writes && writer == Some(token))
+            };
             let keys: Vec<_> = changes
                 .iter()
                 .filter(|change| is_wanted(*change.1))
                 .map(|change| &**change.0)
                 .collect();
             if !keys.is_empty() {
-                outlet.send(slot, tracker, Some(&keys));
+                outlet.send(token, tracker, Some(&keys));
             }
         });
     }
@@ -223,14 +224,14 @@ impl Tracking {
 
 impl Outlet<'_> {
     /// With no `keys`, every key has changed.
-    fn send(&mut self, slot: Slot, tracker: &mut Tracker, keys: Option<&[&[u8]]>) {
+    fn send(&mut self, token: ClientToken, tracker: &mut Tracker, keys: Option<&[&[u8]]>) {
         let target = match tracker.redirect.map(|id| (id, self.clients.find(id))) {
-            None => slot,
+            None => token,
             Some((_, Some(target))) => target,
             Some((id, None)) => {
                 tracker.is_redirect_broken = true;
-                if self.clients[slot].protocol == Protocol::Resp3 {
-                    self.push(slot, &["tracking-redir-broken"], |reply| reply.count(id as usize));
+                if self.clients[token].protocol == Protocol::Resp3 {
+                    self.push(token, &["tracking-redir-broken"], |reply| reply.count(id as usize));
                 }
                 return;
             }
@@ -248,10 +249,10 @@ impl Outlet<'_> {
         });
     }
 
-    fn push(&mut self, slot: Slot, head: &[&str], last: impl Fn(&mut Reply)) {
+    fn push(&mut self, token: ClientToken, head: &[&str], last: impl Fn(&mut Reply)) {
         let limits = &self.config.client_output_buffer_limit;
-        let limit = if self.pubsub.is_subscriber(slot) { limits.pubsub } else { limits.normal };
-        self.clients.push(&[slot], backlog_cap(limit), |protocol| {
+        let limit = if self.pubsub.is_subscriber(token) { limits.pubsub } else { limits.normal };
+        self.clients.push(&[token], output_cap(limit), |protocol| {
             let mut frame = Reply::default();
             frame.protocol = protocol;
             frame.push(head.len() + 1);

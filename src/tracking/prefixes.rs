@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 
 use hashbrown::{HashMap, HashSet};
 
-use crate::client::Slot;
+use crate::client::ClientToken;
 
 /// Each key with the client that changed it, unless several did.
-pub type Changes = BTreeMap<Box<[u8]>, Option<Slot>>;
+pub type Changes = BTreeMap<Box<[u8]>, Option<ClientToken>>;
 
 #[derive(Default)]
 pub struct Prefixes {
-    clients: HashMap<Box<[u8]>, HashSet<Slot>>,
+    clients: HashMap<Box<[u8]>, HashSet<ClientToken>>,
     /// The number of prefixes of each length, so that a key is looked up once for each.
     lengths: BTreeMap<usize, usize>,
     changes: BTreeMap<Box<[u8]>, Changes>,
@@ -22,15 +22,15 @@ impl Prefixes {
         self.clients.len()
     }
 
-    pub fn add(&mut self, prefix: &[u8], slot: Slot) {
+    pub fn add(&mut self, prefix: &[u8], token: ClientToken) {
         let clients = self.clients.entry(prefix.into()).or_default();
         *self.lengths.entry(prefix.len()).or_default() += usize::from(clients.is_empty());
-        clients.insert(slot);
+        clients.insert(token);
     }
 
-    pub fn remove(&mut self, prefix: &[u8], slot: Slot) {
+    pub fn remove(&mut self, prefix: &[u8], token: ClientToken) {
         let Some(clients) = self.clients.get_mut(prefix) else { return };
-        clients.remove(&slot);
+        clients.remove(&token);
         if clients.is_empty() {
             self.clients.remove(prefix);
             let count = self.lengths.remove(&prefix.len()).filter(|&count| count > 1);
@@ -38,7 +38,7 @@ impl Prefixes {
         }
     }
 
-    pub fn note_change(&mut self, key: &[u8], writer: Option<Slot>) {
+    pub fn note_change(&mut self, key: &[u8], writer: Option<ClientToken>) {
         let prefixes = self.lengths.range(..=key.len()).map(|(&len, _)| &key[..len]);
         for prefix in prefixes.filter(|&prefix| self.clients.contains_key(prefix)) {
             let earlier =
@@ -47,9 +47,13 @@ impl Prefixes {
         }
     }
 
-    pub fn drain_changes(&mut self, mut tell: impl FnMut(Slot, &Changes)) {
+    pub fn drain_changes(&mut self, mut tell: impl FnMut(ClientToken, &Changes)) {
         for (prefix, changes) in std::mem::take(&mut self.changes) {
-            self.clients.get(&prefix).into_iter().flatten().for_each(|&slot| tell(slot, &changes));
+            self.clients
+                .get(&prefix)
+                .into_iter()
+                .flatten()
+                .for_each(|&token| tell(token, &changes));
         }
     }
 }
@@ -69,14 +73,14 @@ mod tests {
                 .map(|limit| (0..rng.usize(..limit)).map(|_| rng.u8(..2)).collect::<Vec<_>>());
             let client = rng.usize(..3);
             if model.remove(&(client, prefix.clone())) {
-                prefixes.remove(&prefix, Slot::new(client));
+                prefixes.remove(&prefix, ClientToken::new(client));
             } else if rng.u8(..4) == 0 {
-                prefixes.add(&prefix, Slot::new(client));
+                prefixes.add(&prefix, ClientToken::new(client));
                 model.insert((client, prefix));
             }
             let mut told = Vec::new();
             prefixes.note_change(&key, None);
-            prefixes.drain_changes(|slot, _| told.push(slot.index()));
+            prefixes.drain_changes(|token, _| told.push(token.index()));
             told.sort_unstable();
             let expected =
                 model.iter().filter(|(_, prefix)| key.starts_with(prefix)).map(|pair| pair.0);

@@ -1,7 +1,7 @@
 //! One behaviour each, on the simulated network.
 
 use super::world::World;
-use crate::cluster::{Handover, Kind};
+use crate::cluster::{FailoverMode, Kind};
 
 #[test]
 fn a_replica_is_not_elected_without_most_primaries() {
@@ -30,13 +30,13 @@ fn a_primary_with_the_minority_stops_serving_before_it_is_replaced() {
 }
 
 #[test]
-fn a_handover_swaps_the_roles_and_a_takeover_needs_no_votes() {
+fn a_manual_failover_swaps_the_roles_and_a_takeover_needs_no_votes() {
     let mut world = World::formed(6, 3, 1000, 3);
-    world.command(3, |cluster| cluster.request_handover(Handover::Agreed).unwrap());
+    world.command(3, |cluster| cluster.request_manual_failover(FailoverMode::Agreed).unwrap());
     world.run_for(100);
-    assert_eq!((world.primary_of(0), world.cluster(0).is_yielding()), (Some(3), false));
+    assert_eq!((world.primary_of(0), world.cluster(0).is_paused_for_failover()), (Some(3), false));
     world.network.partition(&[4]);
-    world.command(4, |cluster| cluster.request_handover(Handover::Takeover).unwrap());
+    world.command(4, |cluster| cluster.request_manual_failover(FailoverMode::Takeover).unwrap());
     world.network.heal();
     world.converge();
     assert_eq!(world.primary_of(1), Some(4));
@@ -70,7 +70,7 @@ fn a_vote_is_not_given_twice_across_a_restart() {
         (0..6).for_each(|node| world.network.cut(node, candidate));
     }
     let votes = |world: &World| world.cluster(2).stats.sent[Kind::Vote as usize];
-    world.command(3, |cluster| cluster.request_handover(Handover::Forced).unwrap());
+    world.command(3, |cluster| cluster.request_manual_failover(FailoverMode::Forced).unwrap());
     world.run_for(50);
     assert_eq!(votes(&world), 1);
     world.crash(2);
@@ -79,7 +79,7 @@ fn a_vote_is_not_given_twice_across_a_restart() {
     let request = world.cluster(4).topology.current_epoch + 1;
     let mut packet = Vec::new();
     world.command(4, |cluster| {
-        cluster.request_handover(Handover::Forced).unwrap();
+        cluster.request_manual_failover(FailoverMode::Forced).unwrap();
         cluster.settle();
         packet = cluster.bare_packet(Kind::VoteRequest);
     });

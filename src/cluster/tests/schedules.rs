@@ -2,7 +2,7 @@
 //! agreement.
 
 use super::world::World;
-use crate::cluster::Handover;
+use crate::cluster::FailoverMode;
 use crate::simulator::run_seeds;
 
 fn disturb(world: &mut World) {
@@ -19,8 +19,8 @@ fn disturb(world: &mut World) {
         5 => world.network.cut(node, other),
         6 | 7 => world.network.heal(),
         8 if world.network.is_up(node) => {
-            let mode = if other % 2 == 0 { Handover::Agreed } else { Handover::Forced };
-            world.command(node, |cluster| _ = cluster.request_handover(mode));
+            let mode = if other % 2 == 0 { FailoverMode::Agreed } else { FailoverMode::Forced };
+            world.command(node, |cluster| _ = cluster.request_manual_failover(mode));
         }
         _ => reshard(world, slot, node),
     }

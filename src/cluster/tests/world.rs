@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use crate::cluster::node::{NodeId, Role};
 use crate::cluster::slots::{self, SlotBits};
-use crate::cluster::{Action, Cluster, LinkKey, Move, Ms, NodeKey, Progress, Settings, Topology};
+use crate::cluster::{Action, BusLinkId, Cluster, Move, Ms, NodeKey, Progress, Settings, Topology};
 use crate::config::Config;
 use crate::simulator::{Event, Network, Node};
 use crate::text::slot::{HashSlot, SLOT_COUNT};
@@ -27,9 +27,9 @@ pub enum Signal {
 struct Host {
     cluster: Cluster,
     file: String,
-    links: BTreeMap<u64, LinkKey>,
+    links: BTreeMap<u64, BusLinkId>,
     /// Each link's connection and peer.
-    ends: BTreeMap<LinkKey, (u64, Node)>,
+    ends: BTreeMap<BusLinkId, (u64, Node)>,
 }
 
 pub struct World {

@@ -31,7 +31,7 @@ pub(super) fn needs<'a>(cx: &Context, user: &User, row: &Row, request: Request<'
             ChannelSpec::All | ChannelSpec::Patterns => 1..request.len(),
         },
         channels_are_patterns: row.channels == ChannelSpec::Patterns,
-        may_resume: cx.pubsub.history.is_on(),
+        channel_of_pattern: cx.pubsub.history.channel_of_pattern(),
     }
 }
 

@@ -7,7 +7,7 @@ use log::warn;
 
 use super::optional_argument;
 use crate::acl::{DEFAULT_NAME, UserId, random_hex_digits};
-use crate::client::{Lifecycle, Slot};
+use crate::client::{ClientToken, Lifecycle};
 use crate::commands::prelude::*;
 use crate::config::Config;
 use crate::pubsub::Kind;
@@ -87,33 +87,37 @@ pub fn acl_genpass_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 /// The caller may be one of them, with the rest of a transaction to run, so it loses all rights.
 fn disconnect_users(cx: &mut Context, is_gone: impl Fn(UserId) -> bool) {
-    let slots: Vec<_> = cx.clients.slots().filter(|&slot| is_gone(cx.clients[slot].user)).collect();
-    for slot in slots {
-        cx.clients[slot].user = UserId::NOBODY;
-        disconnect(cx, slot);
+    let tokens: Vec<_> =
+        cx.clients.tokens().filter(|&token| is_gone(cx.clients[token].user)).collect();
+    for token in tokens {
+        cx.clients[token].user = UserId::NOBODY;
+        disconnect(cx, token);
     }
 }
 
 fn disconnect_revoked_subscribers(cx: &mut Context, id: UserId) {
-    let may_resume = cx.pubsub.history.is_on();
-    let is_revoked = |slot| {
+    let channel_of_pattern = cx.pubsub.history.channel_of_pattern();
+    let is_revoked = |token| {
         Kind::ALL.into_iter().any(|kind| {
-            let mut names = cx.pubsub.topics(kind).names_for(slot);
-            names.any(|name| !cx.users[id].may_listen_to(name, kind == Kind::Pattern, may_resume))
+            let mut names = cx.pubsub.topics(kind).names_for(token);
+            names.any(|name| {
+                !cx.users[id].may_listen_to(name, kind == Kind::Pattern, channel_of_pattern)
+            })
         })
     };
-    let slots = cx.clients.slots().filter(|&slot| cx.clients[slot].user == id && is_revoked(slot));
-    for slot in slots.collect::<Vec<_>>() {
-        disconnect(cx, slot);
+    let tokens =
+        cx.clients.tokens().filter(|&token| cx.clients[token].user == id && is_revoked(token));
+    for token in tokens.collect::<Vec<_>>() {
+        disconnect(cx, token);
     }
 }
 
 /// The caller still gets its reply, but no message after it.
-fn disconnect(cx: &mut Context, slot: Slot) {
-    if slot == cx.caller {
-        cx.forget_client(slot);
+fn disconnect(cx: &mut Context, token: ClientToken) {
+    if token == cx.caller {
+        cx.forget_client(token);
         cx.client().lifecycle = Lifecycle::CloseAfterReply;
     } else {
-        cx.close_client(slot);
+        cx.close_client(token);
     }
 }

@@ -1,18 +1,18 @@
 //! A client in words, for `CLIENT LIST` and the log.
 
 use super::tracking;
-use crate::client::{Lifecycle, Role, Slot};
+use crate::client::{ClientToken, Lifecycle, Role};
 use crate::commands::prelude::*;
 use crate::pubsub::Kind;
 use crate::tracking::Mode;
 
 impl Context {
     /// A line of `CLIENT LIST`. The fields for buffers that Herald does not have are zero.
-    pub fn describe_client(&self, slot: Slot) -> String {
-        let client = &self.clients[slot];
+    pub fn describe_client(&self, token: ClientToken) -> String {
+        let client = &self.clients[token];
         let (connection, labels) = (&client.connection, &client.labels);
         let seconds_since = |time| self.clock.now().duration_since(time).as_secs();
-        let subscriptions = |kind| self.pubsub.topics(kind).count_for(slot);
+        let subscriptions = |kind| self.pubsub.topics(kind).count_for(token);
         let limited_output = client.limited_output_len();
         format!(
             "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} \
@@ -26,7 +26,7 @@ impl Context {
             labels.name,
             seconds_since(client.created),
             seconds_since(client.last_interaction),
-            self.client_flags(slot),
+            self.client_flags(token),
             client.db,
             subscriptions(Kind::Channel),
             subscriptions(Kind::Pattern),
@@ -38,32 +38,32 @@ impl Context {
             client.transaction_len(),
             client.output.len() - limited_output,
             if limited_output > 0 { client.output.slice_count() } else { 0 },
-            self.owed_len(slot),
-            self.client_memory(slot),
+            self.owed_len(token),
+            self.client_memory(token),
             if connection.is_writable() { "r" } else { "rw" },
             client.last_command.unwrap_or("NULL"),
             String::from_utf8_lossy(&self.users[client.user].name),
-            tracking::redirect_id(self.tracking.tracker(slot)),
+            tracking::redirect_id(self.tracking.tracker(token)),
             client.protocol.version(),
             labels.library_name,
             labels.library_version,
         )
     }
 
-    fn client_flags(&self, slot: Slot) -> String {
-        let client = &self.clients[slot];
-        let tracker = self.tracking.tracker(slot);
+    fn client_flags(&self, token: ClientToken) -> String {
+        let client = &self.clients[token];
+        let tracker = self.tracking.tracker(token);
         let flags = [
             ('O', client.is_monitor),
             ('S', client.role == Role::Replica),
             ('M', client.role == Role::Primary),
-            ('P', self.pubsub.is_subscriber(slot)),
+            ('P', self.pubsub.is_subscriber(token)),
             ('x', client.transaction.is_some()),
             ('b', client.blocked.is_some()),
             ('t', tracker.is_some()),
             ('R', tracker.is_some_and(|tracker| tracker.is_redirect_broken)),
             ('B', tracker.is_some_and(|tracker| tracker.mode == Mode::Broadcast)),
-            ('d', self.keyspace.is_watch_tripped(slot)),
+            ('d', self.keyspace.is_watch_tripped(token)),
             ('c', client.lifecycle == Lifecycle::CloseAfterReply),
             ('A', client.lifecycle == Lifecycle::CloseNow),
             ('U', client.connection.is_unix()),

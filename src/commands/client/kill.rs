@@ -2,7 +2,7 @@
 
 use super::client_type;
 use crate::acl::UserId;
-use crate::client::{ClientId, ClientType, Lifecycle, Slot};
+use crate::client::{ClientId, ClientToken, ClientType, Lifecycle};
 use crate::commands::prelude::*;
 
 #[derive(Default)]
@@ -39,11 +39,11 @@ impl<'a> KillFilter<'a> {
         Ok(filter)
     }
 
-    fn passes(&self, cx: &Context, slot: Slot) -> bool {
-        let client = &cx.clients[slot];
-        !(self.spares_caller && slot == cx.caller)
+    fn passes(&self, cx: &Context, token: ClientToken) -> bool {
+        let client = &cx.clients[token];
+        !(self.spares_caller && token == cx.caller)
             && self.id.is_none_or(|id| id == client.id)
-            && self.client_type.is_none_or(|wanted| wanted == cx.client_type(slot))
+            && self.client_type.is_none_or(|wanted| wanted == cx.client_type(token))
             && self.user.is_none_or(|user| user == client.user)
             && self.peer.is_none_or(|name| name == client.connection.peer_name().as_bytes())
             && self.local.is_none_or(|name| name == client.connection.local_name().as_bytes())
@@ -58,12 +58,12 @@ pub fn client_kill_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     } else {
         KillFilter::parse(cx, args)?
     };
-    let victims: Vec<_> = cx.clients.slots().filter(|&slot| filter.passes(cx, slot)).collect();
-    for &slot in &victims {
-        if slot == cx.caller {
+    let victims: Vec<_> = cx.clients.tokens().filter(|&token| filter.passes(cx, token)).collect();
+    for &token in &victims {
+        if token == cx.caller {
             cx.client().lifecycle = Lifecycle::CloseAfterReply;
         } else {
-            cx.close_client(slot);
+            cx.close_client(token);
         }
     }
     match (by_address_alone, victims.len()) {

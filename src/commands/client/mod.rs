@@ -94,23 +94,23 @@ fn client_info_command(cx: &mut Context, _: &mut Args) -> CommandResult {
 
 /// CLIENT LIST [TYPE type | ID client-id ...]
 fn client_list_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let mut slots = Vec::new();
+    let mut tokens = Vec::new();
     if args.len() == 2 && args.take_word("TYPE") {
         let wanted = client_type(args)?;
-        slots.extend(cx.clients.slots().filter(|&slot| cx.client_type(slot) == wanted));
+        tokens.extend(cx.clients.tokens().filter(|&token| cx.client_type(token) == wanted));
     } else if args.len() >= 2 && args.take_word("ID") {
         while !args.is_finished() {
             let id = args.integer_in(i64::MIN..=i64::MAX, "Invalid client ID")?;
-            slots.extend(cx.clients.find(id as ClientId));
+            tokens.extend(cx.clients.find(id as ClientId));
         }
     } else {
         args.finish()?;
-        slots.extend(cx.clients.slots());
+        tokens.extend(cx.clients.tokens());
     }
     // An id may be given many times, and a line can be costly.
     let (mut described, mut lines) = (HashMap::new(), String::new());
-    for slot in slots {
-        lines.push_str(described.entry(slot).or_insert_with(|| cx.describe_client(slot) + "\n"));
+    for token in tokens {
+        lines.push_str(described.entry(token).or_insert_with(|| cx.describe_client(token) + "\n"));
     }
     cx.reply.verbatim(lines);
     Ok(())
@@ -138,11 +138,12 @@ fn client_unblock_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         Some("ERROR") => Some(Error::coded("UNBLOCKED client unblocked via CLIENT UNBLOCK")),
         Some(_) => return Err(Error::new("CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
     };
-    let slot = cx.clients.find(id? as ClientId).filter(|&slot| cx.keyspace.blocked.contains(slot));
-    if let Some(slot) = slot {
-        cx.give_up_waiting(slot, error);
+    let token =
+        cx.clients.find(id? as ClientId).filter(|&token| cx.keyspace.blocked.contains(token));
+    if let Some(token) = token {
+        cx.give_up_waiting(token, error);
     }
-    cx.reply.flag(slot.is_some());
+    cx.reply.flag(token.is_some());
     Ok(())
 }
 

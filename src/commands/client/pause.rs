@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::client::{Handle, Role, Traits};
+use crate::client::{ClientHandle, RequestFlags, Role};
 use crate::commands::call::process_command;
 use crate::commands::prelude::*;
 use crate::resp::{Request, RequestList};
@@ -13,13 +13,13 @@ pub struct Pause {
     pub until: Option<Instant>,
     holds_reads: bool,
     /// In order of arrival. Each is blocked in its request.
-    postponed: Vec<Handle>,
+    postponed: Vec<ClientHandle>,
 }
 
 impl Context {
     /// Blocks the caller until the pause ends, if that holds such a command back.
     #[cold]
-    pub(in crate::commands) fn postpone(&mut self, traits: Traits, request: Request) -> bool {
+    pub(in crate::commands) fn postpone(&mut self, traits: RequestFlags, request: Request) -> bool {
         let Some(pause) = &mut self.pause else { return false };
         // A client that is served as it waited was promised that before the pause.
         if self.execution.is_retry || !(pause.holds_reads || traits.replicates) {
@@ -58,8 +58,8 @@ impl Context {
             }
         }
         for handle in pause.postponed {
-            if let Some(slot) = self.clients.resolve(handle) {
-                self.resume(slot, |cx, waiting| {
+            if let Some(token) = self.clients.resolve(handle) {
+                self.resume(token, |cx, waiting| {
                     waiting.iter().for_each(|request| process_command(cx, request))
                 });
                 self.serve_blocked_clients();

@@ -66,8 +66,8 @@ impl Context {
         }
     }
 
-    pub(in crate::commands) fn stop_tracking(&mut self, slot: crate::client::Slot) {
-        self.tracking.disable(slot);
+    pub(in crate::commands) fn stop_tracking(&mut self, token: crate::client::ClientToken) {
+        self.tracking.disable(token);
         self.keyspace.invalidated.is_on = self.tracking.client_count() > 0;
     }
 }

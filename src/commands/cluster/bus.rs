@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 use log::{debug, warn};
 
-use crate::cluster::{Action, Cluster, Encoder, Kind, LinkKey, Message, Queue};
+use crate::cluster::{Action, BusLinkId, Cluster, Encoder, Kind, Message, Queue};
 use crate::commands::Context;
 use crate::config::Config;
 use crate::net::{Address, Connection, LinkEvent, LinkId, Links, Owner, Slice};
@@ -26,13 +26,13 @@ struct Wire {
 
 #[derive(Default)]
 pub struct Bus {
-    wires: HashMap<LinkKey, Wire>,
-    keys: HashMap<LinkId, LinkKey>,
+    wires: HashMap<BusLinkId, Wire>,
+    keys: HashMap<LinkId, BusLinkId>,
     encoder: Encoder,
     /// Those of plain and of sharded messages, until the state machine is next given an input.
-    audiences: [Option<Vec<Option<LinkKey>>>; 2],
+    cached_recipients: [Option<Vec<Option<BusLinkId>>>; 2],
     /// The links whose queue is not empty.
-    backlogged: Vec<LinkKey>,
+    backlogged: Vec<BusLinkId>,
     /// Their keys are to be dropped.
     pub lost_slots: Vec<HashSlot>,
     /// Once for each node that a message was not sent to.
@@ -43,11 +43,11 @@ pub struct Bus {
 }
 
 impl Bus {
-    pub fn forget_audiences(&mut self) {
-        self.audiences = Default::default();
+    pub fn forget_recipients(&mut self) {
+        self.cached_recipients = Default::default();
     }
 
-    fn add(&mut self, link: LinkKey, id: LinkId) {
+    fn add(&mut self, link: BusLinkId, id: LinkId) {
         self.wires.insert(link, Wire { id, is_open: false, queue: Queue::default() });
         self.keys.insert(id, link);
     }
@@ -106,7 +106,7 @@ impl Bus {
     }
 
     /// What the link has yet to send.
-    pub fn unsent_len(&self, link: LinkKey, links: &Links) -> usize {
+    pub fn unsent_len(&self, link: BusLinkId, links: &Links) -> usize {
         self.wires
             .get(&link)
             .map_or(0, |wire| wire.queue.memory_usage() + links.unsent_len(wire.id))
@@ -136,24 +136,24 @@ impl Bus {
     }
 
     fn publish(&mut self, machine: &mut Cluster, message: Message, limit: usize) {
-        let audience = self.audiences[usize::from(message.is_sharded)]
-            .get_or_insert_with(|| machine.audience(message.is_sharded).collect());
-        if audience.is_empty() {
+        let recipients = self.cached_recipients[usize::from(message.is_sharded)]
+            .get_or_insert_with(|| machine.recipients(message.is_sharded).collect());
+        if recipients.is_empty() {
             return;
         }
         let (encoded, mut sent) = (self.encoder.encode(message), 0);
-        for &link in audience.iter().flatten() {
+        for &link in recipients.iter().flatten() {
             if let (Some(wire), Some(encoded)) = (self.wires.get_mut(&link), &encoded) {
                 self.backlogged.extend((wire.queue.len() == 0).then_some(link));
                 sent += u64::from(wire.queue.push(encoded, limit));
             }
         }
-        self.dropped_messages += audience.len() as u64 - sent;
+        self.dropped_messages += recipients.len() as u64 - sent;
         let kind = if message.is_sharded { Kind::PublishShard } else { Kind::Publish };
         machine.stats.sent[kind as usize] += sent;
     }
 
-    fn can_take_more(&self, link: LinkKey, links: &Links) -> bool {
+    fn can_take_more(&self, link: BusLinkId, links: &Links) -> bool {
         self.wires.get(&link).is_some_and(|wire| wire.is_open && links.unsent_len(wire.id) == 0)
     }
 

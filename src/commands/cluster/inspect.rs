@@ -6,6 +6,7 @@ use std::fmt::Write;
 use super::{DISABLED, machine, unknown_node};
 use crate::cluster::{Health, Kind, Node, NodeKey, Topology};
 use crate::commands::prelude::*;
+use crate::config::EndpointType;
 use crate::resp::Reply;
 use crate::text::slot::{HashSlot, SLOT_COUNT, slot_of};
 
@@ -116,10 +117,13 @@ fn write_server(cx: &Context, reply: &mut Reply, node: &Node) {
     reply.bulk_or_null(cx.preferred_endpoint(node));
     reply.integer(node.endpoint.port(cx.clients[cx.caller].connection.is_tls()).into());
     reply.bulk(node.id);
-    let mut others = vec![["ip", &node.endpoint.ip], ["hostname", &node.hostname]];
-    others.retain(|&[name, value]| {
-        name != cx.config.cluster_preferred_endpoint_type && (name == "ip" || !value.is_empty())
-    });
+    let (preferred, mut others) = (cx.config.cluster_preferred_endpoint_type, Vec::new());
+    if preferred != EndpointType::Ip {
+        others.push(["ip", &node.endpoint.ip]);
+    }
+    if preferred != EndpointType::Hostname && !node.hostname.is_empty() {
+        others.push(["hostname", &node.hostname]);
+    }
     reply.map(others.len());
     others.as_flattened().iter().for_each(|text| reply.bulk(text));
 }

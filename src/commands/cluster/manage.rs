@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::inspect::as_slot;
 use super::{DISABLED, machine, unknown_node};
-use crate::cluster::{BUS_PORT_OFFSET, Handover, Move, NodeKey, Topology};
+use crate::cluster::{BUS_PORT_OFFSET, FailoverMode, Move, NodeKey, Topology};
 use crate::commands::prelude::*;
 use crate::keyspace::Freeing;
 use crate::text::number::parse_integer;
@@ -177,8 +177,10 @@ pub fn replicate_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// CLUSTER FAILOVER [FORCE | TAKEOVER]
 pub fn failover_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let cluster = cx.cluster_now()?;
-    let choices = [("FORCE", Handover::Forced), ("TAKEOVER", Handover::Takeover)];
-    cluster.request_handover(mode(args, Handover::Agreed, &choices)?).map_err(Error::new)?;
+    let choices = [("FORCE", FailoverMode::Forced), ("TAKEOVER", FailoverMode::Takeover)];
+    cluster
+        .request_manual_failover(mode(args, FailoverMode::Agreed, &choices)?)
+        .map_err(Error::new)?;
     confirm(cx)
 }
 

@@ -1,11 +1,12 @@
 //! Whether a request is served here, and if not, where its sender should go.
 
 use super::machine;
-use crate::client::{Slot, Traits};
+use crate::client::{ClientToken, RequestFlags};
 use crate::cluster::{Move, Node, NodeKey};
 use crate::commands::prelude::*;
 use crate::commands::table::Row;
 use crate::commands::traits::traits;
+use crate::config::EndpointType;
 use crate::pubsub::Kind;
 use crate::resp::Request;
 use crate::text::slot::{HashSlot, slot_of};
@@ -54,10 +55,10 @@ impl Context {
     /// The slot of a request that is served here, if it has one. `EXEC` stands for what it will run.
     pub(in crate::commands) fn route(
         &self,
-        client: Slot,
+        client: ClientToken,
         row: &Row,
         request: Request,
-        traits: Traits,
+        traits: RequestFlags,
     ) -> Result<Option<HashSlot>, Redirection> {
         let Ok(cluster) = machine(&self.cluster) else { return Ok(None) };
         let (topology, client, mut demand) =
@@ -155,7 +156,7 @@ impl Context {
         routed.map(drop).map_err(|redirection| self.redirect(self.caller, redirection))
     }
 
-    fn redirect(&self, client: Slot, redirection: Redirection) -> Error {
+    fn redirect(&self, client: ClientToken, redirection: Redirection) -> Error {
         let to = |code: &str, slot: HashSlot, key: NodeKey| {
             let node =
                 &machine(&self.cluster).expect("only a cluster node redirects").topology[key];
@@ -185,9 +186,11 @@ impl Context {
     /// The host at which clients are told to reach a node. `None` leaves it to them.
     pub(super) fn preferred_endpoint<'a>(&self, node: &'a Node) -> Option<&'a str> {
         match self.config.cluster_preferred_endpoint_type {
-            "ip" => Some(&node.endpoint.ip),
-            "hostname" => Some(if node.hostname.is_empty() { "?" } else { &node.hostname }),
-            _ => None,
+            EndpointType::Ip => Some(&node.endpoint.ip),
+            EndpointType::Hostname => {
+                Some(if node.hostname.is_empty() { "?" } else { &node.hostname })
+            }
+            EndpointType::Unknown => None,
         }
     }
 
@@ -201,7 +204,7 @@ impl Context {
             else {
                 continue;
             };
-            let traits = Traits { writes: row.has(Flag::WRITE), ..Traits::default() };
+            let traits = RequestFlags { writes: row.has(Flag::WRITE), ..RequestFlags::default() };
             match self.route(slot, row, request, traits) {
                 Ok(_) | Err(Redirection::Ask(..) | Redirection::TryAgain) => {}
                 Err(redirection) => {

@@ -13,7 +13,7 @@ use super::nodes_file::NodesFile;
 use crate::cluster::{BUS_PORT_OFFSET, Cluster, Ms, NodeId, Progress, Settings, Topology};
 use crate::commands::prelude::*;
 use crate::config::files;
-use crate::keyspace::Audience;
+use crate::keyspace::PropagateTo;
 use crate::net::{Address, Owner};
 use crate::os::random_id;
 use crate::text::slot::{HashSlot, SLOT_COUNT};
@@ -87,7 +87,7 @@ impl Context {
         node.save().map_err(|error| unusable(files::describe(&error)))?;
         self.cluster = Some(node.into());
         self.take_cluster_role();
-        self.replication.history.is_shared = false;
+        self.replication.stream.is_shared = false;
         Ok(())
     }
 
@@ -109,7 +109,7 @@ impl Context {
     /// The state machine, after telling it the time and how far the data is.
     pub(super) fn cluster_now(&mut self) -> CommandResult<&mut Cluster> {
         let (now, link) = (self.clock.now(), self.primary_link());
-        let has_stream = link.is_none_or(|link| link.is_up() || self.replication.history.is_shared)
+        let has_stream = link.is_none_or(|link| link.is_up() || self.replication.stream.is_shared)
             && self.visible_load().is_none_or(|load| load.is_async);
         let last_heard = link
             .and_then(|link| if link.is_up() { Some(link.last_heard) } else { link.down_since });
@@ -161,11 +161,11 @@ impl Context {
             error!("Fatal: can't update cluster config file: {error}");
             std::process::exit(1);
         }
-        node.bus.forget_audiences();
+        node.bus.forget_recipients();
         while let Some(action) = node.machine.next_action() {
             node.bus.act(action, &mut self.links, &self.config);
         }
-        if node.machine.is_yielding() {
+        if node.machine.is_paused_for_failover() {
             self.hold_writes();
         }
         // In the middle of a script or a load, the data and the role stay as they are.
@@ -214,7 +214,7 @@ impl Context {
         self.become_replica(address);
         if has_changed_shard {
             // Until it has synced, it must not pass for a replica that could take over.
-            self.replication.history.is_shared = false;
+            self.replication.stream.is_shared = false;
             self.replication
                 .upstream
                 .iter_mut()
@@ -228,9 +228,9 @@ impl Context {
         for key in keys {
             if self.keyspace.delete(&key, freeing) {
                 self.keyspace.key_changed(&key, Event::NONE, 1);
-                self.keyspace.effects.record(Audience::all(), 0, [freeing.command(), &key]);
+                self.keyspace.propagation.record(PropagateTo::all(), 0, [freeing.command(), &key]);
             }
-            self.keyspace.effects.end_unit();
+            self.keyspace.propagation.end_unit();
         }
         self.publish_notifications();
     }

@@ -167,7 +167,7 @@ fn aof_flush_sleep_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 /// DEBUG CHANGE-REPL-ID
 fn change_repl_id_command(cx: &mut Context, _: &mut Args) -> CommandResult {
-    cx.replication.history.disown(random_id());
+    cx.replication.stream.disown(random_id());
     cx.reply.ok();
     Ok(())
 }

@@ -40,8 +40,9 @@ pub fn reload_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 pub fn loadaof_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     check_may_reload(cx)?;
     let aof = &mut cx.persistence.aof;
-    let files =
-        aof.flush(&mut cx.keyspace.effects.file, &cx.config).and_then(|()| aof.files(&cx.config));
+    let files = aof
+        .flush(&mut cx.keyspace.propagation.aof, &cx.config)
+        .and_then(|()| aof.files(&cx.config));
     reload(cx, files.and_then(|files| Loader::of_aof(files, &cx.config)), "AOF", Options::default())
 }
 

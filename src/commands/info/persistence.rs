@@ -82,7 +82,7 @@ pub fn persistence(cx: &Context, fields: &mut Fields) {
         fields.add("aof_current_size", aof.size());
         fields.add("aof_base_size", aof.base_size);
         fields.add("aof_pending_rewrite", is_pending);
-        fields.add("aof_buffer_length", cx.keyspace.effects.file.ended().len());
+        fields.add("aof_buffer_length", cx.keyspace.propagation.aof.completed().len());
         fields.add("aof_pending_bio_fsync", aof.pending_syncs());
         fields.add_zeros("aof_delayed_fsync");
     }

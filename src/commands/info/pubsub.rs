@@ -5,9 +5,9 @@ use crate::commands::Context;
 
 pub fn pubsub(cx: &Context, fields: &mut Fields) {
     let (stats, readers, total) = (&cx.stats, &cx.pubsub.history.readers, cx.pubsub.traffic.total);
-    let subscribers = cx.clients.slots().filter(|&slot| cx.pubsub.is_subscriber(slot));
+    let subscribers = cx.clients.tokens().filter(|&token| cx.pubsub.is_subscriber(token));
     let (count, most_owed) = subscribers
-        .fold((0, 0), |(count, most), slot| (count + 1, cx.clients[slot].output.len().max(most)));
+        .fold((0, 0), |(count, most), token| (count + 1, cx.clients[token].output.len().max(most)));
     fields.add("herald_clients_cut_off", stats.clients_cut_off);
     fields.add("herald_pubsub_subscribers_cut_off", stats.subscribers_cut_off);
     fields.add("herald_pubsub_subscribers", count);

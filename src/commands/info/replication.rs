@@ -20,30 +20,28 @@ pub fn replication(cx: &Context, fields: &mut Fields) {
             format_args!(
                 "ip={},port={},state={},offset={},lag={}",
                 cx.replica_host(replica),
-                replica.introduction.port,
+                replica.options.port,
                 replica.state_name(),
                 replica.acked_offset,
                 replica.lag(now).as_secs()
             ),
         );
     }
-    let (history, failover) = (&state.history, state.failover.as_ref());
-    let previous = history.previous.as_ref();
+    let (stream, failover) = (&state.stream, state.failover.as_ref());
+    let previous = stream.previous.as_ref();
     fields.add("master_failover_state", failover.map_or("no-failover", |one| one.state_name()));
-    fields.add("master_replid", &history.current.id);
+    fields.add("master_replid", &stream.current.id);
     fields.add("master_replid2", previous.map_or("0".repeat(40), |previous| previous.id.clone()));
     fields.add("master_repl_offset", cx.replication_offset());
     fields.add("second_repl_offset", previous.map_or(-1, |previous| previous.offset as i64 + 1));
-    fields.add("repl_backlog_active", u8::from(history.backlog.is_some()));
+    fields.add("repl_backlog_active", u8::from(stream.backlog.is_some()));
     fields.add("repl_backlog_size", cx.config.repl_backlog_size);
-    let first_offset = history.current.offset + 1 - history.backlog_len() as u64;
-    fields.add(
-        "repl_backlog_first_byte_offset",
-        history.backlog.as_ref().map_or(0, |_| first_offset),
-    );
+    let first_offset = stream.current.offset + 1 - stream.backlog_len() as u64;
+    fields
+        .add("repl_backlog_first_byte_offset", stream.backlog.as_ref().map_or(0, |_| first_offset));
     fields.add(
         "repl_backlog_histlen",
-        history.backlog_len() + cx.keyspace.effects.replicas.ended().len(),
+        stream.backlog_len() + cx.keyspace.propagation.replicas.completed().len(),
     );
 }
 
@@ -51,8 +49,8 @@ fn primary(cx: &Context, upstream: &Upstream, fields: &mut Fields) {
     let (link, config) = (&upstream.link, &cx.config);
     let seconds_since = |time| cx.clock.now().duration_since(time).as_secs() as i64;
     let offset =
-        if cx.replication.history.is_shared || link.is_up() { cx.replication_offset() } else { 1 };
-    let unread_len = upstream.client().map_or(0, |slot| cx.clients[slot].input_len());
+        if cx.replication.stream.is_shared || link.is_up() { cx.replication_offset() } else { 1 };
+    let unread_len = upstream.client().map_or(0, |token| cx.clients[token].input_len());
     fields.add_text("master_host", &link.primary.host);
     fields.add("master_port", link.primary.port);
     fields.add("master_link_status", if link.is_up() { "up" } else { "down" });

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use log::warn;
 
-use crate::client::{ClientType, Slot};
+use crate::client::{ClientToken, ClientType};
 use crate::commands::prelude::*;
 use crate::config::OutputLimit;
 use crate::pubsub::{Counts, Kind};
@@ -27,7 +27,7 @@ pub fn patterns_command(cx: &mut Context, _: &mut Args) -> CommandResult {
 }
 
 struct Subscription {
-    slot: Slot,
+    token: ClientToken,
     kind: &'static str,
     name: Box<[u8]>,
     messages_behind: Option<u64>,
@@ -45,14 +45,14 @@ fn subscriptions_to(cx: &Context, channel: &[u8]) -> Vec<Subscription> {
             .chain(matching.map(|topic| ("pattern", topic)));
     for (kind, topic) in topics {
         let of =
-            |&slot| Subscription { slot, kind, name: topic.name().into(), messages_behind: None };
+            |&token| Subscription { token, kind, name: topic.name().into(), messages_behind: None };
         found.extend(topic.subscribers().iter().map(of));
     }
-    found.extend(pubsub.history.readers.of_channel(channel).map(|id @ (slot, topic)| {
+    found.extend(pubsub.history.readers.of_channel(channel).map(|id @ (token, topic)| {
         let (name, behind) = (patterns[topic].name().into(), cx.messages_behind(id));
-        Subscription { slot, kind: "resume", name, messages_behind: Some(behind) }
+        Subscription { token, kind: "resume", name, messages_behind: Some(behind) }
     }));
-    found.sort_by_key(|one| cx.clients[one.slot].id);
+    found.sort_by_key(|one| cx.clients[one.token].id);
     found
 }
 
@@ -60,8 +60,8 @@ fn subscriptions_to(cx: &Context, channel: &[u8]) -> Vec<Subscription> {
 pub fn subscribers_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let subscriptions = subscriptions_to(cx, args.bytes()?);
     cx.reply.array(subscriptions.len());
-    for Subscription { slot, kind, name, messages_behind } in subscriptions {
-        let (client, reply) = (&cx.clients[slot], &mut cx.reply);
+    for Subscription { token, kind, name, messages_behind } in subscriptions {
+        let (client, reply) = (&cx.clients[token], &mut cx.reply);
         reply.map(8);
         reply.bulk("id");
         reply.integer(client.id as i64);
@@ -119,18 +119,18 @@ pub fn top_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 impl Context {
     /// Counts and logs a client that is being closed for being owed too much.
     #[cold]
-    pub fn report_cut_off(&mut self, slot: Slot) {
-        let description = self.describe_client(slot);
+    pub fn report_cut_off(&mut self, token: ClientToken) {
+        let description = self.describe_client(token);
         warn!(
             "Client {description} scheduled to be closed ASAP for overcoming of output buffer limits."
         );
         self.stats.clients_cut_off += 1;
-        if self.client_type(slot) != ClientType::PubSub {
+        if self.client_type(token) != ClientType::PubSub {
             return;
         }
         self.stats.subscribers_cut_off += 1;
         let (client, OutputLimit { hard, soft, soft_seconds }) =
-            (&self.clients[slot], self.output_limit(slot));
+            (&self.clients[token], self.output_limit(token));
         warn!(
             "Subscriber id={} addr={} name={} was cut off with {} bytes unsent, by \
              client-output-buffer-limit pubsub {hard} {soft} {soft_seconds}. It listened to {}.",
@@ -138,20 +138,20 @@ impl Context {
             client.connection.peer_name(),
             client.labels.name,
             client.output.len(),
-            self.describe_subscriptions(slot)
+            self.describe_subscriptions(token)
         );
     }
 
-    fn describe_subscriptions(&self, slot: Slot) -> String {
+    fn describe_subscriptions(&self, token: ClientToken) -> String {
         let labelled = Kind::ALL.into_iter().zip(["channel", "pattern", "shard channel"]);
         let names = labelled.flat_map(|(kind, label)| {
-            self.pubsub.topics(kind).names_for(slot).map(move |name| {
+            self.pubsub.topics(kind).names_for(token).map(move |name| {
                 format!("{label} {}", quote(&name[..name.len().min(MAX_LOGGED_NAME_LEN)]))
             })
         });
         let mut names: Vec<_> = names.take(MAX_LOGGED_NAMES).collect();
         let count: usize =
-            Kind::ALL.map(|kind| self.pubsub.topics(kind).count_for(slot)).iter().sum();
+            Kind::ALL.map(|kind| self.pubsub.topics(kind).count_for(token)).iter().sum();
         names.extend((count > names.len()).then(|| format!("and {} more", count - names.len())));
         names.join(", ")
     }

@@ -12,9 +12,9 @@ mod resume;
 
 use super::prelude::*;
 use super::table::ChannelSpec;
-use crate::client::Slot;
+use crate::client::ClientToken;
 use crate::cluster::Message;
-use crate::keyspace::Audience;
+use crate::keyspace::PropagateTo;
 use crate::pubsub::Kind;
 use crate::resp::Reply;
 use crate::text::glob;
@@ -136,18 +136,18 @@ fn spublish_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 fn pass_on(cx: &mut Context, message: Message) {
     if cx.cluster.is_some() {
         cx.publish_on_bus(message);
-    } else if cx.keyspace.effects.replicas.is_on() {
+    } else if cx.keyspace.propagation.replicas.is_on() {
         let name = if message.is_sharded { "SPUBLISH" } else { "PUBLISH" };
-        cx.propagate_to(Audience::REPLICAS, [name.as_bytes(), message.channel, message.payload]);
+        cx.propagate_to(PropagateTo::REPLICAS, [name.as_bytes(), message.channel, message.payload]);
     }
 }
 
 impl Context {
     /// Ends a subscription that its client has not asked to end, and tells it so.
-    pub(super) fn end_shard_subscription(&mut self, slot: Slot, name: &[u8]) {
-        self.pubsub.pubsub_unsubscribe_channel(slot, Kind::Shard, name);
-        let count = self.pubsub.subscription_count(slot, Kind::Shard);
-        self.clients.push(&[slot], None, |protocol| {
+    pub(super) fn end_shard_subscription(&mut self, token: ClientToken, name: &[u8]) {
+        self.pubsub.pubsub_unsubscribe_channel(token, Kind::Shard, name);
+        let count = self.pubsub.subscription_count(token, Kind::Shard);
+        self.clients.push(&[token], None, |protocol| {
             let mut frame = Reply::default();
             frame.protocol = protocol;
             confirm(&mut frame, "sunsubscribe", Some(name), count);

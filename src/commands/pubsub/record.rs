@@ -203,8 +203,8 @@ impl Context {
         self.keyspace.histories.is_on = self.pubsub.history.is_on();
         self.pubsub.history.readers.stir_all();
         if !was_on && self.pubsub.history.is_on() {
-            for slot in self.pubsub.retire_resume_lookalikes() {
-                self.dismiss_reader(slot, "it subscribed before there was a history");
+            for token in self.pubsub.retire_resume_lookalikes() {
+                self.dismiss_reader(token, "it subscribed before there was a history");
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use log::info;
 
-use crate::client::{Lifecycle, Slot};
+use crate::client::{ClientToken, Lifecycle};
 use crate::commands::prelude::*;
 use crate::commands::replication::PRIMARY_DOWN;
 use crate::keyspace::Keyspace;
@@ -121,7 +121,7 @@ impl Context {
         for _ in 0..self.pubsub.history.readers.begin_round() {
             match self.pubsub.history.readers.next_turn(&round) {
                 None => break,
-                Some(Turn::Client(slot)) => self.feed_stalled_readers(slot, &mut round),
+                Some(Turn::Client(token)) => self.feed_stalled_readers(token, &mut round),
                 Some(Turn::Reader(id)) => {
                     if self.pubsub.history.readers.begin_reader_turn(id) {
                         self.feed_reader(id, &mut round);
@@ -132,20 +132,20 @@ impl Context {
         self.pubsub.history.readers.end_round();
     }
 
-    fn feed_stalled_readers(&mut self, slot: Slot, round: &mut Round) {
-        if !self.pubsub.history.readers.begin_client_turn(slot) {
+    fn feed_stalled_readers(&mut self, token: ClientToken, round: &mut Round) {
+        if !self.pubsub.history.readers.begin_client_turn(token) {
             return;
         }
-        while self.clients[slot].lifecycle == Lifecycle::Open
-            && self.clients[slot].output.len() < Readers::WINDOW_LEN
-            && let Some(id) = self.pubsub.history.readers.next_stalled(slot, round)
+        while self.clients[token].lifecycle == Lifecycle::Open
+            && self.clients[token].output.len() < Readers::WINDOW_LEN
+            && let Some(id) = self.pubsub.history.readers.next_stalled(token, round)
         {
             self.feed_reader(id, round);
         }
     }
 
-    fn feed_reader(&mut self, id @ (slot, topic): ReaderId, round: &mut Round) {
-        let (client, readers) = (&self.clients[slot], &mut self.pubsub.history.readers);
+    fn feed_reader(&mut self, id @ (token, topic): ReaderId, round: &mut Round) {
+        let (client, readers) = (&self.clients[token], &mut self.pubsub.history.readers);
         let Some(reader) = readers.get(id).filter(|_| client.lifecycle == Lifecycle::Open) else {
             return;
         };
@@ -155,7 +155,7 @@ impl Context {
         let (channel, cursor, protocol) = (reader.channel.clone(), reader.cursor, client.protocol);
         if !round.has_read(&channel, cursor) {
             if let Some(reason) = self.reason_to_dismiss(&channel, cursor) {
-                return self.dismiss_reader(slot, reason);
+                return self.dismiss_reader(token, reason);
             }
             let fresh = self.pubsub.history.readers.fresh(&channel);
             let writer = self.epoch_time_us().map(|time| (&mut self.pubsub.history.tails, time));
@@ -164,8 +164,9 @@ impl Context {
         }
         let pattern = (topic, self.pubsub.topics(Kind::Pattern)[topic].name());
         let (frames, progress) = round.frames(&channel, cursor, pattern, protocol);
-        frames.iter().for_each(|slice| self.clients.send(slot, slice));
-        self.clients[slot].paced_len += frames.iter().map(|slice| slice.range.len()).sum::<usize>();
+        frames.iter().for_each(|slice| self.clients.send(token, slice));
+        self.clients[token].history_output_len +=
+            frames.iter().map(|slice| slice.range.len()).sum::<usize>();
         self.pubsub.history.readers.advance(id, progress);
         self.stats.history_deliveries += progress.messages;
         self.stats.history_gaps += progress.gaps;
@@ -205,11 +206,11 @@ impl Context {
 
     /// Client libraries overlook a `punsubscribe` that they did not ask for, but not a lost
     /// connection. When it subscribes again, it is redirected, refused or told of a gap.
-    pub(super) fn dismiss_reader(&mut self, slot: Slot, reason: &str) {
-        if self.clients[slot].lifecycle == Lifecycle::Open {
-            info!("Closing a resuming subscriber, as {reason}: {}", self.describe_client(slot));
-            self.clients[slot].lifecycle = Lifecycle::CloseAfterReply;
-            self.clients.schedule_write(slot);
+    pub(super) fn dismiss_reader(&mut self, token: ClientToken, reason: &str) {
+        if self.clients[token].lifecycle == Lifecycle::Open {
+            info!("Closing a resuming subscriber, as {reason}: {}", self.describe_client(token));
+            self.clients[token].lifecycle = Lifecycle::CloseAfterReply;
+            self.clients.schedule_write(token);
         }
     }
 }

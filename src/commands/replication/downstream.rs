@@ -6,7 +6,7 @@ use std::time::Duration;
 use log::{info, warn};
 
 use super::Replication;
-use crate::client::{Clients, Role, Slot};
+use crate::client::{ClientToken, Clients, Role};
 use crate::commands::prelude::*;
 use crate::os::random_id;
 use crate::persistence::Contents;
@@ -41,7 +41,7 @@ pub fn psync_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         warn!("Replica {name} asks for synchronization but with a wrong offset")
     })?;
     cx.feed_replicas();
-    let missed = match cx.replication.history.missed_by(id, offset) {
+    let missed = match cx.replication.stream.missed_by(id, offset) {
         Ok(missed) => missed,
         Err(refusal) => {
             if id.starts_with(b"?") {
@@ -55,8 +55,8 @@ pub fn psync_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         }
     };
     cx.stats.partial_syncs += 1;
-    let answer = match cx.enrol(Phase::Online).introduction.knows_psync2 {
-        true => format!("+CONTINUE {}\r\n", cx.replication.history.current.id),
+    let answer = match cx.enrol(Phase::Online).options.supports_psync2 {
+        true => format!("+CONTINUE {}\r\n", cx.replication.stream.current.id),
         false => "+CONTINUE\r\n".into(),
     };
     cx.clients.send(cx.caller, &answer.into_bytes().into());
@@ -79,7 +79,8 @@ fn check_may_sync(cx: &mut Context) -> CommandResult {
         return Err(Error::new("SYNC and PSYNC are invalid with pending output"));
     }
     let introduction = cx.replication.introductions.get(&cx.caller);
-    if introduction.is_some_and(|said| said.contents != Contents::Everything && !said.takes_mark) {
+    if introduction.is_some_and(|said| said.contents != Contents::Everything && !said.supports_eof)
+    {
         return Err(Error::new("Filtered replica requires EOF capability"));
     }
     info!("Replica {} asks for synchronization", cx.replica_name(cx.caller));
@@ -113,8 +114,8 @@ pub fn replconf_command(cx: &mut Context, args: &mut Args) -> CommandResult {
             "IP-ADDRESS" => said.host = Some(announced_host(args.bytes()?)?),
             "CAPA" => {
                 let capability = args.bytes()?;
-                said.takes_mark |= capability.eq_ignore_ascii_case(b"eof");
-                said.knows_psync2 |= capability.eq_ignore_ascii_case(b"psync2");
+                said.supports_eof |= capability.eq_ignore_ascii_case(b"eof");
+                said.supports_psync2 |= capability.eq_ignore_ascii_case(b"psync2");
             }
             "RDB-ONLY" => said.wants_snapshot_only = args.integer_between(0..=1)? == 1,
             "RDB-FILTER-ONLY" => said.contents = filtered_contents(args.bytes()?)?,
@@ -150,13 +151,13 @@ impl Replication {
     /// Adds to the stream. Each replica gets a reference to the backlog's copy.
     #[inline]
     pub(super) fn append(&mut self, bytes: &[u8], clients: &mut Clients) {
-        self.history.append(bytes, |slice| {
+        self.stream.append(bytes, |slice| {
             for replica in &mut self.replicas {
                 match replica.phase {
-                    Phase::Online => clients.send(replica.slot, slice),
+                    Phase::Online => clients.send(replica.token, slice),
                     Phase::Queued => {}
-                    _ if replica.introduction.wants_snapshot_only => {}
-                    _ => replica.withheld.push_shared(slice),
+                    _ if replica.options.wants_snapshot_only => {}
+                    _ => replica.pending_stream.push_shared(slice),
                 }
             }
         });
@@ -178,16 +179,17 @@ impl Context {
     }
 
     pub(in crate::commands) fn replica_host(&self, replica: &Replica) -> String {
-        let connection = &self.clients[replica.slot].connection;
+        let connection = &self.clients[replica.token].connection;
         let seen = || connection.peer_ip().map_or("/unixsocket".into(), |ip| ip.to_string());
-        replica.introduction.host.clone().unwrap_or_else(seen)
+        replica.options.host.clone().unwrap_or_else(seen)
     }
 
     /// For the log: the address at which it says that it listens.
-    pub(in crate::commands) fn replica_name(&self, slot: Slot) -> String {
-        let said = self.replication.replica(slot).map(|replica| &replica.introduction);
-        let said = said.or(self.replication.introductions.get(&slot)).filter(|said| said.port != 0);
-        let connection = &self.clients[slot].connection;
+    pub(in crate::commands) fn replica_name(&self, token: ClientToken) -> String {
+        let said = self.replication.replica(token).map(|replica| &replica.options);
+        let said =
+            said.or(self.replication.introductions.get(&token)).filter(|said| said.port != 0);
+        let connection = &self.clients[token].connection;
         match (said, connection.peer_ip()) {
             (Some(said), Some(ip)) => {
                 format!("{}:{}", said.host.clone().unwrap_or(ip.to_string()), said.port)
@@ -200,7 +202,9 @@ impl Context {
         let number =
             |text: Option<&[u8]>| text.and_then(parse_integer).map_or(0, |n| n.max(0) as u64);
         let replicas = &mut self.replication.replicas;
-        let Some(replica) = replicas.iter_mut().find(|one| one.slot == self.caller) else { return };
+        let Some(replica) = replicas.iter_mut().find(|one| one.token == self.caller) else {
+            return;
+        };
         replica.acked_offset = replica.acked_offset.max(number(offset));
         replica.synced_offset = replica.synced_offset.max(number(synced));
         replica.must_acknowledge_first = false;
@@ -208,9 +212,9 @@ impl Context {
     }
 
     /// Even a blank line shows that a replica is alive.
-    pub fn note_replica_input(&mut self, slot: Slot) {
+    pub fn note_replica_input(&mut self, token: ClientToken) {
         let replicas = self.replication.replicas.iter_mut();
-        replicas.filter(|one| one.slot == slot).for_each(|one| one.last_heard = self.clock.now());
+        replicas.filter(|one| one.token == token).for_each(|one| one.last_heard = self.clock.now());
     }
 
     /// A reply would land in the middle of the stream.
@@ -222,9 +226,9 @@ impl Context {
         self.drop_replica(self.caller);
     }
 
-    pub(super) fn drop_replica(&mut self, slot: Slot) {
-        self.replica_left(slot);
-        self.close_soon(slot);
+    pub(super) fn drop_replica(&mut self, token: ClientToken) {
+        self.replica_left(token);
+        self.close_soon(token);
     }
 
     pub(super) fn drop_replicas(&mut self) {
@@ -233,41 +237,41 @@ impl Context {
 
     pub(super) fn drop_replicas_if(&mut self, is_dropped: impl Fn(&Self, &Replica) -> bool) {
         let dropped = self.replication.replicas.iter().filter(|replica| is_dropped(self, replica));
-        for slot in dropped.map(|replica| replica.slot).collect::<Vec<_>>() {
-            self.drop_replica(slot);
+        for token in dropped.map(|replica| replica.token).collect::<Vec<_>>() {
+            self.drop_replica(token);
         }
     }
 
-    pub(super) fn replica_left(&mut self, slot: Slot) {
-        if self.replication.replica(slot).is_some() {
-            info!("Connection with replica {} lost.", self.replica_name(slot));
-            self.replication.replicas.retain(|replica| replica.slot != slot);
+    pub(super) fn replica_left(&mut self, token: ClientToken) {
+        if self.replication.replica(token).is_some() {
+            info!("Connection with replica {} lost.", self.replica_name(token));
+            self.replication.replicas.retain(|replica| replica.token != token);
         }
     }
 
     /// Moves the effects that have ended into the stream.
     #[inline]
     pub fn feed_replicas(&mut self) {
-        let effects = &mut self.keyspace.effects;
+        let effects = &mut self.keyspace.propagation;
         let unreplicated = take(&mut effects.unreplicated_units);
         if !self.replication.is_replica() {
-            self.replication.history.current.offset += unreplicated;
+            self.replication.stream.current.offset += unreplicated;
         }
-        if !effects.replicas.ended().is_empty() {
-            self.replication.append(effects.replicas.ended(), &mut self.clients);
-            effects.replicas.drop_ended();
+        if !effects.replicas.completed().is_empty() {
+            self.replication.append(effects.replicas.completed(), &mut self.clients);
+            effects.replicas.drop_completed();
         }
     }
 
     /// Puts a command into the stream that is no write. A replica's stream is its primary's alone.
     pub(in crate::commands) fn tell_replicas(&mut self, command: &[&[u8]]) {
-        self.keyspace.effects.replicas.record(None, command);
+        self.keyspace.propagation.replicas.record(None, command);
     }
 
     pub(in crate::commands) fn ask_for_acknowledgements(&mut self) {
         if !self.replication.replicas.is_empty() {
             self.tell_replicas(&[b"REPLCONF", b"GETACK", b"*"]);
-            self.keyspace.effects.replicas.end_unit();
+            self.keyspace.propagation.replicas.end_unit();
         }
     }
 
@@ -277,11 +281,11 @@ impl Context {
         self.serve_waits();
         self.feed_replicas();
         self.report_to_primary();
-        let Some(backlog) = &mut self.replication.history.backlog else { return };
+        let Some(backlog) = &mut self.replication.stream.backlog else { return };
         backlog.trim(self.config.repl_backlog_size);
         for index in 0..self.replication.replicas.len() {
-            if !self.replication.replicas[index].withheld.is_empty() {
-                self.enforce_output_limit(self.replication.replicas[index].slot);
+            if !self.replication.replicas[index].pending_stream.is_empty() {
+                self.enforce_output_limit(self.replication.replicas[index].token);
             }
         }
     }
@@ -298,7 +302,7 @@ impl Context {
         if now - replication.last_ping >= period && !self.is_handing_over() {
             self.replication.last_ping = now;
             self.tell_replicas(&[b"PING"]);
-            self.keyspace.effects.replicas.end_unit();
+            self.keyspace.propagation.replicas.end_unit();
         }
         if now - self.replication.last_heartbeat >= HEARTBEAT_INTERVAL {
             self.replication.last_heartbeat = now;
@@ -311,7 +315,7 @@ impl Context {
         let (now, timeout) =
             (self.clock.now(), Duration::from_secs(self.config.repl_timeout.into()));
         self.drop_replicas_if(|cx, replica| {
-            let client = &cx.clients[replica.slot];
+            let client = &cx.clients[replica.token];
             let (is_silent, stage) = match replica.is_online() {
                 true => (!replica.is_legacy && replica.lag(now) > timeout, "streaming"),
                 false => (client.has_unsent() && now - client.last_interaction > timeout, "full"),
@@ -319,7 +323,7 @@ impl Context {
             if is_silent {
                 warn!(
                     "Disconnecting timedout replica ({stage} sync): {}",
-                    cx.replica_name(replica.slot)
+                    cx.replica_name(replica.token)
                 );
             }
             is_silent
@@ -331,12 +335,12 @@ impl Context {
         let (ttl_s, replication) = (self.config.repl_backlog_ttl, &self.replication);
         let idle_s = (self.clock.now() - replication.last_with_replicas).as_secs();
         if (1..idle_s).contains(&ttl_s)
-            && replication.history.backlog.is_some()
+            && replication.stream.backlog.is_some()
             && !replication.is_replica()
         {
             self.feed_replicas();
-            self.keyspace.effects.replicas.restart(false);
-            self.replication.history.drop_backlog(random_id());
+            self.keyspace.propagation.replicas.restart(false);
+            self.replication.stream.drop_backlog(random_id());
             info!("Replication backlog freed after {ttl_s} seconds without connected replicas.");
         }
     }
@@ -344,7 +348,7 @@ impl Context {
     /// The memory of the stream beyond `repl-backlog-size`, which slow replicas keep alive.
     pub(in crate::commands) fn replica_buffer_memory(&self) -> usize {
         let excess =
-            self.replication.history.memory_usage().saturating_sub(self.config.repl_backlog_size);
+            self.replication.stream.memory_usage().saturating_sub(self.config.repl_backlog_size);
         excess + Backlog::overhead_of(excess, self.replication.replicas.len())
     }
 }

@@ -90,7 +90,7 @@ fn find_target(cx: &Context, host: &[u8], port: i64) -> CommandResult<Address> {
 
 /// A client such as `redis-cli --replica` has none.
 fn address_of(cx: &Context, replica: &Replica) -> Option<Address> {
-    let port = replica.introduction.port.try_into().ok().filter(|&port| port != 0)?;
+    let port = replica.options.port.try_into().ok().filter(|&port| port != 0)?;
     Some(Address { host: cx.replica_host(replica), port })
 }
 
@@ -98,7 +98,7 @@ impl Context {
     /// Whether writes are held so that a replica can catch up and take over.
     pub(in crate::commands) fn is_handing_over(&self) -> bool {
         self.replication.failover.is_some()
-            || self.cluster.as_ref().is_some_and(|node| node.machine.is_yielding())
+            || self.cluster.as_ref().is_some_and(|node| node.machine.is_paused_for_failover())
     }
 
     pub(super) fn advance_failover(&mut self) {
@@ -106,7 +106,7 @@ impl Context {
             &self.replication.failover
         else {
             match self.primary_link() {
-                Some(link) if !link.hands_over => self.replication.failover = None,
+                Some(link) if !link.requests_failover => self.replication.failover = None,
                 Some(link) if !link.has_failed() => {}
                 _ => self.abort_failover("Failover target rejected psync request"),
             }
@@ -139,7 +139,10 @@ impl Context {
         };
         self.replication.failover = Some(Failover::InProgress);
         self.become_replica(heir);
-        self.replication.upstream.iter_mut().for_each(|upstream| upstream.link.hands_over = true);
+        self.replication
+            .upstream
+            .iter_mut()
+            .for_each(|upstream| upstream.link.requests_failover = true);
     }
 
     fn abort_failover(&mut self, reason: &str) {
@@ -154,7 +157,7 @@ impl Context {
         if !self.replication.is_replica() {
             return Err(Error::new("PSYNC FAILOVER can't be sent to a master."));
         }
-        if !id.eq_ignore_ascii_case(self.replication.history.current.id.as_bytes()) {
+        if !id.eq_ignore_ascii_case(self.replication.stream.current.id.as_bytes()) {
             return Err(Error::new("PSYNC FAILOVER replid must match my replid."));
         }
         self.become_primary();

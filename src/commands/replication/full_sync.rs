@@ -39,13 +39,13 @@ impl Context {
     /// Makes the caller a replica. The fork waits for the end of the turn.
     pub(super) fn queue_for_full_sync(&mut self) -> &mut Replica {
         self.stats.full_syncs += 1;
-        if self.replication.history.backlog.is_none() {
+        if self.replication.stream.backlog.is_none() {
             self.feed_replicas();
-            self.replication.history.start_backlog(random_id());
-            self.keyspace.effects.replicas.restart(true);
+            self.replication.stream.start_backlog(random_id());
+            self.keyspace.propagation.replicas.restart(true);
             info!(
                 "Replication backlog created, my new replication ID is '{}'",
-                self.replication.history.current.id
+                self.replication.stream.current.id
             );
         }
         self.enrol(Phase::Queued)
@@ -64,7 +64,7 @@ impl Context {
         for index in (0..self.replication.replicas.len()).rev() {
             if let Err(error) = self.advance_replica(index) {
                 warn!("SYNC failed. Can't read the snapshot: {error}");
-                self.drop_replica(self.replication.replicas[index].slot);
+                self.drop_replica(self.replication.replicas[index].token);
             }
         }
         if self.replication.has_sync_file && self.replication.snapshot.is_none() {
@@ -88,11 +88,11 @@ impl Context {
     fn start_snapshot_if_due(&mut self) {
         let (config, replicas) = (&self.config, &self.replication.replicas);
         let Some(first) = replicas.iter().find(|replica| is_queued(replica)) else { return };
-        let contents = first.introduction.contents;
-        let is_served = |one: &Replica| is_queued(one) && one.introduction.contents == contents;
+        let contents = first.options.contents;
+        let is_served = |one: &Replica| is_queued(one) && one.options.contents == contents;
         let served = replicas.iter().filter(|replica| is_served(replica));
         let is_diskless = (config.repl_diskless_sync || contents != Contents::Everything)
-            && served.clone().all(|replica| replica.introduction.takes_mark);
+            && served.clone().all(|replica| replica.options.supports_eof);
         if is_diskless
             && config.repl_diskless_sync
             && (self.clock.now() - first.since).as_secs() < config.repl_diskless_sync_delay
@@ -109,7 +109,7 @@ impl Context {
             return self.drop_replicas_if(|_, replica| is_served(replica));
         };
         // The replicas start with no database selected.
-        self.keyspace.effects.replicas.db = None;
+        self.keyspace.propagation.replicas.db = None;
         self.replication.snapshot = Some(snapshot);
         for index in 0..self.replication.replicas.len() {
             if is_served(&self.replication.replicas[index]) {
@@ -135,7 +135,7 @@ impl Context {
         Ok(Snapshot {
             child,
             outcome: None,
-            position: self.replication.history.current.clone(),
+            position: self.replication.stream.current.clone(),
             is_diskless,
             pipe,
         })
@@ -144,16 +144,16 @@ impl Context {
     /// A file that is being written serves newcomers too, with the stream that has been kept since.
     fn join_snapshot(&mut self) {
         let replicas = &self.replication.replicas;
-        let has_stream =
-            |one: &&Replica| awaits_child(one) && !one.introduction.wants_snapshot_only;
-        let Some(stream) = replicas.iter().find(has_stream).map(|one| one.withheld.clone()) else {
+        let has_stream = |one: &&Replica| awaits_child(one) && !one.options.wants_snapshot_only;
+        let Some(stream) = replicas.iter().find(has_stream).map(|one| one.pending_stream.clone())
+        else {
             return;
         };
         for index in 0..replicas.len() {
             let replica = &mut self.replication.replicas[index];
-            if is_queued(replica) && replica.introduction.contents == Contents::Everything {
+            if is_queued(replica) && replica.options.contents == Contents::Everything {
                 info!("Waiting for end of BGSAVE for SYNC");
-                replica.withheld = stream.clone();
+                replica.pending_stream = stream.clone();
                 self.promise_snapshot(index);
             }
         }
@@ -168,7 +168,7 @@ impl Context {
         replica.must_acknowledge_first = *is_diskless;
         if !replica.is_legacy {
             let answer = format!("+FULLRESYNC {} {}\r\n", position.id, position.offset);
-            self.clients.send(replica.slot, &answer.into_bytes().into());
+            self.clients.send(replica.token, &answer.into_bytes().into());
         }
     }
 
@@ -184,7 +184,7 @@ impl Context {
             );
         } else if let Some(input) = snapshot.pipe.and_then(|pipe| self.links.input(pipe)) {
             let piece = Slice::from(take(input));
-            readers.for_each(|replica| self.clients.send(replica.slot, &piece));
+            readers.for_each(|replica| self.clients.send(replica.token, &piece));
         }
     }
 
@@ -195,7 +195,7 @@ impl Context {
             return;
         };
         let readers = self.replication.replicas.iter().filter(|replica| awaits_child(replica));
-        let most_unsent = readers.map(|replica| self.clients[replica.slot].output.len()).max();
+        let most_unsent = readers.map(|replica| self.clients[replica.token].output.len()).max();
         if is_diskless && pipe.is_none() {
             let (persistence, data) = self.persisting();
             persistence.collect_child(data);
@@ -239,7 +239,7 @@ impl Context {
                 .and_then(|file| Ok((file.metadata()?.len(), file)))
             {
                 Ok((len, file)) => {
-                    self.clients.send(replica.slot, &format!("${len}\r\n").into_bytes().into());
+                    self.clients.send(replica.token, &format!("${len}\r\n").into_bytes().into());
                     replica.phase = Phase::SendingFile(file);
                 }
                 Err(error) => warn!("SYNC failed. Can't open/stat DB after BGSAVE: {error}"),
@@ -250,31 +250,31 @@ impl Context {
 
     fn advance_replica(&mut self, index: usize) -> io::Result<()> {
         let replica = &mut self.replication.replicas[index];
-        let (slot, unsent_len) = (replica.slot, self.clients[replica.slot].output.len());
+        let (token, unsent_len) = (replica.token, self.clients[replica.token].output.len());
         match &mut replica.phase {
             Phase::SendingFile(file) if unsent_len < MAX_UNSENT_LEN => {
                 let mut piece = Vec::with_capacity(MAX_UNSENT_LEN);
                 if file.take(MAX_UNSENT_LEN as u64).read_to_end(&mut piece)? < MAX_UNSENT_LEN {
                     replica.phase = Phase::Draining;
                 }
-                self.clients.send(slot, &piece.into());
+                self.clients.send(token, &piece.into());
             }
-            Phase::Draining if unsent_len == 0 && replica.introduction.wants_snapshot_only => {
-                self.replica_left(slot);
-                self.clients[slot].lifecycle = Lifecycle::CloseAfterReply;
-                self.clients.schedule_write(slot);
+            Phase::Draining if unsent_len == 0 && replica.options.wants_snapshot_only => {
+                self.replica_left(token);
+                self.clients[token].lifecycle = Lifecycle::CloseAfterReply;
+                self.clients.schedule_write(token);
             }
             Phase::Draining if unsent_len == 0 => {
                 (replica.phase, replica.last_heard) = (Phase::AwaitingAck, self.clock.now());
                 self.replication.waits.have_news = true;
-                info!("Synchronization with replica {} succeeded", self.replica_name(slot));
+                info!("Synchronization with replica {} succeeded", self.replica_name(token));
                 return self.advance_replica(index);
             }
             Phase::AwaitingAck if !replica.must_acknowledge_first => {
                 replica.phase = Phase::Online;
-                take(&mut replica.withheld)
+                take(&mut replica.pending_stream)
                     .slices()
-                    .for_each(|slice| self.clients.send(slot, slice));
+                    .for_each(|slice| self.clients.send(token, slice));
             }
             _ => {}
         }
@@ -283,7 +283,7 @@ impl Context {
 
     /// Whether the last writes have made room for more of a snapshot.
     pub(super) fn has_snapshot_to_send(&self) -> bool {
-        let unsent_len = |replica: &Replica| self.clients[replica.slot].output.len();
+        let unsent_len = |replica: &Replica| self.clients[replica.token].output.len();
         let replicas = self.replication.replicas.iter();
         let pipe = self.replication.snapshot.as_ref().and_then(|snapshot| snapshot.pipe);
         let may_resume = pipe.is_some_and(|pipe| self.links.is_paused(pipe))
@@ -301,7 +301,7 @@ impl Context {
         let is_on_disk = self.replication.snapshot.as_ref().is_some_and(|one| !one.is_diskless);
         for replica in &self.replication.replicas {
             if is_queued(replica) || (is_on_disk && awaits_child(replica)) {
-                self.clients.send(replica.slot, &b"\n".to_vec().into());
+                self.clients.send(replica.token, &b"\n".to_vec().into());
             }
         }
     }

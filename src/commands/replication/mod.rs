@@ -3,7 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `roles` | `REPLICAOF` and `ROLE`; what each role lets clients do |
-//! | `upstream` | As a replica: does what the [`Link`] says, and applies the stream |
+//! | `upstream` | As a replica: does what the [`PrimaryLink`] says, and applies the stream |
 //! | `downstream` | As a primary: `PSYNC`, `REPLCONF`, feeding the replicas |
 //! | `full_sync` | Making snapshots for replicas, and sending them |
 //! | `wait` | `WAIT` and `WAITAOF` |
@@ -23,10 +23,10 @@ use hashbrown::HashMap;
 pub use self::roles::PRIMARY_DOWN;
 pub use self::upstream::Upstream;
 use super::prelude::*;
-use crate::client::{Role, Slot};
+use crate::client::{ClientToken, Role};
 use crate::net::{LinkEvent, Owner};
 use crate::os::random_id;
-use crate::replication::{History, Introduction, Replica};
+use crate::replication::{Replica, ReplicaOptions, ReplicationStream};
 
 const fn admin(name: &'static str, arity: i32, handler: Handler) -> Command {
     Command::new(name, arity, handler).flags(&[Flag::ADMIN, Flag::NOSCRIPT])
@@ -100,11 +100,11 @@ pub const WAIT_FAMILY: Family = Family {
 };
 
 pub struct Replication {
-    pub history: History,
+    pub stream: ReplicationStream,
     /// There is one exactly while this server is a replica.
     pub upstream: Option<Upstream>,
     pub replicas: Vec<Replica>,
-    introductions: HashMap<Slot, Introduction>,
+    introductions: HashMap<ClientToken, ReplicaOptions>,
     snapshot: Option<full_sync::Snapshot>,
     /// The snapshot on disk is there only because of a sync.
     has_sync_file: bool,
@@ -118,7 +118,7 @@ pub struct Replication {
 impl Replication {
     pub fn new(now: Instant) -> Self {
         Self {
-            history: History::new(random_id()),
+            stream: ReplicationStream::new(random_id()),
             upstream: None,
             replicas: Vec::new(),
             introductions: HashMap::new(),
@@ -137,8 +137,8 @@ impl Replication {
         self.upstream.is_some()
     }
 
-    pub fn replica(&self, slot: Slot) -> Option<&Replica> {
-        self.replicas.iter().find(|replica| replica.slot == slot)
+    pub fn replica(&self, token: ClientToken) -> Option<&Replica> {
+        self.replicas.iter().find(|replica| replica.token == token)
     }
 }
 
@@ -146,12 +146,12 @@ impl Context {
     /// The offset of the data as it is, with the effects that the replicas have not been fed yet.
     #[inline]
     pub fn replication_offset(&self) -> u64 {
-        let effects = &self.keyspace.effects;
+        let effects = &self.keyspace.propagation;
         // `WAITAOF` needs an offset that moves even where there is no stream.
         let unreplicated =
             if self.replication.is_replica() { 0 } else { effects.unreplicated_units };
-        self.replication.history.current.offset
-            + effects.replicas.ended().len() as u64
+        self.replication.stream.current.offset
+            + effects.replicas.completed().len() as u64
             + unreplicated
     }
 
@@ -178,7 +178,7 @@ impl Context {
 
     /// Whether the loop must not sleep.
     pub fn has_replication_work(&self) -> bool {
-        self.has_snapshot_to_send() || !self.keyspace.effects.replicas.ended().is_empty()
+        self.has_snapshot_to_send() || !self.keyspace.propagation.replicas.completed().is_empty()
     }
 
     /// While a thread loads a primary's snapshot, no child is forked: it could inherit a held lock.
@@ -193,13 +193,13 @@ impl Context {
     }
 
     /// The client is about to be freed.
-    pub(super) fn forget_replication_client(&mut self, slot: Slot) {
-        self.replication.introductions.remove(&slot);
-        self.replication.waits.remove(slot);
-        match self.clients[slot].role {
+    pub(super) fn forget_replication_client(&mut self, token: ClientToken) {
+        self.replication.introductions.remove(&token);
+        self.replication.waits.remove(token);
+        match self.clients[token].role {
             Role::User => {}
-            Role::Replica => self.replica_left(slot),
-            Role::Primary => self.primary_left(slot),
+            Role::Replica => self.replica_left(token),
+            Role::Primary => self.primary_left(token),
         }
     }
 }

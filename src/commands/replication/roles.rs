@@ -3,13 +3,13 @@
 use log::info;
 
 use super::Upstream;
-use crate::client::{Lifecycle, Role, Traits};
+use crate::client::{Lifecycle, RequestFlags, Role};
 use crate::commands::prelude::*;
 use crate::logging;
 use crate::net::Address;
 use crate::os::random_id;
 use crate::persistence::Origin;
-use crate::replication::{History, Link, Position, is_id};
+use crate::replication::{Position, PrimaryLink, ReplicationStream, is_id};
 
 const READ_ONLY: Error = Error::coded("READONLY You can't write against a read only replica.");
 const TOO_FEW_REPLICAS: Error = Error::coded("NOREPLICAS Not enough good replicas to write.");
@@ -70,17 +70,13 @@ pub fn role_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     cx.reply.array(online.clone().count());
     for replica in online {
         let host = cx.replica_host(replica);
-        cx.reply.bulks([
-            host,
-            replica.introduction.port.to_string(),
-            replica.acked_offset.to_string(),
-        ]);
+        cx.reply.bulks([host, replica.options.port.to_string(), replica.acked_offset.to_string()]);
     }
     Ok(())
 }
 
 impl Context {
-    pub fn primary_link(&self) -> Option<&Link> {
+    pub fn primary_link(&self) -> Option<&PrimaryLink> {
         self.replication.upstream.as_ref().map(|upstream| &upstream.link)
     }
 
@@ -88,14 +84,14 @@ impl Context {
     pub fn take_configured_role(&mut self) {
         if let Some((host, port)) = self.config.replicaof.clone() {
             self.become_replica(Address { host: String::from_utf8_lossy(&host).into(), port });
-            self.replication.history.is_shared = false;
+            self.replication.stream.is_shared = false;
         }
     }
 
     /// This server's own replicas stay, since the new primary may well resume where it is.
     pub(in crate::commands) fn become_replica(&mut self, primary: Address) {
         // In a transaction, what has been done so far still belongs to this server's own stream.
-        self.keyspace.effects.replicas.end_unit();
+        self.keyspace.propagation.replicas.end_unit();
         self.feed_replicas();
         let previous = self.leave_primary();
         let (down_since, stream_db) = match previous {
@@ -104,18 +100,18 @@ impl Context {
             }
             Some(Upstream { link, stream_db, .. }) => (link.down_since, stream_db),
             None => {
-                self.replication.history.is_shared = true;
-                (None, self.keyspace.effects.replicas.db.unwrap_or(0))
+                self.replication.stream.is_shared = true;
+                (None, self.keyspace.propagation.replicas.db.unwrap_or(0))
             }
         };
-        self.keyspace.effects.replicas.restart(false);
+        self.keyspace.propagation.replicas.restart(false);
         self.keyspace.is_replica = true;
         self.pubsub.history.note_new_lineage();
         logging::set_role(b'S');
         // A cluster node finds its primary in the file of nodes.
         self.config.replicaof =
             self.cluster.is_none().then(|| (primary.host.clone().into(), primary.port));
-        let mut link = Link::new(primary, self.clock.now());
+        let mut link = PrimaryLink::new(primary, self.clock.now());
         link.down_since = down_since;
         self.replication.upstream = Some(Upstream::new(link, stream_db));
         self.release_blocked_clients();
@@ -123,10 +119,10 @@ impl Context {
 
     /// What they wait for may never come, or come in a write that they may not make.
     fn release_blocked_clients(&mut self) {
-        for slot in self.keyspace.blocked.clients() {
-            self.give_up_waiting(slot, Some(Error::coded(ROLE_CHANGED)));
-            if self.clients[slot].lifecycle == Lifecycle::Open {
-                self.clients[slot].lifecycle = Lifecycle::CloseAfterReply;
+        for token in self.keyspace.blocked.clients() {
+            self.give_up_waiting(token, Some(Error::coded(ROLE_CHANGED)));
+            if self.clients[token].lifecycle == Lifecycle::Open {
+                self.clients[token].lifecycle = Lifecycle::CloseAfterReply;
             }
         }
     }
@@ -137,14 +133,14 @@ impl Context {
         if self.leave_primary().is_none() {
             return;
         }
-        let history = &mut self.replication.history;
-        history.branch(random_id());
+        let stream = &mut self.replication.stream;
+        stream.branch(random_id());
         info!(
             "The replication ID is now {}, from offset {}",
-            history.current.id,
-            history.current.offset + 1
+            stream.current.id,
+            stream.current.offset + 1
         );
-        self.keyspace.effects.replicas.restart(history.backlog.is_some());
+        self.keyspace.propagation.replicas.restart(stream.backlog.is_some());
         self.keyspace.is_replica = false;
         self.pubsub.history.note_new_lineage();
         self.keyspace.local_deadlines = Default::default();
@@ -156,28 +152,28 @@ impl Context {
 
     /// Where the data stands in the stream, if any other server could resume from there.
     pub(in crate::commands) fn origin(&self) -> Option<Origin> {
-        let history = &self.replication.history;
+        let stream = &self.replication.stream;
         let db = match &self.replication.upstream {
             // After `SYNC` the history is this server's own, and its replicas follow that.
-            Some(one) => (history.is_shared || one.link.is_up()).then_some(one.stream_db)?,
-            None => self.keyspace.effects.replicas.db.unwrap_or(0),
+            Some(one) => (stream.is_shared || one.link.is_up()).then_some(one.stream_db)?,
+            None => self.keyspace.propagation.replicas.db.unwrap_or(0),
         };
-        let (id, offset) = (history.current.id.clone(), self.replication_offset());
-        history.backlog.as_ref().map(|_| Origin { id, offset, db })
+        let (id, offset) = (stream.current.id.clone(), self.replication_offset());
+        stream.backlog.as_ref().map(|_| Origin { id, offset, db })
     }
 
     /// Takes up the history of the snapshot that is loaded at start-up.
-    pub(in crate::commands) fn resume_history(&mut self, Origin { id, offset, db }: Origin) {
+    pub(in crate::commands) fn adopt_origin(&mut self, Origin { id, offset, db }: Origin) {
         if !is_id(id.as_bytes()) || db >= self.config.databases {
             return;
         }
-        self.replication.history = History::at(Position { id, offset });
+        self.replication.stream = ReplicationStream::at(Position { id, offset });
         match &mut self.replication.upstream {
             Some(upstream) => upstream.stream_db = db,
             // Replicas may have heard more under the old id than the snapshot holds.
             None => {
-                self.replication.history.branch(random_id());
-                self.keyspace.effects.replicas.restart(true);
+                self.replication.stream.branch(random_id());
+                self.keyspace.propagation.replicas.restart(true);
             }
         }
     }
@@ -223,7 +219,7 @@ impl Context {
     pub(in crate::commands) fn check_data_is_ready(
         &self,
         row: &Command,
-        traits: Traits,
+        traits: RequestFlags,
     ) -> CommandResult {
         if traits.needs_fresh_data && self.is_stale() {
             return Err(PRIMARY_DOWN);

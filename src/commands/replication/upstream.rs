@@ -7,18 +7,19 @@ use std::time::Duration;
 use log::{error, info, warn};
 
 use crate::acl::UserId;
-use crate::client::{Role, Slot};
+use crate::client::{ClientToken, Role};
 use crate::commands::prelude::*;
+use crate::config::{DisklessLoad, OnPropagationError};
 use crate::net::{Input, LinkEvent, LinkId, Owner};
 use crate::os::random_id;
 use crate::persistence::aof::State;
 use crate::persistence::{LoadStats, Purpose, Received, SnapshotReceiver};
-use crate::replication::{Action, History, Link, Position};
+use crate::replication::{Action, Position, PrimaryLink, ReplicationStream};
 use crate::resp::write_command;
 use crate::scripting::{Budget, Libraries, Policy};
 
 pub struct Upstream {
-    pub link: Link,
+    pub link: PrimaryLink,
     connection: Connection,
     load: Option<Load>,
     /// The database that the stream has selected, as of the offset.
@@ -34,19 +35,19 @@ pub struct Upstream {
 enum Connection {
     None,
     Link(LinkId),
-    Client(Slot),
+    Client(ClientToken),
 }
 
 /// A full sync under way.
 pub struct Load {
     pub receiver: SnapshotReceiver,
     position: Option<Position>,
-    /// The data is an earlier state of the same history, and is served meanwhile.
+    /// The data is an earlier state of the same stream, and is served meanwhile.
     pub is_async: bool,
 }
 
 impl Upstream {
-    pub(super) fn new(link: Link, stream_db: usize) -> Self {
+    pub(super) fn new(link: PrimaryLink, stream_db: usize) -> Self {
         let (connection, unapplied) = (Connection::None, Vec::new());
         Self { link, connection, load: None, stream_db, unapplied, reported_sync: None }
     }
@@ -55,8 +56,8 @@ impl Upstream {
         self.load.is_some()
     }
 
-    pub fn client(&self) -> Option<Slot> {
-        if let Connection::Client(slot) = self.connection { Some(slot) } else { None }
+    pub fn client(&self) -> Option<ClientToken> {
+        if let Connection::Client(token) = self.connection { Some(token) } else { None }
     }
 
     pub fn unapplied_len(&self) -> usize {
@@ -89,13 +90,13 @@ impl Context {
         match std::mem::replace(&mut upstream.connection, Connection::None) {
             Connection::None => {}
             Connection::Link(id) => self.links.close(id),
-            Connection::Client(slot) => self.close_soon(slot),
+            Connection::Client(token) => self.close_soon(token),
         }
     }
 
-    pub(super) fn primary_left(&mut self, slot: Slot) {
+    pub(super) fn primary_left(&mut self, token: ClientToken) {
         let upstream = self.replication.upstream.as_mut();
-        if let Some(upstream) = upstream.filter(|upstream| upstream.client() == Some(slot)) {
+        if let Some(upstream) = upstream.filter(|upstream| upstream.client() == Some(token)) {
             upstream.connection = Connection::None;
             upstream.link.handle_closed("closed", self.clock.now());
         }
@@ -110,7 +111,7 @@ impl Context {
             LinkEvent::Input => {
                 let Some(input) = self.links.input(id) else { return };
                 let len = input.len();
-                link.handle_input(input, &replication.history, &self.config, now);
+                link.handle_input(input, &replication.stream, &self.config, now);
                 self.stats.net_input_bytes += (len - input.len()) as u64;
                 self.stats.replication_input_bytes += (len - input.len()) as u64;
             }
@@ -185,7 +186,7 @@ impl Context {
             (Action::EndLoad, _, Some(load)) => load.receiver.end(),
             (Action::Resume(id), ..) => self.resume_stream(id),
             (Action::Stream, Connection::Link(id), _) => return self.start_stream(id),
-            (Action::Acknowledge, Connection::Client(slot), _) => self.acknowledge(slot),
+            (Action::Acknowledge, Connection::Client(token), _) => self.acknowledge(token),
             _ => {}
         }
         Ok(())
@@ -193,8 +194,8 @@ impl Context {
 
     /// This server's replicas learn of a new id by connecting again.
     fn resume_stream(&mut self, id: Option<String>) {
-        if self.replication.history.resume(id) {
-            info!("Master replication ID changed to {}", self.replication.history.current.id);
+        if self.replication.stream.resume(id) {
+            info!("Master replication ID changed to {}", self.replication.stream.current.id);
             self.pubsub.history.note_new_lineage();
             self.drop_replicas();
         }
@@ -203,10 +204,11 @@ impl Context {
     fn start_sync_load(&mut self, position: Option<Position>) -> std::io::Result<()> {
         let mode = self.config.repl_diskless_load;
         let is_empty = self.keyspace.databases().next().is_none();
-        let uses_disk = mode == "disabled" || (mode == "on-empty-db" && !is_empty);
+        let uses_disk =
+            mode == DisklessLoad::Disabled || (mode == DisklessLoad::OnEmptyDb && !is_empty);
         let receiver = SnapshotReceiver::start(&self.config, uses_disk, self.links.waker())?;
-        let is_same = |position: &Position| position.id == self.replication.history.current.id;
-        let is_async = mode == "swapdb" && position.as_ref().is_some_and(is_same);
+        let is_same = |position: &Position| position.id == self.replication.stream.current.id;
+        let is_async = mode == DisklessLoad::SwapDb && position.as_ref().is_some_and(is_same);
         info!("MASTER <-> REPLICA sync: Loading DB in memory");
         self.upstream().load = Some(Load { receiver, position, is_async });
         Ok(())
@@ -228,7 +230,7 @@ impl Context {
         load.receiver.keep_file(&self.config).map_err(|error| error.to_string())?;
 
         self.drop_replicas();
-        self.persistence.disable_aof(&mut self.keyspace.effects.file, &self.config);
+        self.persistence.disable_aof(&mut self.keyspace.propagation.aof, &self.config);
         let keys_loaded = self.keyspace.replace_contents(received.keyspace) as u64;
         self.scripting.libraries = libraries;
         self.publish_notifications();
@@ -239,7 +241,8 @@ impl Context {
         }
         let is_shared = load.position.is_some();
         let position = load.position.unwrap_or_else(|| Position { id: random_id(), offset: 0 });
-        self.replication.history = History { is_shared, ..History::at(position) };
+        self.replication.stream =
+            ReplicationStream { is_shared, ..ReplicationStream::at(position) };
         self.upstream().stream_db = received.stream_db;
         if self.config.appendonly {
             // The cron starts the rewrite, and tries again if it fails.
@@ -251,27 +254,27 @@ impl Context {
     fn start_stream(&mut self, id: LinkId) -> std::io::Result<()> {
         let (connection, received, output) =
             self.links.detach(id).ok_or(std::io::ErrorKind::NotConnected)?;
-        let slot =
+        let token =
             self.clients.add(connection, self.config.tcp_keepalive, true, self.clock.now())?;
-        self.upstream().connection = Connection::Client(slot);
-        let (db, client) = (self.upstream().stream_db, &mut self.clients[slot]);
+        self.upstream().connection = Connection::Client(token);
+        let (db, client) = (self.upstream().stream_db, &mut self.clients[token]);
         (client.role, client.user, client.db, client.output) =
             (Role::Primary, UserId::SERVER, db, output);
         client.has_requests_left = !received.is_empty();
         client.input =
             client.has_requests_left.then(|| Input::new(&received, Default::default()).into());
-        self.clients.schedule_read(slot);
+        self.clients.schedule_read(token);
         Ok(())
     }
 
-    fn acknowledge(&mut self, slot: Slot) {
+    fn acknowledge(&mut self, token: ClientToken) {
         let (offset, synced) = (self.replication_offset(), self.persistence.aof.synced_offset());
         let mut words = vec!["REPLCONF".into(), "ACK".into(), offset.to_string()];
         words.extend(synced.into_iter().flat_map(|offset| ["FACK".into(), offset.to_string()]));
         let mut bytes = Vec::new();
         write_command(&mut bytes, &words);
-        self.clients[slot].output.push_buffer(&mut bytes);
-        self.clients.schedule_write(slot);
+        self.clients[token].output.push_buffer(&mut bytes);
+        self.clients.schedule_write(token);
         self.upstream().reported_sync = synced;
     }
 
@@ -280,13 +283,13 @@ impl Context {
         let synced = self.persistence.aof.synced_offset();
         let is_held = self.is_primary_held();
         let Some(upstream) = &mut self.replication.upstream else { return };
-        let Some(slot) = upstream.client() else { return };
+        let Some(token) = upstream.client() else { return };
         if synced != upstream.reported_sync {
             upstream.link.acknowledge();
         }
-        let client = &self.clients[slot];
+        let client = &self.clients[token];
         if !is_held && (client.has_requests_left || client.connection.is_readable()) {
-            self.clients.schedule_read(slot);
+            self.clients.schedule_read(token);
         }
         self.act_for_link();
     }
@@ -333,7 +336,7 @@ impl Context {
         self.stats.unexpected_errors += 1;
         if role == Role::Primary
             && self.config.replica_read_only
-            && self.config.propagation_error_behavior != "ignore"
+            && self.config.propagation_error_behavior != OnPropagationError::Ignore
         {
             error!("Exiting, as propagation-error-behavior asks.");
             std::process::exit(1);

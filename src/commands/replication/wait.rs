@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use hashbrown::HashMap;
 
-use crate::client::Slot;
+use crate::client::ClientToken;
 use crate::commands::prelude::*;
 use crate::keyspace::{Kind, Wait};
 
@@ -22,7 +22,7 @@ struct Goal {
 
 #[derive(Default)]
 pub struct Waits {
-    goals: HashMap<Slot, Goal>,
+    goals: HashMap<ClientToken, Goal>,
     /// A replica has acknowledged something, or has come online.
     pub have_news: bool,
     must_ask: bool,
@@ -31,8 +31,8 @@ pub struct Waits {
 }
 
 impl Waits {
-    pub fn remove(&mut self, slot: Slot) {
-        self.goals.remove(&slot);
+    pub fn remove(&mut self, token: ClientToken) {
+        self.goals.remove(&token);
     }
 }
 
@@ -120,8 +120,8 @@ impl Context {
         }
     }
 
-    pub(in crate::commands) fn forget_wait(&mut self, slot: Slot) {
-        self.replication.waits.remove(slot);
+    pub(in crate::commands) fn forget_wait(&mut self, token: ClientToken) {
+        self.replication.waits.remove(token);
     }
 
     #[inline]
@@ -141,12 +141,12 @@ impl Context {
             return;
         }
         let goals: Vec<_> =
-            self.replication.waits.goals.iter().map(|(&slot, &goal)| (slot, goal)).collect();
-        for (slot, goal) in goals {
+            self.replication.waits.goals.iter().map(|(&token, &goal)| (token, goal)).collect();
+        for (token, goal) in goals {
             if goal.needs_local_file == Some(true) && !self.config.appendonly {
-                self.give_up_waiting(slot, Some(NO_AOF));
+                self.give_up_waiting(token, Some(NO_AOF));
             } else if self.is_reached(goal) {
-                self.give_up_waiting(slot, None);
+                self.give_up_waiting(token, None);
             }
         }
     }

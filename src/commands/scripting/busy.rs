@@ -67,11 +67,11 @@ impl SlowScript {
         let Some(mut serve_others) = cx.scripting.serve_others.take() else { return Ok(self) };
         cx.scripting.slow = Some(self);
         // Whatever is appended or synced meanwhile, it is not half of this script.
-        cx.keyspace.effects.hold_unit(true);
+        cx.keyspace.propagation.hold_unit(true);
         cx.interrupt(&mut serve_others);
         let mut slow = cx.scripting.slow.take().expect("nothing else takes it");
         slow.obey_signal(cx);
-        cx.keyspace.effects.hold_unit(false);
+        cx.keyspace.propagation.hold_unit(false);
         cx.scripting.serve_others = Some(serve_others);
         if cx.instance.is_stopping {
             // What its transaction does from here on is not kept, and so must not be confirmed.
@@ -91,7 +91,7 @@ impl SlowScript {
         let Some(options) = cx.instance.signalled_shutdown else { return };
         if !self.has_written && !cx.keyspace.is_loading() {
             self.is_killed = true;
-        } else if cx.keyspace.is_loading() || !options.saves(&cx.config) {
+        } else if cx.keyspace.is_loading() || !cx.config.saves_on_shutdown(options) {
             cx.instance.signalled_shutdown = None;
             cx.shut_down_now(options);
         } else if !std::mem::replace(&mut self.is_holding_up_shutdown, true) {

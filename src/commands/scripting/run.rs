@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::busy::SlowScript;
 use crate::acl::Scope;
-use crate::client::Traits;
+use crate::client::RequestFlags;
 use crate::commands::call::{Execution, call, reply_with_error};
 use crate::commands::cluster::Redirection;
 use crate::commands::memory_limits::OUT_OF_MEMORY;
@@ -13,7 +13,7 @@ use crate::commands::monitor;
 use crate::commands::prelude::*;
 use crate::commands::replication::PRIMARY_DOWN;
 use crate::commands::table::Row;
-use crate::keyspace::Audience;
+use crate::keyspace::PropagateTo;
 use crate::resp::{Protocol, Reply, Request};
 use crate::scripting::{Failure, Flags, Host, Script};
 use crate::text::slot::{HashSlot, slot_of};
@@ -176,7 +176,7 @@ impl Run<'_> {
 
     /// A script cannot be redirected, since it may have run in part.
     fn admit_by_slot(&mut self, row: &Row, request: Request) -> CommandResult {
-        let traits = Traits { writes: row.has(Flag::WRITE), ..Traits::default() };
+        let traits = RequestFlags { writes: row.has(Flag::WRITE), ..RequestFlags::default() };
         let may_cross =
             self.script.flags.is_none_or(|flags| flags.contains(Flags::ALLOW_CROSS_SLOT_KEYS));
         let attempt = match self.cx.route(self.cx.caller, row, request, traits) {
@@ -220,7 +220,7 @@ impl Host for Run<'_> {
         Some(self.cx.check_rights(row, request).is_ok())
     }
 
-    fn propagate_to(&mut self, audience: Audience) {
+    fn propagate_to(&mut self, audience: PropagateTo) {
         self.cx.execution.muted = audience.complement();
     }
 

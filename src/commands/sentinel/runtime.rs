@@ -6,7 +6,7 @@ use hashbrown::HashMap;
 use log::{log, trace, warn};
 
 use super::saving::{Awaited, Saving};
-use crate::client::Handle;
+use crate::client::ClientHandle;
 use crate::commands::Context;
 use crate::net::{Address, LinkEvent, LinkId, Links, Owner, Resolver};
 use crate::resp::Reply;
@@ -20,7 +20,7 @@ pub struct SentinelRuntime {
     pub scripts: Scripts,
     pub(super) saving: Saving,
     /// The clients that are blocked in a command.
-    pub(super) waiters: Vec<(Handle, Awaited)>,
+    pub(super) waiters: Vec<(ClientHandle, Awaited)>,
     resolver: Resolver,
     links: HashMap<ConnectionId, LinkId>,
     connections: HashMap<LinkId, ConnectionId>,

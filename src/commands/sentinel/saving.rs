@@ -93,8 +93,8 @@ impl Context {
         let ready: Vec<_> = runtime.waiters.extract_if(.., |waiter| is_over(waiter.1)).collect();
         runtime.saving.outcome = saved;
         for (handle, _) in ready {
-            let Some(slot) = self.clients.resolve(handle) else { continue };
-            self.resume(slot, |cx, waiting| {
+            let Some(token) = self.clients.resolve(handle) else { continue };
+            self.resume(token, |cx, waiting| {
                 cx.execution.is_retry = true;
                 waiting.iter().for_each(|request| process_command(cx, request));
             });

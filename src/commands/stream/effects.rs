@@ -27,7 +27,7 @@ impl Visitor<'_> {
                 cx.propagate([b"XGROUP", &b"CREATECONSUMER"[..], key, group, consumer]);
             }
         }
-        if cx.keyspace.effects.is_on() {
+        if cx.keyspace.propagation.is_on() {
             outcome.claims.iter().for_each(|claim| self.propagate_claim(cx, claim));
         }
         if let Some((last_id, entries_read)) = outcome.position {

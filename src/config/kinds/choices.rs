@@ -1,7 +1,6 @@
-//! Values chosen from a fixed set.
+//! The directives that take one keyword from a fixed set: an enum for each, and its keywords.
 
-use super::{Arity, Kind, Reason, Word, is_keyword, only};
-use crate::text::words::quote;
+use super::keywords::Choice;
 
 /// Who may take a dangerous action.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,128 +65,122 @@ pub const OOM_SCORE_ADJUSTMENT: Choice<&str> = Choice(&[
     ("absolute", "absolute"),
 ]);
 
-pub const EVICTION_POLICY: OneOf = OneOf(&[
-    "volatile-lru",
-    "volatile-lfu",
-    "volatile-random",
-    "volatile-ttl",
-    "allkeys-lru",
-    "allkeys-lfu",
-    "allkeys-random",
-    "noeviction",
+pub const SANITIZE_DUMP_PAYLOAD: Choice<&str> =
+    Choice(&[("no", "no"), ("yes", "yes"), ("clients", "clients")]);
+
+/// `maxmemory-policy`
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EvictionPolicy {
+    NoEviction,
+    /// Only keys with a time to live are evicted.
+    Volatile(EvictionOrder),
+    AllKeys(EvictionOrder),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EvictionOrder {
+    Lru,
+    Lfu,
+    Random,
+    Ttl,
+}
+
+impl EvictionPolicy {
+    pub fn order(self) -> Option<EvictionOrder> {
+        match self {
+            Self::NoEviction => None,
+            Self::Volatile(order) | Self::AllKeys(order) => Some(order),
+        }
+    }
+}
+
+pub const EVICTION_POLICY: Choice<EvictionPolicy> = Choice(&[
+    ("volatile-lru", EvictionPolicy::Volatile(EvictionOrder::Lru)),
+    ("volatile-lfu", EvictionPolicy::Volatile(EvictionOrder::Lfu)),
+    ("volatile-random", EvictionPolicy::Volatile(EvictionOrder::Random)),
+    ("volatile-ttl", EvictionPolicy::Volatile(EvictionOrder::Ttl)),
+    ("allkeys-lru", EvictionPolicy::AllKeys(EvictionOrder::Lru)),
+    ("allkeys-lfu", EvictionPolicy::AllKeys(EvictionOrder::Lfu)),
+    ("allkeys-random", EvictionPolicy::AllKeys(EvictionOrder::Random)),
+    ("noeviction", EvictionPolicy::NoEviction),
 ]);
 
-fn not_among(keywords: &[&str]) -> Reason {
-    format!("argument(s) must be one of the following: {}", keywords.join(", ")).into()
+/// `appendfsync`
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AppendFsync {
+    EverySecond,
+    Always,
+    No,
 }
 
-pub struct YesNo;
+pub const APPEND_FSYNC: Choice<AppendFsync> = Choice(&[
+    ("everysec", AppendFsync::EverySecond),
+    ("always", AppendFsync::Always),
+    ("no", AppendFsync::No),
+]);
 
-impl Kind<bool> for YesNo {
-    fn read(&self, words: &[Word], value: &mut bool) -> Result<(), Reason> {
-        *value = match only(words)? {
-            word if is_keyword(word, "yes") => true,
-            word if is_keyword(word, "no") => false,
-            _ => return Err("argument must be 'yes' or 'no'".into()),
-        };
-        Ok(())
-    }
-
-    fn show(&self, value: &bool) -> Vec<u8> {
-        if *value { "yes" } else { "no" }.into()
-    }
+/// `tls-auth-clients`: whether a client must present a certificate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TlsAuthClients {
+    No,
+    Yes,
+    Optional,
 }
 
-/// Keywords and their meanings. Of two that mean the same, the first is shown.
-pub struct Choice<T: 'static>(&'static [(&'static str, T)]);
+pub const TLS_AUTH_CLIENTS: Choice<TlsAuthClients> = Choice(&[
+    ("no", TlsAuthClients::No),
+    ("yes", TlsAuthClients::Yes),
+    ("optional", TlsAuthClients::Optional),
+]);
 
-impl<T: Copy + PartialEq + Sync> Kind<T> for Choice<T> {
-    fn read(&self, words: &[Word], value: &mut T) -> Result<(), Reason> {
-        let word = only(words)?;
-        let keywords = || self.0.iter().map(|choice| choice.0).collect::<Vec<_>>();
-        let choice = self.0.iter().find(|choice| is_keyword(word, choice.0));
-        *value = choice.ok_or_else(|| not_among(&keywords()))?.1;
-        Ok(())
-    }
-
-    fn show(&self, value: &T) -> Vec<u8> {
-        let choice = self.0.iter().find(|choice| choice.1 == *value);
-        choice.map_or("unknown", |choice| choice.0).into()
-    }
+/// `acl-pubsub-default`: the channels that a new user may access.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DefaultChannels {
+    All,
+    None,
 }
 
-/// Keywords that stand for themselves.
-pub struct OneOf(pub &'static [&'static str]);
+pub const DEFAULT_CHANNELS: Choice<DefaultChannels> =
+    Choice(&[("allchannels", DefaultChannels::All), ("resetchannels", DefaultChannels::None)]);
 
-impl OneOf {
-    fn find(&self, word: &[u8]) -> Result<&'static str, Reason> {
-        let keyword = self.0.iter().find(|keyword| is_keyword(word, keyword));
-        keyword.copied().ok_or_else(|| not_among(self.0))
-    }
+/// `repl-diskless-load`: when a replica loads its primary's snapshot without saving it to disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DisklessLoad {
+    Disabled,
+    OnEmptyDb,
+    SwapDb,
 }
 
-impl Kind<&'static str> for OneOf {
-    fn read(&self, words: &[Word], value: &mut &'static str) -> Result<(), Reason> {
-        *value = self.find(only(words)?)?;
-        Ok(())
-    }
+pub const DISKLESS_LOAD: Choice<DisklessLoad> = Choice(&[
+    ("disabled", DisklessLoad::Disabled),
+    ("on-empty-db", DisklessLoad::OnEmptyDb),
+    ("swapdb", DisklessLoad::SwapDb),
+]);
 
-    fn show(&self, value: &&'static str) -> Vec<u8> {
-        (*value).into()
-    }
+/// `propagation-error-behavior`: what a replica does when a command from its primary fails.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnPropagationError {
+    Ignore,
+    Panic,
+    PanicOnReplicas,
 }
 
-/// The options of `SHUTDOWN` that a signal implies. `default` stands for none.
-pub struct ShutdownOptions;
+pub const ON_PROPAGATION_ERROR: Choice<OnPropagationError> = Choice(&[
+    ("ignore", OnPropagationError::Ignore),
+    ("panic", OnPropagationError::Panic),
+    ("panic-on-replicas", OnPropagationError::PanicOnReplicas),
+]);
 
-impl Kind<Vec<&'static str>> for ShutdownOptions {
-    const ARITY: Arity = Arity::List;
-
-    fn read(&self, words: &[Word], value: &mut Vec<&'static str>) -> Result<(), Reason> {
-        const OPTIONS: OneOf = OneOf(&["default", "save", "nosave", "now", "force"]);
-        let given = words.iter().map(|word| OPTIONS.find(word)).collect::<Result<Vec<_>, _>>()?;
-        if given.is_empty() {
-            return Err(not_among(OPTIONS.0));
-        }
-        if given.contains(&"save") && given.contains(&"nosave") {
-            return Err("shutdown options SAVE and NOSAVE can't be used simultaneously".into());
-        }
-        *value = OPTIONS.0[1..].iter().copied().filter(|option| given.contains(option)).collect();
-        Ok(())
-    }
-
-    fn show(&self, value: &Vec<&'static str>) -> Vec<u8> {
-        if value.is_empty() { "default".into() } else { value.join(" ").into() }
-    }
+/// `cluster-preferred-endpoint-type`: how redirections and `CLUSTER SLOTS` name a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EndpointType {
+    Ip,
+    Hostname,
+    Unknown,
 }
 
-/// The letters of `notify-keyspace-events`, held in Redis's order with `A` spelled out.
-pub struct EventClasses;
-
-impl EventClasses {
-    const LETTERS: &str = "g$lshzxetdnKEm";
-    const IN_A: &str = "g$lshzxetd";
-}
-
-impl Kind<String> for EventClasses {
-    fn read(&self, words: &[Word], value: &mut String) -> Result<(), Reason> {
-        let word = only(words)?;
-        if !word.iter().all(|&letter| letter == b'A' || Self::LETTERS.contains(letter as char)) {
-            return Err("Invalid event class character. Use 'Ag$lshzxeKEtmdn'.".into());
-        }
-        let is_given = |&letter: &char| {
-            word.contains(&(letter as u8)) || word.contains(&b'A') && Self::IN_A.contains(letter)
-        };
-        *value = Self::LETTERS.chars().filter(is_given).collect();
-        Ok(())
-    }
-
-    /// Redis 7.2 does not show an `n` beside `A`, although it is in force.
-    fn show(&self, value: &String) -> Vec<u8> {
-        value.replace(Self::IN_A, "A").replace("An", "A").into()
-    }
-
-    fn write(&self, value: &String) -> Vec<String> {
-        vec![quote(value.replace(Self::IN_A, "A").as_bytes())]
-    }
-}
+pub const ENDPOINT_TYPE: Choice<EndpointType> = Choice(&[
+    ("ip", EndpointType::Ip),
+    ("hostname", EndpointType::Hostname),
+    ("unknown-endpoint", EndpointType::Unknown),
+]);

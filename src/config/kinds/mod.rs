@@ -3,6 +3,7 @@
 pub mod checks;
 pub mod choices;
 mod history;
+mod keywords;
 mod lists;
 mod numbers;
 mod output_limits;
@@ -10,8 +11,8 @@ mod strings;
 
 use std::borrow::Cow;
 
-pub use choices::{EventClasses, Guard, LogLevel, OneOf, ShutdownOptions, Supervised, YesNo};
 pub use history::{HistoryRule, HistoryRules, Retention};
+pub use keywords::{EventClasses, ShutdownOptions, ShutdownWords, YesNo};
 pub use lists::{Addresses, OomScores, Percentiles, Primary, SavePoint, SavePoints};
 pub use numbers::{Allowance, Clamped, Integer, Memory, MemoryOrPercent, Octal};
 pub use output_limits::{ClassLimits, OutputLimit, OutputLimits};

@@ -27,7 +27,7 @@ use rustls::{
 };
 pub(super) use session::Session;
 
-use crate::config::Config;
+use crate::config::{Config, TlsAuthClients};
 
 /// What the `tls-*` directives and their files said when they were loaded. A connection keeps the
 /// context that it was accepted with.
@@ -48,7 +48,7 @@ impl TlsContext {
             let server = server_config(config, mode).map(Arc::new);
             server.map_err(|reason| format!("Failed to configure TLS: {reason}"))
         };
-        let for_nodes = has_bus.then(|| load("yes")).transpose()?;
+        let for_nodes = has_bus.then(|| load(TlsAuthClients::Yes)).transpose()?;
         Ok(Some(Self { for_clients: load(config.tls_auth_clients)?, for_nodes }))
     }
 
@@ -124,7 +124,7 @@ fn client_config(config: &Config) -> Result<ClientConfig, String> {
 }
 
 /// `authentication` is a value of `tls-auth-clients`.
-fn server_config(config: &Config, authentication: &str) -> Result<ServerConfig, String> {
+fn server_config(config: &Config, authentication: TlsAuthClients) -> Result<ServerConfig, String> {
     let (provider, versions) = provider(config)?;
     let identity = SingleCertAndKey::from(files::identity(config, &provider)?);
     let algorithms = provider.signature_verification_algorithms;
@@ -134,9 +134,10 @@ fn server_config(config: &Config, authentication: &str) -> Result<ServerConfig, 
         .map_err(|error| error.to_string())?;
     let trusted = files::trusted_certificates(config)?;
     let builder = match authentication {
-        "no" => builder.with_no_client_auth(),
+        TlsAuthClients::No => builder.with_no_client_auth(),
         mode => {
-            let verifier = verifier::Verifier::new(trusted, mode == "yes", algorithms)?;
+            let verifier =
+                verifier::Verifier::new(trusted, mode == TlsAuthClients::Yes, algorithms)?;
             builder.with_client_cert_verifier(Arc::new(verifier))
         }
     };

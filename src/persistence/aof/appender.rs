@@ -9,7 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 use log::{info, warn};
 
 use super::timestamp;
-use crate::keyspace::EffectStream;
+use crate::keyspace::PropagationBuffer;
 use crate::persistence::disk::{DiskThread, about};
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -58,13 +58,17 @@ impl Appender {
     }
 
     /// Writes all the units that have ended, or none of them.
-    pub fn write(&mut self, effects: &mut EffectStream, with_timestamp: bool) -> io::Result<()> {
-        if effects.ended().is_empty() {
+    pub fn write(
+        &mut self,
+        buffer: &mut PropagationBuffer,
+        with_timestamp: bool,
+    ) -> io::Result<()> {
+        if buffer.completed().is_empty() {
             return Ok(());
         }
-        match self.write_units(effects.ended(), with_timestamp) {
+        match self.write_units(buffer.completed(), with_timestamp) {
             Ok(()) => {
-                effects.drop_ended();
+                buffer.drop_completed();
                 if self.write_fault.take().is_some() {
                     info!("AOF write error looks solved, Redis can write again.");
                 }

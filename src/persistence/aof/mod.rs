@@ -25,8 +25,8 @@ pub use reader::{CommandReader, Ending};
 use super::dataset::{Format, pause};
 use super::disk::{self, DiskThread};
 use super::{Dataset, Persistence, Purpose, Runs};
-use crate::config::Config;
-use crate::keyspace::EffectStream;
+use crate::config::{AppendFsync, Config};
+use crate::keyspace::PropagationBuffer;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum State {
@@ -143,14 +143,14 @@ impl Aof {
             directory.commit(manifest)?;
         }
         self.state = State::On;
-        self.switch_to(Some(appender), &mut data.keyspace.effects.file);
+        self.switch_to(Some(appender), &mut data.keyspace.propagation.aof);
         self.base_size = self.directory.as_ref().map_or(0, |directory| directory.sizes().0);
         Ok(())
     }
 
     /// Makes `appender` the file that the effects from now on go to.
-    fn switch_to(&mut self, appender: Option<Appender>, effects: &mut EffectStream) {
-        effects.restart(appender.is_some());
+    fn switch_to(&mut self, appender: Option<Appender>, buffer: &mut PropagationBuffer) {
+        buffer.restart(appender.is_some());
         if let Some(mut previous) = std::mem::replace(&mut self.appender, appender) {
             previous.sync_in_background(&mut self.disk);
         }
@@ -170,7 +170,7 @@ impl Aof {
     #[inline]
     pub(super) fn append(
         &mut self,
-        effects: &mut EffectStream,
+        buffer: &mut PropagationBuffer,
         config: &Config,
         may_sync: bool,
         now: Instant,
@@ -183,32 +183,33 @@ impl Aof {
         if self.disk.pending_syncs() == 0 && !appender.has_sync_fault() {
             self.synced_offset = self.syncing_offset.or(self.synced_offset);
         }
-        if !effects.ended().is_empty() {
+        if !buffer.completed().is_empty() {
             pause(self.write_delay_us);
         }
-        if config.appendfsync == "always" {
-            appender.write(effects, config.aof_timestamp_enabled)?;
+        if config.appendfsync == AppendFsync::Always {
+            appender.write(buffer, config.aof_timestamp_enabled)?;
             return if may_sync { appender.sync_now() } else { Ok(()) };
         }
         if appender.may_retry(now) {
             // A failure is kept as a fault, which refuses further writes.
-            let _ = appender.write(effects, config.aof_timestamp_enabled);
+            let _ = appender.write(buffer, config.aof_timestamp_enabled);
         }
-        if may_sync && (config.appendfsync == "everysec" || appender.has_sync_fault()) {
+        if may_sync && (config.appendfsync == AppendFsync::EverySecond || appender.has_sync_fault())
+        {
             appender.sync_every_second(&mut self.disk, now);
         }
         Ok(())
     }
 
     /// Writes and syncs every unit that has ended.
-    pub fn flush(&mut self, effects: &mut EffectStream, config: &Config) -> io::Result<()> {
+    pub fn flush(&mut self, buffer: &mut PropagationBuffer, config: &Config) -> io::Result<()> {
         let Some(appender) = &mut self.appender else { return Ok(()) };
-        appender.write(effects, config.aof_timestamp_enabled)?;
+        appender.write(buffer, config.aof_timestamp_enabled)?;
         appender.sync_now()
     }
 
     /// Deletes the files that a rewrite has made needless.
-    pub fn delete_history(&mut self, config: &Config) {
+    pub fn delete_history_files(&mut self, config: &Config) {
         let Some(directory) = self.directory.as_mut().filter(|_| !config.aof_disable_auto_gc)
         else {
             return;
@@ -233,9 +234,9 @@ impl Aof {
     }
 
     /// Gives up the increment of a first rewrite that will not end.
-    fn abandon_temporary_increment(&mut self, effects: &mut EffectStream) {
+    fn abandon_temporary_increment(&mut self, buffer: &mut PropagationBuffer) {
         if self.state == State::Starting && self.appender.take().is_some() {
-            effects.restart(false);
+            buffer.restart(false);
             if let Some(path) = self.directory.as_ref().map(Directory::temporary_increment) {
                 info!("Removing the temp incr aof file {}", path.display());
                 let _ = self.disk.delete(&path);
@@ -261,13 +262,13 @@ impl Persistence {
     }
 
     /// Closes the file, after writing what is left for it.
-    pub fn disable_aof(&mut self, effects: &mut EffectStream, config: &Config) {
-        self.aof.abandon_temporary_increment(effects);
-        if let Err(error) = self.aof.flush(effects, config) {
+    pub fn disable_aof(&mut self, buffer: &mut PropagationBuffer, config: &Config) {
+        self.aof.abandon_temporary_increment(buffer);
+        if let Err(error) = self.aof.flush(buffer, config) {
             warn!("The last writes could not be added to the AOF file: {error}");
         }
         self.cancel(Purpose::Rewrite);
-        effects.restart(false);
+        buffer.restart(false);
         (self.aof.state, self.aof.appender, self.aof.rewrites.is_scheduled) =
             (State::Off, None, false);
         (self.aof.synced_offset, self.aof.syncing_offset) = (None, None);

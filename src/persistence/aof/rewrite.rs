@@ -7,8 +7,8 @@ use log::{info, warn};
 
 use super::appender::Appender;
 use super::{Aof, State, base_format};
-use crate::config::Config;
-use crate::keyspace::{EffectStream, Keyspace};
+use crate::config::{AppendFsync, Config};
+use crate::keyspace::{Keyspace, PropagationBuffer};
 use crate::persistence::dataset::Format;
 use crate::persistence::{Child, Dataset, Persistence, Purpose};
 
@@ -21,10 +21,10 @@ impl Persistence {
     pub fn start_rewrite(&mut self, data: Dataset) -> io::Result<()> {
         let child = self
             .aof
-            .start_increment(&mut data.keyspace.effects.file, data.config)
+            .start_increment(&mut data.keyspace.propagation.aof, data.config)
             .and_then(|directory| Child::spawn(&data, base_format(data.config), &directory, None));
         if child.is_err() {
-            self.aof.abandon_temporary_increment(&mut data.keyspace.effects.file);
+            self.aof.abandon_temporary_increment(&mut data.keyspace.propagation.aof);
         }
         self.aof.has_logged_backoff = false;
         self.adopt(Purpose::Rewrite, child)
@@ -63,13 +63,13 @@ impl Aof {
     /// Returns the directory.
     fn start_increment(
         &mut self,
-        effects: &mut EffectStream,
+        buffer: &mut PropagationBuffer,
         config: &Config,
     ) -> io::Result<std::path::PathBuf> {
         // What the base will hold must not get into the new increment as well.
         if let Some(appender) = &mut self.appender {
-            appender.write(effects, config.aof_timestamp_enabled)?;
-            if config.appendfsync == "always" {
+            appender.write(buffer, config.aof_timestamp_enabled)?;
+            if config.appendfsync == AppendFsync::Always {
                 appender.sync_now()?;
             }
         }
@@ -88,7 +88,7 @@ impl Aof {
                 appender
             }
         };
-        self.switch_to(Some(appender), effects);
+        self.switch_to(Some(appender), buffer);
         Ok(path)
     }
 
@@ -100,13 +100,13 @@ impl Aof {
         config: &Config,
     ) {
         let result =
-            result.and_then(|()| self.install_base(child, &mut keyspace.effects.file, config));
+            result.and_then(|()| self.install_base(child, &mut keyspace.propagation.aof, config));
         self.rewrites.note_result(&result);
         match result {
             Ok(()) => info!("Background AOF rewrite finished successfully"),
             Err(error) => {
                 warn!("Background AOF rewrite terminated with error: {error}");
-                self.abandon_temporary_increment(&mut keyspace.effects.file);
+                self.abandon_temporary_increment(&mut keyspace.propagation.aof);
             }
         }
     }
@@ -114,11 +114,11 @@ impl Aof {
     fn install_base(
         &mut self,
         child: &Child,
-        effects: &mut EffectStream,
+        buffer: &mut PropagationBuffer,
         config: &Config,
     ) -> io::Result<()> {
-        if self.state == State::Starting && config.appendfsync == "always" {
-            self.flush(effects, config)?;
+        if self.state == State::Starting && config.appendfsync == AppendFsync::Always {
+            self.flush(buffer, config)?;
         }
         let directory = self.directory.as_mut().expect("the rewrite opened it");
         let mut manifest = directory.manifest.clone();

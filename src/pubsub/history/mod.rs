@@ -61,6 +61,15 @@ impl History {
         self.is_on
     }
 
+    /// Tells the ACL check which patterns resume a channel.
+    pub fn channel_of_pattern(&self) -> crate::acl::ChannelOfPattern {
+        if self.is_on {
+            |pattern| Some(crate::text::history::split_resume(pattern)?.1)
+        } else {
+            |_| None
+        }
+    }
+
     /// That of the first rule that matches, if the channel has a history.
     pub fn retention(&self, channel: &[u8]) -> Option<Retention> {
         // Each node of a cluster has notifications of its own, and only one could store them.

@@ -8,19 +8,19 @@ use hashbrown::HashMap;
 use indexmap::IndexSet;
 
 use super::batch::{Cursor, Progress, Round};
-use crate::client::Slot;
+use crate::client::ClientToken;
 use crate::pubsub::topics::TopicId;
 use crate::types::stream::Id;
 
 /// A client, and the pattern that it subscribed with. The queues may hold one that has gone or moved
 /// on since, so they go by its [`State`].
-pub type ReaderId = (Slot, TopicId);
+pub type ReaderId = (ClientToken, TopicId);
 
 #[derive(Clone, Copy)]
 pub enum Turn {
     Reader(ReaderId),
     /// A client that has room again, for as many of its stalled readers as fill it.
-    Client(Slot),
+    Client(ClientToken),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,7 +64,7 @@ struct Listener {
 pub struct Readers {
     readers: HashMap<ReaderId, Reader>,
     feeds: HashMap<Rc<[u8]>, Feed>,
-    listeners: HashMap<Slot, Listener>,
+    listeners: HashMap<ClientToken, Listener>,
     ready: VecDeque<Turn>,
     /// The channels that have news.
     stirred: Vec<Rc<[u8]>>,
@@ -206,13 +206,13 @@ impl Readers {
 
     /// The client's output has shrunk to `len`.
     #[inline]
-    pub fn note_drained(&mut self, slot: Slot, len: usize) {
-        let Some(listener) = self.listeners.get_mut(&slot) else { return };
+    pub fn note_drained(&mut self, token: ClientToken, len: usize) {
+        let Some(listener) = self.listeners.get_mut(&token) else { return };
         if len < Self::WINDOW_LEN
             && !listener.stalled.is_empty()
             && !replace(&mut listener.has_turn, true)
         {
-            self.ready.push_back(Turn::Client(slot));
+            self.ready.push_back(Turn::Client(token));
         }
     }
 
@@ -263,20 +263,20 @@ impl Readers {
     }
 
     /// Begins a client's turn. Returns whether it is still here.
-    pub fn begin_client_turn(&mut self, slot: Slot) -> bool {
-        self.listeners.get_mut(&slot).map(|listener| listener.has_turn = false).is_some()
+    pub fn begin_client_turn(&mut self, token: ClientToken) -> bool {
+        self.listeners.get_mut(&token).map(|listener| listener.has_turn = false).is_some()
     }
 
     /// Takes the client's longest stalled reader, which must be stalled or advanced next. If the
     /// round cannot afford that one, the client gets another turn.
-    pub fn next_stalled(&mut self, slot: Slot, round: &Round) -> Option<ReaderId> {
+    pub fn next_stalled(&mut self, token: ClientToken, round: &Round) -> Option<ReaderId> {
         loop {
-            let id = (slot, *self.listeners.get(&slot)?.stalled.front()?);
+            let id = (token, *self.listeners.get(&token)?.stalled.front()?);
             if !self.can_serve(id, round) {
-                self.note_drained(slot, 0);
+                self.note_drained(token, 0);
                 return None;
             }
-            self.listeners.get_mut(&slot)?.stalled.pop_front();
+            self.listeners.get_mut(&token)?.stalled.pop_front();
             if self.wake(id, State::Stalled) {
                 return Some(id);
             }

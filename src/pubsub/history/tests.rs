@@ -5,7 +5,7 @@ use std::rc::Rc;
 use fastrand::Rng;
 
 use super::*;
-use crate::client::Slot;
+use crate::client::ClientToken;
 use crate::resp::Protocol;
 use crate::types::stream::{NodeLimits, Threshold, Trim};
 
@@ -120,19 +120,19 @@ fn a_large_payload_is_shared_only_while_its_bytes_are_the_same() {
 
 #[test]
 fn a_client_with_room_takes_one_turn_however_many_of_its_readers_are_stalled() {
-    let (mut readers, slot, round) = (Readers::default(), Slot::new(0), Round::default());
+    let (mut readers, token, round) = (Readers::default(), ClientToken::new(0), Round::default());
     let cursor = Cursor::new(Start::Now, Source { log: None, issued: None });
     for topic in 0..100 {
-        readers.add((slot, topic), CHANNEL, cursor);
+        readers.add((token, topic), CHANNEL, cursor);
         readers.next_turn(&round);
-        readers.stall((slot, topic));
+        readers.stall((token, topic));
     }
     for topic in 0..100 {
-        (0..2).for_each(|_| readers.note_drained(slot, 0));
+        (0..2).for_each(|_| readers.note_drained(token, 0));
         assert_eq!(readers.begin_round(), 1);
         assert!(matches!(readers.next_turn(&round), Some(Turn::Client(_))));
-        assert!(readers.begin_client_turn(slot));
-        assert_eq!(readers.next_stalled(slot, &round), Some((slot, topic)));
+        assert!(readers.begin_client_turn(token));
+        assert_eq!(readers.next_stalled(token, &round), Some((token, topic)));
     }
 }
 

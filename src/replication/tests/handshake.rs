@@ -4,11 +4,11 @@ use std::time::{Duration, Instant};
 
 use crate::config::Config;
 use crate::net::Address;
-use crate::replication::{Action, History, Link};
+use crate::replication::{Action, PrimaryLink, ReplicationStream};
 
 struct Dialogue {
-    link: Link,
-    history: History,
+    link: PrimaryLink,
+    stream: ReplicationStream,
     config: Config,
     now: Instant,
 }
@@ -17,16 +17,16 @@ impl Dialogue {
     fn connected(configure: impl FnOnce(&mut Config)) -> Self {
         let (mut config, now) = (Config::default(), Instant::now());
         configure(&mut config);
-        let mut link = Link::new(Address { host: "primary".into(), port: 1 }, now);
+        let mut link = PrimaryLink::new(Address { host: "primary".into(), port: 1 }, now);
         link.handle_tick(&config, now);
         assert_eq!(link.next_action(), Some(Action::Dial));
         link.handle_connected(now);
-        Self { link, history: History::new("a".repeat(40)), config, now }
+        Self { link, stream: ReplicationStream::new("a".repeat(40)), config, now }
     }
 
     /// What the link does on hearing `input`, with the words of the commands that it sends.
     fn hears(&mut self, input: impl AsRef<[u8]>) -> String {
-        self.link.handle_input(&mut input.as_ref().to_vec(), &self.history, &self.config, self.now);
+        self.link.handle_input(&mut input.as_ref().to_vec(), &self.stream, &self.config, self.now);
         let describe = |action| match action {
             Action::Send(bytes) => {
                 let text = String::from_utf8(bytes).unwrap();

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::config::Config;
 use crate::net::Address;
-use crate::replication::{Action, History, Link, Position};
+use crate::replication::{Action, Position, PrimaryLink, ReplicationStream};
 use crate::simulator::{Event, Network, Node, run_seeds};
 
 const SERVERS: usize = 4;
@@ -29,13 +29,13 @@ enum Signal {
 struct Follower {
     node: Node,
     /// The stream is kept here until it has acknowledged its snapshot.
-    withheld: Option<Vec<u8>>,
+    pending_stream: Option<Vec<u8>>,
 }
 
 struct Server {
     data: Vec<u8>,
-    history: History,
-    link: Option<Link>,
+    stream: ReplicationStream,
+    link: Option<PrimaryLink>,
     connection: u64,
     input: Vec<u8>,
     load: Option<(Position, Vec<u8>)>,
@@ -43,9 +43,9 @@ struct Server {
 }
 
 impl Server {
-    fn new(data: Vec<u8>, history: History) -> Self {
+    fn new(data: Vec<u8>, stream: ReplicationStream) -> Self {
         let (input, followers) = Default::default();
-        Self { data, history, link: None, connection: 0, input, load: None, followers }
+        Self { data, stream, link: None, connection: 0, input, load: None, followers }
     }
 
     fn primary(&self) -> Option<Node> {
@@ -82,8 +82,8 @@ impl World {
             resumptions: 0,
         };
         for node in 0..SERVERS {
-            let history = History::new(world.new_id());
-            world.servers.push(Server::new(Vec::new(), history));
+            let stream = ReplicationStream::new(world.new_id());
+            world.servers.push(Server::new(Vec::new(), stream));
             world.network.set_timer(node, 0);
         }
         (1..SERVERS).for_each(|node| world.follow(node, 0));
@@ -106,7 +106,9 @@ impl World {
                 Event::Timer(node) => self.tick(node),
                 Event::Message { from, to, message } => self.deliver(from, to, message),
             };
-            while let Some(action) = self.servers[node].link.as_mut().and_then(Link::next_action) {
+            while let Some(action) =
+                self.servers[node].link.as_mut().and_then(PrimaryLink::next_action)
+            {
                 self.act(node, action);
             }
             self.check(node);
@@ -115,9 +117,9 @@ impl World {
 
     /// A position names one state of the data, on every server and for good.
     fn check(&self, node: Node) {
-        let Server { data, history, .. } = &self.servers[node];
-        if let Some((whole, end)) = self.truth.get(&history.current.id) {
-            let behind = end.checked_sub(history.current.offset).expect("no server is ahead");
+        let Server { data, stream, .. } = &self.servers[node];
+        if let Some((whole, end)) = self.truth.get(&stream.current.id) {
+            let behind = end.checked_sub(stream.current.offset).expect("no server is ahead");
             assert!(*data == whole[..whole.len() - behind as usize], "server {node} has diverged");
         }
     }
@@ -135,22 +137,22 @@ impl World {
     fn write(&mut self, node: Node, len: usize) {
         let bytes = vec![self.network.rng.lowercase() as u8; len];
         self.apply(node, &bytes);
-        let Server { data, history, .. } = &self.servers[node];
-        if history.backlog.is_some() {
-            let known = self.truth.entry(history.current.id.clone()).or_default();
+        let Server { data, stream, .. } = &self.servers[node];
+        if stream.backlog.is_some() {
+            let known = self.truth.entry(stream.current.id.clone()).or_default();
             known.0.extend(&data[known.0.len()..]);
-            known.1 = history.current.offset;
+            known.1 = stream.current.offset;
         }
     }
 
     fn apply(&mut self, node: Node, bytes: &[u8]) {
         let server = &mut self.servers[node];
         server.data.extend(bytes);
-        server.history.append(bytes, |_| {});
-        server.history.backlog.iter_mut().for_each(|backlog| backlog.trim(0));
+        server.stream.append(bytes, |_| {});
+        server.stream.backlog.iter_mut().for_each(|backlog| backlog.trim(0));
         for (&connection, follower) in &mut server.followers {
-            match &mut follower.withheld {
-                Some(withheld) => withheld.extend(bytes),
+            match &mut follower.pending_stream {
+                Some(pending_stream) => pending_stream.extend(bytes),
                 None => self.network.send(
                     node,
                     follower.node,
@@ -173,7 +175,7 @@ impl World {
             }
             (Signal::Answer(bytes), Some(link)) => {
                 server.input.extend(bytes);
-                link.handle_input(&mut server.input, &server.history, &self.config, now);
+                link.handle_input(&mut server.input, &server.stream, &self.config, now);
             }
             (Signal::Closed, Some(link)) => link.handle_closed("closed", now),
             (Signal::Closed, None) => drop(server.followers.remove(&connection)),
@@ -189,7 +191,7 @@ impl World {
         let mut answer = match words[..] {
             [] => {
                 let follower = server.followers.get_mut(&connection);
-                follower.and_then(|follower| follower.withheld.take()).unwrap_or_default()
+                follower.and_then(|follower| follower.pending_stream.take()).unwrap_or_default()
             }
             ["PSYNC", ..] if server.link.as_ref().is_some_and(|link| !link.is_up()) => {
                 b"-NOMASTERLINK\r\n".into()
@@ -205,18 +207,18 @@ impl World {
 
     fn sync(&mut self, node: Node, peer: Node, connection: u64, id: &str, offset: i64) -> Vec<u8> {
         let new_id = self.new_id();
-        let Server { data, history, followers, .. } = &mut self.servers[node];
-        if let Ok(missed) = history.missed_by(id.as_bytes(), offset) {
-            followers.insert(connection, Follower { node: peer, withheld: None });
-            let mut answer = format!("+CONTINUE {}\r\n", history.current.id).into_bytes();
+        let Server { data, stream, followers, .. } = &mut self.servers[node];
+        if let Ok(missed) = stream.missed_by(id.as_bytes(), offset) {
+            followers.insert(connection, Follower { node: peer, pending_stream: None });
+            let mut answer = format!("+CONTINUE {}\r\n", stream.current.id).into_bytes();
             missed.iter().for_each(|slice| answer.extend(&*slice.bytes()));
             return answer;
         }
-        if history.backlog.is_none() {
-            history.start_backlog(new_id);
+        if stream.backlog.is_none() {
+            stream.start_backlog(new_id);
         }
-        followers.insert(connection, Follower { node: peer, withheld: Some(Vec::new()) });
-        let header = format!("+FULLRESYNC {} {}\r\n\n", history.current.id, history.current.offset);
+        followers.insert(connection, Follower { node: peer, pending_stream: Some(Vec::new()) });
+        let header = format!("+FULLRESYNC {} {}\r\n\n", stream.current.id, stream.current.offset);
         match self.network.rng.bool() {
             true => [header.as_bytes(), b"$EOF:", MARK, b"\r\n", data, MARK].concat(),
             false => [format!("{header}${}\r\n", data.len()).as_bytes(), data].concat(),
@@ -245,13 +247,13 @@ impl World {
             }
             Action::EndLoad => {
                 let (position, data) = server.load.take().unwrap();
-                (server.history, server.data) = (History::at(position), data);
+                (server.stream, server.data) = (ReplicationStream::at(position), data);
                 server.link.as_mut().unwrap().handle_loaded(now);
                 self.drop_followers(node);
             }
             Action::Resume(id) => {
                 self.resumptions += 1;
-                if server.history.resume(id) {
+                if server.stream.resume(id) {
                     self.drop_followers(node);
                 }
             }
@@ -278,16 +280,17 @@ impl World {
 
     fn follow(&mut self, node: Node, primary: Node) {
         self.hang_up(node);
-        let link = Link::new(Address { host: String::new(), port: primary as u16 }, self.now());
+        let link =
+            PrimaryLink::new(Address { host: String::new(), port: primary as u16 }, self.now());
         let server = &mut self.servers[node];
-        server.history.is_shared |= server.link.replace(link).is_none();
+        server.stream.is_shared |= server.link.replace(link).is_none();
     }
 
     fn promote(&mut self, node: Node) {
         self.hang_up(node);
         if self.servers[node].link.take().is_some() {
             let id = self.new_id();
-            self.servers[node].history.branch(id);
+            self.servers[node].stream.branch(id);
             self.write(node, 0);
             self.drop_followers(node);
         }
@@ -300,13 +303,13 @@ impl World {
         self.network.restart(node);
         self.network.set_timer(node, 0);
         self.servers[node] = match self.saved[node].clone() {
-            Some((data, position)) => Server::new(data, History::at(position)),
-            None => Server::new(Vec::new(), History::new(self.new_id())),
+            Some((data, position)) => Server::new(data, ReplicationStream::at(position)),
+            None => Server::new(Vec::new(), ReplicationStream::new(self.new_id())),
         };
         let id = self.new_id();
         match primary {
             Some(primary) => self.follow(node, primary),
-            None => self.servers[node].history.branch(id),
+            None => self.servers[node].stream.branch(id),
         }
     }
 
@@ -323,8 +326,8 @@ impl World {
             6 => self.promote(node),
             7 | 8 => self.follow(node, other),
             9 if server.link.is_none() => self.write(node, 20_000),
-            _ if server.history.backlog.is_some() => {
-                self.saved[node] = Some((server.data.clone(), server.history.current.clone()));
+            _ if server.stream.backlog.is_some() => {
+                self.saved[node] = Some((server.data.clone(), server.stream.current.clone()));
             }
             _ => {}
         }

@@ -5,7 +5,7 @@ use log::Level;
 
 use super::Dialect;
 use crate::REDIS_VERSION;
-use crate::keyspace::Audience;
+use crate::keyspace::PropagateTo;
 use crate::resp::{Protocol, Request};
 use crate::scripting::Host;
 use crate::scripting::lua::{Lua, Outcome, Raise, Value};
@@ -32,16 +32,16 @@ pub fn install(lua: &mut Lua, dialect: Dialect) {
         ("sha1hex", sha1hex),
     ]);
     let targets = [
-        ("REPL_NONE", Audience::empty()),
-        ("REPL_AOF", Audience::AOF),
-        ("REPL_SLAVE", Audience::REPLICAS),
-        ("REPL_REPLICA", Audience::REPLICAS),
-        ("REPL_ALL", Audience::all()),
+        ("REPL_NONE", PropagateTo::empty()),
+        ("REPL_AOF", PropagateTo::AOF),
+        ("REPL_SLAVE", PropagateTo::REPLICAS),
+        ("REPL_REPLICA", PropagateTo::REPLICAS),
+        ("REPL_ALL", PropagateTo::all()),
     ];
     lua.set_values(&targets.map(|(name, targets)| (name, Value::Number(targets.bits().into()))));
     if dialect == Dialect::Scripts {
         lua.set_functions(&[
-            // Effects are all that is ever propagated.
+            // Propagation are all that is ever propagated.
             ("replicate_commands", |lua| lua.give(Value::Boolean(true))),
             // These two act only under a debugger.
             ("breakpoint", |lua| lua.give(Value::Boolean(false))),
@@ -164,7 +164,7 @@ fn only_integer(lua: &mut Lua, function: &str) -> Outcome<i32> {
 
 /// redis.set_repl(targets)
 fn set_repl(lua: &mut Lua) -> Outcome<usize> {
-    let targets = only_integer(lua, "set_repl")?.try_into().ok().and_then(Audience::from_bits);
+    let targets = only_integer(lua, "set_repl")?.try_into().ok().and_then(PropagateTo::from_bits);
     let targets = targets.ok_or_else(|| {
         refuse(lua, "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")
     })?;

@@ -13,16 +13,16 @@ const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 bitflags! {
     /// Who hears of an effect. The values are those of `redis.set_repl`.
     #[derive(Clone, Copy, Default)]
-    pub struct Audience: u8 {
+    pub struct PropagateTo: u8 {
         const AOF = 1;
         const REPLICAS = 2;
     }
 }
 
 #[derive(Default)]
-pub struct Effects {
-    pub file: EffectStream,
-    pub replicas: EffectStream,
+pub struct Propagation {
+    pub aof: PropagationBuffer,
+    pub replicas: PropagationBuffer,
     /// Nothing is recorded while data is loaded from where the streams go.
     pub(super) is_paused: bool,
     /// The unit is that of a script, which has let others in and will go on.
@@ -31,17 +31,17 @@ pub struct Effects {
     pub unreplicated_units: u64,
 }
 
-impl Effects {
+impl Propagation {
     /// Lets a command with many effects skip putting them into words.
     #[inline]
     pub fn is_on(&self) -> bool {
-        (self.file.is_on || self.replicas.is_on) && !self.is_paused
+        (self.aof.is_on || self.replicas.is_on) && !self.is_paused
     }
 
     #[inline]
     pub fn record(
         &mut self,
-        audience: Audience,
+        targets: PropagateTo,
         db: usize,
         command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>,
     ) {
@@ -49,10 +49,10 @@ impl Effects {
             return;
         }
         let command = command.into_iter();
-        if audience.contains(Audience::AOF) {
-            self.file.record(Some(db), command.clone());
+        if targets.contains(PropagateTo::AOF) {
+            self.aof.record(Some(db), command.clone());
         }
-        if audience.contains(Audience::REPLICAS) {
+        if targets.contains(PropagateTo::REPLICAS) {
             self.replicas.record(Some(db), command);
         }
     }
@@ -60,18 +60,18 @@ impl Effects {
     /// Ends a unit of execution: a command with all that it set off. Returns whether it had effects.
     #[inline]
     pub fn end_unit(&mut self) -> bool {
-        if self.file.unit_len + self.replicas.unit_len == 0 || self.is_unit_held {
+        if self.aof.unit_len + self.replicas.unit_len == 0 || self.is_unit_held {
             return false;
         }
         self.unreplicated_units += u64::from(!self.replicas.is_on);
-        self.file.end_unit();
+        self.aof.end_unit();
         self.replicas.end_unit();
         true
     }
 
     /// The effects of this unit do not belong together, and need no transaction.
     pub fn loosen_unit(&mut self) {
-        for stream in [&mut self.file, &mut self.replicas] {
+        for stream in [&mut self.aof, &mut self.replicas] {
             stream.unit_len = stream.unit_len.min(1);
         }
     }
@@ -82,7 +82,7 @@ impl Effects {
 }
 
 #[derive(Default)]
-pub struct EffectStream {
+pub struct PropagationBuffer {
     /// Nothing is recorded while nobody reads.
     is_on: bool,
     bytes: Vec<u8>,
@@ -93,7 +93,7 @@ pub struct EffectStream {
     unit_len: usize,
 }
 
-impl EffectStream {
+impl PropagationBuffer {
     pub fn is_on(&self) -> bool {
         self.is_on
     }
@@ -137,11 +137,11 @@ impl EffectStream {
 
     /// The units that have ended.
     #[inline]
-    pub fn ended(&self) -> &[u8] {
+    pub fn completed(&self) -> &[u8] {
         &self.bytes[..self.unit_start]
     }
 
-    pub fn drop_ended(&mut self) {
+    pub fn drop_completed(&mut self) {
         const KEPT_CAPACITY: usize = 256 * 1024;
         self.bytes.drain(..take(&mut self.unit_start));
         self.bytes.shrink_to(KEPT_CAPACITY);

@@ -16,7 +16,7 @@ pub fn is_id(text: &[u8]) -> bool {
     text.len() == 40 && text.iter().all(u8::is_ascii_hexdigit)
 }
 
-pub struct History {
+pub struct ReplicationStream {
     pub current: Position,
     /// Where the current stream branched off another, at a promotion or a restart.
     pub previous: Option<Position>,
@@ -44,7 +44,7 @@ impl fmt::Display for Refusal {
     }
 }
 
-impl History {
+impl ReplicationStream {
     pub fn new(id: String) -> Self {
         Self {
             current: Position { id, offset: 0 },
@@ -117,7 +117,7 @@ impl History {
         }
         match (self.current.offset.checked_sub(offset), &self.backlog) {
             (Some(len), Some(backlog)) if len <= backlog.len() as u64 => {
-                Ok(backlog.tail(len as usize).collect())
+                Ok(backlog.last_bytes(len as usize).collect())
             }
             _ => Err(Refusal::OutsideBacklog),
         }

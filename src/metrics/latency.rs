@@ -11,7 +11,7 @@ pub struct Spike {
 }
 
 #[derive(Default)]
-pub struct History {
+pub struct LatencySeries {
     /// Oldest first, and never empty.
     pub spikes: VecDeque<Spike>,
     /// Of all time.
@@ -19,9 +19,9 @@ pub struct History {
 }
 
 #[derive(Default)]
-pub struct Spikes(pub BTreeMap<&'static str, History>);
+pub struct LatencyMonitor(pub BTreeMap<&'static str, LatencySeries>);
 
-impl Spikes {
+impl LatencyMonitor {
     pub fn add(&mut self, event: &'static str, spike: Spike) {
         let history = self.0.entry(event).or_default();
         history.worst_ms = history.worst_ms.max(spike.duration_ms);
@@ -36,7 +36,7 @@ impl Spikes {
         }
     }
 
-    pub fn get(&self, event: &[u8]) -> Option<&History> {
+    pub fn get(&self, event: &[u8]) -> Option<&LatencySeries> {
         self.0.get(str::from_utf8(event).ok()?)
     }
 }
@@ -47,7 +47,7 @@ mod tests {
 
     #[test]
     fn each_second_keeps_its_worst_and_old_seconds_go() {
-        let mut spikes = Spikes::default();
+        let mut spikes = LatencyMonitor::default();
         for (unix_time_s, duration_ms) in
             (0..200).flat_map(|second| [(second, 500 - second), (second, 1)])
         {
