@@ -1,30 +1,36 @@
 //! Herald: a drop-in replacement for `redis-server` and `redis-sentinel`, with cheap Pub/Sub fan-out.
 //!
 //! The library is the inside of the `herald-server` binary, and its one public item is [`run`].
-//! Each module imports only those listed after it.
+//! Each module imports only the modules below it in this table, and `tests/architecture.rs` checks
+//! that. `docs/architecture.md` is the guided tour.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `server` | Start-up, the loop, the cron, shutdown |
-//! | `commands` | The command table, the one call path, a file of handlers for each family |
-//! | `sentinel` | Watching primaries with other sentinels, and failing over |
-//! | `tracking` | Client-side caching |
-//! | `cluster` | A cluster node as a state machine, and the bus's format |
-//! | `replication` | The stream's history and backlog, and the state machine of a replica's link |
-//! | `persistence` | Snapshots and the append-only file |
-//! | `scripting` | The Lua sandbox, the script cache, function libraries |
-//! | `keyspace` | Databases, expiry, watched and blocked keys, the hook that every write passes |
-//! | `pubsub` | Subscriptions, the pattern index, fan-out, channels' histories |
-//! | `client` | The slab of clients and the state of each |
-//! | `acl` | Users, their rights, the log of refusals |
-//! | `net` | Listeners, connections, input and output buffers; the only user of `mio` |
-//! | `metrics`, `logging` | What the server tells its operator |
-//! | `config` | The table of directives: file, flags, `CONFIG` |
-//! | `resp` | The parsers of requests and replies, and the reply writer |
-//! | `types` | Pure data structures |
-//! | `text` | Globs, quoting, numbers, hash slots |
-//! | `clock`, `os` | Time, the allocator, system calls |
 //! | `fuzzing` | For the fuzzer, and public only in its build: a check for each parser |
+//! | `server` | Start-up, the event loop and the cron |
+//! | `commands` | The rows of the command table, and their handlers |
+//! | `engine` | The one call path, and the hooks that connect the features |
+//! | `metrics` | The metrics port |
+//! | `history` | Pub/Sub history, and the subscribers who resume from it |
+//! | `sentinel` | Monitoring primaries together with other sentinels, and failing over |
+//! | `cluster` | A cluster node: its state machine, the cluster bus, redirections |
+//! | `replication` | Being a primary or a replica |
+//! | `tracking` | Client-side caching |
+//! | `persistence` | RDB snapshots and the AOF |
+//! | `scripting` | The Lua sandbox, the script cache, function libraries |
+//! | `keyspace` | Databases, expiry, eviction, watched and blocked keys, propagation |
+//! | `pubsub` | Subscriptions, the pattern index, fan-out |
+//! | `client` | The slab of clients, and the state of each |
+//! | `acl` | Users, their permissions, `ACL LOG` |
+//! | `net` | Listeners, connections, buffers, TLS; the only user of `mio` |
+//! | `stats` | The counters behind `INFO`, the slow log, the latency monitor |
+//! | `logging` | The log's format and destination |
+//! | `config` | The table of directives: the config file, the command line, `CONFIG` |
+//! | `resp` | The parsers of requests and replies, and the reply writer |
+//! | `types` | The data structures |
+//! | `text` | Globs, quoting, numbers, hash slots |
+//! | `clock` | The cached time |
+//! | `os` | The allocator and system calls |
 //! | `simulator` | For tests: a seeded network in virtual time |
 
 mod acl;
@@ -33,8 +39,10 @@ mod clock;
 mod cluster;
 mod commands;
 mod config;
+mod engine;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
+mod history;
 mod keyspace;
 mod logging;
 mod metrics;
@@ -49,6 +57,7 @@ mod sentinel;
 mod server;
 #[cfg(test)]
 mod simulator;
+mod stats;
 mod text;
 mod tracking;
 mod types;

@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use slab::Slab;
 
+use super::blocked::BlockedIndex;
 use super::{Client, ClientId, Lifecycle};
 use crate::acl::UserId;
 use crate::net::{Connection, Registry, Slice, Stage};
@@ -15,7 +16,7 @@ use crate::resp::{Protocol, Reply};
 
 /// A client's place in the slab. Places are reused, so a token may be kept only by a structure that
 /// is cleaned when the client goes. Anything else keeps a [`ClientHandle`].
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClientToken(u32);
 
 impl ClientToken {
@@ -37,17 +38,13 @@ pub struct ClientHandle {
 
 /// The client whose command is running, if any.
 #[derive(Default)]
-pub struct Executing {
+struct Executing {
     token: Option<ClientToken>,
     /// What was pushed to it. It waits here so as not to land inside the command's reply.
     deferred_pushes: Vec<u8>,
 }
 
 impl Executing {
-    pub fn new(token: ClientToken) -> Self {
-        Self { token: Some(token), deferred_pushes: Vec::new() }
-    }
-
     #[cold]
     fn defer(&mut self, slices: &[Slice]) {
         slices.iter().for_each(|slice| self.deferred_pushes.extend_from_slice(&slice.bytes()));
@@ -74,6 +71,10 @@ pub struct Clients {
     read_queue: Vec<ClientHandle>,
     write_queue: Vec<ClientHandle>,
     executing: Executing,
+    /// The clients that are in the middle of a command while another client executes, as during a
+    /// slow script. They must be neither served nor freed.
+    suspended: Vec<Executing>,
+    pub(super) blocked: BlockedIndex,
 }
 
 impl Clients {
@@ -88,6 +89,8 @@ impl Clients {
             read_queue: Vec::new(),
             write_queue: Vec::new(),
             executing: Executing::default(),
+            suspended: Vec::new(),
+            blocked: BlockedIndex::default(),
         }
     }
 
@@ -126,17 +129,31 @@ impl Clients {
     }
 
     /// Adds a client with no connection and no id, which is not counted or listed.
-    pub fn add_internal(&mut self, now: Instant) -> io::Result<ClientToken> {
+    pub fn add_internal(&mut self, now: Instant) -> ClientToken {
         let client = Client::new(0, Connection::detached(), true, now);
-        Ok(ClientToken::new(self.slab.insert(Client { user: UserId::SERVER, ..client })))
+        ClientToken::new(self.slab.insert(Client { user: UserId::SERVER, ..client }))
     }
 
     /// Closes the connection. The other subsystems must have forgotten `token` already.
     pub fn remove(&mut self, token: ClientToken) {
+        self.unblock(token);
         let client = self.slab.remove(token.index());
         self.by_id.remove(&client.id);
         self.accounted_memory -= client.accounted_memory;
         client.connection.close(&self.registry);
+    }
+
+    /// Closes the client before the loop sleeps, and drops its unsent output. This is safe to call
+    /// on a client that is executing.
+    pub fn close_soon(&mut self, token: ClientToken) {
+        self[token].lifecycle = Lifecycle::CloseNow;
+        self.schedule_write(token);
+    }
+
+    /// Closes the client once its output buffer has been sent.
+    pub fn close_after_reply(&mut self, token: ClientToken) {
+        self[token].lifecycle = Lifecycle::CloseAfterReply;
+        self.schedule_write(token);
     }
 
     /// The sum of what was last noted for each client.
@@ -220,16 +237,29 @@ impl Clients {
         self.stage.clear();
     }
 
-    pub fn set_executing(&mut self, executing: Executing) {
-        self.executing = executing;
+    /// Sets the client whose commands run from now on.
+    pub fn set_executing(&mut self, token: Option<ClientToken>) {
+        self.executing = Executing { token, deferred_pushes: Vec::new() };
     }
 
     pub fn executing(&self) -> Option<ClientToken> {
         self.executing.token
     }
 
-    pub fn take_executing(&mut self) -> Executing {
-        std::mem::take(&mut self.executing)
+    /// Sets the executing client aside, if there is one, until [`resume`](Self::resume).
+    pub fn suspend(&mut self) {
+        self.suspended.push(std::mem::take(&mut self.executing));
+    }
+
+    /// Undoes the last [`suspend`](Self::suspend), and returns the client that is executing again.
+    pub fn resume(&mut self) -> Option<ClientToken> {
+        self.executing = self.suspended.pop().expect("every resume follows a suspend");
+        self.executing.token
+    }
+
+    #[inline]
+    pub fn is_suspended(&self, token: ClientToken) -> bool {
+        self.suspended.iter().any(|suspended| suspended.token == Some(token))
     }
 
     /// Queues a frame that is not the reply to a request, for each of `tokens` that still takes output.

@@ -1,11 +1,13 @@
 //! The connected clients and the state of each.
 
+mod blocked;
 mod clients;
 mod output_limit;
 
 use std::time::Instant;
 
-pub use clients::{ClientHandle, ClientToken, Clients, Executing};
+pub use blocked::{BlockReason, Blocked, Ticket};
+pub use clients::{ClientHandle, ClientToken, Clients};
 pub use output_limit::output_cap;
 
 use crate::acl::UserId;
@@ -92,7 +94,7 @@ pub struct Transaction {
     pub queued: RequestList,
     /// A command could not be queued, so `EXEC` will run none.
     pub has_errors: bool,
-    pub traits: RequestFlags,
+    pub flags: RequestFlags,
 }
 
 /// The fields that a delivery touches come first, so that fan-out costs one cache line for each
@@ -128,8 +130,8 @@ pub struct Client {
     /// Its share of [`Clients::accounted_memory`].
     accounted_memory: usize,
     pub transaction: Option<Box<Transaction>>,
-    /// The request that it is blocked in. Its later requests wait in `input`.
-    pub blocked: Option<Box<RequestList>>,
+    /// While the client is blocked, its later requests wait in `input`.
+    blocked: Option<Box<Blocked>>,
     pub last_command: Option<&'static str>,
     pub created: Instant,
     pub last_interaction: Instant,
@@ -175,6 +177,15 @@ impl Client {
         }
     }
 
+    pub fn blocked(&self) -> Option<&Blocked> {
+        self.blocked.as_deref()
+    }
+
+    #[inline]
+    pub fn is_blocked(&self) -> bool {
+        self.blocked.is_some()
+    }
+
     /// Whether anything waits to be written, be it output or what TLS has made of it.
     pub fn has_unsent(&self) -> bool {
         !self.output.is_empty() || self.connection.has_unsent()
@@ -189,7 +200,7 @@ impl Client {
     }
 
     pub fn blocked_request_len(&self) -> usize {
-        self.blocked.as_ref().map_or(0, |request| request.byte_len())
+        self.blocked.as_ref().map_or(0, |blocked| blocked.request_len())
     }
 
     /// The memory that it holds alone. Its output is in chunks, which may be shared.

@@ -1,24 +1,28 @@
 //! A node of Redis Cluster.
 //!
-//! [`Cluster`] is a state machine with no I/O. It is told the time and what happens on the bus, and
-//! yields [`Action`]s. `commands::cluster` connects it to the world, and the tests to a simulated one.
+//! [`Cluster`] is a state machine with no I/O. It is told the time and what arrives on the cluster
+//! bus, and yields [`Action`]s. [`ClusterNode`] connects it to real sockets and files, and the tests
+//! connect it to a simulated network.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `machine` | The inputs, the links, and the tick. Start here. |
-//! | `topology`, `node`, `slots` | The nodes, and which of them serves each slot |
-//! | `packet` | The bus's binary format |
-//! | `heartbeat` | `PING`, `PONG` and `MEET`, and what their sender says of itself |
-//! | `gossip` | What it says of other nodes |
-//! | `claims` | Whose claim to a slot wins |
+//! | `machine` | The state machine's inputs, its links and its tick. Start here. |
+//! | `topology`, `node`, `slots` | The nodes, and which node serves each slot |
+//! | `packet` | The binary format of the cluster bus |
+//! | `heartbeat` | `PING`, `PONG` and `MEET`, and what their sender says about itself |
+//! | `gossip` | What a heartbeat says about other nodes |
+//! | `claims` | Which node wins when two claim a slot |
 //! | `failure` | Whether a node, or the cluster, is down |
-//! | `election` | Replacing a primary, when it has failed or on request |
-//! | `orphans` | Moving a spare replica to a primary that has none |
+//! | `election` | Replacing a primary, when it has failed or in a manual failover |
+//! | `orphans` | Replica migration: moving a spare replica to a primary that has none |
 //! | `control` | What an operator can change |
 //! | `description` | The lines of `CLUSTER NODES` and of `nodes.conf` |
 //! | `messages` | Published messages on their way to other nodes |
 //! | `settings` | The directives |
+//! | `routing` | Whether a request is served here or redirected |
+//! | `runtime`, `bus`, `nodes_file` | The I/O: start-up, the bus's sockets, and `nodes.conf` |
 
+mod bus;
 mod claims;
 mod control;
 mod description;
@@ -29,8 +33,11 @@ mod heartbeat;
 mod machine;
 mod messages;
 mod node;
+mod nodes_file;
 mod orphans;
 mod packet;
+mod routing;
+mod runtime;
 mod settings;
 mod slots;
 #[cfg(test)]
@@ -39,11 +46,13 @@ mod topology;
 
 pub use election::FailoverMode;
 pub use machine::{Action, BusLinkId, Cluster, Progress};
-pub use messages::{Encoder, Queue};
 pub use node::{Health, Node, NodeId, NodeKey};
 pub use packet::{Kind, Message};
+pub use routing::{Intent, Redirection, Router, preferred_endpoint};
+pub use runtime::ClusterNode;
 pub use settings::{BUS_PORT_OFFSET, Settings};
 pub use topology::{Move, Topology};
 
-/// A Unix time, or a span of it, in milliseconds. It must not jump.
+/// A Unix time or a duration, in milliseconds. The state machine's time must never jump, even if the
+/// system clock is set.
 pub type Ms = i64;

@@ -5,8 +5,9 @@ use std::sync::LazyLock;
 
 use super::owned;
 use crate::acl::Users;
-use crate::commands::{self, CommandTable};
+use crate::commands;
 use crate::config::Config;
+use crate::engine::table::CommandTable;
 use crate::resp::{Reply, RequestList};
 use crate::scripting::{Budget, Cache, Retention};
 use crate::text::glob::{self, Token, Tokens};
@@ -16,7 +17,7 @@ pub fn acl(input: &[u8]) {
     // Its rows are never freed, so the leak checker has to be able to reach them at exit.
     static TABLE: LazyLock<CommandTable> = LazyLock::new(commands::command_table);
     thread_local!(static STATE: RefCell<(Users, Config)> = {
-        let (catalog, config) = (commands::catalog(&TABLE), Config::default());
+        let (catalog, config) = (TABLE.acl_catalog(), Config::default());
         RefCell::new((Users::configured(catalog, &config).unwrap(), config))
     });
     STATE.with_borrow_mut(|(users, config)| {

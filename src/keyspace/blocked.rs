@@ -1,7 +1,6 @@
-//! Who waits for which keys, in order of arrival, and until when.
+//! Which clients are blocked on which keys, in order of arrival.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::time::Instant;
+use std::collections::{BTreeMap, VecDeque};
 
 use hashbrown::HashMap;
 
@@ -15,7 +14,6 @@ pub struct Wait {
     pub kind: Kind,
     /// It is also tried again when a key is gone or holds another kind, as `XREADGROUP` must be.
     pub on_any_change: bool,
-    pub deadline: Option<Instant>,
 }
 
 impl Wait {
@@ -27,51 +25,31 @@ impl Wait {
 /// The waiters of a key are sorted by what wakes them, so that a change looks at no others.
 type Lane = Option<u8>;
 /// Rises with each client that blocks.
-pub type Ticket = u64;
+pub type Position = u64;
 
 struct Waiter {
     wait: Wait,
-    ticket: Ticket,
+    position: Position,
     db: usize,
     keys: Vec<Box<[u8]>>,
 }
 
 #[derive(Default)]
 struct Queue {
-    waiters: BTreeMap<(Lane, Ticket), ClientToken>,
+    waiters: BTreeMap<(Lane, Position), ClientToken>,
     is_ready: bool,
 }
 
 #[derive(Default)]
-pub struct Blocked {
+pub struct BlockedKeys {
     waiters: HashMap<ClientToken, Waiter>,
     queues: HashMap<usize, HashMap<Box<[u8]>, Queue>>,
     /// The keys that have changed while somebody waited for them.
     ready: VecDeque<(usize, Box<[u8]>)>,
-    deadlines: BTreeSet<(Instant, usize)>,
-    last_ticket: Ticket,
+    last_position: Position,
 }
 
-impl Blocked {
-    pub fn client_count(&self) -> usize {
-        self.waiters.len()
-    }
-
-    /// In order of arrival.
-    pub fn clients(&self) -> Vec<ClientToken> {
-        let mut tokens: Vec<_> = self.waiters.keys().copied().collect();
-        tokens.sort_by_key(|token| self.waiters[token].ticket);
-        tokens
-    }
-
-    pub fn contains(&self, token: ClientToken) -> bool {
-        self.waiters.contains_key(&token)
-    }
-
-    pub fn deadline_count(&self) -> usize {
-        self.deadlines.len()
-    }
-
+impl BlockedKeys {
     /// The number of keys waited for: all, and those with a waiter for any change.
     pub fn key_counts(&self) -> (usize, usize) {
         let queues = self.queues.values().flat_map(HashMap::values);
@@ -79,7 +57,7 @@ impl Blocked {
         (queues.count(), any_change)
     }
 
-    /// A client that is waiting already keeps its place and its deadline.
+    /// A client that is waiting already keeps its place.
     pub fn add<'a>(
         &mut self,
         token: ClientToken,
@@ -90,30 +68,26 @@ impl Blocked {
         if self.waiters.contains_key(&token) {
             return;
         }
-        self.last_ticket += 1;
-        let (ticket, queues) = (self.last_ticket, self.queues.entry(db).or_default());
+        self.last_position += 1;
+        let (position, queues) = (self.last_position, self.queues.entry(db).or_default());
         let mut enqueue = |key: &[u8]| {
             queues
                 .entry(key.into())
                 .or_default()
                 .waiters
-                .insert((wait.lane(), ticket), token)
+                .insert((wait.lane(), position), token)
                 .is_none()
         };
         let keys = keys.filter(|key| enqueue(key)).map(Box::from).collect();
-        self.deadlines.extend(wait.deadline.map(|deadline| (deadline, token.index())));
-        self.waiters.insert(token, Waiter { wait, ticket, db, keys });
+        self.waiters.insert(token, Waiter { wait, position, db, keys });
     }
 
     pub fn remove(&mut self, token: ClientToken) {
-        let Some(Waiter { wait, ticket, db, keys }) = self.waiters.remove(&token) else { return };
-        if let Some(deadline) = wait.deadline {
-            self.deadlines.remove(&(deadline, token.index()));
-        }
+        let Some(Waiter { wait, position, db, keys }) = self.waiters.remove(&token) else { return };
         let Some(queues) = self.queues.get_mut(&db) else { return };
         for key in keys {
             let waiters = &mut queues.get_mut(&key).expect("the client waits for it").waiters;
-            waiters.remove(&(wait.lane(), ticket));
+            waiters.remove(&(wait.lane(), position));
             if waiters.is_empty() {
                 queues.remove(&key);
             }
@@ -154,30 +128,25 @@ impl Blocked {
         Some((db, key))
     }
 
-    /// The first client after ticket `after` that should be tried, now that the key holds `kind`.
+    /// The first client after position `after` that should be tried, now that the key holds `kind`.
     pub fn next_waiter(
         &self,
         db: usize,
         key: &[u8],
         kind: Option<Kind>,
-        after: Ticket,
-    ) -> Option<(Ticket, ClientToken)> {
+        after: Position,
+    ) -> Option<(Position, ClientToken)> {
         let queue = self.queues.get(&db)?.get(key)?;
         let lanes = [None, kind.map(|kind| kind as u8)];
         lanes.into_iter().filter_map(|lane| queue.next(lane, after)).min_by_key(|waiter| waiter.0)
     }
-
-    /// The client that times out first, and when.
-    pub fn next_deadline(&self) -> Option<(Instant, ClientToken)> {
-        self.deadlines.first().map(|&(deadline, index)| (deadline, ClientToken::new(index)))
-    }
 }
 
 impl Queue {
-    fn next(&self, lane: Lane, after: Ticket) -> Option<(Ticket, ClientToken)> {
-        let (&(_, ticket), &token) =
-            self.waiters.range((lane, after + 1)..=(lane, Ticket::MAX)).next()?;
-        Some((ticket, token))
+    fn next(&self, lane: Lane, after: Position) -> Option<(Position, ClientToken)> {
+        let (&(_, position), &token) =
+            self.waiters.range((lane, after + 1)..=(lane, Position::MAX)).next()?;
+        Some((position, token))
     }
 }
 
@@ -188,7 +157,7 @@ mod tests {
     #[test]
     fn waiters_come_in_order_of_arrival_among_those_that_the_kind_wakes() {
         let mut rng = fastrand::Rng::with_seed(15);
-        let (mut blocked, mut model) = (Blocked::default(), Vec::new());
+        let (mut blocked, mut model) = (BlockedKeys::default(), Vec::new());
         let kinds = [Kind::List, Kind::SortedSet, Kind::Stream];
         for _ in 0..5_000 {
             let token = ClientToken::new(rng.usize(..12));
@@ -199,19 +168,15 @@ mod tests {
                 model.remove(index);
                 blocked.remove(token);
             } else {
-                let wait = Wait {
-                    kind: kinds[rng.usize(..3)],
-                    on_any_change: rng.u32(..4) == 0,
-                    deadline: None,
-                };
+                let wait = Wait { kind: kinds[rng.usize(..3)], on_any_change: rng.u32(..4) == 0 };
                 model.push((token, keys, wait));
                 blocked.add(token, 0, keys.iter().map(|key| &key[..]), wait);
             }
 
             let (key, kind) = (keys[0], kinds.get(rng.usize(..4)).copied());
             let next = |after| blocked.next_waiter(0, &key, kind, after);
-            let woken =
-                std::iter::successors(next(0), |&(ticket, _)| next(ticket)).map(|waiter| waiter.1);
+            let woken = std::iter::successors(next(0), |&(position, _)| next(position))
+                .map(|waiter| waiter.1);
             let expected = model.iter().filter(|(_, keys, wait)| {
                 keys.contains(&key) && (wait.on_any_change || Some(wait.kind) == kind)
             });

@@ -1,6 +1,7 @@
 //! The one hook that every write passes.
 
-use super::{Event, Freeing, Keyspace, PropagateTo, Value};
+use super::{Event, ExpiryMode, Freeing, Keyspace, PropagateTo, Value};
+use crate::text::slot::HashSlot;
 
 impl Keyspace {
     /// Reports that a key has been written or deleted: trips `WATCH`, readies blocked clients,
@@ -12,7 +13,7 @@ impl Keyspace {
     pub fn key_changed(&mut self, key: &[u8], event: Event, count: usize) {
         self.count_changes(count);
         self.announce(key, event, false);
-        if self.is_replica && !self.obeys_primary && !self.is_loading {
+        if self.mode.expiry == ExpiryMode::HideOnReplica {
             let deadline_ms = self.db().get(key).and_then(|entry| entry.deadline_ms());
             self.local_deadlines.note(self.db().number, key, deadline_ms);
         }
@@ -21,7 +22,7 @@ impl Keyspace {
     /// The hook for a key that has expired or been evicted. Its deletion is propagated.
     pub(super) fn key_dropped(&mut self, key: &[u8], event: Event, freeing: Freeing) {
         self.announce(key, event, true);
-        self.propagation.record(PropagateTo::all(), self.db().number, [freeing.command(), key]);
+        self.propagate(PropagateTo::all(), [freeing.command(), key]);
     }
 
     #[inline]
@@ -30,7 +31,7 @@ impl Keyspace {
         self.watched.touch(db, key);
         self.blocked.signal(db, key);
         self.invalidated.key(key, by_server);
-        self.histories.key(db, key, self.is_loading);
+        self.prefix_changes.key(db, key);
         self.notifications.raise(db, key, event);
     }
 
@@ -44,6 +45,19 @@ impl Keyspace {
         }
     }
 
+    /// Deletes every key of a hash slot, and propagates each deletion as its own execution unit.
+    pub fn delete_slot(&mut self, slot: HashSlot) {
+        let keys: Vec<_> = self.db().keys_in_slot(slot).map(<[u8]>::to_vec).collect();
+        let freeing = self.lazy_free.on_overwrite;
+        for key in keys {
+            if self.delete(&key, freeing) {
+                self.key_changed(&key, Event::NONE, 1);
+                self.propagate(PropagateTo::all(), [freeing.command(), &key]);
+            }
+            self.propagation.end_unit();
+        }
+    }
+
     /// Ends a command like `SINTERSTORE`: stores its result, or deletes the key if that is empty.
     pub fn store_result(&mut self, key: &[u8], result: impl Into<Value>, event: Event) {
         let result = result.into();
@@ -52,6 +66,29 @@ impl Keyspace {
             self.key_changed(key, event, 1);
         } else if self.delete(key, self.lazy_free.on_overwrite) {
             self.key_changed(key, Event::DEL, 1);
+        }
+    }
+
+    /// Reports a change to a key's metadata, such as a stream's last id, that does not trip `WATCH`.
+    pub fn metadata_changed(&mut self, key: &[u8]) {
+        self.prefix_changes.key(self.db().number, key);
+    }
+
+    /// Whether the AOF or a replica is recording. If not, callers can skip building the commands.
+    #[inline]
+    pub fn is_propagating(&self) -> bool {
+        self.propagation.is_on() && self.mode.propagates
+    }
+
+    /// Propagates a command that acts on the selected database.
+    #[inline]
+    pub fn propagate(
+        &mut self,
+        targets: PropagateTo,
+        command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>,
+    ) {
+        if self.is_propagating() {
+            self.propagation.record(targets, self.db().number, command);
         }
     }
 
@@ -81,7 +118,7 @@ impl Keyspace {
     pub(super) fn contents_replaced(&mut self) {
         self.invalidated.everything();
         let db = &self.databases[self.selected];
-        self.histories.database(db.number);
+        self.prefix_changes.database(db.number);
         for key in self.watched.keys_in(db.number).iter().filter(|key| db.get(key).is_some()) {
             self.watched.touch(db.number, key);
         }

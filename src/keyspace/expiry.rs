@@ -31,18 +31,24 @@ impl Keyspace {
         100.0 * f64::from(stale) / f64::from(expiring.max(1))
     }
 
-    /// Removes expired keys, oldest first, for up to `budget`. Returns whether any may be left.
-    pub fn expire_actively(&mut self, budget: Duration) -> bool {
-        let (started, selected, now_ms) = (Instant::now(), self.selected, self.expiry_time_ms());
-        let mut unfinished = self.expires_actively && !self.is_frozen;
-        while self.is_replica && unfinished {
-            let Some((db, key)) = self.local_deadlines.pop_due(now_ms) else { return false };
+    /// On a replica, removes the expired keys that its own clients wrote, for up to `budget`. Returns
+    /// whether any may be left.
+    pub fn expire_local_keys(&mut self, budget: Duration) -> bool {
+        let (started, now_ms) = (Instant::now(), self.expiry_time_ms());
+        while let Some((db, key)) = self.local_deadlines.pop_due(now_ms) {
             self.within(db, |keyspace| keyspace.force_expiry_if_due(&key));
             self.propagation.end_unit();
             if started.elapsed() >= budget {
                 return true;
             }
         }
+        false
+    }
+
+    /// Removes expired keys, oldest first, for up to `budget`. Returns whether any may be left.
+    pub fn expire_actively(&mut self, budget: Duration) -> bool {
+        let (started, selected, now_ms) = (Instant::now(), self.selected, self.expiry_time_ms());
+        let mut unfinished = true;
         // The databases take turns, so that a backlog in one does not hold up the others.
         while unfinished && started.elapsed() < budget {
             unfinished = false;

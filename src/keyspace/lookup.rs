@@ -4,7 +4,7 @@
 //! neither. Nothing here reports a change: the handler does that, with `key_changed`.
 
 use super::value::{Collection, Value, View};
-use super::{Entry, Event, Freeing, Keyspace, Usage};
+use super::{Entry, Event, ExpiryMode, Freeing, Keyspace, Usage};
 use crate::types::table::{Location, hash_bytes};
 
 /// The key holds another type of value.
@@ -77,13 +77,13 @@ impl Keyspace {
 
     #[inline]
     fn keeps_expired(&self) -> bool {
-        self.is_frozen || self.is_replica
+        matches!(self.mode.expiry, ExpiryMode::Hide | ExpiryMode::HideOnReplica)
     }
 
     #[inline]
     fn touch(&mut self, location: Location) -> &mut Entry {
         let entry = self.databases[self.selected].at(location);
-        if self.records_use {
+        if self.mode.touches_keys {
             entry.set_access(self.access.touched(entry.access(), self.now_ms, &mut self.rng));
         }
         entry

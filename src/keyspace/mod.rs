@@ -10,12 +10,13 @@ mod database;
 mod entry;
 mod eviction;
 mod expiry;
-mod histories;
 mod invalidated;
 mod lazy_free;
 mod local_deadlines;
 mod lookup;
+mod mode;
 mod notifications;
+mod prefix_changes;
 mod propagation;
 mod slot_index;
 mod value;
@@ -24,13 +25,15 @@ mod watched;
 use std::collections::BTreeMap;
 
 pub use access::Usage;
-pub use blocked::{Blocked, Wait};
+pub use blocked::{BlockedKeys, Wait};
 pub use database::Database;
 pub use entry::Entry;
 pub use invalidated::Invalidation;
 pub use lazy_free::Freeing;
 pub use lookup::{Expiry, WrongType};
-pub use notifications::{Event, Notifications};
+pub use mode::{ExpiryMode, Mode};
+pub use notifications::{Event, Notification, Notifications};
+pub use prefix_changes::KeyPrefix;
 pub use propagation::{PropagateTo, Propagation, PropagationBuffer};
 pub use value::{Collection, Kind, Value, View};
 
@@ -56,26 +59,18 @@ pub struct Keyspace {
     selected: usize,
     /// The Unix time. It stands still during a command, and during a whole transaction.
     now_ms: i64,
-    is_loading: bool,
-    /// Clients are paused. An expired key reads as missing, but stays.
-    pub is_frozen: bool,
-    /// So it does on a replica, until the primary deletes it.
-    pub is_replica: bool,
-    /// The running command is the primary's, and must find the keys that it found there.
-    pub obeys_primary: bool,
+    pub mode: Mode,
     pub local_deadlines: local_deadlines::LocalDeadlines,
     access: access::Policy,
-    /// Whether a lookup counts as a use of the key. `CLIENT NO-TOUCH` turns it off.
-    pub records_use: bool,
     eviction: eviction::Eviction,
     pub invalidated: invalidated::Invalidated,
-    pub histories: histories::ChangedHistories,
+    pub prefix_changes: prefix_changes::PrefixChanges,
     pub packing: Packing,
     pub rng: fastrand::Rng,
     /// The number of changes ever made: Redis's `dirty`.
     changes: u64,
     watched: watched::Watched,
-    pub blocked: Blocked,
+    pub blocked: BlockedKeys,
     pub notifications: Notifications,
     pub propagation: Propagation,
     pub lazy_free: lazy_free::LazyFree,
@@ -90,16 +85,12 @@ impl Keyspace {
             indexes: BTreeMap::from([(0, 0)]),
             selected: 0,
             now_ms: 0,
-            is_loading: false,
-            is_frozen: false,
-            is_replica: false,
-            obeys_primary: false,
+            mode: Mode::default(),
             local_deadlines: Default::default(),
             access: access::Policy::new(config),
-            records_use: true,
             eviction: Default::default(),
             invalidated: Default::default(),
-            histories: Default::default(),
+            prefix_changes: Default::default(),
             packing: packing(config),
             rng: fastrand::Rng::with_seed(crate::types::table::hash_bytes(b"random")),
             changes: 0,
@@ -133,20 +124,11 @@ impl Keyspace {
         self.now_ms = now_ms;
     }
 
-    #[inline]
-    pub fn is_loading(&self) -> bool {
-        self.is_loading
-    }
-
-    pub fn set_loading(&mut self, is_loading: bool) {
-        (self.is_loading, self.propagation.is_paused) = (is_loading, is_loading);
-    }
-
     /// The time that deadlines are held against. Nothing expires during a load, so that replayed
     /// commands find the keys that they found the first time.
     #[inline]
     pub fn expiry_time_ms(&self) -> i64 {
-        if self.is_loading || self.obeys_primary { i64::MIN } else { self.now_ms }
+        if self.mode.expiry == ExpiryMode::Ignore { i64::MIN } else { self.now_ms }
     }
 
     /// The selected database.
@@ -158,6 +140,11 @@ impl Keyspace {
     #[inline]
     fn db_mut(&mut self) -> &mut Database {
         &mut self.databases[self.selected]
+    }
+
+    /// Any database, without selecting it. `None` if it has never been used, and so is empty.
+    pub fn database(&self, number: usize) -> Option<&Database> {
+        self.indexes.get(&number).map(|&index| &self.databases[index])
     }
 
     /// The databases that hold keys, in order of number.

@@ -1,5 +1,8 @@
-//! What has been done to the data, as commands that do the same whenever and wherever they are
-//! replayed. The append-only file reads one such stream, and replicas another.
+//! The commands on their way to the AOF and to the replicas.
+//!
+//! A propagated command must have the same result whenever and wherever it is replayed. Commands are
+//! grouped into *execution units*: one client command, transaction or script, with everything that it
+//! triggers, such as the deletion of an expired key.
 
 use std::mem::take;
 
@@ -11,7 +14,7 @@ const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 
 bitflags! {
-    /// Who hears of an effect. The values are those of `redis.set_repl`.
+    /// Where a command is propagated. The values are those of `redis.set_repl`.
     #[derive(Clone, Copy, Default)]
     pub struct PropagateTo: u8 {
         const AOF = 1;
@@ -23,31 +26,26 @@ bitflags! {
 pub struct Propagation {
     pub aof: PropagationBuffer,
     pub replicas: PropagationBuffer,
-    /// Nothing is recorded while data is loaded from where the streams go.
-    pub(super) is_paused: bool,
-    /// The unit is that of a script, which has let others in and will go on.
-    is_unit_held: bool,
-    /// The units that only the file has heard of, since this was last taken.
+    /// A slow script is yielding, so its `MULTI`/`EXEC` block stays open.
+    is_unit_kept_open: bool,
+    /// How many execution units went to the AOF while there was no replication stream. Replication
+    /// takes this count and adds it to its offset, which `WAITAOF` relies on.
     pub unreplicated_units: u64,
 }
 
 impl Propagation {
-    /// Lets a command with many effects skip putting them into words.
     #[inline]
-    pub fn is_on(&self) -> bool {
-        (self.aof.is_on || self.replicas.is_on) && !self.is_paused
+    pub(super) fn is_on(&self) -> bool {
+        self.aof.is_on || self.replicas.is_on
     }
 
     #[inline]
-    pub fn record(
+    pub(super) fn record(
         &mut self,
         targets: PropagateTo,
         db: usize,
         command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>,
     ) {
-        if !self.is_on() {
-            return;
-        }
         let command = command.into_iter();
         if targets.contains(PropagateTo::AOF) {
             self.aof.record(Some(db), command.clone());
@@ -57,10 +55,10 @@ impl Propagation {
         }
     }
 
-    /// Ends a unit of execution: a command with all that it set off. Returns whether it had effects.
+    /// Ends the execution unit. Returns whether it propagated any command.
     #[inline]
     pub fn end_unit(&mut self) -> bool {
-        if self.aof.unit_len + self.replicas.unit_len == 0 || self.is_unit_held {
+        if self.aof.unit_len + self.replicas.unit_len == 0 || self.is_unit_kept_open {
             return false;
         }
         self.unreplicated_units += u64::from(!self.replicas.is_on);
@@ -69,27 +67,29 @@ impl Propagation {
         true
     }
 
-    /// The effects of this unit do not belong together, and need no transaction.
-    pub fn loosen_unit(&mut self) {
-        for stream in [&mut self.aof, &mut self.replicas] {
-            stream.unit_len = stream.unit_len.min(1);
+    /// Keeps the commands propagated so far in this unit from being wrapped in `MULTI`/`EXEC`.
+    pub fn skip_transaction(&mut self) {
+        for buffer in [&mut self.aof, &mut self.replicas] {
+            buffer.unit_len = buffer.unit_len.min(1);
         }
     }
 
-    pub fn hold_unit(&mut self, is_held: bool) {
-        self.is_unit_held = is_held;
+    pub fn keep_unit_open(&mut self, is_kept_open: bool) {
+        self.is_unit_kept_open = is_kept_open;
     }
 }
 
+/// The commands for one target, encoded in RESP.
 #[derive(Default)]
 pub struct PropagationBuffer {
-    /// Nothing is recorded while nobody reads.
+    /// Whether the target exists. While it does not, commands are dropped.
     is_on: bool,
     bytes: Vec<u8>,
-    /// The database that the stream has selected. Without one, the next command selects its own.
+    /// The database of the last propagated `SELECT`. If `None`, the next command gets a `SELECT`.
     pub db: Option<usize>,
-    /// Where the current unit starts, and its number of commands.
+    /// Where in `bytes` the current execution unit starts.
     unit_start: usize,
+    /// The number of commands in the current execution unit.
     unit_len: usize,
 }
 
@@ -98,7 +98,7 @@ impl PropagationBuffer {
         self.is_on
     }
 
-    /// Starts a new stream, or with `false` stops recording.
+    /// Empties the buffer, and turns recording on or off.
     pub fn restart(&mut self, is_on: bool) {
         *self = Self { is_on, ..Self::default() };
     }
@@ -120,8 +120,8 @@ impl PropagationBuffer {
         self.unit_len += 1;
     }
 
-    /// Several effects of one unit become a transaction, so that they are replayed whole or not at
-    /// all.
+    /// Ends the execution unit. A unit of several commands is wrapped in `MULTI`/`EXEC`, so that it
+    /// is replayed whole or not at all.
     #[inline]
     pub fn end_unit(&mut self) {
         if self.unit_len > 1 {
@@ -135,7 +135,7 @@ impl PropagationBuffer {
         self.bytes.capacity()
     }
 
-    /// The units that have ended.
+    /// The bytes of the execution units that have ended, which are ready to be written.
     #[inline]
     pub fn completed(&self) -> &[u8] {
         &self.bytes[..self.unit_start]

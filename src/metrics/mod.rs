@@ -1,164 +1,19 @@
-//! The counters behind `INFO`, the slow log, the latency monitor, and the formats of the metrics port.
+//! `metrics-port`: serves `/metrics` for Prometheus and `/healthz`, from the event loop.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `port` | The open HTTP connections |
+//! | `http` | Parsing a request and encoding a response |
+//! | `report` | Building the metrics from the text of `INFO` |
+//! | `names` | Which field of `INFO` is which metric |
+//! | `page` | Prometheus's text format |
 
 pub mod http;
-mod latency;
+mod names;
 mod page;
-mod samples;
-mod slow_log;
+mod port;
+mod report;
 
-use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
-
-use hdrhistogram::Histogram;
-pub use latency::{LatencyMonitor, LatencySeries, Spike};
-pub use page::{Metric, Page, Type};
-pub use samples::{Rate, RecentPeak};
-pub use slow_log::{SlowCommand, SlowLog};
-
-/// Distinct error codes past this many are counted in the total only.
-const MAX_ERROR_CODES: usize = 128;
-const MAX_ERROR_CODE_LEN: usize = 31;
-const MAX_LATENCY_NS: u64 = 1_000_000_000;
-
-/// Everything that `CONFIG RESETSTAT` resets.
-#[derive(Default)]
-pub struct Stats {
-    pub connections_received: u64,
-    pub rejected_connections: u64,
-    pub commands_processed: u64,
-    pub net_input_bytes: u64,
-    pub net_output_bytes: u64,
-    /// The parts of those that replication links carried.
-    pub replication_input_bytes: u64,
-    pub replication_output_bytes: u64,
-    pub full_syncs: u64,
-    pub partial_syncs: u64,
-    pub refused_partial_syncs: u64,
-    /// Errors in commands that came over a replication link.
-    pub unexpected_errors: u64,
-    pub reads: u64,
-    pub writes: u64,
-    pub failed_authentications: u64,
-    pub denied_commands: u64,
-    pub denied_keys: u64,
-    pub denied_channels: u64,
-    pub error_replies: u64,
-    pub errors_by_code: BTreeMap<Box<[u8]>, u64>,
-    pub loop_cycles: u64,
-    pub loop_time: Duration,
-    pub longest_cycle: Duration,
-    pub most_commands_in_a_cycle: u64,
-    pub aof_time: Duration,
-    pub cron_time: Duration,
-    pub evicted_clients: u64,
-    /// By an output limit.
-    pub clients_cut_off: u64,
-    pub subscribers_cut_off: u64,
-    pub history_recorded: u64,
-    pub history_unrecorded: u64,
-    pub history_deliveries: u64,
-    pub history_gaps: u64,
-    pub time_over_memory_limit: Duration,
-    pub peak_memory: usize,
-    pub rates: Rates,
-    /// Indexed by the ids of the command table.
-    commands: Vec<CommandStats>,
-}
-
-#[derive(Default)]
-pub struct Rates {
-    pub commands: Rate,
-    pub net_input_bytes: Rate,
-    pub net_output_bytes: Rate,
-    pub replication_input_bytes: Rate,
-    pub replication_output_bytes: Rate,
-    pub loop_cycles: Rate,
-    pub loop_time_us: Rate,
-}
-
-#[derive(Default)]
-pub struct CommandStats {
-    pub calls: u64,
-    pub time_ns: u64,
-    /// Refused before they ran.
-    pub rejected: u64,
-    /// Answered with an error.
-    pub failed: u64,
-    pub latency_ns: Option<Box<Histogram<u64>>>,
-}
-
-impl Stats {
-    pub fn command(&self, id: usize) -> Option<&CommandStats> {
-        self.commands.get(id)
-    }
-
-    #[inline]
-    pub fn command_mut(&mut self, id: usize) -> &mut CommandStats {
-        if id >= self.commands.len() {
-            self.make_room_for(id);
-        }
-        &mut self.commands[id]
-    }
-
-    #[cold]
-    fn make_room_for(&mut self, id: usize) {
-        self.commands.resize_with(id + 1, CommandStats::default);
-    }
-
-    #[inline]
-    pub fn record_call(&mut self, id: usize, time: Duration, track_latency: bool) {
-        self.commands_processed += 1;
-        let time_ns = time.as_nanos() as u64;
-        let command = self.command_mut(id);
-        command.calls += 1;
-        command.time_ns += time_ns;
-        if track_latency {
-            let new = || Histogram::new_with_max(MAX_LATENCY_NS, 2).expect("valid bounds").into();
-            command.latency_ns.get_or_insert_with(new).saturating_record(time_ns);
-        }
-    }
-
-    /// `text` is the error reply, which starts with its code.
-    pub fn record_error(&mut self, text: &[u8]) {
-        self.error_replies += 1;
-        // A script chooses its errors' texts, and a code becomes the name of a field of `INFO`.
-        let is_code = |word: &&[u8]| {
-            (1..=MAX_ERROR_CODE_LEN).contains(&word.len())
-                && word.iter().all(|&byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
-        };
-        let code =
-            memchr::memchr(b' ', text).map(|end| &text[..end]).filter(is_code).unwrap_or(b"ERR");
-        if let Some(count) = self.errors_by_code.get_mut(code) {
-            *count += 1;
-        } else if self.errors_by_code.len() < MAX_ERROR_CODES {
-            self.errors_by_code.insert(code.into(), 1);
-        }
-    }
-
-    /// `commands_before` is what `commands_processed` was when the cycle began.
-    pub fn record_cycle(&mut self, time: Duration, commands_before: u64) {
-        self.loop_cycles += 1;
-        self.loop_time += time;
-        self.longest_cycle = self.longest_cycle.max(time);
-        let commands = self.commands_processed.saturating_sub(commands_before);
-        self.most_commands_in_a_cycle = self.most_commands_in_a_cycle.max(commands);
-    }
-
-    pub fn note_memory(&mut self, used: usize) {
-        self.peak_memory = self.peak_memory.max(used);
-    }
-
-    pub fn command_time_ns(&self) -> u64 {
-        self.commands.iter().map(|command| command.time_ns).sum()
-    }
-
-    pub fn sample_rates(&mut self, now: Instant) {
-        self.rates.commands.sample(self.commands_processed, now);
-        self.rates.net_input_bytes.sample(self.net_input_bytes, now);
-        self.rates.net_output_bytes.sample(self.net_output_bytes, now);
-        self.rates.replication_input_bytes.sample(self.replication_input_bytes, now);
-        self.rates.replication_output_bytes.sample(self.replication_output_bytes, now);
-        self.rates.loop_cycles.sample(self.loop_cycles, now);
-        self.rates.loop_time_us.sample(self.loop_time.as_micros() as u64, now);
-    }
-}
+use page::{Metric, Page, Type};
+pub use port::{MetricsPort, Resource};
+pub use report::Report;

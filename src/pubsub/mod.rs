@@ -1,7 +1,7 @@
 //! Channels, patterns and shard channels: who listens to what, and delivery to them.
 
+mod confirmation;
 mod fanout;
-pub mod history;
 mod pattern_index;
 mod topics;
 mod traffic;
@@ -9,23 +9,23 @@ mod traffic;
 use std::collections::BTreeSet;
 use std::time::Instant;
 
+pub use confirmation::write_confirmation;
 use fanout::{Fanout, Message, Via};
-use history::{Cursor, History};
 use pattern_index::PatternIndex;
-pub use topics::Topics;
+pub use topics::{TopicId, Topics};
 pub use traffic::{Counts, Traffic};
 
 use crate::client::{ClientToken, Clients, output_cap};
 use crate::config::Config;
 use crate::net::Slice;
 use crate::text::glob;
-use crate::text::history::RESUME_PREFIX;
 use crate::text::slot::{HashSlot, slot_of};
 
-/// Of the subscriptions of clients that have gone.
-const MAX_FORGOTTEN_PER_TURN: usize = 1024;
-/// And this many of each client, so that an ordinary one is gone at once.
-const ALWAYS_FORGOTTEN: usize = 8;
+/// How many subscriptions of disconnected clients one event loop iteration removes.
+const MAX_REMOVALS_PER_ITERATION: usize = 1024;
+/// Past that limit, each closing client still has this many subscriptions removed, so that a client
+/// with few subscriptions is always freed at once.
+const MIN_REMOVALS_PER_CLIENT: usize = 8;
 
 /// The three namespaces of subscriptions.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,6 +39,12 @@ impl Kind {
     pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
 }
 
+/// The feature that delivers messages to the patterns which `PUBLISH` does not match. See
+/// [`PubSub::subscribe_unindexed`].
+pub trait UnindexedPatterns {
+    fn subscription_ended(&mut self, token: ClientToken, pattern: TopicId);
+}
+
 #[derive(Default)]
 pub struct PubSub {
     pubsub_channels: Topics,
@@ -46,10 +52,9 @@ pub struct PubSub {
     pubsubshard_channels: Topics,
     pattern_index: PatternIndex,
     /// On a cluster node, the shard channels by their slot.
-    by_slot: Option<BTreeSet<(HashSlot, topics::TopicId)>>,
+    by_slot: Option<BTreeSet<(HashSlot, TopicId)>>,
     fanout: Fanout,
-    forgotten_this_turn: usize,
-    pub history: History,
+    removed_this_iteration: usize,
     pub traffic: Traffic,
 }
 
@@ -87,30 +92,17 @@ impl PubSub {
         }
     }
 
-    /// Whether the pattern reads a history, and so matches no channel.
-    pub fn is_resume(&self, pattern: &[u8]) -> bool {
-        self.history.is_on() && pattern.starts_with(RESUME_PREFIX)
-    }
-
-    /// It counts and ends as any subscription to a pattern does.
-    pub fn subscribe_to_history(
-        &mut self,
-        token: ClientToken,
-        pattern: &[u8],
-        channel: &[u8],
-        cursor: Cursor,
-    ) {
+    /// Subscribes the client to a pattern that `PUBLISH` never matches, because another feature
+    /// delivers its messages. The subscription is counted, listed and ended like any other.
+    pub fn subscribe_unindexed(&mut self, token: ClientToken, pattern: &[u8]) -> TopicId {
         self.pubsub_patterns.subscribe(token, pattern);
-        let id = self.pubsub_patterns.find(pattern).expect("it has a subscriber");
-        self.history.readers.add((token, id), channel, cursor);
+        self.pubsub_patterns.find(pattern).expect("it has a subscriber")
     }
 
-    /// When the first history is configured, patterns that look like resuming stop matching. Returns
-    /// their subscribers.
-    pub fn retire_resume_lookalikes(&mut self) -> Vec<ClientToken> {
+    /// Stops matching the current patterns that start with `prefix`, and returns their subscribers.
+    pub fn unindex_patterns(&mut self, prefix: &[u8]) -> Vec<ClientToken> {
         let mut subscribers = Vec::new();
-        for topic in self.pubsub_patterns.iter().filter(|one| one.name().starts_with(RESUME_PREFIX))
-        {
+        for topic in self.pubsub_patterns.iter().filter(|topic| topic.name().starts_with(prefix)) {
             self.pattern_index
                 .remove(self.pubsub_patterns.find(topic.name()).expect("it is listed"));
             subscribers.extend(topic.subscribers());
@@ -118,78 +110,117 @@ impl PubSub {
         subscribers
     }
 
-    pub fn pubsub_unsubscribe_channel(&mut self, token: ClientToken, kind: Kind, name: &[u8]) {
+    /// Unsubscribes the client from a channel, a pattern or a shard channel, if it is subscribed.
+    pub fn pubsub_unsubscribe_channel(
+        &mut self,
+        token: ClientToken,
+        kind: Kind,
+        name: &[u8],
+        unindexed: &mut impl UnindexedPatterns,
+    ) {
         if let Some(id) = self.topics(kind).find(name) {
-            self.unsubscribe(token, kind, id);
+            self.unsubscribe(token, kind, id, unindexed);
         }
     }
 
-    fn unsubscribe(&mut self, token: ClientToken, kind: Kind, id: topics::TopicId) {
-        let is_indexed = kind == Kind::Shard && self.by_slot.is_some();
-        let hash_slot = is_indexed.then(|| slot_of(self.topics(kind)[id].name()));
-        let is_resume = kind == Kind::Pattern && self.is_resume(self.pubsub_patterns[id].name());
-        if is_resume {
-            self.history.remove_reader((token, id));
-        }
-        if !self.topics_mut(kind).unsubscribe(token, id) || is_resume {
-            return;
-        }
-        if kind == Kind::Pattern {
-            self.pattern_index.remove(id);
-        } else if let Some((by_slot, hash_slot)) = self.by_slot.as_mut().zip(hash_slot) {
-            by_slot.remove(&(hash_slot, id));
+    fn unsubscribe(
+        &mut self,
+        token: ClientToken,
+        kind: Kind,
+        id: TopicId,
+        unindexed: &mut impl UnindexedPatterns,
+    ) {
+        match kind {
+            Kind::Channel => _ = self.pubsub_channels.unsubscribe(token, id),
+            Kind::Shard => self.unsubscribe_from_shard(token, id),
+            Kind::Pattern => {
+                let was_last = self.pubsub_patterns.unsubscribe(token, id);
+                if !self.pattern_index.contains(id) {
+                    unindexed.subscription_ended(token, id);
+                } else if was_last {
+                    self.pattern_index.remove(id);
+                }
+            }
         }
     }
 
-    /// The shard channels in the slots that `is_wanted` picks. It is asked once for each slot in use.
-    pub fn shard_channels_in(&self, is_wanted: impl Fn(HashSlot) -> bool) -> Vec<Box<[u8]>> {
-        let (Some(by_slot), mut names, mut next) = (&self.by_slot, Vec::new(), 0) else {
-            return Vec::new();
-        };
+    fn unsubscribe_from_shard(&mut self, token: ClientToken, id: TopicId) {
+        let slot = self.by_slot.is_some().then(|| slot_of(self.pubsubshard_channels[id].name()));
+        if self.pubsubshard_channels.unsubscribe(token, id)
+            && let Some((by_slot, slot)) = self.by_slot.as_mut().zip(slot)
+        {
+            by_slot.remove(&(slot, id));
+        }
+    }
+
+    /// Ends the subscriptions to shard channels in the slots for which `has_left` is true, and sends
+    /// each subscriber `sunsubscribe`, so that it can follow the slot to its new node.
+    pub fn release_slots(&mut self, clients: &mut Clients, has_left: impl Fn(HashSlot) -> bool) {
+        for id in self.shard_channels_in(has_left) {
+            let topic = &self.pubsubshard_channels[id];
+            let (name, subscribers) = (topic.name().to_vec(), topic.subscribers().to_vec());
+            for token in subscribers {
+                self.unsubscribe_from_shard(token, id);
+                let count = self.subscription_count(token, Kind::Shard);
+                confirmation::push_sunsubscribe(clients, token, &name, count);
+            }
+        }
+    }
+
+    /// The shard channels in the slots that `is_wanted` accepts. It is called once for each slot
+    /// that has a shard channel.
+    fn shard_channels_in(&self, is_wanted: impl Fn(HashSlot) -> bool) -> Vec<TopicId> {
+        let Some(by_slot) = &self.by_slot else { return Vec::new() };
+        let (mut ids, mut next) = (Vec::new(), 0);
         while let Some(&(slot, _)) = by_slot.range((next, 0)..).next() {
             next = slot + 1;
             if is_wanted(slot) {
-                let ids = by_slot.range((slot, 0)..(next, 0));
-                names.extend(ids.map(|&(_, id)| self.pubsubshard_channels[id].name().into()));
+                ids.extend(by_slot.range((slot, 0)..(next, 0)).map(|&(_, id)| id));
             }
         }
-        names
+        ids
     }
 
-    /// Ends the client's subscriptions of one kind, telling `each` the name of every one.
+    /// Ends the client's subscriptions of one kind, and passes the name of each to `each`.
     pub fn pubsub_unsubscribe_all(
         &mut self,
         token: ClientToken,
         kind: Kind,
+        unindexed: &mut impl UnindexedPatterns,
         mut each: impl FnMut(&[u8]),
     ) {
         while let Some(id) = self.first_subscription(token, kind) {
             each(self.topics(kind)[id].name());
-            self.unsubscribe(token, kind, id);
+            self.unsubscribe(token, kind, id, unindexed);
         }
     }
 
-    fn first_subscription(&self, token: ClientToken, kind: Kind) -> Option<topics::TopicId> {
+    fn first_subscription(&self, token: ClientToken, kind: Kind) -> Option<TopicId> {
         self.topics(kind).subscriptions_of(token).next()
     }
 
-    pub fn forget_client(&mut self, token: ClientToken) {
+    pub fn forget_client(&mut self, token: ClientToken, unindexed: &mut impl UnindexedPatterns) {
         for kind in Kind::ALL {
-            self.pubsub_unsubscribe_all(token, kind, |_| {});
+            self.pubsub_unsubscribe_all(token, kind, unindexed, |_| {});
         }
     }
 
-    /// Ends as many of the client's subscriptions as this turn has time for. Returns whether that
-    /// was all of them.
-    pub fn start_forgetting(&mut self, token: ClientToken) -> bool {
-        let limit = MAX_FORGOTTEN_PER_TURN.max(self.forgotten_this_turn + ALWAYS_FORGOTTEN);
+    /// Ends as many of a closing client's subscriptions as this event loop iteration has budget for.
+    /// Returns whether none is left.
+    pub fn forget_client_gradually(
+        &mut self,
+        token: ClientToken,
+        unindexed: &mut impl UnindexedPatterns,
+    ) -> bool {
+        let limit =
+            MAX_REMOVALS_PER_ITERATION.max(self.removed_this_iteration + MIN_REMOVALS_PER_CLIENT);
         for kind in Kind::ALL {
             while let Some(id) = self.first_subscription(token, kind) {
-                if self.forgotten_this_turn == limit {
+                if self.removed_this_iteration == limit {
                     return false;
                 }
-                self.forgotten_this_turn += 1;
-                self.unsubscribe(token, kind, id);
+                self.removed_this_iteration += 1;
+                self.unsubscribe(token, kind, id, unindexed);
             }
         }
         true
@@ -200,8 +231,8 @@ impl PubSub {
         self.fanout.input = input;
     }
 
-    pub fn start_turn(&mut self) {
-        self.forgotten_this_turn = 0;
+    pub fn start_iteration(&mut self) {
+        self.removed_this_iteration = 0;
     }
 
     /// The count in a confirmation: channels and patterns together, and shard channels apart.
@@ -228,16 +259,17 @@ impl PubSub {
         self.publish_counting(clients, channel, payload, 0)
     }
 
-    /// The same, where `readers` more will get the message from the channel's history.
+    /// Like [`publish`](Self::publish), but also counts `other_receivers`, who get the message from
+    /// another feature.
     pub fn publish_counting(
         &mut self,
         clients: &mut Clients,
         channel: &[u8],
         payload: &[u8],
-        readers: usize,
+        other_receivers: usize,
     ) -> usize {
         let message = Message::new(channel, payload);
-        let mut receivers = readers;
+        let mut receivers = other_receivers;
         if let Some(topic) = self.pubsub_channels.get(channel) {
             receivers += self.fanout.deliver(clients, topic, Via::Channel, &message);
         }

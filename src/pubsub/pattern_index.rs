@@ -89,6 +89,10 @@ impl PatternIndex {
         self.lengths[anchor.place as usize].add(anchor.len);
     }
 
+    pub fn contains(&self, id: TopicId) -> bool {
+        self.filed.contains_key(&id)
+    }
+
     pub fn remove(&mut self, id: TopicId) {
         let (anchor, index) = self.filed.remove(&id).expect("the pattern was inserted");
         let patterns = &mut self.buckets.get_mut(&anchor.key).expect("it has a bucket").patterns;

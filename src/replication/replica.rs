@@ -3,33 +3,34 @@
 use std::fs::File;
 use std::time::{Duration, Instant};
 
-use crate::client::ClientToken;
+use crate::client::{ClientToken, Clients};
 use crate::net::Output;
 use crate::persistence::Contents;
 
-/// What a client has said with `REPLCONF` before it asks to sync.
+/// What a client has announced with `REPLCONF` before it asks to sync.
 #[derive(Default)]
 pub struct ReplicaOptions {
     pub host: Option<String>,
     pub port: i64,
-    /// It can take a snapshot of unknown length.
+    /// `capa eof`: the replica accepts a snapshot of unknown length, ended by an EOF mark.
     pub supports_eof: bool,
     pub supports_psync2: bool,
-    /// It wants no stream after the snapshot, as `redis-cli --rdb` does.
+    /// `rdb-only`: the client wants no replication stream after the snapshot, like `redis-cli --rdb`.
     pub wants_snapshot_only: bool,
     pub contents: Contents,
 }
 
-/// Each leads to the next, but that a diskless sync has no file to send.
+/// The steps of a full sync, in order. A diskless sync skips `SendingFile`.
 pub enum Phase {
-    /// No snapshot is being made for it yet.
+    /// No snapshot is being made for the replica yet.
     Queued,
-    /// The child is writing its snapshot, to a file or through this server to the socket.
+    /// A child process is writing the snapshot, to a file or to a pipe that this server relays.
     AwaitingChild,
     SendingFile(File),
-    /// The whole snapshot is in its output.
+    /// The rest of the snapshot is in the replica's output buffer.
     Draining,
-    /// It could not tell the mark from what follows, so the stream waits until it has loaded.
+    /// The snapshot has been sent. After a diskless sync the stream waits for the first `REPLCONF
+    /// ACK`, because the replica finds the EOF mark only if nothing follows it.
     AwaitingAck,
     Online,
 }
@@ -38,13 +39,13 @@ pub struct Replica {
     pub token: ClientToken,
     pub options: ReplicaOptions,
     pub phase: Phase,
-    /// It sent `SYNC`, so it is told no position and sends no acknowledgements.
+    /// The replica sent `SYNC` instead of `PSYNC`, so it gets no offset and sends no acknowledgements.
     pub is_legacy: bool,
     pub must_acknowledge_first: bool,
-    /// The stream since its snapshot, until it is online.
+    /// The replication stream since the snapshot began. It is sent once the replica is online.
     pub pending_stream: Output,
     pub acked_offset: u64,
-    /// How much of the stream its append-only file has synced.
+    /// The offset up to which the replica's AOF has been fsynced.
     pub synced_offset: u64,
     pub last_heard: Instant,
     pub since: Instant,
@@ -66,15 +67,27 @@ impl Replica {
         }
     }
 
+    /// The host that the replica announced, or else the address that it connected from.
+    pub fn host(&self, clients: &Clients) -> String {
+        let connection = &clients[self.token].connection;
+        let seen = || connection.peer_ip().map_or("/unixsocket".into(), |ip| ip.to_string());
+        self.options.host.clone().unwrap_or_else(seen)
+    }
+
     pub fn is_online(&self) -> bool {
         matches!(self.phase, Phase::AwaitingAck | Phase::Online)
+    }
+
+    /// Whether the replication stream goes straight to the replica's output buffer.
+    pub fn is_streaming(&self) -> bool {
+        matches!(self.phase, Phase::Online)
     }
 
     pub fn lag(&self, now: Instant) -> Duration {
         if self.is_online() { now - self.last_heard } else { Duration::ZERO }
     }
 
-    /// As `INFO` gives it.
+    /// The `state` that `INFO replication` shows.
     pub fn state_name(&self) -> &'static str {
         match self.phase {
             Phase::Queued | Phase::AwaitingChild => "wait_bgsave",

@@ -30,6 +30,20 @@ pub use libraries::{Libraries, Policy};
 use crate::keyspace::PropagateTo;
 use crate::resp::{Protocol, Request};
 
+/// All the Lua code that the server holds.
+#[derive(Default)]
+pub struct Scripting {
+    pub cache: Cache,
+    pub libraries: Libraries,
+}
+
+impl Scripting {
+    /// The size of the Lua heaps.
+    pub fn interpreter_memory(&self) -> usize {
+        self.cache.interpreter_memory() + self.libraries.interpreter_memory()
+    }
+}
+
 /// The text of an error, without its code.
 pub type Problem = Vec<u8>;
 

@@ -1,12 +1,12 @@
-//! Takes in new connections, or turns them away.
+//! Accepts new connections, or refuses them.
 
 use log::{debug, info, warn};
 
 use crate::acl::UserId;
-use crate::commands::Context;
-use crate::net::{Accepted, Connection};
+use crate::engine::Engine;
+use crate::net::{Accepted, Connection, Owner};
 
-const MAX_ACCEPTS_PER_TURN: usize = 1000;
+const MAX_ACCEPTS_PER_ITERATION: usize = 1000;
 
 const TOO_MANY_CLIENTS: &[u8] = b"-ERR max number of clients reached\r\n";
 const TOO_MANY_WITH_BUS: &[u8] = b"-ERR max number of clients + cluster connections reached\r\n";
@@ -18,10 +18,10 @@ const PROTECTED_MODE: &[u8] = b"-DENIED Redis is running in protected mode becau
 
 #[derive(Default)]
 pub struct Acceptor {
-    /// Connections may be waiting.
+    /// Connections may be waiting to be accepted.
     pending: bool,
-    /// `accept` fails, most likely for want of descriptors. The connections stay in the kernel's
-    /// backlog and raise no further event, so the cron has to try again.
+    /// `accept` has failed, most likely because no file descriptor is free. The connections stay in the
+    /// kernel's backlog and raise no further event, so the cron has to try again.
     failing: bool,
 }
 
@@ -38,14 +38,14 @@ impl Acceptor {
         self.pending
     }
 
-    pub fn accept_clients(&mut self, cx: &mut Context) {
-        for _ in 0..MAX_ACCEPTS_PER_TURN {
+    pub fn accept_clients(&mut self, engine: &mut Engine) {
+        for _ in 0..MAX_ACCEPTS_PER_ITERATION {
             if !self.pending {
                 return;
             }
-            match cx.listeners.accept() {
-                Ok(Accepted::Connection(connection)) => admit(cx, connection),
-                Ok(Accepted::Link(owner, connection)) => cx.accept_link(owner, connection),
+            match engine.listeners.accept() {
+                Ok(Accepted::Connection(connection)) => admit(engine, connection),
+                Ok(Accepted::Link(owner, connection)) => accept_link(engine, owner, connection),
                 Ok(Accepted::Drained) => {
                     if self.failing {
                         info!("Accepting client connections again.");
@@ -63,22 +63,41 @@ impl Acceptor {
     }
 }
 
-fn admit(cx: &mut Context, connection: Connection) {
-    let config = &cx.config;
-    let default_user = &cx.users[UserId::DEFAULT];
-    let bus_links = cx.cluster.as_ref().map(|node| node.machine.links.len());
-    let refusal = if cx.clients.len() + bus_links.unwrap_or(0) >= config.maxclients {
+/// Hands a connection to the feature whose port it came to.
+fn accept_link(engine: &mut Engine, owner: Owner, connection: Connection) {
+    match (owner, engine.cluster.as_deref_mut()) {
+        (Owner::Cluster, Some(node)) => {
+            node.bus.accept(&mut node.machine, connection, &mut engine.links)
+        }
+        (Owner::Metrics, _) => {
+            let (is_allowed, now) = (!engine.is_protected_from(&connection), engine.cx.clock.now());
+            engine.metrics_port.accept(connection, is_allowed, &mut engine.links, now);
+        }
+        _ => {}
+    }
+}
+
+fn admit(engine: &mut Engine, connection: Connection) {
+    let config = &engine.cx.config;
+    let default_user = &engine.users[UserId::DEFAULT];
+    let bus_links = engine.cluster.as_ref().map(|node| node.machine.links.len());
+    let refusal = if engine.clients.len() + bus_links.unwrap_or(0) >= config.maxclients {
         Some(if bus_links.is_some() { TOO_MANY_WITH_BUS } else { TOO_MANY_CLIENTS })
     } else {
-        cx.is_protected_from(&connection).then_some(PROTECTED_MODE)
+        engine.is_protected_from(&connection).then_some(PROTECTED_MODE)
     };
     if let Some(reply) = refusal {
-        cx.stats.rejected_connections += 1;
+        engine.stats.rejected_connections += 1;
         return connection.refuse(reply);
     }
     debug!("Accepted {}", connection.peer_name());
-    match cx.clients.add(connection, config.tcp_keepalive, default_user.is_open(), cx.clock.now()) {
-        Ok(_) => cx.stats.connections_received += 1,
+    match engine.clients.add(
+        connection,
+        config.tcp_keepalive,
+        default_user.is_open(),
+        engine.cx.clock.now(),
+    ) {
+        Ok(_) => engine.stats.connections_received += 1,
         Err(error) => warn!("Error registering a new client connection: {error}"),
     }
 }

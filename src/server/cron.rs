@@ -5,21 +5,22 @@ use std::time::{Duration, Instant};
 use log::debug;
 
 use crate::client::{ClientId, ClientToken, ClientType};
-use crate::commands::Context;
+use crate::engine::Engine;
 use crate::os::allocator::Janitor;
 
 const MIN_CLIENTS_PER_TICK: usize = 5;
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// The share of a tick's period that expiry may use, at the lowest `active-expire-effort`.
+/// The share of a tick's period that active expiry may use at `active-expire-effort 1`. As in Redis,
+/// each further step of effort adds 2%.
 const EXPIRY_PERCENT: u32 = 25;
-/// Expiry spends that budget in slices, with a turn for the clients between them.
+/// Active expiry runs for this long at a time, and clients are served in between.
 const EXPIRY_SLICE: Duration = Duration::from_micros(500);
 
 pub struct Cron {
     due: Instant,
-    /// The last client that was visited. The next tick goes on after it.
+    /// The last client that was visited. The next tick continues with the client after it.
     cursor: ClientId,
-    /// What expiry may still spend before the next tick. Zero once it has caught up.
+    /// How long active expiry may still run before the next tick. Zero once no expired key is left.
     expiry_budget: Duration,
     janitor: Janitor,
 }
@@ -34,85 +35,116 @@ impl Cron {
         if self.expiry_budget.is_zero() { self.due - now } else { Duration::ZERO }
     }
 
-    /// Returns whether there was a tick.
-    pub fn run(&mut self, cx: &mut Context) -> bool {
-        let is_due = cx.clock.now() >= self.due;
+    /// Runs a tick if one is due, and a slice of active expiry. Returns whether there was a tick.
+    pub fn run(&mut self, engine: &mut Engine) -> bool {
+        let is_due = engine.cx.clock.now() >= self.due;
         if is_due {
-            let started = cx.clock.tick();
-            self.tick(cx);
-            cx.stats.cron_time += cx.clock.tick() - started;
+            let started = engine.cx.clock.tick();
+            self.tick(engine);
+            engine.stats.cron_time += engine.cx.clock.tick() - started;
         }
         if !self.expiry_budget.is_zero() {
-            self.expire_keys(cx);
+            self.expire_keys(engine);
         }
         is_due
     }
 
-    fn tick(&mut self, cx: &mut Context) {
-        let (now, hz) = (cx.clock.now(), cx.hz());
+    fn tick(&mut self, engine: &mut Engine) {
+        let (now, hz) = (engine.cx.clock.now(), engine.hz());
         let period = Duration::from_secs(1) / hz;
         self.due = now + period;
-        if cx.instance.is_cron_paused {
+        if engine.process.is_cron_paused {
             return;
         }
         self.expiry_budget =
-            period * (EXPIRY_PERCENT + 2 * (cx.config.active_expire_effort - 1)) / 100;
-        cx.memory.has_unevictable_excess = false;
-        self.visit_clients(cx, hz);
-        cx.pubsub.cron(now);
-        cx.migrate_targets.close_idle(now);
-        cx.keyspace.set_time(cx.clock.unix_ms());
-        if !cx.keyspace.is_loading() {
-            cx.persistence_cron();
+            period * (EXPIRY_PERCENT + 2 * (engine.cx.config.active_expire_effort - 1)) / 100;
+        engine.memory.has_unevictable_excess = false;
+        self.visit_clients(engine, hz);
+        engine.pubsub.cron(now);
+        engine.migrate_targets.close_idle(now);
+        engine.cx.keyspace.set_time(engine.cx.clock.unix_ms());
+        if !engine.is_loading() {
+            // Replication runs before persistence starts a child, so that a replica that waits for a
+            // snapshot gets the next fork before a save point or an AOF rewrite does.
+            collect_child(engine);
+            replication_cron(engine);
+            start_due_child(engine);
         }
-        cx.stats.sample_rates(now);
+        engine.stats.sample_rates(now);
         self.janitor.tick(now);
     }
 
-    fn expire_keys(&mut self, cx: &mut Context) {
+    fn expire_keys(&mut self, engine: &mut Engine) {
         let slice = self.expiry_budget.min(EXPIRY_SLICE);
-        cx.keyspace.set_time(cx.clock.unix_ms());
-        let started = cx.clock.tick();
-        let unfinished = cx.keyspace.expire_actively(slice);
-        cx.publish_own_notifications();
-        let time = cx.clock.tick() - started;
-        cx.stats.cron_time += time;
-        cx.note_latency("expire-cycle", time);
+        engine.cx.keyspace.set_time(engine.cx.clock.unix_ms());
+        let started = engine.cx.clock.tick();
+        let keyspace = &mut engine.cx.keyspace;
+        let unfinished = if !keyspace.expires_actively || engine.pause.is_some() {
+            false
+        } else if engine.replication.is_replica() {
+            keyspace.expire_local_keys(slice)
+        } else {
+            keyspace.expire_actively(slice)
+        };
+        engine.keys_changed_by_server();
+        let time = engine.cx.clock.tick() - started;
+        engine.stats.cron_time += time;
+        engine.record_latency("expire-cycle", time);
         self.expiry_budget = if unfinished { self.expiry_budget - slice } else { Duration::ZERO };
-        cx.keyspace.stats.expiry_cut_short += u64::from(unfinished && self.expiry_budget.is_zero());
+        engine.cx.keyspace.stats.expiry_cut_short +=
+            u64::from(unfinished && self.expiry_budget.is_zero());
     }
 
     /// Visits a share of the clients, such that each is seen about once a second.
-    fn visit_clients(&mut self, cx: &mut Context, hz: u32) {
-        let share = cx.clients.len().div_ceil(hz as usize).max(MIN_CLIENTS_PER_TICK);
-        let visited = cx.clients.newer_than(self.cursor, share);
+    fn visit_clients(&mut self, engine: &mut Engine, hz: u32) {
+        let share = engine.clients.len().div_ceil(hz as usize).max(MIN_CLIENTS_PER_TICK);
+        let visited = engine.clients.newer_than(self.cursor, share);
         self.cursor = visited.get(share - 1).map_or(0, |&(id, _)| id);
         for (_, token) in visited {
-            visit_client(cx, token);
+            visit_client(engine, token);
         }
     }
 }
 
-fn visit_client(cx: &mut Context, token: ClientToken) {
-    let (client, second) = (&cx.clients[token], cx.uptime_s());
-    cx.instance.largest_input.record(client.input_len(), second);
-    cx.instance.largest_output.record(client.limited_output_len(), second);
+fn collect_child(engine: &mut Engine) {
+    let (persistence, data) = engine.persistence_and_dataset();
+    persistence.collect_child(data);
+}
 
-    let timeout = Duration::from_secs(cx.config.timeout.into());
-    let is_idle = !timeout.is_zero() && cx.clock.now() - client.last_interaction > timeout;
-    let is_waiting = client.blocked.is_some()
-        || client.is_monitor
-        || cx.client_type(token) != ClientType::Normal;
+fn replication_cron(engine: &mut Engine) {
+    engine.upstream().cron();
+    engine.full_sync().advance();
+    let is_failing_over = engine.is_failing_over();
+    engine.downstream().cron(is_failing_over);
+}
+
+fn start_due_child(engine: &mut Engine) {
+    if engine.may_fork() {
+        let (persistence, data) = engine.persistence_and_dataset();
+        persistence.start_due_child(data);
+    }
+}
+
+/// Applies the client's timeouts and output-buffer limit, and samples its memory.
+fn visit_client(engine: &mut Engine, token: ClientToken) {
+    let (client, second) = (&engine.clients[token], engine.uptime_s());
+    engine.process.largest_input.record(client.input_len(), second);
+    engine.process.largest_output.record(client.limited_output_len(), second);
+
+    let timeout = Duration::from_secs(engine.cx.config.timeout.into());
+    let is_idle = !timeout.is_zero() && engine.cx.clock.now() - client.last_interaction > timeout;
+    let is_waiting =
+        client.is_blocked() || client.is_monitor || engine.client_type(token) != ClientType::Normal;
     if is_idle && !is_waiting {
         debug!("Closing idle client");
-        cx.free_client(token);
+        engine.free_client(token);
     } else if client.connection.is_handshaking()
-        && cx.clock.now() - client.created > TLS_HANDSHAKE_TIMEOUT
+        && engine.cx.clock.now() - client.created > TLS_HANDSHAKE_TIMEOUT
     {
         debug!("Closing client that did not finish its TLS handshake");
-        cx.free_client(token);
+        engine.free_client(token);
     } else {
-        cx.enforce_output_limit(token);
-        cx.account_for(token);
+        engine.enforce_output_limit(token);
+        engine.update_client_memory(token);
     }
 }

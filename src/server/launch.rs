@@ -1,4 +1,4 @@
-//! From the command line to a running loop, and from its end to the exit.
+//! Start-up and exit: from the command line to a running event loop, and the clean-up after it.
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -8,16 +8,17 @@ use std::{env, fs, process};
 
 use log::{error, info, warn};
 
+use super::event_loop::EventLoop;
 use super::setup::{Setup, load, note_ignored_password, note_without_effect};
-use super::{Server, Sockets, busy, supervisor};
-use crate::client::{ClientToken, Clients};
-use crate::clock::Clock;
-use crate::commands::{self, Context, Instance, Replication, Scripting, SentinelRuntime};
+use super::supervisor;
+use crate::cluster::ClusterNode;
 use crate::config::{self, Config, Invocation, Supervised};
-use crate::keyspace::Keyspace;
-use crate::net::{self, Links, Listeners, Owner, Poller, TlsClient, TlsContext, Transport};
+use crate::engine::Engine;
+use crate::net::{self, Address, Listeners, Owner, Poller, TlsClient, TlsContext, Transport};
 use crate::os::title::Title;
-use crate::os::{self, allocator, random_id};
+use crate::os::{self, allocator};
+use crate::replication::{Resync, RoleChange};
+use crate::sentinel::{SentinelRuntime, save_sentinel_now};
 use crate::{HERALD_VERSION, REDIS_VERSION, logging};
 
 const DEFAULT_PID_FILE: &str = "/var/run/redis.pid";
@@ -73,43 +74,49 @@ fn serve(setup: Setup) -> Result<(), String> {
         error!("{message}");
         message
     };
-    let mut server = init_server(setup, executable).map_err(log_failure)?;
-    let pid_file = write_pid_file(&server.cx);
-    announce_start(&server.cx);
-    let result = load_and_serve(&mut server);
-    clean_up(&server.cx, pid_file.as_deref());
-    // A client that sees its connection end must not get another.
-    server.cx.listeners.close_all();
+    let (mut engine, mut event_loop) = init_server(setup, executable).map_err(log_failure)?;
+    let pid_file = write_pid_file(&engine);
+    announce_start(&engine);
+    let result = load_and_serve(&mut engine, &mut event_loop);
+    clean_up(&engine, pid_file.as_deref());
+    // The listeners close first, so that a client that sees its connection end cannot reconnect.
+    engine.listeners.close_all();
     // Freeing every client and subscription one by one would only delay the exit.
-    std::mem::forget(server);
+    std::mem::forget((engine, event_loop));
     result.map_err(log_failure)?;
     warn!("Redis is now ready to exit, bye bye...");
     Ok(())
 }
 
-fn load_and_serve(server: &mut Server) -> Result<(), String> {
-    if let Some(sentinel) = &server.cx.sentinel {
+fn load_and_serve(engine: &mut Engine, event_loop: &mut EventLoop) -> Result<(), String> {
+    if let Some(sentinel) = &engine.sentinel {
         info!("Sentinel ID is {}", sentinel.machine.id().escape_ascii());
-        announce_ready(&server.cx);
-        return server.run_loop();
+        announce_ready(engine);
+        return event_loop.run(engine);
     }
-    server.cx.take_configured_role();
-    server.cx.start_loading().map_err(|error| format!("Fatal error loading the DB: {error}"))?;
-    server.run_while_loading()?;
-    if server.cx.instance.is_stopping {
+    // The replica connects only once the data has loaded, which may allow a partial resync after all.
+    if let Some((host, port)) = engine.cx.config.replicaof.clone() {
+        let primary = Address { host: String::from_utf8_lossy(&host).into(), port };
+        engine.change_role(RoleChange::ToReplica(primary, Resync::Full));
+    }
+    engine.start_loading().map_err(|error| format!("Fatal error loading the DB: {error}"))?;
+    event_loop.run_while_loading(engine)?;
+    if engine.shutdown.is_stopping {
         return Ok(());
     }
-    server
-        .cx
+    engine
         .start_appending()
         .map_err(|error| format!("Can't open the append-only file: {error}"))?;
-    server.cx.load_history_ids();
-    server.cx.match_slots_to_keys();
-    announce_ready(&server.cx);
-    server.run_loop()
+    engine.with_histories(|histories| histories.load_ids());
+    if let Some(node) = &mut engine.cluster {
+        node.check_slots_of_loaded_keys(engine.cx.keyspace.db());
+        engine.apply_cluster_changes();
+    }
+    announce_ready(engine);
+    event_loop.run(engine)
 }
 
-fn init_server(setup: Setup, executable: PathBuf) -> Result<Server, String> {
+fn init_server(setup: Setup, executable: PathBuf) -> Result<(Engine, EventLoop), String> {
     let Setup { mut config, commands, users, mut sentinel } = setup;
     let supervisor = supervisor::detect(config.supervised);
     fit_maxclients(&mut config)?;
@@ -120,78 +127,38 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<Server, String> {
     let no_poll = |error| format!("Failed creating the event loop: {error}");
     let poller = Poller::new().map_err(no_poll)?;
     os::signals::count_interruptions().map_err(no_poll)?;
-    let registry = poller.registry().map_err(no_poll)?;
-    let mut listeners = Listeners::new(registry.clone());
-    listen(&mut listeners, &config)?;
+    let mut engine = Engine::new(config, commands, users, poller.registry().map_err(no_poll)?);
+    let config = &engine.cx.config;
+    listen(&mut engine.listeners, config)?;
     if let Some(sentinel) = &mut sentinel {
         logging::set_role(b'X');
-        commands::save_sentinel_now(sentinel, &config, &users).map_err(|error| {
+        save_sentinel_now(sentinel, config, &engine.users).map_err(|error| {
             format!("Sentinel can't replace its config file, which it must to save state: {error}")
         })?;
     }
-    // Only now, so that whoever started the server sees a taken port in the exit status.
+    // Daemonizing comes after listening, so that a port that is taken shows in the exit status.
     if config.daemonize && supervisor == Supervised::No {
         os::process::daemonize().map_err(|error| format!("Can't daemonize: {error}"))?;
     }
 
-    let clock = Clock::default();
-    let instance = Instance {
-        run_id: random_id(),
-        started: clock.now(),
-        executable,
-        title: config.set_proc_title.then(Title::claim).and_then(Result::ok),
-        supervisor,
-        startup_memory: 0,
-        largest_input: Default::default(),
-        largest_output: Default::default(),
-        http_warning_minute: None,
-        is_cron_paused: false,
-        signalled_shutdown: None,
-        waiting_shutdown: None,
-        is_stopping: false,
-    };
-    let sockets = Sockets::new(poller);
-    let cx = Context {
-        caller: ClientToken::default(),
-        reply: Default::default(),
-        execution: Default::default(),
-        interrupted: Vec::new(),
-        links: Links::new(registry.clone(), &config),
-        scrapes: Default::default(),
-        clients: Clients::new(registry),
-        users,
-        acl_log: Default::default(),
-        keyspace: Keyspace::new(&config),
-        persistence: Default::default(),
-        loading: None,
-        cluster: None,
-        replication: Replication::new(clock.now()),
-        scripting: Scripting::new(busy::serve_others(&sockets)),
-        sentinel: None,
-        monitors: Vec::new(),
-        slow_log: Default::default(),
-        latency: Default::default(),
-        pubsub: Default::default(),
-        tracking: Default::default(),
-        pause: None,
-        memory: Default::default(),
-        listeners,
-        migrate_targets: Default::default(),
-        config,
-        commands,
-        clock,
-        stats: Default::default(),
-        instance,
-    };
-    let mut server = Server::new(cx, sockets);
-    let (links, now) = (&server.cx.links, server.cx.clock.now());
-    server.cx.sentinel = sentinel.map(|machine| SentinelRuntime::new(machine, links, now).into());
-    server.cx.pubsub.configure(&server.cx.config);
-    server.cx.configure_history();
-    server.cx.show_title();
-    server.cx.start_cluster()?;
-    server.cx.instance.startup_memory = server.cx.used_memory();
-    Ok(server)
+    engine.process.executable = executable;
+    engine.process.supervisor = supervisor;
+    engine.process.title = config.set_proc_title.then(Title::claim).and_then(Result::ok);
+    let now = engine.cx.clock.tick();
+    engine.sentinel =
+        sentinel.map(|machine| SentinelRuntime::new(machine, &engine.links, now).into());
+    let event_loop = EventLoop::new(&mut engine, poller);
+    engine.show_title();
+    if engine.cx.config.cluster_enabled {
+        let node = ClusterNode::start(&engine.cx.config, &mut engine.listeners, &engine.cx.clock)?;
+        engine.cluster = Some(node.into());
+        engine.take_cluster_role();
+        // A replica has no data yet. Loading a snapshot may make a partial resync possible.
+        engine.replication.stream.is_shared = false;
+    }
+    engine.with_histories(|histories| histories.configure());
+    engine.process.startup_memory = engine.used_memory();
+    Ok((engine, event_loop))
 }
 
 fn fit_maxclients(config: &mut Config) -> Result<(), String> {
@@ -232,9 +199,9 @@ fn listen(listeners: &mut Listeners, config: &Config) -> Result<(), String> {
 }
 
 /// Returns the file's path if it was written. As in Redis, failing to write it is not fatal.
-fn write_pid_file(cx: &Context) -> Option<PathBuf> {
-    let is_daemon = cx.config.daemonize && cx.instance.supervisor == Supervised::No;
-    let path = cx.config.pidfile.clone().or(is_daemon.then(|| DEFAULT_PID_FILE.into()))?;
+fn write_pid_file(engine: &Engine) -> Option<PathBuf> {
+    let is_daemon = engine.cx.config.daemonize && engine.process.supervisor == Supervised::No;
+    let path = engine.cx.config.pidfile.clone().or(is_daemon.then(|| DEFAULT_PID_FILE.into()))?;
     let written =
         fs::write(&path, format!("{}\n", process::id())).and_then(|()| std::path::absolute(&path));
     written
@@ -242,9 +209,9 @@ fn write_pid_file(cx: &Context) -> Option<PathBuf> {
         .ok()
 }
 
-/// Test harnesses wait for the words of these lines.
-fn announce_start(cx: &Context) {
-    let config = &cx.config;
+/// Test harnesses wait for the wording of these log lines, so it must not change.
+fn announce_start(engine: &Engine) {
+    let config = &engine.cx.config;
     info!(
         "Herald {HERALD_VERSION} is starting, as Redis version={REDIS_VERSION}, PID: {}",
         process::id()
@@ -256,32 +223,33 @@ fn announce_start(cx: &Context) {
     if let Some(note) = note_without_effect(config) {
         info!("{note}");
     }
-    if let Some(note) = note_ignored_password(config, &cx.users) {
+    if let Some(note) = note_ignored_password(config, &engine.users) {
         warn!("{note}");
     }
-    if let (true, Err(problem)) = (TlsClient::is_wanted(config), cx.links.tls()) {
+    if let (true, Err(problem)) = (TlsClient::is_wanted(config), engine.links.tls()) {
         warn!("{problem}. No connection to another server will succeed.");
     }
-    info!("Running mode={}, port={}.", cx.mode(), config.main_port());
+    info!("Running mode={}, port={}.", engine.mode(), config.main_port());
     info!("Server initialized");
 }
 
-fn announce_ready(cx: &Context) {
-    if cx.listeners.has(Transport::Plain) {
+fn announce_ready(engine: &Engine) {
+    if engine.listeners.has(Transport::Plain) {
         info!("Ready to accept connections tcp");
     }
-    if cx.listeners.unix_path().is_some() {
+    if engine.listeners.unix_path().is_some() {
         info!("Ready to accept connections unix");
     }
-    if cx.listeners.has(Transport::Tls) {
+    if engine.listeners.has(Transport::Tls) {
         info!("Ready to accept connections tls");
     }
-    supervisor::report_ready(cx.instance.supervisor);
+    supervisor::report_ready(engine.process.supervisor);
 }
 
-fn clean_up(cx: &Context, pid_file: Option<&Path>) {
-    supervisor::report_stopping(cx.instance.supervisor);
-    for (path, what) in [(pid_file, "pid file"), (cx.listeners.unix_path(), "unix socket file")] {
+fn clean_up(engine: &Engine, pid_file: Option<&Path>) {
+    supervisor::report_stopping(engine.process.supervisor);
+    for (path, what) in [(pid_file, "pid file"), (engine.listeners.unix_path(), "unix socket file")]
+    {
         let Some(path) = path else { continue };
         info!("Removing the {what}.");
         if let Err(error) = fs::remove_file(path) {

@@ -1,21 +1,22 @@
-//! A lookup costs its cache misses. Those of a pipeline are started early, so that they overlap.
+//! Prefetches the keys of a pipeline's next requests. A lookup's cost is mostly cache misses, and
+//! prefetching makes the misses of several lookups overlap.
 
-use crate::commands::Context;
+use crate::engine::Engine;
 use crate::keyspace::{Entry, View};
 use crate::resp::{Glance, Request, skim};
 
-/// A smaller database or collection is in the cache anyway.
+/// A database or collection with fewer entries is in the CPU cache anyway, and is not prefetched.
 const MIN_LEN: usize = 4096;
 const REQUESTS_PER_GLANCE: usize = 16;
 
-/// Prefetches for the requests that follow `current`, on the guess that they are like it. Returns how
-/// many bytes of `upcoming` need not be looked at again.
-pub fn look_ahead(cx: &mut Context, current: Request, upcoming: &[u8]) -> usize {
-    let Some(row) = cx.commands.lookup(current).filter(|row| !row.keys.is_empty()) else {
-        // It may be the `MULTI` or `SELECT` before many that have keys.
-        return if cx.keyspace.db().len() < MIN_LEN { upcoming.len() } else { 0 };
+/// Prefetches for the requests that follow `current`, on the guess that they are the same command.
+/// Returns how many bytes of `upcoming` need not be looked at again.
+pub fn look_ahead(engine: &mut Engine, current: Request, upcoming: &[u8]) -> usize {
+    let Some(row) = engine.commands.lookup(current).filter(|row| !row.keys.is_empty()) else {
+        // A command with no keys may be the `MULTI` or `SELECT` before many that have keys.
+        return if engine.cx.keyspace.db().len() < MIN_LEN { upcoming.len() } else { 0 };
     };
-    let (db, key) = (cx.keyspace.db(), current.get(1).unwrap_or_default());
+    let (db, key) = (engine.cx.keyspace.db(), current.get(1).unwrap_or_default());
     let collection = row.looks_up_members().then(|| db.get(key)).flatten().map(Entry::view);
     let collection = collection.filter(|collection| collection.len() >= MIN_LEN);
     if collection.is_none() && db.len() < MIN_LEN {

@@ -1,172 +1,175 @@
-//! One client's turn: read once, then parse and execute.
+//! Serves one client: reads from its socket once, then parses and executes its requests.
 
-use log::{debug, warn};
+use log::debug;
 
 use super::lookahead::look_ahead;
 use crate::client::{ClientToken, Lifecycle, Role};
-use crate::commands::{self, Context, Error};
+use crate::engine::{Engine, Error, process_command, reply_with_error};
 use crate::keyspace::Entry;
 use crate::net::{Chunk, Input, Received};
 use crate::resp::{Limits, Parsed, Parser, ProtocolError};
 
-/// A turn ends after this many requests,
+/// How many requests of one client an event loop iteration executes.
 const REQUEST_BUDGET: usize = 1024;
-/// or once this much input has been executed, which is also the size of one read,
+/// How many bytes of one client's input an iteration executes. This is also the size of one read.
 const INPUT_BUDGET: usize = 256 * 1024;
-/// or once its replies are this long, so that they can leave before more are made.
+/// Once a client has this many bytes of new replies, its other requests wait for the next iteration,
+/// so that the replies can be sent before more are made.
 const OUTPUT_BUDGET: usize = 1024 * 1024;
 
-/// The buffer and parser that all clients use in turn.
-pub struct Reader {
+/// The read buffer and the parser that all clients share.
+pub struct RequestReader {
     buffer: Box<[u8]>,
     parser: Parser,
 }
 
-impl Default for Reader {
+impl Default for RequestReader {
     fn default() -> Self {
         Self { buffer: vec![0; INPUT_BUDGET].into(), parser: Parser::default() }
     }
 }
 
-impl Reader {
-    pub fn serve(&mut self, cx: &mut Context, token: ClientToken) {
-        let role = cx.clients[token].role;
-        if role == Role::Primary && cx.is_primary_held() {
+impl RequestReader {
+    pub fn serve(&mut self, engine: &mut Engine, token: ClientToken) {
+        let role = engine.clients[token].role;
+        if role == Role::Primary && engine.is_replication_stream_paused() {
             return;
         }
-        // What has arrived already is executed before more is read, so TCP holds the sender back.
-        let client = &mut cx.clients[token];
+        // Buffered requests are executed before more is read, so that TCP slows a fast sender down.
+        let client = &mut engine.clients[token];
         let mut len = 0;
         if !client.has_requests_left && client.connection.is_readable() {
             match client.connection.read(&mut self.buffer) {
                 Ok(Received::Bytes(received)) => len = received,
                 Ok(Received::Nothing) => return,
                 Ok(Received::EndOfStream) => {
-                    debug!("Client closed connection {}", cx.describe_client(token));
-                    return cx.close_client(token);
+                    debug!("Client closed connection {}", engine.describe_client(token));
+                    return engine.close_client(token);
                 }
                 Err(error) => {
                     debug!("Reading from client: {error}");
-                    return cx.close_client(token);
+                    return engine.close_client(token);
                 }
             }
-            cx.stats.reads += 1;
-            cx.stats.net_input_bytes += len as u64;
+            engine.stats.reads += 1;
+            engine.stats.net_input_bytes += len as u64;
         }
-        client.last_interaction = cx.clock.tick();
+        client.last_interaction = engine.cx.clock.tick();
         match role {
             Role::User => {}
-            Role::Replica => cx.note_replica_input(token),
-            Role::Primary => cx.note_primary_input(len),
+            Role::Replica => engine.replication.handle_replica_input(token, engine.cx.clock.now()),
+            Role::Primary => {
+                engine.stats.replication_input_bytes += len as u64;
+                engine.replication.handle_primary_input(engine.cx.clock.now());
+            }
         }
-        self.execute_input(cx, token, len);
-        cx.account_for(token);
+        self.execute_input(engine, token, len);
+        engine.update_client_memory(token);
 
-        let client = &cx.clients[token];
+        let client = &engine.clients[token];
         if client.has_requests_left || client.connection.is_readable() {
-            cx.clients.schedule_read(token);
+            engine.clients.schedule_read(token);
         }
-        if cx.clients[token].connection.has_unsent() {
-            cx.clients.schedule_write(token);
+        if engine.clients[token].connection.has_unsent() {
+            engine.clients.schedule_write(token);
         }
     }
 
-    /// Executes what the client had left over, followed by the first `len` bytes of the buffer.
-    fn execute_input(&mut self, cx: &mut Context, token: ClientToken, len: usize) {
+    /// Executes the client's own buffered input, followed by the first `len` bytes of the shared buffer.
+    fn execute_input(&mut self, engine: &mut Engine, token: ClientToken, len: usize) {
         let received = &self.buffer[..len];
-        let left_over = match cx.clients[token].input.take() {
+        let left_over = match engine.clients[token].input.take() {
             None => {
-                let consumed = execute(cx, token, &mut self.parser, received);
+                let consumed = execute(engine, token, &mut self.parser, received);
                 let rest = &received[consumed..];
                 (!rest.is_empty())
                     .then(|| Box::new(Input::new(rest, std::mem::take(&mut self.parser))))
             }
             Some(mut input) => {
-                input.extend(received, cx.config.client_query_buffer_limit);
-                if input.len() > cx.config.client_query_buffer_limit
-                    && cx.clients[token].role != Role::Primary
+                input.extend(received, engine.cx.config.client_query_buffer_limit);
+                if input.len() > engine.cx.config.client_query_buffer_limit
+                    && engine.clients[token].role != Role::Primary
                 {
-                    cx.clients[token].input = Some(input);
-                    warn!(
-                        "Closing client that reached max query buffer length: {}",
-                        cx.describe_client(token)
-                    );
-                    return cx.close_soon(token);
+                    engine.clients[token].input = Some(input);
+                    return engine.close_for_query_buffer_limit(token);
                 }
                 input.consume(|parser, bytes, shared| {
-                    cx.pubsub.offer_input(shared);
-                    let consumed = execute(cx, token, parser, bytes);
-                    cx.pubsub.offer_input(None);
+                    engine.pubsub.offer_input(shared);
+                    let consumed = execute(engine, token, parser, bytes);
+                    engine.pubsub.offer_input(None);
                     consumed
                 });
                 (input.len() > 0).then_some(input)
             }
         };
-        let client = &mut cx.clients[token];
+        let client = &mut engine.clients[token];
         client.input = left_over.filter(|_| client.lifecycle == Lifecycle::Open);
         client.has_requests_left &= client.input.is_some();
     }
 }
 
 /// Executes requests from the start of `bytes`, and returns how many bytes they took.
-fn execute(cx: &mut Context, token: ClientToken, parser: &mut Parser, bytes: &[u8]) -> usize {
-    cx.begin_batch(token);
-    cx.client().has_requests_left = false;
-    let output_limit = cx.client().output.len() + OUTPUT_BUDGET;
+fn execute(engine: &mut Engine, token: ClientToken, parser: &mut Parser, bytes: &[u8]) -> usize {
+    engine.begin_batch(token);
+    engine.client().has_requests_left = false;
+    let output_limit = engine.client().output.len() + OUTPUT_BUDGET;
     let (mut requests, mut consumed, mut prefetched) = (0, 0, 0);
-    let is_stream = cx.client().role == Role::Primary;
-    while consumed < bytes.len() && can_execute(cx) {
+    let is_primary = engine.client().role == Role::Primary;
+    while consumed < bytes.len() && can_execute(engine) {
         if requests == REQUEST_BUDGET
             || consumed >= INPUT_BUDGET
-            || cx.client().output.len() >= output_limit
+            || engine.client().output.len() >= output_limit
         {
-            cx.client().has_requests_left = true;
+            engine.client().has_requests_left = true;
             break;
         }
-        let max_bulk_len = if is_stream { usize::MAX } else { cx.config.proto_max_bulk_len };
+        let max_bulk_len =
+            if is_primary { usize::MAX } else { engine.cx.config.proto_max_bulk_len };
         let limits = Limits {
             max_bulk_len: max_bulk_len.min(Entry::MAX_KEY_LEN),
-            authenticated: !cx.must_authenticate(),
+            authenticated: !engine.must_authenticate(),
         };
         match parser.parse(&bytes[consumed..], limits) {
             Ok(Parsed::Complete { request, len }) => {
                 (requests, consumed) = (requests + 1, consumed + len);
                 if consumed >= prefetched && consumed < bytes.len() {
-                    prefetched = consumed + look_ahead(cx, request, &bytes[consumed..]);
+                    prefetched = consumed + look_ahead(engine, request, &bytes[consumed..]);
                 }
                 if !request.is_empty() {
-                    commands::process_command(cx, request);
+                    process_command(engine, request);
                 }
-                if is_stream {
-                    cx.note_applied(&bytes[consumed - len..consumed]);
+                if is_primary {
+                    let applied = &bytes[consumed - len..consumed];
+                    engine.replication.handle_applied(token, applied, &mut engine.clients);
                 }
             }
             Ok(Parsed::Incomplete) => break,
-            Err(error) => refuse_protocol_error(cx, error),
+            Err(error) => refuse_protocol_error(engine, error),
         }
-        if cx.reply.len() >= Chunk::FULL_LEN {
-            cx.commit_replies();
-            cx.enforce_output_limit(token);
+        if engine.cx.reply.len() >= Chunk::FULL_LEN {
+            engine.commit_replies();
+            engine.enforce_output_limit(token);
         }
-        if cx.keyspace.blocked.has_ready_keys() && !cx.scripting.is_busy() {
-            cx.commit_replies();
-            cx.serve_blocked_clients();
+        if engine.cx.keyspace.blocked.has_ready_keys() && !engine.is_busy() {
+            engine.commit_replies();
+            engine.serve_blocked_clients();
         }
     }
-    cx.end_batch();
+    engine.end_batch();
     consumed
 }
 
 #[inline]
-fn can_execute(cx: &Context) -> bool {
-    let client = &cx.clients[cx.caller];
-    client.lifecycle == Lifecycle::Open && client.blocked.is_none() && !cx.instance.is_stopping
+fn can_execute(engine: &Engine) -> bool {
+    let client = &engine.clients[engine.cx.caller];
+    client.lifecycle == Lifecycle::Open && !client.is_blocked() && !engine.shutdown.is_stopping
 }
 
 #[cold]
-fn refuse_protocol_error(cx: &mut Context, error: ProtocolError) {
-    debug!("{error}, from client: {}", cx.describe_client(cx.caller));
-    commands::reply_with_error(cx, Error::new(error.message()));
-    let is_user = cx.client().role == Role::User;
-    cx.client().lifecycle = if is_user { Lifecycle::CloseAfterReply } else { Lifecycle::CloseNow };
+fn refuse_protocol_error(engine: &mut Engine, error: ProtocolError) {
+    debug!("{error}, from client: {}", engine.describe_client(engine.cx.caller));
+    reply_with_error(engine, Error::new(error.message()));
+    let is_user = engine.client().role == Role::User;
+    engine.client().lifecycle =
+        if is_user { Lifecycle::CloseAfterReply } else { Lifecycle::CloseNow };
 }

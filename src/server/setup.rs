@@ -3,9 +3,10 @@
 use std::env;
 
 use crate::acl::{UserId, Users};
-use crate::commands::{self, CommandTable};
+use crate::commands;
 use crate::config::{self, Config, Sources};
-use crate::sentinel::Sentinel;
+use crate::engine::table::CommandTable;
+use crate::sentinel::{Sentinel, load_sentinel};
 
 /// What the configuration describes.
 pub struct Setup {
@@ -15,7 +16,7 @@ pub struct Setup {
     pub sentinel: Option<Sentinel>,
 }
 
-/// Fails with every problem found.
+/// An error lists every problem that was found, one to a line.
 pub fn load(sources: Sources) -> Result<Setup, String> {
     let sources = sources.for_program(env::args_os().next().unwrap_or_default().as_ref());
     let config = config::load(&sources).map_err(|problems| {
@@ -25,14 +26,14 @@ pub fn load(sources: Sources) -> Result<Setup, String> {
         Some(_) => commands::sentinel_command_table(),
         None => commands::command_table(),
     };
-    let users = Users::configured(commands::catalog(&commands), &config);
+    let users = Users::configured(commands.acl_catalog(), &config);
     let mut problems = users.as_ref().err().cloned().unwrap_or_default();
     for rename in &config.renamed_commands {
         if let Err(reason) = commands.rename(&rename.from, &rename.to) {
             problems.push(format!("{}\n{reason}", rename.origin));
         }
     }
-    match (users, commands::load_sentinel(&config).map_err(|more| problems.extend(more))) {
+    match (users, load_sentinel(&config).map_err(|more| problems.extend(more))) {
         (Ok(users), Ok(sentinel)) if problems.is_empty() => {
             Ok(Setup { config, commands, users, sentinel })
         }

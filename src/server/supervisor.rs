@@ -7,7 +7,7 @@ use sd_notify::NotifyState;
 
 use crate::config::Supervised;
 
-/// The supervisor that is really there, of those that `supervised` allows.
+/// The supervisor that the environment shows to be present, if the `supervised` directive allows it.
 pub fn detect(wanted: Supervised) -> Supervised {
     let is_set = |variable| env::var_os(variable).is_some();
     match wanted {
@@ -31,7 +31,7 @@ pub fn report_ready(supervisor: Supervised) {
             NotifyState::Status("Ready to accept connections"),
             NotifyState::Ready,
         ]),
-        // Upstart's `expect stop` waits for this, and answers with SIGCONT.
+        // Upstart's `expect stop` waits for the process to stop itself, and then sends SIGCONT.
         Supervised::Upstart => signal_hook::low_level::raise(libc::SIGSTOP),
         Supervised::Auto | Supervised::No => Ok(()),
     };

@@ -2,7 +2,6 @@
 
 pub mod float;
 pub mod glob;
-pub mod history;
 pub mod number;
 pub mod slot;
 pub mod words;

@@ -3,10 +3,11 @@
 use fastrand::Rng;
 
 use super::world::World;
+use crate::cluster::messages::{Encoder, Queue};
 use crate::cluster::node::{Flags, NodeId};
 use crate::cluster::packet::{self, Body, Gossip, Header, Heartbeat, Marks, Packet};
 use crate::cluster::slots::SlotBits;
-use crate::cluster::{Cluster, Encoder, Kind, Message, Move, Queue, Settings, Topology};
+use crate::cluster::{Cluster, Kind, Message, Move, Settings, Topology};
 use crate::config::Config;
 use crate::net::Slice;
 

@@ -1,0 +1,229 @@
+//! The subcommands of `CLUSTER` that change something. The change is on disk before the reply.
+
+use std::net::IpAddr;
+
+use super::inspect::as_slot;
+use super::{DISABLED, current_machine, machine, unknown_node};
+use crate::cluster::{BUS_PORT_OFFSET, FailoverMode, Move, NodeKey, Topology};
+use crate::commands::admin::prelude::*;
+use crate::keyspace::Freeing;
+use crate::text::number::parse_integer;
+use crate::text::slot::HashSlot;
+
+fn confirm(engine: &mut Engine) -> CommandResult {
+    engine.apply_cluster_changes();
+    engine.cx.reply.ok();
+    Ok(())
+}
+
+fn slot(word: &[u8]) -> CommandResult<HashSlot> {
+    parse_integer(word).and_then(as_slot).ok_or_else(|| Error::new("Invalid or out of range slot"))
+}
+
+/// The one optional word that ends the request.
+fn mode<T: Copy>(args: &mut Args, default: T, choices: &[(&str, T)]) -> CommandResult<T> {
+    match args.len() {
+        0 => Ok(default),
+        1 => args.choice(choices),
+        _ => Err(args.subcommand_error("CLUSTER")),
+    }
+}
+
+/// CLUSTER MEET ip port [cluster-bus-port]
+pub fn meet_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    let cluster = current_machine(engine)?;
+    let (ip, port_text, bus_text) = (args.bytes()?, args.bytes()?, args.next());
+    args.finish().map_err(|_| args.subcommand_error("CLUSTER"))?;
+    let number = |kind, text| {
+        parse_integer(text)
+            .ok_or_else(|| Error::quoting(&format!("Invalid {kind} port specified: "), text, ""))
+    };
+    let port = number("base", port_text)?;
+    let bus_port = bus_text
+        .map_or(Ok(port.saturating_add(BUS_PORT_OFFSET.into())), |text| number("bus", text))?;
+    let address = str::from_utf8(ip).ok().and_then(|ip| ip.parse::<IpAddr>().ok());
+    let (Some(address), Ok(port @ 1..), Ok(bus_port @ 1..)) =
+        (address, port.try_into(), bus_port.try_into())
+    else {
+        return Err(Error::quoting(
+            "Invalid node address specified: ",
+            &[ip, b":", port_text].concat(),
+            "",
+        ));
+    };
+    cluster.meet(&address.to_string(), port, bus_port);
+    confirm(engine)
+}
+
+/// CLUSTER FORGET node-id
+pub fn forget_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    let id = args.bytes()?;
+    if !current_machine(engine)?.forget(id).map_err(Error::new)? {
+        return Err(unknown_node(id));
+    }
+    confirm(engine)
+}
+
+/// CLUSTER ADDSLOTS slot [slot ...], and CLUSTER DELSLOTS
+pub fn change_slots(engine: &mut Engine, args: &mut Args, adds: bool) -> CommandResult {
+    let cluster = current_machine(engine)?;
+    let slots: Vec<_> = args.map(slot).collect::<CommandResult<_>>()?;
+    cluster.change_slots(slots.into_iter(), adds).map_err(Error::new)?;
+    confirm(engine)
+}
+
+/// CLUSTER ADDSLOTSRANGE start-slot end-slot [start-slot end-slot ...], and CLUSTER DELSLOTSRANGE
+pub fn change_ranges(engine: &mut Engine, args: &mut Args, adds: bool) -> CommandResult {
+    let (cluster, mut ranges) = (current_machine(engine)?, Vec::new());
+    for (first, last) in args.pairs()? {
+        let (first, last) = (slot(first)?, slot(last)?);
+        if first > last {
+            return Err(Error::new(format!(
+                "start slot number {first} is greater than end slot number {last}"
+            )));
+        }
+        ranges.push(first..=last);
+    }
+    cluster.change_slots(ranges.into_iter().flatten(), adds).map_err(Error::new)?;
+    confirm(engine)
+}
+
+/// CLUSTER FLUSHSLOTS
+pub fn flushslots_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
+    let (has_keys, cluster) = (engine.cx.keyspace.db().len() > 0, current_machine(engine)?);
+    if has_keys {
+        return Err(Error::new("DB must be empty to perform CLUSTER FLUSHSLOTS."));
+    }
+    cluster.flush_slots();
+    confirm(engine)
+}
+
+/// CLUSTER SETSLOT slot <IMPORTING node-id | MIGRATING node-id | NODE node-id | STABLE>
+pub fn setslot_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    if machine(&engine.cluster)?.topology.me().is_replica() {
+        return Err(Error::new("Please use SETSLOT only with masters."));
+    }
+    let (slot, action) = (slot(args.bytes()?)?, args.keyword().ok_or(Error::Syntax)?);
+    let (has_keys, cluster) =
+        (engine.cx.keyspace.db().count_in_slot(slot) > 0, current_machine(engine)?);
+    let topology = &cluster.topology;
+    let is_own = topology.owner(slot) == Some(topology.myself);
+    let partner = |id| target(topology, id, "I don't know about node ");
+    match (action.as_str(), args.next(), args.next()) {
+        ("MIGRATING", Some(_), None) if !is_own => {
+            return Err(Error::new(format!("I'm not the owner of hash slot {slot}")));
+        }
+        ("IMPORTING", Some(_), None) if is_own => {
+            return Err(Error::new(format!("I'm already the owner of hash slot {slot}")));
+        }
+        ("MIGRATING", Some(id), None) => cluster.set_move(slot, Some(Move::To(partner(id)?))),
+        ("IMPORTING", Some(id), None) => cluster.set_move(slot, Some(Move::From(partner(id)?))),
+        ("STABLE", None, None) => cluster.set_move(slot, None),
+        ("NODE", Some(id), None) => {
+            let owner = target(topology, id, "Unknown node ")?;
+            cluster.give_slot(slot, owner, has_keys).map_err(Error::new)?;
+        }
+        _ => {
+            return Err(Error::new(
+                "Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",
+            ));
+        }
+    }
+    confirm(engine)
+}
+
+fn target(topology: &Topology, id: &[u8], if_unknown: &str) -> CommandResult<NodeKey> {
+    let key = topology.find(id).filter(|&key| topology[key].handshake.is_none());
+    let key = key.ok_or_else(|| Error::quoting(if_unknown, id, ""))?;
+    if topology[key].is_replica() {
+        Err(Error::new("Target node is not a master"))
+    } else {
+        Ok(key)
+    }
+}
+
+/// CLUSTER BUMPEPOCH
+pub fn bumpepoch_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
+    let cluster = current_machine(engine)?;
+    let verdict = if cluster.bump_epoch() { "BUMPED" } else { "STILL" };
+    let status = format!("{verdict} {}", cluster.topology.me().config_epoch);
+    engine.apply_cluster_changes();
+    engine.cx.reply.status(&status);
+    Ok(())
+}
+
+/// CLUSTER SET-CONFIG-EPOCH config-epoch
+pub fn set_config_epoch_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    let (cluster, epoch) = (current_machine(engine)?, args.integer()?);
+    let invalid = |_| Error::new(format!("Invalid config epoch specified: {epoch}"));
+    cluster.set_config_epoch(epoch.try_into().map_err(invalid)?).map_err(Error::new)?;
+    confirm(engine)
+}
+
+/// CLUSTER SAVECONFIG
+pub fn saveconfig_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
+    let saved = engine.cluster.as_mut().ok_or(DISABLED)?.save();
+    saved.map_err(|error| Error::new(format!("error saving the cluster node config: {error}")))?;
+    confirm(engine)
+}
+
+/// CLUSTER REPLICATE node-id
+pub fn replicate_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    let (has_keys, cluster, id) =
+        (engine.cx.keyspace.db().len() > 0, current_machine(engine)?, args.bytes()?);
+    let primary = cluster.topology.find(id).ok_or_else(|| unknown_node(id))?;
+    cluster.replicate(primary, has_keys).map_err(Error::new)?;
+    confirm(engine)
+}
+
+/// CLUSTER FAILOVER [FORCE | TAKEOVER]
+pub fn failover_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    let cluster = current_machine(engine)?;
+    let choices = [("FORCE", FailoverMode::Forced), ("TAKEOVER", FailoverMode::Takeover)];
+    cluster
+        .request_manual_failover(mode(args, FailoverMode::Agreed, &choices)?)
+        .map_err(Error::new)?;
+    confirm(engine)
+}
+
+/// CLUSTER RESET [HARD | SOFT]
+pub fn reset_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    let (has_keys, cluster) = (engine.cx.keyspace.db().len() > 0, current_machine(engine)?);
+    let (is_hard, was_replica) = (
+        mode(args, false, &[("HARD", true), ("SOFT", false)])?,
+        cluster.topology.me().is_replica(),
+    );
+    if has_keys && !was_replica {
+        return Err(Error::new("CLUSTER RESET can't be called with master nodes containing keys"));
+    }
+    cluster.reset(is_hard);
+    engine.apply_cluster_changes();
+    if was_replica {
+        engine.cx.keyspace.flush_all(Freeing::InBackground);
+        engine.scripting.libraries = Default::default();
+        engine.cx.propagate(["FLUSHALL"]);
+        engine.cx.propagate(["FUNCTION", "FLUSH"]);
+    }
+    confirm(engine)
+}
+
+/// DEBUG DROP-CLUSTER-PACKET-FILTER type
+pub fn debug_drop_packets_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    current_machine(engine)?.ignored_kind = Some(args.integer()?);
+    confirm(engine)
+}
+
+/// DEBUG CLUSTERLINK KILL <TO | FROM | ALL> node-id
+pub fn debug_link_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    let cluster = current_machine(engine)?;
+    args.choice(&[("KILL", ())])?;
+    let (to, from) =
+        args.choice(&[("TO", (true, false)), ("FROM", (false, true)), ("ALL", (true, true))])?;
+    let id = args.bytes()?;
+    let node = &cluster.topology[cluster.topology.find(id).ok_or_else(|| unknown_node(id))?];
+    for link in [node.outbound.filter(|_| to), node.inbound.filter(|_| from)].into_iter().flatten()
+    {
+        cluster.close_link(link);
+    }
+    confirm(engine)
+}

@@ -1,0 +1,78 @@
+//! `DEBUG DIGEST`. The fingerprints are Redis's, so that a data set can be compared across servers.
+
+use crate::commands::admin::prelude::*;
+use crate::keyspace::{Entry, View};
+use crate::text::float::format_double;
+
+#[derive(Clone, Copy, Default)]
+struct Digest([u8; 20]);
+
+fn sha1(bytes: &[u8]) -> [u8; 20] {
+    sha1_smol::Sha1::from(bytes).digest().bytes()
+}
+
+impl Digest {
+    /// Takes in a part whose place among the others does not matter.
+    fn with(mut self, part: impl AsRef<[u8]>) -> Self {
+        self.0.iter_mut().zip(sha1(part.as_ref())).for_each(|(own, new)| *own ^= new);
+        self
+    }
+
+    /// Takes in the next part of a sequence.
+    fn then(self, part: impl AsRef<[u8]>) -> Self {
+        Self(sha1(&self.with(part).0))
+    }
+
+    fn with_pair(self, first: impl AsRef<[u8]>, second: impl AsRef<[u8]>) -> Self {
+        self.with(Self::default().then(first).then(second).0)
+    }
+
+    fn then_value(self, entry: &Entry) -> Self {
+        let typed = |number: u32| self.then(number.to_be_bytes());
+        let digest = match entry.view() {
+            View::String(string) => typed(0).then(string),
+            View::List(list) => list.iter().fold(typed(1), Self::then),
+            View::Set(set) => set.iter().fold(typed(2), Self::with),
+            View::SortedSet(set) => set.iter().fold(typed(3), |digest, (member, score)| {
+                digest.with_pair(member, format_double(score))
+            }),
+            View::Hash(hash) => {
+                hash.iter().fold(typed(4), |digest, (field, value)| digest.with_pair(field, value))
+            }
+            View::Stream(stream) => stream.log.entries().fold(typed(6), |digest, entry| {
+                let strings = entry.fields.flat_map(|(name, value)| [name, value]);
+                strings
+                    .fold(digest.then(format!("{}.{}", entry.id.ms, entry.id.sequence)), Self::then)
+            }),
+        };
+        if entry.deadline_ms().is_some() { digest.with("!!expire!!") } else { digest }
+    }
+
+    fn hexadecimal(self) -> String {
+        self.0.iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+}
+
+/// DEBUG DIGEST
+pub fn digest_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
+    let digest = engine.cx.keyspace.databases().fold(Digest::default(), |digest, db| {
+        let keys = db
+            .entries()
+            .iter()
+            .map(|entry| Digest::default().then(entry.key()).then_value(entry).0);
+        keys.fold(digest.then((db.number as u32).to_be_bytes()), Digest::with)
+    });
+    engine.cx.reply.status(&digest.hexadecimal());
+    Ok(())
+}
+
+/// DEBUG DIGEST-VALUE [key ...]
+pub fn digest_value_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    engine.cx.reply.array(args.len());
+    for key in args {
+        let digest =
+            engine.cx.keyspace.db().get(key).map(|entry| Digest::default().then_value(entry));
+        engine.cx.reply.status(&digest.unwrap_or_default().hexadecimal());
+    }
+    Ok(())
+}

@@ -1,0 +1,28 @@
+//! The fields about Pub/Sub that Herald adds to the Stats section.
+
+use super::Fields;
+use crate::engine::Engine;
+
+pub fn pubsub(engine: &Engine, fields: &mut Fields) {
+    let (stats, histories, total) = (&engine.stats, &engine.histories, engine.pubsub.traffic.total);
+    let subscribers = engine.clients.tokens().filter(|&token| engine.pubsub.is_subscriber(token));
+    let (count, most_unsent) = subscribers.fold((0, 0), |(count, most), token| {
+        (count + 1, engine.clients[token].output.len().max(most))
+    });
+    fields.add("herald_clients_cut_off", stats.clients_cut_off);
+    fields.add("herald_pubsub_subscribers_cut_off", stats.subscribers_cut_off);
+    fields.add("herald_pubsub_subscribers", count);
+    fields.add("herald_pubsub_max_bytes_behind", most_unsent);
+    fields.add("herald_pubsub_messages", total.messages);
+    fields.add("herald_pubsub_message_bytes", total.bytes);
+    fields.add("herald_pubsub_deliveries", total.deliveries);
+    fields.add("herald_history_recorded", histories.stats.recorded);
+    fields.add("herald_history_unrecorded", histories.stats.unrecorded);
+    fields.add("herald_resume_subscriptions", histories.subscriptions.len());
+    fields.add(
+        "herald_resume_max_messages_behind",
+        histories.max_messages_behind(&engine.cx.keyspace),
+    );
+    fields.add("herald_resume_deliveries", histories.stats.deliveries);
+    fields.add("herald_resume_gaps", histories.stats.gaps);
+}

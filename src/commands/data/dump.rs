@@ -1,0 +1,129 @@
+//! A key's value as a payload in the snapshot format, and back.
+
+use super::prelude::*;
+use crate::config::Config;
+use crate::keyspace::{Entry, Usage};
+use crate::persistence::rdb::Settings;
+use crate::persistence::rdb::payload::{self, Payload};
+
+const RESTORE_SYNTAX: &str = "key ttl:integer serialized-value [REPLACE] [ABSTTL] \
+    [IDLETIME seconds:integer] [FREQ frequency:integer]";
+
+const fn restore(name: &'static str) -> Command {
+    Command::write(name, -4, restore_command)
+        .flags(&[Flag::MUST_REPLAY])
+        .grows()
+        .category(Category::KEYSPACE.union(Category::DANGEROUS))
+        .keys(key::OVERWRITES)
+}
+
+pub const FAMILY: Family = Family {
+    group: "generic",
+    commands: &[
+        Command::read("dump", 2, dump_command)
+            .category(Category::KEYSPACE)
+            .keys(key::READS)
+            .tips(VARIES)
+            .docs("2.6.0", "key", "Gives a key's value in the form that RESTORE takes."),
+        restore("restore").docs("2.6.0", RESTORE_SYNTAX, "Creates a key from what DUMP gave."),
+    ],
+};
+
+pub const CLUSTER_FAMILY: Family = Family {
+    group: "server",
+    commands: &[restore("restore-asking").flags(&[Flag::ASKING]).docs(
+        "3.0.0",
+        RESTORE_SYNTAX,
+        "Restores a key, even into a slot that is being imported.",
+    )],
+};
+
+pub fn payload_of(entry: &Entry, config: &Config) -> CommandResult<Vec<u8>> {
+    payload::seal_value(entry.view(), config.rdbcompression)
+        .map_err(|error| Error::new(error.to_string()))
+}
+
+/// DUMP key
+fn dump_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let entry = cx.keyspace.read_entry(args.bytes()?);
+    cx.reply.bulk_or_null(entry.map(|entry| payload_of(entry, &cx.config)).transpose()?);
+    Ok(())
+}
+
+#[derive(Default)]
+struct RestoreOptions {
+    replaces: bool,
+    is_absolute: bool,
+    usage: Option<Usage>,
+}
+
+impl RestoreOptions {
+    fn parse(args: &mut Args) -> CommandResult<Self> {
+        let mut options = Self::default();
+        while let Some(keyword) = args.keyword() {
+            match (keyword.as_str(), options.usage) {
+                ("REPLACE", _) => options.replaces = true,
+                ("ABSTTL", _) => options.is_absolute = true,
+                ("IDLETIME", None | Some(Usage::IdleSeconds(_))) => {
+                    let seconds = narrow(args, "Invalid IDLETIME value, must be >= 0")?;
+                    options.usage = Some(Usage::IdleSeconds(seconds));
+                }
+                ("FREQ", None | Some(Usage::Frequency(_))) => {
+                    let count = narrow(args, "Invalid FREQ value, must be >= 0 and <= 255")?;
+                    options.usage = Some(Usage::Frequency(count));
+                }
+                _ => return Err(Error::Syntax),
+            }
+        }
+        Ok(options)
+    }
+
+    fn deadline_ms(&self, ttl_ms: i64, now_ms: i64) -> CommandResult<Option<i64>> {
+        match ttl_ms {
+            ..0 => Err(Error::new("Invalid TTL value, must be >= 0")),
+            0 => Ok(None),
+            _ if self.is_absolute => Ok(Some(ttl_ms)),
+            _ => ttl_ms.checked_add(now_ms).map(Some).ok_or(Error::InvalidExpireTime),
+        }
+    }
+}
+
+/// An integer that fits a `T`. Any other integer gets `complaint`.
+fn narrow<T: TryFrom<i64>>(args: &mut Args, complaint: &str) -> CommandResult<T> {
+    args.integer()?.try_into().map_err(|_| Error::new(complaint))
+}
+
+/// RESTORE key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]
+fn restore_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (key, ttl_ms, sealed) = (args.bytes()?, args.integer(), args.bytes()?);
+    let options = RestoreOptions::parse(args)?;
+    if !options.replaces && cx.keyspace.write_entry(key).is_some() {
+        return Err(Error::coded("BUSYKEY Target key name already exists."));
+    }
+    let deadline_ms = options.deadline_ms(ttl_ms?, cx.keyspace.now_ms())?;
+    let entry = Payload::open(sealed)
+        .ok_or(Error::coded("ERR DUMP payload version or checksum are wrong"))?
+        .entry(key, Settings::new(&cx.config))
+        .map_err(|error| Error::new(format!("Bad data format. {error}")))?;
+
+    cx.reply.ok();
+    if deadline_ms.is_some_and(|deadline_ms| deadline_ms <= cx.keyspace.expiry_time_ms()) {
+        let freeing = cx.keyspace.lazy_free.on_overwrite;
+        if cx.keyspace.delete(key, freeing) {
+            cx.keyspace.key_changed(key, Event::DEL, 1);
+            cx.propagate([freeing.command(), key]);
+        }
+        return Ok(());
+    }
+    cx.keyspace.insert(entry.with_deadline(deadline_ms));
+    if let Some(usage) = options.usage {
+        cx.keyspace.set_usage(key, usage);
+    }
+    cx.keyspace.key_changed(key, Event::generic("restore"), 1);
+    if let Some(deadline_ms) = deadline_ms.filter(|_| !options.is_absolute) {
+        let (request, deadline) = (args.request(), Decimal::new(deadline_ms));
+        let start = request.iter().take(2).chain([&*deadline]);
+        cx.propagate(start.chain(request.skip(3).iter()).chain([&b"ABSTTL"[..]]));
+    }
+    Ok(())
+}

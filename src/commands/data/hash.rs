@@ -1,0 +1,228 @@
+//! Commands on hashes.
+
+use super::collection::random::random_command;
+use super::collection::{len_command, remove_command};
+use super::prelude::*;
+use super::scan::scan_collection;
+use crate::resp::Reply;
+use crate::text::float::LongDouble;
+use crate::text::number::parse_integer;
+use crate::types::{Hash, Item};
+
+const fn read(name: &'static str, arity: i32, handler: DataHandler) -> Command {
+    Command::read(name, arity, handler).category(Category::HASH).keys(key::READS)
+}
+
+const fn inspect(name: &'static str, arity: i32, handler: DataHandler) -> Command {
+    read(name, arity, handler).fast().keys(key::INSPECTS)
+}
+
+const fn write(name: &'static str, arity: i32, handler: DataHandler) -> Command {
+    Command::write(name, arity, handler).category(Category::HASH).fast()
+}
+
+pub const FAMILY: Family = Family { group: "hash", commands: COMMANDS };
+
+const COMMANDS: &[Command] = &[
+    write("hset", -4, |cx, args| set_fields(cx, args).map(|added| cx.reply.count(added)))
+        .grows()
+        .keys(key::UPDATES)
+        .docs("2.0.0", "key <field value>...", "Stores fields in a hash."),
+    write("hmset", -4, |cx, args| set_fields(cx, args).map(|_| cx.reply.ok()))
+        .grows()
+        .keys(key::UPDATES)
+        .docs("2.0.0", "key <field value>...", "Is HSET, but answers OK."),
+    write("hsetnx", 4, hsetnx_command).grows().keys(key::INSERTS).docs(
+        "2.0.0",
+        "key field value",
+        "Stores a field, unless the hash has it.",
+    ),
+    write("hincrby", 4, hincrby_command).grows().keys(key::READS_AND_UPDATES).docs(
+        "2.0.0",
+        "key field increment:integer",
+        "Adds to the integer in a field.",
+    ),
+    write("hincrbyfloat", 4, hincrbyfloat_command).grows().keys(key::READS_AND_UPDATES).docs(
+        "2.6.0",
+        "key field increment:double",
+        "Adds to the decimal number in a field.",
+    ),
+    write("hdel", -3, |cx, args| remove_command(cx, args, Hash::remove, Event::hash("hdel")))
+        .keys(key::REMOVES_FROM)
+        .docs("2.0.0", "key field...", "Removes fields from a hash."),
+    read("hget", 3, |cx, args| with_value(cx, args, |reply, value| reply.bulk_or_null(value)))
+        .fast()
+        .docs("2.0.0", "key field", "Gives a field's value."),
+    read("hmget", -3, hmget_command).fast().docs(
+        "2.0.0",
+        "key field...",
+        "Gives the values of several fields.",
+    ),
+    inspect("hexists", 3, |cx, args| {
+        with_value(cx, args, |reply, value| reply.flag(value.is_some()))
+    })
+    .docs("2.0.0", "key field", "Says whether a hash has a field."),
+    inspect("hstrlen", 3, hstrlen_command).docs(
+        "3.2.0",
+        "key field",
+        "Gives the length of a field's value in bytes.",
+    ),
+    inspect("hlen", 2, |cx, args| len_command(cx, args, Hash::len)).docs(
+        "2.0.0",
+        "key",
+        "Counts a hash's fields.",
+    ),
+    read("hgetall", 2, hgetall_command).tips(UNORDERED).docs(
+        "2.0.0",
+        "key",
+        "Gives all fields of a hash, with their values.",
+    ),
+    read("hkeys", 2, hkeys_command).tips(UNORDERED).docs(
+        "2.0.0",
+        "key",
+        "Gives all fields of a hash.",
+    ),
+    read("hvals", 2, hvals_command).tips(UNORDERED).docs(
+        "2.0.0",
+        "key",
+        "Gives all values of a hash.",
+    ),
+    read("hrandfield", -2, random_command::<Hash>).tips(VARIES).docs(
+        "6.2.0",
+        "key [count:integer [WITHVALUES]]",
+        "Gives random fields of a hash.",
+    ),
+    read("hscan", -3, hscan_command).tips(VARIES).docs(
+        "2.8.0",
+        "key cursor:integer [MATCH pattern] [COUNT count:integer]",
+        "Walks a hash, a few fields at a time.",
+    ),
+];
+
+/// HSET and HMSET: key field value [field value ...]
+///
+/// Returns how many of the fields are new.
+#[inline]
+fn set_fields(cx: &mut Context, args: &mut Args) -> CommandResult<usize> {
+    let (key, pairs) = (args.bytes()?, args.pairs()?);
+    let (count, packing) = (pairs.len(), cx.keyspace.packing);
+    let hash = cx.keyspace.write_or_create::<Hash>(key)?;
+    let added = pairs.filter(|(field, value)| hash.insert(field, value, &packing)).count();
+    cx.keyspace.key_changed(key, Event::hash("hset"), count);
+    Ok(added)
+}
+
+/// HSETNX key field value
+fn hsetnx_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (key, field, value) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let packing = cx.keyspace.packing;
+    let hash = cx.keyspace.write_or_create::<Hash>(key)?;
+    let is_new = hash.get(field).is_none();
+    if is_new {
+        hash.insert(field, value, &packing);
+        cx.keyspace.key_changed(key, Event::hash("hset"), 1);
+    }
+    cx.reply.flag(is_new);
+    Ok(())
+}
+
+/// HINCRBY key field increment
+fn hincrby_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (key, field, step) = (args.bytes()?, args.bytes()?, args.integer()?);
+    let packing = cx.keyspace.packing;
+    // Only a field that exists can fail the sum, so no empty hash is left behind.
+    let hash = cx.keyspace.write_or_create::<Hash>(key)?;
+    let current = hash.get(field).map_or(Some(0), |value| parse_integer(&value));
+    let current = current.ok_or_else(|| Error::new("hash value is not an integer"))?;
+    let sum = current.checked_add(step).ok_or(Error::Overflow)?;
+    hash.insert(field, Decimal::new(sum).as_ref(), &packing);
+    cx.keyspace.key_changed(key, Event::hash("hincrby"), 1);
+    cx.reply.integer(sum);
+    Ok(())
+}
+
+/// HINCRBYFLOAT key field increment
+fn hincrbyfloat_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (key, field, packing) = (args.bytes()?, args.bytes()?, cx.keyspace.packing);
+    let step = LongDouble::parse(args.bytes()?).ok_or(Error::NotAFloat)?;
+    if !step.is_finite() {
+        return Err(Error::new("value is NaN or Infinity"));
+    }
+    let hash = cx.keyspace.write_or_create::<Hash>(key)?;
+    let current = hash.get(field).map_or(Some(LongDouble::ZERO), |value| LongDouble::parse(&value));
+    let current = current.ok_or_else(|| Error::new("hash value is not a float"))?;
+    let sum = current.checked_add(step).ok_or(Error::NotFinite)?.to_bytes();
+    hash.insert(field, &sum, &packing);
+    cx.keyspace.key_changed(key, Event::hash("hincrbyfloat"), 1);
+    // Another machine might round differently.
+    cx.propagate([b"HSET", key, field, &sum]);
+    cx.reply.bulk(sum);
+    Ok(())
+}
+
+/// HGET, HEXISTS and HSTRLEN: key field
+#[inline]
+fn with_value(
+    cx: &mut Context,
+    args: &mut Args,
+    answer: impl FnOnce(&mut Reply, Option<Item>),
+) -> CommandResult {
+    let (key, field) = (args.bytes()?, args.bytes()?);
+    answer(&mut cx.reply, cx.keyspace.read::<Hash>(key)?.and_then(|hash| hash.get(field)));
+    Ok(())
+}
+
+/// HSTRLEN key field
+fn hstrlen_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    with_value(cx, args, |reply, value| reply.count(value.map_or(0, |value| value.len())))
+}
+
+/// HMGET key field [field ...]
+fn hmget_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let hash = cx.keyspace.read::<Hash>(args.bytes()?)?;
+    cx.reply.array(args.len());
+    args.for_each(|field| cx.reply.bulk_or_null(hash.and_then(|hash| hash.get(field))));
+    Ok(())
+}
+
+/// HGETALL key
+fn hgetall_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    list_fields(cx, args, Reply::map, |reply, field, value| {
+        reply.bulk(field);
+        reply.bulk(value);
+    })
+}
+
+/// HKEYS key
+fn hkeys_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    list_fields(cx, args, Reply::array, |reply, field, _| reply.bulk(field))
+}
+
+/// HVALS key
+fn hvals_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    list_fields(cx, args, Reply::array, |reply, _, value| reply.bulk(value))
+}
+
+fn list_fields(
+    cx: &mut Context,
+    args: &mut Args,
+    header: fn(&mut Reply, usize),
+    write: impl Fn(&mut Reply, Item, Item),
+) -> CommandResult {
+    let hash = cx.keyspace.read::<Hash>(args.bytes()?)?;
+    header(&mut cx.reply, hash.map_or(0, Hash::len));
+    let pairs = hash.into_iter().flat_map(Hash::iter);
+    pairs.for_each(|(field, value)| write(&mut cx.reply, field, value));
+    Ok(())
+}
+
+/// HSCAN key cursor [MATCH pattern] [COUNT count]
+fn hscan_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    scan_collection(cx, args, |hash: &Hash, cursor, options, found| {
+        hash.scan(cursor, options.count, |(field, value)| {
+            if options.matches(&field) {
+                found.extend([field.to_vec(), value.to_vec()]);
+            }
+        })
+    })
+}

@@ -1,0 +1,109 @@
+//! Moving pending entries from one consumer to another.
+
+use super::propagation::Visitor;
+use super::{parse, replies};
+use crate::commands::prelude::*;
+use crate::resp::Reply;
+use crate::types::stream::{ClaimTerms, Entry, Id, Outcome, Stream};
+
+fn parse_visitor<'a>(args: &mut Args<'a>) -> CommandResult<Visitor<'a>> {
+    Ok(Visitor { key: args.bytes()?, group: args.bytes()?, consumer: args.bytes()? })
+}
+
+fn parse_number(args: &mut Args, what: &str, command: &str) -> CommandResult<i64> {
+    args.integer().map_err(|_| Error::new(format!("Invalid {what} argument for {command}")))
+}
+
+/// A claim that is no delivery is answered with ids alone.
+fn reply_with_claimed<'a>(
+    reply: &mut Reply,
+    entries: impl IntoIterator<Item = Entry<'a>>,
+    terms: &ClaimTerms,
+) {
+    if terms.is_delivery {
+        replies::each(reply, entries, replies::entry);
+    } else {
+        reply.bulks(entries.into_iter().map(|entry| entry.id.text()));
+    }
+}
+
+fn report(cx: &mut Context, visitor: Visitor, outcome: &Outcome) {
+    visitor.report(cx, outcome);
+    cx.keyspace.count_changes(outcome.claims.len() + usize::from(outcome.position.is_some()));
+}
+
+/// XCLAIM key group consumer min-idle-time id [id ...] [IDLE ms] [TIME unix-time-milliseconds]
+/// [RETRYCOUNT count] [FORCE] [JUSTID] [LASTID lastid]
+pub fn xclaim_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let visitor @ Visitor { key, group, consumer } = parse_visitor(args)?;
+    let now_ms = cx.keyspace.now_ms();
+    let stream = cx.keyspace.read_mut::<Stream>(key)?;
+    let stream = stream.filter(|stream| stream.groups.contains_key(group));
+    let stream = stream.ok_or_else(|| replies::no_key_or_group(key, group, ""))?;
+
+    let mut terms = ClaimTerms::new(parse_number(args, "min-idle-time", "XCLAIM")?, now_ms);
+    let ids: parse::Ids = args.clone().map_while(|text| Id::parse(text, 0)).collect();
+    args.several(ids.len())?;
+    let last_id = parse_xclaim_options(args, &mut terms, now_ms)?;
+
+    let mut visit = stream.visit(group, consumer, now_ms).expect("the group was just found");
+    visit.skip_to(last_id);
+    let claimed = ids.into_iter().filter_map(|id| visit.claim(id, &terms));
+    reply_with_claimed(&mut cx.reply, claimed, &terms);
+    let outcome = visit.finish();
+    report(cx, visitor, &outcome);
+    Ok(())
+}
+
+/// Returns the value of `LASTID`, or zero.
+fn parse_xclaim_options(args: &mut Args, terms: &mut ClaimTerms, now_ms: i64) -> CommandResult<Id> {
+    let mut last_id = Id::ZERO;
+    while let Some(keyword) = args.keyword() {
+        let name = keyword.as_str();
+        let number = |args: &mut Args| parse_number(args, &format!("{name} option"), "XCLAIM");
+        match (name, args.len()) {
+            ("FORCE", _) => terms.force = true,
+            ("JUSTID", _) => terms.is_delivery = false,
+            ("IDLE", 1..) => terms.delivered_ms = now_ms.saturating_sub(number(args)?),
+            ("TIME", 1..) => terms.delivered_ms = number(args)?,
+            ("RETRYCOUNT", 1..) => {
+                terms.deliveries = Some(number(args)?).filter(|&count| count >= 0)
+            }
+            ("LASTID", 1..) => last_id = parse::id(args.bytes()?)?,
+            _ => return Err(Error::quoting("Unrecognized XCLAIM option '", keyword.as_sent, "'")),
+        }
+    }
+    // The sender's clock may be ahead of ours, which is no reason to fail.
+    if !(0..=now_ms).contains(&terms.delivered_ms) {
+        terms.delivered_ms = now_ms;
+    }
+    Ok(last_id)
+}
+
+/// XAUTOCLAIM key group consumer min-idle-time start [COUNT count] [JUSTID]
+pub fn xautoclaim_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    const MAX_COUNT: i64 = i64::MAX / 16;
+    let visitor @ Visitor { key, group, consumer } = parse_visitor(args)?;
+    let now_ms = cx.keyspace.now_ms();
+    let mut terms = ClaimTerms::new(parse_number(args, "min-idle-time", "XAUTOCLAIM")?, now_ms);
+    let (start, mut count) = (parse::start(args.bytes()?)?, 100);
+    while let Some(keyword) = args.keyword() {
+        match keyword.as_str() {
+            "COUNT" => count = args.integer_in(1..=MAX_COUNT, "COUNT must be > 0")? as usize,
+            "JUSTID" => terms.is_delivery = false,
+            _ => return Err(Error::Syntax),
+        }
+    }
+
+    let stream = cx.keyspace.read_mut::<Stream>(key)?;
+    let visit = stream.and_then(|stream| stream.visit(group, consumer, now_ms));
+    let mut visit = visit.ok_or_else(|| replies::no_key_or_group(key, group, ""))?;
+    let sweep = visit.sweep(start, count, &terms);
+    cx.reply.array(3);
+    cx.reply.bulk(sweep.cursor.text());
+    reply_with_claimed(&mut cx.reply, sweep.claimed, &terms);
+    cx.reply.bulks(sweep.dropped.into_iter().map(Id::text));
+    let outcome = visit.finish();
+    report(cx, visitor, &outcome);
+    Ok(())
+}

@@ -1,0 +1,47 @@
+//! What a consumer's visit propagates. Reads and claims depend on the clock, so they are replayed
+//! as commands that state their result.
+
+use crate::commands::prelude::*;
+use crate::types::stream::{Claim, Outcome};
+
+pub const CONSUMER_CREATED: Event = Event::stream("xgroup-createconsumer");
+
+/// The names that a visit is made under.
+#[derive(Clone, Copy)]
+pub struct Visitor<'a> {
+    pub key: &'a [u8],
+    pub group: &'a [u8],
+    pub consumer: &'a [u8],
+}
+
+impl Visitor<'_> {
+    /// Announces and counts a new consumer, and propagates the whole outcome.
+    pub fn report(self, cx: &mut Context, outcome: &Outcome) {
+        let Self { key, group, consumer } = self;
+        cx.propagate_nothing();
+        if outcome.is_new_consumer {
+            cx.keyspace.notify(key, CONSUMER_CREATED);
+            cx.keyspace.count_changes(1);
+            // A claim in its name creates it anyway.
+            if outcome.claims.iter().all(|claim| *claim.pending.consumer != *consumer) {
+                cx.propagate([b"XGROUP", &b"CREATECONSUMER"[..], key, group, consumer]);
+            }
+        }
+        if cx.keyspace.is_propagating() {
+            outcome.claims.iter().for_each(|claim| self.propagate_claim(cx, claim));
+        }
+        if let Some((last_id, entries_read)) = outcome.position {
+            let (id, read) = (last_id.text(), Decimal::new(entries_read.unwrap_or(-1)));
+            cx.propagate([b"XGROUP", &b"SETID"[..], key, group, &id, b"ENTRIESREAD", &read]);
+        }
+    }
+
+    fn propagate_claim(self, cx: &mut Context, Claim { id, pending, last_id }: &Claim) {
+        let (id, last_id) = (id.text(), last_id.text());
+        let [time, deliveries] = [pending.delivered_ms, pending.deliveries].map(Decimal::new);
+        let claim: [&[u8]; 6] = [b"XCLAIM", self.key, self.group, &pending.consumer, b"0", &id];
+        let options: [&[u8]; 8] =
+            [b"TIME", &time, b"RETRYCOUNT", &deliveries, b"FORCE", b"JUSTID", b"LASTID", &last_id];
+        cx.propagate(claim.into_iter().chain(options));
+    }
+}

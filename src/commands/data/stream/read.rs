@@ -1,0 +1,259 @@
+//! Reading entries: by range, from a position on, or as a consumer.
+
+use std::time::Instant;
+
+use super::propagation::Visitor;
+use super::{parse, replies};
+use crate::commands::prelude::*;
+use crate::engine::table::FoundKeys;
+use crate::keyspace::{Kind, Wait};
+use crate::resp::{Protocol, Reply, Request};
+use crate::types::stream::{Entry, Id, Stream, Visit};
+
+/// XLEN key
+pub fn xlen_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.reply.count(cx.keyspace.read::<Stream>(args.bytes()?)?.map_or(0, Stream::len));
+    Ok(())
+}
+
+/// XRANGE key start end [COUNT count]
+pub fn xrange_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    read_range(cx, args, false)
+}
+
+/// XREVRANGE key end start [COUNT count]
+pub fn xrevrange_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    read_range(cx, args, true)
+}
+
+fn read_range(cx: &mut Context, args: &mut Args, is_reversed: bool) -> CommandResult {
+    let (key, from, to) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let (start, end) = if is_reversed { (to, from) } else { (from, to) };
+    let ids = parse::start(start)?..=parse::end(end)?;
+    let mut count = usize::MAX;
+    while args.take_word("COUNT") {
+        count = parse::count(args)?;
+    }
+    args.finish()?;
+
+    let reply = &mut cx.reply;
+    match cx.keyspace.read::<Stream>(key)?.map(|stream| stream.log.range(ids)) {
+        None => reply.array(0),
+        Some(_) if count == 0 => reply.null_array(),
+        Some(found) if is_reversed => replies::each(reply, found.rev().take(count), replies::entry),
+        Some(found) => replies::each(reply, found.take(count), replies::entry),
+    }
+    Ok(())
+}
+
+/// The specification would be misled by a group or a consumer that is named `STREAMS`.
+pub fn xreadgroup_keys(request: Request) -> FoundKeys {
+    let mut args = Args::new(request, 1);
+    while let Some(option) = args.keyword() {
+        match option.as_str() {
+            "COUNT" | "BLOCK" => _ = args.next(),
+            "GROUP" => _ = args.nth(1),
+            "STREAMS" => break,
+            _ => {}
+        }
+    }
+    let first = request.len() - args.len();
+    (first..first + args.len() / 2).map(|index| (index, KeyFlag::READS)).collect()
+}
+
+/// The arguments of `XREAD` or `XREADGROUP`.
+struct Read<'a> {
+    count: usize,
+    /// With `BLOCK`, what to wait for and until when.
+    wait: Option<(Wait, Option<Instant>)>,
+    group_and_consumer: Option<(&'a [u8], &'a [u8])>,
+    needs_acknowledgement: bool,
+    keys: Request<'a>,
+    positions: Request<'a>,
+}
+
+impl<'a> Read<'a> {
+    fn parse(cx: &Context, args: &mut Args<'a>, is_grouped: bool) -> CommandResult<Self> {
+        let (mut count, mut wait, mut group_and_consumer) = (usize::MAX, None, None);
+        let mut needs_acknowledgement = true;
+        loop {
+            let keyword = args.keyword().ok_or(Error::Syntax)?;
+            match (keyword.as_str(), args.len()) {
+                ("COUNT", 1..) => count = parse::unlimited_if_zero(parse::count(args)?),
+                ("BLOCK", 1..) if cx.execution.script_time().is_some() => {
+                    let name = String::from_utf8_lossy(args.request().get(0).unwrap_or_default());
+                    return Err(Error::new(format!(
+                        "{name} command is not allowed with BLOCK option from scripts"
+                    )));
+                }
+                ("BLOCK", 1..) => {
+                    let deadline = cx.deadline_in_milliseconds(args)?;
+                    wait = Some((Wait { kind: Kind::Stream, on_any_change: is_grouped }, deadline));
+                }
+                (name @ "GROUP", 2..) | (name @ "NOACK", _) if !is_grouped => {
+                    return Err(Error::new(format!(
+                        "The {name} option is only supported by XREADGROUP. You called XREAD instead."
+                    )));
+                }
+                ("GROUP", 2..) => group_and_consumer = Some((args.bytes()?, args.bytes()?)),
+                ("NOACK", _) => needs_acknowledgement = false,
+                ("STREAMS", 1..) => break,
+                _ => return Err(Error::Syntax),
+            }
+        }
+        if !args.len().is_multiple_of(2) {
+            let (name, symbol) = if is_grouped { ("xreadgroup", '>') } else { ("xread", '$') };
+            return Err(Error::new(format!(
+                "Unbalanced '{name}' list of streams: \
+                 for each stream key an ID or '{symbol}' must be specified."
+            )));
+        }
+        let (keys, positions) = (args.several(args.len() / 2)?, args.rest());
+        Ok(Self { count, wait, group_and_consumer, needs_acknowledgement, keys, positions })
+    }
+
+    /// Looks each stream up, and has `resolve` make an id of its position.
+    fn resolve_positions(
+        &self,
+        cx: &mut Context,
+        resolve: impl Fn(&[u8], Option<&Stream>, &[u8]) -> CommandResult<Id>,
+    ) -> CommandResult<parse::Ids> {
+        let streams = self.keys.iter().zip(self.positions.iter());
+        streams.map(|(key, position)| resolve(key, cx.keyspace.read(key)?, position)).collect()
+    }
+
+    /// Ends a read that found nothing.
+    fn block(&self, cx: &mut Context, request: impl IntoIterator<Item: AsRef<[u8]>>) {
+        match self.wait {
+            Some((wait, deadline)) if cx.may_block() => {
+                cx.block_on_keys(self.keys.iter(), wait, deadline, request)
+            }
+            _ => cx.reply.null_array(),
+        }
+    }
+}
+
+/// A map from keys to entries, which RESP2 has as an array of pairs. `write` starts each with
+/// [`begin_stream`] and returns their number. If that is zero, nothing is written.
+fn reply_with_streams(reply: &mut Reply, write: impl FnOnce(&mut Reply) -> usize) -> usize {
+    let header: fn(&mut Reply, usize) = |reply, len| match reply.protocol {
+        _ if len == 0 => {}
+        Protocol::Resp2 => reply.array(len),
+        Protocol::Resp3 => reply.map(len),
+    };
+    let mut served = 0;
+    reply.counted(header, |reply| {
+        served = write(reply);
+        served
+    });
+    served
+}
+
+fn begin_stream(reply: &mut Reply, key: &[u8]) {
+    if reply.protocol == Protocol::Resp2 {
+        reply.array(2);
+    }
+    reply.bulk(key);
+}
+
+/// XREAD [COUNT count] [BLOCK milliseconds] STREAMS key [key ...] id [id ...]
+pub fn xread_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let read = Read::parse(cx, args, false)?;
+    let ids = read.resolve_positions(cx, |_, stream, position| match position {
+        b"$" => Ok(stream.map_or(Id::ZERO, |stream| stream.log.last_id)),
+        b">" => Err(Error::new(
+            "The > ID can be specified only when calling XREADGROUP \
+             using the GROUP <group> <consumer> option.",
+        )),
+        _ => parse::id(position),
+    })?;
+
+    let served = reply_with_streams(&mut cx.reply, |reply| {
+        let mut served = 0;
+        for (key, &id) in read.keys.iter().zip(&ids) {
+            if let Ok(Some(stream)) = cx.keyspace.read::<Stream>(key)
+                && stream.log.top_id() > id
+            {
+                begin_stream(reply, key);
+                replies::each(reply, stream.log.after(id).take(read.count), replies::entry);
+                served += 1;
+            }
+        }
+        served
+    });
+    if served == 0 {
+        // When it runs again, `$` must still mean what it means now.
+        let ids: Vec<_> = ids.iter().map(|id| id.text()).collect();
+        let before_ids = args.request().iter().take(args.request().len() - ids.len());
+        read.block(cx, before_ids.chain(ids.iter().map(AsRef::as_ref)));
+    }
+    Ok(())
+}
+
+/// What `>` stands for. No pending entry can come after it.
+const UNDELIVERED: Id = Id::MAX;
+
+/// XREADGROUP GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK]
+/// STREAMS key [key ...] id [id ...]
+pub fn xreadgroup_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let read = Read::parse(cx, args, true)?;
+    let (group, consumer) =
+        read.group_and_consumer.ok_or_else(|| Error::new("Missing GROUP option for XREADGROUP"))?;
+    let ids = read.resolve_positions(cx, |key, stream, position| match position {
+        _ if !stream.is_some_and(|stream| stream.groups.contains_key(group)) => {
+            Err(replies::no_key_or_group(key, group, " in XREADGROUP with GROUP option"))
+        }
+        b"$" => Err(Error::new(
+            "The $ ID is meaningless in the context of XREADGROUP: you want to read the history \
+             of this consumer by specifying a proper ID, or use the > ID to get new messages. \
+             The $ ID would just return an empty result set.",
+        )),
+        b">" => Ok(UNDELIVERED),
+        _ => parse::id(position),
+    })?;
+
+    let (now_ms, mut outcomes) = (cx.keyspace.now_ms(), Vec::new());
+    let served = reply_with_streams(&mut cx.reply, |reply| {
+        let mut served = 0;
+        for (key, id) in read.keys.iter().zip(ids) {
+            let stream = cx.keyspace.read_mut::<Stream>(key).ok().flatten();
+            let visit = stream.and_then(|stream| stream.visit(group, consumer, now_ms));
+            let mut visit = visit.expect("the group was just found");
+            if id != UNDELIVERED || visit.has_new_entries() {
+                begin_stream(reply, key);
+                deliver(reply, &mut visit, id, &read);
+                served += 1;
+            }
+            outcomes.push((key, visit.finish()));
+        }
+        served
+    });
+    for (key, outcome) in outcomes {
+        Visitor { key, group, consumer }.report(cx, &outcome);
+    }
+    cx.keyspace.count_changes(served);
+    if served == 0 {
+        read.block(cx, args.request().iter());
+    }
+    Ok(())
+}
+
+fn deliver(reply: &mut Reply, visit: &mut Visit, after: Id, read: &Read) {
+    if after == UNDELIVERED {
+        let entries = visit.read_new(read.needs_acknowledgement);
+        replies::each(reply, entries.take(read.count), replies::entry);
+    } else {
+        replies::each(reply, visit.read_pending(after).take(read.count), reply_with_pending_entry);
+    }
+}
+
+fn reply_with_pending_entry(reply: &mut Reply, entry: Result<Entry, Id>) {
+    match entry {
+        Ok(entry) => replies::entry(reply, entry),
+        Err(deleted) => {
+            reply.array(2);
+            reply.bulk(deleted.text());
+            reply.null_array();
+        }
+    }
+}

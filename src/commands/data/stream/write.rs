@@ -1,0 +1,226 @@
+//! Adding and removing entries.
+
+use super::parse;
+use crate::commands::prelude::*;
+use crate::config::Config;
+use crate::types::stream::{
+    Id, IdText, MAX_NODE_BYTES, NewId, NodeLimits, Stream, Threshold, Trim,
+};
+
+const XTRIM: Event = Event::stream("xtrim");
+
+/// The options that `XADD` and `XTRIM` share.
+#[derive(Default)]
+struct TrimOptions {
+    threshold: Option<Threshold>,
+    is_rough: bool,
+    limit: Option<usize>,
+}
+
+impl TrimOptions {
+    /// Reads the option that `keyword` starts. Returns whether it is one of these.
+    fn parse(&mut self, keyword: &Keyword, args: &mut Args) -> CommandResult<bool> {
+        let non_negative = |args: &mut Args, name: &str| {
+            let complaint = |_| Error::new(format!("The {name} argument must be >= 0."));
+            usize::try_from(args.integer()?).map_err(complaint)
+        };
+        match keyword.as_str() {
+            _ if args.is_finished() => return Ok(false),
+            name @ ("MAXLEN" | "MINID") => {
+                if self.threshold.is_some() {
+                    return Err(Error::new(
+                        "syntax error, MAXLEN and MINID options at the same time are not compatible",
+                    ));
+                }
+                self.is_rough = args.len() > 1 && !args.take_word("=") && args.take_word("~");
+                self.threshold = Some(match name {
+                    "MAXLEN" => Threshold::MaxLen(non_negative(args, name)?),
+                    _ => Threshold::MinId(parse::id(args.bytes()?)?),
+                });
+            }
+            "LIMIT" => self.limit = Some(non_negative(args, "LIMIT")?),
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn finish(&self, cx: &Context) -> CommandResult<Option<Trim>> {
+        match (self.threshold, self.limit) {
+            (None, Some(1..)) => Err(Error::new(
+                "syntax error, LIMIT cannot be used without specifying a trimming strategy",
+            )),
+            (Some(threshold), limit) if self.is_rough => {
+                let limit =
+                    limit.map_or_else(|| default_limit(&cx.config), parse::unlimited_if_zero);
+                Ok(Some(Trim::Roughly { threshold, limit }))
+            }
+            (threshold, None) => Ok(threshold.map(Trim::Exactly)),
+            // Redis propagates `~` as `=`, and leaves the limit in.
+            (threshold, _) if cx.is_replay() => Ok(threshold.map(Trim::Exactly)),
+            _ => Err(Error::new("syntax error, LIMIT cannot be used without the special ~ option")),
+        }
+    }
+}
+
+/// A hundred nodes' worth of entries, which bounds the time that one command spends trimming.
+fn default_limit(config: &Config) -> usize {
+    match config.stream_node_max_entries {
+        0 => 10_000,
+        entries => 100 * entries.min(10_000),
+    }
+}
+
+/// A threshold in words. Where nodes end is no part of the data, so `~` is never propagated.
+struct ExactTrim(&'static str, IdText);
+
+impl ExactTrim {
+    fn new(threshold: Threshold) -> Self {
+        match threshold {
+            Threshold::MaxLen(max_len) => Self("MAXLEN", IdText::from(max_len as u64)),
+            Threshold::MinId(min_id) => Self("MINID", min_id.text()),
+        }
+    }
+
+    fn arguments(&self) -> [&[u8]; 3] {
+        [self.0.as_bytes(), b"=", &self.1]
+    }
+}
+
+/// XADD key [NOMKSTREAM] [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id>
+/// field value [field value ...]
+pub fn xadd_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let key = args.bytes()?;
+    let (mut options, mut may_create, mut new_id) = (TrimOptions::default(), true, None);
+    while new_id.is_none()
+        && let Some(keyword) = args.keyword()
+    {
+        if keyword.as_str() == "NOMKSTREAM" {
+            may_create = false;
+        } else if !options.parse(&keyword, args)? {
+            new_id = Some(NewId::parse(keyword.as_sent).ok_or(parse::INVALID_ID)?);
+        }
+    }
+    let trim = options.finish(cx)?;
+    let (strings, fields) = (args.rest(), args.pairs()?);
+    let new_id = new_id.filter(|_| !strings.is_empty()).ok_or(Error::Arity)?;
+    if new_id == NewId::Exactly(Id::ZERO) {
+        return Err(Error::new("The ID specified in XADD must be greater than 0-0"));
+    }
+    if strings.iter().map(<[u8]>::len).sum::<usize>() > MAX_NODE_BYTES {
+        return Err(Error::new("Elements are too large to be stored"));
+    }
+    if !may_create && cx.keyspace.write::<Stream>(key)?.is_none() {
+        cx.reply.null();
+        return Ok(());
+    }
+
+    let now_ms = cx.keyspace.now_ms();
+    let log = &mut cx.keyspace.write_or_create::<Stream>(key)?.log;
+    let id = new_id.after(log.last_id, now_ms).ok_or_else(|| id_too_low(log.last_id))?;
+    let (max_entries, max_bytes) =
+        (cx.config.stream_node_max_entries, cx.config.stream_node_max_bytes);
+    log.append(id, fields, NodeLimits { max_entries, max_bytes });
+    let trimmed = trim.map_or(0, |trim| log.trim(trim));
+    let exact_trim = trim.map(|trim| ExactTrim::new(log.threshold_reached(trim)));
+
+    let id = id.text();
+    cx.reply.bulk(id);
+    cx.keyspace.key_changed(key, Event::stream("xadd"), 1);
+    if trimmed > 0 {
+        cx.keyspace.notify(key, XTRIM);
+    }
+    let name_and_key = args.request().iter().take(2);
+    let options = exact_trim.iter().flat_map(ExactTrim::arguments);
+    cx.propagate(name_and_key.chain(options).chain([&*id]).chain(strings.iter()));
+    Ok(())
+}
+
+fn id_too_low(last_id: Id) -> Error {
+    Error::new(match last_id {
+        Id::MAX => "The stream has exhausted the last possible ID, unable to add more items",
+        _ => "The ID specified in XADD is equal or smaller than the target stream top item",
+    })
+}
+
+/// XTRIM key <MAXLEN | MINID> [= | ~] threshold [LIMIT count]
+pub fn xtrim_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let key = args.bytes()?;
+    let mut options = TrimOptions::default();
+    while let Some(keyword) = args.keyword() {
+        if !options.parse(&keyword, args)? {
+            return Err(Error::Syntax);
+        }
+    }
+    if options.threshold.is_none() && options.limit == Some(0) {
+        return Err(Error::new("syntax error, XTRIM must be called with a trimming strategy"));
+    }
+    let trim = options.finish(cx)?.ok_or(Error::Syntax)?;
+    let Some(stream) = cx.keyspace.write::<Stream>(key)? else {
+        cx.reply.count(0);
+        return Ok(());
+    };
+    let trimmed = stream.log.trim(trim);
+    cx.reply.count(trimmed);
+    if trimmed > 0 {
+        let exact_trim = ExactTrim::new(stream.log.threshold_reached(trim));
+        cx.keyspace.key_changed(key, XTRIM, trimmed);
+        cx.propagate(args.request().iter().take(2).chain(exact_trim.arguments()));
+    }
+    Ok(())
+}
+
+/// XDEL key id [id ...]
+pub fn xdel_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let key = args.bytes()?;
+    let deleted = match cx.keyspace.write::<Stream>(key)? {
+        Some(stream) => parse::ids(args)?.into_iter().filter(|&id| stream.log.delete(id)).count(),
+        None => 0,
+    };
+    cx.reply.count(deleted);
+    if deleted > 0 {
+        cx.keyspace.key_changed(key, Event::stream("xdel"), deleted);
+    }
+    Ok(())
+}
+
+/// XSETID key last-id [ENTRIESADDED entries-added] [MAXDELETEDID max-deleted-id]
+pub fn xsetid_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (key, last_id) = (args.bytes()?, parse::id(args.bytes()?)?);
+    let require_at_least = |floor: Id, name: &str| match last_id < floor {
+        true => Err(Error::new(format!("The ID specified in XSETID is smaller than {name}"))),
+        false => Ok(()),
+    };
+    let (mut entries_added, mut max_deleted_id) = (None, Id::ZERO);
+    while let Some(keyword) = args.keyword() {
+        match keyword.as_str() {
+            "ENTRIESADDED" => match args.integer()? {
+                ..0 => return Err(Error::new("entries_added must be positive")),
+                count => entries_added = Some(count),
+            },
+            "MAXDELETEDID" => {
+                max_deleted_id = parse::id(args.bytes()?)?;
+                require_at_least(max_deleted_id, "the provided max_deleted_entry_id")?;
+            }
+            _ => return Err(Error::Syntax),
+        }
+    }
+
+    let log = &mut cx.keyspace.write::<Stream>(key)?.ok_or(Error::NoSuchKey)?.log;
+    require_at_least(log.max_deleted_id, "current max_deleted_entry_id")?;
+    require_at_least(log.top_id(), "the target stream top item")?;
+    if entries_added.is_some_and(|count| count < log.len() as i64) {
+        return Err(Error::new(
+            "The entries_added specified in XSETID is smaller than the target stream length",
+        ));
+    }
+    log.last_id = last_id;
+    log.entries_added = entries_added.unwrap_or(log.entries_added);
+    if max_deleted_id != Id::ZERO {
+        log.max_deleted_id = max_deleted_id;
+    }
+    cx.reply.ok();
+    cx.keyspace.count_changes(1);
+    cx.keyspace.metadata_changed(key);
+    cx.keyspace.notify(key, Event::stream("xsetid"));
+    Ok(())
+}

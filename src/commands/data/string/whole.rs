@@ -1,0 +1,199 @@
+//! Getting and setting whole strings.
+
+use crate::commands::data::expire::{TimeForm, apply_deadline, remove_deadline};
+use crate::commands::prelude::*;
+use crate::engine::table::FoundKeys;
+use crate::keyspace::{Expiry, Freeing};
+use crate::resp::Request;
+use crate::text::number::parse_integer;
+
+/// GET key
+pub fn get_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    reply_with_string(cx, args.bytes()?).map(drop)
+}
+
+/// Returns whether the key exists.
+#[inline]
+fn reply_with_string(cx: &mut Context, key: &[u8]) -> CommandResult<bool> {
+    let string = cx.keyspace.read_string(key)?;
+    cx.reply.bulk_or_null(string);
+    Ok(string.is_some())
+}
+
+/// MGET key [key ...]
+pub fn mget_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.reply.array(args.len());
+    args.for_each(|key| cx.reply.bulk_or_null(cx.keyspace.read_string(key).unwrap_or(None)));
+    Ok(())
+}
+
+/// GETDEL key
+pub fn getdel_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let key = args.bytes()?;
+    if reply_with_string(cx, key)? {
+        cx.keyspace.delete(key, Freeing::Now);
+        cx.keyspace.key_changed(key, Event::DEL, 1);
+        cx.propagate([b"DEL", key]);
+    }
+    Ok(())
+}
+
+/// The option of `SET` or `GETEX` that says what becomes of the deadline.
+#[derive(Clone, Copy, Default)]
+enum DeadlineOption<'a> {
+    #[default]
+    Absent,
+    /// `KEEPTTL` or `PERSIST`.
+    Word,
+    Time(TimeForm, &'a [u8]),
+}
+
+impl<'a> DeadlineOption<'a> {
+    /// Takes `option`, which is `word` or a form of time. It may be repeated, but not mixed.
+    fn update(&mut self, option: &str, word: &str, args: &mut Args<'a>) -> CommandResult {
+        let form = match option {
+            "EX" => Some(TimeForm::SECONDS),
+            "PX" => Some(TimeForm::MILLISECONDS),
+            "EXAT" => Some(TimeForm::UNIX_SECONDS),
+            "PXAT" => Some(TimeForm::UNIX_MILLISECONDS),
+            _ => None,
+        };
+        *self = match (*self, form) {
+            (Self::Absent | Self::Word, None) if option == word => Self::Word,
+            (Self::Absent, Some(form)) => Self::Time(form, args.bytes()?),
+            (Self::Time(earlier, _), Some(form)) if earlier == form => {
+                Self::Time(form, args.bytes()?)
+            }
+            _ => return Err(Error::Syntax),
+        };
+        Ok(())
+    }
+}
+
+fn deadline_ms(cx: &Context, form: TimeForm, time: &[u8]) -> CommandResult<i64> {
+    match parse_integer(time).ok_or(Error::NotAnInteger)? {
+        ..=0 => Err(Error::InvalidExpireTime),
+        time => form.deadline_ms(time, cx.keyspace.now_ms()),
+    }
+}
+
+/// GETEX key [EX seconds | PX milliseconds | EXAT time | PXAT time | PERSIST]
+pub fn getex_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (key, mut deadline) = (args.bytes()?, DeadlineOption::Absent);
+    while let Some(option) = args.keyword() {
+        deadline.update(option.as_str(), "PERSIST", args)?;
+    }
+    if reply_with_string(cx, key)? {
+        match deadline {
+            DeadlineOption::Absent => {}
+            DeadlineOption::Word => _ = remove_deadline(cx, key),
+            DeadlineOption::Time(form, time) => {
+                apply_deadline(cx, key, deadline_ms(cx, form, time)?)
+            }
+        }
+    }
+    Ok(())
+}
+
+#[inline]
+fn store(cx: &mut Context, key: &[u8], value: &[u8], expiry: Expiry) {
+    cx.keyspace.set_string(key, value, expiry);
+    cx.keyspace.key_changed(key, Event::string("set"), 1);
+    if let Expiry::AtMs(_) = expiry {
+        cx.keyspace.notify(key, Event::generic("expire"));
+    }
+}
+
+fn propagate_with_deadline(cx: &mut Context, key: &[u8], value: &[u8], deadline_ms: i64) {
+    cx.propagate([b"SET", key, value, b"PXAT", &Decimal::new(deadline_ms)]);
+}
+
+/// SET key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT time | PXAT time | KEEPTTL]
+pub fn set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (key, value) = (args.bytes()?, args.bytes()?);
+    let (mut must_exist, mut returns_old, mut deadline) = (None, false, DeadlineOption::Absent);
+    while let Some(option) = args.keyword() {
+        match option.as_str() {
+            "NX" if must_exist != Some(true) => must_exist = Some(false),
+            "XX" if must_exist != Some(false) => must_exist = Some(true),
+            "GET" => returns_old = true,
+            other => deadline.update(other, "KEEPTTL", args)?,
+        }
+    }
+    let expiry = match deadline {
+        DeadlineOption::Absent => Expiry::Never,
+        DeadlineOption::Word => Expiry::Keep,
+        DeadlineOption::Time(form, time) => Expiry::AtMs(deadline_ms(cx, form, time)?),
+    };
+    if returns_old {
+        reply_with_string(cx, key)?;
+    }
+    let applies = must_exist.is_none_or(|wanted| cx.keyspace.write_entry(key).is_some() == wanted);
+    match (returns_old, applies) {
+        (true, _) => {}
+        (false, true) => cx.reply.ok(),
+        (false, false) => cx.reply.null(),
+    }
+    if !applies {
+        return Ok(());
+    }
+    store(cx, key, value, expiry);
+    match (expiry, deadline) {
+        (Expiry::AtMs(deadline_ms), DeadlineOption::Time(form, _))
+            if form != TimeForm::UNIX_MILLISECONDS =>
+        {
+            propagate_with_deadline(cx, key, value, deadline_ms);
+        }
+        _ if returns_old => {
+            let arguments = args.request().iter().enumerate();
+            let kept =
+                arguments.filter(|(index, word)| *index < 3 || !word.eq_ignore_ascii_case(b"GET"));
+            cx.propagate(kept.map(|(_, word)| word));
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// `SET` reads its key only with `GET`.
+pub fn set_keys(request: Request) -> FoundKeys {
+    let reads = request.skip(3).iter().any(|word| word.eq_ignore_ascii_case(b"GET"));
+    smallvec::smallvec![(1, if reads { KeyFlag::READS_AND_UPDATES } else { KeyFlag::OVERWRITES })]
+}
+
+/// GETSET key value
+pub fn getset_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let (key, value) = (args.bytes()?, args.bytes()?);
+    reply_with_string(cx, key)?;
+    store(cx, key, value, Expiry::Never);
+    cx.propagate([b"SET", key, value]);
+    Ok(())
+}
+
+/// SETEX key seconds value, and PSETEX
+pub fn set_expiring(cx: &mut Context, args: &mut Args, form: TimeForm) -> CommandResult {
+    let (key, deadline_ms) = (args.bytes()?, deadline_ms(cx, form, args.bytes()?)?);
+    let value = args.bytes()?;
+    store(cx, key, value, Expiry::AtMs(deadline_ms));
+    propagate_with_deadline(cx, key, value, deadline_ms);
+    cx.reply.ok();
+    Ok(())
+}
+
+/// MSET key value [key value ...]
+pub fn mset_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    args.pairs()?.for_each(|(key, value)| store(cx, key, value, Expiry::Never));
+    cx.reply.ok();
+    Ok(())
+}
+
+/// MSETNX key value [key value ...], and SETNX
+pub fn msetnx_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let pairs = args.pairs()?;
+    let all_new = pairs.clone().all(|(key, _)| cx.keyspace.write_entry(key).is_none());
+    if all_new {
+        pairs.for_each(|(key, value)| store(cx, key, value, Expiry::Never));
+    }
+    cx.reply.flag(all_new);
+    Ok(())
+}

@@ -1,0 +1,146 @@
+//! `maxmemory`: when to evict keys, and how many. The keyspace chooses which.
+
+use std::time::{Duration, Instant};
+
+use log::warn;
+
+use super::{Engine, Error};
+use crate::config::Config;
+use crate::os::allocator;
+
+pub const OUT_OF_MEMORY: Error =
+    Error::coded("OOM command not allowed when used memory > 'maxmemory'.");
+
+const KEYS_PER_CLOCK_READ: usize = 16;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Pressure {
+    #[default]
+    None,
+    /// Memory is over the limit, and eviction continues in the next event loop iteration.
+    Evicting,
+    /// Memory is over the limit, and no key can be evicted.
+    OutOfMemory,
+}
+
+#[derive(Default)]
+pub struct MemoryState {
+    pub pressure: Pressure,
+    pub over_limit_since: Option<Instant>,
+    /// Clients exceed `maxmemory-clients`, but none is left that may be evicted. The search for one is
+    /// skipped until the next cron tick clears this.
+    pub has_unevictable_excess: bool,
+}
+
+impl Engine {
+    /// `used_memory`. As in Redis, it leaves out the Lua heap, which has its own limit.
+    pub fn used_memory(&self) -> usize {
+        allocator::used_memory().saturating_sub(self.scripting.interpreter_memory())
+    }
+
+    /// The AOF and replication buffers do not count towards `maxmemory`, because evicting a key adds a
+    /// `DEL` to them.
+    pub fn memory_not_counted(&self) -> usize {
+        let propagation = &self.cx.keyspace.propagation;
+        propagation.aof.memory_usage()
+            + propagation.replicas.memory_usage()
+            + self.replication.replica_buffer_memory(&self.cx.config)
+    }
+
+    fn excess_memory(&self) -> usize {
+        let counted = self.used_memory().saturating_sub(self.memory_not_counted());
+        if self.cx.config.maxmemory == 0 {
+            0
+        } else {
+            counted.saturating_sub(self.cx.config.maxmemory)
+        }
+    }
+
+    /// Whether memory was over `maxmemory`, with nothing to evict, when the running command began.
+    #[inline]
+    pub fn is_out_of_memory(&self) -> bool {
+        self.memory.pressure == Pressure::OutOfMemory
+    }
+
+    /// Evicts keys until memory is within `maxmemory`, or the time budget runs out.
+    #[inline]
+    pub fn evict_keys(&mut self) {
+        if self.cx.config.maxmemory != 0 || self.memory.pressure != Pressure::None {
+            self.update_pressure();
+        }
+    }
+
+    /// Only flags that eviction is needed. The event loop starts it, because `CONFIG SET` may be inside
+    /// a transaction.
+    pub(super) fn memory_limits_changed(&mut self, previous: &Config) {
+        if self.cx.config.maxmemory != previous.maxmemory && self.excess_memory() > 0 {
+            warn!(
+                "The new maxmemory is less than the memory in use: keys will be evicted or writes refused."
+            );
+            self.memory.pressure = Pressure::Evicting;
+        }
+        if (self.cx.config.maxmemory, &self.cx.config.maxmemory_clients)
+            != (previous.maxmemory, &previous.maxmemory_clients)
+        {
+            self.update_all_client_memory();
+        }
+    }
+
+    fn update_pressure(&mut self) {
+        self.memory.pressure = match self.excess_memory() {
+            0 => Pressure::None,
+            _ if self.is_loading() || self.replication.is_loading_snapshot() => Pressure::None,
+            _ if self.replication.is_replica() && self.cx.config.replica_ignore_maxmemory => {
+                Pressure::None
+            }
+            // Nothing may be evicted during a pause. Writes are checked again when it ends.
+            _ if self.pause.is_some() => Pressure::None,
+            _ if !self.cx.keyspace.evicts() => Pressure::OutOfMemory,
+            excess => self.evict_bytes(excess),
+        };
+        let (since, now) = (self.memory.over_limit_since, self.cx.clock.now());
+        self.memory.over_limit_since =
+            (self.memory.pressure != Pressure::None).then(|| since.unwrap_or(now));
+        if let (Some(since), None) = (since, self.memory.over_limit_since) {
+            self.stats.time_over_memory_limit += now - since;
+        }
+    }
+
+    /// Evicts keys until `excess` bytes are freed. It sums what each key frees instead of measuring total
+    /// memory, which the notifications about the evictions would keep raising.
+    #[cold]
+    fn evict_bytes(&mut self, mut excess: usize) -> Pressure {
+        let (started, budget) =
+            (self.cx.clock.now(), eviction_budget(self.cx.config.maxmemory_eviction_tenacity));
+        let mut evicted = 0_usize;
+        let pressure = loop {
+            if self.cx.keyspace.lazy_free.pending() > 0 {
+                break Pressure::Evicting;
+            }
+            let Some(freed) = self.cx.keyspace.evict_one() else { break Pressure::OutOfMemory };
+            (excess, evicted) = (excess.saturating_sub(freed), evicted + 1);
+            if excess == 0 {
+                break Pressure::None;
+            }
+            if evicted.is_multiple_of(KEYS_PER_CLOCK_READ) && started.elapsed() > budget {
+                break Pressure::Evicting;
+            }
+        };
+        if evicted > 0 {
+            self.keys_changed_by_server();
+            let time = self.cx.clock.tick() - started;
+            self.record_latency("eviction-cycle", time);
+        }
+        pressure
+    }
+}
+
+/// How long one round of eviction may run for a `maxmemory-eviction-tenacity`. The formula follows
+/// Redis's: half a millisecond at the default of 10, about two minutes at 99, and no limit at 100.
+fn eviction_budget(tenacity: u32) -> Duration {
+    match tenacity {
+        ..=10 => Duration::from_micros(50) * tenacity,
+        100.. => Duration::MAX,
+        _ => Duration::from_micros(500).mul_f64(1.15_f64.powi(tenacity as i32 - 10)),
+    }
+}

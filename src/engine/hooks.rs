@@ -1,0 +1,326 @@
+//! The events that concern several features, and the order in which the features hear of each.
+//!
+//! Features do not call each other. When a key changes, a client closes, the config changes, the role
+//! changes or hash slots move, one function here tells everyone who must know.
+
+use std::mem::take;
+
+use log::debug;
+
+use super::loading::library_error;
+use super::table::{Category, Flag, Row};
+use super::{Engine, Error};
+use crate::client::{BlockReason, ClientToken, Lifecycle};
+use crate::config::Config;
+use crate::history::Storage;
+use crate::keyspace::{ExpiryMode, Mode};
+use crate::logging;
+use crate::persistence::aof::State;
+use crate::persistence::{LoadStats, Purpose, Received};
+use crate::replication::{Load, RoleChange};
+use crate::resp::Request;
+use crate::scripting::{Budget, Libraries, Policy};
+
+const ROLE_CHANGED: Error = Error::coded(
+    "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
+);
+
+/// The caller, the role, a pause or a load has changed.
+impl Engine {
+    /// Must be called whenever anything that [`keyspace_mode`](Self::keyspace_mode) reads has changed.
+    /// A debug build checks that before every command.
+    #[inline]
+    pub fn update_keyspace_mode(&mut self) {
+        self.cx.keyspace.mode = self.keyspace_mode();
+    }
+
+    #[inline]
+    pub(super) fn keyspace_mode(&self) -> Mode {
+        let expiry = if self.is_loading() || self.cx.execution.is_from_primary() {
+            ExpiryMode::Ignore
+        } else if self.replication.is_replica() {
+            ExpiryMode::HideOnReplica
+        } else if self.pause.is_some() {
+            ExpiryMode::Hide
+        } else {
+            ExpiryMode::Delete
+        };
+        let caller = self.clients.executing().map(|token| &self.clients[token]);
+        let touches_keys = caller.is_none_or(|client| !client.leaves_keys_untouched);
+        Mode { expiry, propagates: !self.is_loading(), touches_keys }
+    }
+}
+
+/// Keys were read or changed.
+impl Engine {
+    /// Passes on what `Keyspace::key_changed` has collected since the last call.
+    #[inline]
+    pub(super) fn keys_changed(&mut self) {
+        if !self.cx.keyspace.prefix_changes.is_empty() {
+            self.review_changed_histories();
+        }
+        if !self.cx.keyspace.notifications.is_empty() {
+            self.publish_notifications();
+        }
+        if !self.cx.keyspace.invalidated.is_empty() {
+            self.send_invalidations();
+        }
+    }
+
+    /// For keys that expired or were evicted outside any command. Whatever the histories store of the
+    /// notifications is propagated as an execution unit of its own.
+    pub fn keys_changed_by_server(&mut self) {
+        self.keys_changed();
+        self.cx.keyspace.propagation.end_unit();
+    }
+
+    #[inline(never)]
+    fn review_changed_histories(&mut self) {
+        if self.is_loading() {
+            // All histories are reviewed when the load ends.
+            self.cx.keyspace.prefix_changes.take_keys();
+        } else {
+            self.with_histories(|histories| histories.review_changed_streams());
+        }
+    }
+
+    /// Publishes the keyspace notifications, and stores the ones whose channel has a history. A replica
+    /// and an AOF replay store none, because they get the `XADD` that the primary propagated.
+    #[inline(never)]
+    fn publish_notifications(&mut self) {
+        let is_recording =
+            self.histories.is_on() && !self.replication.is_replica() && !self.is_loading();
+        let storage = is_recording.then(|| self.history_storage());
+        // While the queue is out of the keyspace, storing a notification cannot raise another.
+        let mut notifications = take(&mut self.cx.keyspace.notifications);
+        notifications.drain(|notification| {
+            let resuming = storage.map_or(0, |storage| {
+                self.with_histories(|histories| {
+                    histories.record_notification(&notification, storage)
+                })
+            });
+            let (channel, payload) = (notification.channel, notification.payload);
+            self.pubsub.publish_counting(&mut self.clients, channel, payload, resuming);
+        });
+        self.cx.keyspace.notifications = notifications;
+    }
+
+    /// How much of a published message a history can store at the moment.
+    pub fn history_storage(&self) -> Storage {
+        if self.pause.is_some() || self.persistence.write_refusal(&self.cx.config).is_some() {
+            Storage::Nothing
+        } else if self.is_out_of_memory() || self.check_role_allows_writes().is_err() {
+            Storage::IdOnly
+        } else {
+            Storage::Whole
+        }
+    }
+
+    #[cold]
+    fn send_invalidations(&mut self) {
+        let changes = self.cx.keyspace.invalidated.take();
+        self.tracking_io().invalidate(changes);
+    }
+
+    /// Remembers the keys that a command has read, if its caller tracks them.
+    #[cold]
+    pub(super) fn track_reads(&mut self, row: &Row, request: Request) {
+        // A script is tracked through the commands that it calls, not through the keys it declares.
+        let is_read = row.has(Flag::READONLY) && !row.categories().contains(Category::SCRIPTING);
+        let caller = self.cx.caller;
+        if is_read && self.tracking.wants_reads(caller) {
+            let keys = row.keys_in(request).unwrap_or_default();
+            let keys = keys.iter().filter_map(|&(index, _)| request.get(index));
+            self.tracking_io().remember_reads(caller, keys);
+        }
+    }
+
+    /// A client has turned tracking on or off. The keyspace collects changed keys only while some
+    /// client tracks.
+    pub fn tracking_changed(&mut self) {
+        self.cx.keyspace.invalidated.is_on = self.tracking.client_count() > 0;
+    }
+}
+
+/// A client is closed or reset.
+impl Engine {
+    /// Closes a client that is not executing. A client with very many subscriptions is freed only
+    /// after several event loop iterations, each of which removes some of them.
+    pub fn close_client(&mut self, token: ClientToken) {
+        if self.pubsub.forget_client_gradually(token, &mut self.histories) {
+            return self.free_client(token);
+        }
+        self.clients[token].output = Default::default();
+        self.clients.close_soon(token);
+    }
+
+    /// Closes a client that is not executing at once, and drops its unsent output.
+    pub fn free_client(&mut self, token: ClientToken) {
+        self.replication.forget_client(token, &self.clients, self.cx.clock.now());
+        self.forget_client(token);
+        self.clients.remove(token);
+    }
+
+    /// Ends the client's subscriptions, watched keys, tracking and `MONITOR`.
+    pub fn forget_client(&mut self, token: ClientToken) {
+        self.pubsub.forget_client(token, &mut self.histories);
+        self.cx.keyspace.unwatch_all(token);
+        self.cx.keyspace.blocked.remove(token);
+        self.tracking.disable(token);
+        self.tracking_changed();
+        if take(&mut self.clients[token].is_monitor) {
+            self.monitors.retain(|&monitor| monitor != token);
+        }
+    }
+}
+
+/// The config has changed.
+impl Engine {
+    /// Passes the config to the features that keep settings of their own. This can be undone by calling
+    /// it again with the previous config, so `CONFIG SET` calls it before the steps that can fail.
+    pub fn configure_features(&mut self) {
+        let config = &self.cx.config;
+        logging::set_level(config.loglevel);
+        self.cx.keyspace.configure(config);
+        self.pubsub.configure(config);
+        self.links.configure(config);
+    }
+
+    /// Applies the changes that cannot be undone, once `CONFIG SET` can no longer fail.
+    pub fn config_changed(&mut self, previous: &Config) {
+        let config = &self.cx.config;
+        if let Some(node) = &mut self.cluster {
+            node.configure(config);
+        }
+        if config.requirepass != previous.requirepass {
+            self.users.apply_requirepass(config);
+        }
+        self.show_title();
+        self.cap_reply();
+        self.with_histories(|histories| histories.configure());
+        self.memory_limits_changed(previous);
+    }
+
+    pub fn show_title(&self) {
+        if let Some(title) = &self.process.title
+            && let Err(error) =
+                title.set(&self.cx.config.process_title(title.program.as_encoded_bytes()))
+        {
+            debug!("Can't set the process title: {error}");
+        }
+    }
+}
+
+/// The role, the primary or the slots have changed.
+impl Engine {
+    pub fn change_role(&mut self, change: RoleChange) {
+        let (propagation, now) = (&mut self.cx.keyspace.propagation, self.cx.clock.now());
+        let (links, clients) = (&mut self.links, &mut self.clients);
+        match change {
+            RoleChange::ToReplica(primary, resync) => {
+                // A cluster node's primary is saved in `nodes.conf`, not by `CONFIG REWRITE`.
+                self.cx.config.replicaof =
+                    self.cluster.is_none().then(|| (primary.host.clone().into(), primary.port));
+                self.replication.become_replica(
+                    (primary, resync),
+                    propagation,
+                    links,
+                    clients,
+                    now,
+                );
+                self.role_changed();
+                self.disconnect_blocked_clients();
+            }
+            RoleChange::ToPrimary => {
+                if self.replication.become_primary(propagation, links, clients, now) {
+                    self.cx.config.replicaof = None;
+                    self.cx.keyspace.local_deadlines = Default::default();
+                    self.role_changed();
+                    // They reconnect, learn the new replication ID, and resync partially.
+                    self.replication.disconnect_replicas(&mut self.clients);
+                }
+            }
+        }
+    }
+
+    fn role_changed(&mut self) {
+        self.update_keyspace_mode();
+        self.histories.note_primary_changed();
+        logging::set_role(if self.replication.is_replica() { b'S' } else { b'M' });
+    }
+
+    /// On a replica, what a blocked client waits for may never come, and serving the client could be a
+    /// write that a replica must not make.
+    fn disconnect_blocked_clients(&mut self) {
+        self.for_each_blocked(BlockReason::can_time_out, |engine, token| {
+            engine.end_block(token, Some(ROLE_CHANGED));
+            if engine.clients[token].lifecycle == Lifecycle::Open {
+                engine.clients[token].lifecycle = Lifecycle::CloseAfterReply;
+            }
+        });
+    }
+
+    /// Replaces the data with the snapshot that a full sync has loaded. Every step that can fail comes
+    /// first, so that after an error the old data is intact.
+    pub fn full_sync_loaded(&mut self, mut load: Load, received: Received) -> Result<(), String> {
+        let (config, mut libraries) = (&self.cx.config, Libraries::default());
+        for source in &received.libraries {
+            let budget = Budget { memory: config.script_memory_limit, deadline: None };
+            libraries.load(source, Policy::Append, budget).map_err(library_error)?;
+        }
+        // A running `BGSAVE` would overwrite the new RDB file with the old data.
+        self.persistence.cancel(Purpose::Snapshot);
+        let is_on_disk = load.receiver.uses_disk();
+        load.receiver.keep_file(config).map_err(|error| error.to_string())?;
+
+        self.replication.disconnect_replicas(&mut self.clients);
+        self.persistence.disable_aof(&mut self.cx.keyspace.propagation.aof, config);
+        let keys_loaded = self.cx.keyspace.replace_contents(received.keyspace) as u64;
+        self.scripting.libraries = libraries;
+        self.keys_changed();
+        self.persistence.last_load = LoadStats { keys_loaded, ..Default::default() };
+        if is_on_disk {
+            self.persistence.snapshots.saved_changes = self.cx.keyspace.changes();
+        }
+        self.replication.adopt_snapshot(load, received.stream_db, is_on_disk);
+        if self.cx.config.appendonly {
+            // The cron starts the AOF rewrite, and tries again if it fails.
+            self.persistence.aof.state = State::Starting;
+        }
+        Ok(())
+    }
+
+    /// Carries out what the cluster's state machine has decided. Call it after giving it any input.
+    pub fn apply_cluster_changes(&mut self) {
+        self.cluster_node();
+        let is_busy = self.is_busy() || self.is_loading();
+        let Some(node) = self.cluster.as_deref_mut() else { return };
+        node.run_actions(&mut self.links, &self.cx.config);
+        // The role and the keys must not change in the middle of a script or a load.
+        let lost_slots = if is_busy { None } else { node.take_route_change() };
+        if node.machine.is_paused_for_failover() {
+            self.pause_writes_for_replicas();
+        }
+        let Some(lost_slots) = lost_slots else { return };
+        self.take_cluster_role();
+        for slot in lost_slots {
+            self.cx.keyspace.delete_slot(slot);
+            self.keys_changed();
+        }
+        if let Some(node) = &self.cluster {
+            self.pubsub.release_slots(&mut self.clients, |slot| !node.machine.shard_has_slot(slot));
+        }
+        self.with_histories(|histories| histories.release_moved_histories());
+        self.redirect_blocked_clients();
+    }
+
+    /// Makes the replication role match the role that the cluster gives this node.
+    pub fn take_cluster_role(&mut self) {
+        let node = self.cluster.as_deref_mut();
+        if let Some(change) =
+            node.and_then(|node| node.wanted_role(&self.replication, &self.cx.config))
+        {
+            self.change_role(change);
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Tells the operator what commands do: statistics, the slow log, the latency monitor and `MONITOR`.
+
+use std::time::Duration;
+
+use super::Engine;
+use super::table::{Flag, Row};
+use crate::client::output_cap;
+use crate::net::Slice;
+use crate::resp::Request;
+use crate::stats::{SlowCommand, SlowLog, Spike};
+use crate::text::words::quote;
+
+/// Counts a command that has ended after running for `time`.
+#[inline(always)]
+pub fn record_call(engine: &mut Engine, row: &Row, request: Request, time: Duration) {
+    let config = &engine.cx.config;
+    engine.stats.record_call(row.id, time, config.latency_tracking);
+    let threshold = u64::try_from(config.slowlog_log_slower_than).map(Duration::from_micros);
+    if threshold.is_ok_and(|threshold| time >= threshold) && !row.has(Flag::SKIP_SLOWLOG) {
+        add_to_slow_log(engine, row, request, time);
+    }
+    engine.record_latency(if row.has(Flag::FAST) { "fast-command" } else { "command" }, time);
+}
+
+#[cold]
+fn add_to_slow_log(engine: &mut Engine, row: &Row, request: Request, time: Duration) {
+    let client = &engine.clients[engine.cx.caller];
+    engine.slow_log.push(engine.cx.config.slowlog_max_len, |id| SlowCommand {
+        id,
+        unix_time_s: engine.cx.clock.unix_time().as_secs(),
+        duration_us: time.as_micros() as u64,
+        arguments: SlowLog::abridge(row.without_secrets(request)),
+        peer: client.connection.peer_name(),
+        client_name: client.labels.name.clone(),
+    });
+}
+
+/// Shows a command of the caller's to the clients in `MONITOR`, unless its flags hide it.
+#[cold]
+pub fn feed_monitors(engine: &mut Engine, row: &Row, request: Request) {
+    if !row.has(Flag::ADMIN | Flag::SKIP_MONITOR) {
+        send_to_monitors(engine, row.without_secrets(request));
+    }
+}
+
+/// Shows a script's request to the clients in `MONITOR` before the script runs, so that it comes
+/// before the commands that the script calls.
+#[inline]
+pub fn show_to_monitors(engine: &mut Engine, request: Request) {
+    if !engine.monitors.is_empty() && !engine.is_loading() {
+        send_to_monitors(engine, request.iter());
+    }
+}
+
+#[cold]
+fn send_to_monitors<'a>(engine: &mut Engine, command: impl Iterator<Item = &'a [u8]>) {
+    let (client, time) = (&engine.clients[engine.cx.caller], engine.cx.clock.unix_time());
+    let origin = match engine.listeners.unix_path().filter(|_| client.connection.is_unix()) {
+        _ if engine.cx.execution.script_time().is_some() => "lua".into(),
+        Some(path) => format!("unix:{}", path.to_string_lossy().escape_debug()),
+        None => client.connection.peer_name(),
+    };
+    let words: Vec<_> = command.map(quote).collect();
+    let (seconds, micros, db) = (time.as_secs(), time.subsec_micros(), client.db);
+    let line = format!("+{seconds}.{micros:06} [{db} {origin}] {}\r\n", words.join(" "));
+    let line = Slice::copy_of(line.as_bytes());
+    let cap = output_cap(engine.cx.config.client_output_buffer_limit.normal);
+    engine.clients.push(&engine.monitors, cap, |_| [line.clone()]);
+}
+
+impl Engine {
+    /// Adds a spike to the latency monitor if `time` reaches `latency-monitor-threshold`.
+    #[inline]
+    pub fn record_latency(&mut self, event: &'static str, time: Duration) {
+        let threshold_ms = self.cx.config.latency_monitor_threshold;
+        if threshold_ms > 0 && time >= Duration::from_millis(threshold_ms) {
+            let spike = Spike {
+                unix_time_s: self.cx.clock.unix_time().as_secs(),
+                duration_ms: time.as_millis() as u64,
+            };
+            self.latency.add(event, spike);
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! In a cluster, finds a request's keys and asks the [`Router`] whether this node serves them.
+
+use super::request_flags::request_flags;
+use super::table::{Flag, KeyFlag, Row, Special};
+use super::{CommandResult, Engine, Error};
+use crate::client::{BlockReason, ClientToken};
+use crate::cluster::{Intent, Redirection, Router};
+use crate::resp::Request;
+use crate::text::slot::HashSlot;
+
+fn add_keys<'a>(
+    router: &mut Router<'a>,
+    row: &Row,
+    request: Request<'a>,
+) -> Result<(), Redirection> {
+    for (index, flags) in row.keys_in(request).unwrap_or_default() {
+        match request.get(index) {
+            Some(channel) if flags.contains(KeyFlag::NOT_KEY) => {
+                router.add_shard_channel(channel)?
+            }
+            Some(key) => router.add_key(key)?,
+            None => {}
+        }
+    }
+    Ok(())
+}
+
+impl Engine {
+    /// Redirects the caller, unless this node serves its request.
+    #[inline(never)]
+    pub(super) fn admit_by_slot(&mut self, row: &Row, request: Request) -> CommandResult {
+        if row.keys.is_empty() && row.special != Special::Exec {
+            return Ok(());
+        }
+        let (token, writes) = (self.cx.caller, request_flags(self, row, request).writes);
+        let routed = self.route(token, row, request, writes);
+        routed.map(drop).map_err(|redirection| self.redirection_error(token, redirection))
+    }
+
+    /// Redirects the caller, unless this node would serve a command that reads or writes `key`.
+    pub fn admit_by_key(&self, key: &[u8], writes: bool) -> CommandResult {
+        let Some(node) = &self.cluster else { return Ok(()) };
+        let (token, mut router) = (self.cx.caller, Router::new(&node.machine, &self.cx.keyspace));
+        let intent = self.intent(token, writes);
+        let routed = router.add_key(key).and_then(|()| router.route(intent, &self.cx.config));
+        routed.map(drop).map_err(|redirection| self.redirection_error(token, redirection))
+    }
+
+    /// If this node serves the request, returns its slot, or `None` if it has no keys. `EXEC` is routed
+    /// by the keys of its queued commands.
+    pub(super) fn route(
+        &self,
+        token: ClientToken,
+        row: &Row,
+        request: Request,
+        writes: bool,
+    ) -> Result<Option<HashSlot>, Redirection> {
+        let Some(node) = &self.cluster else { return Ok(None) };
+        let mut router = Router::new(&node.machine, &self.cx.keyspace);
+        match self.clients[token].transaction.as_ref().filter(|_| row.special == Special::Exec) {
+            None => add_keys(&mut router, row, request)?,
+            Some(transaction) => {
+                for request in transaction.queued.iter() {
+                    let row =
+                        self.commands.resolve(request).expect("it was found when it was queued");
+                    add_keys(&mut router, row, request)?;
+                }
+            }
+        }
+        let mut intent = self.intent(token, writes);
+        intent.is_asking |= row.has(Flag::ASKING);
+        intent.is_migrate = row.special == Special::Migrate;
+        router.route(intent, &self.cx.config)
+    }
+
+    fn intent(&self, token: ClientToken, writes: bool) -> Intent {
+        let client = &self.clients[token];
+        Intent {
+            writes,
+            is_asking: client.is_asking,
+            reads_from_replica: client.reads_from_replica,
+            is_migrate: false,
+        }
+    }
+
+    fn redirection_error(&self, token: ClientToken, redirection: Redirection) -> Error {
+        let node = self.cluster.as_ref().expect("only a cluster node redirects");
+        let uses_tls = self.clients[token].connection.is_tls();
+        Error::Redirection(redirection.text(&node.machine, &self.cx.config, uses_tls).into())
+    }
+
+    /// Redirects the clients that are blocked on a key which another node serves now. Nothing here
+    /// would ever wake them.
+    pub(super) fn redirect_blocked_clients(&mut self) {
+        self.for_each_blocked(
+            |reason| reason == BlockReason::Keys,
+            |engine, token| {
+                if let Some(error) = engine.redirection_of_blocked(token) {
+                    engine.end_block(token, Some(error));
+                }
+            },
+        );
+    }
+
+    fn redirection_of_blocked(&self, token: ClientToken) -> Option<Error> {
+        let request = self.clients[token].blocked()?.request();
+        let row = self.commands.resolve(request)?;
+        match self.route(token, row, request, row.has(Flag::WRITE)) {
+            Ok(_) | Err(Redirection::Ask(..) | Redirection::TryAgain) => None,
+            Err(redirection) => Some(self.redirection_error(token, redirection)),
+        }
+    }
+}

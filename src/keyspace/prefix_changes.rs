@@ -1,0 +1,50 @@
+//! Collects the changes to keys that start with a prefix, for the feature that keeps data in them.
+
+use std::mem::{replace, take};
+
+/// The keys of one database that start with `prefix`.
+#[derive(Clone, Copy)]
+pub struct KeyPrefix {
+    pub db: usize,
+    pub prefix: &'static [u8],
+}
+
+#[derive(Default)]
+pub struct PrefixChanges {
+    followed: Option<KeyPrefix>,
+    keys: Vec<Box<[u8]>>,
+    /// The whole database was flushed or swapped, so any key may have changed.
+    is_database_replaced: bool,
+}
+
+impl PrefixChanges {
+    /// Sets which keys are followed from now on, and returns the previous setting.
+    pub fn follow(&mut self, keys: Option<KeyPrefix>) -> Option<KeyPrefix> {
+        replace(&mut self.followed, keys)
+    }
+
+    #[inline]
+    pub(super) fn key(&mut self, db: usize, key: &[u8]) {
+        if self.followed.is_some_and(|keys| keys.db == db && key.starts_with(keys.prefix)) {
+            self.keys.push(key.into());
+        }
+    }
+
+    pub(super) fn database(&mut self, db: usize) {
+        self.is_database_replaced |= self.followed.is_some_and(|keys| keys.db == db);
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.keys.is_empty() && !self.is_database_replaced
+    }
+
+    pub fn take_keys(&mut self) -> Vec<Box<[u8]>> {
+        take(&mut self.keys)
+    }
+
+    /// Whether the database was flushed or swapped since the last call.
+    pub fn take_database_replaced(&mut self) -> bool {
+        take(&mut self.is_database_replaced)
+    }
+}

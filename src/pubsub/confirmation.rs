@@ -1,0 +1,23 @@
+//! The frames that confirm a subscription or its end.
+
+use crate::client::{ClientToken, Clients};
+use crate::resp::Reply;
+
+/// `action` is `subscribe`, `punsubscribe` or the like. `count` is the number of subscriptions that
+/// the client has afterwards.
+pub fn write_confirmation(reply: &mut Reply, action: &str, name: Option<&[u8]>, count: usize) {
+    reply.push(3);
+    reply.bulk(action);
+    reply.bulk_or_null(name);
+    reply.count(count);
+}
+
+/// Tells a client that the server has ended its subscription to a shard channel.
+pub fn push_sunsubscribe(clients: &mut Clients, token: ClientToken, name: &[u8], count: usize) {
+    clients.push(&[token], None, |protocol| {
+        let mut frame = Reply::default();
+        frame.protocol = protocol;
+        write_confirmation(&mut frame, "sunsubscribe", Some(name), count);
+        [std::mem::take(frame.buffer()).into()]
+    });
+}

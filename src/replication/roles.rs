@@ -1,0 +1,124 @@
+//! Becoming a replica or a primary, and continuing from the position that a snapshot was saved at.
+
+use std::time::Instant;
+
+use log::info;
+
+use super::stream::is_id;
+use super::{Position, PrimaryLink, Replication, ReplicationStream, Upstream};
+use crate::client::Clients;
+use crate::keyspace::Propagation;
+use crate::net::{Address, Links};
+use crate::os::random_id;
+use crate::persistence::Origin;
+
+/// A role that a command, a failover or the cluster has decided on. The engine applies it, because
+/// other features must hear of the change.
+#[must_use]
+pub enum RoleChange {
+    ToPrimary,
+    ToReplica(Address, Resync),
+}
+
+/// What a replica asks of its new primary.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Resync {
+    /// A partial resync from this server's replication ID and offset.
+    Partial,
+    /// A full sync, because this server's data has nothing to do with the new primary's.
+    Full,
+    /// `PSYNC ... FAILOVER`: the new primary is still a replica, and must promote itself first.
+    Failover,
+}
+
+impl Replication {
+    /// This server's own replicas stay connected, since the new primary may accept a partial resync.
+    pub fn become_replica(
+        &mut self,
+        (primary, resync): (Address, Resync),
+        propagation: &mut Propagation,
+        links: &mut Links,
+        clients: &mut Clients,
+        now: Instant,
+    ) {
+        // Inside a transaction, the writes so far still belong to this server's own stream.
+        propagation.replicas.end_unit();
+        self.feed_replicas(propagation, clients);
+        let (down_since, stream_db) = match self.leave_primary(links, clients) {
+            Some(Upstream { link, stream_db, .. }) if link.is_up() => (Some(now), stream_db),
+            Some(Upstream { link, stream_db, .. }) => (link.down_since, stream_db),
+            None => {
+                self.stream.is_shared = true;
+                (None, propagation.replicas.db.unwrap_or(0))
+            }
+        };
+        propagation.replicas.restart(false);
+        let mut link = PrimaryLink::new(primary, now);
+        link.requests_failover = resync == Resync::Failover;
+        // Until it has synced, a replica with unrelated data must not look fit for promotion.
+        link.down_since = down_since.filter(|_| resync != Resync::Full);
+        self.stream.is_shared &= resync != Resync::Full;
+        self.upstream = Some(Upstream::new(link, stream_db));
+    }
+
+    /// Returns whether the server was a replica. If it was, it has a new replication ID.
+    pub fn become_primary(
+        &mut self,
+        propagation: &mut Propagation,
+        links: &mut Links,
+        clients: &mut Clients,
+        now: Instant,
+    ) -> bool {
+        self.feed_replicas(propagation, clients);
+        if self.leave_primary(links, clients).is_none() {
+            return false;
+        }
+        self.stream.branch(random_id());
+        let Position { id, offset } = &self.stream.current;
+        info!("The replication ID is now {id}, from offset {}", offset + 1);
+        propagation.replicas.restart(self.stream.backlog.is_some());
+        self.last_with_replicas = now;
+        true
+    }
+
+    /// Closes the connection to the primary, if this server is a replica.
+    pub fn leave_primary(&mut self, links: &mut Links, clients: &mut Clients) -> Option<Upstream> {
+        let mut upstream = self.upstream.take()?;
+        upstream.hang_up(links, clients);
+        Some(upstream)
+    }
+
+    /// The position to save in a snapshot, if a server that loads it could resync partially.
+    pub fn origin(&self, propagation: &Propagation) -> Option<Origin> {
+        let db = match &self.upstream {
+            // A primary that knows only `SYNC` gives no position. This server then makes up its own
+            // replication ID, which its replicas follow for as long as the link is up.
+            Some(upstream) if self.stream.is_shared || upstream.link.is_up() => upstream.stream_db,
+            Some(_) => return None,
+            None => propagation.replicas.db.unwrap_or(0),
+        };
+        let (id, offset) = (self.stream.current.id.clone(), self.offset(propagation));
+        self.stream.backlog.as_ref().map(|_| Origin { id, offset, db })
+    }
+
+    /// Continues from the position saved in the snapshot that is loaded at start-up.
+    pub fn adopt_origin(
+        &mut self,
+        Origin { id, offset, db }: Origin,
+        propagation: &mut Propagation,
+    ) {
+        if !is_id(id.as_bytes()) {
+            return;
+        }
+        self.stream = ReplicationStream::at(Position { id, offset });
+        match &mut self.upstream {
+            Some(upstream) => upstream.stream_db = db,
+            // A primary takes a new ID: under the old one, its replicas may have received writes that
+            // the snapshot lacks.
+            None => {
+                self.stream.branch(random_id());
+                propagation.replicas.restart(true);
+            }
+        }
+    }
+}

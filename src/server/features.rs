@@ -1,0 +1,171 @@
+//! What replication, Cluster, Sentinel and the AOF do in each event loop iteration. Each function hands
+//! a feature its view, and acts on what the feature returns.
+
+use std::io;
+
+use crate::client::BlockReason;
+use crate::config::AppendFsync;
+use crate::engine::{Engine, Error};
+use crate::net::{LinkEvent, Owner};
+use crate::replication::{AOF_DISABLED, UpstreamEvent, WaitEnd};
+
+/// Whether a feature has work left, so that the loop must not sleep.
+pub fn have_work(engine: &Engine) -> bool {
+    engine.replication.has_snapshot_to_send(&engine.clients, &engine.links)
+        || !engine.cx.keyspace.propagation.replicas.completed().is_empty()
+        || engine.cluster.as_ref().is_some_and(|node| node.bus.has_work(&engine.links))
+        || has_history_work(engine)
+}
+
+pub fn has_history_work(engine: &Engine) -> bool {
+    engine.histories.subscriptions.has_work() && !engine.is_loading()
+}
+
+/// The bus is read before the cluster's tick. After a stall of this server, the answers that have been
+/// waiting in the sockets are then not mistaken for timeouts.
+#[inline]
+pub fn read_cluster_bus(engine: &mut Engine) {
+    engine.cluster_node();
+    let Some(node) = engine.cluster.as_deref_mut() else { return };
+    node.bus.receive(&mut node.machine, &mut engine.links, |message| {
+        let (channel, payload) = (message.channel, message.payload);
+        if message.is_sharded {
+            engine.pubsub.publish_to_shard(&mut engine.clients, channel, payload);
+        } else {
+            engine.histories.note_unstored_message(channel);
+            engine.pubsub.publish(&mut engine.clients, channel, payload);
+        }
+    });
+    if !engine.process.is_cron_paused {
+        node.tick_if_due(&engine.links, &engine.cx.config, engine.cx.clock.now());
+    }
+    engine.apply_cluster_changes();
+}
+
+/// Takes the connection to the primary, full syncs and a failover one step further.
+#[inline]
+pub fn advance_replication(engine: &mut Engine) {
+    while let Some((id, event)) = engine.links.next_event(Owner::Replication) {
+        if engine.replication.is_snapshot_pipe(id) {
+            engine.full_sync().relay_snapshot(matches!(event, LinkEvent::Closed(_)));
+        } else if let Some(UpstreamEvent::ReplicationIdChanged) =
+            engine.upstream().handle_link_event(id, event)
+        {
+            engine.histories.note_primary_changed();
+        }
+    }
+    if engine.replication.failover.is_some() {
+        let (offset, now) = (engine.replication_offset(), engine.cx.clock.now());
+        if let Some(change) = engine.replication.advance_failover(offset, &engine.clients, now) {
+            engine.change_role(change);
+        }
+    }
+    if engine.replication.is_replica() {
+        engine.upstream().reconnect_if_due();
+        if let Some(loaded) = engine.replication.take_ended_load() {
+            let result = loaded.and_then(|(load, data)| engine.full_sync_loaded(load, data));
+            engine.replication.finish_load(result, engine.cx.clock.tick());
+        }
+        engine.upstream().advance();
+    }
+    if engine.replication.has_replicas_or_snapshot() {
+        engine.full_sync().advance();
+    }
+}
+
+/// Writes this iteration's commands to the AOF. It fails only with `appendfsync always`.
+pub fn write_aof(engine: &mut Engine) -> io::Result<()> {
+    let offset = engine.replication_offset();
+    let cx = &mut engine.cx;
+    let started = cx.keyspace.propagation.aof.is_on().then(|| cx.clock.tick());
+    let buffer = &mut cx.keyspace.propagation.aof;
+    let result = engine.persistence.before_sleep(buffer, offset, &cx.config, cx.clock.now());
+    if let Some(started) = started {
+        let time = cx.clock.tick() - started;
+        let is_always = cx.config.appendfsync == AppendFsync::Always;
+        engine.stats.aof_time += time;
+        engine.record_latency(if is_always { "aof-fsync-always" } else { "aof-write" }, time);
+    }
+    if let Some(time) = engine.persistence.unreported_fork_time.take() {
+        engine.record_latency("fork", time);
+    }
+    result
+}
+
+#[inline]
+pub fn feed_replicas(engine: &mut Engine) {
+    engine.replication.feed_replicas(&mut engine.cx.keyspace.propagation, &mut engine.clients);
+}
+
+/// Replication's last step in an iteration, which must come after the AOF has been written.
+#[inline]
+pub fn finish_replication(engine: &mut Engine) {
+    if !engine.replication.waits.is_empty() {
+        serve_waiting_clients(engine);
+    }
+    feed_replicas(engine);
+    if engine.replication.is_replica() {
+        engine.upstream().report_to_primary();
+    }
+    let Some(backlog) = &mut engine.replication.stream.backlog else { return };
+    backlog.trim(engine.cx.config.repl_backlog_size);
+    // A replica in a full sync gets no writes, so `write_to_clients` would not check its limit.
+    for index in 0..engine.replication.replicas.len() {
+        let replica = &engine.replication.replicas[index];
+        if !replica.pending_stream.is_empty() {
+            engine.enforce_output_limit(replica.token);
+        }
+    }
+}
+
+/// Unblocks the clients in `WAIT` and `WAITAOF` that have reached their goal.
+fn serve_waiting_clients(engine: &mut Engine) {
+    // `GETACK` advances the replication offset, which must stand still during a pause.
+    if engine.pause.is_none() && engine.replication.waits.take_acknowledgement_request() {
+        engine.replication.request_acknowledgements(&mut engine.cx.keyspace.propagation);
+    }
+    let aof_offset = engine.persistence.aof.synced_offset();
+    for (token, end) in engine.replication.ended_waits(engine.cx.config.appendonly, aof_offset) {
+        let error = match end {
+            WaitEnd::Reached => None,
+            WaitEnd::AofDisabled => Some(Error::new(AOF_DISABLED)),
+        };
+        engine.end_block(token, error);
+    }
+}
+
+#[inline]
+pub fn run_sentinel(engine: &mut Engine) {
+    let Some(sentinel) = &mut engine.sentinel else { return };
+    let now = sentinel.time(engine.cx.clock.tick());
+    sentinel.receive(&mut engine.links, now);
+    if sentinel.collect_lookups(now) {
+        engine.for_each_blocked(
+            |reason| reason == BlockReason::SentinelLookup,
+            Engine::retry_blocked,
+        );
+    }
+    if let Some((saved, is_ok)) =
+        engine.sentinel.as_mut().and_then(|sentinel| sentinel.collect_save(now))
+    {
+        retry_after_save(engine, saved, is_ok);
+    }
+    let Some(sentinel) = &mut engine.sentinel else { return };
+    for event in sentinel.run(&mut engine.links, &engine.cx.config, &engine.users, now) {
+        engine.pubsub.publish(&mut engine.clients, event.name.as_bytes(), &event.payload);
+    }
+    let awaits_save = |reason| matches!(reason, BlockReason::SentinelSave(_));
+    let is_awaited = || !engine.clients.blocked_for(awaits_save).is_empty();
+    sentinel.start_save(is_awaited, &engine.links, &engine.cx.config, &engine.users, now);
+}
+
+/// Retries the commands that were waiting for the sentinel's state to be saved up to revision `saved`.
+fn retry_after_save(engine: &mut Engine, saved: u64, is_ok: bool) {
+    let set_outcome = |engine: &mut Engine, outcome| {
+        engine.sentinel.iter_mut().for_each(|sentinel| sentinel.saving.outcome = outcome);
+    };
+    set_outcome(engine, Some(is_ok));
+    let is_saved = |reason| matches!(reason, BlockReason::SentinelSave(needed) if needed <= saved);
+    engine.for_each_blocked(is_saved, Engine::retry_blocked);
+    set_outcome(engine, None);
+}
