@@ -17,13 +17,21 @@ pub struct Forked {
 }
 
 impl Forked {
-    /// Runs `work` in a child, which exits with the `errno` of its error, or 0.
+    /// Runs `work` in a forked child. The child exits with 0, or with the `errno` of `work`'s error.
     ///
-    /// The child has no descriptors but the standard three and `kept`, and none of the other threads. So `work`
-    /// must not log, or use anything that another thread may have held locked.
-    pub fn spawn(kept: Option<RawFd>, work: impl FnOnce() -> io::Result<()>) -> io::Result<Self> {
-        // SAFETY: the helper threads take no locks that the child needs, and the child never returns
-        // to the code that owns the descriptors closed here.
+    /// # Safety
+    ///
+    /// - The child closes every descriptor except the standard three and `kept`. `work` must not use
+    ///   or drop a file or socket that owned a closed descriptor, because the number may be reused.
+    /// - The child has only the calling thread. Apart from allocating memory, `work` must not use
+    ///   anything that another thread could have locked or been changing at the fork. In
+    ///   particular, `work` must not log.
+    pub unsafe fn spawn(
+        kept: Option<RawFd>,
+        work: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<Self> {
+        // SAFETY: the caller guarantees that `work` can run in the child. The child ends with
+        // `_exit`, even after a panic, so it never returns to the owners of the closed descriptors.
         unsafe {
             let parent = libc::getpid();
             match check(libc::fork())? {

@@ -10,10 +10,17 @@ use libc::c_int;
 
 use super::check;
 
-/// Goes on in a child with no terminal; the parent exits. Call it before any thread is started.
+/// Forks, exits in the parent, and returns in a child that has no terminal.
+///
+/// Fails without forking unless the process has only one thread, because the child would inherit
+/// whatever the other threads had locked or half changed.
 pub fn daemonize() -> io::Result<()> {
+    if !is_single_threaded() {
+        return Err(io::Error::other("the process is not known to have only one thread"));
+    }
     let null = File::options().read(true).write(true).open("/dev/null")?;
-    // SAFETY: with one thread, the child may go on running any code. The rest takes no pointers.
+    // SAFETY: the process has one thread, so the child may run any code. The other calls take no
+    // pointers.
     unsafe {
         if check(libc::fork())? != 0 {
             libc::_exit(0);
@@ -24,6 +31,33 @@ pub fn daemonize() -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+/// Whether the calling thread is provably the only thread. Any one of the three sources is enough,
+/// and each can be unavailable: musl lacks glibc's flag, `/proc` may not be mounted, and container
+/// runtimes often forbid `unshare`.
+fn is_single_threaded() -> bool {
+    glibc_reports_one_thread() || proc_reports_one_thread() || unshare_reports_one_thread()
+}
+
+/// Since version 2.32, glibc has a flag that stays set until the process first starts a thread.
+fn glibc_reports_one_thread() -> bool {
+    // SAFETY: the name ends in NUL. If the symbol exists it is a `char`, which glibc writes only
+    // while the process has one thread, so reading it cannot race.
+    unsafe {
+        let flag = libc::dlsym(libc::RTLD_DEFAULT, c"__libc_single_threaded".as_ptr());
+        !flag.is_null() && flag.cast::<u8>().read() != 0
+    }
+}
+
+fn proc_reports_one_thread() -> bool {
+    fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() == 1)
+}
+
+/// Linux accepts `unshare(CLONE_THREAD)` only from a process that has one thread.
+fn unshare_reports_one_thread() -> bool {
+    // SAFETY: the call takes no pointers, and has no effect when it succeeds.
+    unsafe { libc::unshare(libc::CLONE_THREAD) == 0 }
 }
 
 /// Raises the limit on open files towards `wanted`. Returns the limit before and after.
@@ -138,5 +172,40 @@ pub fn try_lock(file: &File) -> io::Result<bool> {
     match check(unsafe { libc::flock(file.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) }) {
         Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(false),
         result => result.map(|_| true),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+    use std::thread;
+
+    use super::*;
+    use crate::os::fork::Forked;
+
+    #[test]
+    fn daemonize_is_refused_while_another_thread_runs() {
+        let (sender, receiver) = mpsc::channel::<()>();
+        let other = thread::spawn(move || receiver.recv());
+        // Checked first, because a wrongly accepted `daemonize` would end the test run with success.
+        assert!(!is_single_threaded());
+        assert!(daemonize().unwrap_err().to_string().contains("only one thread"));
+        drop(sender);
+        other.join().unwrap().unwrap_err();
+    }
+
+    #[test]
+    fn a_process_with_one_thread_is_recognised() {
+        let check = || if is_single_threaded() { Ok(()) } else { Err(io::ErrorKind::Other.into()) };
+        // SAFETY: the child uses only `dlsym`, the allocators and system calls. glibc resets its own
+        // locks in `fork`, and the child opens the only descriptor that it uses.
+        let mut child = unsafe { Forked::spawn(None, check) }.unwrap();
+        let result = loop {
+            match child.poll() {
+                Some(result) => break result,
+                None => thread::yield_now(),
+            }
+        };
+        result.unwrap();
     }
 }

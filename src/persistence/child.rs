@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
@@ -58,6 +58,15 @@ pub struct Child {
     progress: SharedCounters<3>,
 }
 
+/// Where a child writes the dataset.
+#[derive(Clone, Copy)]
+enum Destination<'a> {
+    /// A temporary file, which the child renames to `target` if a target is given.
+    File { target: Option<&'a Path> },
+    /// A socket from which the parent forwards the snapshot to replicas.
+    Pipe(&'a UnixStream, Contents),
+}
+
 struct TemporaryFile(PathBuf);
 
 impl Drop for TemporaryFile {
@@ -75,11 +84,7 @@ impl Child {
         target: Option<&Path>,
     ) -> io::Result<Self> {
         let purpose = if format == Format::Snapshot { Purpose::Snapshot } else { Purpose::Rewrite };
-        Self::fork(data, purpose, format, directory, None, |after_key| {
-            let temporary = purpose.temporary_path(directory, std::process::id());
-            data.write_file(&temporary, format, after_key)?;
-            target.map_or(Ok(()), |target| disk::install(&temporary, target))
-        })
+        Self::fork(data, purpose, format, directory, Destination::File { target })
     }
 
     pub(super) fn spawn_transfer(
@@ -87,10 +92,8 @@ impl Child {
         contents: Contents,
         pipe: &UnixStream,
     ) -> io::Result<Self> {
-        let (directory, kept) = (&data.config.dir, Some(pipe.as_raw_fd()));
-        Self::fork(data, Purpose::Transfer, Format::Snapshot, directory, kept, |after_key| {
-            data.write_marked(pipe, contents, after_key)
-        })
+        let destination = Destination::Pipe(pipe, contents);
+        Self::fork(data, Purpose::Transfer, Format::Snapshot, &data.config.dir, destination)
     }
 
     fn fork(
@@ -98,18 +101,21 @@ impl Child {
         purpose: Purpose,
         format: Format,
         directory: &Path,
-        kept: Option<RawFd>,
-        write: impl FnOnce(&mut dyn FnMut() -> io::Result<()>) -> io::Result<()>,
+        destination: Destination,
     ) -> io::Result<Self> {
         let (progress, started) = (SharedCounters::new()?, Instant::now());
-        let process = Forked::spawn(kept, || {
+        let kept = match destination {
+            Destination::File { .. } => None,
+            Destination::Pipe(pipe, _) => Some(pipe.as_raw_fd()),
+        };
+        let work = || {
             let [keys_written, copied_bytes, measured_at_s] = &*progress;
             let measure = || {
                 copied_bytes.store(private_dirty_memory().unwrap_or(0), Relaxed);
                 measured_at_s.store(started.elapsed().as_secs(), Relaxed);
             };
             let (mut keys, mut measured) = (0, started);
-            write(&mut || {
+            let after_key: &mut dyn FnMut() -> io::Result<()> = &mut || {
                 keys += 1;
                 if keys % KEYS_PER_REPORT == 0 {
                     keys_written.store(keys, Relaxed);
@@ -119,10 +125,24 @@ impl Child {
                     }
                 }
                 Ok(())
-            })?;
+            };
+            match destination {
+                Destination::File { target } => {
+                    let temporary = purpose.temporary_path(directory, std::process::id());
+                    data.write_file(&temporary, format, after_key)?;
+                    target.map_or(Ok(()), |target| disk::install(&temporary, target))?;
+                }
+                Destination::Pipe(pipe, contents) => {
+                    data.write_marked(pipe, contents, after_key)?
+                }
+            }
             measure();
             Ok(())
-        })?;
+        };
+        // SAFETY: `work` reads the keyspace, the function libraries and the config, which no other
+        // thread changes. It does not log, and it uses only `kept` and files that it opens itself.
+        #[allow(unsafe_code)]
+        let process = unsafe { Forked::spawn(kept, work) }?;
         let file = TemporaryFile(purpose.temporary_path(directory, process.id()));
         let (key_count, changes) = (data.key_count(), data.keyspace.changes());
         Ok(Self { purpose, started, key_count, format, changes, process, file, progress })

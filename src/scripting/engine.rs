@@ -43,7 +43,7 @@ impl Failure {
     fn of(lua: &mut Lua, error: Raise) -> Self {
         let general = |text: &[u8]| Self::new(quoting("ERR ", text, ""));
         match error {
-            Raise::Stop => Self::new(lua.runtime.stop_reason().unwrap_or_default()),
+            Raise::Stop => Self::new(lua.runtime().stop_reason().unwrap_or_default()),
             Raise::Message(text) => general(&text),
             Raise::Argument(_, text) => general(text.as_bytes()),
             Raise::Top => match lua.value(-1) {
@@ -114,14 +114,14 @@ impl Engine {
             lua.compile(code, c"@user_function").map_err(|error| {
                 quoting("Error compiling function: ", Failure::of(lua, error).without_code(), "")
             })?;
-            lua.runtime.session.registrations.replace(Some(Default::default()));
-            lua.runtime.session.registered_len.set(0);
+            lua.runtime().session.registrations.replace(Some(Default::default()));
+            lua.runtime().session.registered_len.set(0);
             views::switch_globals(lua, Register::LibraryGlobals);
             let result = lua.call(0, Some(0)).map_err(|error| {
                 quoting("Error registering functions: ", &Failure::of(lua, error).text, "")
             });
             views::switch_globals(lua, Register::Globals);
-            let registrations = lua.runtime.session.registrations.take();
+            let registrations = lua.runtime().session.registrations.take();
             result.map(|()| registrations.unwrap_or_default())
         };
         let script = |(name, Registration { code, flags, description })| Script {
@@ -147,7 +147,7 @@ impl Script {
     ) -> Result<(), Failure> {
         let run = |lua: &mut Lua| {
             let result = self.call(lua, keys, arguments).and_then(|()| answer(lua, reply));
-            let memory = &lua.runtime.memory;
+            let memory = &lua.runtime().memory;
             if memory.used.get() > 2 * memory.live.get() + MAX_LEFT_OVER || memory.is_exceeded() {
                 self.clean_up(lua);
             }
@@ -158,7 +158,7 @@ impl Script {
 
     /// Leaves the result on the stack.
     fn call(&self, lua: &mut Lua, keys: Request, arguments: Request) -> Result<(), Failure> {
-        lua.runtime.session.protocol.set(Protocol::Resp2);
+        lua.runtime().session.protocol.set(Protocol::Resp2);
         lua.push_register(Register::ErrorHandler);
         if self.is_function {
             lua.push_reference(&self.code);
@@ -173,10 +173,10 @@ impl Script {
             lua.push_reference(&self.code);
         }
         let count = if self.is_function { 2 } else { 0 };
-        lua.check_memory().and_then(|()| lua.call_with_handler(count, Some(1), 1)).map_err(
+        lua.check_memory().and_then(|()| lua.call_with_handler(count, Some(1), Some(1))).map_err(
             |error| {
                 let mut failure = Failure::of(lua, error);
-                if let Some(position) = lua.runtime.session.error_position.take() {
+                if let Some(position) = lua.runtime().session.error_position.take() {
                     failure.text.extend(format!(" script: {}, on {position}.", self.name).bytes());
                 }
                 failure
@@ -211,6 +211,6 @@ fn push_strings(lua: &mut Lua, strings: Request) {
 }
 
 fn note_error_position(lua: &mut Lua) -> Outcome<usize> {
-    lua.runtime.session.error_position.set(lua.error_position());
+    lua.runtime().session.error_position.set(lua.error_position());
     Ok(1)
 }

@@ -136,7 +136,7 @@ impl Writer<'_> {
         match lua.value(-1) {
             Value::String(text) => self.reply.bulk(text),
             Value::Number(number) => self.reply.integer(to_integer(number)),
-            Value::Boolean(value) if lua.runtime.session.protocol.get() == Protocol::Resp3 => {
+            Value::Boolean(value) if lua.runtime().session.protocol.get() == Protocol::Resp3 => {
                 self.reply.boolean(value)
             }
             Value::Boolean(true) => self.reply.integer(1),
@@ -152,8 +152,8 @@ impl Writer<'_> {
         }
         lua.pop(1);
         // A table that holds another twice, and so on, is small until it is written out.
-        lua.runtime.check_len(self.reply.len() - self.start)?;
-        lua.runtime.spend(1)
+        lua.runtime().check_len(self.reply.len() - self.start)?;
+        lua.runtime().spend(1)
     }
 
     fn table(&mut self, lua: &mut Lua) -> Outcome {

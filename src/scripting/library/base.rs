@@ -50,12 +50,12 @@ pub fn install_coroutine_guards(lua: &mut Lua) {
     lua.guard_functions(&[
         ("create", check_in),
         ("wrap", check_in),
-        ("resume", |lua| lua.runtime.check_not_stopped()),
+        ("resume", |lua| lua.runtime().check_not_stopped()),
     ]);
 }
 
 fn check_in(lua: &mut Lua) -> Outcome {
-    lua.runtime.check_in()?;
+    lua.runtime().check_in()?;
     lua.check_memory()
 }
 
@@ -86,8 +86,8 @@ fn watch_callback(lua: &mut Lua) -> Outcome {
 }
 
 fn call_watched(lua: &mut Lua) -> Outcome<usize> {
-    lua.runtime.check_in()?;
-    lua.push_copy(Lua::upvalue(1));
+    lua.runtime().check_in()?;
+    lua.push_upvalue(1);
     lua.insert(1);
     lua.call(lua.top() - 1, Some(1)).map(|()| 1)
 }
@@ -130,7 +130,7 @@ fn unpack(lua: &mut Lua) -> Outcome<usize> {
 
 /// Calls the value at 2 with those after it, and sets the one at 1 to whether that succeeded.
 fn try_call(lua: &mut Lua) -> Outcome<bool> {
-    lua.runtime.spend(CALL_WORK)?;
+    lua.runtime().spend(CALL_WORK)?;
     match lua.call(lua.top() - 2, None) {
         Ok(()) => Ok(true),
         Err(Raise::Top) => {
@@ -163,7 +163,7 @@ fn pcall(lua: &mut Lua) -> Outcome<usize> {
 /// scripts, where nothing would stop the handler.
 fn xpcall(lua: &mut Lua) -> Outcome<usize> {
     lua.check_present(2)?;
-    lua.runtime.spend(CALL_WORK)?;
+    lua.runtime().spend(CALL_WORK)?;
     lua.truncate(2);
     lua.push(Value::Boolean(true));
     lua.push_copy(1);
@@ -174,7 +174,7 @@ fn xpcall(lua: &mut Lua) -> Outcome<usize> {
             lua.push_copy(2);
             lua.push_copy(4);
             if lua.call(1, Some(1)).is_err() {
-                lua.runtime.check_not_stopped()?;
+                lua.runtime().check_not_stopped()?;
                 lua.pop(1);
                 lua.push_string("error in error handling");
             }
@@ -205,7 +205,7 @@ fn load(lua: &mut Lua) -> Outcome<usize> {
 fn read_pieces(lua: &mut Lua) -> Outcome<Vec<u8>> {
     let mut source = Vec::new();
     while source.len() <= MAX_SOURCE_LEN {
-        lua.runtime.spend(CALL_WORK)?;
+        lua.runtime().spend(CALL_WORK)?;
         lua.push_copy(1);
         lua.holding(source.len(), |lua| lua.call(0, Some(1)))?;
         match lua.text(-1) {
@@ -244,12 +244,12 @@ fn collectgarbage(lua: &mut Lua) -> Outcome<usize> {
     let option = if lua.is_nil(1) { b"collect" } else { lua.string_argument(1)? };
     if matches!(option, b"collect" | b"step") {
         lua.collect_garbage();
-        lua.runtime.check_in()?;
+        lua.runtime().check_in()?;
     }
     lua.give(match option {
         b"collect" | b"stop" | b"restart" => Value::Number(0.0),
         b"step" => Value::Boolean(true),
-        b"count" => Value::Number(lua.runtime.memory.used.get() as f64 / 1024.0),
+        b"count" => Value::Number(lua.runtime().memory.used.get() as f64 / 1024.0),
         b"setpause" | b"setstepmul" => Value::Number(DEFAULT_SETTING),
         _ => {
             return Err(Raise::argument(

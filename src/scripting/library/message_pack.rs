@@ -53,8 +53,8 @@ fn write_value(lua: &mut Lua, output: &mut encode::ByteBuf, depth: usize) -> Out
         _ => _ = encode::write_nil(output),
     }
     lua.pop(1);
-    lua.runtime.check_len(output.as_slice().len())?;
-    lua.runtime.spend(1)
+    lua.runtime().check_len(output.as_slice().len())?;
+    lua.runtime().spend(1)
 }
 
 /// A table whose keys are 1 to n is an array.
@@ -184,6 +184,6 @@ impl<'a> Reader<'a> {
             _ => return Err(Raise::message("Bad data format in input.")),
         }
         lua.check_memory()?;
-        lua.runtime.spend(1)
+        lua.runtime().spend(1)
     }
 }

@@ -31,7 +31,7 @@ struct Format<'a> {
 impl<'a> Format<'a> {
     fn of(lua: &mut Lua<'a>) -> Outcome<Self> {
         let rest = lua.string_argument(1)?;
-        lua.runtime.spend(rest.len())?;
+        lua.runtime().spend(rest.len())?;
         Ok(Self { rest, is_big_endian: cfg!(target_endian = "big"), alignment: 1 })
     }
 
@@ -139,7 +139,7 @@ fn pack(lua: &mut Lua) -> Outcome<usize> {
             }
         }
         offset = output.len();
-        lua.runtime.check_len(offset)?;
+        lua.runtime().check_len(offset)?;
     }
     lua.give(Value::String(&output))
 }

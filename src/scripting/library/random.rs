@@ -31,7 +31,7 @@ pub fn install(lua: &mut Lua) {
 
 /// math.random([[least,] most])
 fn random(lua: &mut Lua) -> Outcome<usize> {
-    let fraction = lua.runtime.session.random.fraction();
+    let fraction = lua.runtime().session.random.fraction();
     let bound = |index| lua.integer_argument(index).map(|bound| f64::from(bound as i32));
     let (least, most) = match lua.top() {
         0 => return lua.give(Value::Number(fraction)),
@@ -47,6 +47,6 @@ fn random(lua: &mut Lua) -> Outcome<usize> {
 
 /// math.randomseed(seed)
 fn randomseed(lua: &mut Lua) -> Outcome<usize> {
-    lua.runtime.session.random.seed(lua.integer_argument(1)? as u32);
+    lua.runtime().session.random.seed(lua.integer_argument(1)? as u32);
     Ok(0)
 }

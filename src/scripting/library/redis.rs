@@ -76,7 +76,7 @@ fn with_request(
     lua: &mut Lua,
     action: impl FnOnce(&mut Lua, &mut dyn Host, Request) -> Outcome,
 ) -> Outcome {
-    let runtime = lua.runtime;
+    let runtime = lua.runtime();
     runtime.check_not_stopped()?;
     if lua.top() == 0 {
         return Err(refuse(lua, "Please specify at least one argument for this redis lib call"));
@@ -105,7 +105,7 @@ fn with_request(
 /// redis.call(command, ...)
 fn call(lua: &mut Lua) -> Outcome<usize> {
     with_request(lua, |lua, host, request| {
-        let mut reply = host.call(request, lua.runtime.session.protocol.get());
+        let mut reply = host.call(request, lua.runtime().session.protocol.get());
         let is_error = reply.starts_with(b"-");
         push_reply(lua, &mut reply)?;
         if is_error { Err(Raise::Top) } else { Ok(()) }
@@ -168,7 +168,7 @@ fn set_repl(lua: &mut Lua) -> Outcome<usize> {
     let targets = targets.ok_or_else(|| {
         refuse(lua, "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")
     })?;
-    lua.runtime.with_host(|host| {
+    lua.runtime().with_host(|host| {
         host.propagate_to(targets);
         Ok(0)
     })
@@ -181,7 +181,7 @@ fn setresp(lua: &mut Lua) -> Outcome<usize> {
         3 => Protocol::Resp3,
         _ => return Err(refuse(lua, "RESP version must be 2 or 3.")),
     };
-    lua.runtime.session.protocol.set(protocol);
+    lua.runtime().session.protocol.set(protocol);
     Ok(0)
 }
 
@@ -191,7 +191,7 @@ fn sha1hex(lua: &mut Lua) -> Outcome<usize> {
         return Err(refuse(lua, "wrong number of arguments"));
     }
     let text = lua.text(1).unwrap_or_default();
-    lua.runtime.spend(text.len())?;
+    lua.runtime().spend(text.len())?;
     lua.give(Value::String(sha1_smol::Sha1::from(text).digest().to_string().as_bytes()))
 }
 
@@ -206,7 +206,7 @@ fn log(lua: &mut Lua) -> Outcome<usize> {
     let &(_, level) = level.ok_or_else(|| refuse(lua, "Invalid debug level."))?;
     if log::log_enabled!(level) {
         let words: Vec<_> = (2..=lua.top()).filter_map(|index| lua.text(index)).collect();
-        lua.runtime.check_len(words.iter().map(|word| word.len()).sum())?;
+        lua.runtime().check_len(words.iter().map(|word| word.len()).sum())?;
         log::log!(level, "{}", String::from_utf8_lossy(&words.join(&b' ')));
     }
     Ok(0)

@@ -18,7 +18,7 @@ type Complaint = &'static str;
 
 /// redis.register_function(name, callback), or with one table of named arguments.
 pub fn register_function(lua: &mut Lua) -> Outcome<usize> {
-    let runtime = lua.runtime;
+    let runtime = lua.runtime();
     let (name, registration) = read_arguments(lua).map_err(|complaint| refuse(lua, complaint))?;
     // These copies stay as long as the function, so they count as if they were in the interpreter.
     let held = &runtime.session.registered_len;

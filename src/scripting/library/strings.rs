@@ -21,8 +21,8 @@ pub fn install(lua: &mut Lua) {
 fn rep(lua: &mut Lua) -> Outcome<usize> {
     let text = lua.string_argument(1)?;
     let count = usize::try_from(lua.integer_argument(2)?).unwrap_or(0);
-    lua.runtime.check_len(text.len().saturating_mul(count))?;
-    lua.runtime.spend(text.len() * count)?;
+    lua.runtime().check_len(text.len().saturating_mul(count))?;
+    lua.runtime().spend(text.len() * count)?;
     lua.give(Value::String(&text.repeat(count)))
 }
 
@@ -40,7 +40,7 @@ fn search_arguments<'a>(lua: &mut Lua<'a>) -> Outcome<(&'a [u8], &'a [u8], usize
 /// string.find(subject, pattern [, start [, plain]])
 fn find(lua: &mut Lua) -> Outcome<usize> {
     let (subject, pattern, from) = search_arguments(lua)?;
-    let mut matcher = Matcher::new(subject, pattern, lua.runtime);
+    let mut matcher = Matcher::new(subject, pattern, lua.runtime());
     let is_special = |byte| b"^$*+?.([%-".contains(byte);
     let found = if lua.is_true(4) || !pattern.iter().take_while(|&&byte| byte != 0).any(is_special)
     {
@@ -63,7 +63,7 @@ fn find(lua: &mut Lua) -> Outcome<usize> {
 /// string.match(subject, pattern [, start])
 fn match_(lua: &mut Lua) -> Outcome<usize> {
     let (subject, pattern, from) = search_arguments(lua)?;
-    let mut matcher = Matcher::new(subject, pattern, lua.runtime);
+    let mut matcher = Matcher::new(subject, pattern, lua.runtime());
     let is_anchored = matcher.take_anchor();
     match matcher.search(from, is_anchored)? {
         Some(span) => push_captures(lua, &matcher, span),
@@ -85,20 +85,20 @@ fn gmatch(lua: &mut Lua) -> Outcome<usize> {
 /// Its upvalues are the subject, the pattern and the offset to go on from.
 fn next_match(lua: &mut Lua) -> Outcome<usize> {
     lua.truncate(0);
-    (1..=3).for_each(|number| lua.push_copy(Lua::upvalue(number)));
-    let mut matcher = Matcher::new(lua.string_argument(1)?, lua.string_argument(2)?, lua.runtime);
+    (1..=3).for_each(|number| lua.push_upvalue(number));
+    let mut matcher = Matcher::new(lua.string_argument(1)?, lua.string_argument(2)?, lua.runtime());
     let Some((start, end)) = matcher.search(lua.integer_argument(3)? as usize, false)? else {
         return Ok(0);
     };
     lua.push_number(end.max(start + 1) as f64);
-    lua.replace(Lua::upvalue(3));
+    lua.set_upvalue(3);
     push_captures(lua, &matcher, (start, end))
 }
 
 /// string.gsub(subject, pattern, replacement [, most])
 fn gsub(lua: &mut Lua) -> Outcome<usize> {
     let subject = lua.string_argument(1)?;
-    let mut matcher = Matcher::new(subject, lua.string_argument(2)?, lua.runtime);
+    let mut matcher = Matcher::new(subject, lua.string_argument(2)?, lua.runtime());
     let most = lua.optional_integer(4, i64::MAX)?;
     let template = lua.pinned_text(3);
     if template.is_none() && !matches!(lua.value(3), Value::Table | Value::Function) {
@@ -115,8 +115,8 @@ fn gsub(lua: &mut Lua) -> Outcome<usize> {
             Some(template) => expand(lua, template, &matcher, (start, end), &mut output)?,
             None => look_up(lua, &matcher, (start, end), &mut output)?,
         }
-        lua.runtime.check_len(output.len())?;
-        lua.runtime.spend(1 + template.map_or(0, <[u8]>::len))?;
+        lua.runtime().check_len(output.len())?;
+        lua.runtime().spend(1 + template.map_or(0, <[u8]>::len))?;
         (copied, from, count) = (end, end.max(start + 1), count + 1);
     }
     output.extend_from_slice(&subject[copied..]);
@@ -145,7 +145,7 @@ fn expand(
             },
             literal => output.push(literal),
         }
-        lua.runtime.check_len(output.len())?;
+        lua.runtime().check_len(output.len())?;
         template = template.get(mark + 2..).unwrap_or_default();
     }
     output.extend_from_slice(template);

@@ -23,8 +23,7 @@ impl<'a> Lua<'a> {
 
     #[cold]
     pub fn type_error(&self, index: Index, expected: &str) -> Raise {
-        let found = if index > self.top() { "no value" } else { self.type_name(index) };
-        Raise::argument(index, format!("{expected} expected, got {found}"))
+        Raise::argument(index, format!("{expected} expected, got {}", self.type_name(index)))
     }
 
     pub fn check_present(&self, index: Index) -> Outcome {
@@ -36,13 +35,11 @@ impl<'a> Lua<'a> {
     }
 
     pub fn string_argument(&mut self, index: Index) -> Outcome<&'a [u8]> {
-        let text = if index > self.top() { None } else { self.pinned_text(index) };
-        text.ok_or_else(|| self.type_error(index, "string"))
+        self.pinned_text(index).ok_or_else(|| self.type_error(index, "string"))
     }
 
     pub fn number_argument(&self, index: Index) -> Outcome<f64> {
-        let number = if index > self.top() { None } else { self.number(index) };
-        number.ok_or_else(|| self.type_error(index, "number"))
+        self.number(index).ok_or_else(|| self.type_error(index, "number"))
     }
 
     pub fn integer_argument(&self, index: Index) -> Outcome<i64> {

@@ -24,9 +24,13 @@ impl Lua<'_> {
             self.push_string(refusal);
             return Err(Raise::Top);
         }
+        // An error in the parser can run the error handler of an enclosing call.
+        self.note_change();
+        self.prepare_push();
         self.runtime.memory.may_refuse.set(true);
-        // SAFETY: errors are caught. The parser does not anchor the chunk's name, so the collector
-        // must not run beside it, and it runs no script that could start the collector again.
+        // SAFETY: `luaL_loadbuffer` catches errors, and pushes one value whether or not it fails.
+        // The parser does not protect the chunk's name from the garbage collector, so the collector
+        // is stopped. No script runs during parsing, so nothing can restart the collector early.
         let status = unsafe {
             ffi::lua_gc(self.state, ffi::LUA_GCSTOP, 0);
             let status = ffi::luaL_loadbuffer(
@@ -45,7 +49,7 @@ impl Lua<'_> {
     /// Replaces a function and its arguments with its results, all of them if no count is given, or
     /// else with its error.
     pub fn call(&mut self, arguments: Index, results: Option<Index>) -> Outcome {
-        self.call_with_handler(arguments, results, 0)
+        self.call_with_handler(arguments, results, None)
     }
 
     /// The function at `handler` sees an error before the stack is unwound.
@@ -54,14 +58,28 @@ impl Lua<'_> {
         &mut self,
         arguments: Index,
         results: Option<Index>,
-        handler: Index,
+        handler: Option<Index>,
     ) -> Outcome {
+        self.expect_removable(arguments);
         self.expect_removable(arguments + 1);
+        let function = self.top() - arguments;
+        let handler = handler.map_or(0, |handler| self.absolute(handler));
+        assert!(handler < function, "the error handler must be below the called function");
+        if let Some(results) = results {
+            assert!(results >= 0, "the number of results is negative");
+            self.ensure_room(results - arguments);
+        }
+        self.note_change();
         self.runtime.memory.may_refuse.set(true);
-        // SAFETY: the values are there and not borrowed, and errors are caught.
-        let status = unsafe {
-            ffi::lua_pcall(self.state, arguments, results.unwrap_or(ffi::LUA_MULTRET), handler)
+        // SAFETY: the function and its arguments exist and are not borrowed, the stack has room for
+        // a fixed number of results, and `lua_pcall` catches errors.
+        let (status, top) = unsafe {
+            let results = results.unwrap_or(ffi::LUA_MULTRET);
+            (ffi::lua_pcall(self.state, arguments, results, handler), ffi::lua_gettop(self.state))
         };
+        self.top.set(top);
+        // With `LUA_MULTRET`, Lua extends the frame just far enough to hold the results.
+        self.capacity.set(self.capacity.get().max(top));
         self.runtime.memory.may_refuse.set(false);
         self.runtime.check_not_stopped()?;
         if status == ffi::LUA_OK { Ok(()) } else { Err(Raise::Top) }
@@ -85,9 +103,9 @@ impl Lua<'_> {
             unsafe { ffi::lua_gettable_(state, 1) };
             1
         }
-        assert!(table > 0);
-        let key = self.top();
-        // SAFETY: there is room.
+        let (table, key) = (self.absolute(table), self.top());
+        self.prepare_push();
+        // SAFETY: the stack has room for one value.
         unsafe { ffi::lua_pushcfunction(self.state, index) };
         self.insert(key);
         self.push_copy(table);

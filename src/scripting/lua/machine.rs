@@ -8,7 +8,7 @@ use std::rc::Rc;
 use mlua_sys as ffi;
 
 use super::memory::{Memory, allocate};
-use super::{Lua, Outcome, Raise, callbacks};
+use super::{Lua, Outcome, Raise, Value, callbacks};
 use crate::scripting::Host;
 use crate::scripting::session::Session;
 
@@ -142,6 +142,7 @@ impl Machine {
         };
         // SAFETY: the state is new, and was made with `allocate`.
         let mut lua = unsafe { Lua::new(state) };
+        disable_unsafe_functions(&mut lua);
         prepare(&mut lua);
         lua.truncate(0);
         lua.collect_garbage();
@@ -177,6 +178,24 @@ impl Machine {
         self.is_entered.set(false);
         Some(result)
     }
+}
+
+/// Disables the standard functions with which a script could corrupt memory. `newproxy` creates
+/// finalizers, which could run scripts and raise errors during any allocation. The loaders accept
+/// unverified bytecode, `unpack` has an integer overflow, and the pattern matcher recurses without
+/// a limit.
+///
+/// Each function is set to `false` and not to nil, so that its replacement keeps the same place in
+/// the order of `pairs`.
+fn disable_unsafe_functions(lua: &mut Lua) {
+    let disabled = |name| (name, Value::Boolean(false));
+    lua.push_globals();
+    lua.set_values(
+        &["newproxy", "load", "loadstring", "loadfile", "dofile", "unpack"].map(disabled),
+    );
+    lua.push_field(-1, "string");
+    lua.set_values(&["find", "match", "gmatch", "gfind", "gsub"].map(disabled));
+    lua.pop(2);
 }
 
 impl Drop for Machine {

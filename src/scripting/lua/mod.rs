@@ -15,6 +15,10 @@ mod machine;
 mod memory;
 #[allow(unsafe_code)]
 mod stack;
+#[allow(unsafe_code)]
+mod tables;
+#[cfg(test)]
+mod tests;
 
 pub use arguments::to_integer;
 pub use calls::MAX_SOURCE_LEN;

@@ -1,21 +1,27 @@
 //! The stack through which values pass between Lua and Rust.
 //!
-//! As in Lua's C interface, a function may push twenty values, and calls [`Lua::reserve`] for more.
-//! Debug builds check that. No method here runs a metamethod or raises an error.
+//! Lua's C API checks nothing in a release build, so every method here checks stack indices and
+//! free space itself, and panics if it is misused. No method here runs a metamethod or raises a Lua
+//! error.
+//!
+//! A function may always push twenty values. A function that pushes as many values as a script asks
+//! for must call [`Lua::reserve`] first, because a push that cannot grow the stack panics.
 
+use std::cell::Cell;
 use std::ffi::{CStr, c_int};
 use std::{ptr, slice};
 
 use mlua_sys as ffi;
 
-use super::{Outcome, Raise, Reference, Register, Runtime};
+use super::{Reference, Register, Runtime};
 
-/// A place on the stack: from 1 at the bottom, or from -1 at the top.
+/// A stack index, counted from 1 at the bottom or from -1 at the top. An index above the top reads
+/// as [`Value::Absent`]. Lua's pseudo-indices are not accepted.
 pub type Index = c_int;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Value<'a> {
-    /// An argument that was not given.
+    /// An argument that the caller did not pass.
     Absent,
     Nil,
     Boolean(bool),
@@ -23,51 +29,157 @@ pub enum Value<'a> {
     String(&'a [u8]),
     Table,
     Function,
-    /// `cjson.null`, the only userdata there is.
+    /// `cjson.null`, which is the only userdata value in the sandbox.
     Null,
     Thread,
 }
 
+/// The Lua stack frame of the Rust code that is running. The frame lasts for `'a`.
 pub struct Lua<'a> {
     pub(super) state: *mut ffi::lua_State,
-    pub runtime: &'a Runtime,
-    /// The values up to here may be borrowed, and so must stay.
-    pinned: Index,
+    pub(super) runtime: &'a Runtime,
+    /// A copy of `lua_gettop`, so that checking a stack index does not cost a call into C.
+    pub(super) top: Cell<Index>,
+    /// The highest stack index for which Lua has set space aside. Never below `top`.
+    pub(super) capacity: Cell<Index>,
+    /// Values up to this stack index must not be removed, moved or replaced: they are borrowed
+    /// strings, or the table and key of a running [`for_each`](Self::for_each).
+    pub(super) pinned: Index,
+    /// The highest stack index whose string is borrowed for `'a`. Never above `pinned`.
+    pub(super) borrowed: Index,
+    /// Counts the operations that could have invalidated the key of a running
+    /// [`for_each`](Self::for_each).
+    pub(super) changes: Cell<u64>,
+    /// Whether the frame belongs to a [`Native`](super::Native). No other frame may use upvalues.
+    pub(super) is_native_frame: bool,
 }
 
-/// Reading.
+/// Stack indices and free space.
 impl<'a> Lua<'a> {
     /// # Safety
     ///
-    /// `state` is a thread of a [`Machine`](super::Machine), and its frame lasts for `'a`.
+    /// `state` must be the running thread of a [`Machine`](super::Machine). Its current frame must
+    /// last for `'a`, have `LUA_MINSTACK` free stack slots, and be used only through the result.
     #[inline]
     pub(super) unsafe fn new(state: *mut ffi::lua_State) -> Self {
         let mut runtime = ptr::null_mut();
-        // SAFETY: a machine gives its runtime to the allocator.
-        let runtime = unsafe {
+        // SAFETY: a machine registers its `Runtime` as the user data of its allocator.
+        let (runtime, top) = unsafe {
             ffi::lua_getallocf(state, &mut runtime);
-            &*runtime.cast::<Runtime>()
+            (&*runtime.cast::<Runtime>(), ffi::lua_gettop(state))
         };
-        Self { state, runtime, pinned: 0 }
+        Self {
+            state,
+            runtime,
+            top: Cell::new(top),
+            capacity: Cell::new(top + ffi::LUA_MINSTACK),
+            pinned: 0,
+            borrowed: 0,
+            changes: Cell::new(0),
+            is_native_frame: false,
+        }
+    }
+
+    #[inline]
+    pub fn runtime(&self) -> &'a Runtime {
+        self.runtime
     }
 
     #[inline]
     pub fn top(&self) -> Index {
         // SAFETY: the state is alive.
-        unsafe { ffi::lua_gettop(self.state) }
+        debug_assert_eq!(self.top.get(), unsafe { ffi::lua_gettop(self.state) });
+        self.top.get()
+    }
+
+    /// Converts a stack index to count from the bottom. Panics unless a value is at that index.
+    #[inline]
+    pub(super) fn absolute(&self, index: Index) -> Index {
+        let top = self.top();
+        let (exists, index) = match index {
+            ..0 => (top + index >= 0, top + index + 1),
+            _ => (index != 0 && index <= top, index),
+        };
+        assert!(exists, "no Lua value is at this stack index");
+        index
+    }
+
+    /// Like [`absolute`](Self::absolute), but returns `None` for an index above the top.
+    #[inline]
+    pub(super) fn present(&self, index: Index) -> Option<Index> {
+        (index < 0 || index <= self.top()).then(|| self.absolute(index))
+    }
+
+    /// Makes room for `count` more values. Returns false if the frame would then exceed Lua's limit
+    /// of 8,000 values.
+    #[inline]
+    pub fn reserve(&self, count: usize) -> bool {
+        let Ok(count) = count.try_into() else { return false };
+        // SAFETY: `lua_checkstack` reports failure through its result, and raises no error.
+        let has_room = unsafe { ffi::lua_checkstack(self.state, count) } != 0;
+        if has_room {
+            self.capacity.set(self.capacity.get().max(self.top() + count));
+        }
+        has_room
+    }
+
+    /// Makes room for `count` more values, or panics.
+    #[inline]
+    pub(super) fn ensure_room(&self, count: Index) {
+        if count > self.capacity.get() - self.top() {
+            self.grow(count);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn grow(&self, count: Index) {
+        assert!(self.reserve(count as usize), "the Lua stack is full");
+    }
+
+    /// Makes room for one value and adds it to `top`. The caller must push exactly one value next.
+    #[inline]
+    pub(super) fn prepare_push(&self) {
+        let top = self.top();
+        if top >= self.capacity.get() {
+            self.grow(1);
+        }
+        self.top.set(top + 1);
+    }
+
+    /// Records that a call into Lua's C API changes the number of values on the stack by `change`.
+    #[inline]
+    pub(super) fn adjust_top(&self, change: Index) {
+        self.top.set(self.top.get() + change);
+    }
+
+    /// Panics unless the top `count` values exist and are not pinned.
+    #[inline]
+    pub(super) fn expect_removable(&self, count: Index) {
+        assert!(
+            count >= 0 && self.top() - count >= self.pinned,
+            "the Lua values to remove are missing or pinned"
+        );
     }
 
     #[inline]
+    pub(super) fn note_change(&self) {
+        self.changes.set(self.changes.get() + 1);
+    }
+}
+
+/// Reading values.
+impl<'a> Lua<'a> {
+    #[inline(always)]
     pub fn value(&self, index: Index) -> Value<'_> {
-        // SAFETY: each value is read as what it is. A string lives while it is on the stack, and
-        // whatever removes values takes `&mut self`.
+        let Some(index) = self.present(index) else { return Value::Absent };
+        // SAFETY: the index is valid, and each value is read as the type that it has.
         unsafe {
             match ffi::lua_type(self.state, index) {
-                ffi::LUA_TNONE => Value::Absent,
                 ffi::LUA_TNIL => Value::Nil,
                 ffi::LUA_TBOOLEAN => Value::Boolean(ffi::lua_toboolean(self.state, index) != 0),
                 ffi::LUA_TNUMBER => Value::Number(ffi::lua_tonumber(self.state, index)),
-                ffi::LUA_TSTRING => Value::String(self.text(index).unwrap_or_default()),
+                ffi::LUA_TSTRING => Value::String(self.text_unchecked(index).unwrap_or_default()),
                 ffi::LUA_TTABLE => Value::Table,
                 ffi::LUA_TFUNCTION => Value::Function,
                 ffi::LUA_TTHREAD => Value::Thread,
@@ -77,70 +189,68 @@ impl<'a> Lua<'a> {
     }
 
     pub fn type_name(&self, index: Index) -> &'static str {
-        // SAFETY: the names are constants.
+        let Some(index) = self.present(index) else { return "no value" };
+        // SAFETY: the index is valid, and Lua's type names are static C strings.
         unsafe { CStr::from_ptr(ffi::luaL_typename(self.state, index)) }
             .to_str()
             .unwrap_or_default()
     }
 
-    /// A number, or a string that reads as one.
+    /// Returns the value if it is a number, or a string that Lua can parse as a number.
     #[inline]
     pub fn number(&self, index: Index) -> Option<f64> {
-        // SAFETY: both accept any value.
+        let index = self.present(index)?;
+        // SAFETY: the index is valid, and both functions accept a value of any type.
         unsafe {
             let number = ffi::lua_tonumber(self.state, index);
             (number != 0.0 || ffi::lua_isnumber(self.state, index) != 0).then_some(number)
         }
     }
 
-    /// A string, or a number, which becomes a string where it is.
+    /// Returns the bytes of a string. A number is first converted to a string in its stack slot.
     #[inline]
     pub fn text(&self, index: Index) -> Option<&[u8]> {
+        let index = self.present(index)?;
+        self.note_change();
+        // SAFETY: the index is valid.
+        unsafe { self.text_unchecked(index) }
+    }
+
+    /// # Safety
+    ///
+    /// `index` must come from [`absolute`](Self::absolute).
+    #[inline]
+    unsafe fn text_unchecked(&self, index: Index) -> Option<&[u8]> {
         let mut len = 0;
-        // SAFETY: Lua gives null or `len` bytes, which live as long as the value is on the stack.
+        // SAFETY: Lua returns null or `len` bytes, which live while the string is on the stack.
+        // Every method that removes or replaces a caller's value takes `&mut self`.
         unsafe {
             let bytes = ffi::lua_tolstring(self.state, index, &mut len);
             (!bytes.is_null()).then(|| slice::from_raw_parts(bytes.cast(), len))
         }
     }
 
-    /// Like [`text`](Self::text), for an argument, which then stays until the function returns.
+    /// Like [`text`](Self::text), but the bytes stay valid until the running function returns. To
+    /// guarantee that, the argument and all values below it are pinned on the stack.
     #[inline]
     pub fn pinned_text(&mut self, argument: Index) -> Option<&'a [u8]> {
         assert!(argument > 0);
         let text = ptr::from_ref(self.text(argument)?);
+        self.borrowed = self.borrowed.max(argument);
         self.pinned = self.pinned.max(argument);
-        // SAFETY: no method removes a pinned value, so the string lives as long as the frame.
+        // SAFETY: no method removes a pinned value, and `pinned` never drops below `borrowed`, so
+        // the string lives as long as the frame.
         Some(unsafe { &*text })
-    }
-
-    /// The `#` of a table.
-    pub fn len(&self, table: Index) -> usize {
-        self.expect_table(table);
-        // SAFETY: it is a table.
-        unsafe { ffi::lua_objlen(self.state, table) }
-    }
-
-    #[inline]
-    fn expect_table(&self, index: Index) {
-        // SAFETY: it accepts any value.
-        assert_eq!(unsafe { ffi::lua_type(self.state, index) }, ffi::LUA_TTABLE);
     }
 }
 
-/// Pushing and removing.
+/// Pushing and removing values.
 impl Lua<'_> {
-    /// Makes room for `count` more values, if the stack can grow that far.
-    #[inline]
-    pub fn reserve(&self, count: usize) -> bool {
-        // SAFETY: it reports failure instead of raising it.
-        count.try_into().is_ok_and(|count| unsafe { ffi::lua_checkstack(self.state, count) } != 0)
-    }
-
-    /// Pushes a value that is not a table, a function or a thread. Those are pushed as nil.
-    #[inline]
+    /// Pushes a copy of `value`. `Table`, `Function` and `Thread` carry no data, so they push nil.
+    #[inline(always)]
     pub fn push(&self, value: Value) {
-        // SAFETY: there is room, and a string is copied.
+        self.prepare_push();
+        // SAFETY: the stack has room for one value, and Lua copies the bytes of a string.
         unsafe {
             match value {
                 Value::Boolean(value) => ffi::lua_pushboolean(self.state, value.into()),
@@ -164,193 +274,102 @@ impl Lua<'_> {
         self.push(Value::Number(number.into()));
     }
 
-    #[inline]
-    pub fn push_table(&self, items: usize, fields: usize) {
-        let hint = |count: usize| count.min(1 << 20) as c_int;
-        // SAFETY: there is room, and the sizes are far from those that Lua refuses.
-        unsafe { ffi::lua_createtable(self.state, hint(items), hint(fields)) }
-    }
-
+    /// Pushes the value at `index` again, or nil if `index` is above the top.
     #[inline]
     pub fn push_copy(&self, index: Index) {
-        // SAFETY: there is room.
+        let Some(index) = self.present(index) else { return self.push(Value::Nil) };
+        self.prepare_push();
+        // SAFETY: the index is valid, and the stack has room for one value.
         unsafe { ffi::lua_pushvalue(self.state, index) }
-    }
-
-    #[inline]
-    pub fn push_register(&self, register: Register) {
-        self.push_item(ffi::LUA_REGISTRYINDEX, register as c_int);
-    }
-
-    #[inline]
-    pub fn push_reference(&self, reference: &Reference) {
-        self.push_item(ffi::LUA_REGISTRYINDEX, reference.key);
-    }
-
-    pub fn push_globals(&self) {
-        self.push_copy(ffi::LUA_GLOBALSINDEX);
-    }
-
-    /// Pops the globals of the scripts that are compiled from now on.
-    pub fn set_globals(&mut self) {
-        self.expect_table(-1);
-        self.replace(ffi::LUA_GLOBALSINDEX);
-    }
-
-    pub fn set_register(&mut self, register: Register) {
-        self.set_item(ffi::LUA_REGISTRYINDEX, register as c_int);
-    }
-
-    pub fn reference(&self, index: Index) -> Reference {
-        self.push_copy(index);
-        // SAFETY: it pops the copy.
-        self.runtime.reference(unsafe { ffi::luaL_ref(self.state, ffi::LUA_REGISTRYINDEX) })
-    }
-
-    #[inline]
-    pub(super) fn expect_removable(&self, count: Index) {
-        assert!(self.top() - count >= self.pinned);
     }
 
     #[inline]
     pub fn pop(&mut self, count: Index) {
         self.expect_removable(count);
-        // SAFETY: the values are there, and not borrowed.
+        self.adjust_top(-count);
+        // SAFETY: the values exist and are not borrowed.
         unsafe { ffi::lua_pop(self.state, count) }
     }
 
-    /// Keeps the first `count` values, or adds nils up to that many.
+    /// Sets the number of values on the stack to `count`, by removing values or by pushing nils.
     #[inline]
     pub fn truncate(&mut self, count: Index) {
-        assert!(count >= self.pinned);
-        // SAFETY: the values that go are not borrowed.
+        assert!(count >= self.pinned, "the Lua values to remove are missing or pinned");
+        if count > self.capacity.get() {
+            self.grow(count - self.top());
+        }
+        self.top.set(count);
+        // SAFETY: the stack has room for `count` values, and no removed value is borrowed.
         unsafe { ffi::lua_settop(self.state, count) }
     }
 
-    /// Pops a value into another's place.
+    /// Pops the top value and stores it at `index`, overwriting the value that was there.
+    #[inline]
     pub fn replace(&mut self, index: Index) {
-        self.expect_removable(if (ffi::LUA_REGISTRYINDEX + 1..0).contains(&index) {
-            -index
-        } else {
-            1
-        });
-        assert!(index < 0 || index > self.pinned);
-        // SAFETY: neither value is borrowed.
+        let index = self.absolute(index);
+        assert!(index > self.pinned, "the Lua value to replace is pinned");
+        self.adjust_top(-1);
+        // SAFETY: the index is valid, and no value from there to the top is borrowed.
         unsafe { ffi::lua_replace(self.state, index) }
     }
 
-    /// Moves the top value down to `index`, which counts from the bottom.
+    /// Moves the top value down to `index`, and shifts the values from `index` on up by one.
     pub fn insert(&mut self, index: Index) {
-        assert!(index > self.pinned && index <= self.top());
-        // SAFETY: the place exists, and no borrowed value moves.
+        let index = self.absolute(index);
+        assert!(index > self.pinned, "the Lua value to move is pinned");
+        // SAFETY: the index is valid, and no pinned value moves.
         unsafe { ffi::lua_insert(self.state, index) }
     }
 }
 
-/// Tables.
+/// The registry and the globals.
 impl Lua<'_> {
     #[inline]
-    pub fn push_item(&self, table: Index, position: c_int) {
-        self.expect_table(table);
-        // SAFETY: it is a table, and there is room.
-        unsafe { ffi::lua_rawgeti_(self.state, table, position) }
+    pub fn push_register(&self, register: Register) {
+        self.push_from_registry(register as c_int);
     }
 
-    /// Replaces the key on top with its value.
     #[inline]
-    pub fn get(&mut self, table: Index) {
-        self.expect_table(table);
+    pub fn push_reference(&self, reference: &Reference) {
+        self.push_from_registry(reference.key);
+    }
+
+    #[inline]
+    fn push_from_registry(&self, key: c_int) {
+        self.prepare_push();
+        // SAFETY: the registry is a table, and the stack has room for one value.
+        unsafe { ffi::lua_rawgeti_(self.state, ffi::LUA_REGISTRYINDEX, key) }
+    }
+
+    /// Pops the top value and stores it in `register`.
+    pub fn set_register(&mut self, register: Register) {
         self.expect_removable(1);
-        // SAFETY: it is a table, and the key is not borrowed.
-        unsafe { ffi::lua_rawget_(self.state, table) }
+        self.adjust_top(-1);
+        // SAFETY: the registry is a table, and the popped value exists and is not borrowed.
+        unsafe { ffi::lua_rawseti_(self.state, ffi::LUA_REGISTRYINDEX, register as c_int) }
     }
 
-    #[inline]
-    pub fn push_field(&mut self, table: Index, name: &str) {
-        self.push_string(name);
-        self.get(below_one_more(table));
+    /// Stores the value at `index` in the registry, until the returned reference is dropped.
+    pub fn reference(&self, index: Index) -> Reference {
+        self.ensure_room(2);
+        self.push_copy(index);
+        self.adjust_top(-1);
+        // SAFETY: `luaL_ref` needs one free stack slot, and pops only the copy.
+        self.runtime.reference(unsafe { ffi::luaL_ref(self.state, ffi::LUA_REGISTRYINDEX) })
     }
 
-    /// Pops a value into the table.
-    #[inline]
-    pub fn set_item(&mut self, table: Index, position: c_int) {
-        self.expect_table(table);
-        self.expect_removable(1);
-        // SAFETY: it is a table, and the memory limit keeps it below the size that Lua refuses.
-        unsafe { ffi::lua_rawseti_(self.state, table, position) }
+    pub fn push_globals(&self) {
+        self.prepare_push();
+        // SAFETY: every thread has a table of globals, and the stack has room for one value.
+        unsafe { ffi::lua_pushvalue(self.state, ffi::LUA_GLOBALSINDEX) }
     }
 
-    /// Pops a value, and the key below it, into the table.
-    #[inline]
-    pub fn set(&mut self, table: Index) -> Outcome {
-        match self.value(-2) {
-            Value::Nil => return Err(Raise::message("table index is nil")),
-            Value::Number(key) if key.is_nan() => return Err(Raise::message("table index is NaN")),
-            _ => {}
-        }
-        self.expect_table(table);
-        self.expect_removable(2);
-        // SAFETY: as for `set_item`, and the key is one that Lua accepts.
-        unsafe { ffi::lua_rawset(self.state, table) };
-        Ok(())
-    }
-
-    /// Pops a value into the table.
-    #[inline]
-    pub fn set_field(&mut self, table: Index, name: &str) {
-        self.expect_table(table);
-        self.expect_removable(1);
-        self.push_string(name);
-        // SAFETY: as for `set`.
-        unsafe {
-            ffi::lua_insert(self.state, -2);
-            ffi::lua_rawset(self.state, below_one_more(table));
-        }
-    }
-
-    /// Runs `visit` with each key at -2 and its value at -1, and returns how many there were. `visit`
-    /// leaves the key as it is, and the stack no lower than the key.
-    #[inline]
-    pub fn for_each<E>(
-        &mut self,
-        table: Index,
-        mut visit: impl FnMut(&mut Self) -> Result<(), E>,
-    ) -> Result<usize, E> {
-        self.expect_table(table);
-        let (key, table, pinned) = (self.top() + 1, below_one_more(table), self.pinned);
-        self.push(Value::Nil);
-        let (mut count, mut result) = (0, Ok(()));
-        // SAFETY: it is a table, and the key is pinned, so it is still one of the table's.
-        while result.is_ok() && unsafe { ffi::lua_next(self.state, table) } != 0 {
-            self.pinned = key;
-            result = visit(self);
-            self.truncate(key);
-            count += 1;
-        }
-        self.pinned = pinned;
-        self.truncate(key - 1);
-        result.map(|()| count)
-    }
-
-    /// Pushes the value's metatable, if it has one.
-    #[inline]
-    pub fn push_metatable(&self, index: Index) -> bool {
-        // SAFETY: it accepts any value, and there is room.
-        unsafe { ffi::lua_getmetatable(self.state, index) != 0 }
-    }
-
-    /// Pops the table's metatable.
-    pub fn set_metatable(&mut self, table: Index) {
-        self.expect_table(table);
+    /// Pops a table, which becomes the table of globals for all code compiled from now on.
+    pub fn set_globals(&mut self) {
         self.expect_table(-1);
         self.expect_removable(1);
-        // SAFETY: both are tables.
-        unsafe { ffi::lua_setmetatable(self.state, table) };
+        self.adjust_top(-1);
+        // SAFETY: the popped value is a table, as Lua requires of the globals.
+        unsafe { ffi::lua_replace(self.state, ffi::LUA_GLOBALSINDEX) }
     }
-}
-
-/// Where a value is after another has been pushed.
-#[inline]
-fn below_one_more(index: Index) -> Index {
-    if (ffi::LUA_REGISTRYINDEX + 1..0).contains(&index) { index - 1 } else { index }
 }

@@ -57,7 +57,7 @@ impl Decoder<'_> {
             other => return Err(self.unexpected("value", &other)),
         }
         lua.check_memory()?;
-        lua.runtime.spend(1)
+        lua.runtime().spend(1)
     }
 
     fn push_table(&mut self, lua: &mut Lua, is_array: bool, depth: i32) -> Outcome {

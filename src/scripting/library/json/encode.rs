@@ -41,8 +41,8 @@ impl Encoder {
             _ => return Err(refusal(lua.type_name(-1), "type not supported")),
         }
         lua.pop(1);
-        lua.runtime.check_len(self.output.len())?;
-        lua.runtime.spend(1)
+        lua.runtime().check_len(self.output.len())?;
+        lua.runtime().spend(1)
     }
 
     fn number(&mut self, number: f64) -> Outcome {
@@ -56,7 +56,7 @@ impl Encoder {
     }
 
     fn string(&mut self, lua: &Lua, mut text: &[u8]) -> Outcome {
-        lua.runtime.spend(text.len())?;
+        lua.runtime().spend(text.len())?;
         self.output.push(b'"');
         while let Some(special) =
             text.iter().position(|byte| matches!(byte, ..b' ' | b'"' | b'\\' | b'/' | 0x7f))
@@ -73,7 +73,7 @@ impl Encoder {
                 byte => self.output.extend(format!("u{byte:04x}").bytes()),
             }
             text = &text[special + 1..];
-            lua.runtime.check_len(self.output.len())?;
+            lua.runtime().check_len(self.output.len())?;
         }
         self.output.extend_from_slice(text);
         self.output.push(b'"');

@@ -68,15 +68,17 @@ fn new(lua: &mut Lua) -> Outcome<usize> {
 
 impl Setting {
     fn get(self, lua: &mut Lua) -> i32 {
-        lua.push_item(Lua::upvalue(1), self as i32);
+        lua.push_upvalue_item(1, self as u8);
         let value = lua.number(-1).unwrap_or_default();
         lua.pop(1);
         value as i32
     }
 
     fn set(self, lua: &mut Lua, value: i32) {
+        lua.push_upvalue(1);
         lua.push_number(value);
-        lua.set_item(Lua::upvalue(1), self as i32);
+        lua.set_item(-2, self as i32);
+        lua.pop(1);
     }
 
     /// Takes the argument as the new value unless it is nil, and pushes the value.
