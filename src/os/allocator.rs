@@ -1,4 +1,4 @@
-//! mimalloc, counting the bytes in use.
+//! The global allocator: mimalloc, wrapped to count the bytes in use.
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
@@ -10,24 +10,26 @@ use std::time::{Duration, Instant};
 
 use libmimalloc_sys as mimalloc;
 
-// The fuzzer's sanitizer has to see every block.
+// Fuzzing builds use the system allocator, so that the sanitizer sees every block.
 #[cfg_attr(not(fuzzing), global_allocator)]
 #[cfg_attr(fuzzing, allow(dead_code))]
 static ALLOCATOR: Counting = Counting;
 
-/// The loop's thread counts without atomics. A block may be freed on another thread than the one that
-/// allocated it, so either count may wrap; their sum is right.
+/// The bytes allocated minus the bytes freed by threads other than the event loop's. The event loop
+/// thread counts in `USED_BY_LOOP`, to avoid atomic operations. One thread may free a block that
+/// another allocated, so either counter can wrap around, but their wrapping sum is correct.
 static USED_BY_OTHERS: AtomicUsize = AtomicUsize::new(0);
 thread_local! {
     static USED_BY_LOOP: Cell<Option<usize>> = const { Cell::new(None) };
 }
 
-/// Marks this thread as the loop's.
+/// Marks the calling thread as the event loop thread, which counts its memory without atomics.
 pub fn claim_thread() {
     USED_BY_LOOP.set(USED_BY_LOOP.get().or(Some(0)));
 }
 
-/// The bytes allocated, rounded up as the allocator rounds them. Only the loop's thread can tell.
+/// The bytes in use, with each block rounded up to its size class. The result is correct only on
+/// the event loop thread, because no other thread can read that thread's counter.
 pub fn used_memory() -> usize {
     USED_BY_OTHERS.load(Relaxed).wrapping_add(used_by_this_thread())
 }
@@ -37,40 +39,45 @@ pub fn used_by_this_thread() -> usize {
 }
 
 pub fn name() -> String {
-    // SAFETY: it takes no argument and returns a constant.
+    // SAFETY: `mi_version` takes no arguments and returns a constant.
     let version = unsafe { mimalloc::mi_version() };
     format!("mimalloc-{}.{}.{}", version / 10_000, version / 100 % 100, version % 100)
 }
 
-/// Null if it could not be made. Any thread may use a heap, and this one is never deleted.
+/// A separate mimalloc heap for output buffers, or null if it could not be created. Any thread may
+/// allocate from a mimalloc heap, and this heap is never deleted.
 static OUTPUT_HEAP: LazyLock<AtomicPtr<mimalloc::mi_heap_t>> = LazyLock::new(|| {
-    // SAFETY: it may be called at any time.
+    // SAFETY: `mi_heap_new` has no preconditions.
     AtomicPtr::new(unsafe { mimalloc::mi_heap_new() })
 });
 
-/// An empty buffer, on pages that hold only output. A page goes back to the system when all its
-/// blocks are free, so keys or replication backlog that were written while a client was behind would
-/// otherwise keep that client's output resident after it has gone.
+/// Allocates an empty buffer on pages that hold only output buffers.
+///
+/// A page is returned to the system only when all its blocks are free. If a slow client's output
+/// shared pages with keys or the replication backlog, those pages would stay resident after the
+/// client had disconnected.
 pub fn output_buffer(capacity: usize) -> Vec<u8> {
     let heap = OUTPUT_HEAP.load(Relaxed);
     if cfg!(fuzzing) || heap.is_null() || capacity == 0 {
         return Vec::with_capacity(capacity);
     }
-    // SAFETY: the heap is live.
+    // SAFETY: the heap is not null and is never deleted.
     let block = unsafe { mimalloc::mi_heap_malloc(heap, capacity) };
     if block.is_null() {
         return Vec::with_capacity(capacity);
     }
     count(block_size(capacity));
-    // SAFETY: the block has that size, and the global allocator frees and resizes blocks of any heap.
+    // SAFETY: the block holds `capacity` bytes, and the global allocator can free and resize blocks
+    // from any mimalloc heap.
     unsafe { Vec::from_raw_parts(block.cast(), 0, capacity) }
 }
 
-/// `mi_option_purge_delay`, in milliseconds, which the bindings leave out.
+/// The number of `mi_option_purge_delay`, which the Rust bindings omit. The option is how many
+/// milliseconds mimalloc waits before it returns free pages to the system.
 const PURGE_DELAY: mimalloc::mi_option_t = 15;
 
-/// Gives free pages back to the system. For a gigabyte that takes a tenth of a second or more, so a
-/// thread does it.
+/// Returns free pages to the operating system on a background thread, because releasing a gigabyte
+/// takes 100 ms or more.
 #[derive(Default)]
 pub struct Janitor {
     thread: Option<JoinHandle<()>>,
@@ -80,7 +87,8 @@ pub struct Janitor {
 impl Janitor {
     const INTERVAL: Duration = Duration::from_secs(1);
 
-    /// For the cron. The thread starts with the first call, which is after any daemonising.
+    /// Called by the server cron. Wakes the background thread at most once per `INTERVAL`. The
+    /// first call starts the thread, which is late enough not to get in the way of `daemonize`.
     pub fn tick(&mut self, now: Instant) {
         collect(false);
         if self.last_round.is_some_and(|last| now - last < Self::INTERVAL) {
@@ -93,10 +101,11 @@ impl Janitor {
         }
     }
 
-    /// Without the thread, mimalloc goes on doing it in whichever call finds it due.
+    /// Starts the thread, and postpones mimalloc's own release of pages by an hour. If the thread
+    /// cannot start, mimalloc keeps releasing pages itself, during ordinary allocator calls.
     fn start() -> Option<JoinHandle<()>> {
         let work = || {
-            // A thread collects only once it has allocated.
+            // mimalloc ignores a request to collect from a thread that has never allocated.
             drop(std::hint::black_box(Box::new(0_u8)));
             loop {
                 release_all_free_pages();
@@ -104,7 +113,7 @@ impl Janitor {
             }
         };
         let thread = thread::Builder::new().name("janitor".into()).spawn(work).ok()?;
-        // SAFETY: the option is a plain number, and any is valid.
+        // SAFETY: the option is a plain number, and every value is valid.
         unsafe { mimalloc::mi_option_set(PURGE_DELAY, 3_600_000) };
         Some(thread)
     }
@@ -114,10 +123,12 @@ pub fn release_all_free_pages() {
     collect(true);
 }
 
-/// Frees this thread's empty pages. With `release`, all free pages then go back to the system.
+/// Hands the calling thread's empty pages back to mimalloc. With `release`, also returns all free
+/// pages to the operating system.
 fn collect(release: bool) {
     let heap = OUTPUT_HEAP.load(Relaxed);
-    // SAFETY: the heap is live. Both may be called at any time, and touch no block in use.
+    // SAFETY: the heap is never deleted. Both functions may be called at any time, and touch no
+    // block that is in use.
     unsafe {
         if !heap.is_null() {
             mimalloc::mi_heap_collect(heap, release);
@@ -126,7 +137,8 @@ fn collect(release: bool) {
     }
 }
 
-/// mimalloc's size classes: multiples of 16 at first, then four for each doubling.
+/// Rounds `size` up to mimalloc's size class: 8, then multiples of 16 up to 128, then four classes
+/// for each doubling, with steps of at most 64 KiB.
 #[inline]
 pub fn block_size(size: usize) -> usize {
     let step = match size {
@@ -147,7 +159,7 @@ fn count(change: usize) {
 
 struct Counting;
 
-/// What every block from `mi_malloc` is aligned to.
+/// The alignment that `mi_malloc` guarantees for every block.
 const NATURAL_ALIGNMENT: usize = size_of::<usize>();
 
 // SAFETY: every call goes to the mimalloc function with the same contract and at least the
@@ -176,14 +188,14 @@ unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         count(block_size(size).wrapping_sub(block_size(layout.size())));
-        // SAFETY: the caller passes a live block of ours, with its layout.
+        // SAFETY: the caller passes a live block from this allocator, with the block's layout.
         unsafe { mimalloc::mi_realloc_aligned(block.cast(), size, layout.align()).cast() }
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         count(block_size(layout.size()).wrapping_neg());
-        // SAFETY: the caller passes a live block of ours.
+        // SAFETY: the caller passes a live block from this allocator.
         unsafe { mimalloc::mi_free(block.cast()) }
     }
 }
@@ -193,8 +205,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_option_with_that_number_is_the_delay_of_a_second() {
-        // SAFETY: it only reads.
+    fn the_purge_delay_option_has_its_default_of_one_second() {
+        // SAFETY: `mi_option_get` only reads an option.
         assert_eq!(unsafe { mimalloc::mi_option_get(PURGE_DELAY) }, 1000);
     }
 
@@ -216,7 +228,7 @@ mod tests {
     #[test]
     fn block_sizes_are_those_of_mimalloc() {
         for size in 1..60_000 {
-            // SAFETY: it only computes.
+            // SAFETY: `mi_good_size` only computes a size.
             assert_eq!(block_size(size), unsafe { mimalloc::mi_good_size(size) }, "{size}");
         }
     }

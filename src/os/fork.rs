@@ -1,4 +1,4 @@
-//! A forked child, which works on a copy-on-write image of the process.
+//! A forked child process, which works on a copy-on-write image of the server's memory.
 
 use std::io;
 use std::ops::Deref;
@@ -10,19 +10,20 @@ use std::sync::atomic::AtomicU64;
 
 use super::check;
 
-/// Dropping it kills the child, unless that has ended.
+/// A handle to a forked child. Dropping the handle kills and reaps the child if it is still
+/// running.
 pub struct Forked {
     pid: libc::pid_t,
     is_reaped: bool,
 }
 
 impl Forked {
-    /// Runs `work` in a forked child. The child exits with 0, or with the `errno` of `work`'s error.
+    /// Runs `work` in a forked child, which exits with 0 or with the `errno` of `work`'s error.
     ///
     /// # Safety
     ///
-    /// - The child closes every descriptor except the standard three and `kept`. `work` must not use
-    ///   or drop a file or socket that owned a closed descriptor, because the number may be reused.
+    /// - The child closes every descriptor except the standard three and `kept`. `work` must not
+    ///   use or drop a file or socket whose descriptor was closed, as the number may be reused.
     /// - The child has only the calling thread. Apart from allocating memory, `work` must not use
     ///   anything that another thread could have locked or been changing at the fork. In
     ///   particular, `work` must not log.
@@ -39,12 +40,14 @@ impl Forked {
                     libc::signal(libc::SIGTERM, libc::SIG_DFL);
                     libc::signal(libc::SIGINT, libc::SIG_DFL);
                     libc::signal(libc::SIGHUP, libc::SIG_IGN);
-                    // An orphan could replace a file that a newer server has written since.
+                    // Die with the parent, because an orphaned child could overwrite a file that a
+                    // restarted server has written since.
                     libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as usize);
                     if libc::getppid() != parent {
                         libc::_exit(libc::ESRCH);
                     }
-                    // Or a client that the parent closes would stay connected.
+                    // Close the inherited descriptors. Otherwise a client connection that the
+                    // parent closes would stay open until the child exits.
                     let kept = kept.unwrap_or(2).max(2);
                     for (first, last) in [(3, kept - 1), (kept + 1, RawFd::MAX)] {
                         let (from, to) = (first as usize, last as usize);
@@ -66,7 +69,7 @@ impl Forked {
         self.pid.cast_unsigned()
     }
 
-    /// The result of the work, once it has ended.
+    /// Returns the result of the child's work, or `None` while the child is still running.
     pub fn poll(&mut self) -> Option<io::Result<()>> {
         self.wait(libc::WNOHANG)
     }
@@ -88,14 +91,15 @@ impl Forked {
 impl Drop for Forked {
     fn drop(&mut self) {
         if !self.is_reaped {
-            // SAFETY: the child has not been reaped, so the id is still its own.
+            // SAFETY: the child has not been reaped, so its process id cannot have been reused.
             unsafe { libc::kill(self.pid, libc::SIGKILL) };
             self.wait(0);
         }
     }
 }
 
-/// Counters that a parent and its child both see. They start at zero.
+/// Counters in shared memory, which both a parent and its forked child can read and write. They
+/// start at zero.
 pub struct SharedCounters<const N: usize>(NonNull<[AtomicU64; N]>);
 
 impl<const N: usize> SharedCounters<N> {
@@ -122,7 +126,7 @@ impl<const N: usize> Deref for SharedCounters<N> {
 
 impl<const N: usize> Drop for SharedCounters<N> {
     fn drop(&mut self) {
-        // SAFETY: the mapping is ours, and nothing borrows it any more.
+        // SAFETY: this value owns the mapping, and nothing borrows the mapping any more.
         unsafe { libc::munmap(self.0.as_ptr().cast(), Self::SIZE) };
     }
 }

@@ -1,11 +1,11 @@
-//! The C library's local time and syslog.
+//! Wrappers for the C library's local time and syslog functions, which the server log uses.
 
 use std::ffi::CString;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use libc::c_int;
 
-/// The local time, as `21 Dec 2026 04:29:27.176`.
+/// The current local time in Redis's log format, such as `21 Dec 2026 04:29:27.176`.
 pub fn timestamp() -> String {
     const MONTHS: [&str; 12] =
         ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
@@ -29,6 +29,6 @@ pub fn open_syslog(identity: &str, facility: c_int) {
 
 pub fn syslog(priority: c_int, message: &str) {
     let message = CString::new(message).unwrap_or_default();
-    // SAFETY: the format takes one string, and gets one that ends in NUL.
+    // SAFETY: the format `%s` takes one string, and `message` ends in NUL.
     unsafe { libc::syslog(priority, c"%s".as_ptr(), message.as_ptr()) }
 }

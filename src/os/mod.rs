@@ -1,4 +1,4 @@
-//! The allocator, and the system calls that the standard library lacks, behind safe functions.
+//! The allocator, and wrappers for the system calls that the standard library lacks.
 #![allow(unsafe_code)]
 
 pub mod allocator;
@@ -8,10 +8,10 @@ pub mod process;
 pub mod signals;
 pub mod title;
 
-/// Starts loading the memory at `address` into the cache.
+/// Asks the CPU to start loading the memory at `address` into its cache.
 #[inline]
 pub fn prefetch<T>(address: *const T) {
-    // SAFETY: a prefetch is a hint, and cannot fault.
+    // SAFETY: a prefetch is only a hint, and cannot fault on any address.
     #[cfg(target_arch = "x86_64")]
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
@@ -21,7 +21,8 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
-/// Forty hexadecimal digits, from the keys that the standard library draws from the system.
+/// Returns 40 random hexadecimal digits, the format of Redis's run and replication ids. The
+/// randomness comes from the hash keys that the standard library gets from the operating system.
 pub fn random_id() -> String {
     use std::hash::{BuildHasher, RandomState};
     (0..5).map(|part| format!("{:08x}", RandomState::new().hash_one(part) as u32)).collect()

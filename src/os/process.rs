@@ -1,4 +1,4 @@
-//! Facts about this process and machine, and changes to the process.
+//! System calls that inspect this process and machine, or change the process's settings.
 
 use std::ffi::CStr;
 use std::fs::{self, File};
@@ -60,7 +60,8 @@ fn unshare_reports_one_thread() -> bool {
     unsafe { libc::unshare(libc::CLONE_THREAD) == 0 }
 }
 
-/// Raises the limit on open files towards `wanted`. Returns the limit before and after.
+/// Raises the soft limit on open files as close to `wanted` as allowed. Returns the limit before
+/// and after.
 pub fn raise_open_file_limit(wanted: u64) -> io::Result<(u64, u64)> {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     // SAFETY: the pointer is to a live local.
@@ -70,18 +71,19 @@ pub fn raise_open_file_limit(wanted: u64) -> io::Result<(u64, u64)> {
         // SAFETY: the pointer is to a live local.
         soft <= limit.rlim_cur || unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raised) } == 0
     };
-    // Only a privileged process may pass the hard limit.
+    // Only a privileged process may raise the hard limit, so fall back to the current hard limit.
     let reached = [wanted, wanted.min(limit.rlim_max)].into_iter().find(|&soft| set(soft));
     Ok((limit.rlim_cur, reached.unwrap_or(0).max(limit.rlim_cur)))
 }
 
-/// Makes a write past `ulimit -f` fail, where it would kill the process.
+/// Ignores `SIGXFSZ`, so that a write past `ulimit -f` fails with an error and does not kill the
+/// process.
 pub fn ignore_file_size_signal() {
-    // SAFETY: ignoring a signal installs no code.
+    // SAFETY: ignoring a signal installs no handler.
     unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
 }
 
-/// A file that has no name and lives in memory.
+/// Creates an anonymous file that lives in memory.
 pub fn memory_file() -> io::Result<File> {
     // SAFETY: the name ends in NUL, and nothing else owns the new descriptor.
     unsafe {
@@ -89,9 +91,10 @@ pub fn memory_file() -> io::Result<File> {
     }
 }
 
-/// With transparent huge pages, each write after a fork copies 2 MB.
+/// Disables transparent huge pages for this process. With them, the first write to a page after a
+/// fork copies 2 MB.
 pub fn disable_transparent_huge_pages() {
-    // SAFETY: this option takes integers only.
+    // SAFETY: `PR_SET_THP_DISABLE` takes only integer arguments.
     #[cfg(target_os = "linux")]
     unsafe {
         libc::prctl(libc::PR_SET_THP_DISABLE, 1_usize, 0_usize, 0_usize, 0_usize);
@@ -135,7 +138,7 @@ pub fn system_name() -> String {
 }
 
 fn system_constant(name: c_int) -> usize {
-    // SAFETY: it takes no pointers.
+    // SAFETY: `sysconf` takes no pointers.
     unsafe { libc::sysconf(name) }.try_into().unwrap_or(0)
 }
 
@@ -143,7 +146,7 @@ pub fn total_memory() -> usize {
     system_constant(libc::_SC_PHYS_PAGES) * system_constant(libc::_SC_PAGESIZE)
 }
 
-/// This process's resident memory: all of it, and the part that is not backed by files.
+/// This process's resident memory in bytes, as `(total, not backed by files)`.
 pub fn resident_memory() -> Option<(usize, usize)> {
     let pages = fs::read_to_string("/proc/self/statm").ok()?;
     let mut fields = pages.split(' ').skip(1).map(str::parse::<usize>);
@@ -152,7 +155,8 @@ pub fn resident_memory() -> Option<(usize, usize)> {
     Some((resident * page_size, resident.saturating_sub(file_backed) * page_size))
 }
 
-/// The memory that this process has written to and shares with no other.
+/// The bytes that this process has written to and shares with no other process. In a forked child,
+/// this is the copy-on-write size.
 pub fn private_dirty_memory() -> Option<u64> {
     let summary = fs::read_to_string("/proc/self/smaps_rollup").ok()?;
     let kibibytes =
@@ -162,11 +166,12 @@ pub fn private_dirty_memory() -> Option<u64> {
 
 /// Starts writing the file's dirty pages to disk, and does not wait.
 pub fn start_writeback(file: &File) {
-    // SAFETY: it takes no pointers, and the descriptor is open.
+    // SAFETY: the call takes no pointers, and the descriptor is open.
     unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
 }
 
-/// Takes an exclusive lock, which lasts until the file is closed. Returns whether it was free.
+/// Tries to take an exclusive `flock` without waiting, and returns whether the lock was acquired.
+/// The lock lasts until the file is closed.
 pub fn try_lock(file: &File) -> io::Result<bool> {
     // SAFETY: the descriptor is open for as long as `file` is borrowed.
     match check(unsafe { libc::flock(file.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) }) {
@@ -187,7 +192,8 @@ mod tests {
     fn daemonize_is_refused_while_another_thread_runs() {
         let (sender, receiver) = mpsc::channel::<()>();
         let other = thread::spawn(move || receiver.recv());
-        // Checked first, because a wrongly accepted `daemonize` would end the test run with success.
+        // Check this first, because a wrongly accepted `daemonize` would end the test run with a
+        // success status.
         assert!(!is_single_threaded());
         assert!(daemonize().unwrap_err().to_string().contains("only one thread"));
         drop(sender);
@@ -197,8 +203,8 @@ mod tests {
     #[test]
     fn a_process_with_one_thread_is_recognised() {
         let check = || if is_single_threaded() { Ok(()) } else { Err(io::ErrorKind::Other.into()) };
-        // SAFETY: the child uses only `dlsym`, the allocators and system calls. glibc resets its own
-        // locks in `fork`, and the child opens the only descriptor that it uses.
+        // SAFETY: the child uses only `dlsym`, the allocators and system calls. glibc resets its
+        // own locks in `fork`, and the child opens the only descriptor that it uses.
         let mut child = unsafe { Forked::spawn(None, check) }.unwrap();
         let result = loop {
             match child.poll() {

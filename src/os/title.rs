@@ -1,26 +1,30 @@
-//! What `ps` shows: the memory in which the kernel put the arguments, and then the environment.
+//! Sets the process title that `ps` shows, by overwriting the memory in which the kernel placed the
+//! command-line arguments and, directly after them, the environment.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::{env, fs, io};
 
-/// The kernel shows no more of a title that is longer than the arguments were.
+/// The kernel shows at most this many bytes of a title that is longer than the original arguments.
 const MAX_LEN: u64 = 4096;
 
 pub struct Title {
-    /// The first argument, as it was.
+    /// The original `argv[0]`.
     pub program: OsString,
     start: u64,
     len: usize,
 }
 
 impl Title {
-    /// Moves the environment out of the way. From now on the arguments cannot be read.
+    /// Finds the memory for the title. If the process has only one thread, also copies the
+    /// environment to the heap, so that the title can use the environment's space too. Once a title
+    /// is set, `env::args` no longer returns the original arguments.
     pub fn claim() -> io::Result<Self> {
         let status = fs::read("/proc/self/stat")?;
         let status = String::from_utf8_lossy(&status);
-        // The second field is a name, which may hold blanks and parentheses.
+        // The second field is the command name in parentheses, and may itself contain spaces and
+        // parentheses.
         let fields: Vec<_> = status.rsplit(')').next().unwrap_or("").split_whitespace().collect();
         let field = |number: usize| fields.get(number - 3)?.parse::<u64>().ok();
         let [Some(threads), Some(start), Some(end), Some(environment), Some(environment_end)] =
@@ -32,7 +36,8 @@ impl Title {
         if threads == 1 && environment == end {
             let is_settable = |name: &OsString| !name.as_bytes().contains(&b'=');
             for (name, value) in env::vars_os().filter(|(name, _)| is_settable(name)) {
-                // SAFETY: there is no other thread.
+                // SAFETY: `/proc/self/stat` has just reported that the process has only this
+                // thread.
                 unsafe { env::set_var(name, value) };
             }
             len = len.max(MAX_LEN.min(environment_end.saturating_sub(start)));
@@ -40,7 +45,7 @@ impl Title {
         Ok(Self { program: env::args_os().next().unwrap_or_default(), start, len: len as usize })
     }
 
-    /// It is cut to fit.
+    /// Sets the title, truncated to fit the available space.
     pub fn set(&self, title: &[u8]) -> io::Result<()> {
         let mut bytes = title[..title.len().min(self.len.saturating_sub(1))].to_vec();
         bytes.resize(self.len, 0);

@@ -1,4 +1,4 @@
-//! The forked process that writes the data while the server goes on.
+//! The forked child that writes a snapshot or a rewritten AOF while the server keeps running.
 
 use std::fs;
 use std::io;
@@ -14,13 +14,13 @@ use crate::os::fork::{Forked, SharedCounters};
 use crate::os::process::private_dirty_memory;
 
 const KEYS_PER_REPORT: u64 = 1024;
-/// Measuring the copied memory walks the page tables.
+/// How often the child measures its copy-on-write size. Each measurement walks the page tables.
 const MEASURE_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     Snapshot,
-    /// A snapshot that goes to replicas, and not to the disk.
+    /// A snapshot that is streamed to replicas without being written to disk.
     Transfer,
     Rewrite,
 }
@@ -34,7 +34,8 @@ impl Purpose {
         }
     }
 
-    /// The file that process `id` writes, before that gets its name.
+    /// The temporary file that the process with this `id` writes, and that is renamed when
+    /// complete.
     pub(super) fn temporary_path(self, directory: &Path, id: u32) -> PathBuf {
         directory.join(match self {
             Self::Snapshot | Self::Transfer => format!("temp-{id}.rdb"),
@@ -43,18 +44,21 @@ impl Purpose {
     }
 }
 
-/// Dropping it ends the process and removes its temporary file.
+/// A running background save, transfer or AOF rewrite. Dropping this value kills the child process
+/// and removes its temporary file.
 pub struct Child {
     pub purpose: Purpose,
     pub started: Instant,
     pub key_count: usize,
     pub(super) format: Format,
-    /// [`Keyspace::changes`](crate::keyspace::Keyspace::changes) at the fork.
+    /// The value of [`Keyspace::changes`](crate::keyspace::Keyspace::changes) at the time of the
+    /// fork.
     pub(super) changes: u64,
     process: Forked,
-    /// After `process`, so that it is removed once nothing writes it.
+    /// Declared after `process`, so that the child is killed before its file is removed.
     file: TemporaryFile,
-    /// The keys written, the bytes copied on write, and the second of the run when that was measured.
+    /// Updated by the child: the number of keys written, the copy-on-write size in bytes, and the
+    /// time at which that size was measured, in seconds since `started`.
     progress: SharedCounters<3>,
 }
 
@@ -76,7 +80,8 @@ impl Drop for TemporaryFile {
 }
 
 impl Child {
-    /// Writes a temporary file in `directory`. With a `target`, the child also gives it that name.
+    /// Forks a child that writes `data` to a temporary file in `directory`. If `target` is given,
+    /// the child then renames the file to `target`.
     pub(super) fn spawn(
         data: &Dataset,
         format: Format,
@@ -164,7 +169,7 @@ impl Child {
         self.progress[0].load(Relaxed)
     }
 
-    /// The memory that it no longer shares with the server.
+    /// The child's copy-on-write size: the bytes that it no longer shares with the server.
     pub fn copied_bytes(&self) -> u64 {
         self.progress[1].load(Relaxed)
     }

@@ -1,4 +1,4 @@
-//! Taking snapshots: on request, and at the `save` points.
+//! Takes RDB snapshots, on request and when a `save` point is reached.
 
 use std::io;
 use std::os::unix::net::UnixStream;
@@ -14,16 +14,18 @@ use crate::config::Config;
 const RETRY_DELAY: Duration = Duration::from_secs(5);
 
 pub const WRITE_REFUSAL: &str = "MISCONF Redis is configured to save RDB snapshots, but it's \
-    currently unable to persist to disk. Commands that may modify the data set are disabled, because \
-    this instance is configured to report errors during writes if RDB snapshotting fails \
-    (stop-writes-on-bgsave-error option). Please check the Redis logs for details about the RDB error.";
+    currently unable to persist to disk. Commands that may modify the data set are disabled, \
+    because this instance is configured to report errors during writes if RDB snapshotting fails \
+    (stop-writes-on-bgsave-error option). Please check the Redis logs for details about the RDB \
+    error.";
 
 pub struct Snapshots {
     pub runs: Runs,
-    /// When the data was last saved, or else when the server started.
+    /// The time of the last successful save, or the server's start time if there has been none.
     pub last_saved: SystemTime,
     last_saved_instant: Instant,
-    /// [`Keyspace::changes`](crate::keyspace::Keyspace::changes) in what is on disk.
+    /// The value of [`Keyspace::changes`](crate::keyspace::Keyspace::changes) that the data on disk
+    /// corresponds to.
     pub saved_changes: u64,
 }
 
@@ -80,7 +82,8 @@ impl Snapshots {
 }
 
 impl Persistence {
-    /// Saves on this thread, in the place of any background save. It gives up once `is_cancelled`.
+    /// Saves the RDB file in the foreground, after killing any background save. Gives up with an
+    /// error as soon as `is_cancelled` returns true.
     pub fn save(&mut self, data: Dataset, is_cancelled: impl Fn() -> bool) -> io::Result<()> {
         self.cancel(Purpose::Snapshot);
         let target = path(data.config);
@@ -94,7 +97,8 @@ impl Persistence {
         Ok(())
     }
 
-    /// There must be no child. Once this returns, only the child has `pipe` open.
+    /// Forks a child that writes a snapshot to `pipe`, for diskless replication. No other child may
+    /// be running. After this returns, only the child has `pipe` open.
     pub fn start_transfer(
         &mut self,
         data: Dataset,
@@ -104,7 +108,7 @@ impl Persistence {
         self.adopt(Purpose::Transfer, Child::spawn_transfer(&data, contents, &pipe))
     }
 
-    /// There must be no child.
+    /// Forks a child that saves the RDB file. No other child may be running.
     pub fn start_background_save(&mut self, data: Dataset) -> io::Result<()> {
         let child =
             Child::spawn(&data, Format::Snapshot, &data.config.dir, Some(&path(data.config)));

@@ -1,4 +1,4 @@
-//! The scripts that `EVALSHA` can name.
+//! The script cache: compiled scripts by SHA-1, for `EVAL` and `EVALSHA`.
 
 use std::rc::Rc;
 
@@ -7,11 +7,12 @@ use hashbrown::HashMap;
 use super::engine::{Engine, Script};
 use super::{Budget, Problem};
 
-/// Past either bound, the less recently used half of the scripts that came by `EVAL` is dropped.
+/// Limits on the number of scripts cached by `EVAL`, and on their total source length. When either
+/// limit is reached, the less recently used half of those scripts is evicted.
 const MAX_EVICTABLE: usize = 10_000;
 const MAX_EVICTABLE_LEN: usize = 64 << 20;
 
-/// A SHA-1, in lower-case hexadecimal.
+/// A script's SHA-1 in lower-case hexadecimal.
 type Digest = [u8; 40];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -31,7 +32,8 @@ pub struct Cache {
     engine: Engine,
     entries: HashMap<Digest, Entry>,
     uses: u64,
-    /// The number of evictable scripts, and the length of their sources, or a little more.
+    /// The number of evictable scripts, and their total source length. Both can be too high,
+    /// because a script that `SCRIPT LOAD` makes permanent stays counted until the next eviction.
     evictable: (usize, usize),
 }
 
@@ -50,12 +52,13 @@ impl Cache {
         self.engine.used_memory()
     }
 
-    /// What is held outside the interpreter.
+    /// The bytes that the cache uses outside the Lua interpreter.
     pub fn overhead(&self) -> usize {
         self.entries.allocation_size() + self.len() * (size_of::<Script>() + size_of::<Digest>())
     }
 
-    /// `digest` may be in either case.
+    /// Looks a script up by its SHA-1, in upper or lower case, and marks the script as recently
+    /// used.
     #[inline]
     pub fn find(&mut self, digest: &[u8]) -> Option<Rc<Script>> {
         let mut digest = Digest::try_from(digest).ok()?;
@@ -66,7 +69,7 @@ impl Cache {
         Some(Rc::clone(&entry.script))
     }
 
-    /// Compiles the script unless it is here already.
+    /// Returns the cached script for `source`, compiling and caching it first if necessary.
     pub fn load(
         &mut self,
         source: &[u8],

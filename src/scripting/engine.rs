@@ -7,18 +7,19 @@ use super::lua::{Lua, Machine, Outcome, Raise, Reference, Register, Value};
 use super::{Budget, Flags, Host, Problem, flags, quoting, replies, views};
 use crate::resp::{Protocol, Reply, Request};
 
-/// A script that leaves this much more than it found is cleaned up after at once.
-const MAX_LEFT_OVER: usize = 8 << 20;
+/// Garbage is collected right after a script if Lua's memory exceeds twice the live data of the
+/// last collection plus this many bytes.
+const MAX_LEFTOVER_GARBAGE: usize = 8 << 20;
 
 const IN_USE: &str = "A script is already running";
 
 pub struct Engine(Rc<Machine>);
 
-/// A script of `EVAL`'s, or a function of a library.
+/// A compiled `EVAL` script, or one function of a function library.
 pub struct Script {
-    /// Its SHA-1, or the name that it was registered under.
+    /// The SHA-1 of an `EVAL` script, or the name under which a function was registered.
     pub name: String,
-    /// A script with no `#!` line declares nothing.
+    /// `None` for an `EVAL` script that has no `#!` line.
     pub flags: Option<Flags>,
     pub description: Option<Vec<u8>>,
     pub is_function: bool,
@@ -26,12 +27,13 @@ pub struct Script {
     machine: Rc<Machine>,
 }
 
-/// A script has answered with an error, or raised one.
+/// An error that a script raised, or returned as an error reply.
 #[derive(Debug)]
 pub struct Failure {
-    /// With its code.
+    /// The error message, starting with its error code, such as `ERR`.
     pub text: Vec<u8>,
-    /// It came from a command, and so is in the statistics already.
+    /// Whether the error came from a command that the script called, and so is already counted in
+    /// the error statistics.
     pub is_counted: bool,
 }
 
@@ -108,7 +110,7 @@ impl Engine {
         })
     }
 
-    /// Runs a library's code, and gives the functions that it registers.
+    /// Runs a function library's top-level code, and returns the functions that the code registers.
     pub fn load_library(&self, code: &[u8], mut budget: Budget) -> Result<Vec<Script>, Problem> {
         let load = |lua: &mut Lua| {
             lua.compile(code, c"@user_function").map_err(|error| {
@@ -137,7 +139,8 @@ impl Engine {
 }
 
 impl Script {
-    /// Appends the script's result to `reply`. After a failure, a part of it may be there.
+    /// Runs the script and appends its result to `reply`. After a failure, `reply` may end with a
+    /// partial result, which the caller must discard.
     pub fn run(
         &self,
         host: &mut dyn Host,
@@ -148,7 +151,9 @@ impl Script {
         let run = |lua: &mut Lua| {
             let result = self.call(lua, keys, arguments).and_then(|()| answer(lua, reply));
             let memory = &lua.runtime().memory;
-            if memory.used.get() > 2 * memory.live.get() + MAX_LEFT_OVER || memory.is_exceeded() {
+            if memory.used.get() > 2 * memory.live.get() + MAX_LEFTOVER_GARBAGE
+                || memory.is_exceeded()
+            {
                 self.clean_up(lua);
             }
             result
@@ -156,7 +161,7 @@ impl Script {
         self.machine.enter(host, run).unwrap_or_else(|| Err(Failure::new(format!("ERR {IN_USE}"))))
     }
 
-    /// Leaves the result on the stack.
+    /// Calls the script with its keys and arguments, and leaves its result on top of the Lua stack.
     fn call(&self, lua: &mut Lua, keys: Request, arguments: Request) -> Result<(), Failure> {
         lua.runtime().session.protocol.set(Protocol::Resp2);
         lua.push_register(Register::ErrorHandler);

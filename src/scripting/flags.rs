@@ -1,4 +1,4 @@
-//! What a script declares about itself, and the first line in which it does.
+//! Script flags, and the parsers for the `#!` line of scripts and function libraries.
 
 use bitflags::bitflags;
 
@@ -36,13 +36,14 @@ impl Flags {
 
 type Words = Vec<Vec<u8>>;
 
-/// The words of the first line, and the rest from that line's end on, so that lines keep their numbers.
+/// Splits `source` into the words of its first line (`None` if they are malformed) and the code.
+/// The code keeps the first line's newline, so that line numbers in error messages stay right.
 fn split_shebang(source: &[u8]) -> Option<(Option<Words>, &[u8])> {
     let (line, code) = source.split_at(memchr::memchr(b'\n', source)?);
     Some((words::split(line).ok().filter(|words| !words.is_empty()), code))
 }
 
-/// A script's flags, if it has a `#!` line, and its code.
+/// Returns a script's flags, or `None` if it has no `#!` line, and the Lua code after that line.
 pub fn parse_script(source: &[u8]) -> Result<(Option<Flags>, &[u8]), Problem> {
     if !source.starts_with(b"#!") {
         return Ok((None, source));
@@ -65,7 +66,7 @@ pub fn parse_script(source: &[u8]) -> Result<(Option<Flags>, &[u8]), Problem> {
     Ok((Some(flags), code))
 }
 
-/// A library's name and its code.
+/// Returns the name in a function library's `#!` line, and the Lua code after that line.
 pub fn parse_library(source: &[u8]) -> Result<(String, &[u8]), Problem> {
     if !source.starts_with(b"#!") {
         return Err("Missing library metadata".into());
@@ -91,7 +92,8 @@ pub fn parse_library(source: &[u8]) -> Result<(String, &[u8]), Problem> {
     }
 }
 
-/// The name of a library or of a function.
+/// Validates the name of a library or a function. As in Redis, the error message says "Library
+/// names" in both cases.
 pub fn check_name(name: &[u8]) -> Result<String, &'static str> {
     if name.is_empty() || !name.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'_') {
         return Err(

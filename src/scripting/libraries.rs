@@ -1,4 +1,4 @@
-//! The function libraries.
+//! The function libraries added by `FUNCTION LOAD` and `FUNCTION RESTORE`.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -14,11 +14,11 @@ pub struct Library {
     pub functions: Vec<Rc<Script>>,
 }
 
-/// What becomes of the libraries that are there when others are added.
+/// What happens to the existing libraries when new libraries are loaded.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Policy {
     Append,
-    /// Those of the same names go.
+    /// An existing library is replaced by a new library with the same name.
     Replace,
     Flush,
 }
@@ -26,7 +26,7 @@ pub enum Policy {
 pub struct Libraries {
     engine: Engine,
     by_name: BTreeMap<String, Library>,
-    /// Each function, with the name of its library, by its own name in lower case.
+    /// Maps each function's lower-case name to the function and the name of its library.
     functions: HashMap<Vec<u8>, (Rc<Script>, String)>,
 }
 
@@ -41,7 +41,7 @@ impl Default for Libraries {
 }
 
 impl Libraries {
-    /// In order of name.
+    /// Iterates over the libraries in order of name.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Library> {
         self.by_name.values()
     }
@@ -58,20 +58,20 @@ impl Libraries {
         self.engine.used_memory()
     }
 
-    /// What is held outside the interpreter.
+    /// The bytes that the libraries use outside the Lua interpreter.
     pub fn overhead(&self) -> usize {
         let sources: usize = self.sources().map(|source| size_of::<Library>() + source.len()).sum();
         sources + self.functions.allocation_size() + self.function_count() * size_of::<Script>()
     }
 
-    /// `name` may be in any case.
+    /// Looks a function up by name, ignoring case.
     pub fn function(&self, name: &[u8]) -> Option<Rc<Script>> {
         let found =
             self.functions.get(name).or_else(|| self.functions.get(&name.to_ascii_lowercase()));
         found.map(|(script, _)| Rc::clone(script))
     }
 
-    /// Adds a library, and gives its name.
+    /// Loads one library and returns its name.
     pub fn load(
         &mut self,
         source: &[u8],
@@ -86,7 +86,8 @@ impl Libraries {
         Ok(name)
     }
 
-    /// Adds all the libraries, or none.
+    /// Loads all the libraries. If any of them fails to load, the existing libraries stay
+    /// unchanged.
     pub fn load_all<'a>(
         &mut self,
         sources: impl IntoIterator<Item = &'a [u8]>,
@@ -115,7 +116,7 @@ impl Libraries {
         Ok(())
     }
 
-    /// Returns whether there was such a library.
+    /// Deletes a library and its functions. Returns whether the library existed.
     pub fn delete(&mut self, name: &str) -> bool {
         let Some(library) = self.by_name.remove(name) else { return false };
         library.functions.iter().for_each(|function| _ = self.functions.remove(&key_of(function)));

@@ -1,4 +1,4 @@
-//! Replies as Lua values, and Lua values as replies.
+//! Converts command replies to Lua values, and a script's result to a reply.
 
 use super::Failure;
 use super::lua::{Lua, Outcome, Raise, Value, to_integer};
@@ -7,20 +7,22 @@ use crate::text::float::parse_double;
 use crate::text::number::parse_integer;
 
 const MAX_DEPTH: usize = 1000;
-/// The field that marks the error of a command.
+/// The field that marks an error table as coming from a command, whose error is already counted in
+/// the error statistics. The name is the one that Redis uses.
 const COUNTED: &str = "ignore_error_stats_update";
 
 fn too_deep() -> Raise {
     Raise::message("reached lua stack limit")
 }
 
-/// Pushes `{ name = value }`.
+/// Pushes the table `{ [name] = value }`, such as `{ ok = "OK" }`.
 pub fn push_tagged(lua: &mut Lua, name: &str, value: Value) {
     lua.push_table(0, 1);
     lua.set_values(&[(name, value)]);
 }
 
-/// Pushes `{ err = text }`, and gives the text a code unless it has a first word that can be one.
+/// Pushes the table `{ err = text }`. The first word of `text` is its error code. If `text` has no
+/// space, the code `ERR` is added in front. Line breaks around the message are trimmed.
 pub fn push_error(lua: &mut Lua, text: &[u8]) {
     let (code, mut message) = memchr::memchr(b' ', text)
         .map_or((&b"ERR"[..], text), |blank| (&text[..blank], &text[blank + 1..]));
@@ -30,7 +32,7 @@ pub fn push_error(lua: &mut Lua, text: &[u8]) {
     push_tagged(lua, "err", Value::String(&[code, b" ", message].concat()));
 }
 
-/// The error that the table on top stands for, if it is one.
+/// Returns the error in the table on top of the stack, if the table has a string field `err`.
 pub fn read_error(lua: &mut Lua) -> Option<Failure> {
     let table = lua.top();
     lua.push_field(table, "err");
@@ -43,7 +45,8 @@ pub fn read_error(lua: &mut Lua) -> Option<Failure> {
     failure
 }
 
-/// Pushes the reply that `input` starts with, which a command wrote, and moves past it.
+/// Converts the first reply in `input` to a Lua value, pushes the value, and advances `input` past
+/// the reply. `input` must be well-formed RESP that a command wrote.
 pub fn push_reply(lua: &mut Lua, input: &mut &[u8]) -> Outcome {
     let Some(end) = input.iter().position(|&byte| byte == b'\r') else {
         lua.push(Value::Boolean(false));
@@ -120,7 +123,7 @@ fn push_aggregate(lua: &mut Lua, mark: u8, len: usize, input: &mut &[u8]) -> Out
     Ok(())
 }
 
-/// Pops a value, and writes it as a reply.
+/// Pops a Lua value and appends it to `reply` in RESP.
 pub fn write_reply(lua: &mut Lua, reply: &mut Reply) -> Outcome {
     Writer { start: reply.len(), reply, depth: 0 }.value(lua)
 }
@@ -151,7 +154,7 @@ impl Writer<'_> {
             _ => self.reply.null(),
         }
         lua.pop(1);
-        // A table that holds another twice, and so on, is small until it is written out.
+        // Nested tables that share subtables can be tiny in Lua but exponentially large as a reply.
         lua.runtime().check_len(self.reply.len() - self.start)?;
         lua.runtime().spend(1)
     }
@@ -182,7 +185,8 @@ impl Writer<'_> {
         })
     }
 
-    /// Writes the value on top as what `tag` names, if it is of the type that this takes.
+    /// Writes the value on top of the stack, which is a table's field `tag`, as the reply type that
+    /// `tag` names. Returns false and writes nothing if the value has the wrong Lua type.
     fn tagged(&mut self, lua: &mut Lua, tag: &str) -> Outcome<bool> {
         match (lua.value(-1), tag) {
             (Value::String(text), "err") => self.reply.error(text),

@@ -1,4 +1,4 @@
-//! What the functions that a script calls keep between calls.
+//! Per-interpreter state that native functions, such as `redis.call`, keep between calls.
 
 use std::cell::{Cell, RefCell};
 
@@ -8,15 +8,16 @@ use crate::resp::{Protocol, RequestList};
 
 #[derive(Default)]
 pub struct Session {
-    /// The protocol of the replies to the script's commands.
+    /// The RESP version in which `redis.call` receives replies. `redis.setresp` changes it.
     pub protocol: Cell<Protocol>,
-    /// The command being called. It is kept for its allocation.
+    /// The arguments of the command that `redis.call` is running. Kept here to reuse the
+    /// allocation.
     pub request: RefCell<RequestList>,
     pub random: Generator,
-    /// Where the error that ends the script was raised.
+    /// The `source:line` at which the script's uncaught error was raised.
     pub error_position: Cell<Option<String>>,
-    /// The functions of the library that is being loaded, if one is.
+    /// The functions registered so far by the library being loaded. `None` outside a library load.
     pub registrations: RefCell<Option<Registrations>>,
-    /// The memory that those hold outside the interpreter.
+    /// The bytes that `registrations` uses outside the Lua interpreter.
     pub registered_len: Cell<usize>,
 }

@@ -1,4 +1,5 @@
-//! Seeded properties of the codecs and of the pattern matcher, checked from inside the sandbox.
+//! Seeded property tests, run as scripts, for the sandbox's codecs and pattern matcher, and a test
+//! of the script cache's eviction.
 
 use fastrand::Rng;
 
@@ -7,7 +8,8 @@ use crate::resp::{Reply, RequestList};
 
 const BUDGET: Budget = Budget { memory: 64 << 20, deadline: None };
 
-/// `value(depth)` makes a random value that JSON can hold, and `same` compares two.
+/// Lua helpers for the properties: `text(len)` makes a random string, `value(depth)` makes a random
+/// value that JSON can represent, and `same` compares two values deeply.
 const HELPERS: &str = "
     math.randomseed(5)
     local function text(len)
@@ -32,7 +34,7 @@ const HELPERS: &str = "
     end
 ";
 
-/// The script's reply, or its error.
+/// Runs `source` with `arguments` as `ARGV`. Returns the RESP reply, or the error message.
 fn run(cache: &mut Cache, source: &str, arguments: &[&[u8]]) -> Result<Vec<u8>, String> {
     let script = cache.load(source.as_bytes(), Retention::Evictable, BUDGET).unwrap();
     let (mut list, mut reply) = (RequestList::default(), Reply::default());

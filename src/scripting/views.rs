@@ -1,21 +1,23 @@
 //! Read-only tables, which Lua 5.1 lacks.
 //!
-//! A script never holds a table that outlives it, only a view of it: an empty table whose hidden
-//! metatable reads from the original and refuses writes. The few functions that ignore metatables
-//! have guards, from here.
+//! A script never gets a table that is shared with other scripts, such as `_G` or `string`. It gets
+//! a *view*: an empty table whose hidden metatable reads from the original table and rejects
+//! writes. Functions that bypass metatables, such as `rawset` and `next`, are wrapped with the
+//! guards in this module.
 
 use std::convert::Infallible;
 
 use super::lua::{Index, Lua, Outcome, Raise, Register, Value};
 use super::quoting;
 
-/// Makes the table of originals.
+/// Creates the registry table that maps each view to its original table.
 pub fn prepare(lua: &mut Lua) {
     lua.push_table(0, 0);
     lua.set_register(Register::Originals);
 }
 
-/// Replaces the table on top with a view of it. The tables in it are replaced with views too.
+/// Replaces the table on top of the stack with a read-only view of it. Tables nested in the table
+/// are replaced with views too.
 pub fn protect(lua: &mut Lua) {
     let original = lua.top();
     assert!(lua.reserve(10));
@@ -24,7 +26,7 @@ pub fn protect(lua: &mut Lua) {
             protect(lua);
             lua.push_copy(-2);
             lua.insert(lua.top() - 1);
-            lua.set(original).expect("it is a key already");
+            lua.set(original).expect("an existing key is valid");
         }
         Ok::<_, Infallible>(())
     });
@@ -32,7 +34,7 @@ pub fn protect(lua: &mut Lua) {
     lua.push_table(0, 3);
     lua.push_copy(original);
     lua.set_field(-2, "__index");
-    lua.set_functions(&[("__newindex", |_| Err(refusal()))]);
+    lua.set_functions(&[("__newindex", |_| Err(read_only_error()))]);
     lua.set_values(&[("__metatable", Value::Boolean(false))]);
     lua.set_metatable(-2);
     record_original(lua, original + 1, original);
@@ -47,13 +49,15 @@ fn record_original(lua: &mut Lua, view: Index, original: Index) {
     lua.pop(1);
 }
 
-/// Pops a table, and has `getmetatable` answer with a view of it instead of the metatable below it.
+/// Pops a decoy table, and stores a view of it as the `__metatable` field of the metatable below it
+/// on the stack. `getmetatable` then returns the decoy and not the real metatable.
 pub fn disguise_metatable(lua: &mut Lua) {
     protect(lua);
     lua.set_field(-2, "__metatable");
 }
 
-/// Has the table on top raise an error for a name that it lacks.
+/// Makes reading a missing field of the table on top of the stack raise Redis's error about a
+/// nonexistent global variable.
 pub fn make_strict(lua: &mut Lua) {
     lua.push_table(0, 1);
     lua.set_functions(&[("__index", |lua| {
@@ -67,7 +71,7 @@ pub fn make_strict(lua: &mut Lua) {
     lua.set_metatable(-2);
 }
 
-/// Has the view of the globals show those in `register`.
+/// Makes the scripts' read-only `_G` read from the table of globals in `register`.
 pub fn switch_globals(lua: &mut Lua, register: Register) {
     lua.push_register(Register::Environment);
     lua.push_register(register);
@@ -75,11 +79,11 @@ pub fn switch_globals(lua: &mut Lua, register: Register) {
     lua.pop(1);
 }
 
-fn refusal() -> Raise {
+fn read_only_error() -> Raise {
     Raise::message("Attempt to modify a readonly table")
 }
 
-/// Pushes the original of the first argument, if that is a view.
+/// If the first argument is a view, pushes its original table and returns true.
 #[inline]
 fn push_original(lua: &mut Lua) -> bool {
     if !lua.push_metatable(1) {
@@ -94,12 +98,13 @@ fn push_original(lua: &mut Lua) -> bool {
     is_view
 }
 
-/// The guard of a function that changes its first argument.
+/// A guard for functions that modify their first argument: fails if that argument is a view.
 pub fn refuse_view(lua: &mut Lua) -> Outcome {
-    if push_original(lua) { Err(refusal()) } else { Ok(()) }
+    if push_original(lua) { Err(read_only_error()) } else { Ok(()) }
 }
 
-/// The guard of a function that reads from its first argument, and does not return it.
+/// A guard for functions that read their first argument raw: replaces a view with its original
+/// table. The guarded function must not return that argument, or the script could modify it.
 pub fn see_through_view(lua: &mut Lua) -> Outcome {
     if push_original(lua) {
         lua.replace(1);

@@ -1,4 +1,4 @@
-//! Replacing the files with a new base.
+//! AOF rewriting: replaces the AOF's base file and incremental files with a new base file.
 
 use std::time::Duration;
 use std::{fs, io};
@@ -12,12 +12,14 @@ use crate::keyspace::{Keyspace, PropagationBuffer};
 use crate::persistence::dataset::Format;
 use crate::persistence::{Child, Dataset, Persistence, Purpose};
 
-/// Every failure leaves one more increment, so after this many the attempts slow down.
+/// After this many consecutive failures, retries back off exponentially, because each failed
+/// rewrite leaves one more incremental file behind. This threshold and the cap below match Redis.
 const FAILURES_BEFORE_BACKOFF: u32 = 3;
 const MAX_BACKOFF_MINUTES: u64 = 60;
 
 impl Persistence {
-    /// There must be no child, and no unit of execution with effects under way.
+    /// Forks a child that writes a new base file. No other child may be running, and the current
+    /// execution unit, if any, must not have propagated commands yet.
     pub fn start_rewrite(&mut self, data: Dataset) -> io::Result<()> {
         let child = self
             .aof
@@ -48,7 +50,8 @@ impl Aof {
             let minutes = 2_u64.saturating_pow(excess).min(MAX_BACKOFF_MINUTES);
             if !std::mem::replace(&mut self.has_logged_backoff, true) {
                 warn!(
-                    "Background AOF rewrite has repeatedly failed and triggered the limit, will retry in {minutes} minutes"
+                    "Background AOF rewrite has repeatedly failed and triggered the limit, will \
+                     retry in {minutes} minutes"
                 );
             }
             return self.rewrites.has_waited(Duration::from_secs(60 * minutes));
@@ -59,14 +62,15 @@ impl Aof {
         true
     }
 
-    /// Sends the writes from now on to a file of their own, which the new base will be followed by.
-    /// Returns the directory.
+    /// Directs all further writes to a new incremental file, which will follow the new base file.
+    /// Creates no incremental file if the AOF is off. Returns the path of the AOF directory.
     fn start_increment(
         &mut self,
         buffer: &mut PropagationBuffer,
         config: &Config,
     ) -> io::Result<std::path::PathBuf> {
-        // What the base will hold must not get into the new increment as well.
+        // Flush buffered commands to the old incremental file first. The new base file will include
+        // their changes, so in the new incremental file they would be applied twice.
         if let Some(appender) = &mut self.appender {
             appender.write(buffer, config.aof_timestamp_enabled)?;
             if config.appendfsync == AppendFsync::Always {
@@ -120,7 +124,7 @@ impl Aof {
         if self.state == State::Starting && config.appendfsync == AppendFsync::Always {
             self.flush(buffer, config)?;
         }
-        let directory = self.directory.as_mut().expect("the rewrite opened it");
+        let directory = self.directory.as_mut().expect("starting the rewrite opened the directory");
         let mut manifest = directory.manifest.clone();
         let mut renames = Vec::new();
         if self.state == State::Starting {

@@ -1,14 +1,15 @@
-//! What is removed from Lua's base, table and coroutine libraries, replaced or guarded.
+//! The sandbox's changes to Lua's base, table and coroutine libraries: functions that are removed,
+//! replaced or guarded.
 
 use std::ffi::CString;
 
 use crate::scripting::lua::{Lua, MAX_SOURCE_LEN, Outcome, Raise, Register, Value};
 use crate::scripting::views::{self, refuse_view, see_through_view};
 
-/// `_G` comes back as a view.
+/// Globals that the sandbox removes. `_G` is added back later, as a read-only view.
 const REMOVED: [&str; 7] = ["_G", "dofile", "getfenv", "loadfile", "newproxy", "print", "setfenv"];
 
-/// No table holds more items than this, but one with gaps can claim to.
+/// No table can really hold more items than this, but `#` can report more for a table with holes.
 const MAX_TABLE_LEN: i64 = 1 << 27;
 const CALL_WORK: usize = 10;
 
@@ -45,7 +46,8 @@ pub fn install_table_guards(lua: &mut Lua) {
     ]);
 }
 
-/// A new coroutine counts its instructions from zero, so many short ones would never be checked.
+/// Each new coroutine starts its instruction count at zero, so a script that ran many short
+/// coroutines would never trigger the hook. Creating a coroutine therefore runs the hook's checks.
 pub fn install_coroutine_guards(lua: &mut Lua) {
     lua.guard_functions(&[
         ("create", check_in),
@@ -59,7 +61,8 @@ fn check_in(lua: &mut Lua) -> Outcome {
     lua.check_memory()
 }
 
-/// Lua's loops over a table cannot be interrupted, so they must be short.
+/// Rejects a table whose length is absurdly large, because the C loops in Lua's table library
+/// cannot be interrupted.
 fn check_table_len(lua: &mut Lua) -> Outcome {
     lua.check_table(1)?;
     if lua.len(1) as i64 > MAX_TABLE_LEN {
@@ -74,8 +77,9 @@ fn guard_list_loop(lua: &mut Lua) -> Outcome {
     watch_callback(lua)
 }
 
-/// A loop of Lua's own that calls a native function runs no instruction, however deep such loops are
-/// nested. So that function is put inside one that lets the host in.
+/// If the callback of `table.sort`, `table.foreach` or `table.foreachi` is a native function, wraps
+/// it so that each call checks in with the host. A C loop that calls a native function runs no VM
+/// instructions, however deeply such loops nest, so the hook could never stop the script.
 fn watch_callback(lua: &mut Lua) -> Outcome {
     if lua.is_native(2) {
         lua.push_copy(2);
@@ -128,7 +132,8 @@ fn unpack(lua: &mut Lua) -> Outcome<usize> {
     Ok(count)
 }
 
-/// Calls the value at 2 with those after it, and sets the one at 1 to whether that succeeded.
+/// Calls the function at stack index 2 with the values above it as arguments, and returns whether
+/// the call succeeded. On an error, overwrites the `true` at stack index 1 with `false`.
 fn try_call(lua: &mut Lua) -> Outcome<bool> {
     lua.runtime().spend(CALL_WORK)?;
     match lua.call(lua.top() - 2, None) {
@@ -142,7 +147,10 @@ fn try_call(lua: &mut Lua) -> Outcome<bool> {
     }
 }
 
-/// pcall(function, ...), which gives the error of a command as its text.
+/// pcall(function, ...)
+///
+/// As in Redis, an error table such as `redis.call` raises is returned as the text of its `err`
+/// field.
 fn pcall(lua: &mut Lua) -> Outcome<usize> {
     lua.check_present(1)?;
     lua.push(Value::Boolean(true));
@@ -159,8 +167,9 @@ fn pcall(lua: &mut Lua) -> Outcome<usize> {
 
 /// xpcall(function, handler)
 ///
-/// The handler runs after the stack has been unwound. Before, it could be inside the hook that stops
-/// scripts, where nothing would stop the handler.
+/// Unlike in standard Lua, the handler runs after the stack has been unwound. Otherwise an error
+/// from the instruction hook would run the handler inside the hook, where hooks are disabled and
+/// nothing could stop the handler.
 fn xpcall(lua: &mut Lua) -> Outcome<usize> {
     lua.check_present(2)?;
     lua.runtime().spend(CALL_WORK)?;
@@ -192,7 +201,9 @@ fn loadstring(lua: &mut Lua) -> Outcome<usize> {
     function_or_message(lua, result)
 }
 
-/// load(reader [, name]), which reads all the pieces before it compiles any.
+/// load(reader [, name])
+///
+/// Reads all the pieces before compiling, so that no script code runs while the parser is active.
 fn load(lua: &mut Lua) -> Outcome<usize> {
     if lua.value(1) != Value::Function {
         return Err(lua.type_error(1, "function"));
@@ -221,10 +232,10 @@ fn read_pieces(lua: &mut Lua) -> Outcome<Vec<u8>> {
     Ok(source)
 }
 
-/// Messages show no more of a name than this keeps.
+/// Cuts a chunk name at its first NUL and at 256 bytes. Lua's error messages show less than that.
 fn chunk_name(name: &[u8]) -> CString {
     let kept: Vec<_> = name.iter().copied().take(256).take_while(|&byte| byte != 0).collect();
-    CString::new(kept).expect("it ends before any NUL")
+    CString::new(kept).expect("the name was cut at its first NUL")
 }
 
 fn function_or_message(lua: &mut Lua, result: Outcome) -> Outcome<usize> {
@@ -238,7 +249,10 @@ fn function_or_message(lua: &mut Lua, result: Outcome) -> Outcome<usize> {
     }
 }
 
-/// collectgarbage([option]). The collector is shared, so its settings stay as they are.
+/// collectgarbage([option])
+///
+/// All scripts share the garbage collector, so options that would change its settings are accepted
+/// but have no effect.
 fn collectgarbage(lua: &mut Lua) -> Outcome<usize> {
     const DEFAULT_SETTING: f64 = 200.0;
     let option = if lua.is_nil(1) { b"collect" } else { lua.string_argument(1)? };

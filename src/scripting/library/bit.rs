@@ -1,4 +1,4 @@
-//! `bit`: operations on 32-bit integers.
+//! The `bit` library: bitwise operations on 32-bit integers.
 
 use crate::scripting::lua::{Index, Lua, Outcome, Value};
 
@@ -21,9 +21,9 @@ pub fn install(lua: &mut Lua) {
     ]);
 }
 
-/// An argument, rounded and taken modulo 2^32.
+/// Reads an argument as a 32-bit word: rounded to the nearest integer, modulo 2^32, as in Redis.
 fn word(lua: &Lua, index: Index) -> Outcome<u32> {
-    /// A sum with this has the integer in the low bits of its mantissa.
+    /// Adding 2^52 + 2^51 to a number rounds it, and leaves the integer in the low mantissa bits.
     const BIAS: f64 = (3_u64 << 51) as f64;
     Ok((lua.number_argument(index)? + BIAS).to_bits() as u32)
 }
@@ -41,7 +41,9 @@ fn shift(lua: &Lua, apply: fn(u32, u32) -> u32) -> Outcome<usize> {
     give(lua, apply(word(lua, 1)?, word(lua, 2)?))
 }
 
-/// bit.tohex(word [, digits]), in upper case if `digits` is negative.
+/// bit.tohex(word [, digits])
+///
+/// A negative `digits` selects upper case.
 fn tohex(lua: &mut Lua) -> Outcome<usize> {
     let value = word(lua, 1)?;
     let digits = if lua.top() < 2 { 8 } else { word(lua, 2)?.cast_signed() };

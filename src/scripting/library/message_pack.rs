@@ -1,10 +1,10 @@
-//! `cmsgpack`: MessagePack.
+//! The `cmsgpack` library: converts between Lua values and MessagePack.
 
 use rmp::{Marker, encode};
 
 use crate::scripting::lua::{Lua, Outcome, Raise, Value, to_integer};
 
-/// A table any deeper is packed as nil, which also ends a cycle.
+/// As in Redis, a table nested deeper than this is packed as nil, which also ends a cyclic table.
 const MAX_PACKED_DEPTH: usize = 16;
 const MAX_UNPACKED_DEPTH: usize = 1000;
 
@@ -34,7 +34,8 @@ fn pack(lua: &mut Lua) -> Outcome<usize> {
     lua.give(Value::String(output.as_slice()))
 }
 
-/// Pops the value. Writing to memory cannot fail.
+/// Pops the value on top of the Lua stack and appends its MessagePack to `output`. The encoder's
+/// results are ignored because writing to memory cannot fail.
 fn write_value(lua: &mut Lua, output: &mut encode::ByteBuf, depth: usize) -> Outcome {
     match lua.value(-1) {
         Value::Boolean(value) => _ = encode::write_bool(output, value),
@@ -57,7 +58,8 @@ fn write_value(lua: &mut Lua, output: &mut encode::ByteBuf, depth: usize) -> Out
     lua.runtime().spend(1)
 }
 
-/// A table whose keys are 1 to n is an array.
+/// Writes the table on top of the stack as an array if its keys are exactly 1 to n, and otherwise
+/// as a map.
 fn write_table(lua: &mut Lua, output: &mut encode::ByteBuf, depth: usize) -> Outcome {
     if !lua.reserve(4) {
         return Err(Raise::argument(0, "Too many arguments for MessagePack pack."));
@@ -87,8 +89,9 @@ fn write_table(lua: &mut Lua, output: &mut encode::ByteBuf, depth: usize) -> Out
     .map(drop)
 }
 
-/// Gives up to `limit` values from `offset` on, after the offset of the next or -1. With neither a
-/// limit nor an offset, it gives all the values and nothing else.
+/// Unpacks up to `limit` values, starting at byte `offset`. The first Lua result is the offset of
+/// the next value, or -1 at the end of the input, and the values follow. If `limit` and `offset`
+/// are both 0, the results are all the values, with no offset in front.
 fn unpack(lua: &mut Lua, limit: i64, offset: i64) -> Outcome<usize> {
     let input = lua.string_argument(1)?;
     let len = input.len();
@@ -129,7 +132,7 @@ impl<'a> Reader<'a> {
         Ok(self.take(len)?.iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte)))
     }
 
-    /// The number or length that a marker holds or announces.
+    /// Returns the number or length that is stored in `marker`, or in the bytes that follow it.
     fn operand(&mut self, marker: Marker) -> Outcome<u64> {
         use Marker::*;
         match marker {
@@ -149,7 +152,8 @@ impl<'a> Reader<'a> {
         }
         if !lua.reserve(2) {
             return Err(Raise::message(
-                "stack overflow (too many return values at once; use unpack_one or unpack_limit instead.)",
+                "stack overflow (too many return values at once; use unpack_one or unpack_limit \
+                 instead.)",
             ));
         }
         let marker = Marker::from_u8(self.take(1)?[0]);

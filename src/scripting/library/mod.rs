@@ -1,4 +1,4 @@
-//! Everything that a script can call.
+//! The globals and Lua libraries that scripts can use.
 
 mod base;
 mod bit;
@@ -20,7 +20,7 @@ pub enum Dialect {
     Functions,
 }
 
-/// Turns a new interpreter into the sandbox.
+/// Turns a new interpreter into the sandbox: installs the libraries and makes them read-only.
 pub fn install(lua: &mut Lua, dialect: Dialect) {
     views::prepare(lua);
     lua.push_globals();
@@ -61,7 +61,7 @@ fn amend(lua: &mut Lua, name: &str, change: fn(&mut Lua)) {
     lua.pop(1);
 }
 
-/// Gives scripts a view of the globals, which are on top.
+/// Makes scripts use a read-only view of the table of globals, which is on top of the stack.
 fn protect_globals(lua: &mut Lua) {
     views::make_strict(lua);
     lua.push_copy(-1);

@@ -1,4 +1,4 @@
-//! `struct`: values to and from the bytes of C structures.
+//! The `struct` library: packs Lua values into binary records, and unpacks them.
 
 use crate::scripting::lua::{Lua, Outcome, Raise, Value, to_integer};
 
@@ -15,13 +15,15 @@ enum Kind {
     Unsigned,
     Float,
     Padding,
-    /// With a length of zero, all of a string, or as much as the value before says.
+    /// A fixed-length string (`cN`). `c0` packs a whole string, and unpacks as many bytes as the
+    /// previously unpacked value says.
     Characters,
-    /// A string and a NUL.
+    /// A NUL-terminated string (`s`).
     Terminated,
 }
 
-/// A cursor over a format, with the settings that it has passed.
+/// A cursor over a format string, with the byte order and alignment that the options so far have
+/// set.
 struct Format<'a> {
     rest: &'a [u8],
     is_big_endian: bool,
@@ -35,7 +37,8 @@ impl<'a> Format<'a> {
         Ok(Self { rest, is_big_endian: cfg!(target_endian = "big"), alignment: 1 })
     }
 
-    /// The kind and length of the next field. `offset` is moved to where that starts.
+    /// Returns the kind and length of the next field, and rounds `offset` up to the field's
+    /// alignment.
     fn next_field(&mut self, offset: &mut usize) -> Outcome<Option<(Kind, usize)>> {
         while let Some(&option @ 1..) = self.rest.split_off_first() {
             let integer = if option.is_ascii_lowercase() { Kind::Signed } else { Kind::Unsigned };
@@ -101,7 +104,7 @@ impl<'a> Format<'a> {
         count.map(|count| count as usize).map_err(|_| Raise::message("integral size overflow"))
     }
 
-    /// Turns a number's bytes from little-endian to the format's order, or back.
+    /// Converts a number's bytes between little-endian and the format's byte order.
     fn reorder(&self, bytes: &mut [u8]) {
         if self.is_big_endian {
             bytes.reverse();
@@ -144,7 +147,9 @@ fn pack(lua: &mut Lua) -> Outcome<usize> {
     lua.give(Value::String(&output))
 }
 
-/// struct.unpack(format, data [, start]), whose last result is the position after the fields.
+/// struct.unpack(format, data [, start])
+///
+/// The last result is the position of the first byte that was not read.
 fn unpack(lua: &mut Lua) -> Outcome<usize> {
     let (mut format, data) = (Format::of(lua)?, lua.string_argument(2)?);
     let mut offset = match lua.optional_integer(3, 1)? {
@@ -184,7 +189,8 @@ fn read_number(format: &Format, kind: Kind, field: &[u8]) -> f64 {
     let mut bytes = [0; MAX_INTEGER_LEN];
     bytes[..field.len()].copy_from_slice(field);
     format.reorder(&mut bytes[..field.len()]);
-    let bits = u64::from_le_bytes(*bytes.first_chunk().expect("it is longer than that"));
+    let bits =
+        u64::from_le_bytes(*bytes.first_chunk().expect("the buffer holds more than 8 bytes"));
     let unused = 64 - 8 * field.len().clamp(1, 8);
     match (kind, field.len()) {
         (Kind::Float, 4) => f32::from_bits(bits as u32).into(),

@@ -1,4 +1,5 @@
-//! Lua's patterns. The stock matcher recurses without bound and cannot be interrupted.
+//! A matcher for Lua patterns. It replaces Lua's own matcher, which recurses without a limit and
+//! cannot be interrupted.
 
 use smallvec::SmallVec;
 
@@ -14,19 +15,20 @@ pub enum Capture {
     Position(usize),
 }
 
-/// What one byte must be.
+/// A pattern item that matches a single byte.
 #[derive(Clone, Copy)]
 enum Class<'a> {
     Any,
     Literal(u8),
-    /// The byte after a `%`.
+    /// `%x`: a named class such as `%d`, or an escaped literal. Holds the byte after the `%`.
     Escaped(u8),
-    /// What is between the brackets.
+    /// `[...]`: holds the bytes between the brackets.
     Set(&'a [u8]),
 }
 
 impl<'a> Class<'a> {
-    /// The class that `pattern` starts with, and what follows it.
+    /// Parses the class that starts with the byte `first` and may continue in `rest`. Returns the
+    /// class and the remainder of the pattern.
     #[inline]
     fn split(first: u8, rest: &'a [u8]) -> Outcome<(Self, &'a [u8])> {
         match (first, rest) {
@@ -62,7 +64,7 @@ impl<'a> Class<'a> {
         }
     }
 
-    /// The work of one test.
+    /// The work, in the units of `Runtime::spend`, of testing one byte against this class.
     fn cost(self) -> usize {
         if let Self::Set(members) = self { members.len() } else { 1 }
     }
@@ -108,22 +110,23 @@ pub struct Matcher<'a> {
     runtime: &'a Runtime,
 }
 
-/// Where a match ends, if there is one.
-type Ending = Outcome<Option<usize>>;
+/// The offset in the subject at which a match ends, or `None` if there is no match.
+type MatchEnd = Outcome<Option<usize>>;
 
 impl<'a> Matcher<'a> {
-    /// In Lua 5.1 a pattern ends at a NUL.
+    /// As in Lua 5.1, the pattern is cut off at its first NUL.
     pub fn new(subject: &'a [u8], pattern: &'a [u8], runtime: &'a Runtime) -> Self {
         let pattern = &pattern[..memchr::memchr(0, pattern).unwrap_or(pattern.len())];
         Self { subject, captures: SmallVec::new(), pattern, depth: 0, runtime }
     }
 
-    /// Takes a leading `^` off the pattern, and returns whether there was one.
+    /// Removes a leading `^` from the pattern, and returns whether the pattern had one.
     pub fn take_anchor(&mut self) -> bool {
         self.pattern.strip_prefix(b"^").map(|rest| self.pattern = rest).is_some()
     }
 
-    /// The first match that starts at `from`, or later unless `is_anchored`.
+    /// Returns the start and end of the first match at or after offset `from`. If `is_anchored`,
+    /// the match must start exactly at `from`.
     pub fn search(&mut self, from: usize, is_anchored: bool) -> Outcome<Option<(usize, usize)>> {
         let last = if is_anchored { from.min(self.subject.len()) } else { self.subject.len() };
         self.captures.clear();
@@ -135,18 +138,19 @@ impl<'a> Matcher<'a> {
         Ok(None)
     }
 
-    /// Leaves the captures as they were if it fails.
-    fn attempt(&mut self, at: usize, pattern: &'a [u8]) -> Ending {
+    /// Matches `pattern` at offset `at`, counting one level of recursion. If there is no match, the
+    /// captures are left unchanged.
+    fn attempt(&mut self, at: usize, pattern: &'a [u8]) -> MatchEnd {
         if self.depth == MAX_DEPTH {
             return Err(Raise::message("pattern too complex"));
         }
         self.depth += 1;
-        let ending = self.sequence(at, pattern);
+        let match_end = self.sequence(at, pattern);
         self.depth -= 1;
-        ending
+        match_end
     }
 
-    fn sequence(&mut self, mut at: usize, mut pattern: &'a [u8]) -> Ending {
+    fn sequence(&mut self, mut at: usize, mut pattern: &'a [u8]) -> MatchEnd {
         loop {
             let next;
             (next, pattern) = match pattern {
@@ -167,7 +171,7 @@ impl<'a> Matcher<'a> {
                 [b'%', b'f', ..] => {
                     return Err(Raise::message("missing '[' after '%f' in pattern"));
                 }
-                [b'%', digit @ b'0'..=b'9', rest @ ..] => (self.repetition(at, *digit)?, rest),
+                [b'%', digit @ b'0'..=b'9', rest @ ..] => (self.back_reference(at, *digit)?, rest),
                 [first, rest @ ..] => {
                     let (class, rest) = Class::split(*first, rest)?;
                     let after_one = self.step(class, at)?;
@@ -175,7 +179,7 @@ impl<'a> Matcher<'a> {
                         ([b'?' | b'*' | b'-', rest @ ..], None) => (Some(at), rest),
                         ([b'?', rest @ ..], Some(after)) => match self.attempt(after, rest)? {
                             None => (Some(at), rest),
-                            ending => return Ok(ending),
+                            match_end => return Ok(match_end),
                         },
                         ([b'*', rest @ ..], _) => return self.longest(class, at, rest),
                         ([b'+', rest @ ..], Some(after)) => {
@@ -192,12 +196,12 @@ impl<'a> Matcher<'a> {
     }
 
     #[inline]
-    fn step(&self, class: Class, at: usize) -> Ending {
+    fn step(&self, class: Class, at: usize) -> MatchEnd {
         self.runtime.spend(class.cost())?;
         Ok(self.subject.get(at).is_some_and(|&byte| class.contains(byte)).then_some(at + 1))
     }
 
-    fn longest(&mut self, class: Class, least: usize, rest: &'a [u8]) -> Ending {
+    fn longest(&mut self, class: Class, least: usize, rest: &'a [u8]) -> MatchEnd {
         let mut most = least;
         while let Some(next) = self.step(class, most)? {
             most = next;
@@ -205,7 +209,7 @@ impl<'a> Matcher<'a> {
         (least..=most).rev().find_map(|at| self.attempt(at, rest).transpose()).transpose()
     }
 
-    fn shortest(&mut self, class: Class, mut at: usize, rest: &'a [u8]) -> Ending {
+    fn shortest(&mut self, class: Class, mut at: usize, rest: &'a [u8]) -> MatchEnd {
         loop {
             if let Some(end) = self.attempt(at, rest)? {
                 return Ok(Some(end));
@@ -215,19 +219,19 @@ impl<'a> Matcher<'a> {
         }
     }
 
-    fn open(&mut self, capture: Capture, at: usize, rest: &'a [u8]) -> Ending {
+    fn open(&mut self, capture: Capture, at: usize, rest: &'a [u8]) -> MatchEnd {
         if self.captures.len() == MAX_CAPTURES {
             return Err(Raise::message("too many captures"));
         }
         self.captures.push(capture);
-        let ending = self.attempt(at, rest)?;
-        if ending.is_none() {
+        let match_end = self.attempt(at, rest)?;
+        if match_end.is_none() {
             self.captures.pop();
         }
-        Ok(ending)
+        Ok(match_end)
     }
 
-    fn close(&mut self, end: usize, rest: &'a [u8]) -> Ending {
+    fn close(&mut self, end: usize, rest: &'a [u8]) -> MatchEnd {
         let innermost =
             self.captures.iter().enumerate().rev().find_map(|(index, capture)| match capture {
                 Capture::Open { start } => Some((index, *start)),
@@ -235,14 +239,14 @@ impl<'a> Matcher<'a> {
             });
         let (index, start) = innermost.ok_or_else(|| Raise::message("invalid pattern capture"))?;
         self.captures[index] = Capture::Text { start, end };
-        let ending = self.attempt(end, rest)?;
-        if ending.is_none() {
+        let match_end = self.attempt(end, rest)?;
+        if match_end.is_none() {
             self.captures[index] = Capture::Open { start };
         }
-        Ok(ending)
+        Ok(match_end)
     }
 
-    fn balanced(&self, at: usize, open: u8, close: u8) -> Ending {
+    fn balanced(&self, at: usize, open: u8, close: u8) -> MatchEnd {
         self.runtime.spend(1)?;
         let Some(inside) = self.subject[at..].strip_prefix(&[open]) else { return Ok(None) };
         let mut depth = 1_usize;
@@ -254,8 +258,8 @@ impl<'a> Matcher<'a> {
         Ok(len.map(|len| at + len + 2))
     }
 
-    /// The text of an earlier capture, again.
-    fn repetition(&self, at: usize, digit: u8) -> Ending {
+    /// Matches a back-reference (`%1` to `%9`): the same text as an earlier capture.
+    fn back_reference(&self, at: usize, digit: u8) -> MatchEnd {
         match self.captures.get(usize::from(digit.wrapping_sub(b'1'))) {
             Some(&Capture::Text { start, end }) => {
                 self.runtime.spend(1 + end - start)?;

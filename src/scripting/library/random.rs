@@ -1,4 +1,5 @@
-//! `math.random`, from the generator of POSIX's `lrand48`, so that a seed gives what it does in Redis.
+//! `math.random` and `math.randomseed`. The generator and its constants are those of POSIX's
+//! `lrand48`, so that a seed produces the same numbers as in Redis.
 
 use std::cell::Cell;
 
@@ -17,7 +18,7 @@ impl Generator {
         self.0.set(u64::from(seed) << 16 | 0x330E);
     }
 
-    /// At least 0, and less than 1.
+    /// Advances the generator and returns a number in `[0, 1)`, scaled as Redis scales it.
     fn fraction(&self) -> f64 {
         const MAX: u64 = i32::MAX as u64;
         self.0.set(self.0.get().wrapping_mul(0x5_DEEC_E66D).wrapping_add(0xB));

@@ -1,4 +1,4 @@
-//! `redis`: the script's way to the server.
+//! The `redis` library, through which scripts call commands and interact with the server.
 
 use either::Either;
 use log::Level;
@@ -41,16 +41,16 @@ pub fn install(lua: &mut Lua, dialect: Dialect) {
     lua.set_values(&targets.map(|(name, targets)| (name, Value::Number(targets.bits().into()))));
     if dialect == Dialect::Scripts {
         lua.set_functions(&[
-            // Propagation are all that is ever propagated.
+            // Herald always propagates a script's commands, and never the script itself.
             ("replicate_commands", |lua| lua.give(Value::Boolean(true))),
-            // These two act only under a debugger.
+            // In Redis these two functions act only under the Lua debugger, which Herald lacks.
             ("breakpoint", |lua| lua.give(Value::Boolean(false))),
             ("debug", |_| Ok(0)),
         ]);
     }
 }
 
-/// The part that a library has while it is loaded.
+/// Installs the part of `redis` that a function library can use while it is being loaded.
 pub fn install_basics(lua: &mut Lua) {
     lua.set_functions(&[("log", log)]);
     for (number, (name, _)) in (0..).zip(LOG_LEVELS) {
@@ -64,14 +64,15 @@ pub fn install_basics(lua: &mut Lua) {
     ]);
 }
 
-/// Raises `{ err = "ERR text" }`.
+/// Pushes `{ err = "ERR <text>" }`, and returns the `Raise` that raises this table.
 #[cold]
-pub fn refuse(lua: &mut Lua, text: &str) -> Raise {
+pub fn raise_error(lua: &mut Lua, text: &str) -> Raise {
     push_tagged(lua, "err", Value::String(format!("ERR {text}").as_bytes()));
     Raise::Top
 }
 
-/// Takes the arguments off the stack, and gives them to `action` as a request.
+/// Pops all the Lua arguments, converts them to a command request, and passes the request to
+/// `action`.
 fn with_request(
     lua: &mut Lua,
     action: impl FnOnce(&mut Lua, &mut dyn Host, Request) -> Outcome,
@@ -79,7 +80,10 @@ fn with_request(
     let runtime = lua.runtime();
     runtime.check_not_stopped()?;
     if lua.top() == 0 {
-        return Err(refuse(lua, "Please specify at least one argument for this redis lib call"));
+        return Err(raise_error(
+            lua,
+            "Please specify at least one argument for this redis lib call",
+        ));
     }
     let mut requests = runtime.session.request.borrow_mut();
     let mut len = 0;
@@ -88,7 +92,7 @@ fn with_request(
             len += text.len();
             runtime.check_len(len).ok().map(|()| Either::Left(text))
         }
-        // Adding zero takes the sign off a negative zero.
+        // Adding zero turns -0 into 0.
         Value::Number(number) => Some(Either::Right(format_double(number + 0.0))),
         _ => None,
     }));
@@ -96,7 +100,9 @@ fn with_request(
     lua.truncate(0);
     let result = runtime.check_len(len).and_then(|()| match request {
         Some(request) => runtime.with_host(|host| action(lua, host, request)),
-        None => Err(refuse(lua, "Lua redis lib command arguments must be strings or integers")),
+        None => {
+            Err(raise_error(lua, "Lua redis lib command arguments must be strings or integers"))
+        }
     });
     requests.clear();
     result
@@ -126,14 +132,15 @@ fn acl_check_cmd(lua: &mut Lua) -> Outcome<usize> {
     with_request(lua, |lua, host, request| {
         let is_permitted = host
             .permits(request)
-            .ok_or_else(|| refuse(lua, "Invalid command passed to redis.acl_check_cmd()"))?;
+            .ok_or_else(|| raise_error(lua, "Invalid command passed to redis.acl_check_cmd()"))?;
         lua.push(Value::Boolean(is_permitted));
         Ok(())
     })?;
     Ok(1)
 }
 
-/// Gives what `push` makes of the one string that is the argument, or else an error as a value.
+/// Passes the single string argument to `push`, which builds the result. For any other arguments
+/// the result is an error table, which is returned and not raised.
 fn reply_from_text(lua: &mut Lua, push: fn(&mut Lua, &[u8])) -> Outcome<usize> {
     if lua.top() == 1 && matches!(lua.value(1), Value::String(_)) {
         let text = lua.string_argument(1)?;
@@ -154,11 +161,11 @@ fn status_reply(lua: &mut Lua) -> Outcome<usize> {
     reply_from_text(lua, |lua, text| push_tagged(lua, "ok", Value::String(text)))
 }
 
-/// The only argument as an integer, which is zero if it is not a number.
+/// Reads the function's single argument as an integer. A value that is not a number reads as 0.
 fn only_integer(lua: &mut Lua, function: &str) -> Outcome<i32> {
     match lua.top() {
         1 => Ok(lua.number(1).unwrap_or_default() as i32),
-        _ => Err(refuse(lua, &format!("redis.{function}() requires one argument."))),
+        _ => Err(raise_error(lua, &format!("redis.{function}() requires one argument."))),
     }
 }
 
@@ -166,7 +173,10 @@ fn only_integer(lua: &mut Lua, function: &str) -> Outcome<i32> {
 fn set_repl(lua: &mut Lua) -> Outcome<usize> {
     let targets = only_integer(lua, "set_repl")?.try_into().ok().and_then(PropagateTo::from_bits);
     let targets = targets.ok_or_else(|| {
-        refuse(lua, "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")
+        raise_error(
+            lua,
+            "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.",
+        )
     })?;
     lua.runtime().with_host(|host| {
         host.propagate_to(targets);
@@ -179,7 +189,7 @@ fn setresp(lua: &mut Lua) -> Outcome<usize> {
     let protocol = match only_integer(lua, "setresp")? {
         2 => Protocol::Resp2,
         3 => Protocol::Resp3,
-        _ => return Err(refuse(lua, "RESP version must be 2 or 3.")),
+        _ => return Err(raise_error(lua, "RESP version must be 2 or 3.")),
     };
     lua.runtime().session.protocol.set(protocol);
     Ok(0)
@@ -188,7 +198,7 @@ fn setresp(lua: &mut Lua) -> Outcome<usize> {
 /// redis.sha1hex(text)
 fn sha1hex(lua: &mut Lua) -> Outcome<usize> {
     if lua.top() != 1 {
-        return Err(refuse(lua, "wrong number of arguments"));
+        return Err(raise_error(lua, "wrong number of arguments"));
     }
     let text = lua.text(1).unwrap_or_default();
     lua.runtime().spend(text.len())?;
@@ -198,12 +208,13 @@ fn sha1hex(lua: &mut Lua) -> Outcome<usize> {
 /// redis.log(level, text, ...)
 fn log(lua: &mut Lua) -> Outcome<usize> {
     if lua.top() < 2 {
-        return Err(refuse(lua, "redis.log() requires two arguments or more."));
+        return Err(raise_error(lua, "redis.log() requires two arguments or more."));
     }
-    let number =
-        lua.number(1).ok_or_else(|| refuse(lua, "First argument must be a number (log level)."))?;
+    let number = lua
+        .number(1)
+        .ok_or_else(|| raise_error(lua, "First argument must be a number (log level)."))?;
     let level = usize::try_from(number as i32).ok().and_then(|number| LOG_LEVELS.get(number));
-    let &(_, level) = level.ok_or_else(|| refuse(lua, "Invalid debug level."))?;
+    let &(_, level) = level.ok_or_else(|| raise_error(lua, "Invalid debug level."))?;
     if log::log_enabled!(level) {
         let words: Vec<_> = (2..=lua.top()).filter_map(|index| lua.text(index)).collect();
         lua.runtime().check_len(words.iter().map(|word| word.len()).sum())?;

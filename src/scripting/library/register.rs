@@ -1,8 +1,8 @@
-//! `redis.register_function`.
+//! `redis.register_function`, with which a function library declares its functions.
 
 use std::collections::BTreeMap;
 
-use super::redis::refuse;
+use super::redis::raise_error;
 use crate::scripting::flags::{Flags, check_name};
 use crate::scripting::lua::{Lua, Outcome, Reference, Value};
 
@@ -14,21 +14,24 @@ pub struct Registration {
     pub description: Option<Vec<u8>>,
 }
 
-type Complaint = &'static str;
+type ErrorMessage = &'static str;
 
-/// redis.register_function(name, callback), or with one table of named arguments.
+/// redis.register_function(name, callback)
+///
+/// Also accepts one table with the fields `function_name`, `callback`, `flags` and `description`.
 pub fn register_function(lua: &mut Lua) -> Outcome<usize> {
     let runtime = lua.runtime();
-    let (name, registration) = read_arguments(lua).map_err(|complaint| refuse(lua, complaint))?;
-    // These copies stay as long as the function, so they count as if they were in the interpreter.
-    let held = &runtime.session.registered_len;
-    held.set(
-        held.get()
+    let (name, registration) = read_arguments(lua).map_err(|message| raise_error(lua, message))?;
+    // The Rust copies of the name and description live as long as the function, so they count
+    // against the script memory limit.
+    let registered_len = &runtime.session.registered_len;
+    registered_len.set(
+        registered_len.get()
             + name.len()
             + registration.description.as_ref().map_or(0, Vec::len)
             + size_of::<Registration>(),
     );
-    runtime.check_len(held.get())?;
+    runtime.check_len(registered_len.get())?;
     let result = match runtime.session.registrations.borrow_mut().as_mut() {
         None => Err("redis.register_function can only be called on FUNCTION LOAD command"),
         Some(registered) if registered.contains_key(&name) => {
@@ -36,10 +39,10 @@ pub fn register_function(lua: &mut Lua) -> Outcome<usize> {
         }
         Some(registered) => Ok(registered.insert(name, registration)),
     };
-    result.map(|_| 0).map_err(|complaint| refuse(lua, complaint))
+    result.map(|_| 0).map_err(|message| raise_error(lua, message))
 }
 
-fn read_arguments(lua: &mut Lua) -> Result<(String, Registration), Complaint> {
+fn read_arguments(lua: &mut Lua) -> Result<(String, Registration), ErrorMessage> {
     match lua.top() {
         1 if lua.is_table(1) => read_named_arguments(lua),
         1 => {
@@ -61,7 +64,7 @@ fn read_arguments(lua: &mut Lua) -> Result<(String, Registration), Complaint> {
     }
 }
 
-fn read_named_arguments(lua: &mut Lua) -> Result<(String, Registration), Complaint> {
+fn read_named_arguments(lua: &mut Lua) -> Result<(String, Registration), ErrorMessage> {
     let (mut name, mut code, mut flags, mut description) = (None, None, Flags::empty(), None);
     lua.for_each(1, |lua| {
         let key = match lua.value(-2) {
@@ -69,7 +72,7 @@ fn read_named_arguments(lua: &mut Lua) -> Result<(String, Registration), Complai
             Value::Number(_) => Vec::new(),
             _ => return Err("named argument key given to redis.register_function is not a string"),
         };
-        let text = |complaint| lua.text(-1).map(<[u8]>::to_vec).ok_or(complaint);
+        let text = |message| lua.text(-1).map(<[u8]>::to_vec).ok_or(message);
         match &key[..] {
             b"function_name" => {
                 name = Some(text(
@@ -97,7 +100,7 @@ fn read_named_arguments(lua: &mut Lua) -> Result<(String, Registration), Complai
     Ok((check_name(&name)?, Registration { code, flags, description }))
 }
 
-fn read_flags(lua: &mut Lua) -> Result<Flags, Complaint> {
+fn read_flags(lua: &mut Lua) -> Result<Flags, ErrorMessage> {
     if !lua.is_table(-1) {
         return Err(
             "flags argument to redis.register_function must be a table representing function flags",

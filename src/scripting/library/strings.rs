@@ -1,9 +1,10 @@
-//! The functions of `string` that could otherwise overflow the stack or run for ever.
+//! Replacements for the `string` functions whose Lua versions can overflow the C stack or run for a
+//! long time without being interruptible.
 
 use super::pattern::{Capture, Matcher};
 use crate::scripting::lua::{Lua, Outcome, Raise, Value};
 
-/// Where a match starts and ends.
+/// The start and end offsets of a match in the subject.
 type Span = (usize, usize);
 
 pub fn install(lua: &mut Lua) {
@@ -26,7 +27,8 @@ fn rep(lua: &mut Lua) -> Outcome<usize> {
     lua.give(Value::String(&text.repeat(count)))
 }
 
-/// The subject, the pattern and the offset to start from.
+/// Reads the arguments of `find` and `match`: the subject, the pattern, and the start position,
+/// which is converted to a zero-based offset.
 fn search_arguments<'a>(lua: &mut Lua<'a>) -> Outcome<(&'a [u8], &'a [u8], usize)> {
     let (subject, pattern) = (lua.string_argument(1)?, lua.string_argument(2)?);
     let len = subject.len() as i64;
@@ -82,7 +84,8 @@ fn gmatch(lua: &mut Lua) -> Outcome<usize> {
     Ok(1)
 }
 
-/// Its upvalues are the subject, the pattern and the offset to go on from.
+/// The iterator that `gmatch` returns. Its upvalues are the subject, the pattern, and the offset at
+/// which the next search starts.
 fn next_match(lua: &mut Lua) -> Outcome<usize> {
     lua.truncate(0);
     (1..=3).for_each(|number| lua.push_upvalue(number));
@@ -152,7 +155,8 @@ fn expand(
     Ok(())
 }
 
-/// Has the table or function that is the third argument say what replaces a match.
+/// Appends the replacement for one `gsub` match to `output`, when the third argument is a table to
+/// index or a function to call. A nil or false result keeps the matched text.
 fn look_up(lua: &mut Lua, matcher: &Matcher, span: Span, output: &mut Vec<u8>) -> Outcome {
     if lua.is_table(3) {
         lua.push(capture(matcher, 0, span)?);
@@ -170,7 +174,8 @@ fn look_up(lua: &mut Lua, matcher: &Matcher, span: Span, output: &mut Vec<u8>) -
     Ok(())
 }
 
-/// The whole match stands for the first capture of a pattern that has none.
+/// Returns the capture with this zero-based index. If the pattern has no captures, index 0 is the
+/// whole match.
 fn capture<'a>(matcher: &Matcher<'a>, index: usize, span: Span) -> Outcome<Value<'a>> {
     match matcher.captures.get(index) {
         Some(&Capture::Text { start, end }) => Ok(Value::String(&matcher.subject[start..end])),

@@ -1,8 +1,10 @@
-//! Reading a function's arguments, with the conversions and complaints of Lua's own libraries.
+//! Helpers for native functions: reading arguments with the same conversions and error messages as
+//! Lua's standard library, and filling library tables.
 
 use super::{Index, Lua, Outcome, Raise, Value};
 
-/// Truncates as C does on x86-64, where what is out of range becomes the least integer.
+/// Converts to an integer as a C cast does on x86-64, for compatibility with Redis: the fraction is
+/// dropped, and NaN or an out-of-range number becomes `i64::MIN`.
 pub fn to_integer(number: f64) -> i64 {
     if number.abs() < i64::MAX as f64 { number as i64 } else { i64::MIN }
 }
@@ -50,14 +52,14 @@ impl<'a> Lua<'a> {
         if self.is_nil(index) { Ok(default) } else { self.integer_argument(index) }
     }
 
-    /// Pushes the one result of a function.
+    /// Pushes `result` as a native function's only result, and returns the result count of 1.
     #[inline]
     pub fn give(&self, result: Value) -> Outcome<usize> {
         self.push(result);
         Ok(1)
     }
 
-    /// Adds functions to the table on top.
+    /// Stores each function under its name in the table on top of the stack.
     pub fn set_functions(&mut self, functions: &[(&str, super::Native)]) {
         for &(name, function) in functions {
             self.push_function(function, 0);
@@ -65,7 +67,7 @@ impl<'a> Lua<'a> {
         }
     }
 
-    /// Adds plain values to the table on top.
+    /// Stores each value under its name in the table on top of the stack.
     pub fn set_values(&mut self, values: &[(&str, Value)]) {
         for &(name, value) in values {
             self.push(value);
@@ -73,7 +75,7 @@ impl<'a> Lua<'a> {
         }
     }
 
-    /// Puts guards before functions of the table on top.
+    /// Wraps each named function of the table on top of the stack, so that its guard runs first.
     pub fn guard_functions(&mut self, guards: &[(&str, super::Guard)]) {
         for &(name, guard) in guards {
             self.push_field(-1, name);

@@ -1,4 +1,4 @@
-//! Compiling, calling and collecting.
+//! Compiling Lua source, calling Lua functions, and collecting garbage.
 
 use std::ffi::{CStr, c_int};
 use std::mem::MaybeUninit;
@@ -7,21 +7,23 @@ use mlua_sys as ffi;
 
 use super::{Index, Lua, Outcome, Raise};
 
-/// Far below the 2 GiB at which the lexer's count of a long bracket's signs overflows.
+/// The longest source that is compiled. At 2 GiB, Lua's lexer would overflow its count of the `=`
+/// signs in a long bracket.
 pub const MAX_SOURCE_LEN: usize = 32 << 20;
 
 const OUT_OF_MEMORY: &str = "ERR Script exceeded script-memory-limit";
 
 impl Lua<'_> {
-    /// Pushes the function that `source` is the text of, or else a message.
+    /// Compiles `source` and pushes the resulting function. If the source is invalid, pushes an
+    /// error message and returns [`Raise::Top`].
     pub fn compile(&mut self, source: &[u8], name: &CStr) -> Outcome {
         self.check_memory()?;
-        let refusal = match source {
+        let error = match source {
             [b'\x1b', ..] => Some("binary chunks cannot be loaded"),
             _ => (source.len() > MAX_SOURCE_LEN).then_some("the source is longer than 32 MiB"),
         };
-        if let Some(refusal) = refusal {
-            self.push_string(refusal);
+        if let Some(message) = error {
+            self.push_string(message);
             return Err(Raise::Top);
         }
         // An error in the parser can run the error handler of an enclosing call.
@@ -46,13 +48,14 @@ impl Lua<'_> {
         if status == ffi::LUA_OK { Ok(()) } else { Err(Raise::Top) }
     }
 
-    /// Replaces a function and its arguments with its results, all of them if no count is given, or
-    /// else with its error.
+    /// Pops a function and its `arguments`, calls the function, and pushes `results` results, or
+    /// all of them for `None`. If the call fails, pushes the error value instead.
     pub fn call(&mut self, arguments: Index, results: Option<Index>) -> Outcome {
         self.call_with_handler(arguments, results, None)
     }
 
-    /// The function at `handler` sees an error before the stack is unwound.
+    /// Like [`call`](Self::call), but an error is first passed to the function at stack index
+    /// `handler`, while the frames of the failed call can still be inspected.
     #[inline]
     pub fn call_with_handler(
         &mut self,
@@ -85,8 +88,9 @@ impl Lua<'_> {
         if status == ffi::LUA_OK { Ok(()) } else { Err(Raise::Top) }
     }
 
-    /// Runs a script's code while the caller keeps a buffer of `len` bytes. That code may come to keep
-    /// buffers too, and all of them share one limit.
+    /// Runs `action`, which calls back into the script, while counting a Rust buffer of `len` bytes
+    /// against the memory limit. The script may call natives that build buffers too, so nested
+    /// buffers add up.
     pub fn holding(&mut self, len: usize, action: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
         self.runtime.check_len(len)?;
         let held = &self.runtime.memory.held;
@@ -96,10 +100,12 @@ impl Lua<'_> {
         result
     }
 
-    /// Replaces the key on top with its value as a script would see it, or with an error.
+    /// Replaces the key on top of the stack with `table[key]`, following `__index` metamethods. If
+    /// a metamethod fails, the key is replaced with the error value.
     pub fn get_with_metamethods(&mut self, table: Index) -> Outcome {
         unsafe extern "C-unwind" fn index(state: *mut ffi::lua_State) -> c_int {
-            // SAFETY: it is called with a table and a key, and owns nothing that an error would skip.
+            // SAFETY: the arguments are a table and a key, and this frame has nothing to drop if
+            // Lua raises an error.
             unsafe { ffi::lua_gettable_(state, 1) };
             1
         }
@@ -113,11 +119,13 @@ impl Lua<'_> {
         self.call(2, Some(1))
     }
 
-    /// For an error handler: the source and line that raised the error, or called what did.
+    /// Returns `source:line` of the function that raised the current error, or of its caller if
+    /// that function is native. Meant to be called from an error handler.
     pub fn error_position(&self) -> Option<String> {
         let describe = |level| {
             let mut frame = MaybeUninit::<ffi::lua_Debug>::zeroed();
-            // SAFETY: zeros are a valid record, which Lua fills with C strings that the frame keeps.
+            // SAFETY: a zeroed `lua_Debug` is valid, and Lua fills it with C strings that live as
+            // long as the described call frame.
             unsafe {
                 (ffi::lua_getstack(self.state, level, frame.as_mut_ptr()) != 0).then_some(())?;
                 ffi::lua_getinfo(self.state, c"Sl".as_ptr(), frame.as_mut_ptr());
@@ -133,17 +141,19 @@ impl Lua<'_> {
     }
 
     pub fn collect_garbage(&self) {
-        // SAFETY: there are no finalizers, so no script runs.
+        // SAFETY: the interpreter has no finalizers, so a collection runs no Lua code.
         unsafe { ffi::lua_gc(self.state, ffi::LUA_GCCOLLECT, 0) };
         self.runtime.memory.live.set(self.runtime.memory.used.get());
     }
 
-    /// Stops the script if what it holds on to is more than the limit.
+    /// Collects garbage when memory is tight, and stops the script if its live data still exceeds
+    /// the memory limit.
     #[inline]
     pub fn check_memory(&self) -> Outcome {
         let memory = &self.runtime.memory;
         let is_due = memory.is_tight() || memory.live.get() > memory.limit.get();
-        // A script that has been stopped still passes through the error handler, which must not fail.
+        // Skip the check for a stopped script, because its error handler still runs and must not
+        // fail.
         if is_due && self.runtime.stop_reason().is_none() {
             self.collect_garbage();
             if memory.is_exceeded() {

@@ -1,4 +1,4 @@
-//! One interpreter, and what its callbacks share.
+//! A Lua interpreter (`Machine`), and the state that its Rust callbacks share (`Runtime`).
 
 use std::cell::{Cell, RefCell};
 use std::ffi::c_int;
@@ -13,25 +13,29 @@ use crate::scripting::Host;
 use crate::scripting::session::Session;
 
 const INSTRUCTIONS_PER_CHECK: c_int = 1000;
-/// In steps of about a nanosecond or ten.
+/// How much work native functions may do between calls to `Runtime::check_in`. One unit of work
+/// takes roughly 1 to 10 ns.
 const WORK_PER_CHECK: usize = 16 * 1024;
 
-/// The values that the host keeps out of reach of scripts.
+/// Fixed keys in Lua's registry, for values that scripts must not reach directly.
 #[derive(Clone, Copy)]
 pub enum Register {
     Globals = 1,
-    /// The globals of a library while it is loaded.
+    /// The globals that a function library sees while `FUNCTION LOAD` runs its top-level code.
     LibraryGlobals,
-    /// The metatable that leads scripts to one of those two.
+    /// The metatable of the scripts' `_G`. Its `__index` is `Globals` or `LibraryGlobals`.
     Environment,
-    /// The table behind each read-only view.
+    /// A table that maps each read-only view to the original table behind the view.
     Originals,
     ErrorHandler,
+    /// Lua's own `next`, which `pairs` returns for an ordinary table.
     Next,
+    /// The guarded `next`, which `pairs` returns for a read-only view.
     NextInView,
 }
 
-/// Keeps a value alive.
+/// A Lua value stored in the registry, which protects it from garbage collection until this handle
+/// is dropped.
 pub struct Reference {
     pub(super) key: c_int,
     released: Rc<RefCell<Vec<c_int>>>,
@@ -50,15 +54,15 @@ pub struct Runtime {
     host: Cell<Option<NonNull<dyn Host>>>,
     stop_reason: Cell<Option<&'static str>>,
     work: Cell<usize>,
-    /// The keys of dropped references. They are freed when the interpreter is next entered.
+    /// The registry keys of dropped `Reference`s. The next `Machine::enter` frees them.
     released: Rc<RefCell<Vec<c_int>>>,
 }
 
 impl Runtime {
     pub fn with_host<T>(&self, action: impl FnOnce(&mut dyn Host) -> Outcome<T>) -> Outcome<T> {
         let mut host = self.host.take().ok_or_else(|| Raise::message("no script is running"))?;
-        // SAFETY: the pointer is there only while `Machine::enter` holds the host's one borrow, and
-        // it has been taken, so it is not lent twice.
+        // SAFETY: the pointer is set only while `Machine::enter` holds the exclusive borrow of the
+        // host. It was taken out of the cell above, so a nested call cannot borrow the host too.
         let result = action(unsafe { host.as_mut() });
         self.host.set(Some(host));
         result
@@ -68,7 +72,8 @@ impl Runtime {
         self.stop_reason.get()
     }
 
-    /// Ends the script with an error that it cannot catch.
+    /// Marks the script as stopped, and returns an error that `pcall` cannot catch. The first
+    /// reason given is the one that is kept.
     pub fn stop(&self, reason: &'static str) -> Raise {
         self.stop_reason.set(self.stop_reason().or(Some(reason)));
         Raise::Stop
@@ -79,21 +84,24 @@ impl Runtime {
         self.stop_reason().map_or(Ok(()), |_| Err(Raise::Stop))
     }
 
-    /// Lets the host serve others, and stop the script.
+    /// Gives the host a chance to yield to the event loop if the script is slow. Fails if the
+    /// script must stop, for example after `SCRIPT KILL`.
     pub fn check_in(&self) -> Outcome {
         self.check_not_stopped()?;
         self.work.set(0);
         self.with_host(|host| host.check_in().map_err(|reason| self.stop(reason)))
     }
 
-    /// Accounts for work that the count of instructions does not see.
+    /// Counts work done in native code, which Lua's instruction hook cannot see, and calls
+    /// [`check_in`](Self::check_in) once enough work has added up.
     #[inline]
     pub fn spend(&self, work: usize) -> Outcome {
         self.work.set(self.work.get() + work);
         if self.work.get() < WORK_PER_CHECK { Ok(()) } else { self.check_in() }
     }
 
-    /// Fails if a string or a reply of this length would be more than a script may have.
+    /// Fails if a Rust buffer of `len` bytes, together with the buffers of enclosing native calls,
+    /// would exceed the script memory limit.
     #[inline]
     pub fn check_len(&self, len: usize) -> Outcome {
         if len.saturating_add(self.memory.held.get()) > self.memory.limit.get() {
@@ -115,11 +123,12 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// An interpreter with Lua's base, table, string and math libraries, which `prepare` sees first.
+    /// Creates an interpreter with Lua's base, table, string and math libraries, and runs `prepare`
+    /// to set it up.
     pub fn new(prepare: impl FnOnce(&mut Lua)) -> Self {
         let runtime = Rc::new(Runtime::default());
-        // SAFETY: the runtime outlives the state. Nothing here can fail but for memory, which the
-        // allocator does not refuse yet.
+        // SAFETY: the runtime outlives the state. These calls can fail only for lack of memory, and
+        // the allocator refuses nothing while `may_refuse` is false.
         let state = unsafe {
             let state = ffi::lua_newstate(allocate, Rc::as_ptr(&runtime).cast_mut().cast());
             for register in 1..=Register::NextInView as c_int {
@@ -140,7 +149,7 @@ impl Machine {
             );
             state
         };
-        // SAFETY: the state is new, and was made with `allocate`.
+        // SAFETY: the state is new, and its allocator's user data is the runtime.
         let mut lua = unsafe { Lua::new(state) };
         disable_unsafe_functions(&mut lua);
         prepare(&mut lua);
@@ -153,7 +162,8 @@ impl Machine {
         self.runtime.memory.occupied.get()
     }
 
-    /// Runs `action` on an empty stack. Gives nothing if the interpreter is in use.
+    /// Runs `action` on an empty Lua stack, with `host` available to callbacks. Returns `None` if
+    /// the interpreter is already running.
     #[inline]
     pub fn enter<T>(&self, host: &mut dyn Host, action: impl FnOnce(&mut Lua) -> T) -> Option<T> {
         if self.is_entered.replace(true) {
@@ -166,13 +176,14 @@ impl Machine {
             // SAFETY: the key came from `luaL_ref` on this state, and is freed once.
             unsafe { ffi::luaL_unref(self.state, ffi::LUA_REGISTRYINDEX, key) };
         }
-        // SAFETY: only the lifetime changes, and the pointer is withdrawn before the borrow ends.
+        // SAFETY: only the lifetime changes, and the pointer is cleared before this function
+        // returns. If `action` panics, `is_entered` stays set, so the pointer is never used again.
         runtime.host.set(Some(unsafe {
             std::mem::transmute::<NonNull<dyn Host + '_>, NonNull<dyn Host>>(host.into())
         }));
-        // SAFETY: the state is alive, and `is_entered` makes this its only user.
+        // SAFETY: the state is alive, and `is_entered` prevents any other use of it.
         let result = action(&mut unsafe { Lua::new(self.state) });
-        // SAFETY: as above. What `action` borrowed from the stack has ended with it.
+        // SAFETY: the state is alive, and no string borrowed from the stack can outlive `action`.
         unsafe { ffi::lua_settop(self.state, 0) };
         runtime.host.set(None);
         self.is_entered.set(false);
@@ -200,7 +211,8 @@ fn disable_unsafe_functions(lua: &mut Lua) {
 
 impl Drop for Machine {
     fn drop(&mut self) {
-        // SAFETY: nothing uses the state any more. It has no userdata, so no finalizer runs.
+        // SAFETY: nothing uses the state any more. Scripts cannot create full userdata, so closing
+        // runs no finalizer.
         unsafe { ffi::lua_close(self.state) }
     }
 }

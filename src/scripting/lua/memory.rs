@@ -1,4 +1,4 @@
-//! An interpreter's allocator, which counts its memory and bounds it.
+//! The allocator of a Lua interpreter, which counts its memory and enforces `script-memory-limit`.
 
 use std::alloc::{self, Layout};
 use std::cell::Cell;
@@ -8,42 +8,50 @@ use std::ptr;
 use super::Runtime;
 use crate::os::allocator::block_size;
 
-/// A smaller block is never refused, because Lua makes a few where it could not report a failure.
-/// The periodic check catches a script that piles them up.
+/// Requests below this size are never refused, because Lua makes some small allocations where it
+/// cannot handle a failure. `Lua::check_memory` stops a script that accumulates small blocks.
 const MIN_REFUSED_LEN: usize = 16 * 1024;
 const ALIGNMENT: usize = align_of::<f64>();
-/// The sizes of a place in the two parts of a table. Each part has a power of two of them.
+/// The size of one entry in the array part of a Lua table. Lua grows the array part and the hash
+/// part to a power-of-two number of entries.
 const ARRAY_ITEM_LEN: usize = size_of::<(f64, c_int)>();
+/// The size of one entry in the hash part of a Lua table: a key, a value and a link.
 const HASH_ITEM_LEN: usize = 2 * ARRAY_ITEM_LEN + size_of::<usize>();
 
 #[derive(Default)]
 pub struct Memory {
+    /// The bytes that Lua has allocated and not yet freed.
     pub used: Cell<usize>,
-    /// The same, rounded up as `used_memory` counts it.
+    /// Like `used`, but with each block rounded up to its size class, as `used_memory` counts it.
     pub occupied: Cell<usize>,
     pub limit: Cell<usize>,
-    /// What was left after the last full collection.
+    /// The value of `used` after the last full garbage collection.
     pub live: Cell<usize>,
-    /// Lua's own code is running, so a refusal unwinds no Rust frame.
+    /// True while Lua's C code is running. Only then may an allocation fail, because the resulting
+    /// `longjmp` skips no Rust frame.
     pub(super) may_refuse: Cell<bool>,
-    /// The buffers of native functions that are waiting for a callback.
+    /// Bytes in the Rust buffers of native functions that are waiting for a Lua callback to return.
     pub(super) held: Cell<usize>,
-    /// The last request was granted, and may have grown the array part of a table.
+    /// Whether the previous request was granted and had the size of a table's growing array part.
     has_grown_array: Cell<bool>,
 }
 
 impl Memory {
-    /// Lua has no emergency collection, so garbage gets only half of the room that is left.
+    /// Whether a full garbage collection is due. Lua 5.1 does not collect when an allocation fails,
+    /// so garbage may fill only half of the room between the live data and the limit. At least 1/16
+    /// of the limit must be allocated between collections, so that they do not run constantly.
     #[inline]
     pub(super) fn is_tight(&self) -> bool {
         let (live, limit) = (self.live.get(), self.limit.get());
         self.used.get() > limit.min(live + limit.saturating_sub(live) / 2).max(live + limit / 16)
     }
 
-    /// Whether a request that is over the limit is granted all the same, and left to the periodic check.
+    /// Whether an over-limit request must be granted anyway, leaving `Lua::check_memory` to stop
+    /// the script.
     ///
-    /// A table that is resized first grows its array part, and then gets a new hash part. If that
-    /// were refused, the empty array would hide the keys that were to move into it.
+    /// Lua resizes a table by first growing its array part and then allocating a new hash part. If
+    /// the second allocation failed, the empty array entries would hide the keys that were about to
+    /// move there from the old hash part.
     fn must_grant(&self, old_len: usize, len: usize) -> bool {
         self.has_grown_array.get()
             && old_len == 0
@@ -60,16 +68,19 @@ fn is_table_part(len: usize, item_len: usize) -> bool {
     len.is_multiple_of(item_len) && (len / item_len).is_power_of_two()
 }
 
+/// The allocation function (`lua_Alloc`) that Lua uses to allocate, resize and free blocks.
+///
 /// # Safety
 ///
-/// `runtime` points to a [`Runtime`]. `block` is null, or came from here with the length `old_len`.
+/// `runtime` must point to a [`Runtime`]. `block` must be null, or a block of `old_len` bytes that
+/// this function returned.
 pub(super) unsafe extern "C" fn allocate(
     runtime: *mut c_void,
     block: *mut c_void,
     old_len: usize,
     len: usize,
 ) -> *mut c_void {
-    // SAFETY: the caller vouches for the pointer.
+    // SAFETY: the caller guarantees that `runtime` points to a `Runtime`.
     let memory = unsafe { &(*runtime.cast::<Runtime>()).memory };
     let used = (memory.used.get() - old_len).saturating_add(len);
     let is_refused = len >= MIN_REFUSED_LEN
@@ -83,7 +94,8 @@ pub(super) unsafe extern "C" fn allocate(
     };
     memory.used.set(used);
     memory.occupied.set(memory.occupied.get() - block_size(old_len) + block_size(len));
-    // SAFETY: a block is resized or freed with the layout that it was made with, and none is empty.
+    // SAFETY: a block is resized or freed with the layout that it was allocated with, and no
+    // zero-sized block is ever allocated.
     let block = unsafe {
         let old_layout = Layout::from_size_align_unchecked(old_len, ALIGNMENT);
         match (block.is_null(), len) {

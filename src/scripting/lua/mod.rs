@@ -1,8 +1,9 @@
-//! The Lua 5.1 interpreter, behind an interface in which errors are values.
+//! The Lua 5.1 interpreter, behind a safe interface that returns errors as values.
 //!
-//! Lua raises an error with `longjmp`, which must not cross a Rust frame that owns anything. So a
-//! [`Native`] returns its error, to be raised once it has ended; it runs Lua code only through
-//! [`Lua::call`], which catches errors; and no allocation is refused while it runs.
+//! Lua raises an error with `longjmp`, which must not skip a Rust frame that has anything to drop.
+//! Three rules prevent that. A [`Native`] returns its error, and the error is raised only after the
+//! function has returned. Rust runs Lua code only through [`Lua::call`], which catches errors. And
+//! the allocator refuses no request while Rust code is running.
 
 mod arguments;
 #[allow(unsafe_code)]
@@ -25,24 +26,25 @@ pub use calls::MAX_SOURCE_LEN;
 pub use machine::{Machine, Reference, Register, Runtime};
 pub use stack::{Index, Lua, Value};
 
-/// A function for scripts. It returns how many results it has left on the stack.
+/// A Rust function that scripts can call. Returns how many values on top of the stack are its
+/// results.
 pub type Native = fn(&mut Lua) -> Outcome<usize>;
 
-/// What runs before one of Lua's own functions, to refuse or replace its arguments.
+/// A Rust function that runs before a standard Lua function, to reject or replace its arguments.
 pub type Guard = fn(&mut Lua) -> Outcome;
 
 pub type Outcome<T = ()> = Result<T, Raise>;
 
-/// An error on its way to the script.
+/// An error that Rust code returns, to be raised in the script.
 #[derive(Debug)]
 pub enum Raise {
-    /// A message, which gets the script's position as a prefix.
+    /// An error message. The script's name and line number are added in front when it is raised.
     Message(Vec<u8>),
-    /// What is wrong with an argument.
+    /// A "bad argument" error: the argument's number, and what is wrong with the argument.
     Argument(Index, String),
-    /// The value on top of the stack.
+    /// The error value is already on top of the Lua stack.
     Top,
-    /// The script may not go on. [`Runtime::stop_reason`] says why.
+    /// The script must end, and cannot catch this error. [`Runtime::stop_reason`] gives the reason.
     Stop,
 }
 

@@ -1,4 +1,4 @@
-//! JSON as Lua values.
+//! `cjson.decode`: parses JSON into Lua values.
 
 use std::borrow::Cow;
 
@@ -40,14 +40,15 @@ enum Token<'a> {
 struct Decoder<'a> {
     text: &'a [u8],
     at: usize,
-    /// Where the last token starts, or where it went wrong.
+    /// The offset for error messages: the start of the last token, or the invalid part of a string.
     token_start: usize,
     max_depth: i32,
-    /// It takes whatever C takes for a number.
+    /// Whether to also accept numbers that C's `strtod` reads but JSON forbids, such as
+    /// hexadecimal, `inf` and `nan`. Set by `cjson.decode_invalid_numbers`.
     is_lenient: bool,
 }
 
-/// The grammar.
+/// The parser, which builds Lua values from tokens.
 impl Decoder<'_> {
     fn push_value(&mut self, lua: &mut Lua, token: Token, depth: i32) -> Outcome {
         match token {
@@ -122,7 +123,7 @@ impl Decoder<'_> {
     }
 }
 
-/// The tokens.
+/// The tokenizer.
 impl<'a> Decoder<'a> {
     fn rest(&self) -> &'a [u8] {
         &self.text[self.at..]
@@ -196,7 +197,7 @@ fn run_len(text: &[u8], is_part: impl Fn(&u8) -> bool) -> usize {
     text.iter().take_while(|byte| is_part(byte)).count()
 }
 
-/// Reads `\uXXXX`.
+/// Parses a `\uXXXX` escape into its UTF-16 code unit.
 fn code_unit(escape: &[u8]) -> Option<u16> {
     let digits = escape.strip_prefix(b"\\u").filter(|digits| digits.len() == 4)?;
     digits.iter().try_fold(0, |sum, &digit| Some(sum << 4 | char::from(digit).to_digit(16)? as u16))
@@ -210,7 +211,8 @@ fn is_strict_number(text: &[u8]) -> bool {
     }
 }
 
-/// The number that C would read at the start of `text`, if that is not a point, and its length.
+/// Parses the number at the start of `text` as C's `strtod` would, and returns the number and its
+/// length in bytes. Unlike `strtod`, rejects text that starts with a decimal point.
 fn scan_number(text: &[u8]) -> Option<(f64, usize)> {
     let is_sign = |at| matches!(text.get(at), Some(b'+' | b'-'));
     let start = usize::from(is_sign(0));

@@ -1,4 +1,4 @@
-//! Lua values as JSON.
+//! `cjson.encode`: writes Lua values as JSON.
 
 use super::{CHOICES, MAX_DEPTH, Setting, check_one_argument};
 use crate::scripting::lua::{Lua, Outcome, Raise, Value};
@@ -23,12 +23,12 @@ struct Encoder {
     invalid_numbers: &'static [u8],
 }
 
-fn refusal(type_name: &str, reason: &str) -> Raise {
+fn cannot_serialise(type_name: &str, reason: &str) -> Raise {
     Raise::message(format!("Cannot serialise {type_name}: {reason}"))
 }
 
 impl Encoder {
-    /// Pops the value.
+    /// Pops the value on top of the Lua stack and appends its JSON to the output.
     fn value(&mut self, lua: &mut Lua, depth: i32) -> Outcome {
         match lua.value(-1) {
             Value::Nil | Value::Null => self.output.extend_from_slice(b"null"),
@@ -38,7 +38,7 @@ impl Encoder {
             Value::Number(number) => self.number(number)?,
             Value::String(text) => self.string(lua, text)?,
             Value::Table => self.table(lua, depth + 1)?,
-            _ => return Err(refusal(lua.type_name(-1), "type not supported")),
+            _ => return Err(cannot_serialise(lua.type_name(-1), "type not supported")),
         }
         lua.pop(1);
         lua.runtime().check_len(self.output.len())?;
@@ -48,7 +48,7 @@ impl Encoder {
     fn number(&mut self, number: f64) -> Outcome {
         match self.invalid_numbers {
             _ if number.is_finite() => write_general(&mut self.output, number, self.precision),
-            b"off" => return Err(refusal("number", "must not be NaN or Inf")),
+            b"off" => return Err(cannot_serialise("number", "must not be NaN or Inf")),
             b"on" => self.output.extend(number.to_string().to_lowercase().bytes()),
             _ => self.output.extend_from_slice(b"null"),
         }
@@ -109,7 +109,12 @@ impl Encoder {
                 self.number(key)?;
                 self.output.push(b'"');
             }
-            _ => return Err(refusal(lua.type_name(-2), "table key must be a number or string")),
+            _ => {
+                return Err(cannot_serialise(
+                    lua.type_name(-2),
+                    "table key must be a number or string",
+                ));
+            }
         }
         self.output.push(b':');
         self.value(lua, depth)?;
@@ -118,7 +123,9 @@ impl Encoder {
     }
 }
 
-/// The length of the table on top as an array, or zero if it is an object.
+/// Returns the array length of the table on top of the stack, or 0 if the table must be encoded as
+/// a JSON object. Fails for an excessively sparse array, unless the settings convert those to
+/// objects.
 fn array_len(lua: &mut Lua) -> Outcome<i32> {
     let mut len = 0.0_f64;
     let count = lua.for_each(-1, |lua| match lua.value(-2) {
@@ -134,7 +141,7 @@ fn array_len(lua: &mut Lua) -> Outcome<i32> {
     if ratio == 0.0 || len <= count as f64 * ratio || len <= setting(Setting::SparseSafe) {
         Ok(len as i32)
     } else if setting(Setting::SparseConvert) == 0.0 {
-        Err(refusal("table", "excessively sparse array"))
+        Err(cannot_serialise("table", "excessively sparse array"))
     } else {
         Ok(0)
     }

@@ -1,11 +1,12 @@
-//! `cjson`: JSON, with the settings and the messages of Lua CJSON 2.1.
+//! The `cjson` library, with the same settings and error messages as Lua CJSON 2.1 in Redis.
 
 mod decode;
 mod encode;
 
 use crate::scripting::lua::{Index, Lua, Native, Outcome, Raise, Value};
 
-/// Each instance keeps its settings in a table that is the upvalue of its functions.
+/// A setting's position in the settings table. Each `cjson` instance has its own table, which is
+/// the upvalue of the instance's functions.
 #[derive(Clone, Copy)]
 enum Setting {
     SparseConvert = 1,
@@ -15,14 +16,15 @@ enum Setting {
     DecodeMaxDepth,
     NumberPrecision,
     KeepBuffer,
-    /// An index into [`CHOICES`].
+    /// Stored as an index into [`CHOICES`].
     EncodeInvalidNumbers,
     DecodeInvalidNumbers,
 }
 
 const DEFAULTS: [i32; 9] = [0, 2, 10, 1000, 1000, 14, 1, 0, 1];
 const CHOICES: [&[u8]; 3] = [b"off", b"on", b"null"];
-/// Whatever the settings say, so that the stack is safe.
+/// A hard limit on nesting, which overrides the depth settings so that recursion cannot overflow
+/// the Rust stack.
 const MAX_DEPTH: i32 = 2000;
 
 const FUNCTIONS: &[(&str, Native)] = &[
@@ -81,7 +83,8 @@ impl Setting {
         lua.pop(1);
     }
 
-    /// Takes the argument as the new value unless it is nil, and pushes the value.
+    /// Sets this setting from the integer `argument`, unless the argument is nil. Pushes the
+    /// setting's resulting value.
     fn update_integer(self, lua: &mut Lua, argument: Index, least: i32, most: i32) -> Outcome {
         let current = self.get(lua);
         let value = i32::try_from(lua.optional_integer(argument, current.into())?).ok();
@@ -94,7 +97,8 @@ impl Setting {
         Ok(())
     }
 
-    /// Likewise for the first argument, which is a boolean or one of `choices`.
+    /// Sets this setting from the first argument, a boolean or one of `choices`, unless the
+    /// argument is nil. Pushes the setting's resulting value.
     fn update_choice(self, lua: &mut Lua, choices: &[&[u8]]) -> Outcome {
         let value = match lua.value(1) {
             Value::Nil => self.get(lua) as usize,
