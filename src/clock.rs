@@ -1,13 +1,14 @@
-//! The time, read once for each command.
+//! A cached clock. The time is read once for each command, and stays fixed until the next tick.
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 pub struct Clock {
     now: Instant,
-    /// A moment at which both of the system's clocks were read.
+    /// The monotonic time at which the wall clock was last read into `unix_time_when_synced`.
     synced: Instant,
     unix_time_when_synced: Duration,
-    /// Every command asks for it, so it is kept with the moment at which it ends.
+    /// The Unix time in milliseconds, and the instant at which that millisecond ends. Every command
+    /// needs the value, so it is cached and recomputed only after that instant.
     millisecond: (i64, Instant),
 }
 
@@ -26,7 +27,7 @@ fn millisecond_at(now: Instant, unix_time: Duration) -> (i64, Instant) {
 }
 
 impl Clock {
-    /// Reads the monotonic clock.
+    /// Updates the cached time from the monotonic clock, and returns the new time.
     #[inline]
     pub fn tick(&mut self) -> Instant {
         self.now = Instant::now();
@@ -36,12 +37,12 @@ impl Clock {
         self.now
     }
 
-    /// Reads the wall clock too, so as to follow it when it is set.
+    /// Rereads the wall clock as well as the monotonic clock, to follow changes to the system time.
     pub fn sync(&mut self) {
         *self = Self::default();
     }
 
-    /// The time of the last tick.
+    /// The monotonic time as of the last [`tick`](Self::tick).
     #[inline]
     pub fn now(&self) -> Instant {
         self.now
@@ -52,7 +53,7 @@ impl Clock {
         self.millisecond.0
     }
 
-    /// The time of the last tick, since the Unix epoch.
+    /// The Unix time as of the last [`tick`](Self::tick).
     #[inline]
     pub fn unix_time(&self) -> Duration {
         self.unix_time_when_synced + (self.now - self.synced)

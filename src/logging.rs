@@ -1,4 +1,5 @@
-//! The log, in Redis's line format, to standard output or a file, and to syslog.
+//! Writes the server log in Redis's line format, to standard output or a file, and optionally to
+//! syslog. Redis's log levels map to the `log` macros as follows:
 //!
 //! | Redis's level | Mark | Macro |
 //! |---|---|---|
@@ -19,15 +20,15 @@ use log::{Level, LevelFilter};
 use crate::config::{Config, LogLevel};
 use crate::os;
 
-/// The letter after the process id.
+/// The role letter that follows the process id on each log line, as in `1234:M`.
 static ROLE: AtomicU8 = AtomicU8::new(b'M');
 
-/// `M` for a primary, `S` for a replica, `X` for a sentinel.
+/// Sets the role letter in log lines: `M` for a primary, `S` for a replica, `X` for a sentinel.
 pub fn set_role(letter: u8) {
     ROLE.store(letter, Relaxed);
 }
 
-/// Fails if the log file cannot be written.
+/// Installs the process-wide logger. Fails if the log file cannot be opened for writing.
 pub fn init(config: &Config) -> io::Result<()> {
     let target = match &config.logfile {
         Some(path) => {
@@ -74,7 +75,8 @@ pub fn set_level(level: LogLevel) {
     });
 }
 
-/// Keeps text that came from outside from forging a line or driving a terminal.
+/// Escapes control characters, so that untrusted text cannot forge a log line or send escape
+/// sequences to a terminal.
 pub fn escape_controls(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {
@@ -91,7 +93,8 @@ fn open(path: &Path) -> io::Result<File> {
     File::options().append(true).create(true).open(path)
 }
 
-/// Opens the file for every line, so that it may be rotated at any time with no signal.
+/// A log writer that reopens the file for every line, so that the log can be rotated at any time
+/// without signalling the server.
 struct ReopenedFile(PathBuf);
 
 impl Write for ReopenedFile {

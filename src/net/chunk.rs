@@ -1,4 +1,4 @@
-//! Bytes waiting to be sent, held once however many connections are owed them.
+//! Reference-counted buffers of unsent output. Bytes that go to many connections are stored once.
 
 use std::cell::{Cell, Ref, RefCell};
 use std::ops::Range;
@@ -11,11 +11,12 @@ thread_local! {
     static ALLOCATED: Cell<usize> = const { Cell::new(0) };
 }
 
-/// An append-only buffer. It is freed when the last [`Slice`] of it has been sent.
+/// An append-only buffer of output. The chunk is freed when the last [`Slice`] that refers to it
+/// has been sent or dropped.
 pub struct Chunk(RefCell<Vec<u8>>);
 
 impl Chunk {
-    /// Appending stops at this length, so that a chunk is freed soon after it has been sent.
+    /// Nothing is appended to a chunk beyond this length, so that sent bytes are freed promptly.
     pub const FULL_LEN: usize = 64 * 1024;
 
     pub fn new(bytes: Vec<u8>) -> Rc<Self> {
@@ -27,7 +28,7 @@ impl Chunk {
         Self::new(output_buffer(capacity))
     }
 
-    /// The memory that all chunks hold.
+    /// The total capacity of all live chunks, in bytes.
     pub fn allocated() -> usize {
         ALLOCATED.get()
     }
@@ -40,7 +41,7 @@ impl Chunk {
         self.len() + len <= Self::FULL_LEN
     }
 
-    /// Lets `write` append up to `len` bytes, and returns where they lie.
+    /// Calls `write` to append up to `len` bytes. Returns the range of the appended bytes.
     #[inline]
     pub fn append(&self, len: usize, write: impl FnOnce(&mut Vec<u8>)) -> Range<usize> {
         let mut bytes = self.0.borrow_mut();
@@ -67,7 +68,7 @@ impl Drop for Chunk {
     }
 }
 
-/// A range of a chunk.
+/// A byte range of a [`Chunk`], which keeps the chunk alive.
 #[derive(Clone)]
 pub struct Slice {
     pub chunk: Rc<Chunk>,
@@ -81,7 +82,7 @@ impl Slice {
         copy.into()
     }
 
-    /// `bytes` as a bulk string, in a chunk of its own.
+    /// Encodes `bytes` as a RESP bulk string in a new chunk.
     pub fn bulk(bytes: &[u8]) -> Self {
         let mut encoded = output_buffer(bytes.len() + BULK_FRAMING_LEN);
         write_bulk(&mut encoded, bytes);
@@ -92,13 +93,14 @@ impl Slice {
         Ref::map(self.chunk.0.borrow(), |bytes| &bytes[self.range.clone()])
     }
 
-    /// Where `part` lies in the chunk, if it is borrowed from this slice.
+    /// If `part` points into this slice's memory, returns the offset of `part` in the chunk.
     pub fn position_of(&self, part: &[u8]) -> Option<usize> {
         let offset = part.as_ptr().addr().checked_sub(self.bytes().as_ptr().addr())?;
         (offset + part.len() <= self.range.len()).then(|| self.range.start + offset)
     }
 
-    /// A buffer, and where the slice starts in it. It is a copy only if the chunk is shared.
+    /// Converts the slice to a `Vec`, and the offset in the `Vec` at which the slice's bytes start.
+    /// Takes over the chunk's buffer, and copies only if the chunk is shared.
     pub(super) fn into_owned(self) -> (Vec<u8>, usize) {
         if Rc::strong_count(&self.chunk) > 1 {
             return (self.bytes().to_vec(), 0);
@@ -110,7 +112,7 @@ impl Slice {
     }
 }
 
-/// The same bytes in memory, not merely equal ones.
+/// Slices are equal only if they are the same range of the same chunk. Contents are not compared.
 impl PartialEq for Slice {
     fn eq(&self, other: &Self) -> bool {
         Rc::ptr_eq(&self.chunk, &other.chunk) && self.range == other.range

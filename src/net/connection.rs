@@ -1,4 +1,4 @@
-//! One socket, TCP, TLS or Unix, and what is known of its readiness.
+//! A non-blocking TCP, TLS or Unix socket, and whether it is known to be readable or writable.
 
 use std::io::{self, IoSlice, Read, Write};
 use std::net::{IpAddr, SocketAddr};
@@ -15,27 +15,34 @@ use super::stage::Stage;
 use super::tls::Session;
 
 pub enum Received {
-    /// There may be none, if what arrived was TLS's own or only a part of a record.
+    /// This many bytes were read into the buffer. Over TLS the count can be zero, if only handshake
+    /// data or part of a record arrived.
     Bytes(usize),
     Nothing,
     EndOfStream,
 }
 
-/// Whether a write can succeed. Writability is watched only after the socket has filled, because
-/// Unix sockets would otherwise wake the loop every time that the peer reads.
+/// Whether the socket has room for a write, and whether the poller is watching for room. The poller
+/// watches only after the socket has filled, because a Unix socket would otherwise wake the event
+/// loop every time that the peer reads.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Room {
+    /// The socket has room, and the poller is not watching for writability.
     Unwatched,
+    /// The socket is full or still connecting. Writes wait for a writable event.
     Full,
+    /// The socket has room again. The poller keeps watching until the output buffer is empty.
     Watched,
 }
 
 pub struct Connection {
-    /// `None` for a client inside the server, such as the one that replays the AOF.
+    /// `None` for an internal client, such as the client that replays the AOF.
     socket: Option<Socket>,
-    /// `None` on a Unix socket.
+    /// The peer's TCP address. `None` for a Unix socket or an internal client.
     peer: Option<SocketAddr>,
     readable: bool,
+    /// Whether end of stream, an error or urgent data has been reported. After that, a short read
+    /// no longer proves that the socket is drained.
     hides_input: bool,
     room: Room,
     tls: Option<Box<Session>>,
@@ -50,10 +57,10 @@ impl Connection {
         Self { tls: Some(Box::new(session)), ..self }
     }
 
-    /// Starts connecting, from the address `source` unless that is empty.
+    /// Starts a non-blocking connect to `peer`, from the local IP address `source` if one is given.
     pub(super) fn dial(peer: SocketAddr, source: &str) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(peer), Type::STREAM.nonblocking(), None)?;
-        // As in Redis, an address that cannot be bound is passed over.
+        // As in Redis, if the source address cannot be bound, connect without it.
         if let Ok(ip) = source.parse::<IpAddr>() {
             let _ = socket.bind(&SocketAddr::new(ip, 0).into());
         }
@@ -63,19 +70,20 @@ impl Connection {
         }
     }
 
-    /// How dialling has gone so far.
+    /// Whether the non-blocking connect has completed. Returns the error if connecting failed.
     pub(super) fn is_connected(&self) -> io::Result<bool> {
         let socket = attached(&self.socket)?;
         socket.take_error()?.map_or_else(|| Ok(socket.peer_addr().is_ok()), Err)
     }
 
-    /// A connection, and its other end, which blocks.
+    /// Creates a Unix socket pair. Returns one end as a `Connection`, and the other end as a
+    /// blocking stream, such as a forked child writes a snapshot to.
     pub fn pair() -> io::Result<(Self, UnixStream)> {
         let (own, other) = UnixStream::pair()?;
         Ok((Self::new(own.into(), None), other))
     }
 
-    /// A connection to nobody, for a client inside the server.
+    /// A connection with no socket, for an internal client.
     pub fn detached() -> Self {
         let room = Room::Unwatched;
         Self { socket: None, peer: None, readable: false, hides_input: false, room, tls: None }
@@ -95,7 +103,8 @@ impl Connection {
         }
     }
 
-    /// Sets the socket's options, and has its events reported under `key`.
+    /// Sets the socket's options, and registers the socket with the poller. Events for the socket
+    /// are reported with `key` as their token.
     pub fn register(&self, registry: &Registry, key: usize, keepalive_s: u32) -> io::Result<()> {
         let socket = attached(&self.socket)?;
         super::descriptors::leave_room_for_files(socket.as_raw_fd())?;
@@ -104,7 +113,7 @@ impl Connection {
             socket.set_tcp_nodelay(true)?;
         }
         if self.peer.is_some() && keepalive_s > 0 {
-            // Linux refuses more than this.
+            // Linux rejects a keepalive idle time above 32,767 seconds.
             let idle_s = u64::from(keepalive_s).min(32_767);
             let keepalive = TcpKeepalive::new()
                 .with_time(Duration::from_secs(idle_s))
@@ -115,15 +124,15 @@ impl Connection {
         registry.add(socket, key)
     }
 
-    /// Closes a connection that will not be served, after one attempt to say why. Over TLS that
-    /// would take a handshake, so nothing is said.
+    /// Closes a rejected connection, after one attempt to send the error `reply`. A TLS connection
+    /// gets no reply, because sending one would need a handshake.
     pub fn refuse(self, reply: &[u8]) {
         if let (Some(socket), None) = (&self.socket, &self.tls) {
             let _ = socket.send_with_flags(reply, libc::MSG_DONTWAIT);
         }
     }
 
-    /// Lets TCP gather small writes.
+    /// Turns `TCP_NODELAY` off, so that TCP can combine small writes.
     pub fn allow_delay(&self) {
         let _ = attached(&self.socket).and_then(|socket| socket.set_tcp_nodelay(false));
     }
@@ -148,7 +157,8 @@ impl Connection {
         self.tls.as_ref().is_some_and(|session| session.is_handshaking())
     }
 
-    /// Whether TLS has records to send, which a read can bring about as well as a write.
+    /// Whether TLS has encrypted records waiting to be sent. A read can produce such records too,
+    /// for example during the handshake.
     pub fn has_unsent(&self) -> bool {
         self.tls.as_ref().is_some_and(|session| session.has_unsent())
     }
@@ -157,7 +167,8 @@ impl Connection {
         self.tls.as_ref().map_or(0, |session| session.memory_usage())
     }
 
-    /// `buffer` must be longer than the 64 KB that TLS needs as headroom.
+    /// Reads once from the socket, and puts the plaintext at the start of `buffer`. `buffer` must
+    /// be longer than the 64 KiB of headroom that TLS decryption needs.
     pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
         let Some(mut session) = self.tls.take() else { return self.read_socket(buffer) };
         let received = self.read_tls(&mut session, buffer);
@@ -178,7 +189,8 @@ impl Connection {
                 warn!("Error accepting a client connection: {error} (addr={})", self.peer_name());
             }
         })?;
-        // The end came with these bytes, and will raise no event of its own.
+        // If `close_notify` arrived with these bytes, no further poll event will report it. Stay
+        // readable, so that the next read returns end of stream.
         self.readable |= session.has_ended();
         Ok(Received::Bytes(len))
     }
@@ -187,8 +199,9 @@ impl Connection {
         match attached(&self.socket)?.read(buffer) {
             Ok(0) => Ok(Received::EndOfStream),
             Ok(len) => {
-                // A short read has emptied the socket, which saves the read that would find
-                // `EAGAIN`. What it stopped short of would raise no second event, though.
+                // A short read means that the socket is drained, which saves a read that would
+                // return `EAGAIN`. The exception is a read that stopped at end of stream or urgent
+                // data: no second event would report those, so keep reading.
                 self.readable = len == buffer.len() || self.hides_input;
                 Ok(Received::Bytes(len))
             }
@@ -200,8 +213,8 @@ impl Connection {
         }
     }
 
-    /// Sends a turn's worth of `output`, and returns how much that was. `is_last` says that the
-    /// connection will close after it.
+    /// Sends as much of `output` as one event loop iteration allows, and returns the number of
+    /// bytes sent. `is_last` means that the connection will close once `output` is empty.
     pub fn write(
         &mut self,
         output: &mut Output,
@@ -219,7 +232,8 @@ impl Connection {
             }
         };
         if is_full {
-            // Asked afresh each time, so that an event comes even if the socket was not quite full.
+            // Re-register on every short write, so that the edge-triggered poller reports a
+            // writable event even if the socket was not quite full.
             self.await_room(registry, key)?;
         } else if output.is_empty() && self.room == Room::Watched {
             registry.watch_writable(attached(&self.socket)?, key, false)?;
@@ -228,13 +242,14 @@ impl Connection {
         Ok(len)
     }
 
-    /// Writes nothing more until an event says that there is room.
+    /// Marks the socket as full, and asks the poller for an event when the socket is writable.
     pub(super) fn await_room(&mut self, registry: &Registry, key: usize) -> io::Result<()> {
         self.room = Room::Full;
         registry.watch_writable(attached(&self.socket)?, key, true)
     }
 
-    /// Makes one system call. Returns how much it sent, and whether that filled the socket.
+    /// Writes without TLS, in one system call. Returns the number of bytes sent, and whether the
+    /// socket is now full.
     fn write_plain(
         &self,
         output: &mut Output,
@@ -272,7 +287,7 @@ impl Connection {
         self.peer.is_none()
     }
 
-    /// Whether the peer is on this machine.
+    /// Whether the peer connected over loopback or a Unix socket.
     pub fn is_local(&self) -> bool {
         self.peer.is_none_or(|peer| peer.ip().is_loopback())
     }
@@ -285,7 +300,8 @@ impl Connection {
         Some(self.socket.as_ref()?.local_addr().ok()?.as_socket()?.ip())
     }
 
-    /// `ip:port`, `[ip]:port`, or on a Unix socket `path:0`.
+    /// The peer's address as `CLIENT LIST` shows it: `ip:port`, `[ip]:port` for IPv6, or `path:0`
+    /// for a Unix socket.
     pub fn peer_name(&self) -> String {
         self.peer.map_or_else(|| self.local_name(), |peer| peer.to_string())
     }
@@ -305,7 +321,8 @@ fn attached(socket: &Option<Socket>) -> io::Result<&Socket> {
     socket.as_ref().ok_or_else(|| io::ErrorKind::NotConnected.into())
 }
 
-/// Writes with `send` and `sendmsg`, which skip the file layer that `write` and `writev` cross.
+/// Writes to a socket with `send` and `sendmsg`. These are cheaper than `write` and `writev`, which
+/// go through the kernel's file layer.
 struct Sender<'a>(&'a Socket);
 
 impl Write for Sender<'_> {

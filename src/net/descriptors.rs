@@ -1,4 +1,5 @@
-//! Fits the limit on open files to `maxclients`.
+//! Raises the process's limit on open files to fit `maxclients`, and reserves descriptors for
+//! files.
 
 use std::io;
 use std::os::fd::RawFd;
@@ -7,13 +8,15 @@ use log::{info, warn};
 
 use crate::os::process::raise_open_file_limit;
 
-/// For listeners, the log and data files.
+/// File descriptors needed on top of `maxclients`, for listeners, the log and data files.
 const RESERVED_DESCRIPTORS: u64 = 32;
-/// The part of those that no socket may take, however many links to other servers there are.
+/// How many of the reserved descriptors are kept for files. No socket may use them, however many
+/// links to other servers are open.
 const DESCRIPTORS_FOR_FILES: u64 = 12;
 
-/// Whether a new socket may keep its descriptor. The lowest free one is always given out, so its
-/// number tells how many are taken.
+/// Fails with `EMFILE` if keeping the new `socket` would leave too few descriptors for files, even
+/// after raising the limit. The kernel always assigns the lowest free descriptor, so the socket's
+/// number shows how many are in use.
 pub(super) fn leave_room_for_files(socket: RawFd) -> io::Result<()> {
     let wanted = socket as u64 + 1 + DESCRIPTORS_FOR_FILES;
     match raise_open_file_limit(wanted) {
@@ -22,7 +25,8 @@ pub(super) fn leave_room_for_files(socket: RawFd) -> io::Result<()> {
     }
 }
 
-/// Raises the limit as far as `wanted` clients need. Returns how many of them it has room for.
+/// Raises the limit on open files to fit `wanted` clients. Returns how many clients fit, which is
+/// at most `wanted`.
 pub fn make_room_for_clients(wanted: usize) -> usize {
     match raise_open_file_limit(wanted as u64 + RESERVED_DESCRIPTORS) {
         Ok((before, after)) => {

@@ -1,16 +1,18 @@
-//! The bytes that a client has sent and that have not been executed yet.
+//! A client's query buffer: the bytes received from the client but not executed yet.
 
 use std::mem::take;
 
 use super::Slice;
 use crate::resp::Parser;
 
-/// Room is made for a whole argument once one part in this many has arrived.
+/// Memory for a request's declared length is reserved only once 1/`MAX_TRUST` of that length has
+/// arrived, so that a client cannot cause a huge allocation just by declaring a length.
 const MAX_TRUST: usize = 64;
+/// Input of at least this many bytes is offered to commands as a shared [`Slice`].
 const MIN_SHARED_LEN: usize = 1024 * 1024;
 
-/// Requests are normally executed straight from the shared read buffer. A client has one of these
-/// only while a request is unfinished or has to wait.
+/// A client's private query buffer. Requests are normally executed straight from the shared read
+/// buffer, so a client has an `Input` only while a request is incomplete or has to wait.
 #[derive(Default)]
 pub struct Input {
     bytes: Vec<u8>,
@@ -20,7 +22,8 @@ pub struct Input {
 }
 
 impl Input {
-    /// `parser` holds the progress made on the request that `bytes` starts with.
+    /// Copies `bytes` into a new buffer. `parser` must hold the parsing state of the request at the
+    /// start of `bytes`.
     pub fn new(bytes: &[u8], parser: Parser) -> Self {
         Self { bytes: bytes.to_vec(), start: 0, parser }
     }
@@ -37,20 +40,23 @@ impl Input {
         size_of::<Self>() + self.bytes.capacity() + self.parser.memory_usage()
     }
 
-    /// No room is made ahead for a request that is longer than `limit`.
+    /// Appends received bytes. When a large argument is arriving, reserves memory for its declared
+    /// length in advance, counting no more than `limit` bytes of that length.
     pub fn extend(&mut self, bytes: &[u8], limit: usize) {
         let needed = self.bytes.len() + bytes.len();
         let declared = self.start.saturating_add(self.parser.expected_len().min(limit));
         if needed > self.bytes.capacity() && (needed..MAX_TRUST * needed).contains(&declared) {
-            // Doubling would copy the large argument that is arriving again and again. The margin is
-            // for whatever comes with its last piece, and keeps the growth geometric.
+            // Reserve the declared length, because doubling would copy the large argument again and
+            // again. The extra eighth is for data that arrives together with the end of the
+            // argument, and keeps the growth geometric.
             let _ = self.bytes.try_reserve_exact(declared + declared / 8 - self.bytes.len());
         }
         self.bytes.extend_from_slice(bytes);
     }
 
-    /// Hands the bytes to `execute`, which returns how many it has used. If they are many, it also
-    /// gets them as a slice, so that it can keep a part without copying that.
+    /// Passes the unexecuted bytes to `execute`, which returns how many bytes it consumed. Large
+    /// input is also passed as a shared [`Slice`], so that `execute` can keep part of the input,
+    /// such as a big Pub/Sub payload, without copying.
     pub fn consume(&mut self, execute: impl FnOnce(&mut Parser, &[u8], Option<Slice>) -> usize) {
         if self.len() < MIN_SHARED_LEN {
             self.start += execute(&mut self.parser, &self.bytes[self.start..], None);

@@ -1,7 +1,8 @@
-//! Connections that belong to a subsystem and not to a client. Nothing here blocks.
+//! Links: non-blocking connections that belong to a feature (replication, Sentinel, the cluster bus
+//! or metrics) and not to a client. That feature is the link's *owner*.
 //!
-//! The loop calls [`Links::receive`] after each poll and [`Links::flush`] before it sleeps. Between
-//! the two, each owner takes its events and queues what it has to say.
+//! The event loop calls [`Links::receive`] after each poll, and [`Links::flush`] before it sleeps.
+//! Between the two calls, each owner handles its links' events and queues output.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -20,10 +21,11 @@ use crate::config::Config;
 
 const READ_LEN: usize = 256 * 1024;
 
-/// It is never used twice.
+/// Identifies a link, and serves as the link's poll token. An id is never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct LinkId(pub(super) usize);
 
+/// The feature that a link belongs to, and that receives the link's events.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Owner {
     Replication,
@@ -34,21 +36,22 @@ pub enum Owner {
 
 #[derive(Debug)]
 pub enum LinkEvent {
-    /// Over TLS, the handshake is done too.
+    /// An outgoing link is established. Over TLS, the handshake has finished too.
     Connected,
-    /// [`Links::input`] has grown.
+    /// More bytes have arrived in [`Links::input`].
     Input,
-    /// The link is gone, once this has been taken.
+    /// The link failed, or the peer closed it. The link is removed when the owner takes this event.
     Closed(io::Error),
 }
 
 enum State {
     Resolving(Address),
-    /// With the addresses that are left to try.
+    /// A connect is in progress. The queue holds the addresses to try next if the connect fails.
     Connecting(VecDeque<SocketAddr>),
     Handshaking,
     Open,
-    /// Its input stays until the owner has heard.
+    /// The socket is closed. The link's input stays available until the owner takes the `Closed`
+    /// event.
     Failed,
 }
 
@@ -67,14 +70,16 @@ struct Link {
 pub struct Links {
     links: HashMap<LinkId, Link>,
     last_id: usize,
+    /// One queue of events for each [`Owner`].
     events: [VecDeque<(LinkId, LinkEvent)>; 4],
     read_queue: Vec<LinkId>,
     write_queue: Vec<LinkId>,
-    /// Allocated by the first read.
+    /// The read buffer that all links share, allocated on the first read.
     buffer: Vec<u8>,
     registry: Registry,
     resolver: Resolver,
     tls: Result<TlsClient, String>,
+    /// The value of `bind-source-addr`: the local address for outgoing links, or empty.
     source: String,
     keepalive_s: u32,
 }
@@ -103,7 +108,8 @@ impl Links {
         self.keepalive_s = config.tcp_keepalive;
     }
 
-    /// It applies to the links that are dialled from now on.
+    /// Sets the TLS settings for outgoing links opened from now on. An `Err` holds the reason why
+    /// TLS is unavailable.
     pub fn set_tls(&mut self, tls: Result<TlsClient, String>) {
         self.tls = tls;
     }
@@ -116,12 +122,13 @@ impl Links {
         self.registry.waker()
     }
 
-    /// A resolver for an owner that needs addresses without connecting to them.
+    /// Creates a separate DNS resolver, for a feature that resolves names without connecting.
     pub fn new_resolver(&self) -> Resolver {
         Resolver::new(self.registry.clone())
     }
 
-    /// Starts connecting. Even an immediate failure comes as an event. The owner keeps the time.
+    /// Starts connecting to `address`. Even an immediate failure is reported as a `Closed` event.
+    /// There is no connect timeout here, so the owner must enforce its own.
     pub fn dial(&mut self, owner: Owner, address: &Address, uses_tls: bool) -> LinkId {
         let id = self.insert(owner, State::Resolving(address.clone()), uses_tls);
         match address.host.parse() {
@@ -131,7 +138,8 @@ impl Links {
         id
     }
 
-    /// Takes over a connection that a listener has accepted. It raises no `Connected`.
+    /// Turns an established connection, such as an accepted one, into a link of `owner`. No
+    /// `Connected` event is raised.
     pub fn adopt(&mut self, owner: Owner, connection: Connection) -> io::Result<LinkId> {
         connection.register(&self.registry, self.last_id + 1, self.keepalive_s)?;
         let id = self.insert(owner, State::Open, false);
@@ -160,15 +168,17 @@ impl Links {
         self.links.get_mut(&id).expect("the caller has checked that it is here")
     }
 
-    /// Drops what is unsent. No further event comes. Like every method, it ignores a link that has
-    /// gone.
+    /// Closes the link and discards its unsent output. The owner gets no further events for the
+    /// link. Like the other methods that take a `LinkId`, this ignores a link that no longer
+    /// exists.
     pub fn close(&mut self, id: LinkId) {
         if let Some(connection) = self.links.remove(&id).and_then(|link| link.connection) {
             connection.close(&self.registry);
         }
     }
 
-    /// Gives up an open link: its connection, unregistered, with what is unread and unsent.
+    /// Removes an open link without closing its socket. Returns the connection (no longer
+    /// registered with the poller), the unconsumed input and the unsent output.
     pub fn detach(&mut self, id: LinkId) -> Option<(Connection, Vec<u8>, Output)> {
         let Link { connection, input, output, .. } = self.links.remove(&id)?;
         connection.inspect(|one| one.unregister(&self.registry)).map(|one| (one, input, output))
@@ -178,12 +188,14 @@ impl Links {
         self.links.get(&id)?.connection.as_ref()
     }
 
-    /// What has arrived. The owner drains what it has used, and closes a link that sends too much.
+    /// The bytes received on the link. The owner must drain the bytes that it has handled, and must
+    /// close a link that sends too much, because this buffer has no limit.
     pub fn input(&mut self, id: LinkId) -> Option<&mut Vec<u8>> {
         self.links.get_mut(&id).map(|link| &mut link.input)
     }
 
-    /// A paused link is not read, so that the peer is held back.
+    /// Pauses or resumes reading from the link. While the link is paused, TCP backpressure slows
+    /// the peer down.
     pub fn set_paused(&mut self, id: LinkId, is_paused: bool) {
         if let Some(link) = self.links.get_mut(&id)
             && std::mem::replace(&mut link.is_paused, is_paused)
@@ -198,14 +210,15 @@ impl Links {
         self.links.get(&id).is_some_and(|link| link.is_paused)
     }
 
-    /// Queues bytes, even before the link is up.
+    /// Queues `bytes` to be sent. If the link is still connecting, they are sent once it is open.
     pub fn send(&mut self, id: LinkId, mut bytes: Vec<u8>) {
         if let Some(output) = self.output(id) {
             output.push_buffer(&mut bytes);
         }
     }
 
-    /// For an owner that queues slices. What is put there is sent.
+    /// The link's output buffer, for queueing shared slices. Also schedules the link for the next
+    /// [`flush`](Self::flush).
     pub fn output(&mut self, id: LinkId) -> Option<&mut Output> {
         let link = self.links.get_mut(&id)?;
         if !std::mem::replace(&mut link.is_queued_for_write, true) {
@@ -230,7 +243,7 @@ impl Links {
         }
     }
 
-    /// Whether the loop must not sleep.
+    /// Whether any link has a read, a write or an event pending, so the event loop must not sleep.
     pub fn has_work(&self) -> bool {
         !self.read_queue.is_empty()
             || !self.write_queue.is_empty()
@@ -249,8 +262,8 @@ impl Links {
         }
     }
 
-    /// Takes each link one step further, and reads once from those that are readable. With `only`,
-    /// other owners' links wait.
+    /// Advances the links that are resolving, connecting or handshaking, and reads once from each
+    /// readable link. If `only` names an owner, other owners' sockets are left for a later call.
     #[inline]
     pub fn receive(&mut self, only: Option<Owner>) {
         while let Some((name, found)) = self.resolver.next_answer() {
@@ -283,7 +296,8 @@ impl Links {
         }
     }
 
-    /// Tries the first address that does not fail at once.
+    /// Starts connecting to the first of `addresses` that does not fail immediately. If every
+    /// address fails, fails the link with the last error.
     fn connect(
         &mut self,
         id: LinkId,
@@ -367,7 +381,7 @@ impl Links {
         }
     }
 
-    /// Writes once to each link that is owed something.
+    /// Writes once to each link that has unsent output.
     #[inline]
     pub fn flush(&mut self) {
         for id in take(&mut self.write_queue) {

@@ -1,4 +1,4 @@
-//! The listening sockets.
+//! Opens the listening TCP, TLS and Unix sockets, and accepts connections from them.
 
 use std::fs::{self, Permissions};
 use std::io;
@@ -15,7 +15,7 @@ use super::poller::Registry;
 use super::tls::TlsContext;
 use crate::config::Config;
 
-/// What is spoken on a TCP port.
+/// Whether a TCP port for clients is plain or uses TLS.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Transport {
     Plain,
@@ -25,7 +25,7 @@ pub enum Transport {
 impl Transport {
     pub const ALL: [Self; 2] = [Self::Plain, Self::Tls];
 
-    /// As in the log and in `INFO`.
+    /// The transport's name in the log and in `INFO`.
     pub fn name(self) -> &'static str {
         match self {
             Self::Plain => "tcp",
@@ -56,19 +56,20 @@ enum Service {
 
 pub enum Accepted {
     Connection(Connection),
-    /// It came to a port of that owner's.
+    /// A connection to a feature's own port, such as the cluster bus or the metrics port.
     Link(Owner, Connection),
-    /// No connection is waiting.
+    /// No listener has a connection waiting.
     Drained,
 }
 
 pub struct Listeners {
     registry: Registry,
     tcp: Vec<(Socket, Service)>,
-    /// There is one whenever a TLS listener accepts.
+    /// The TLS settings for accepted connections. Always set while a TLS listener is accepting.
     tls: Option<TlsContext>,
     unix: Option<(Socket, PathBuf)>,
-    /// The listener to try first. It rotates, so that a flood on one does not starve the others.
+    /// The index of the listener to try first. The index rotates, so that a flood of connections on
+    /// one listener does not starve the others.
     next: usize,
 }
 
@@ -85,7 +86,7 @@ impl Listeners {
         self.tcp.is_empty() && self.unix.is_none()
     }
 
-    /// It applies to the connections that are accepted from now on.
+    /// Sets the TLS settings for connections accepted from now on. Open connections keep theirs.
     pub fn set_tls_context(&mut self, context: Option<TlsContext>) {
         self.tls = context;
     }
@@ -94,18 +95,19 @@ impl Listeners {
         self.tcp.retain(|listener| listener.1 != Service::Clients(transport));
     }
 
-    /// Absolute, because the working directory may change.
+    /// The path of the Unix socket. The path is absolute, because the working directory may change.
     pub fn unix_path(&self) -> Option<&Path> {
         self.unix.as_ref().map(|unix| unix.1.as_path())
     }
 
-    /// Listens on the transport's port, unless that is 0, at each address of `bind`. One that
-    /// starts with `-` is skipped if this machine does not have it.
+    /// Listens on the transport's port at each address in `bind`, unless the port is 0. An address
+    /// that starts with `-` is optional, and is skipped if this machine does not have it.
     pub fn listen_tcp(&mut self, transport: Transport, config: &Config) -> io::Result<()> {
         self.listen_at(Service::Clients(transport), transport.port(config), config)
     }
 
-    /// The same for a port of a subsystem's own, in the place of any that it had.
+    /// Listens on a feature's own port, such as the cluster bus port, at each address in `bind`.
+    /// Closes the feature's previous listeners first. Port 0 only closes them.
     pub fn listen_for(&mut self, owner: Owner, port: u16, config: &Config) -> io::Result<()> {
         let service = Service::Links(owner);
         self.tcp.retain(|listener| listener.1 != service);
@@ -153,9 +155,10 @@ impl Listeners {
         self.listen(socket, backlog)
     }
 
-    /// A `mode` of 0 leaves the socket's permissions to the umask.
+    /// Listens on a Unix socket with permissions `mode`. A `mode` of 0 leaves them to the umask.
     pub fn listen_unix(&mut self, path: &Path, mode: u32, backlog: u32) -> io::Result<()> {
-        // A socket left by an earlier run is in the way. Any other file is somebody's data.
+        // Remove a stale socket left by an earlier run, which would make `bind` fail. Never remove
+        // any other kind of file, which may hold somebody's data.
         if fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket()) {
             fs::remove_file(path)?;
         }
@@ -180,7 +183,7 @@ impl Listeners {
         self.unix = None;
     }
 
-    /// Takes one waiting connection from any listener.
+    /// Accepts one waiting connection from any of the listeners.
     pub fn accept(&mut self) -> io::Result<Accepted> {
         let tcp = self.tcp.iter().map(|(socket, service)| (socket, *service));
         let sockets =
@@ -225,7 +228,8 @@ impl Listeners {
     }
 }
 
-/// As in Redis, a host is IPv6 if it has a colon in it, and a name resolves to IPv4.
+/// Resolves an address from the `bind` directive. As in Redis, a host that contains a colon is
+/// IPv6, and a host name resolves to IPv4.
 fn resolve(host: &str, port: u16) -> io::Result<SocketAddr> {
     let host = match host {
         "*" => "0.0.0.0",

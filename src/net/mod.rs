@@ -1,4 +1,4 @@
-//! Sockets and their buffers. The only user of `mio`.
+//! Sockets and their buffers. No other module uses `mio`.
 
 mod chunk;
 mod connection;

@@ -1,4 +1,4 @@
-//! What a connection is owed: a queue of slices, in execution order.
+//! A connection's output buffer: a queue of slices of chunks, in the order in which to send them.
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice, Write};
@@ -6,22 +6,22 @@ use std::rc::Rc;
 
 use super::chunk::{Chunk, Slice};
 
-/// Linux's `IOV_MAX`.
+/// The most slices that one system call can write, which is Linux's `IOV_MAX`.
 pub(super) const MAX_SLICES_PER_WRITE: usize = 1024;
-/// One write offers no more than this, so that one fast reader cannot hold the loop.
+/// The most bytes passed to one write, so that one fast reader cannot monopolise the event loop.
 pub(super) const MAX_BYTES_PER_WRITE: usize = 1024 * 1024;
 
 #[derive(Clone, Default)]
 pub struct Output {
-    /// The newest slice stands apart, so that output of one slice needs no queue, and extending it
-    /// follows no pointer. It is `None` only when nothing is owed.
+    /// The newest slice, kept outside the `earlier` queue. Output of a single slice then allocates
+    /// no queue, and extending the slice follows no pointer. `None` only when the buffer is empty.
     last: Option<Slice>,
     len: usize,
     earlier: VecDeque<Slice>,
 }
 
 impl Output {
-    /// The bytes owed, shared or not.
+    /// The number of unsent bytes, including bytes shared with other connections.
     pub fn len(&self) -> usize {
         self.len
     }
@@ -38,12 +38,13 @@ impl Output {
         self.earlier.len() + usize::from(self.last.is_some())
     }
 
-    /// The memory of the queue itself, without the chunks.
+    /// The memory used by the queue of slices, not counting the chunks that the slices point to.
     pub fn overhead(&self) -> usize {
         self.earlier.capacity() * size_of::<Slice>()
     }
 
-    /// Queues shared bytes. When they follow the last ones in their chunk, this costs two additions.
+    /// Queues a shared slice without copying its bytes. If the slice directly follows the last
+    /// queued slice in the same chunk, that slice is extended, which costs only two additions.
     #[inline]
     pub fn push_shared(&mut self, slice: &Slice) {
         self.len += slice.range.end - slice.range.start;
@@ -57,8 +58,8 @@ impl Output {
         }
     }
 
-    /// Queues the contents of `buffer`, and leaves it empty. A small buffer is copied, so that
-    /// the caller can use its allocation again; a large one is taken.
+    /// Queues the contents of `buffer`, and leaves `buffer` empty. A small buffer is copied, so
+    /// that the caller can reuse the allocation. A large buffer is moved into the queue.
     pub fn push_buffer(&mut self, buffer: &mut Vec<u8>) {
         let len = buffer.len();
         self.len += len;
@@ -82,8 +83,8 @@ impl Output {
         }
     }
 
-    /// Offers the front of the queue to `socket`, in one system call. Returns how much that was, and
-    /// how much was taken.
+    /// Writes from the front of the queue to `socket` in one call, without dequeuing anything.
+    /// Returns the number of bytes offered, and the result of the write.
     pub(super) fn offer(&self, socket: &mut impl Write) -> (usize, io::Result<usize>) {
         match &self.last {
             Some(only) if self.earlier.is_empty() && self.len <= MAX_BYTES_PER_WRITE => {
@@ -109,7 +110,7 @@ impl Output {
         (offered, socket.write_vectored(&parts))
     }
 
-    /// Drops the first `sent` bytes.
+    /// Removes the first `sent` bytes from the queue, after they have been written.
     pub(super) fn advance(&mut self, mut sent: usize) {
         self.len -= sent;
         if self.len == 0 {
@@ -127,7 +128,8 @@ impl Output {
     }
 }
 
-/// Whether `slice` ends its chunk, and nobody else reads that chunk or may append to it.
+/// Whether a slice can be extended in place with private data: the slice ends where its chunk ends,
+/// and nothing else reads the chunk or holds a weak reference through which to append.
 fn is_private_tail(Slice { chunk, range }: &Slice) -> bool {
     Rc::strong_count(chunk) == 1 && Rc::weak_count(chunk) == 0 && chunk.len() == range.end
 }
@@ -136,7 +138,7 @@ fn is_private_tail(Slice { chunk, range }: &Slice) -> bool {
 mod tests {
     use super::*;
 
-    /// A socket that takes `room` bytes.
+    /// A fake socket that accepts at most `room` bytes per write.
     struct Socket {
         received: Vec<u8>,
         room: usize,

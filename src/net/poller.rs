@@ -1,4 +1,4 @@
-//! Waits for sockets and signals.
+//! Waits for socket events and signals on behalf of the event loop.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -18,14 +18,15 @@ const EVENTS_PER_POLL: usize = 1024;
 const SIGNALS: Token = Token(usize::MAX);
 const LISTENERS: Token = Token(usize::MAX - 1);
 const WAKER: Token = Token(usize::MAX - 2);
-/// The keys below it are clients'.
+/// Poll tokens below this value identify clients. Link tokens start here.
 pub(super) const FIRST_LINK_KEY: usize = 1 << 31;
 const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
 
-/// Events are edges: each is reported once, and whoever leaves work undone must remember it.
+/// An event from the poller. Events are edge-triggered: each is reported only once, so a handler
+/// that leaves work unfinished must remember to come back to it.
 pub enum Event {
     Signal(c_int),
-    /// Some listener has connections waiting.
+    /// At least one listener has connections waiting to be accepted.
     Incoming,
     Client(usize, Readiness),
     Link(LinkId, Readiness),
@@ -35,7 +36,8 @@ pub enum Event {
 pub struct Readiness {
     pub is_readable: bool,
     pub is_writable: bool,
-    /// An end of stream or urgent data has come, at which a read stops short.
+    /// End of stream, an error or urgent data has arrived. A read stops early at these, so a short
+    /// read does not prove that the socket is drained.
     pub hides_input: bool,
 }
 
@@ -59,7 +61,7 @@ impl Poller {
         Ok(Registry(Rc::new(self.poll.registry().try_clone()?), self.waker.clone()))
     }
 
-    /// Waits up to `timeout`, and hands what happened to `handle`.
+    /// Waits up to `timeout` for events, and calls `handle` for each event.
     pub fn wait(&mut self, timeout: Duration, mut handle: impl FnMut(Event)) -> io::Result<()> {
         match self.poll.poll(&mut self.events, Some(timeout)) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(()),
@@ -89,12 +91,13 @@ impl Poller {
     }
 }
 
-/// Lets another thread end the loop's sleep.
+/// Lets another thread wake the event loop while the loop waits in the poller.
 #[derive(Clone)]
 pub struct Waker(Arc<mio::Waker>);
 
 impl Waker {
-    /// If this fails, the loop wakes at its next tick.
+    /// Wakes the event loop. A failure is ignored, because the loop wakes for its next timer
+    /// anyway.
     pub fn wake(&self) {
         let _ = self.0.wake();
     }
@@ -117,7 +120,8 @@ impl Registry {
         self.0.register(&mut SourceFd(&socket.as_raw_fd()), Token(key), INPUT)
     }
 
-    /// Closing the socket is not enough while a forked child still has it open.
+    /// Stops watching `socket`. Closing the socket would not be enough, because epoll keeps the
+    /// registration while a forked child still has the socket open.
     pub(super) fn remove(&self, socket: &Socket) {
         let _ = self.0.deregister(&mut SourceFd(&socket.as_raw_fd()));
     }

@@ -1,4 +1,4 @@
-//! Looks host names up, off the loop.
+//! Resolves host names on background threads, so that DNS never blocks the event loop.
 
 use std::collections::HashSet;
 use std::io;
@@ -8,10 +8,10 @@ use std::thread;
 
 use super::poller::Registry;
 
-/// A name, and its addresses in the system's order of preference.
+/// The result of a lookup: the host name, and its addresses in the system's order of preference.
 pub type Answer = (String, io::Result<Vec<IpAddr>>);
 
-/// Each name gets a thread of its own, so that a slow answer delays no other.
+/// A DNS resolver that looks up each name on its own thread, so that a slow lookup delays no other.
 pub struct Resolver {
     registry: Registry,
     pending: HashSet<String>,
@@ -25,7 +25,8 @@ impl Resolver {
         Self { registry, pending: HashSet::new(), sender, answers }
     }
 
-    /// The answer wakes the loop. Whoever asks for a name that is being looked up shares that answer.
+    /// Starts resolving `name`, and wakes the event loop when the answer is ready. If `name` is
+    /// already being resolved, no new lookup starts, and one answer serves both requests.
     pub fn look_up(&mut self, name: &str) {
         if !self.pending.insert(name.into()) {
             return;

@@ -1,8 +1,9 @@
-//! Lets the kernel share one copy of a fan-out too.
+//! Lets the kernel share one copy of a Pub/Sub fan-out among the subscribers' sockets.
 //!
 //! `send` copies its bytes into each socket, and for large output that is most of the cost of a
-//! fan-out. When one connection after another is owed the very same slices, they are written once
-//! to a file in memory, and `sendfile` gives each socket a reference to those pages.
+//! fan-out. When consecutive connections have exactly the same slices as unsent output, the bytes
+//! are written once to an in-memory file, and `sendfile` gives each socket a reference to the
+//! file's pages.
 
 use std::fs::File;
 use std::io::{self, Seek};
@@ -16,14 +17,17 @@ use super::chunk::Slice;
 use super::output::{MAX_BYTES_PER_WRITE, MAX_SLICES_PER_WRITE, Output};
 use crate::os::process::memory_file;
 
-/// Below these, a copy for each socket is cheaper.
+/// `sendfile` is used only for output of at least `MIN_LEN` bytes whose chunks each have at least
+/// `MIN_SHARERS` references. Below these thresholds, a copy for each socket is cheaper.
 const MIN_LEN: usize = 8 * 1024;
 const MIN_SHARERS: usize = 8;
 
+/// The in-memory file from which output shared by many connections is sent with `sendfile`.
 #[derive(Default)]
 pub struct Stage {
     file: Option<File>,
-    /// The last output that could have been shared.
+    /// The slices of the most recent output that was large and widely shared. If another connection
+    /// has the same slices, their bytes are written to `file`.
     slices: Vec<Slice>,
     state: State,
 }
@@ -34,12 +38,13 @@ enum State {
     Empty,
     /// The file holds the bytes of `slices`.
     Filled,
-    /// The system has refused a call, so it is not tried again.
+    /// A system call failed, so `sendfile` is never tried again.
     Broken,
 }
 
 impl Stage {
-    /// Offers all of `output` to the socket, if it is the same as the one before.
+    /// Sends `output` with `sendfile` if it consists of the same slices as an earlier connection's
+    /// output. Returns `None` if the caller must do an ordinary write instead.
     #[inline]
     pub(super) fn send(&mut self, output: &Output, socket: &Socket) -> Option<io::Result<usize>> {
         if !(MIN_LEN..=MAX_BYTES_PER_WRITE).contains(&output.len()) || !self.holds(output) {
@@ -59,6 +64,8 @@ impl Stage {
         }
     }
 
+    /// Whether the file holds the bytes of `output`. Widely shared output is remembered the first
+    /// time that it is seen, and written to the file the second time.
     fn holds(&mut self, output: &Output) -> bool {
         let is_popular = |slice: &Slice| Rc::strong_count(&slice.chunk) >= MIN_SHARERS;
         if self.state == State::Broken || output.slice_count() > MAX_SLICES_PER_WRITE {
@@ -89,8 +96,8 @@ impl Stage {
         }
     }
 
-    /// Lets go of the chunks and the pages. Sockets may still refer to the pages, so those are never
-    /// written to again: truncating drops them from the file and leaves them as they are.
+    /// Releases the remembered slices and the file's pages. Sockets may still refer to the pages,
+    /// so the pages must never be overwritten. Truncating detaches them from the file unchanged.
     pub fn clear(&mut self) {
         self.slices.clear();
         if let (State::Filled, Some(file)) = (self.state, &mut self.file) {

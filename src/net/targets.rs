@@ -1,4 +1,4 @@
-//! Connections to the servers that `MIGRATE` sends keys to. Unlike all others, they block.
+//! Connections to the target servers of `MIGRATE`. Unlike Herald's other connections, they block.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
@@ -19,7 +19,8 @@ pub struct Address {
 }
 
 impl Address {
-    /// A name is looked up on another thread, because the resolver knows no timeout.
+    /// Resolves the host to socket addresses. The lookup runs on another thread, because the
+    /// system's resolver has no timeout parameter.
     fn resolve(&self, timeout: Duration) -> io::Result<Vec<SocketAddr>> {
         if let Ok(ip) = self.host.parse() {
             return Ok(vec![SocketAddr::new(ip, self.port)]);
@@ -36,9 +37,9 @@ impl<T: Read + Write> Stream for T {}
 pub struct Target {
     address: Address,
     socket: TcpStream,
-    /// The socket, or TLS over it.
+    /// The stream to read and write: `socket` itself, or a TLS session on top of `socket`.
     stream: BufReader<Box<dyn Stream>>,
-    /// The database that the connection is known to have selected.
+    /// The database that is selected on the target server, or `None` if unknown.
     pub db: Option<i64>,
 }
 
@@ -63,7 +64,8 @@ impl Target {
         Ok(Self { address, socket, stream: BufReader::new(stream), db: None })
     }
 
-    /// `timeout` limits each wait for the peer, here and in the reads that follow.
+    /// Sends all of `bytes`. `timeout` limits each wait for the peer, both in this call and in
+    /// later calls to [`read_line`](Self::read_line).
     pub fn send(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<()> {
         self.socket.set_write_timeout(Some(timeout))?;
         self.socket.set_read_timeout(Some(timeout))?;
@@ -71,7 +73,7 @@ impl Target {
         self.stream.get_mut().flush()
     }
 
-    /// The next line, without its end.
+    /// Reads one reply line, and returns the line without its CRLF.
     pub fn read_line(&mut self) -> io::Result<Vec<u8>> {
         let mut line = Vec::new();
         self.stream.by_ref().take(MAX_LINE_LEN).read_until(b'\n', &mut line)?;
@@ -79,7 +81,8 @@ impl Target {
     }
 }
 
-/// The connections that are kept for the next `MIGRATE`, each with its last use, oldest first.
+/// A cache of connections for later `MIGRATE` calls. Each connection is stored with the time of its
+/// last use, least recently used first.
 #[derive(Default)]
 pub struct Targets(Vec<(Target, Instant)>);
 

@@ -1,4 +1,5 @@
-//! The Redis protocol: requests in, RESP2 and RESP3 replies out. No I/O.
+//! The Redis protocol: parses requests, and encodes RESP2 and RESP3 replies. This module does no
+//! I/O.
 
 mod parser;
 mod reply;

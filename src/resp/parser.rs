@@ -1,4 +1,4 @@
-//! Turns a client's bytes into requests, however they were split on the way.
+//! An incremental parser for client requests, which may arrive split across any number of reads.
 
 use std::fmt;
 
@@ -6,12 +6,12 @@ use super::request::{Request, Span};
 use crate::text::number::parse_integer;
 use crate::text::words;
 
-/// The longest inline command, and the longest line that may state a length.
+/// The maximum length of an inline command, and of a `*<count>` or `$<length>` line.
 const MAX_LINE_LEN: usize = 64 * 1024;
 const MAX_ARGUMENTS: i64 = i32::MAX as i64;
 const MAX_ARGUMENTS_BEFORE_AUTH: i64 = 10;
 const MAX_BULK_LEN_BEFORE_AUTH: usize = 16 * 1024;
-/// Room for more arguments than this is given back when the next request starts.
+/// Between requests, the list of argument spans shrinks back to this capacity.
 const KEPT_SPANS: usize = 1024;
 
 #[derive(Clone, Copy)]
@@ -22,7 +22,8 @@ pub struct Limits {
 
 #[derive(Debug)]
 pub enum Parsed<'a> {
-    /// A request took the first `len` bytes. It is empty for a blank line or an empty array.
+    /// A request was parsed from the first `len` bytes of the input. `request` has no arguments if
+    /// the client sent a blank line or an empty array.
     Complete {
         request: Request<'a>,
         len: usize,
@@ -44,7 +45,8 @@ pub enum ProtocolError {
 }
 
 impl ProtocolError {
-    /// Redis's text for the error. It may quote a byte that is not UTF-8.
+    /// The error message that Redis sends. Returned as bytes, because the message may quote a byte
+    /// that is not valid UTF-8.
     pub fn message(self) -> Vec<u8> {
         let cause: &[u8] = match self {
             Self::InlineTooLong => b"too big inline request",
@@ -67,26 +69,27 @@ impl fmt::Display for ProtocolError {
     }
 }
 
-/// The progress made on one request. All offsets count from the request's first byte, so the
-/// caller may move the bytes between calls.
+/// The state of parsing one request. All offsets are relative to the request's first byte, so the
+/// caller may move the input to another buffer between calls.
 #[derive(Default)]
 pub struct Parser {
     spans: Vec<Span>,
-    /// The arguments still to come. Zero between requests.
+    /// How many arguments of the current request are still to be parsed. Zero between requests.
     missing: usize,
-    /// Where the next line starts.
+    /// The offset of the next line to parse.
     position: usize,
-    /// How far the search for that line's end has come.
+    /// The offset up to which the current line has been searched for its terminator, so that a
+    /// later call need not search those bytes again.
     searched: usize,
-    /// The length that the request is known to reach.
+    /// The minimum total length of the request, from the bulk lengths declared so far.
     expected_len: usize,
-    /// The words of an inline command, with their quoting undone.
+    /// The unquoted words of an inline command, concatenated. `spans` then points into this buffer.
     inline: Vec<u8>,
 }
 
 impl Parser {
-    /// Parses the request that `input` starts with. After `Incomplete`, the next call must pass the
-    /// same bytes with more after them, and resumes where this one stopped.
+    /// Parses the request at the start of `input`. After `Incomplete`, the next call must pass the
+    /// same bytes followed by more, and parsing resumes where it stopped.
     #[inline]
     pub fn parse<'a>(
         &'a mut self,
@@ -116,8 +119,8 @@ impl Parser {
         Ok(Parsed::Complete { request: Request { bytes: input, spans: &self.spans }, len })
     }
 
-    /// How long the unfinished request will be at least. It is what the client declared, so
-    /// an allocation must stay in proportion to what has come.
+    /// The minimum total length of the incomplete request. The client declares this length and may
+    /// lie, so the caller must keep any allocation proportional to the bytes actually received.
     pub fn expected_len(&self) -> usize {
         self.expected_len
     }
@@ -149,8 +152,9 @@ impl Parser {
         Ok(Some(count.max(0) as usize))
     }
 
-    /// Takes arguments while they are short and whole, as most are, with the position in a register.
-    /// Three digits cannot pass the limit before authentication.
+    /// The fast path: parses arguments while they are complete and under 1,000 bytes, as most are.
+    /// Such lengths are within the limit for unauthenticated clients, so that check is skipped. The
+    /// position is copied to a local variable so that it stays in a register.
     #[inline(always)]
     fn take_short_bulks(&mut self, input: &[u8], limits: Limits) {
         let (mut position, mut missing) = (self.position, self.missing);
@@ -182,7 +186,7 @@ impl Parser {
         if len > MAX_BULK_LEN_BEFORE_AUTH && !limits.authenticated {
             return Err(ProtocolError::LengthTooLargeBeforeAuth);
         }
-        // Like Redis, skip the two bytes after the data without looking at them.
+        // Like Redis, skip the two bytes after the data without checking that they are CRLF.
         let next = (start + 2).saturating_add(len);
         if input.len() < next {
             self.expected_len = next;
@@ -192,8 +196,9 @@ impl Parser {
         Ok(Some(Span { start, end: start + len }))
     }
 
-    /// Reads the line at `position`, a type mark and a number, once all of it is here. Returns the
-    /// number if it is one, and where the line's successor starts.
+    /// Reads the `*<count>` or `$<length>` line at `position`. Returns `None` if the line is
+    /// incomplete. Otherwise returns the number (`None` if invalid) and the offset of the next
+    /// line.
     #[inline(always)]
     fn number_line(
         &mut self,
@@ -245,8 +250,8 @@ impl Parser {
     }
 }
 
-/// Reads a count or a length of up to three digits, as nearly all are. Returns it, and the length of
-/// its line.
+/// The fast path for a complete `*<count>` or `$<length>` line with up to three digits, as nearly
+/// all have. Returns the number and the length of the line, or `None` for any other input.
 #[inline(always)]
 pub(super) fn short_number_line(input: &[u8]) -> Option<(usize, usize)> {
     let digit = |byte: u8| usize::from(byte - b'0');
@@ -277,7 +282,7 @@ mod tests {
 
     type Outcome = (Vec<Vec<Vec<u8>>>, Option<ProtocolError>);
 
-    /// Parses `stream` as it would arrive in pieces of the sizes that `piece_len` draws.
+    /// Parses `stream` as if it arrived in pieces, calling `piece_len` for the size of each piece.
     fn parse_in_pieces(
         stream: &[u8],
         limits: Limits,

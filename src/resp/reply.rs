@@ -1,4 +1,4 @@
-//! Writes replies in the protocol that the client chose.
+//! Encodes replies in RESP2 or RESP3, whichever protocol the client chose.
 
 use std::num::NonZeroUsize;
 
@@ -16,7 +16,7 @@ impl Protocol {
         self.pick(2, 3)
     }
 
-    /// The type mark of a frame that no request asked for.
+    /// The type byte of a push message, such as a Pub/Sub message. RESP2 sends pushes as arrays.
     pub fn push_mark(self) -> u8 {
         self.pick(b'*', b'>')
     }
@@ -29,7 +29,7 @@ impl Protocol {
     }
 }
 
-/// Appends a line made of a type mark and a length.
+/// Appends a header line such as `*3\r\n`: the type byte `mark`, then `len`, then CRLF.
 #[inline(always)]
 pub fn write_header(buffer: &mut Vec<u8>, mark: u8, len: usize) {
     let digit = |value: usize| b'0' + (value % 10) as u8;
@@ -45,19 +45,21 @@ fn write_long_header(buffer: &mut Vec<u8>, mark: u8, len: usize) {
     write_line(buffer, mark, itoa::Buffer::new().format(len).as_bytes());
 }
 
-/// The most that a bulk string adds to its contents.
+/// The most bytes that RESP adds around a bulk string's content: the length line and the final
+/// CRLF.
 pub const BULK_FRAMING_LEN: usize = "$18446744073709551615\r\n\r\n".len();
 
 #[inline(always)]
 pub fn write_bulk(buffer: &mut Vec<u8>, bytes: &[u8]) {
-    // One reservation, or the final CRLF could double the buffer just after a large value.
+    // Reserve everything at once. Otherwise, appending the final CRLF after a large value could
+    // double the buffer.
     buffer.reserve(bytes.len() + BULK_FRAMING_LEN);
     write_header(buffer, b'$', bytes.len());
     buffer.extend_from_slice(bytes);
     buffer.extend_from_slice(b"\r\n");
 }
 
-/// A request, as a client sends it.
+/// Appends `command` as a RESP array of bulk strings, the form in which a client sends a request.
 #[inline]
 pub fn write_command(
     buffer: &mut Vec<u8>,
@@ -75,12 +77,14 @@ fn write_line(buffer: &mut Vec<u8>, mark: u8, text: &[u8]) {
     buffer.extend_from_slice(b"\r\n");
 }
 
-/// Replies under construction. An aggregate is its header, followed by its elements.
+/// A buffer into which commands encode their replies. To write an array, set or map, write its
+/// header and then each of its elements.
 #[derive(Default)]
 pub struct Reply {
     pub protocol: Protocol,
     buffer: Vec<u8>,
-    /// From this length on strings are dropped, because the client is going to be cut off.
+    /// Once the buffer reaches this length, bulk strings are no longer written. The client is over
+    /// its output buffer limit and will be disconnected, so the rest would only waste memory.
     pub cap: Option<NonZeroUsize>,
 }
 
@@ -89,18 +93,19 @@ impl Reply {
         self.buffer.len()
     }
 
-    /// Whether something may have been dropped, so that the replies must not be sent.
+    /// Whether the buffer has reached `cap`. If so, bulk strings may be missing, and the buffer
+    /// must not be sent.
     #[inline]
     pub fn is_full(&self) -> bool {
         self.cap.is_some_and(|cap| self.len() >= cap.get())
     }
 
-    /// Takes back what was written since [`len`](Self::len) was `len`.
+    /// Discards everything written since [`len`](Self::len) returned `len`.
     pub fn truncate(&mut self, len: usize) {
         self.buffer.truncate(len);
     }
 
-    /// The encoded bytes, for whoever sends them.
+    /// The encoded replies, for the caller to move to an output buffer or to inspect.
     pub fn buffer(&mut self) -> &mut Vec<u8> {
         &mut self.buffer
     }
@@ -114,12 +119,13 @@ impl Reply {
         self.single_line(b'+', text.as_bytes());
     }
 
-    /// `text` starts with the error's code.
+    /// Writes an error reply. `text` must start with an error code, such as `ERR`.
     pub fn error(&mut self, text: &[u8]) {
         self.single_line(b'-', text);
     }
 
-    /// Blanks out line breaks, with which text from a client could forge a reply.
+    /// Writes a one-line reply with the type byte `mark`. Line breaks in `text` become spaces, so
+    /// that text from a client cannot forge another reply.
     pub fn single_line(&mut self, mark: u8, text: &[u8]) {
         self.buffer.push(mark);
         self.buffer
@@ -137,7 +143,7 @@ impl Reply {
         }
     }
 
-    /// An integer reply, from a length or a number of things.
+    /// Writes an integer reply from a `usize`, such as a length or a count.
     #[inline]
     pub fn count(&mut self, count: usize) {
         write_header(&mut self.buffer, b':', count);
@@ -170,7 +176,7 @@ impl Reply {
         self.buffer.extend_from_slice(self.protocol.pick(&b"*-1\r\n"[..], b"_\r\n"));
     }
 
-    /// The integer 1 or 0.
+    /// Writes the integer 1 or 0, in both RESP2 and RESP3.
     pub fn flag(&mut self, is_set: bool) {
         self.count(is_set.into());
     }
@@ -193,7 +199,7 @@ impl Reply {
         self.formatted_double(&format_double(value));
     }
 
-    /// A double whose digits the caller has chosen.
+    /// Writes a double that the caller has already formatted as `digits`.
     pub fn formatted_double(&mut self, digits: &[u8]) {
         match self.protocol {
             Protocol::Resp2 => self.bulk(digits),
@@ -208,8 +214,8 @@ impl Reply {
         }
     }
 
-    /// The header of a list of pairs, such as members with their scores. Each starts with
-    /// [`pair`](Self::pair): RESP2 has them flat, and RESP3 nested.
+    /// Writes the header of a list of `len` pairs, such as members with their scores. Call
+    /// [`pair`](Self::pair) before each pair: RESP2 uses one flat array, and RESP3 nests each pair.
     pub fn pairs(&mut self, len: usize) {
         self.array(self.protocol.pick(2 * len, len));
     }
@@ -220,7 +226,8 @@ impl Reply {
         }
     }
 
-    /// Text for people, which `redis-cli` prints unquoted.
+    /// Writes human-readable text as a RESP3 verbatim string, which `redis-cli` prints unquoted. In
+    /// RESP2, writes a bulk string.
     pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
         let text = text.as_ref();
         if self.protocol == Protocol::Resp2 {
@@ -246,16 +253,17 @@ impl Reply {
         write_header(&mut self.buffer, mark, len);
     }
 
-    /// Only RESP3 has them.
+    /// Writes the header of an attribute map. Call this only for RESP3, as RESP2 has no attributes.
     pub fn attributes(&mut self, pairs: usize) {
         write_header(&mut self.buffer, b'|', pairs);
     }
 
+    /// Writes the header of a push message with `len` elements.
     pub fn push(&mut self, len: usize) {
         write_header(&mut self.buffer, self.protocol.push_mark(), len);
     }
 
-    /// An array of bulk strings.
+    /// Writes an array of bulk strings.
     pub fn bulks(&mut self, items: impl IntoIterator<Item: AsRef<[u8]>>) {
         let items = items.into_iter();
         match items.size_hint() {
@@ -267,7 +275,8 @@ impl Reply {
         }
     }
 
-    /// An aggregate whose length is known only once `elements` has written them and returned it.
+    /// Writes an array, set or map whose length is not known in advance. `elements` writes the
+    /// elements and returns their count. The output of `header` is then moved in front of them.
     pub fn counted(
         &mut self,
         header: fn(&mut Self, usize),

@@ -1,15 +1,15 @@
-//! A command and its arguments.
+//! Parsed requests: [`Request`] borrows its arguments, and [`RequestList`] owns copies.
 
 use std::ops::Range;
 
-/// Where one argument lies in a request's bytes.
+/// The byte range of one argument in a request's buffer.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Span {
     pub start: usize,
     pub end: usize,
 }
 
-/// A list of arguments, the command's name first, borrowed from the buffer that they arrived in.
+/// A command name followed by its arguments, borrowed from the buffer that they arrived in.
 #[derive(Clone, Copy, Debug)]
 pub struct Request<'a> {
     pub(super) bytes: &'a [u8],
@@ -34,7 +34,7 @@ impl<'a> Request<'a> {
         self.spans.iter().map(move |span| &self.bytes[span.start..span.end])
     }
 
-    /// Its first `count` arguments, if it has that many.
+    /// The request cut down to its first `count` arguments, or `None` if it has fewer.
     pub fn take(self, count: usize) -> Option<Self> {
         Some(Self { spans: self.spans.get(..count)?, ..self })
     }
@@ -45,12 +45,12 @@ impl<'a> Request<'a> {
     }
 }
 
-/// Requests that outlive the buffer that they arrived in.
+/// A list of copied requests, for keeping them after the input buffer has been reused.
 #[derive(Default)]
 pub struct RequestList {
     bytes: Vec<u8>,
     spans: Vec<Span>,
-    /// Each request's part of `spans`.
+    /// For each request, the range of `spans` that holds its arguments.
     requests: Vec<Range<usize>>,
 }
 
@@ -59,12 +59,12 @@ impl RequestList {
         self.requests.len()
     }
 
-    /// The length of all arguments, and of the bookkeeping for each.
+    /// The total bytes of all arguments, plus the size of each argument's `Span`.
     pub fn byte_len(&self) -> usize {
         self.bytes.len() + self.spans.len() * size_of::<Span>()
     }
 
-    /// Keeps its allocations, unless they are large.
+    /// Removes all requests. Keeps the allocations for reuse, unless they are large.
     pub fn clear(&mut self) {
         const KEPT_LEN: usize = 16 * 1024;
         if self.byte_len() > KEPT_LEN {

@@ -1,8 +1,10 @@
-//! A glance at the requests further down a pipeline, so that what they name can be prefetched.
+//! Looks ahead at pipelined requests that have not been parsed yet, so that the keys and members
+//! that they name can be prefetched into the CPU cache.
 
 use super::parser::short_number_line;
 
-/// The arguments of a request that are likely to be looked up. One that it lacks is empty.
+/// The arguments of an upcoming request that are likely to be looked up. `first` is usually the
+/// key, and `second` or `last` a field or member. A missing argument is empty.
 #[derive(Clone, Copy, Default)]
 pub struct Glance<'a> {
     pub first: &'a [u8],
@@ -10,10 +12,11 @@ pub struct Glance<'a> {
     pub last: &'a [u8],
 }
 
-/// Fills `found` from each whole request at the start of `input`. Returns how
-/// many it found, and the bytes that those requests take.
+/// Fills `found` with one [`Glance`] for each complete request at the start of `input`. Returns the
+/// number of requests found, and their total length in bytes.
 ///
-/// The result is only a hint. It stops at anything long or unusual, which is left to the parser.
+/// The result is only a hint. Skimming stops at any long or unusual request, which is left to the
+/// real parser.
 pub fn skim<'a>(input: &'a [u8], found: &mut [Glance<'a>]) -> (usize, usize) {
     let (mut rest, mut count) = (input, 0);
     while count < found.len()

@@ -1,15 +1,15 @@
-//! The parser for what another server answers, in RESP2.
+//! Parses the RESP2 replies that other servers send to Herald in Sentinel mode.
 
 use crate::text::number::parse_integer;
 
-/// The answers that Herald asks for are small. These limits keep the cost of parsing one again,
-/// each time that more of it has arrived, small too.
+/// Limits on one reply. An incomplete reply is parsed again from the start each time more of it
+/// arrives, and these limits keep that cheap. The replies that Herald asks for are all small.
 const MAX_LEN: usize = 4 << 20;
 const MAX_LINE_LEN: usize = 8 << 10;
 const MAX_VALUES: usize = 1024;
 const MAX_DEPTH: usize = 8;
 
-/// A reply, borrowed from the buffer that it arrived in.
+/// A parsed RESP2 reply, which borrows its strings from the input buffer.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Value<'a> {
     Status(&'a [u8]),
@@ -23,12 +23,12 @@ pub enum Value<'a> {
 #[derive(Debug, PartialEq, Eq)]
 pub enum NoValue {
     Incomplete,
-    /// It is not RESP2, or it is past the limits.
+    /// The input is not valid RESP2, or exceeds the parser's size or nesting limits.
     Malformed,
 }
 
 impl<'a> Value<'a> {
-    /// The value at the start of `input`, and its length in bytes.
+    /// Parses the reply at the start of `input`. Returns the reply and its length in bytes.
     pub fn parse(input: &'a [u8]) -> Result<(Self, usize), NoValue> {
         let mut cursor = Cursor { input, position: 0, values_left: MAX_VALUES };
         Ok((cursor.value(0)?, cursor.position))
@@ -84,7 +84,7 @@ impl<'a> Cursor<'a> {
         self.take(len).map(Value::Bulk)
     }
 
-    /// Takes `len` bytes and the line ending after them.
+    /// Consumes `len` bytes and the CRLF after them. Returns the bytes without the CRLF.
     fn take(&mut self, len: usize) -> Result<&'a [u8], NoValue> {
         let (start, end) = (self.position, self.position + len);
         if end + 2 > self.input.len() {

@@ -1,12 +1,12 @@
-//! Floating-point numbers as Redis reads and writes them on x86-64.
+//! Parses and formats floating-point numbers as Redis does on x86-64.
 
 use std::ops::Deref;
 
 use rustc_apfloat::ieee::{Double, X87DoubleExtended};
 use rustc_apfloat::{Float, Round};
 
-/// Reads a score or an increment: whatever C's `strtod` reads in full, but for NaN, leading blanks
-/// and numbers that overflow or underflow to zero.
+/// Parses a score or an increment. Accepts any text that C's `strtod` would consume in full, except
+/// NaN, leading whitespace, and numbers that overflow or that underflow to zero.
 #[inline]
 pub fn parse_double(text: &[u8]) -> Option<f64> {
     if let Some(integer) = super::number::parse_integer(text) {
@@ -17,8 +17,9 @@ pub fn parse_double(text: &[u8]) -> Option<f64> {
     numeral.is_in_range(value == 0.0, value.is_infinite()).then_some(value)
 }
 
-/// Reads the bound of a score range. Unlike [`parse_double`], it skips leading blanks, stops at a
-/// NUL, takes nothing for zero, and lets a number overflow or underflow.
+/// Parses a bound of a score range, where Redis is more lenient. Unlike [`parse_double`], this
+/// skips leading whitespace, stops at a NUL, reads empty text as zero, and allows overflow and
+/// underflow.
 pub fn parse_double_loosely(text: &[u8]) -> Option<f64> {
     let text = &text[..memchr::memchr(0, text).unwrap_or(text.len())];
     if text.is_empty() {
@@ -28,7 +29,7 @@ pub fn parse_double_loosely(text: &[u8]) -> Option<f64> {
     Numeral::scan(&text[start..])?.to_double()
 }
 
-/// A well-formed number other than NaN.
+/// The text of a valid number other than NaN, split into its sign, digits and exponent.
 struct Numeral<'a> {
     is_negative: bool,
     magnitude: Magnitude<'a>,
@@ -40,7 +41,8 @@ enum Magnitude<'a> {
 }
 
 impl<'a> Numeral<'a> {
-    /// No more digits than this, and no larger decimal exponent, can change how a number rounds.
+    /// A cap on the number of digits and on the decimal exponent, beyond which neither can change
+    /// how a number rounds. Also the length at which Redis rejects the text of a long double.
     const LIMIT: usize = 5 * 1024;
 
     fn scan(text: &'a [u8]) -> Option<Self> {
@@ -66,7 +68,8 @@ impl<'a> Numeral<'a> {
         (whole.len() + fraction.len() > 0).then_some(Self { is_negative, magnitude })
     }
 
-    /// Whether a value that came out zero or infinite was written so.
+    /// Given whether the converted value is zero or infinite, checks that the conversion did not
+    /// underflow or overflow. Zero and infinity are valid only if the text says so literally.
     fn is_in_range(&self, is_zero: bool, is_infinite: bool) -> bool {
         let Magnitude::Finite { whole, fraction, .. } = self.magnitude else { return true };
         !is_infinite && (!is_zero || whole.iter().chain(fraction).all(|&digit| digit == b'0'))
@@ -87,7 +90,8 @@ impl<'a> Numeral<'a> {
         Some(if self.is_negative { -magnitude } else { magnitude })
     }
 
-    /// The magnitude as `0.digits` and an exponent, both of bounded size, that rounds the same way.
+    /// Rewrites the magnitude as `0.<digits>` and an exponent, both of bounded size. The result
+    /// rounds to the same value as the original text.
     fn to_normal_form(&self) -> String {
         let Magnitude::Finite { radix, whole, fraction, exponent } = self.magnitude else {
             return "inf".into();
@@ -100,7 +104,8 @@ impl<'a> Numeral<'a> {
         let mut text = String::with_capacity(32);
         text.push_str(prefix);
         text.extend(digits.by_ref().take(most_digits));
-        // The digits left out matter only to break a tie.
+        // The truncated digits matter only for breaking a rounding tie, so replace them with one
+        // digit that says whether any was non-zero.
         text.push(if digits.any(|digit| digit != '0') { '1' } else { '0' });
         text.push(mark);
         let exponent = exponent.saturating_add(step * (whole.len() as i64 - zeros as i64));
@@ -130,7 +135,7 @@ fn scan_exponent(text: &[u8]) -> Option<i64> {
     Some(if is_negative { -magnitude } else { magnitude })
 }
 
-/// The text of a double.
+/// The text of a formatted double, stored without allocating.
 #[derive(Clone, Copy, Default)]
 pub struct DoubleText {
     bytes: [u8; 31],
@@ -165,8 +170,8 @@ impl AsRef<[u8]> for DoubleText {
     }
 }
 
-/// Writes a double as replies do: an integer plainly, anything else in the fewest digits that read
-/// back the same.
+/// Formats a double as Redis does in replies. A whole number up to 2^62 is written as an integer.
+/// Any other number gets the fewest digits that parse back to the same double.
 pub fn format_double(value: f64) -> DoubleText {
     const LARGEST_PLAIN_INTEGER: f64 = (1_u64 << 62) as f64;
     let sign: &[u8] = if value.is_sign_negative() { b"-" } else { b"" };
@@ -183,7 +188,8 @@ pub fn format_double(value: f64) -> DoubleText {
     }
 }
 
-/// Digits with no zero at either end, and the power of ten that the first of them stands for.
+/// Returns the shortest digits that identify `magnitude`, without leading or trailing zeros, and
+/// the power of ten of the first digit. For example, 0.025 gives `("25", -2)`.
 fn shortest_digits(magnitude: f64) -> (DoubleText, i64) {
     let mut buffer = ryu::Buffer::new();
     let numeral = Numeral::scan(buffer.format_finite(magnitude).as_bytes());
@@ -197,6 +203,8 @@ fn shortest_digits(magnitude: f64) -> (DoubleText, i64) {
     (DoubleText::of(&[&all[start..end]]), exponent + whole.len() as i64 - start as i64 - 1)
 }
 
+/// Writes `digits`, whose first digit stands for 10^`power`, in plain or scientific notation. The
+/// thresholds between the two notations match Redis's replies.
 fn lay_out(sign: &[u8], digits: &[u8], power: i64) -> DoubleText {
     let zeros = |count: i64| &b"0000000"[..count as usize];
     let decimals = digits.len() as i64 - 1 - power;
@@ -217,7 +225,8 @@ fn lay_out(sign: &[u8], digits: &[u8], power: i64) -> DoubleText {
     }
 }
 
-/// The 80-bit number in which `INCRBYFLOAT` and `HINCRBYFLOAT` add. It is never NaN.
+/// An 80-bit x87 `long double`, the type in which Redis computes `INCRBYFLOAT` and `HINCRBYFLOAT`
+/// on x86-64. The value is never NaN.
 #[derive(Clone, Copy, Debug)]
 pub struct LongDouble(X87DoubleExtended);
 
@@ -225,7 +234,8 @@ impl LongDouble {
     pub const ZERO: Self = Self(X87DoubleExtended::ZERO);
     const DECIMALS: usize = 17;
 
-    /// Reads what [`parse_double`] does, in a wider range, from less than 5 KiB of text.
+    /// Parses the same syntax as [`parse_double`], with the wider range of a long double. As in
+    /// Redis, the text must be shorter than 5 KiB.
     pub fn parse(text: &[u8]) -> Option<Self> {
         if text.len() >= Numeral::LIMIT {
             return None;
@@ -242,12 +252,13 @@ impl LongDouble {
         self.0.is_finite()
     }
 
-    /// The sum, unless it is NaN or infinite.
+    /// Adds two numbers. Returns `None` if the sum is NaN or infinite.
     pub fn checked_add(self, other: Self) -> Option<Self> {
         Some(Self((self.0 + other.0).value)).filter(|sum| sum.is_finite())
     }
 
-    /// Writes it with no exponent, rounded to 17 decimals, with no trailing zero.
+    /// Formats the number as `INCRBYFLOAT` does: no exponent, rounded to 17 decimal places, and no
+    /// trailing zeros after the point.
     pub fn to_bytes(self) -> Vec<u8> {
         const UNIT_EXPONENT: i32 = 16383 + 63;
         let bits = self.0.abs().to_bits();
@@ -266,7 +277,7 @@ impl LongDouble {
     }
 }
 
-/// `significand * 2^shift`, exactly.
+/// The exact decimal text of `significand * 2^shift`.
 fn decimal_of_product(significand: u64, shift: u32) -> String {
     const BASE: u128 = 10_u128.pow(19);
     let mut limbs = vec![u128::from(significand) % BASE, u128::from(significand) / BASE];
@@ -282,7 +293,7 @@ fn decimal_of_product(significand: u64, shift: u32) -> String {
     padded.concat().trim_start_matches('0').into()
 }
 
-/// `significand / 2^shift`, to the nearest last decimal, ties to even.
+/// The decimal text of `significand / 2^shift`, rounded to 17 decimal places, with ties to even.
 fn decimal_of_quotient(significand: u64, shift: u32) -> String {
     const ONE: u128 = 10_u128.pow(LongDouble::DECIMALS as u32);
     let (scaled, shift) = (u128::from(significand) * ONE, shift.min(127));

@@ -1,12 +1,13 @@
 //! Redis's glob syntax: `*`, `?`, `[a-z]`, `[^abc]` and `\` escapes. Every pattern is valid.
 //!
-//! Stars cut a pattern into pieces of fixed width. The first piece must match at the start of the
-//! text and the last at its end; each one between takes the leftmost place where it fits. A piece is
-//! never placed twice, so nothing is exponential, and pieces of plain bytes take linear time.
+//! The matcher splits a pattern at its stars into pieces, each of which matches a fixed number of
+//! bytes. The first piece must match at the start of the text, and the last piece at the end. Each
+//! piece in between takes its leftmost match. There is no backtracking, so matching never takes
+//! exponential time, and pieces of literal bytes take linear time.
 
 use memchr::memmem;
 
-/// One element of a pattern.
+/// One element of a glob pattern: `*`, `?`, a literal byte or a `[...]` class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Token<'a> {
     Star,
@@ -21,7 +22,7 @@ impl Token<'_> {
             Token::Star | Token::AnyByte => true,
             Token::Byte(expected) => byte == expected,
             Token::Class { negated, mut members } => {
-                // Redis compares C `char`s, which are signed.
+                // Compare as signed bytes, because Redis compares ranges with C's signed `char`.
                 let byte = byte.cast_signed();
                 while let Some((low, high)) = next_member(&mut members) {
                     if (low.min(high)..=low.max(high)).contains(&byte) {
@@ -34,7 +35,8 @@ impl Token<'_> {
     }
 }
 
-/// Takes the two bounds of a class's next member, unless the class ends here.
+/// Consumes the next byte or range of a `[...]` class, and returns its two bounds, which are equal
+/// for a single byte. Returns `None` at the end of the class.
 fn next_member(class: &mut &[u8]) -> Option<(i8, i8)> {
     let (low, high, width) = match **class {
         [] | [b']', ..] => return None,
@@ -46,7 +48,7 @@ fn next_member(class: &mut &[u8]) -> Option<(i8, i8)> {
     Some((low.cast_signed(), high.cast_signed()))
 }
 
-/// The tokens of the pattern that it wraps.
+/// An iterator over the tokens of a glob pattern. The field is the unread rest of the pattern.
 pub struct Tokens<'a>(pub &'a [u8]);
 
 impl<'a> Iterator for Tokens<'a> {
@@ -73,17 +75,19 @@ impl<'a> Iterator for Tokens<'a> {
     }
 }
 
-/// A run of tokens with no star in it.
+/// A part of a glob pattern that contains no `*`, and so matches a fixed number of bytes.
 struct Piece<'a> {
     source: &'a [u8],
-    /// How many bytes of text it matches.
+    /// How many bytes of text the piece matches.
     width: usize,
-    /// It is made of unescaped bytes only, so it matches its own source.
+    /// Whether the piece has only unescaped literal bytes, so that `source` can be compared
+    /// directly with the text.
     plain: bool,
 }
 
 impl<'a> Piece<'a> {
-    /// The first piece of `pattern`, and what follows the star after it, if there is one.
+    /// Splits `pattern` at its first `*`. Returns the piece before the star, and the rest of the
+    /// pattern after the star (`None` if there is no star).
     fn split_off(pattern: &'a [u8]) -> (Self, Option<&'a [u8]>) {
         let mut tokens = Tokens(pattern);
         let (mut width, mut only_bytes) = (0, true);
@@ -99,6 +103,7 @@ impl<'a> Piece<'a> {
         }
     }
 
+    /// Whether the piece matches at the start of `text`.
     fn begins(&self, text: &[u8]) -> bool {
         if self.plain {
             return text.starts_with(self.source);
@@ -115,8 +120,8 @@ impl<'a> Piece<'a> {
     }
 }
 
-/// Whether `pattern` matches all of `text`. As in Redis, only the empty pattern matches the empty
-/// text: `*` does not.
+/// Whether `pattern` matches all of `text`. As in Redis, empty text is matched only by the empty
+/// pattern, and not even by `*`.
 pub fn matches(pattern: &[u8], mut text: &[u8]) -> bool {
     if text.is_empty() {
         return pattern.is_empty();
@@ -138,7 +143,7 @@ pub fn matches(pattern: &[u8], mut text: &[u8]) -> bool {
     }
 }
 
-/// [`matches`], blind to the case of ASCII letters.
+/// Whether `pattern` matches all of `text`, ignoring the case of ASCII letters.
 pub fn matches_ignoring_case(pattern: &[u8], text: &[u8]) -> bool {
     matches(&pattern.to_ascii_lowercase(), &text.to_ascii_lowercase())
 }

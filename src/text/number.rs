@@ -1,6 +1,6 @@
-//! Numbers as Redis reads them.
+//! Parses and formats integers as Redis does.
 
-/// Reads an `i64` in its one canonical spelling: no `+`, no blanks, no leading zero, no `-0`.
+/// Parses an `i64` in canonical form only: no `+`, no whitespace, no leading zero and no `-0`.
 #[inline]
 pub fn parse_integer(text: &[u8]) -> Option<i64> {
     let (negative, digits) = match text {
@@ -8,7 +8,7 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
         [b'-', digits @ ..] => (true, digits),
         digits => (false, digits),
     };
-    // Nineteen digits cannot overflow a `u64`.
+    // At most 19 digits are accepted, so the `u64` below cannot overflow.
     if digits.len() > 19 || !matches!(digits.first(), Some(b'1'..=b'9')) {
         return None;
     }
@@ -22,7 +22,7 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
     if negative { 0_i64.checked_sub_unsigned(magnitude) } else { magnitude.try_into().ok() }
 }
 
-/// An integer in decimal, on the stack.
+/// The decimal text of an integer, stored without allocating.
 #[derive(Clone, Copy)]
 pub struct Decimal {
     digits: [u8; 20],

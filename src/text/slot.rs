@@ -1,4 +1,4 @@
-//! The hash slot of a key or a shard channel.
+//! Computes the cluster hash slot of a key or a shard channel.
 
 use crc::{CRC_16_XMODEM, Crc};
 use memchr::memchr;
@@ -7,7 +7,8 @@ pub const SLOT_COUNT: usize = 16_384;
 
 pub type HashSlot = u16;
 
-/// Only the *tag* counts, if there is one: what stands between the first `{` and the next `}`.
+/// The cluster hash slot of `name`. If `name` has a non-empty hash tag (the text between the first
+/// `{` and the next `}`), only the tag is hashed.
 #[inline]
 pub fn slot_of(name: &[u8]) -> HashSlot {
     static CHECKSUM: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);

@@ -1,13 +1,16 @@
-//! The quoting rules shared by inline commands and config files.
+//! Splits lines into words and quotes words, by the rules that inline commands and config files
+//! share.
 
-/// A quote was left open, or its closing mark was not followed by a blank.
+/// The error for a quote that is never closed, or a closing quote that is followed by something
+/// other than whitespace.
 #[derive(Debug, PartialEq, Eq)]
 pub struct UnbalancedQuotes;
 
 /// The escapes that stand for control characters inside double quotes, as `(letter, byte)`.
 const ESCAPES: [(u8, u8); 5] = [(b'n', b'\n'), (b'r', b'\r'), (b't', b'\t'), (b'b', 8), (b'a', 7)];
 
-/// Splits a line at blanks. Double quotes allow C escapes and `\xHH`; single quotes only `\'`.
+/// Splits a line into words at whitespace. Inside double quotes, C escapes and `\xHH` are decoded.
+/// Inside single quotes, only `\'` is an escape.
 pub fn split(mut line: &[u8]) -> Result<Vec<Vec<u8>>, UnbalancedQuotes> {
     let mut words = Vec::new();
     while let Some(start) = line.iter().position(|&byte| !is_blank(byte)) {
@@ -24,7 +27,8 @@ pub fn split(mut line: &[u8]) -> Result<Vec<Vec<u8>>, UnbalancedQuotes> {
     Ok(words)
 }
 
-/// Appends the text up to the closing `mark` to `word`, and returns what follows the mark.
+/// Decodes the quoted text up to the closing quote `mark`, and appends it to `word`. Returns the
+/// text after the closing quote.
 fn unquote<'a>(
     mark: u8,
     mut text: &'a [u8],
@@ -46,7 +50,8 @@ fn unquote<'a>(
     }
 }
 
-/// The byte that `\<letter>` stands for, and the width of the whole escape.
+/// Decodes the escape `\<letter>`, where `rest` is the text after the letter. Returns the decoded
+/// byte, and the length of the whole escape.
 fn unescape(letter: u8, rest: &[u8]) -> (u8, usize) {
     let digit = |index: usize| char::from(*rest.get(index)?).to_digit(16);
     if let (b'x', Some(high), Some(low)) = (letter, digit(0), digit(1)) {
@@ -56,17 +61,19 @@ fn unescape(letter: u8, rest: &[u8]) -> (u8, usize) {
     (control.map_or(letter, |escape| escape.1), 2)
 }
 
-/// C's `isspace`, which unlike Rust's counts the vertical tab.
-/// Whether it can stand unquoted in a list with commas, or as the value of `name=value`.
+/// Whether `name` can be written unquoted in a comma-separated list, or as the value in a
+/// `key=value` pair.
 pub fn is_plain_name(name: &[u8]) -> bool {
     name.iter().all(|byte| !byte.is_ascii_control() && !b" ,=\"'\\".contains(byte))
 }
 
+/// Whether `byte` is whitespace according to C's `isspace`, which unlike Rust's
+/// `is_ascii_whitespace` includes the vertical tab.
 pub fn is_blank(byte: u8) -> bool {
     byte.is_ascii_whitespace() || byte == 0x0b
 }
 
-/// Writes any bytes as one double-quoted, printable word that [`split`] reads back.
+/// Formats any bytes as one double-quoted word of printable ASCII, which [`split`] can parse back.
 pub fn quote(bytes: &[u8]) -> String {
     let mut quoted = String::with_capacity(bytes.len() + 2);
     quoted.push('"');
@@ -82,7 +89,7 @@ pub fn quote(bytes: &[u8]) -> String {
     quoted
 }
 
-/// Like [`quote`], but a word that [`split`] would read back as it is stays bare.
+/// Like [`quote`], but leaves `word` unquoted if [`split`] would read it back unchanged.
 pub fn quote_if_needed(word: &[u8]) -> String {
     let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'".contains(byte);
     match str::from_utf8(word) {

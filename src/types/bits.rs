@@ -1,5 +1,5 @@
-//! Strings as arrays of bits. Bit 0 is the most significant bit of the first byte, and every bit
-//! past the end reads as zero.
+//! Bit operations on strings, for `SETBIT`, `BITCOUNT`, `BITOP`, `BITFIELD` and the like. Bit 0 is
+//! the most significant bit of the first byte, and every bit past the end reads as zero.
 
 use std::ops::Range;
 
@@ -7,7 +7,7 @@ pub fn get(bytes: &[u8], offset: usize) -> bool {
     bytes.get(offset / 8).is_some_and(|byte| byte & mask(offset) != 0)
 }
 
-/// Returns what the bit was. It must lie within `bytes`.
+/// Sets the bit at `offset`, which must lie within `bytes`. Returns the bit's previous value.
 pub fn set(bytes: &mut [u8], offset: usize, bit: bool) -> bool {
     let previous = get(bytes, offset);
     if previous != bit {
@@ -20,7 +20,7 @@ fn mask(offset: usize) -> u8 {
     0x80 >> (offset % 8)
 }
 
-/// Pads `bytes` with zeros until it holds `bit_len` bits. Returns whether it grew.
+/// Pads `bytes` with zeros to at least `bit_len` bits. Returns whether padding was needed.
 pub fn grow(bytes: &mut Vec<u8>, bit_len: usize) -> bool {
     let is_short = bytes.len() < bit_len.div_ceil(8);
     if is_short {
@@ -29,21 +29,23 @@ pub fn grow(bytes: &mut Vec<u8>, bit_len: usize) -> bool {
     is_short
 }
 
-/// Cuts a range of bits into the whole words in its middle, and the bits before and after them.
+/// Splits a range of bits into three parts: the leading bits up to a byte boundary, the whole
+/// 64-bit words in the middle, and the trailing bits.
 fn split(bytes: &[u8], range: Range<usize>) -> (Range<usize>, &[[u8; 8]], Range<usize>) {
     let start = range.start.next_multiple_of(8).min(range.end);
     let words = bytes[start / 8..range.end / 8].as_chunks().0;
     (range.start..start, words, start + 64 * words.len()..range.end)
 }
 
-/// The number of ones in `range`, which must lie within `bytes`.
+/// Counts the set bits in the bit range `range`, which must lie within `bytes`.
 pub fn count(bytes: &[u8], range: Range<usize>) -> usize {
     let (before, words, after) = split(bytes, range);
     let in_words = words.iter().map(|word| u64::from_ne_bytes(*word).count_ones() as usize);
     in_words.sum::<usize>() + before.chain(after).filter(|&offset| get(bytes, offset)).count()
 }
 
-/// The offset of the first `bit` in `range`, which must lie within `bytes`.
+/// The offset of the first bit equal to `bit` in the bit range `range`, which must lie within
+/// `bytes`.
 pub fn position(bytes: &[u8], range: Range<usize>, bit: bool) -> Option<usize> {
     let (before, words, after) = split(bytes, range);
     let lacking = if bit { [0; 8] } else { [u8::MAX; 8] };
@@ -57,11 +59,12 @@ pub enum Operator {
     And,
     Or,
     Xor,
-    /// It takes the first source only.
+    /// Inverts the first source, and ignores the content of any others.
     Not,
 }
 
-/// The result is as long as the longest source.
+/// Computes the result of `BITOP`. Shorter sources count as padded with zeros, so the result is as
+/// long as the longest source.
 pub fn combine(operator: Operator, sources: &[&[u8]]) -> Vec<u8> {
     fn fold(result: &mut [u8], sources: &[&[u8]], operator: impl Fn(u8, u8) -> u8) {
         for source in sources {
@@ -86,7 +89,7 @@ pub fn combine(operator: Operator, sources: &[&[u8]]) -> Vec<u8> {
     result
 }
 
-/// What becomes of a value that its field cannot hold.
+/// The `OVERFLOW` option of `BITFIELD`: how to handle a value that does not fit its field.
 #[derive(Clone, Copy)]
 pub enum Overflow {
     Wrap,
@@ -94,7 +97,8 @@ pub enum Overflow {
     Fail,
 }
 
-/// A big-endian integer at any offset: signed and up to 64 bits wide, or unsigned and up to 63.
+/// A `BITFIELD` field: a big-endian integer at any bit offset. A signed field is up to 64 bits
+/// wide, and an unsigned field up to 63.
 #[derive(Clone, Copy)]
 pub struct Field {
     pub offset: usize,
@@ -103,7 +107,7 @@ pub struct Field {
 }
 
 impl Field {
-    /// The offset of the first bit after it.
+    /// The offset of the first bit after the field.
     pub fn end(self) -> usize {
         self.offset + self.width
     }
@@ -114,14 +118,15 @@ impl Field {
         self.wrap((window >> self.padding()) as i128)
     }
 
-    /// The field must lie within `bytes`.
+    /// Stores the low bits of `value` in the field, which must lie within `bytes`.
     pub fn write(self, bytes: &mut [u8], value: i64) {
         let differences = (self.read(bytes) ^ value) as u128 & ((1 << self.width) - 1);
         let flips = (differences << self.padding()).to_le_bytes();
         bytes[self.bytes()].iter_mut().rev().zip(flips).for_each(|(byte, flip)| *byte ^= flip);
     }
 
-    /// What the field holds when it is given `value`.
+    /// Applies `overflow` to bring `value` into the field's range. Returns `None` if the value is
+    /// out of range and the mode is `Fail`.
     pub fn fit(self, value: i128, overflow: Overflow) -> Option<i64> {
         let least = if self.is_signed { -1 << (self.width - 1) } else { 0 };
         let nearest = value.clamp(least, least + (1 << self.width) - 1);
@@ -142,7 +147,7 @@ impl Field {
         self.offset / 8..self.end().div_ceil(8)
     }
 
-    /// The number of bits that follow it in its last byte.
+    /// The number of bits between the end of the field and the next byte boundary.
     fn padding(self) -> usize {
         self.end().next_multiple_of(8) - self.end()
     }
@@ -154,7 +159,7 @@ mod tests {
 
     use super::*;
 
-    /// Long stretches of equal bits are what searches skip.
+    /// Generates mostly long runs of equal bits, to exercise the search's skipping of whole words.
     fn random_bytes(rng: &mut Rng) -> Vec<u8> {
         let filler = if rng.bool() { 0 } else { u8::MAX };
         (0..rng.usize(..48)).map(|_| if rng.u8(..12) == 0 { rng.u8(..) } else { filler }).collect()

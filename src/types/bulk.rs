@@ -1,16 +1,18 @@
-//! Packs a whole collection in one step. Inserting its elements one by one would search it for each.
+//! Helpers for building a packed collection in one step. Inserting the elements one by one would
+//! take quadratic time, because each insertion searches for a duplicate.
 
 use smallvec::SmallVec;
 
 use super::End;
 use super::packed::{self, Packed, Value};
 
-/// Holds the elements of most packed collections without allocating.
+/// A vector with enough inline room for the elements of most packed collections.
 pub type Few<T> = SmallVec<[T; 32]>;
 
-/// Whether none is longer than `max_len`, and together they can be packed.
+/// Whether `strings` can be packed: no string is longer than `max_len`, and their total size is
+/// within `packed::SIZE_LIMIT`.
 pub fn fit<'a>(mut strings: impl Iterator<Item = &'a [u8]>, max_len: usize) -> bool {
-    /// More than a string's header and its score can take.
+    /// An upper bound on the extra bytes for each string: its tags, its lengths and a score.
     const OVERHEAD: usize = 32;
     let mut size = 0;
     strings.all(|string| {

@@ -1,4 +1,4 @@
-//! Fields and their values.
+//! The hash type: a map from fields to values, packed while small and a hash table when large.
 
 use either::Either::{Left, Right};
 use fastrand::Rng;
@@ -39,7 +39,8 @@ impl Hash {
         }
     }
 
-    /// Roughly how many blocks dropping it frees.
+    /// Roughly how many heap allocations the hash owns. Lazy free uses the number to decide whether
+    /// to drop the hash in the background.
     pub fn allocations(&self) -> usize {
         match &self.0 {
             Form::Packed(_) => 1,
@@ -47,7 +48,7 @@ impl Hash {
         }
     }
 
-    /// An estimate of the bytes it has allocated.
+    /// Estimates the heap memory that the hash uses, in bytes.
     pub fn memory_usage(&self) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.memory_usage(),
@@ -73,7 +74,7 @@ impl Hash {
         }
     }
 
-    /// Sets a field, and says whether it is new.
+    /// Sets a field. Returns whether the field is new.
     pub fn insert(&mut self, field: &[u8], value: &[u8], packing: &Packing) -> bool {
         let packed = match &mut self.0 {
             Form::Packed(packed) => packed,
@@ -98,8 +99,9 @@ impl Hash {
         is_new
     }
 
-    /// Adds fields, and says whether all were new. If not, the hash is fit only to be dropped.
-    /// An empty hash takes them in linear time, however high the thresholds are.
+    /// Adds fields in bulk, for loading an RDB file. Returns `false` if a field is repeated, in
+    /// which case the hash must be discarded. An empty hash is packed in one step, so loading does
+    /// not take quadratic time, however high the listpack thresholds are.
     pub fn extend_distinct<'a>(
         &mut self,
         mut pairs: impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone,
@@ -118,7 +120,7 @@ impl Hash {
         pairs.all(|(field, value)| self.insert(field, value, packing))
     }
 
-    /// Removes a field, and says whether it was there.
+    /// Removes a field. Returns whether the field existed.
     pub fn remove(&mut self, field: &[u8]) -> bool {
         match &mut self.0 {
             Form::Packed(packed) => packed.remove_pair(Value::of(field)),
@@ -128,7 +130,7 @@ impl Hash {
         }
     }
 
-    /// Fields and values, in the order of their insertion for as long as the hash is packed.
+    /// Iterates over the fields and their values. A packed hash yields them in insertion order.
     pub fn iter(&self) -> impl Iterator<Item = (Item<'_>, Item<'_>)> {
         match &self.0 {
             Form::Packed(packed) => Left(packed.pairs().map(items_of)),
@@ -136,7 +138,8 @@ impl Hash {
         }
     }
 
-    /// As [`Table::scan`]. A packed hash is visited whole.
+    /// One step of `HSCAN`, with the guarantees of [`Table::scan`]. A packed hash is visited in a
+    /// single call, which returns cursor 0.
     pub fn scan<'a>(
         &'a self,
         cursor: u64,
@@ -157,7 +160,8 @@ impl Hash {
         }
     }
 
-    /// Random fields, with repeats, for ever unless it is empty.
+    /// An endless iterator of random fields with their values, with repeats. Yields nothing if the
+    /// hash is empty.
     pub fn draws(&self, rng: &mut Rng) -> impl Iterator<Item = (Item<'_>, Item<'_>)> {
         match &self.0 {
             Form::Packed(_) => Left(sampling::draws(self.iter().collect(), rng)),
@@ -165,7 +169,7 @@ impl Hash {
         }
     }
 
-    /// `count` distinct random fields, or all of them.
+    /// Picks `count` distinct fields at random, or every field if the hash has no more than that.
     pub fn sample(&self, count: usize, rng: &mut Rng) -> Vec<(Item<'_>, Item<'_>)> {
         let Form::Table(table) = &self.0 else {
             return sampling::select(self.iter(), self.len(), count, rng);
@@ -188,12 +192,13 @@ fn insert_in_table(table: &mut Table<Pair>, field: &[u8], value: &[u8]) -> bool 
     true
 }
 
-/// The length of a field, the field and its value.
+/// A field and its value in one allocation: the field's length, then the field, then the value.
 #[derive(Clone)]
 struct Pair(Box<[u8]>);
 
 impl Pair {
-    /// In place of a length of one byte, it says that one of full width follows.
+    /// A field's length normally takes one byte. This value in that byte means that the real length
+    /// follows as a `usize`.
     const LONG_FIELD: u8 = u8::MAX;
 
     fn new(field: &[u8], value: &[u8]) -> Self {

@@ -1,4 +1,4 @@
-//! The byte strings that collections hand out.
+//! The byte string types that collections return: [`Item`] is borrowed, and [`OwnedItem`] is owned.
 
 use std::hash::{Hash, Hasher};
 use std::ops::Deref;
@@ -27,7 +27,8 @@ impl Inline {
     }
 }
 
-/// A byte string in a collection: borrowed, or spelt out if it is stored as an integer.
+/// A byte string read from a collection. The bytes are borrowed, unless the collection stores the
+/// item as an integer, in which case the `Item` holds the decimal digits.
 #[derive(Clone, Copy, Debug)]
 pub struct Item<'a>(View<'a>);
 
@@ -83,7 +84,7 @@ impl Hash for Item<'_> {
     }
 }
 
-/// A byte string that allocates only when it is longer than 22 bytes.
+/// An owned byte string. Up to 22 bytes are stored inline, with no allocation.
 #[derive(Clone, Debug)]
 pub struct OwnedItem(Storage);
 

@@ -1,8 +1,9 @@
-//! Pure data structures. They know nothing of clients, replies or the clock.
+//! The data structures behind Redis's value types. They know nothing of clients, replies or the
+//! clock.
 //!
-//! A collection starts packed into one allocation, and takes its large form when it outgrows the
-//! thresholds in [`Packing`]. Indexes and ranks count from the front, and a range that reaches past
-//! the end is cut short.
+//! A collection starts packed into one allocation, and converts to its large encoding when it
+//! outgrows the thresholds in [`Packing`]. Indexes and ranks count from the front, and a range that
+//! reaches past the end is truncated.
 
 pub mod bits;
 mod bulk;
@@ -32,7 +33,8 @@ pub use self::{
     sorted_set::{LexRange, ScoreRange, SortedSet},
 };
 
-/// How large a collection may grow and stay packed. Each field is the directive of that name.
+/// The thresholds up to which a collection keeps its compact encoding. Each field holds the config
+/// directive of the same name.
 #[derive(Clone, Copy, Debug)]
 pub struct Packing {
     pub hash_max_listpack_entries: usize,
@@ -45,7 +47,7 @@ pub struct Packing {
     pub zset_max_listpack_value: usize,
 }
 
-/// An end of a list or a sorted set. The front is the left, or the lowest score.
+/// An end of a list or a sorted set. `Front` is a list's left end, or a sorted set's lowest score.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
     Front,
@@ -60,12 +62,14 @@ impl End {
         }
     }
 
-    /// Turns an index that counts from this end into one that counts from the front, and back.
+    /// Converts an index counted from this end to an index counted from the front. The same call
+    /// also converts in the other direction.
     pub fn index_from(self, index: usize, len: usize) -> usize {
         self.count_from(index..index + 1, len).start
     }
 
-    /// As [`index_from`](Self::index_from), for a range within `0..len`.
+    /// Converts a range of indexes counted from this end to a range counted from the front, or the
+    /// reverse. `indexes` must lie within `0..len`.
     #[inline]
     pub fn count_from(self, indexes: Range<usize>, len: usize) -> Range<usize> {
         match self {
@@ -74,6 +78,7 @@ impl End {
         }
     }
 
+    /// Takes the next item from this end of `items`.
     #[inline]
     fn next_of<I: DoubleEndedIterator>(self, items: &mut I) -> Option<I::Item> {
         match self {
@@ -82,6 +87,7 @@ impl End {
         }
     }
 
+    /// Iterates over `items`, starting from this end.
     fn walk<I: DoubleEndedIterator>(self, mut items: I) -> impl Iterator<Item = I::Item> {
         std::iter::from_fn(move || self.next_of(&mut items))
     }

@@ -1,14 +1,15 @@
-//! A sequence of byte strings in one allocation: the small form of every collection.
+//! A sequence of byte strings in one allocation. Small lists, hashes, sets and sorted sets are
+//! stored this way, as Redis stores them in a listpack, but the byte format is Herald's own.
 //!
-//! After a count of four bytes come the entries. Each starts and ends with the same tag, so that
-//! the sequence can be walked from either end.
+//! The buffer starts with a four-byte count of the entries, which follow. Each entry starts and
+//! ends with the same tag byte, so that the sequence can be walked from either end.
 //!
 //! | Tag | Entry |
 //! |---|---|
-//! | `0x00..` the length | tag, bytes, tag |
-//! | `0x80..` the width of an integer, less one | tag, integer, tag |
-//! | `0x88..` the width of the length, less one | tag, length, bytes, length, tag |
-//! | `0x90..` an integer from 0 to 111 | tag |
+//! | `0x00` + the string's length, up to 127 | tag, bytes, tag |
+//! | `0x80` + the integer's width in bytes - 1 | tag, integer, tag |
+//! | `0x88` + the length's width in bytes - 1 | tag, length, bytes, length, tag |
+//! | `0x90` + an integer from 0 to 111 | tag |
 
 use std::ops::Range;
 
@@ -22,10 +23,11 @@ const TINY_INTEGER: u8 = 0x90;
 const LARGEST_TINY_INTEGER: i64 = (u8::MAX - TINY_INTEGER) as i64;
 const HEADER_SIZE: usize = size_of::<u32>();
 
-/// No threshold keeps a collection packed beyond this many bytes.
+/// A collection that would grow past this many bytes leaves the packed encoding, however high its
+/// `*-max-listpack-*` thresholds are set.
 pub const SIZE_LIMIT: usize = 1 << 30;
 
-/// The fewest bytes that hold `integer` with its sign.
+/// The fewest bytes that can hold `integer` in two's complement.
 #[inline]
 pub fn width_of(integer: i64) -> usize {
     (i64::BITS - (integer ^ (integer >> 63)).leading_zeros()) as usize / 8 + 1
@@ -38,13 +40,14 @@ pub fn read_integer(bytes: &[u8]) -> i64 {
     bytes.iter().rfold(sign, |integer, &byte| integer << 8 | i64::from(byte))
 }
 
-/// Writes the low bytes of `integer` over all of `target`.
+/// Fills `target` with the low bytes of `integer`, in little-endian order.
 #[inline]
 pub fn write_integer(target: &mut [u8], integer: i64) {
     target.copy_from_slice(&integer.to_le_bytes()[..target.len()]);
 }
 
-/// What an entry holds.
+/// The content of a packed entry. A string that is the canonical decimal form of an `i64` is stored
+/// as an integer, to save space.
 #[derive(Clone, Copy)]
 pub enum Value<'a> {
     Integer(i64),
@@ -65,7 +68,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// The size of its entry.
+    /// How many bytes this value takes as an entry, tags included.
     #[inline]
     pub fn size(self) -> usize {
         match self {
@@ -100,7 +103,7 @@ impl<'a> Value<'a> {
         (entry[0], entry[last]) = (tag, tag);
     }
 
-    /// The value at one end of some entries, and the size of its entry.
+    /// Decodes the first or last entry in `entries`. Returns its value and its size in bytes.
     #[inline(always)]
     fn read(entries: &'a [u8], end: End) -> Option<(Self, usize)> {
         let field = |skipped: usize, len: usize| match end {
@@ -126,7 +129,8 @@ impl PartialEq for Value<'_> {
     fn eq(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Integer(left), Self::Integer(right)) => left == right,
-            // Names tend to share a prefix, so the last byte saves most calls of `memcmp`.
+            // Fields and members often share a prefix, so comparing the last byte first avoids most
+            // calls to `memcmp`.
             (Self::Bytes(left), Self::Bytes(right)) => left.last() == right.last() && left == right,
             _ => false,
         }
@@ -135,7 +139,7 @@ impl PartialEq for Value<'_> {
 
 pub struct Entry<'a> {
     pub value: Value<'a>,
-    /// Where it lies, until the sequence changes.
+    /// The entry's byte range, not counting the header. Valid until the sequence changes.
     pub span: Range<usize>,
 }
 
@@ -146,7 +150,7 @@ pub struct Entries<'a> {
 }
 
 impl Entries<'_> {
-    /// Where the entries that are left lie.
+    /// The byte range of the entries that this iterator has not yielded yet.
     pub fn span(&self) -> Range<usize> {
         self.offset..self.offset + self.bytes.len()
     }
@@ -174,7 +178,8 @@ impl DoubleEndedIterator for Entries<'_> {
     }
 }
 
-/// Entries two at a time: a field and its value, or a member and its score.
+/// Iterates over entries two at a time: a hash field and its value, or a sorted set member and its
+/// score.
 pub struct Pairs<'a>(pub Entries<'a>);
 
 impl<'a> Iterator for Pairs<'a> {
@@ -196,7 +201,7 @@ impl DoubleEndedIterator for Pairs<'_> {
 
 #[derive(Clone, Default)]
 pub struct Packed {
-    /// Nothing at all when there is no entry.
+    /// The entry count, then the entries. Empty and unallocated when there are no entries.
     bytes: Vec<u8>,
 }
 
@@ -206,7 +211,7 @@ impl Packed {
         self.bytes.first_chunk().map_or(0, |&header| u32::from_le_bytes(header) as usize)
     }
 
-    /// The bytes that its entries take, which is also the offset of its end.
+    /// The total size of the entries in bytes, which is also the offset just past the last entry.
     #[inline]
     pub fn size(&self) -> usize {
         self.body().len()
@@ -226,7 +231,7 @@ impl Packed {
         Pairs(self.entries())
     }
 
-    /// The entries with these indexes.
+    /// The entries whose indexes are in `indexes`, found by walking from the nearer end.
     pub fn slice(&self, indexes: Range<usize>) -> Entries<'_> {
         let indexes = super::clamp(indexes, self.len());
         let (before, after) = (indexes.start, self.len() - indexes.end);
@@ -248,7 +253,7 @@ impl Packed {
         })
     }
 
-    /// The entry with this index, and those that are further from `end`.
+    /// The entry at `index`, together with all the entries that are further from `end`.
     pub fn onward(&self, index: usize, end: End) -> Entries<'_> {
         self.slice(if end == End::Front { index..self.len() } else { 0..index + 1 })
     }
@@ -257,7 +262,7 @@ impl Packed {
         self.entries().find(|entry| entry.value == value)
     }
 
-    /// The pair that starts with `value`.
+    /// Finds the pair whose first entry (the field or member) equals `value`.
     pub fn find_pair(&self, value: Value) -> Option<(Entry<'_>, Entry<'_>)> {
         self.pairs().find(|(first, _)| first.value == value)
     }
@@ -268,7 +273,7 @@ impl Packed {
         self.splice(offset..offset, values);
     }
 
-    /// Puts `values` in place of the entries in `span`.
+    /// Replaces the entries in the byte range `span` with `values`.
     pub fn splice(&mut self, span: Range<usize>, values: &[Value]) {
         let len = self.len() - self.within(span.clone()).count() + values.len();
         let mut gap = self.resize_span(span, values.iter().map(|value| value.size()).sum());
@@ -280,14 +285,15 @@ impl Packed {
         self.settle(len);
     }
 
-    /// Removes the pair that starts with `value`, and says whether there was one.
+    /// Removes the pair whose first entry equals `value`. Returns whether such a pair existed.
     pub fn remove_pair(&mut self, value: Value) -> bool {
         let Some((first, second)) = self.find_pair(value) else { return false };
         self.splice(first.span.start..second.span.end, &[]);
         true
     }
 
-    /// Removes up to `limit` entries that hold `value`, those nearest to `end`, and says how many.
+    /// Removes up to `limit` entries that equal `value`, starting from `end`. Returns how many were
+    /// removed.
     pub fn remove_equal(&mut self, value: Value, limit: usize, end: End) -> usize {
         let equal = end.walk(self.entries()).filter(|entry| entry.value == value);
         let mut starts: Vec<_> = equal.take(limit).map(|entry| entry.span.start).collect();
@@ -307,7 +313,7 @@ impl Packed {
         starts.len()
     }
 
-    /// Takes away the entries from `offset` on.
+    /// Removes the entries from byte `offset` onward, and returns them as a new sequence.
     pub fn split_off(&mut self, offset: usize) -> Self {
         if offset == 0 {
             return std::mem::take(self);
@@ -335,8 +341,8 @@ impl Packed {
         Entries { offset: span.start, bytes: &self.body()[span] }
     }
 
-    /// Makes `span` take `size` bytes, for the caller to fill. It reserves only what the allocator
-    /// would round up to anyway.
+    /// Resizes the byte range `span` to `size` bytes, and returns the range for the caller to fill.
+    /// The buffer grows only to the allocator's next size class, so it reserves no extra memory.
     #[inline]
     fn resize_span(&mut self, span: Range<usize>, size: usize) -> &mut [u8] {
         let (start, old_end) = (HEADER_SIZE + span.start, HEADER_SIZE + self.size());
@@ -352,7 +358,8 @@ impl Packed {
         &mut self.bytes[start..start + size]
     }
 
-    /// Records the count after a change, and gives back an allocation that is mostly unused.
+    /// Stores the new entry count `len` after a change, and shrinks the allocation if more than
+    /// half of it is unused.
     #[inline]
     fn settle(&mut self, len: usize) {
         if len == 0 {

@@ -1,4 +1,4 @@
-//! A slab that grows and shrinks a page at a time, so that it never moves all of its items.
+//! A slab that grows and shrinks one page at a time, so that resizing never moves all of its items.
 
 use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};
@@ -9,7 +9,8 @@ const PAGE_LEN: usize = 4096;
 
 pub struct PagedSlab<T> {
     pages: Vec<Slab<T>>,
-    /// The first of these is filled first, which lets the last pages empty.
+    /// The indexes of the pages that are not full. The lowest page is filled first, so that the
+    /// highest pages can drain and free their memory.
     with_room: BTreeSet<usize>,
 }
 

@@ -1,11 +1,12 @@
-//! Random samples of collections, and estimates from samples.
+//! Picks random elements from collections, and estimates memory usage from a sample.
 
 use fastrand::Rng;
 use hashbrown::HashSet;
 
 use super::table::Table;
 
-/// `count` distinct items of the `len` given, or all of them, in one pass and in their order.
+/// Picks `count` distinct items at random, or all `len` items if there are no more than that. Makes
+/// one pass, and keeps the items in their original order.
 pub fn select<T>(
     items: impl Iterator<Item = T>,
     len: usize,
@@ -24,7 +25,8 @@ pub fn select<T>(
     chosen
 }
 
-/// `count` distinct entries, or all of them, in time proportional to `count`.
+/// Picks `count` distinct entries at random, or every entry if the table has no more than that.
+/// Takes time proportional to `count`.
 pub fn select_from_table<'a, T>(table: &'a Table<T>, count: usize, rng: &mut Rng) -> Vec<&'a T> {
     if count > table.len() / 4 {
         return select(table.iter(), table.len(), count, rng);
@@ -34,12 +36,13 @@ pub fn select_from_table<'a, T>(table: &'a Table<T>, count: usize, rng: &mut Rng
     draws.filter(|&entry| seen.insert(std::ptr::from_ref(entry))).take(count).collect()
 }
 
-/// Draws from `items` for ever, each in constant time, unless there are none.
+/// An endless iterator of random picks from `items`, with repeats, each in constant time. Yields
+/// nothing if `items` is empty.
 pub fn draws<T: Copy>(items: Vec<T>, rng: &mut Rng) -> impl Iterator<Item = T> {
     std::iter::from_fn(move || rng.choice(&items).copied())
 }
 
-/// Estimates the sum of `len` sizes from the first few.
+/// Estimates the sum of all `len` values in `sizes` by extrapolating from the first few.
 pub fn estimate_total(sizes: impl Iterator<Item = usize>, len: usize) -> usize {
     const SAMPLES: usize = 64;
     sizes.take(SAMPLES).sum::<usize>().saturating_mul(len) / len.clamp(1, SAMPLES)

@@ -1,6 +1,6 @@
-//! The longest common subsequence of two strings.
+//! The longest common subsequence of two strings, for the `LCS` command.
 
-/// Bytes that follow each other in both strings.
+/// A substring that both strings contain: its start offset in each string, and its length.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Run {
     pub in_first: usize,
@@ -8,12 +8,14 @@ pub struct Run {
     pub len: usize,
 }
 
-/// The runs of a longest common subsequence, last first. Of several, it is the one that Redis finds.
+/// Finds a longest common subsequence, and returns its contiguous runs, last run first. When
+/// several subsequences tie, the result is the subsequence that Redis picks.
 ///
-/// It takes one bit, and constant time, for each pair of a byte of `first` and one of `second`.
+/// For strings of `n` and `m` bytes, this takes O(`n` × `m`) time and `n` × `m` bits of memory.
 pub fn common_runs(first: &[u8], second: &[u8]) -> Vec<Run> {
     let cell = |row: usize, column: usize| row * second.len() + column;
-    // Set where the way back, at two different bytes, drops the byte of `first`.
+    // One bit for each pair of positions. When backtracking meets two different bytes, a set bit
+    // means skip the byte of `first`, and a clear bit means skip the byte of `second`.
     let mut drops_first = vec![0_u64; cell(first.len(), 0).div_ceil(64)];
     let mut lengths = vec![0_u32; second.len()];
     for (row, &byte) in first.iter().enumerate() {

@@ -1,9 +1,10 @@
-//! A hash table that grows and shrinks with no long pause, can be scanned meanwhile, and can be
-//! sampled.
+//! A hash table that resizes without long pauses, can be scanned with a cursor while it resizes,
+//! and can return a random entry.
 //!
-//! It is a directory of small SwissTable segments (extendible hashing). Every hash has a *position*
-//! on a line, and a segment holds the entries of one stretch of that line. A full segment splits
-//! in two and sparse neighbours merge, so no operation moves more than one segment's entries.
+//! The table is a directory of small SwissTable segments (extendible hashing). Every hash maps to a
+//! *position* in `0..1 << POSITION_BITS`, and each segment holds the entries of one contiguous
+//! range of positions. A full segment splits in two and sparse neighbours merge, so each resizing
+//! step moves at most one segment's entries.
 
 use std::hash::{BuildHasher, Hasher};
 use std::hint::black_box;
@@ -16,13 +17,14 @@ use smallvec::SmallVec;
 use crate::os::prefetch;
 
 const BUCKET_BITS: u32 = 11;
-/// What a SwissTable of `1 << BUCKET_BITS` buckets holds.
+/// The capacity of a full-size segment: a SwissTable fills at most 7/8 of its buckets.
 const SEGMENT_CAPACITY: usize = (1 << BUCKET_BITS) / 8 * 7;
 const POSITION_BITS: u32 = 22;
-/// With these, a cursor has 53 bits, and survives clients that keep it in a double.
+/// The width of a scan cursor's generation field. It is chosen so that the whole cursor fits in 53
+/// bits, because some clients store the cursor in a double.
 const GENERATION_BITS: u32 = 20;
 
-/// Hashes with a seed drawn once for each process.
+/// Hashes `bytes` with a random seed that is chosen once per process.
 #[inline]
 pub fn hash_bytes(bytes: &[u8]) -> u64 {
     static SEED: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
@@ -31,10 +33,12 @@ pub fn hash_bytes(bytes: &[u8]) -> u64 {
     hasher.finish()
 }
 
-/// Uses the middle of the hash, because a SwissTable uses both ends.
+/// Maps a hash to the position that selects its segment. Uses the middle bits of the hash, because
+/// the SwissTable inside a segment uses the low and high bits.
 ///
-/// The line is bent, so that entries lie twice as densely at its start as at its end. On an even
-/// line all segments would split at about the same time, and then all be half empty.
+/// The mapping is skewed on purpose: low positions get twice as many entries as high positions.
+/// With a uniform mapping, all segments would split at about the same time, and then all be half
+/// empty.
 #[inline]
 fn position_of(hash: u64) -> u32 {
     let even = (hash >> 26) & ((1 << 30) - 1);
@@ -45,15 +49,17 @@ fn position_of(hash: u64) -> u32 {
 #[derive(Clone)]
 struct Segment<T> {
     entries: HashTable<T>,
-    /// The first position that it covers.
+    /// The first position in this segment's range.
     start: u32,
-    /// It covers one part in `1 << depth` of the line.
+    /// The segment covers 1 / 2^`depth` of all positions.
     depth: u32,
-    /// Rises whenever its entries may have changed buckets.
+    /// Incremented whenever entries may have moved between buckets, so that a scan can tell that
+    /// its cursor's bucket index is stale.
     generation: u32,
 }
 
-/// Where a scan goes on: a segment, by its start and generation, and a bucket in it.
+/// A decoded scan cursor: the segment to resume in (its start position, and its generation when the
+/// cursor was issued), and the next bucket in that segment.
 struct Cursor {
     position: u32,
     generation: u32,
@@ -89,12 +95,13 @@ pub struct Location {
     bucket: usize,
 }
 
-/// A set of entries. As with [`HashTable`], the caller hashes and compares them; `rehash` must give
-/// the hash that an entry was inserted with.
+/// A hash set of entries. As with [`HashTable`], the caller does the hashing and comparing. Every
+/// `rehash` argument must return the hash that an entry was inserted with.
 #[derive(Clone)]
 pub struct Table<T> {
     segments: Vec<Segment<T>>,
-    /// The segment for each of `1 << depth` equal stretches of the line.
+    /// Divides the positions into 2^`depth` equal ranges, and maps each range to an index in
+    /// `segments`.
     directory: Vec<u32>,
     depth: u32,
     len: usize,
@@ -116,7 +123,7 @@ impl<T> Table<T> {
         self.len == 0
     }
 
-    /// The bytes it has allocated, apart from what its entries point to.
+    /// The table's heap memory in bytes, not counting any memory that the entries point to.
     pub fn memory_usage(&self) -> usize {
         let segment_size = size_of::<Segment<T>>() + self.segments[0].entries.allocation_size();
         self.segments.len() * segment_size + size_of_val(&self.directory[..])
@@ -137,7 +144,8 @@ impl<T> Table<T> {
         self.segments[index].entries.find_mut(hash, is_match)
     }
 
-    /// Where the entry is, for [`at`](Self::at). It stays there until the next insertion or removal.
+    /// Finds an entry, and returns a location to pass to [`at`](Self::at). The location is valid
+    /// until the next insertion or removal.
     #[inline]
     pub fn locate(&self, hash: u64, is_match: impl FnMut(&T) -> bool) -> Option<Location> {
         let segment = self.segment_at(position_of(hash));
@@ -151,15 +159,17 @@ impl<T> Table<T> {
         entries.get_bucket_mut(location.bucket).expect("the table has not changed since `locate`")
     }
 
-    /// Starts loading the entries of `keys`, and then hands each likely one to `follow`, which does the
-    /// same for what that points to. In a loop for each step, the cache misses overlap.
+    /// Prefetches the entries for `keys` into the CPU cache. Then calls `follow` on each entry that
+    /// probably matches, so that the caller can prefetch the memory that the entry points to. Each
+    /// step is a separate loop over all keys, so that the cache misses overlap.
     #[inline]
     pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>, follow: impl Fn(&T)) {
         let probes: SmallVec<[_; 32]> = keys
             .map(hash_bytes)
             .map(|hash| (&self.segments[self.segment_at(position_of(hash))].entries, hash))
             .collect();
-        // A `HashTable` hides the address of its control bytes, so they are read, with no branch on them.
+        // `HashTable` does not expose the address of its control bytes, so load them with a dummy
+        // read. Nothing branches on the result, so the CPU need not wait for it.
         for &(entries, hash) in &probes {
             black_box(entries.get_bucket(hash as usize & (entries.num_buckets() - 1)).is_some());
         }
@@ -168,12 +178,13 @@ impl<T> Table<T> {
         likely.into_iter().for_each(follow);
     }
 
-    /// An entry, each as likely as any other.
+    /// Picks an entry uniformly at random. Returns `None` if the table is empty.
     pub fn random(&self, rng: &mut fastrand::Rng) -> Option<&T> {
         if self.is_empty() {
             return None;
         }
-        // Segments are all of one size, and merge when sparse, so a few draws are enough.
+        // Try random buckets until one is occupied. The pick is uniform because all segments have
+        // the same number of buckets, and takes few tries because sparse segments merge.
         loop {
             let entries = &self.segments[rng.usize(..self.segments.len())].entries;
             if let Some(entry) = entries.get_bucket(rng.usize(..entries.num_buckets())) {
@@ -182,8 +193,9 @@ impl<T> Table<T> {
         }
     }
 
-    /// Visits about `count` entries, and returns the cursor to go on from. A scan starts and ends
-    /// with cursor 0. An entry that is in the table all that time is visited at least once.
+    /// Visits about `count` entries, and returns the cursor for the next call. A scan starts and
+    /// ends with cursor 0. As with `SCAN`, an entry that is present for the whole scan is visited
+    /// at least once.
     pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a T)) -> u64 {
         let mut cursor = Cursor::decode(cursor);
         let mut visited = 0;
@@ -192,7 +204,8 @@ impl<T> Table<T> {
             let buckets = segment.entries.num_buckets();
             let is_unchanged = cursor.bucket == 0
                 || cursor.generation == segment.generation % (1 << GENERATION_BITS);
-            // A segment that has been rearranged is taken whole, so that a scan always advances.
+            // If the segment has been rearranged since the cursor was issued, visit all of it in
+            // this call, ignoring `count`. Restarting it on every call might never finish.
             let resumes =
                 is_unchanged && cursor.position == segment.start && buckets <= 1 << BUCKET_BITS;
             for bucket in if resumes { cursor.bucket } else { 0 }..buckets {
@@ -213,14 +226,15 @@ impl<T> Table<T> {
         }
     }
 
-    /// The entries that an insertion with this hash would have to hash again, if any.
+    /// If inserting `hash` would resize its segment, returns the entries that would be rehashed, so
+    /// that the caller can prefetch them.
     #[inline]
     pub fn displaced_by(&self, hash: u64) -> Option<impl Iterator<Item = &T>> {
         let entries = &self.segments[self.segment_at(position_of(hash))].entries;
         (entries.len() == entries.capacity()).then(|| entries.iter())
     }
 
-    /// Adds an entry that is not in the table yet.
+    /// Inserts an entry. The caller guarantees that no equal entry is in the table.
     #[inline]
     pub fn insert_unique(&mut self, hash: u64, entry: T, rehash: impl Fn(&T) -> u64) -> &mut T {
         let position = position_of(hash);
@@ -254,7 +268,8 @@ impl<T> Table<T> {
         self.directory[(position >> (POSITION_BITS - self.depth)) as usize] as usize
     }
 
-    /// Splits, doubles or sweeps the tombstones from a segment with no free bucket left.
+    /// Makes room in a segment that is at capacity, by splitting the segment, doubling it, or
+    /// clearing its tombstones.
     #[cold]
     fn make_room(&mut self, index: usize, rehash: &impl Fn(&T) -> u64) {
         let segment = &mut self.segments[index];
@@ -278,7 +293,8 @@ impl<T> Table<T> {
         let fresh = || HashTable::with_capacity(SEGMENT_CAPACITY);
         let mut upper = Segment { entries: fresh(), start: lower.start + lower.width(), ..*lower };
         let entries = std::mem::replace(&mut lower.entries, fresh());
-        // Hashing follows pointers. In a loop of its own, those cache misses overlap.
+        // Hashing an entry follows a pointer. Hash all entries in a separate loop, so that the
+        // cache misses overlap.
         let hashed: Vec<_> = entries.into_iter().map(|entry| (rehash(&entry), entry)).collect();
         for (hash, entry) in hashed {
             let half = if position_of(hash) < upper.start { &mut *lower } else { &mut upper };
@@ -288,8 +304,8 @@ impl<T> Table<T> {
         self.point_directory_at(self.segments.len() - 1);
     }
 
-    /// Merges a sparse segment with its other half for as long as both are sparse. The last segment
-    /// left shrinks in place.
+    /// Merges a sparse segment with its sibling (the other half of the split that created it), and
+    /// repeats while both are sparse. If only one segment remains, shrinks that segment.
     #[cold]
     fn shrink(&mut self, mut index: usize, rehash: &impl Fn(&T) -> u64) {
         while self.segments.len() > 1 {
@@ -395,7 +411,7 @@ mod tests {
                 followed.set(followed.get() + usize::from(entry == key));
             });
         }
-        // Only seven bits of the hash are compared, so a neighbour is sometimes taken for the key.
+        // A prefetch compares only seven bits of the hash, so it sometimes follows a wrong entry.
         assert!(followed.get() > keys.len() * 8 / 10, "{followed:?}");
     }
 

@@ -1,5 +1,5 @@
-//! Sessions that a client may resume. The cache of `rustls` knows no timeout, and allocates its
-//! whole size in advance.
+//! The cache of TLS sessions that clients may resume. The cache in `rustls` is not used, because it
+//! has no timeout and allocates its full size in advance.
 
 use std::collections::{HashMap, VecDeque};
 use std::fmt;
@@ -8,20 +8,21 @@ use std::time::{Duration, Instant};
 
 use rustls::server::StoresServerSessions;
 
-/// Stands in for a size of 0, which means no limit in Redis.
+/// The capacity used for `tls-session-cache-size 0`, which means unlimited in Redis.
 const LARGE_CAPACITY: usize = 1 << 20;
 
 pub struct SessionCache {
     capacity: usize,
     lifetime: Duration,
-    /// Only the loop's thread takes the lock, which `rustls` needs for `Sync`.
+    /// The mutex exists only because `rustls` requires `Sync`. Only the event loop thread locks it.
     entries: Mutex<Entries>,
 }
 
 #[derive(Default)]
 struct Entries {
     sessions: HashMap<Vec<u8>, Vec<u8>>,
-    /// Oldest first. A key stays here even after its session has been taken.
+    /// Each session's insertion time and key, oldest first, for eviction. A key stays in this queue
+    /// even after its session has been taken from the map.
     arrivals: VecDeque<(Instant, Vec<u8>)>,
 }
 
@@ -31,7 +32,7 @@ impl SessionCache {
         Self { capacity, lifetime, entries: Mutex::default() }
     }
 
-    /// The entries, less those that are too old or too many.
+    /// Locks the cache, and evicts the sessions that have timed out or exceed the capacity.
     fn current(&self) -> MutexGuard<'_, Entries> {
         let mut guard = self.entries.lock().unwrap_or_else(PoisonError::into_inner);
         let Entries { sessions, arrivals } = &mut *guard;
@@ -66,7 +67,7 @@ impl StoresServerSessions for SessionCache {
     }
 }
 
-/// Leaves out the entries, which hold secrets.
+/// Omits the cached sessions, because they contain secrets.
 impl fmt::Debug for SessionCache {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         formatter.debug_struct("SessionCache").finish_non_exhaustive()

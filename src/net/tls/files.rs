@@ -1,4 +1,5 @@
-//! Certificates and keys, from the files that the directives name. A relative path starts at `dir`.
+//! Loads certificates and private keys from the files that the `tls-*` directives name. Relative
+//! paths are resolved against the `dir` directive.
 
 use std::error::Error;
 use std::fs;
@@ -19,13 +20,14 @@ const ENCRYPTED_KEY_END: &str = "-----END ENCRYPTED PRIVATE KEY-----";
 
 type Reason = Box<dyn Error>;
 
-/// The certificate chain and key that the server shows to its clients.
+/// Loads the certificate chain and private key with which the server authenticates to its clients.
 pub fn identity(config: &Config, provider: &CryptoProvider) -> Result<CertifiedKey, String> {
     let files = [&config.tls_cert_file, &config.tls_key_file];
     load_identity("tls", files, &config.tls_key_file_pass, &config.dir, provider)
 }
 
-/// Those that it shows to the servers that it connects to.
+/// Loads the certificate chain and private key for outgoing connections. Falls back to the server
+/// certificate if neither `tls-client-cert-file` nor `tls-client-key-file` is set.
 pub fn client_identity(config: &Config, provider: &CryptoProvider) -> Result<CertifiedKey, String> {
     let files = [&config.tls_client_cert_file, &config.tls_client_key_file];
     if files.iter().all(|file| file.is_none()) {
@@ -34,7 +36,8 @@ pub fn client_identity(config: &Config, provider: &CryptoProvider) -> Result<Cer
     load_identity("tls-client", files, &config.tls_client_key_file_pass, &config.dir, provider)
 }
 
-/// `prefix` is that of the directives' names.
+/// Loads a certificate chain and its private key, and checks that they match. `prefix` (`tls` or
+/// `tls-client`) starts the directive names in error messages.
 fn load_identity(
     prefix: &str,
     [chain_path, key_path]: [&Option<PathBuf>; 2],
@@ -51,7 +54,8 @@ fn load_identity(
         let key = provider.key_provider.load_private_key(key).map_err(
             |_| "the key must be RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519",
         )?;
-        // The check that `rustls` offers would refuse a certificate of X.509 version 1.
+        // Compare the public keys here, because the check in `rustls` rejects X.509 v1
+        // certificates.
         if key.public_key() != Some(public_key(&chain[0])?) {
             return Err(
                 format!("it is not the key of the first certificate in {chain_name}").into()
@@ -89,7 +93,7 @@ fn read_file(path: &Path) -> Result<Vec<u8>, Reason> {
     Ok(fs::read(path)?)
 }
 
-/// At least one certificate.
+/// Reads the certificates in a PEM file. Fails if there are none, or if any is malformed.
 fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Reason> {
     let certificates: Result<Vec<_>, _> =
         CertificateDer::pem_slice_iter(&read_file(path)?).collect();
@@ -103,7 +107,8 @@ fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Reason
     Ok(certificates)
 }
 
-/// Like OpenSSL, trusts only the files that are named by a hash, whatever else lies beside them.
+/// Reads the certificates in `tls-ca-cert-dir`. Like OpenSSL, trusts only the files that have a
+/// hashed name, and ignores the other files in the directory.
 fn read_directory(path: &Path) -> Result<Vec<CertificateDer<'static>>, Reason> {
     let mut certificates = Vec::new();
     for entry in fs::read_dir(path)? {
@@ -117,7 +122,7 @@ fn read_directory(path: &Path) -> Result<Vec<CertificateDer<'static>>, Reason> {
     Ok(certificates)
 }
 
-/// Such as `5ed36f99.0`.
+/// Whether `name` has the form that `openssl rehash` gives to files, such as `5ed36f99.0`.
 fn is_hashed_name(name: &str) -> bool {
     name.split_once('.').is_some_and(|(hash, serial)| {
         hash.len() == 8
@@ -138,7 +143,7 @@ fn read_key(path: &Path, passphrase: &[u8]) -> Result<PrivateKeyDer<'static>, Re
                     'openssl pkcs8 -topk8 -v2 aes256'"
             .into());
     }
-    // The parser's own errors may quote the file.
+    // Discard the parser's error, which might quote part of the private key file.
     Ok(PrivateKeyDer::from_pem_slice(&bytes)
         .map_err(|_| "it holds no private key in PEM format")?)
 }

@@ -1,12 +1,12 @@
-//! TLS, with `rustls`.
+//! TLS for incoming and outgoing connections, built on `rustls`.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `session` | One connection's records, in and out. |
-//! | `files` | Certificates and keys, from the files that the directives name. |
-//! | `suites` | Protocol versions and cipher suites, by OpenSSL's names. |
-//! | `verifier` | Which peers' certificates are trusted. |
-//! | `cache` | Sessions that a client may resume. |
+//! | `session` | Encrypts and decrypts one connection's data. |
+//! | `files` | Loads certificates and private keys from the configured files. |
+//! | `suites` | Parses OpenSSL's names for protocol versions and cipher suites. |
+//! | `verifier` | Decides whether a peer's certificate is trusted. |
+//! | `cache` | Stores the TLS sessions that clients may resume. |
 
 mod cache;
 mod files;
@@ -29,16 +29,18 @@ pub(super) use session::Session;
 
 use crate::config::{Config, TlsAuthClients};
 
-/// What the `tls-*` directives and their files said when they were loaded. A connection keeps the
-/// context that it was accepted with.
+/// The TLS settings for incoming connections, built from the `tls-*` directives and their files as
+/// they were at load time. A connection keeps the settings that it was accepted with.
 pub struct TlsContext {
     for_clients: Arc<ServerConfig>,
-    /// Under `tls-cluster`. A node must show a certificate, whatever `tls-auth-clients` says.
+    /// The settings for the cluster bus, present when `tls-cluster` is on. A node must always
+    /// present a certificate, regardless of `tls-auth-clients`.
     for_nodes: Option<Arc<ServerConfig>>,
 }
 
 impl TlsContext {
-    /// `None` if nothing listens with TLS.
+    /// Loads the settings and certificates. Returns `None` if neither `tls-port` nor the cluster
+    /// bus uses TLS.
     pub fn load(config: &Config) -> Result<Option<Self>, String> {
         let has_bus = config.cluster_enabled && config.tls_cluster;
         if config.tls_port == 0 && !has_bus {
@@ -65,8 +67,8 @@ fn accept(config: &Arc<ServerConfig>) -> io::Result<Session> {
     Ok(Session::new(ServerConnection::new(Arc::clone(config)).map_err(io::Error::other)?.into()))
 }
 
-/// The same for the connections that the server makes. As in Redis, the peer's certificate must be
-/// trusted, and its name is not checked.
+/// The TLS settings for outgoing connections. As in Redis, the peer's certificate must be trusted,
+/// but the host name in the certificate is not checked.
 pub struct TlsClient(Arc<ClientConfig>);
 
 impl TlsClient {
@@ -123,7 +125,8 @@ fn client_config(config: &Config) -> Result<ClientConfig, String> {
         .with_client_cert_resolver(Arc::new(identity)))
 }
 
-/// `authentication` is a value of `tls-auth-clients`.
+/// Builds the `rustls` settings for incoming connections. `authentication` says whether peers must
+/// present a certificate, and is used instead of `config.tls_auth_clients`.
 fn server_config(config: &Config, authentication: TlsAuthClients) -> Result<ServerConfig, String> {
     let (provider, versions) = provider(config)?;
     let identity = SingleCertAndKey::from(files::identity(config, &provider)?);

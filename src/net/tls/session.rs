@@ -1,29 +1,31 @@
-//! One connection's records, in and out.
+//! The TLS state of one connection, which decrypts its input and encrypts its output.
 
 use std::io::{self, ErrorKind, Read, Write};
 
 use crate::net::output::Output;
 
-/// The most that `rustls` holds of messages that have not arrived in full.
+/// The most bytes that `rustls` buffers for TLS messages that have only partly arrived.
 const MAX_INCOMPLETE_LEN: usize = 64 * 1024;
-/// Output is encrypted this much at a time, and only once the socket has taken all that came
-/// before. It is therefore all that a stalled peer holds of its own.
+/// Output is encrypted this many bytes at a time, and only after the socket has accepted all
+/// earlier ciphertext. A stalled peer therefore holds only about this much unshared ciphertext.
 const MAX_UNSENT_LEN: usize = 32 * 1024;
-/// One write encrypts no more than this, so that one fast reader cannot hold the loop.
+/// The most bytes that one call to `write` encrypts, so that one fast reader cannot monopolise the
+/// event loop.
 const MAX_BYTES_PER_WRITE: usize = 256 * 1024;
-/// An estimate of the keys and the smallest receive buffer, which `rustls` does not report.
+/// The estimated memory for a session's encryption keys and minimum receive buffer, which `rustls`
+/// does not report.
 const FIXED_MEMORY: usize = 6 * 1024;
 
 pub struct Session {
     tls: rustls::Connection,
-    /// About how many bytes wait for the rest of their message.
+    /// Roughly how many received bytes `rustls` is buffering until their TLS message is complete.
     incomplete_len: usize,
     unsent_len: usize,
     has_ended: bool,
 }
 
 impl Session {
-    /// The part of a read buffer that [`Self::decrypt`] needs in front of the ciphertext.
+    /// How many bytes of a read buffer [`Self::decrypt`] needs free in front of the ciphertext.
     pub const HEADROOM: usize = MAX_INCOMPLETE_LEN;
 
     pub(super) fn new(mut tls: rustls::Connection) -> Self {
@@ -35,6 +37,7 @@ impl Session {
         self.tls.is_handshaking()
     }
 
+    /// Whether Herald is the server side of this TLS session.
     pub fn was_accepted(&self) -> bool {
         matches!(self.tls, rustls::Connection::Server(_))
     }
@@ -52,9 +55,10 @@ impl Session {
         size_of::<Self>() + FIXED_MEMORY + self.incomplete_len + self.unsent_len
     }
 
-    /// Takes the ciphertext that follows [`Self::HEADROOM`] in `buffer`, puts the plaintext at the
-    /// start, and returns its length. The headroom has space for what earlier calls left
-    /// incomplete, so no plaintext ever stays behind to wait for an event that would not come.
+    /// Decrypts the ciphertext in `buffer[HEADROOM..]`, writes the plaintext to the start of
+    /// `buffer`, and returns the plaintext's length. The headroom makes room for records begun in
+    /// earlier calls. So no plaintext is ever left inside `rustls`, where no poll event would
+    /// report it.
     pub fn decrypt(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let (mut len, mut position) = (0, Self::HEADROOM);
         while position < buffer.len() && !self.has_ended {
@@ -74,8 +78,9 @@ impl Session {
         Ok(len)
     }
 
-    /// Encrypts and sends from the front of `output`, and returns how much of it that was. If
-    /// `is_last`, `close_notify` follows its end. Only a full socket leaves anything unsent.
+    /// Encrypts and sends bytes from the front of `output`, and returns how many were consumed. If
+    /// `is_last` is set, sends `close_notify` once `output` is empty. Ciphertext is left unsent
+    /// only if the socket is full.
     pub fn write(
         &mut self,
         output: &mut Output,
@@ -99,13 +104,13 @@ impl Session {
         Ok(total)
     }
 
-    /// Makes one attempt to send `close_notify`, or the alert that says what went wrong.
+    /// Makes one attempt to send `close_notify`, or the pending alert if the session has failed.
     pub fn close(&mut self, socket: &mut impl Write) {
         self.tls.send_close_notify();
         let _ = self.flush(socket);
     }
 
-    /// Returns whether the socket took everything.
+    /// Writes the pending ciphertext to the socket. Returns `false` if the socket filled up first.
     fn flush(&mut self, socket: &mut impl Write) -> io::Result<bool> {
         while self.tls.wants_write() {
             match self.tls.write_tls(socket) {

@@ -1,11 +1,12 @@
-//! Protocol versions and cipher suites, by OpenSSL's names. The outcome is never a version or a
-//! suite that OpenSSL would have left out.
+//! Parses the TLS protocol and cipher directives, which use OpenSSL's names. Herald never enables a
+//! protocol version or a cipher suite that OpenSSL would exclude under the same settings.
 
 use rustls::crypto::ring::cipher_suite as ring;
 use rustls::version::{TLS12, TLS13};
 use rustls::{SupportedCipherSuite, SupportedProtocolVersion};
 
-/// A suite, and the words that select it: its name first.
+/// A cipher suite, and the space-separated OpenSSL words that select it. The first word is the
+/// suite's name.
 type Row = (SupportedCipherSuite, &'static str);
 
 static TLS13_SUITES: [Row; 3] = [
@@ -41,13 +42,15 @@ static TLS12_SUITES: [Row; 6] = [
     ),
 ];
 
+/// OpenSSL keywords that match all of Herald's TLS 1.2 suites.
 const KEYWORDS_FOR_ALL: &str = "ALL DEFAULT HIGH TLSv1.2 ECDH ECDHE EECDH kECDHE kEECDH";
-/// `RSA` means the key exchange, and the hashes mean a separate MAC.
+/// OpenSSL keywords that match none of Herald's suites. To OpenSSL, `RSA` means RSA key exchange,
+/// and a hash name such as `SHA256` means a suite with a separate MAC. Herald has neither kind.
 const KEYWORDS_FOR_NONE: &str = "MEDIUM LOW EXP EXPORT NULL aNULL eNULL COMPLEMENTOFDEFAULT \
     COMPLEMENTOFALL SSLv2 SSLv3 TLSv1 TLSv1.0 RSA kRSA DH DHE EDH kDHE kEDH ADH AECDH DSS aDSS PSK \
     SRP DES 3DES RC2 RC4 IDEA SEED CAMELLIA ARIA AESCCM AESCCM8 CBC MD5 SHA SHA1 SHA256 SHA384";
 
-/// Reads `tls-protocols`.
+/// Parses the `tls-protocols` directive. TLS 1.0 and 1.1 may be named, but are never enabled.
 pub fn versions(protocols: &str) -> Result<Vec<&'static SupportedProtocolVersion>, String> {
     if protocols.is_empty() {
         return Ok(vec![&TLS13, &TLS12]);
@@ -67,7 +70,8 @@ pub fn versions(protocols: &str) -> Result<Vec<&'static SupportedProtocolVersion
     Ok(versions)
 }
 
-/// Reads `tls-ciphersuites` and `tls-ciphers`, as far as `versions` need them.
+/// Chooses the cipher suites from `tls-ciphersuites` (TLS 1.3) and `tls-ciphers` (TLS 1.2). Each
+/// directive is ignored unless its protocol version is in `versions`.
 pub fn select(
     versions: &[&SupportedProtocolVersion],
     ciphersuites: &str,
@@ -99,7 +103,8 @@ fn tls13_suites(list: &str) -> Vec<Row> {
     list.split(':').filter_map(find).collect()
 }
 
-/// A term adds suites, or after `-` removes them, after `!` bans them and after `+` moves them last.
+/// Evaluates an OpenSSL cipher list. A plain term adds the matching suites. The prefix `-` removes
+/// them, `!` removes them permanently, and `+` moves them to the end of the list.
 fn tls12_suites(list: &str) -> Result<Vec<Row>, String> {
     if list.is_empty() {
         return Ok(TLS12_SUITES.into());
@@ -134,7 +139,8 @@ fn selects(word: &str, row: &Row) -> bool {
     has_word(KEYWORDS_FOR_ALL, word) || has_word(row.1, word)
 }
 
-/// Whether it is certain which suites `selector` means. A word with a hyphen names a single suite.
+/// Whether Herald knows exactly which suites `selector` matches, so that an exclusion can be
+/// applied safely. A word with a hyphen is the name of a single suite, and so is always understood.
 fn is_understood(selector: &str) -> bool {
     selector.split('+').all(|word| {
         word.contains('-')

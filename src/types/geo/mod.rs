@@ -1,35 +1,37 @@
-//! Places on the Earth, kept as the scores of a sorted set.
+//! Positions on the Earth, encoded as sorted set scores in the same way as in Redis.
 //!
-//! The map is a grid of 2^26 rows and as many columns. A score interleaves the bits of a row and a
-//! column, so each cell of any coarser grid is one range of scores.
+//! The map is a grid of 2^26 rows and 2^26 columns. A score interleaves the bits of a row and a
+//! column, so each cell of any coarser grid is one contiguous range of scores.
 
 mod search;
 
 pub use search::{Area, Found, Shape};
 
-/// The radius of the sphere on which Redis measures.
+/// The Earth's radius as Redis defines it, so that distances match Redis's.
 const EARTH_RADIUS_M: f64 = 6_372_797.560_856;
-/// The bits of a row or a column in a score.
+/// How many bits of a score encode the row, and how many the column. A grid of depth `d` has 2^`d`
+/// rows and 2^`d` columns.
 const FULL_DEPTH: u32 = 26;
 
 const LONGITUDE: Axis = Axis { limit: 180.0 };
-/// The limits of the Web Mercator map.
+/// As in Redis, latitudes are limited to those of the Web Mercator projection.
 const LATITUDE: Axis = Axis { limit: 85.051_128_78 };
-/// A standard geohash divides the latitudes from pole to pole.
+/// The latitude range of a standard geohash, which runs from pole to pole, unlike a score's.
 const GEOHASH_LATITUDE: Axis = Axis { limit: 90.0 };
 
-/// The degrees from `-limit` to `limit`.
+/// A coordinate axis that runs from `-limit` to `limit` degrees.
 struct Axis {
     limit: f64,
 }
 
 impl Axis {
-    /// Which of 2^`depth` equal bands `degrees` is in. The upper limit itself is in one more.
+    /// Divides the axis into 2^`depth` equal bands, and returns the index of the band that contains
+    /// `degrees`. The upper limit itself gets index 2^`depth`, one past the last band.
     fn band(&self, degrees: f64, depth: u32) -> i64 {
         ((degrees + self.limit) / (2.0 * self.limit) * f64::from(1 << depth)).floor() as i64
     }
 
-    /// The middle of a band at full depth.
+    /// The coordinate, in degrees, of the middle of `band` in the full-depth grid.
     fn middle(&self, band: u32) -> f64 {
         let edge = |band: f64| band / f64::from(1 << FULL_DEPTH) * (2.0 * self.limit) - self.limit;
         self.clamp((edge(band.into()) + edge(f64::from(band) + 1.0)) / 2.0)
@@ -40,7 +42,7 @@ impl Axis {
     }
 }
 
-/// A place on the map, in degrees.
+/// A position on the Earth, in degrees.
 #[derive(Clone, Copy)]
 pub struct Point {
     pub longitude: f64,
@@ -48,13 +50,14 @@ pub struct Point {
 }
 
 impl Point {
-    /// Fails if the place is off the map.
+    /// Returns `None` if the longitude or latitude is outside the range that `GEOADD` accepts.
     pub fn new(longitude: f64, latitude: f64) -> Option<Self> {
         let is_on_map = longitude.abs() <= LONGITUDE.limit && latitude.abs() <= LATITUDE.limit;
         is_on_map.then_some(Self { longitude, latitude })
     }
 
-    /// The middle of a score's cell. Any score gives some place, even one that `ZADD` stored.
+    /// Decodes a score to the middle of its grid cell. Every score decodes to some point, even an
+    /// arbitrary score stored by `ZADD`.
     pub fn from_score(score: f64) -> Self {
         let bits = if score < 0.0 { score as i64 as u64 } else { score as u64 };
         Self {
@@ -67,7 +70,8 @@ impl Point {
         self.encode(&LATITUDE) as i64
     }
 
-    /// The standard geohash, of 11 characters. A score has no bits for the last, which is zero.
+    /// The standard 11-character geohash, for `GEOHASH`. A score has too few bits for the last
+    /// character, which is always `0`, as in Redis.
     pub fn geohash(self) -> [u8; 11] {
         const ALPHABET: &[u8; 32] = b"0123456789bcdefghjkmnpqrstuvwxyz";
         let bits = self.encode(&GEOHASH_LATITUDE) >> 2 << 5;
@@ -92,7 +96,8 @@ impl Point {
     }
 }
 
-/// Masks of runs of 1, 2, 4, 8, 16 and 32 bits, with gaps as wide.
+/// Masks for spreading and gathering bits. Mask `n` alternates runs of 2^`n` ones and 2^`n` zeros:
+/// `0x5555…`, `0x3333…`, `0x0f0f…` and so on.
 const RUNS: [u64; 6] = [
     u64::MAX / 0x3,
     u64::MAX / 0x5,
@@ -102,12 +107,13 @@ const RUNS: [u64; 6] = [
     u64::MAX / 0x1_0000_0001,
 ];
 
-/// Puts the row in the even bits and the column in the odd ones.
+/// Interleaves two coordinates: `row` goes in the even bits, and `column` in the odd bits.
 fn interleave(row: i64, column: i64) -> u64 {
     let spread = |bits| (0..5).rev().fold(bits, |bits: u64, n| (bits | bits << (1 << n)) & RUNS[n]);
     spread(row as u64) | spread(column as u64) << 1
 }
 
+/// Extracts the even-numbered bits of `bits`, undoing [`interleave`] for one coordinate.
 fn even_bits(bits: u64) -> u32 {
     (0..5).fold(bits & RUNS[0], |bits, n| (bits | bits >> (1 << n)) & RUNS[n + 1]) as u32
 }

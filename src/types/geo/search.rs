@@ -1,4 +1,4 @@
-//! Finding the members within a circle or a box, by reading only the few cells that cover it.
+//! Finds the members inside a circle or a box, reading only the few grid cells that cover the area.
 
 use std::f64::consts::PI;
 use std::ops::Bound::{Excluded, Included};
@@ -7,10 +7,11 @@ use std::ops::RangeInclusive;
 use super::{EARTH_RADIUS_M, FULL_DEPTH, LATITUDE, LONGITUDE, Point, interleave};
 use crate::types::{End, Item, ScoreRange, SortedSet};
 
-/// Covers the rounding of the trigonometry.
+/// Added to an area's extent, so that floating-point rounding cannot exclude a cell at the edge.
 const MARGIN_DEGREES: f64 = 1e-9;
 
-/// Steps north and east from the centre's cell, in the order of Redis's unsorted answers.
+/// The (north, east) offsets of the centre cell and its eight neighbours. Cells are read in this
+/// order, so that unsorted results come in the same order as in Redis.
 const READING_ORDER: [(i64, i64); 9] =
     [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1)];
 
@@ -19,7 +20,7 @@ pub enum Shape {
     Circle {
         radius_m: f64,
     },
-    /// Its width is measured at the latitude of each candidate.
+    /// The box's width is measured at the latitude of each candidate point, not at the centre's.
     Box {
         width_m: f64,
         height_m: f64,
@@ -39,7 +40,7 @@ pub struct Found<'a> {
 }
 
 impl Area {
-    /// The members of `set` that lie in it, cell by cell.
+    /// Iterates over the members of `set` that lie inside the area, one grid cell after another.
     pub fn search(self, set: &SortedSet) -> impl Iterator<Item = Found<'_>> {
         let cells = self.cover().cells().into_iter();
         let candidates = cells.flat_map(|cell| set.range(set.ranks_by_score(&cell), End::Front));
@@ -52,7 +53,7 @@ impl Area {
         })
     }
 
-    /// The distance from the centre to `point`, unless that is outside.
+    /// The distance in metres from the centre to `point`, or `None` if `point` is outside the area.
     pub(in crate::types) fn distance_within(self, point: Point) -> Option<f64> {
         let distance_m = || self.centre.distance_m(point);
         match self.shape {
@@ -66,7 +67,8 @@ impl Area {
         }
     }
 
-    /// Coarsens the grid until the centre's cell and its neighbours hold the whole area.
+    /// Chooses the cells to search. Tries ever coarser grids, until the centre's cell and its eight
+    /// neighbours contain the whole area.
     fn cover(self) -> Cover {
         let Point { longitude, latitude } = self.centre;
         let (sideways, upwards) = self.reach_degrees();
@@ -84,22 +86,24 @@ impl Area {
         cover.expect("the coarsest grid is always taken")
     }
 
-    /// How far the area can reach from its centre, in longitude and in latitude.
+    /// An upper bound on how far the area extends from its centre, in degrees of (longitude,
+    /// latitude).
     fn reach_degrees(self) -> (f64, f64) {
         let (sideways_m, upwards_m) = match self.shape {
             Shape::Circle { radius_m } => (radius_m, radius_m),
             Shape::Box { width_m, height_m } => (width_m / 2.0, height_m / 2.0),
         };
         let upwards = (upwards_m / EARTH_RADIUS_M).to_degrees() + MARGIN_DEGREES;
-        // A metre spans the most longitude at the edge that is nearest to a pole.
+        // A metre spans the most degrees of longitude at the edge of the area nearest to a pole.
         let polar_edge = LATITUDE.clamp(self.centre.latitude.abs() + upwards).to_radians();
         let half_angle = (sideways_m / EARTH_RADIUS_M).min(PI) / 2.0;
         let sideways = 2.0 * (half_angle.sin() / polar_edge.cos()).min(1.0).asin();
         (sideways.to_degrees() + MARGIN_DEGREES, upwards)
     }
 
-    /// The depth at which a cell is a few times the area's radius. Redis starts from the same one,
-    /// which gives unsorted answers the same order.
+    /// The grid depth to try first, at which a cell is a few times the area's radius. The formula,
+    /// including its coarser grids near the poles, gives the depth that Redis starts from, so that
+    /// unsorted results come in the same order.
     fn finest_depth(self) -> u32 {
         const HALF_EQUATOR_M: f64 = 20_037_726.37;
         let radius_m = match self.shape {
@@ -110,12 +114,14 @@ impl Area {
             [66.0, 80.0].into_iter().filter(|&edge| self.centre.latitude.abs() > edge);
         let depth =
             (HALF_EQUATOR_M / radius_m.abs()).log2().ceil() - 1.0 - polar_zones.count() as f64;
-        // At full depth, the bounds of a cell on the 180th meridian would not fit a double.
+        // Stay below full depth, where the score bounds of a cell on the 180th meridian are too
+        // large for a double to hold exactly.
         depth.clamp(1.0, (FULL_DEPTH - 1).into()) as u32
     }
 }
 
-/// A block of cells in a grid of 2^`depth` rows. Its columns may run past the 180th meridian.
+/// The rectangle of cells that covers a search area, in a grid of 2^`depth` rows and columns. The
+/// columns may run past the 180th meridian, in which case they wrap around.
 struct Cover {
     depth: u32,
     centre: (i64, i64),
@@ -130,7 +136,7 @@ impl Cover {
             .all(|(bands, centre)| centre - bands.start() <= 1 && bands.end() - centre <= 1)
     }
 
-    /// The scores of each cell, once, in the order in which to read them.
+    /// The score range of each cell, without duplicates, in the order in which to read the cells.
     fn cells(&self) -> Vec<ScoreRange> {
         let in_row = |row| self.columns.clone().map(move |column| (row, column));
         let mut block: Vec<_> = self.rows.clone().flat_map(in_row).collect();
@@ -142,7 +148,8 @@ impl Cover {
         let (width, mut cells) = (1 << self.depth, Vec::new());
         for (row, column) in block {
             let column = column.rem_euclid(width);
-            // A longitude of exactly 180 is stored one past the last column, and lies on the first.
+            // Longitude 180 is the same meridian as -180, but is encoded one past the last column.
+            // So whenever column 0 is searched, search that extra column too.
             for column in std::iter::once(column).chain((column == 0).then_some(width)) {
                 let cell = self.scores_of(row, column);
                 if !cells.contains(&cell) {

@@ -1,4 +1,5 @@
-//! Registers of six bits each, lowest bit first, so that every three bytes hold four of them.
+//! The dense HyperLogLog encoding, in Redis's format. Each register takes six bits, lowest bit
+//! first, so every three bytes hold four registers.
 
 use super::REGISTER_COUNT;
 
@@ -19,7 +20,7 @@ pub fn pack(registers: &[u8]) -> Vec<u8> {
     registers.as_chunks().0.iter().copied().flat_map(pack_four).collect()
 }
 
-/// Returns whether the register was lower than `rank`.
+/// Raises register `index` to at least `rank`. Returns whether the register changed.
 pub fn raise(packed: &mut [u8], index: usize, rank: u8) -> bool {
     let bytes = &mut packed.as_chunks_mut().0[index / 4];
     let mut four = unpack_four(*bytes);

@@ -1,4 +1,5 @@
-//! Otmar Ertl's improved estimator for HyperLogLog, which needs no table of biases.
+//! Otmar Ertl's improved cardinality estimator for HyperLogLog, which needs no bias table. Redis
+//! uses the same estimator, so `PFCOUNT` gives the same result on both servers.
 
 use std::f64::consts::LOG2_E;
 
@@ -19,7 +20,8 @@ pub fn cardinality(registers: &[u8]) -> i64 {
     (ALPHA * TOTAL * TOTAL / (occupied + TOTAL * sigma(share(0)))).round() as i64
 }
 
-/// The correction for registers that are still zero: x + Σ x^(2^k) · 2^(k-1).
+/// The estimator's correction for registers that are still zero: x + Σ x^(2^k) · 2^(k-1), where x
+/// is `share`, the fraction of such registers.
 fn sigma(share: f64) -> f64 {
     if share == 1.0 {
         return f64::INFINITY;
@@ -31,7 +33,8 @@ fn sigma(share: f64) -> f64 {
     })
 }
 
-/// The correction for registers of the top rank: (1 - x - Σ (1 - x^(2^-k))² · 2^-k) / 3.
+/// The estimator's correction for registers at the top rank: (1 - x - Σ (1 - x^(2^-k))² · 2^-k) /
+/// 3, where x is `share`, the fraction of registers that are not at the top rank.
 fn tau(share: f64) -> f64 {
     if share == 0.0 {
         return 0.0;
@@ -44,7 +47,7 @@ fn tau(share: f64) -> f64 {
     sum / 3.0
 }
 
-/// Adds terms to `sum` until they are too small to change it.
+/// Sums a series: adds terms to `sum` until a term is too small to change the result.
 fn converge(mut sum: f64, mut next_term: impl FnMut() -> f64) -> f64 {
     loop {
         let next = sum + next_term();

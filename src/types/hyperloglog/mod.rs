@@ -1,10 +1,10 @@
-//! HyperLogLog counters, kept in strings that are Redis's byte for byte.
+//! HyperLogLog counters, stored in string values in exactly Redis's byte format.
 //!
 //! | Bytes | Content |
 //! |---|---|
 //! | 0..4 | `HYLL` |
 //! | 4 | The encoding: 0 for `dense`, 1 for `sparse` |
-//! | 8..16 | The last count, little-endian. Its top bit says that it is stale. |
+//! | 8..16 | The cached count, little-endian. The top bit is set when the count is stale. |
 //! | 16.. | The registers |
 
 mod dense;
@@ -18,28 +18,30 @@ pub use self_test::self_test;
 
 const INDEX_BITS: u32 = 14;
 const REGISTER_COUNT: usize = 1 << INDEX_BITS;
-/// The bits of a hash that are left to give an element its rank.
+/// How many bits of an element's hash remain after the register index. The element's rank is the
+/// position of the lowest set bit among them.
 const RANK_BITS: u32 = u64::BITS - INDEX_BITS;
 
 const MAGIC: &[u8] = b"HYLL";
+/// The offset of the encoding byte in the header.
 const ENCODING: usize = 4;
 const DENSE: u8 = 0;
 const SPARSE: u8 = 1;
 const CACHE: Range<usize> = 8..16;
 const HEADER_SIZE: usize = 16;
 
-/// The counter of nothing: one run of zeros.
+/// An empty HyperLogLog: a sparse header, then one run of zeros that covers every register.
 pub const EMPTY: &[u8] = b"HYLL\x01\0\0\0\0\0\0\0\0\0\0\0\x7f\xff";
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Invalid {
-    /// The string is no counter at all.
+    /// The string is not a HyperLogLog: its header or its length is wrong.
     Foreign,
-    /// Its runs do not add up to the number of registers.
+    /// The runs of a sparse HyperLogLog do not add up to the number of registers.
     Corrupt,
 }
 
-/// A string that has a counter's header.
+/// A read-only view of a string with a valid HyperLogLog header. Sparse runs are not validated yet.
 #[derive(Clone, Copy)]
 pub struct Counter<'a>(&'a [u8]);
 
@@ -61,7 +63,7 @@ impl<'a> Counter<'a> {
         Some(i64::from_le_bytes(cache)).filter(|&count| count >= 0)
     }
 
-    /// Its runs as `PFDEBUG DECODE` shows them, if it is sparse.
+    /// The reply to `PFDEBUG DECODE`: the sparse runs as text. `None` for the dense encoding.
     pub fn describe_runs(self) -> Option<String> {
         (!self.is_dense()).then(|| sparse::describe(self.body()))
     }
@@ -79,7 +81,7 @@ impl<'a> Counter<'a> {
     }
 }
 
-/// A counter that has been checked, so that no change to it can fail halfway.
+/// A mutable view of a fully validated HyperLogLog, so that no update can fail halfway.
 pub struct CounterMut<'a>(&'a mut Vec<u8>);
 
 impl<'a> CounterMut<'a> {
@@ -88,7 +90,7 @@ impl<'a> CounterMut<'a> {
         Ok(Self(bytes))
     }
 
-    /// Returns whether a register changed.
+    /// Adds an element, as `PFADD` does. Returns whether a register changed.
     pub fn add(&mut self, element: &[u8], sparse_max_bytes: usize) -> bool {
         let (index, rank) = register_of(element);
         self.raise(index, rank, sparse_max_bytes)
@@ -104,18 +106,19 @@ impl<'a> CounterMut<'a> {
         self.forget_count();
     }
 
-    /// Counts afresh, and caches the result.
+    /// Estimates the cardinality from the registers, and caches the result in the header.
     pub fn count(&mut self) -> i64 {
         let count = self.union().count();
         self.0[CACHE].copy_from_slice(&count.to_le_bytes());
         count
     }
 
+    /// Marks the count that is cached in the header as stale.
     pub fn forget_count(&mut self) {
         self.0[CACHE.end - 1] |= 0x80;
     }
 
-    /// Returns whether it was sparse.
+    /// Converts the counter to the dense encoding. Returns whether the counter was sparse.
     pub fn make_dense(&mut self) -> bool {
         let was_sparse = !Counter(self.0).is_dense();
         if was_sparse {
@@ -125,7 +128,7 @@ impl<'a> CounterMut<'a> {
         was_sparse
     }
 
-    /// Its registers, unpacked.
+    /// Unpacks this counter's registers into a [`Union`] that has no other source.
     pub fn union(&self) -> Union {
         let mut union = Union::default();
         union.absorb(Counter(self.0));
@@ -146,7 +149,8 @@ impl<'a> CounterMut<'a> {
     }
 }
 
-/// The register that an element falls in, and the rank that it gives that register.
+/// Hashes an element to its register index and its rank. The hash function and seed are Redis's, so
+/// that counters can move between the two servers.
 fn register_of(element: &[u8]) -> (usize, u8) {
     const SEED: u64 = 0xadc8_3b19;
     let hash = murmur2::murmur64a(element, SEED);
@@ -154,7 +158,7 @@ fn register_of(element: &[u8]) -> (usize, u8) {
     (hash as usize % REGISTER_COUNT, zeros as u8 + 1)
 }
 
-/// The highest value of each register among some counters.
+/// The union of several HyperLogLogs: the highest value of each register, one byte per register.
 pub struct Union {
     registers: Vec<u8>,
     has_dense_source: bool,

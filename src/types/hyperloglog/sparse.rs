@@ -1,4 +1,5 @@
-//! Registers as runs of equal ranks. Ranks and lengths are stored less one.
+//! The sparse HyperLogLog encoding, in Redis's format: a list of runs of registers that hold the
+//! same rank. Ranks (`r`) and run lengths (`l`) are stored minus one.
 //!
 //! | Bits | Run |
 //! |---|---|
@@ -20,7 +21,7 @@ const MAX_RANK: u8 = 32;
 struct Run {
     rank: u8,
     len: usize,
-    /// The number of bytes that it is written in.
+    /// The size of the encoded run: one or two bytes.
     size: usize,
 }
 
@@ -52,7 +53,8 @@ fn runs(mut body: &[u8]) -> impl Iterator<Item = Run> {
     std::iter::from_fn(move || read(body).inspect(|run| body = &body[run.size..]))
 }
 
-/// Whether `body` is nothing but runs, and they cover the registers exactly.
+/// Whether `body` is a valid sparse encoding: complete runs that cover every register exactly once,
+/// with no bytes left over.
 pub fn is_whole(body: &[u8]) -> bool {
     let totals = runs(body).take(REGISTER_COUNT);
     let totals = totals.fold((0, 0), |(len, size), run| (len + run.len, size + run.size));
@@ -78,8 +80,9 @@ pub fn describe(body: &[u8]) -> String {
     runs(body).map(describe_run).collect::<Vec<_>>().join(" ")
 }
 
-/// Raises a register of a whole counter, and returns whether it was lower than `rank`. Does nothing
-/// and returns `None` if only the dense encoding can hold the result.
+/// Raises register `index` to at least `rank`, and returns whether the register changed. `counter`
+/// must be a valid sparse HyperLogLog, header included. Returns `None`, and changes nothing, if the
+/// result needs the dense encoding because `rank` is too high or the size would pass `max_bytes`.
 pub fn raise(counter: &mut Vec<u8>, index: usize, rank: u8, max_bytes: usize) -> Option<bool> {
     if rank > MAX_RANK {
         return None;
@@ -108,8 +111,8 @@ pub fn raise(counter: &mut Vec<u8>, index: usize, rank: u8, max_bytes: usize) ->
     Some(true)
 }
 
-/// Joins neighbours of equal rank near a change. It goes exactly as far as Redis does, so that the
-/// same additions give the same bytes on both.
+/// Merges adjacent runs of equal rank, starting at byte `offset`. The scan takes exactly as many
+/// steps as Redis's, so that the same `PFADD` calls produce the same bytes on both servers.
 fn join_runs(counter: &mut Vec<u8>, mut offset: usize) {
     const STEPS: usize = 5;
     for _ in 0..STEPS {

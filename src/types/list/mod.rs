@@ -1,4 +1,4 @@
-//! Items in the order they were put in.
+//! The list type. A small list is one packed sequence, and a large list is a deque of them.
 
 mod nodes;
 
@@ -14,7 +14,8 @@ pub struct List(Form);
 #[derive(Clone)]
 enum Form {
     Packed(Packed),
-    /// It is packed again when it shrinks to half of the limit under which it last grew.
+    /// The `Limit` is the `list-max-listpack-size` in force when an item was last added or set. The
+    /// list converts back to `Packed` when it shrinks to half of that limit.
     Nodes(Box<Nodes>, Limit),
 }
 
@@ -24,12 +25,13 @@ impl Default for Form {
     }
 }
 
-/// A value of `list-max-listpack-size`: a count of items, or if negative a class of size.
+/// A value of `list-max-listpack-size`. As in Redis, a positive value is a maximum item count (with
+/// a cap of 8 KiB), and -1 to -5 select a maximum size from 4 KiB to 64 KiB.
 #[derive(Clone, Copy)]
 struct Limit(i32);
 
 impl Limit {
-    /// What Redis counts in a listpack's size beside its entries.
+    /// The size of a Redis listpack's header and end mark, which Redis counts against the limit.
     const OVERHEAD: usize = 7;
 
     fn len(self) -> usize {
@@ -56,7 +58,8 @@ impl List {
         }
     }
 
-    /// Roughly how many blocks dropping it frees.
+    /// Roughly how many heap allocations the list owns. Lazy free uses the number to decide whether
+    /// to drop the list in the background.
     pub fn allocations(&self) -> usize {
         match &self.0 {
             Form::Packed(_) => 1,
@@ -64,7 +67,7 @@ impl List {
         }
     }
 
-    /// An estimate of the bytes it has allocated.
+    /// Estimates the heap memory that the list uses, in bytes.
     pub fn memory_usage(&self) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.memory_usage(),
@@ -80,12 +83,13 @@ impl List {
         self.range(0..self.len(), End::Front)
     }
 
-    /// The items with these indexes, starting with the one nearest to `end`.
+    /// Iterates over the items in `indexes`, starting from the side nearest `end`.
     pub fn range(&self, indexes: Range<usize>, end: End) -> impl Iterator<Item = Item<'_>> {
         self.values(indexes, end).map(Value::item)
     }
 
-    /// As [`range`](Self::range), but faster: no [`Item`] is made and moved.
+    /// Calls `visit` on each item that [`range`](Self::range) would yield. This is faster, because
+    /// no [`Item`] is built and moved.
     #[inline]
     pub fn visit(&self, indexes: Range<usize>, end: End, mut visit: impl FnMut(&[u8])) {
         for value in self.values(indexes, end) {
@@ -108,7 +112,8 @@ impl List {
         walk.take(indexes.len())
     }
 
-    /// Where `item` is among the `reach` items nearest to `end`, starting from there.
+    /// For `LPOS`: searches the `reach` items nearest to `end`, starting from that end, and yields
+    /// the index of each item that equals `item`.
     pub fn indexes_of(&self, item: &[u8], end: End, reach: usize) -> impl Iterator<Item = usize> {
         let near = self.range(0..self.len(), end).take(reach).enumerate();
         near.filter(move |(_, other)| **other == *item)
@@ -129,7 +134,7 @@ impl List {
         Some(item)
     }
 
-    /// Replaces the item at `index`, and says whether there is one.
+    /// Replaces the item at `index`. Returns `false` if `index` is out of range.
     pub fn set(&mut self, index: usize, item: &[u8], packing: &Packing) -> bool {
         if index >= self.len() {
             return false;
@@ -144,7 +149,8 @@ impl List {
         true
     }
 
-    /// Puts `item` on one side of the first item equal to `pivot`, and says whether there is one.
+    /// For `LINSERT`: inserts `item` before (`End::Front`) or after (`End::Back`) the first item
+    /// equal to `pivot`. Returns `false` if the pivot is not found.
     pub fn insert_beside(
         &mut self,
         pivot: &[u8],
@@ -164,7 +170,8 @@ impl List {
         true
     }
 
-    /// Removes up to `limit` items equal to `item`, those nearest to `end`, and says how many.
+    /// Removes up to `limit` items that equal `item`, starting from `end`. Returns how many were
+    /// removed.
     pub fn remove_equal(&mut self, item: &[u8], limit: usize, end: End) -> usize {
         let removed = match &mut self.0 {
             Form::Packed(packed) => packed.remove_equal(Value::of(item), limit, end),
@@ -184,13 +191,15 @@ impl List {
         self.pack_if_small();
     }
 
-    /// Removes all but the items with these indexes.
+    /// Removes every item whose index is outside `kept`.
     pub fn trim(&mut self, kept: Range<usize>) {
         self.remove_range(kept.end..self.len());
         self.remove_range(0..kept.start);
     }
 
-    /// The form in which the list can take `item`, and be longer by `added`.
+    /// Prepares to store `item`, which lengthens the list by `added` items. Converts a packed list
+    /// to nodes if the list would exceed `list-max-listpack-size`. Returns the encoding to write
+    /// to.
     #[inline]
     fn make_room(&mut self, added: usize, item: &[u8], packing: &Packing) -> &mut Form {
         let limit = Limit(packing.list_max_listpack_size);

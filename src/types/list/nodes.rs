@@ -1,4 +1,4 @@
-//! The large form of a list: a deque of packed nodes.
+//! The encoding of a large list, like Redis's quicklist: a deque of packed nodes.
 
 use std::collections::{VecDeque, vec_deque};
 use std::ops::Range;
@@ -6,14 +6,14 @@ use std::ops::Range;
 use crate::types::packed::{Entries, Packed, Value};
 use crate::types::{End, sampling};
 
-/// The most bytes in a node of several items. It fills a block of 2 KiB, which is cheap to shift
-/// for a push or a pop at its front.
+/// The maximum bytes of entries in a node, unless a single item is larger. With the header, a full
+/// node fills a 2 KiB allocation, small enough to shift cheaply on a push or pop at the front.
 const NODE_SIZE: usize = 2044;
 
 #[derive(Clone, Default)]
 struct Node {
     items: Packed,
-    /// Repeats the count in `items`, so that seeking an index follows no pointer.
+    /// A copy of `items.len()`, so that seeking to an index need not read each node's buffer.
     len: usize,
 }
 
@@ -23,7 +23,8 @@ impl From<Packed> for Node {
     }
 }
 
-/// No node is empty, and a change in the middle merges the neighbours that fit together.
+/// A large list. No node is ever empty, and a change in the middle of the list merges adjacent
+/// nodes that fit into one.
 #[derive(Clone, Default)]
 pub struct Nodes {
     nodes: VecDeque<Node>,
@@ -45,7 +46,8 @@ impl Nodes {
             + sampling::estimate_total(sizes, self.nodes.len())
     }
 
-    /// All the items in one sequence, if they take no more than `size` bytes.
+    /// Copies the whole list into one packed sequence. Returns `None` if the entries take more than
+    /// `size` bytes.
     #[inline]
     pub fn pack_within(&self, size: usize) -> Option<Packed> {
         self.nodes.iter().try_fold(size, |room, node| room.checked_sub(node.items.size()))?;
@@ -54,7 +56,7 @@ impl Nodes {
         Some(packed)
     }
 
-    /// Walks away from `end`, starting at the item with this index.
+    /// Iterates from the item at `index`, moving away from `end`.
     pub fn walk(&self, index: usize, end: End) -> Walk<'_> {
         let (node, index) = self.locate(index);
         let nodes = match end {
@@ -77,13 +79,13 @@ impl Nodes {
         self.edit(node, |items| items.push(end, &[value]));
     }
 
-    /// Puts `value` in place of the item at `index`.
+    /// Replaces the item at `index` with `value`.
     pub fn set(&mut self, index: usize, value: Value) {
         let (node, index) = self.locate(index);
         self.splice(node, self.nodes[node].items.slice(index..index + 1).span(), value);
     }
 
-    /// Puts `value` before the item at `index`.
+    /// Inserts `value` before the item at `index`.
     pub fn insert(&mut self, index: usize, value: Value) {
         let (node, index) = self.locate(index);
         self.splice(node, self.nodes[node].items.slice(index..index).span(), value);
@@ -106,7 +108,8 @@ impl Nodes {
         self.merge_around(first..node);
     }
 
-    /// As [`Packed::remove_equal`].
+    /// Removes up to `limit` items that equal `value`, starting from `end`. Returns how many were
+    /// removed.
     pub fn remove_equal(&mut self, value: Value, limit: usize, end: End) -> usize {
         let (mut removed, mut unvisited) = (0, 0..self.nodes.len());
         while removed < limit
@@ -121,7 +124,7 @@ impl Nodes {
         removed
     }
 
-    /// The node that holds an item, and the item's index in it.
+    /// Converts a list index to (index of the node, index of the item within that node).
     fn locate(&self, index: usize) -> (usize, usize) {
         let behind = self.len - 1 - index;
         let (end, mut distance) =
@@ -160,7 +163,8 @@ impl Nodes {
         self.merge_around(node..node + 3);
     }
 
-    /// Drops the empty nodes and merges those that fit together, among these and their neighbours.
+    /// Removes empty nodes, and merges adjacent nodes that fit into one. Looks only at the nodes in
+    /// `changed` and the node on each side of them.
     fn merge_around(&mut self, changed: Range<usize>) {
         let nodes = changed.start.saturating_sub(1)..self.nodes.len().min(changed.end + 1);
         let mut kept = nodes.start;
@@ -187,7 +191,7 @@ impl Nodes {
     }
 }
 
-/// Items in order, going away from one end of a list.
+/// An iterator over a list's items that moves away from `end`, crossing from node to node.
 pub struct Walk<'a> {
     entries: Entries<'a>,
     nodes: vec_deque::Iter<'a, Node>,

@@ -1,10 +1,11 @@
-//! A small set of integers, in ascending order.
+//! A small set of integers in ascending order: Herald's equivalent of Redis's intset encoding.
 
 use std::cmp::Ordering;
 
 use crate::types::packed::{read_integer, width_of, write_integer};
 
-/// A byte that gives the width of the widest member so far, then each member in that width.
+/// The first byte is the width in bytes of the widest member ever added. The members follow in
+/// ascending order, all stored in that width.
 #[derive(Clone, Default)]
 pub struct Integers(Box<[u8]>);
 

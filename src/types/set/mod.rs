@@ -1,4 +1,5 @@
-//! Distinct members, in no order but that a small set of integers ascends.
+//! The set type. Members have no defined order, except that an `intset` iterates in ascending
+//! order.
 
 mod integers;
 
@@ -19,7 +20,7 @@ pub struct Set(Form);
 enum Form {
     Integers(Integers),
     Packed(Packed),
-    /// A short member lies in the table itself, which saves a lookup one cache miss.
+    /// Short members are stored inline in the table, which saves one cache miss per lookup.
     Table(Box<Table<OwnedItem>>),
 }
 
@@ -46,7 +47,8 @@ impl Set {
         }
     }
 
-    /// Roughly how many blocks dropping it frees, at most.
+    /// A rough upper bound on the set's heap allocations. Lazy free uses the number to decide
+    /// whether to drop the set in the background.
     pub fn allocations(&self) -> usize {
         match &self.0 {
             Form::Integers(_) | Form::Packed(_) => 1,
@@ -54,7 +56,7 @@ impl Set {
         }
     }
 
-    /// An estimate of the bytes it has allocated.
+    /// Estimates the heap memory that the set uses, in bytes.
     pub fn memory_usage(&self) -> usize {
         match &self.0 {
             Form::Integers(integers) => integers.memory_usage(),
@@ -82,7 +84,7 @@ impl Set {
         }
     }
 
-    /// Adds a member, and says whether it is new.
+    /// Adds a member. Returns whether the member is new.
     pub fn insert(&mut self, member: &[u8], packing: &Packing) -> bool {
         match &mut self.0 {
             Form::Integers(integers) => {
@@ -110,7 +112,9 @@ impl Set {
         true
     }
 
-    /// As [`Hash::extend_distinct`](super::Hash::extend_distinct).
+    /// Adds members in bulk, for loading an RDB file. Returns `false` if a member is repeated, in
+    /// which case the set must be discarded. An empty set is packed in one step, without a search
+    /// for each member.
     pub fn extend_distinct<'a>(
         &mut self,
         mut members: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
@@ -136,7 +140,7 @@ impl Set {
         members.all(|member| self.insert(member, packing))
     }
 
-    /// Removes a member, and says whether it was there.
+    /// Removes a member. Returns whether the member existed.
     pub fn remove(&mut self, member: &[u8]) -> bool {
         match &mut self.0 {
             Form::Integers(integers) => {
@@ -159,7 +163,8 @@ impl Set {
         }
     }
 
-    /// As [`Table::scan`]. A small set is visited whole.
+    /// One step of `SSCAN`, with the guarantees of [`Table::scan`]. An `intset` or a packed set is
+    /// visited in a single call, which returns cursor 0.
     pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(Item<'a>)) -> u64 {
         if let Form::Table(table) = &self.0 {
             return table.scan(cursor, count, |member| visit(member.as_item()));
@@ -182,7 +187,7 @@ impl Set {
         Some(member)
     }
 
-    /// Random members, with repeats, for ever unless it is empty.
+    /// An endless iterator of random members, with repeats. Yields nothing if the set is empty.
     pub fn draws(&self, rng: &mut Rng) -> impl Iterator<Item = Item<'_>> {
         match &self.0 {
             Form::Packed(_) => Left(sampling::draws(self.iter().collect(), rng)),
@@ -190,7 +195,7 @@ impl Set {
         }
     }
 
-    /// `count` distinct random members, or all of them.
+    /// Picks `count` distinct members at random, or every member if the set has no more than that.
     pub fn sample(&self, count: usize, rng: &mut Rng) -> Vec<Item<'_>> {
         let Form::Table(table) = &self.0 else {
             return sampling::select(self.iter(), self.len(), count, rng);
@@ -198,6 +203,8 @@ impl Set {
         sampling::select_from_table(table, count, rng).into_iter().map(OwnedItem::as_item).collect()
     }
 
+    /// Converts an `intset` to the packed encoding, or to a hash table if the members do not fit,
+    /// and adds `newcomer`.
     fn leave_integers(&mut self, newcomer: &[u8], packing: &Packing) {
         let mut packed = Packed::default();
         let all_fit = self.iter().chain([newcomer.into()]).all(|member| {

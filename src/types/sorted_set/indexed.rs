@@ -1,7 +1,7 @@
-//! The large form of a sorted set.
+//! The encoding of a large sorted set, which `OBJECT ENCODING` reports as `skiplist`.
 //!
-//! Each member is stored once, with its score, in a numbered record. A table finds the number by
-//! the member, and a tree keeps the numbers in order.
+//! Each member is stored once, with its score, in a record with a numeric id. A hash table maps a
+//! member to its id, and a B+tree keeps the ids in sorted order.
 
 use std::ops::Range;
 
@@ -18,7 +18,8 @@ struct Record {
     score: f64,
 }
 
-/// Records numbered from zero with no gap. They lie in chunks, so that growing moves few of them.
+/// The records, indexed by ids that run from zero with no gaps. They are stored in chunks, so that
+/// growing never has to move more than a few records.
 #[derive(Clone, Default)]
 struct Records {
     chunks: Vec<Vec<Record>>,
@@ -44,7 +45,7 @@ impl Records {
         }
     }
 
-    /// Removes a record, and gives its number to the last one.
+    /// Removes record `id`, and moves the last record (`last_id`) into the gap.
     fn swap_remove(&mut self, id: u32, last_id: u32) {
         let last = self.chunks.last_mut().and_then(Vec::pop).expect("no chunk is empty");
         if id != last_id {
@@ -71,7 +72,8 @@ impl Records {
         move |&id| *self.get(id).member == *member
     }
 
-    /// The place of a record in the tree. Members are read only to break a tie.
+    /// Returns the `is_before` predicate that locates record `id` in the tree. The predicate reads
+    /// members only when scores are equal.
     #[inline]
     fn place_of(&self, id: u32) -> impl Fn(Key) -> bool {
         let Record { member, score } = self.get(id);
@@ -116,12 +118,12 @@ impl Indexed {
         Some(self.order.rank(&self.records.place_of(self.id_of(member)?)))
     }
 
-    /// How many scores at the front satisfy the predicate.
+    /// Counts the leading members whose score satisfies `is_before`.
     pub fn count_scores(&self, is_before: impl Fn(f64) -> bool) -> usize {
         self.order.rank(&|key| is_before(key.score))
     }
 
-    /// How many members at the front satisfy the predicate.
+    /// Counts the leading members whose bytes satisfy `is_before`.
     pub fn count_members(&self, is_before: impl Fn(&[u8]) -> bool) -> usize {
         self.order.rank(&|key| is_before(&self.records.get(key.id).member))
     }
@@ -155,7 +157,8 @@ impl Indexed {
 
     pub fn remove_range(&mut self, ranks: Range<usize>) {
         let mut ids: Vec<_> = self.order.range(ranks, End::Front).map(|key| key.id).collect();
-        // From the highest down, so that none of them is renumbered before its turn.
+        // Removing a record gives its id to the last record. Remove the highest ids first, so that
+        // the ids still to be removed stay valid.
         ids.sort_unstable();
         ids.into_iter().rev().for_each(|id| self.remove_record(id));
     }

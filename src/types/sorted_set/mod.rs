@@ -1,6 +1,6 @@
-//! Distinct members, ordered by score and then by their bytes.
+//! The sorted set type: distinct members, ordered by score and then by their bytes.
 //!
-//! Every query by score or by member is first turned into a range of ranks. Counting, skipping,
+//! Every query by score or by member is first converted to a range of ranks. Counting, skipping,
 //! reading and removing then work on ranks alone.
 
 mod indexed;
@@ -22,7 +22,8 @@ pub struct SortedSet(Form);
 
 #[derive(Clone)]
 enum Form {
-    /// Each member, then its score: an integer if it is one, or else the eight bytes of the double.
+    /// Members alternate with their scores. A score that is exactly an `i64` is stored as an
+    /// integer, and any other score as the eight bytes of the double.
     Packed(Packed),
     Indexed(Box<Indexed>),
 }
@@ -34,7 +35,8 @@ impl Default for Form {
 }
 
 impl SortedSet {
-    /// Starts in the form that all of the members need. No score may be NaN.
+    /// Builds a sorted set, choosing its encoding up front from the number and length of `members`.
+    /// No score may be NaN.
     pub fn from_members(members: &[(Item, f64)], packing: &Packing) -> Self {
         let mut set = Self::default();
         if members.len() > packing.zset_max_listpack_entries
@@ -68,7 +70,8 @@ impl SortedSet {
         }
     }
 
-    /// Roughly how many blocks dropping it frees, at most.
+    /// A rough upper bound on the set's heap allocations. Lazy free uses the number to decide
+    /// whether to drop the set in the background.
     pub fn allocations(&self) -> usize {
         match &self.0 {
             Form::Packed(_) => 1,
@@ -76,7 +79,7 @@ impl SortedSet {
         }
     }
 
-    /// An estimate of the bytes it has allocated.
+    /// Estimates the heap memory that the sorted set uses, in bytes.
     pub fn memory_usage(&self) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.memory_usage(),
@@ -106,7 +109,8 @@ impl SortedSet {
         start..self.count_scores(|score| range.reaches(score)).max(start)
     }
 
-    /// As in Redis, the answer has a meaning only if all scores are equal.
+    /// The ranks of the members in a lexicographic range. As in Redis, the result is meaningful
+    /// only if all members have the same score.
     pub fn ranks_by_lex(&self, range: &LexRange) -> Range<usize> {
         let start = self.count_members(|member| range.starts_after(member));
         start..self.count_members(|member| range.reaches(member)).max(start)
@@ -116,7 +120,8 @@ impl SortedSet {
         self.range(0..self.len(), End::Front)
     }
 
-    /// The members with these ranks, starting with the one nearest to `end`.
+    /// Iterates over the members in `ranks` with their scores, starting from the side nearest
+    /// `end`.
     pub fn range(&self, ranks: Range<usize>, end: End) -> impl Iterator<Item = (Item<'_>, f64)> {
         let ranks = clamp(ranks, self.len());
         match &self.0 {
@@ -127,7 +132,8 @@ impl SortedSet {
         }
     }
 
-    /// Adds or moves a member, and returns its old score. The caller must have refused NaN.
+    /// Adds a member or updates its score, and returns the old score, if any. Panics on NaN, which
+    /// the caller must have rejected.
     pub fn insert(&mut self, member: &[u8], score: f64, packing: &Packing) -> Option<f64> {
         assert!(!score.is_nan(), "NaN has no place in the order");
         let packed = match &mut self.0 {
@@ -154,7 +160,9 @@ impl SortedSet {
         self.insert(member, score, packing)
     }
 
-    /// As [`Hash::extend_distinct`](super::Hash::extend_distinct). No score may be NaN.
+    /// Adds members in bulk, for loading an RDB file. Returns `false` if a member is repeated, in
+    /// which case the set must be discarded. An empty set is packed in one step, without a search
+    /// for each member. No score may be NaN.
     pub fn extend_distinct(&mut self, members: &mut [(&[u8], f64)], packing: &Packing) -> bool {
         if self.len() == 0 {
             let names = || members.iter().map(|member| member.0);
@@ -170,7 +178,8 @@ impl SortedSet {
         members.iter().all(|&(member, score)| self.insert(member, score, packing).is_none())
     }
 
-    /// Takes the large form at once, if `count` members that are about to come would not be packed.
+    /// Converts to the indexed encoding up front if the `count` members about to be added exceed
+    /// `zset-max-listpack-entries`.
     #[inline]
     pub fn expect_members(&mut self, count: usize, packing: &Packing) {
         if count > packing.zset_max_listpack_entries {
@@ -178,7 +187,7 @@ impl SortedSet {
         }
     }
 
-    /// Removes a member, and says whether it was there.
+    /// Removes a member. Returns whether the member existed.
     pub fn remove(&mut self, member: &[u8]) -> bool {
         match &mut self.0 {
             Form::Packed(packed) => packed.remove_pair(Value::of(member)),
@@ -203,7 +212,8 @@ impl SortedSet {
         Some((member, score))
     }
 
-    /// As [`Table::scan`](super::table::Table::scan). A packed set is visited whole.
+    /// One step of `ZSCAN`, with the guarantees of [`Table::scan`](super::table::Table::scan). A
+    /// packed set is visited in a single call, which returns cursor 0.
     pub fn scan<'a>(
         &'a self,
         cursor: u64,
@@ -224,7 +234,7 @@ impl SortedSet {
         }
     }
 
-    /// Random members, with repeats, for ever unless it is empty.
+    /// An endless iterator of random members, with repeats. Yields nothing if the set is empty.
     pub fn draws(&self, rng: &mut Rng) -> impl Iterator<Item = (Item<'_>, f64)> {
         match &self.0 {
             Form::Packed(_) => Left(sampling::draws(self.iter().collect(), rng)),
@@ -232,7 +242,7 @@ impl SortedSet {
         }
     }
 
-    /// `count` distinct random members, or all of them.
+    /// Picks `count` distinct members at random, or every member if the set has no more than that.
     pub fn sample(&self, count: usize, rng: &mut Rng) -> Vec<(Item<'_>, f64)> {
         match &self.0 {
             Form::Indexed(indexed) if count < self.len() => indexed.sample(count, rng),
@@ -277,7 +287,7 @@ fn items_of<'a>((member, score): (Entry<'a>, Entry<'a>)) -> (Item<'a>, f64) {
 }
 
 fn insert_in_order(packed: &mut Packed, member: &[u8], score: f64) {
-    // From the back, where a rising score or a timestamp belongs.
+    // Search from the back, because rising scores such as timestamps are inserted there.
     let previous = packed.pairs().rfind(|(other, other_score)| {
         let other_score = score_of(other_score);
         other_score < score || other_score == score && *other.value.item() < *member
@@ -295,7 +305,8 @@ fn pack_in_order(members: &mut [(&[u8], f64)]) -> Packed {
     bulk::pack(pairs.flat_map(|(member, score)| [Value::of(member.0), stored_score(score)]))
 }
 
-/// As in Redis's listpack, a score of -0 is stored as 0.
+/// Converts the bytes of a score to the value stored in the packed encoding: an integer if the
+/// score is exactly an `i64`. As in Redis's listpack, -0 is therefore stored as 0.
 fn stored_score(bytes: &[u8; 8]) -> Value<'_> {
     let score = f64::from_le_bytes(*bytes);
     if score as i64 as f64 == score { Value::Integer(score as i64) } else { Value::Bytes(bytes) }

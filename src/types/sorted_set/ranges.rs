@@ -1,4 +1,4 @@
-//! Ranges of scores and of members, as commands spell them.
+//! Parses the score ranges and lexicographic ranges of commands such as `ZRANGE`.
 
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
@@ -11,7 +11,7 @@ pub struct ScoreRange {
 }
 
 impl ScoreRange {
-    /// Reads bounds such as `1.5`, `(1.5` and `-inf`.
+    /// Parses score bounds such as `1.5`, `(1.5` and `-inf`.
     pub fn parse(min: &[u8], max: &[u8]) -> Option<Self> {
         let bound = |text: &[u8]| match text {
             [b'(', score @ ..] => parse_double_loosely(score).map(Excluded),
@@ -20,6 +20,7 @@ impl ScoreRange {
         Some(Self { min: bound(min)?, max: bound(max)? })
     }
 
+    /// Whether `score` is below the range.
     pub(super) fn starts_after(&self, score: f64) -> bool {
         match self.min {
             Included(min) => score < min,
@@ -28,6 +29,7 @@ impl ScoreRange {
         }
     }
 
+    /// Whether `score` satisfies the range's upper bound.
     pub(super) fn reaches(&self, score: f64) -> bool {
         match self.max {
             Included(max) => score <= max,
@@ -64,11 +66,12 @@ pub struct LexRange<'a> {
 }
 
 impl<'a> LexRange<'a> {
-    /// Reads bounds such as `[a`, `(a`, `-` and `+`.
+    /// Parses lexicographic bounds such as `[a`, `(a`, `-` and `+`.
     pub fn parse(min: &'a [u8], max: &'a [u8]) -> Option<Self> {
         Some(Self { min: LexBound::parse(min)?, max: LexBound::parse(max)? })
     }
 
+    /// Whether `member` sorts below the range.
     pub(super) fn starts_after(&self, member: &[u8]) -> bool {
         match self.min {
             LexBound::Lowest => false,
@@ -78,6 +81,7 @@ impl<'a> LexRange<'a> {
         }
     }
 
+    /// Whether `member` satisfies the range's upper bound.
     pub(super) fn reaches(&self, member: &[u8]) -> bool {
         match self.max {
             LexBound::Lowest => false,

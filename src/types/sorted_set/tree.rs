@@ -1,16 +1,18 @@
-//! A B+tree that counts its keys, and so finds the rank of a key and the key of a rank.
+//! A B+tree that keeps a sorted set's members in order. Each branch counts the keys under its
+//! children, so the tree can find the rank of a key and the key at a rank.
 //!
-//! The caller knows the order. It names a place by a predicate, `is_before`, that holds for the
-//! keys before that place and for no others.
+//! The tree never compares keys itself. The caller identifies a position with a predicate,
+//! `is_before`, which must be true for exactly the keys that sort before that position.
 
 use std::ops::Range;
 
 use crate::types::End;
 
-/// A node splits when it gets this wide.
+/// A node splits when it reaches this many keys or children.
 const MAX_WIDTH: usize = 64;
 const MIN_WIDTH: usize = MAX_WIDTH / 4;
 
+/// One member's entry in the tree: its score, and the id of the record that holds the member.
 #[derive(Clone, Copy)]
 #[repr(C, packed(4))]
 pub struct Key {
@@ -24,6 +26,7 @@ pub enum Tree {
     Branch(Vec<Child>),
 }
 
+/// A subtree, with its highest key (`last`) and the number of keys in it (`len`).
 #[derive(Clone)]
 pub struct Child {
     last: Key,
@@ -48,10 +51,10 @@ impl Default for Tree {
 }
 
 impl Tree {
-    /// About how many bytes a key takes, in nodes that are two thirds full.
+    /// Approximate memory per key in bytes, assuming that nodes are two thirds full.
     pub const BYTES_PER_KEY: usize = size_of::<Key>() * 3 / 2 + 2;
 
-    /// How many keys are before the place.
+    /// Counts the keys for which `is_before` is true.
     pub fn rank(&self, is_before: &impl Fn(Key) -> bool) -> usize {
         match self {
             Self::Leaf(keys) => place_in_leaf(keys, is_before),
@@ -63,7 +66,8 @@ impl Tree {
         }
     }
 
-    /// The keys with these ranks, all of which exist, starting with the one nearest to `end`.
+    /// Iterates over the keys in `ranks`, starting from the side nearest `end`. Every rank in
+    /// `ranks` must exist.
     pub fn range(&self, mut ranks: Range<usize>, end: End) -> impl Iterator<Item = Key> {
         let mut keys = [].iter();
         std::iter::from_fn(move || {
@@ -84,7 +88,7 @@ impl Tree {
         }
     }
 
-    /// Removes the key that follows the place.
+    /// Removes the first key for which `is_before` is false.
     pub fn remove(&mut self, is_before: &impl Fn(Key) -> bool) {
         self.remove_below(is_before);
         if let Self::Branch(children) = self
@@ -94,7 +98,7 @@ impl Tree {
         }
     }
 
-    /// Gives a new id to the key that follows the place.
+    /// Sets the `id` of the first key for which `is_before` is false.
     pub fn rename(&mut self, id: u32, is_before: &impl Fn(Key) -> bool) {
         match self {
             Self::Leaf(keys) => {
@@ -137,7 +141,7 @@ impl Tree {
         }
     }
 
-    /// The leaf that holds a rank, and the index of that rank in it.
+    /// Finds the key at `rank`. Returns the key's leaf and its index in that leaf.
     fn leaf_of(&self, mut rank: usize) -> (&[Key], usize) {
         let children = match self {
             Self::Leaf(keys) => return (keys, rank),
@@ -166,7 +170,7 @@ impl Tree {
         }
     }
 
-    /// Takes away the upper half.
+    /// Moves the upper half of this node's keys or children into a new node, and returns that node.
     fn split(&mut self) -> Self {
         match self {
             Self::Leaf(keys) => Self::Leaf(split_node(keys)),
@@ -177,7 +181,8 @@ impl Tree {
 
 #[inline]
 fn place_in_leaf(keys: &[Key], is_before: &impl Fn(Key) -> bool) -> usize {
-    // A binary search would wait for one cache line after another. These reads overlap.
+    // Touch every cache line of the leaf first, so that the cache misses overlap. On its own, the
+    // binary search would wait for one miss after another.
     const KEYS_PER_CACHE_LINE: usize = 64 / size_of::<Key>();
     std::hint::black_box(keys.iter().step_by(KEYS_PER_CACHE_LINE).fold(0, |all, key| all ^ key.id));
     keys.partition_point(|&key| is_before(key))

@@ -1,4 +1,4 @@
-//! A consumer group: how far it has read, and which consumer owes it which acknowledgement.
+//! A consumer group: its position in the stream, its consumers, and its pending entries list (PEL).
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
@@ -6,20 +6,21 @@ use std::sync::Arc;
 
 use super::{Id, Log};
 
-/// A consumer's name, shared with its pending entries.
+/// A consumer's name, reference-counted so that each of the consumer's pending entries can hold it.
 pub type Name = Arc<[u8]>;
 
 #[derive(Clone, Default)]
 pub struct Group {
-    /// The last id delivered.
+    /// The id of the last entry delivered to the group.
     pub last_id: Id,
-    /// How many entries were ever added up to `last_id`, if that is known.
+    /// The group's `entries-read` counter: how many entries were ever added to the stream up to and
+    /// including `last_id`. `None` if unknown.
     pub entries_read: Option<i64>,
     pending: BTreeMap<Id, Pending>,
     consumers: BTreeMap<Name, Consumer>,
 }
 
-/// An entry that has been delivered and not yet acknowledged.
+/// The delivery state of a pending entry, which has been delivered but not yet acknowledged.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pending {
     pub consumer: Name,
@@ -35,9 +36,9 @@ impl Pending {
 
 #[derive(Clone)]
 pub struct Consumer {
-    /// When it last asked for entries.
+    /// When the consumer last tried to read or claim entries, in Unix milliseconds.
     pub seen_ms: i64,
-    /// When it last got any.
+    /// When the consumer last read or claimed an entry successfully, if ever.
     pub active_ms: Option<i64>,
     pending: BTreeSet<Id>,
 }
@@ -62,7 +63,7 @@ impl Group {
         found.map(|(&id, pending)| (id, pending))
     }
 
-    /// The part of [`pending_in`](Self::pending_in) that is one consumer's.
+    /// Iterates over the pending entries in `ids` that belong to `consumer`.
     pub fn pending_of(
         &self,
         consumer: &[u8],
@@ -85,7 +86,8 @@ impl Group {
         self.consumers.get_mut(name)
     }
 
-    /// Returns the name to share with its pending entries, and whether the consumer is new.
+    /// Creates the consumer if it does not exist. Returns the consumer's shared name, for use in
+    /// pending entries, and whether the consumer was created.
     pub fn add_consumer(&mut self, name: &[u8], now_ms: i64) -> (Name, bool) {
         if let Some((name, _)) = self.consumers.get_key_value(name) {
             return (name.clone(), false);
@@ -96,14 +98,16 @@ impl Group {
         (name, true)
     }
 
-    /// Returns the number of pending entries that went with it, if it was there.
+    /// Deletes a consumer and its pending entries. Returns how many pending entries the consumer
+    /// had, or `None` if there is no such consumer.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.consumers.remove(name)?;
         consumer.pending.iter().for_each(|id| _ = self.pending.remove(id));
         Some(consumer.pending.len())
     }
 
-    /// Makes an entry pending, and takes it from whoever had it. The consumer must exist.
+    /// Makes entry `id` pending for `pending.consumer`, which must exist, and removes the entry
+    /// from its previous consumer, if any.
     pub fn assign(&mut self, id: Id, pending: Pending) {
         let owner = pending.consumer.clone();
         match self.pending.insert(id, pending) {
@@ -124,7 +128,8 @@ impl Group {
         &mut self.consumer_mut(owner).expect("a pending entry has a consumer").pending
     }
 
-    /// Moves on to the entry of `log` that follows `last_id`.
+    /// Advances the group to `id`, and updates `entries_read`. `id` must be the first entry in
+    /// `log` after the group's `last_id`.
     pub(super) fn step_to(&mut self, id: Id, log: &Log) {
         self.entries_read = match self.entries_read {
             Some(read) if !log.has_gap_from(id) => Some(read.saturating_add(1)),
@@ -133,7 +138,8 @@ impl Group {
         self.last_id = id;
     }
 
-    /// How many entries it has yet to read, unless deletions hide that.
+    /// How many entries the group has yet to read. `None` if that cannot be worked out, for example
+    /// because entries have been deleted.
     pub fn lag(&self, log: &Log) -> Option<i64> {
         let is_exact = log.entries_added > 0 && !log.has_gap_from(self.last_id);
         let read = self.entries_read.filter(|_| is_exact).or_else(|| log.added_up_to(self.last_id));

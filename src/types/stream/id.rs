@@ -1,4 +1,4 @@
-//! The ids of entries.
+//! Stream entry ids: parsing, formatting, and choosing the id of a new entry.
 
 use std::ops::Deref;
 
@@ -9,11 +9,11 @@ pub struct Id {
 }
 
 impl Id {
-    /// No entry has it.
+    /// The id `0-0`, which no entry can have.
     pub const ZERO: Self = Self { ms: 0, sequence: 0 };
     pub const MAX: Self = Self { ms: u64::MAX, sequence: u64::MAX };
 
-    /// Reads `ms-sequence`, or `ms` alone.
+    /// Parses `<ms>-<sequence>`, or `<ms>` alone, in which case the sequence is `default_sequence`.
     pub fn parse(text: &[u8], default_sequence: u64) -> Option<Self> {
         const MAX_LEN: usize = 127;
         let text = str::from_utf8(text).ok().filter(|text| text.len() <= MAX_LEN)?;
@@ -48,7 +48,7 @@ impl Id {
     }
 }
 
-/// An id, or one number, in decimal and on the stack.
+/// The decimal text of a stream id or of a single number, stored without allocating.
 #[derive(Clone, Copy)]
 pub struct IdText {
     bytes: [u8; 41],
@@ -84,12 +84,12 @@ impl AsRef<[u8]> for IdText {
     }
 }
 
-/// How much of a new entry's id its writer has chosen.
+/// The id argument of `XADD`, which may leave all or part of the id for the server to generate.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum NewId {
-    /// `*`
+    /// `*`: the server generates the whole id.
     Any,
-    /// `ms-*`
+    /// `<ms>-*`: the server generates only the sequence number.
     AtMs(u64),
     Exactly(Id),
 }
@@ -103,7 +103,8 @@ impl NewId {
         }
     }
 
-    /// The id to use, if there is one after `last`.
+    /// Chooses the new entry's id. Returns `None` if no id of the requested form is greater than
+    /// `last`.
     pub fn after(self, last: Id, now_ms: i64) -> Option<Id> {
         let earliest_from = |ms| Some(last.next()?.max(Id { ms, sequence: 0 }));
         match self {

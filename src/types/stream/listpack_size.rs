@@ -1,9 +1,10 @@
-//! What things would weigh in a Redis listpack, which is the unit of `stream-node-max-bytes`.
-//! Weighing them so ends nodes where Redis ends them, and `~` then trims the same entries.
+//! The sizes that values would have in a Redis listpack, which is what `stream-node-max-bytes`
+//! measures. Using these sizes makes Herald's stream nodes end where Redis's do, so that
+//! approximate (`~`) trimming removes the same entries on both servers.
 
 use crate::text::number::parse_integer;
 
-/// The header and the end mark.
+/// The size of an empty listpack: the header and the end mark.
 pub const EMPTY: usize = 7;
 
 pub fn of_integer(integer: i64) -> usize {

@@ -1,4 +1,4 @@
-//! A stream's entries, and what it remembers of those that are gone.
+//! A stream's entries, with the ids and counters that outlive deleted and trimmed entries.
 
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeInclusive};
@@ -9,17 +9,19 @@ use crate::types::sampling::estimate_total;
 
 #[derive(Clone, Default)]
 pub struct Log {
-    /// Each under the id of the first entry that it was given. None is empty.
+    /// Each node is keyed by the id of the first entry added to it, even if that entry has been
+    /// deleted since. No node is empty.
     nodes: BTreeMap<Id, Node>,
     len: usize,
-    /// New entries must come after it. It is never lower than the last entry's id.
+    /// The stream's `last-generated-id`. A new entry must have a greater id. This is never lower
+    /// than the id of the last entry.
     pub last_id: Id,
-    /// The highest id that has been deleted. Trimming does not count.
+    /// The highest id removed by `XDEL`. Trimming does not update this field.
     pub max_deleted_id: Id,
     pub entries_added: i64,
 }
 
-/// What trimming keeps.
+/// The `MAXLEN` or `MINID` argument of a trim, which says which entries to keep.
 #[derive(Clone, Copy)]
 pub enum Threshold {
     MaxLen(usize),
@@ -29,7 +31,7 @@ pub enum Threshold {
 #[derive(Clone, Copy)]
 pub enum Trim {
     Exactly(Threshold),
-    /// Drops whole nodes only, and at most `limit` entries.
+    /// The `~` form of trimming, which drops only whole nodes, and at most `limit` entries.
     Roughly {
         threshold: Threshold,
         limit: usize,
@@ -49,12 +51,12 @@ impl Log {
         self.nodes.len()
     }
 
-    /// The id of the first entry, or zero.
+    /// The id of the first entry, or `0-0` if the stream is empty.
     pub fn first_id(&self) -> Id {
         self.entries().next().map_or(Id::ZERO, |entry| entry.id)
     }
 
-    /// The id of the last entry, or zero.
+    /// The id of the last entry that still exists, or `0-0` if the stream is empty.
     pub fn top_id(&self) -> Id {
         self.entries().next_back().map_or(Id::ZERO, |entry| entry.id)
     }
@@ -86,11 +88,12 @@ impl Log {
         self.nodes.range(..=id).next_back()?.1.get(id)
     }
 
-    /// `id` must come after `last_id`.
+    /// Appends an entry. Panics unless `id` is greater than `last_id`.
     pub fn append<'a>(&mut self, id: Id, fields: impl NewFields<'a>, limits: NodeLimits) {
         assert!(id > self.last_id, "ids only rise");
         let payload = fields.clone().map(|(name, value)| name.len() + value.len()).sum();
-        // Lowering `last_id` can make a new entry come before a deleted one.
+        // After `XSETID` has lowered `last_id`, the new id can be lower than that of a deleted
+        // entry in the last node. Such an entry starts a new node.
         let takes_it = |node: &Node| node.last_id < id && node.has_room(payload, limits);
         match self.nodes.values_mut().next_back() {
             Some(node) if takes_it(node) => node.push(id, fields),
@@ -104,7 +107,7 @@ impl Log {
         self.entries_added = self.entries_added.saturating_add(1);
     }
 
-    /// Returns whether the entry was there.
+    /// Deletes an entry, as `XDEL` does. Returns whether the entry existed.
     pub fn delete(&mut self, id: Id) -> bool {
         let Some((&base, node)) = self.nodes.range_mut(..=id).next_back() else { return false };
         if !node.delete(id) {
@@ -118,7 +121,7 @@ impl Log {
         true
     }
 
-    /// Returns the number of entries dropped.
+    /// Trims the oldest entries. Returns how many entries were dropped.
     pub fn trim(&mut self, trim: Trim) -> usize {
         let len_before = self.len;
         match trim {
@@ -146,7 +149,9 @@ impl Log {
         }
     }
 
-    /// A node that ends in deleted entries can lose all the others here, so the next may follow.
+    /// Finishes an exact trim by dropping single entries from the first node. A node that ends in
+    /// deleted entries can lose all of its live entries here, and then the next node is trimmed
+    /// too.
     fn trim_first_node(&mut self, threshold: Threshold) {
         while let Some(mut first) = self.nodes.first_entry() {
             let surplus = match threshold {
@@ -163,7 +168,8 @@ impl Log {
         }
     }
 
-    /// A threshold of the same kind as `trim`'s that leaves, when exact, what is left now.
+    /// Called after applying `trim`. Returns a threshold of the same kind with which an exact trim
+    /// would leave the same entries. That threshold is propagated instead of an approximate trim.
     pub fn threshold_reached(&self, trim: Trim) -> Threshold {
         match trim {
             Trim::Exactly(threshold) => threshold,
@@ -172,12 +178,14 @@ impl Log {
         }
     }
 
-    /// Whether an entry at or after `id` has been deleted from among those that remain.
+    /// Whether `XDEL` has left a gap in the stream at or after `id`. A deletion before the first
+    /// remaining entry is not a gap.
     pub(super) fn has_gap_from(&self, id: Id) -> bool {
         id <= self.max_deleted_id && self.len > 0 && self.first_id() <= self.max_deleted_id
     }
 
-    /// How many entries were ever added up to `id`, where that can be known without counting.
+    /// How many entries were ever added to the stream up to and including `id`. Returns `None` if
+    /// that cannot be derived from the stream's counters.
     pub fn added_up_to(&self, id: Id) -> Option<i64> {
         if self.entries_added == 0 || id == self.last_id || (self.len == 0 && id < self.last_id) {
             return Some(self.entries_added);

@@ -1,8 +1,8 @@
-//! Streams: a [`Log`] of entries in order of id, and the [`Group`]s that consume it.
+//! The stream type: a [`Log`] of entries in id order, and the consumer [`Group`]s that read it.
 //!
-//! To copy a stream piece by piece, as a snapshot does, read [`Log::range`], [`Group::consumers`],
-//! [`Group::pending`] and the public fields. To rebuild it, call [`Log::append`],
-//! [`Group::add_consumer`] and [`Group::assign`], and set those fields last.
+//! To copy a stream piece by piece, as saving a snapshot does, read [`Log::range`],
+//! [`Group::consumers`], [`Group::pending`] and the public fields. To rebuild a stream, call
+//! [`Log::append`], [`Group::add_consumer`] and [`Group::assign`], and set the public fields last.
 
 mod group;
 mod id;
@@ -22,7 +22,8 @@ pub use log::{Log, Threshold, Trim};
 pub use node::{Entry, MAX_NODE_BYTES, NodeLimits};
 pub use visit::{Claim, ClaimTerms, Outcome, Visit};
 
-/// Boxed, so that it is no larger than any other value of a key.
+/// A stream value. The contents are boxed, so that `Stream` is no larger than the other value
+/// types.
 #[derive(Clone, Default)]
 pub struct Stream(Box<Contents>);
 
@@ -60,7 +61,7 @@ impl Stream {
     }
 
     pub fn memory_usage(&self) -> usize {
-        // With their share of the B-trees that they are in.
+        // These estimates include each item's share of the B-tree nodes that hold it.
         const BYTES_PER_CONSUMER: usize = 160;
         const BYTES_PER_PENDING: usize = 110;
         let of_group = |(name, group): (&[u8], &Group)| {
@@ -73,7 +74,8 @@ impl Stream {
         size_of::<Contents>() + self.log.memory_usage() + groups.sum::<usize>()
     }
 
-    /// Lets a consumer work in a group, if there is such a group. A new consumer is created.
+    /// Starts reading or claiming entries as `consumer`, which is created if it does not exist.
+    /// Returns `None` if there is no such group.
     pub fn visit(&mut self, group: &[u8], consumer: &[u8], now_ms: i64) -> Option<Visit<'_>> {
         let Contents { log, groups } = &mut *self.0;
         Some(Visit::new(log, groups.get_mut(group)?, consumer, now_ms))

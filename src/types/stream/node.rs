@@ -1,47 +1,50 @@
-//! Consecutive entries in one allocation.
+//! A stream node: a run of consecutive entries in one allocation.
 //!
-//! A node starts with the field names of its first entry, which later entries share if they can.
-//! Every number is a varint, and every string is its length and its bytes. An entry is:
+//! A node starts with the field names of its first entry. An entry with the same names, in the same
+//! order, shares them and stores only its values. Every number is a varint, and every string is its
+//! length followed by its bytes. An entry has these parts:
 //!
 //! | Part | Content |
 //! |---|---|
-//! | Size | The size of the next three parts |
-//! | Tag | Twice the number of names of its own, plus one if it is deleted |
-//! | Id | Milliseconds since the node's base, and the sequence number XOR the base's |
-//! | Strings | Its values, each after its name unless the names are shared |
-//! | Size | The same bytes as at the start but reversed, for walking backwards |
+//! | Size | The size in bytes of the next three parts |
+//! | Tag | Twice the number of field names stored (0 if shared), plus one if the entry is deleted |
+//! | Id | Milliseconds since the node's base id, then the sequence number XOR the base id's |
+//! | Strings | The values, each preceded by its field name unless the names are shared |
+//! | Size | The bytes of the first size again, reversed, for walking backwards |
 
 use super::{Id, listpack_size};
 
-/// No node grows beyond this, and no entry may be larger.
+/// The maximum size of a stream node, and therefore of a single entry.
 pub const MAX_NODE_BYTES: usize = 1 << 30;
 
 const DELETED: u8 = 1;
 
-/// `stream-node-max-entries` and `stream-node-max-bytes`. Zero means no limit.
+/// The values of `stream-node-max-entries` and `stream-node-max-bytes`. Zero means no limit.
 #[derive(Clone, Copy)]
 pub struct NodeLimits {
     pub max_entries: usize,
     pub max_bytes: usize,
 }
 
-/// The names and values of a new entry.
+/// An iterator over the (field name, value) pairs of an entry that is being added.
 pub trait NewFields<'a>: ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone {}
 
 impl<'a, T: ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone> NewFields<'a> for T {}
 
 #[derive(Clone)]
 pub struct Node {
-    /// The ids of the first and the last entry that it was given, deleted or not.
+    /// The id of the first entry added to the node, even if that entry has been deleted since.
     base: Id,
+    /// The id of the last entry added to the node, even if that entry has been deleted since.
     pub last_id: Id,
     bytes: Vec<u8>,
-    /// Where the entries that have not been trimmed start.
+    /// The offset in `bytes` of the first entry that has not been trimmed.
     start: usize,
     name_count: usize,
     live: usize,
     deleted: usize,
-    /// Its size in Redis, less the counts of live and deleted entries.
+    /// The size that this node would have as a Redis listpack, not counting the listpack's two
+    /// counters of live and deleted entries.
     listpack_size: usize,
 }
 
@@ -77,7 +80,8 @@ impl Node {
         self.live
     }
 
-    /// Whether it may take an entry with `payload` bytes of names and values.
+    /// Whether the node can take another entry, whose field names and values total `payload` bytes.
+    /// Uses Redis's listpack size, so that nodes end where Redis's do.
     pub fn has_room(&self, payload: usize, limits: NodeLimits) -> bool {
         let is_under = |amount, limit| limit == 0 || amount < limit;
         let counts = listpack_size::of_count(self.live) + listpack_size::of_count(self.deleted);
@@ -87,7 +91,7 @@ impl Node {
             && is_under(self.live + self.deleted, limits.max_entries)
     }
 
-    /// Gives back spare memory, once nothing more will be pushed.
+    /// Frees the node's spare capacity. Called when no more entries will be added to the node.
     pub fn seal(&mut self) {
         self.bytes.shrink_to_fit();
     }
@@ -119,7 +123,8 @@ impl Node {
         self.live += 1;
     }
 
-    /// What Redis stores beside an entry's strings: flags, the id, and one or two counts.
+    /// The bytes that a Redis listpack uses for an entry, apart from the field names and values:
+    /// the flags, the id, and one or two counts. `own_names` is 0 if the entry shares its names.
     fn listpack_overhead(&self, id: Id, own_names: usize) -> usize {
         let counts = match own_names {
             0 => listpack_size::of_count(self.name_count + 3),
@@ -138,7 +143,7 @@ impl Node {
         self.entries().find(|entry| entry.id >= id).filter(|entry| entry.id == id)
     }
 
-    /// Returns whether the entry was there.
+    /// Marks the entry as deleted, leaving its bytes in place. Returns whether the entry existed.
     pub fn delete(&mut self, id: Id) -> bool {
         let Some(Entry { tag_offset, .. }) = self.get(id) else { return false };
         self.bytes[tag_offset] |= DELETED;
@@ -147,7 +152,7 @@ impl Node {
         true
     }
 
-    /// Drops its first `count` entries.
+    /// Drops the node's first `count` live entries.
     pub fn trim(&mut self, count: usize) {
         let mut records = Records { node: self, front: self.start, back: self.bytes.len() };
         let dropped = records.by_ref().flatten().take(count).count();
@@ -157,7 +162,7 @@ impl Node {
     }
 }
 
-/// Walks the entries between two offsets, and gives `None` for each deleted one.
+/// Iterates over a node's entries between two byte offsets, yielding `None` for each deleted entry.
 struct Records<'a> {
     node: &'a Node,
     front: usize,
@@ -211,7 +216,7 @@ pub struct Entry<'a> {
     tag_offset: usize,
 }
 
-/// An entry's names and values, in the order in which they were given.
+/// Iterates over an entry's (field name, value) pairs, in the order given to `XADD`.
 #[derive(Clone)]
 pub struct Fields<'a> {
     shared_names: Option<&'a [u8]>,
@@ -240,7 +245,8 @@ fn varint_size(number: u64) -> usize {
     (number | 1).ilog2() as usize / 7 + 1
 }
 
-/// Seven bits to a byte, lowest first. The top bit says that more follow.
+/// Appends `number` as a varint: seven bits per byte, lowest bits first. The top bit of a byte is
+/// set if more bytes follow.
 fn write_varint(bytes: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         bytes.push(number as u8 | 0x80);
@@ -249,7 +255,7 @@ fn write_varint(bytes: &mut Vec<u8>, mut number: u64) {
     bytes.push(number as u8);
 }
 
-/// The number, and how many bytes it took.
+/// Decodes a varint. Returns the number and its size in bytes.
 #[inline]
 fn read_varint<'a>(bytes: impl Iterator<Item = &'a u8>) -> Option<(u64, usize)> {
     let mut number = 0;

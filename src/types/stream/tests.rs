@@ -62,7 +62,8 @@ fn a_log_agrees_with_a_sorted_map() {
     }
 }
 
-/// A rough trim must stay within its threshold and its limit, and equal the exact one it reports.
+/// Applies a random trim to both the log and the model. An approximate (`~`) trim must respect its
+/// threshold and its limit, and drop the same entries as the exact trim that is propagated for it.
 fn trim_both(rng: &mut Rng, log: &mut Log, model: &mut BTreeMap<Id, Fields>, min_id: Id) {
     let surplus = |threshold| match threshold {
         Threshold::MaxLen(max_len) => model.len().saturating_sub(max_len),

@@ -1,8 +1,11 @@
-//! One consumer's turn in its group: reading and claiming, with a record of what that changed.
+//! Reads and claims entries on behalf of one consumer, for `XREADGROUP`, `XCLAIM` and `XAUTOCLAIM`.
+//! The changes to the group are recorded, so that the command can propagate them.
 
 use super::group::Name;
 use super::{Consumer, Entry, Group, Id, Log, Pending};
 
+/// One command's access to a consumer group as one consumer. [`finish`](Self::finish) returns the
+/// changes that the command made.
 pub struct Visit<'a> {
     log: &'a Log,
     group: &'a mut Group,
@@ -13,35 +16,40 @@ pub struct Visit<'a> {
     claims: Vec<Claim>,
 }
 
-/// A pending entry as it was just assigned, or as it was dropped because its entry is gone.
+/// A change to the pending entries list, recorded for propagation. Either the entry was assigned to
+/// a consumer, or it was dropped from the list because it is no longer in the stream.
 pub struct Claim {
     pub id: Id,
     pub pending: Pending,
-    /// The group's, at that moment.
+    /// The group's `last_id` at the time of the change.
     pub last_id: Id,
 }
 
-/// What a visit did to its group.
+/// The changes that one consumer's reads and claims made to the group, for the command to
+/// propagate.
 pub struct Outcome {
     pub is_new_consumer: bool,
     pub claims: Vec<Claim>,
-    /// The group's `last_id` and `entries_read`, if it has moved and no claim says so.
+    /// The group's new `last_id` and `entries_read`, to propagate with `XGROUP SETID`. `None` if
+    /// `last_id` did not change, or if there are `claims`, which carry `last_id` themselves.
     pub position: Option<(Id, Option<i64>)>,
 }
 
+/// The options of `XCLAIM` and `XAUTOCLAIM`.
 pub struct ClaimTerms {
     pub min_idle_ms: i64,
     pub delivered_ms: i64,
-    /// Replaces the count of deliveries.
+    /// The `RETRYCOUNT` option: sets the entry's delivery count to this value.
     pub deliveries: Option<i64>,
-    /// Whether the claim counts as one more delivery.
+    /// Whether the claim increments the delivery count. False with `JUSTID`.
     pub is_delivery: bool,
-    /// Also takes an entry that is not pending.
+    /// The `FORCE` option: claims the entry even if it is not pending.
     pub force: bool,
 }
 
 impl ClaimTerms {
-    /// Delivers again, now, what has been pending for long enough.
+    /// The default terms: claim entries that have been idle for at least `min_idle_ms`, and record
+    /// a new delivery at `now_ms`.
     pub fn new(min_idle_ms: i64, now_ms: i64) -> Self {
         Self {
             min_idle_ms,
@@ -53,12 +61,12 @@ impl ClaimTerms {
     }
 }
 
-/// The result of [`Visit::sweep`].
+/// The result of one `XAUTOCLAIM` scan of the pending entries list.
 pub struct Sweep<'a> {
     pub claimed: Vec<Entry<'a>>,
-    /// The ids that were pending although their entries are gone.
+    /// The ids that were dropped from the pending list because they are no longer in the stream.
     pub dropped: Vec<Id>,
-    /// Where to go on, or zero at the end.
+    /// The id at which the next scan should start, or `0-0` if the scan reached the end.
     pub cursor: Id,
 }
 
@@ -82,7 +90,8 @@ impl<'a> Visit<'a> {
         self.log.top_id() > self.group.last_id
     }
 
-    /// Delivers, as they are taken, the entries that the group has not had yet.
+    /// `XREADGROUP` with `>`: iterates over the entries not yet delivered to the group. An entry
+    /// counts as delivered only when the iterator yields it.
     pub fn read_new(&mut self, needs_acknowledgement: bool) -> impl Iterator<Item = Entry<'a>> {
         self.log.after(self.group.last_id).inspect(move |entry| {
             self.group.step_to(entry.id, self.log);
@@ -92,8 +101,9 @@ impl<'a> Visit<'a> {
         })
     }
 
-    /// Delivers again, as they are taken, the consumer's own pending entries after `cursor`. An
-    /// entry that is gone leaves only its id.
+    /// `XREADGROUP` with an id: iterates over the consumer's pending entries after `cursor`, and
+    /// counts a new delivery of each entry yielded. An entry that is no longer in the stream is
+    /// yielded as `Err(id)`.
     pub fn read_pending(&mut self, mut cursor: Id) -> impl Iterator<Item = Result<Entry<'a>, Id>> {
         std::iter::from_fn(move || {
             let (id, pending) =
@@ -108,12 +118,13 @@ impl<'a> Visit<'a> {
         })
     }
 
-    /// Moves the group on to `last_id`, unless it is further already.
+    /// Raises the group's `last_id` to `last_id`, for the `LASTID` option. Never lowers it.
     pub fn skip_to(&mut self, last_id: Id) {
         self.group.last_id = self.group.last_id.max(last_id);
     }
 
-    /// Takes over one entry if `terms` allow it. One that is gone stops being pending.
+    /// Claims entry `id` for this consumer, and returns the entry, if `terms` allow the claim. An
+    /// id that is no longer in the stream is dropped from the pending list instead.
     pub fn claim(&mut self, id: Id, terms: &ClaimTerms) -> Option<Entry<'a>> {
         let Some(entry) = self.log.get(id) else {
             let pending = self.group.acknowledge(id)?;
@@ -133,8 +144,8 @@ impl<'a> Visit<'a> {
         Some(entry)
     }
 
-    /// Claims or drops up to `count` pending entries from `start` on, and looks at no more than ten
-    /// times as many.
+    /// For `XAUTOCLAIM`: claims or drops up to `count` pending entries, starting at `start`. As in
+    /// Redis, examines at most 10 × `count` pending entries.
     pub fn sweep(&mut self, start: Id, count: usize, terms: &ClaimTerms) -> Sweep<'a> {
         let first_from = |group: &Group, id| Some(group.pending_in(id..=Id::MAX).next()?.0);
         let (mut claimed, mut dropped) = (Vec::new(), Vec::new());
@@ -150,6 +161,7 @@ impl<'a> Visit<'a> {
         Sweep { claimed, dropped, cursor: cursor.unwrap_or(Id::ZERO) }
     }
 
+    /// Makes entry `id` pending for this consumer, and records the change for propagation.
     fn take(&mut self, id: Id, delivered_ms: i64, deliveries: i64) {
         let pending = Pending { consumer: self.consumer.clone(), delivered_ms, deliveries };
         self.group.assign(id, pending.clone());

@@ -6,7 +6,8 @@ use crate::types::geo::{Area, Point, Shape};
 
 const LATITUDE_LIMIT: f64 = 85.051_128_78;
 
-/// Often at an edge of the map or of its largest cells.
+/// A random point, biased towards the edges of the map, the equator and the prime meridian, where
+/// even the largest grid cells have a boundary.
 fn random_point(rng: &mut Rng) -> Point {
     let mut degrees = |limit: f64| match rng.usize(..8) {
         edge @ 0..3 => [-limit, 0.0, limit][edge],
@@ -31,7 +32,7 @@ fn a_score_keeps_a_place_to_within_half_a_metre() {
     let mut rng = Rng::with_seed(31);
     for _ in 0..5_000 {
         let point = random_point(&mut rng);
-        // A score past 2^53, as on the 180th meridian, loses the last bit of its row.
+        // Scores on the 180th meridian exceed 2^53, so a double loses the lowest bit of the row.
         let tolerance_m = if point.longitude == 180.0 { 1.0 } else { 0.5 };
         assert!(Point::from_score(point.score() as f64).distance_m(point) < tolerance_m);
     }

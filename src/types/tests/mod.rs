@@ -1,4 +1,4 @@
-//! Each collection against a plain model, across its changes of form.
+//! Tests each collection against a simple model, across its changes of encoding.
 
 mod geo;
 mod hash;
@@ -30,7 +30,7 @@ const fn packing(entries: usize, value: usize) -> Packing {
     }
 }
 
-/// Thresholds, and how many different items to use under them.
+/// Each scenario is a set of encoding thresholds, and the number of distinct items to draw from.
 const SCENARIOS: [(Packing, u64); 5] = [
     (packing(0, 0), 20),
     (packing(8, 400), 30),
@@ -38,7 +38,8 @@ const SCENARIOS: [(Packing, u64); 5] = [
     (UNLIMITED, 200),
     (DEFAULTS, 8_000),
 ];
-/// In turn: growing, churning, shrinking, growing again, draining.
+/// The percentage of operations that insert, in each phase of a test: growing, churning, shrinking,
+/// growing again, draining.
 const INSERT_PERCENTS: [u32; 5] = [95, 50, 10, 80, 0];
 
 fn integer(number: u64) -> Vec<u8> {
@@ -46,7 +47,8 @@ fn integer(number: u64) -> Vec<u8> {
     (rng.i64(..) >> rng.u32(..64)).to_string().into_bytes()
 }
 
-/// One of `variety` items: integers of every width, near-integers, and strings of any length.
+/// Picks one of `variety` distinct items at random. The items include integers of every width,
+/// integers with a leading zero (which must stay strings), and strings of many lengths.
 fn item(rng: &mut Rng, variety: u64) -> Vec<u8> {
     let number = rng.u64(..variety);
     match number % 8 {
@@ -62,7 +64,7 @@ fn either_end(rng: &mut Rng) -> End {
     if rng.bool() { End::Front } else { End::Back }
 }
 
-/// Mostly short, and sometimes past the end.
+/// A random index range that is usually short, and sometimes reaches past `len`.
 fn some_range(rng: &mut Rng, len: usize) -> Range<usize> {
     let start = rng.usize(..len + 3);
     start..start + (rng.usize(..len + 3) >> rng.u32(..12))
@@ -75,7 +77,8 @@ fn scan_to_end(mut step: impl FnMut(u64) -> u64) {
     }
 }
 
-/// Checks that `sample` yields `count` distinct items or all `len`, and each about equally often.
+/// Checks that each call of `sample` returns `count` distinct items (or all `len` items, if fewer),
+/// and that every item is picked about equally often.
 fn assert_fair(len: usize, count: usize, mut sample: impl FnMut() -> Vec<Vec<u8>>) {
     let (mut tally, count) = (BTreeMap::<_, usize>::new(), count.min(len));
     for _ in 0..300 * len / count {

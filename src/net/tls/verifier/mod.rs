@@ -1,8 +1,8 @@
-//! Which peers' certificates are trusted.
+//! Decides whether a peer's certificate is trusted.
 //!
-//! `webpki` judges them, but for three kinds that it refuses and that `openssl` makes by default: a
-//! certificate of X.509 version 1, one marked `CA:TRUE`, and a self-signed one that is itself among
-//! the trusted.
+//! `webpki` does the verification, except for three kinds of peer certificate that `webpki` rejects
+//! but `openssl` creates by default: an X.509 v1 certificate, a certificate marked `CA:TRUE`, and a
+//! self-signed certificate that is itself in the trusted list.
 
 mod purpose;
 #[cfg(test)]
@@ -31,11 +31,11 @@ const VERSION_1_ADVICE: &str = "a certificate of X.509 version 1 must be signed 
 const AUTHORITY_ADVICE: &str = "a certificate with CA:TRUE must be signed directly by a trusted \
     certificate with no name constraints; trust its issuer, or issue it with CA:FALSE";
 
-/// Those of the trusted certificates that may vouch for others, for one purpose.
+/// The trusted certificates that are allowed to issue certificates for one [`Purpose`].
 #[derive(Debug)]
 struct Issuers {
     anchors: Vec<TrustAnchor<'static>>,
-    /// For each, how many intermediates may stand below it.
+    /// For each of `anchors`, the maximum number of intermediate certificates below that anchor.
     depths: Vec<usize>,
 }
 
@@ -49,7 +49,8 @@ impl Issuers {
         Self { anchors, depths }
     }
 
-    /// What `webpki` leaves unchecked of a chain that it has built.
+    /// Runs the checks that `webpki` omits on a chain that it has built: each intermediate must be
+    /// allowed to issue for `purpose`, and the anchor's path length limit must hold.
     fn check_path(&self, path: &VerifiedPath, purpose: Purpose) -> Result<(), webpki::Error> {
         let mut depth = 0;
         for intermediate in path.intermediate_certificates() {
@@ -66,7 +67,7 @@ impl Issuers {
 #[derive(Debug)]
 pub struct Verifier {
     trusted: Vec<CertificateDer<'static>>,
-    /// By purpose.
+    /// The allowed issuers, indexed by [`Purpose`].
     issuers: [Issuers; 2],
     is_mandatory: bool,
     algorithms: WebPkiSupportedAlgorithms,
@@ -142,7 +143,8 @@ impl Verifier {
             .map(drop)
     }
 
-    /// With no intermediates and no name constraints, there is nothing else to check of a chain.
+    /// Whether `certificate` is signed directly by a trusted issuer that has no name constraints.
+    /// Such a chain needs no other chain checks. Returns `None` if the certificate is malformed.
     fn is_signed_by_anchor(&self, certificate: &Certificate, purpose: Purpose) -> Option<bool> {
         let body = &certificate.tbs_certificate;
         let (issuer, algorithm_id) = (contents(&body.issuer)?, contents(&body.signature)?);
@@ -241,7 +243,7 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// The key in a certificate of any version.
+/// Extracts the public key from a certificate of any X.509 version, including v1.
 pub fn public_key(certificate: &CertificateDer) -> Result<SubjectPublicKeyInfoDer<'static>, Error> {
     let anchor = webpki::anchor_from_trusted_cert(certificate);
     Ok(webpki::spki_for_anchor(&anchor.map_err(|_| CertificateError::BadEncoding)?))
@@ -262,7 +264,8 @@ fn body_of(certificate: &CertificateDer) -> Option<TbsCertificate> {
     Certificate::from_der(certificate).ok().map(|certificate| certificate.tbs_certificate)
 }
 
-/// A value's DER without its tag and length, which is how `webpki` holds names and algorithms.
+/// Encodes `value` as DER without the outer tag and length, which is the form in which `webpki`
+/// stores names and algorithm identifiers.
 fn contents(value: &impl Encode) -> Option<Vec<u8>> {
     Some(AnyRef::from_der(&value.to_der().ok()?).ok()?.value().to_vec())
 }

@@ -1,14 +1,14 @@
-//! What a certificate's extensions let it be used for, by OpenSSL's rules.
+//! Checks that a certificate's extensions allow the way it is being used, by OpenSSL's rules.
 //!
-//! `webpki` ignores `keyUsage`, and all that a trusted certificate says of itself. An extension that
-//! cannot be read allows nothing.
+//! These checks are needed because `webpki` ignores `keyUsage`, and ignores the usage restrictions
+//! in a trusted certificate. An extension that cannot be parsed allows no use at all.
 
 use x509_cert::der::oid::AssociatedOid;
 use x509_cert::der::oid::db::rfc5280::{ID_KP_CLIENT_AUTH, ID_KP_SERVER_AUTH};
 use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage, SubjectAltName};
 use x509_cert::{TbsCertificate, Version};
 
-/// Which end of a connection the peer is.
+/// Whether the peer whose certificate is being checked is the TLS client or the TLS server.
 #[derive(Clone, Copy)]
 pub enum Purpose {
     Client,
@@ -42,7 +42,8 @@ impl Purpose {
             })
     }
 
-    /// How many intermediates may stand below this certificate, if it may issue at all.
+    /// How many intermediate certificates may follow this certificate in a chain. Returns `None` if
+    /// the certificate may not issue certificates for this purpose at all.
     pub fn depth_below_issuer(self, body: &TbsCertificate) -> Option<usize> {
         if !self.is_listed_in(body) || !key_usage_allows(body, KeyUsage::key_cert_sign) {
             return None;
@@ -51,7 +52,8 @@ impl Purpose {
             Some((_, BasicConstraints { ca, path_len_constraint })) => {
                 ca.then(|| path_len_constraint.map_or(usize::MAX, usize::from))
             }
-            // Roots that are older than the extension.
+            // Old roots predate `basicConstraints`. Like OpenSSL, accept a self-issued v1
+            // certificate, or a certificate whose `keyUsage` allows signing certificates.
             None => {
                 let is_old_root = body.version == Version::V1 && body.subject == body.issuer;
                 (is_old_root || body.get::<KeyUsage>().ok()?.is_some()).then_some(usize::MAX)

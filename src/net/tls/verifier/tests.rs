@@ -1,4 +1,4 @@
-//! Each expectation is that of `openssl verify -purpose`.
+//! Tests of certificate verification. Each expected result is what `openssl verify -purpose` gives.
 
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, CustomExtension, DnType,
@@ -9,7 +9,9 @@ use super::*;
 
 type Issued = CertifiedIssuer<'static, KeyPair>;
 
-/// The first certificate is trusted, each signs the next, and the last is the peer's.
+/// Builds a certificate chain, and returns whether the verifier accepts it. Each string in `chain`
+/// lists one certificate's properties. The first certificate is trusted, each certificate signs the
+/// next, and the last is the peer's.
 fn accepts(purpose: Purpose, chain: &[&str]) -> bool {
     let mut issued: Vec<Issued> = Vec::new();
     for (depth, words) in chain.iter().enumerate() {
