@@ -1,9 +1,9 @@
-//! The commands and categories that rules can name.
+//! The commands and categories that ACL rules can name.
 
 use hashbrown::HashMap;
 
-/// The commands of Redis 7.2 that the command table may lack, each with its subcommands. Rules can
-/// name them all the same, so that an ACL file made for Redis loads.
+/// Redis 7.2 commands that Herald's command table may lack, each with its space-separated
+/// subcommands. ACL rules can always name these, so that an ACL file written for Redis loads.
 const OTHER_COMMANDS: &[(&str, &str)] = &[
     ("asking", ""),
     ("client", "caching getredir no-evict no-touch pause tracking trackinginfo unpause"),
@@ -39,11 +39,11 @@ const OTHER_COMMANDS: &[(&str, &str)] = &[
     ("waitaof", ""),
 ];
 
-/// A command or a subcommand. Its id is its index in the catalog.
+/// A command or a subcommand. Its index in the [`Catalog`] serves as its id.
 pub struct CommandInfo {
-    /// In lower case. A subcommand's is `client|list`.
+    /// The lower-case name. A subcommand's name has the form `client|list`.
     pub name: String,
-    /// Bit `n` is set if it belongs to the catalog's category `n`.
+    /// Bit `n` is set if the command belongs to category number `n` of the [`Catalog`].
     pub categories: u32,
 }
 
@@ -51,7 +51,7 @@ pub struct Catalog {
     categories: Vec<String>,
     commands: Vec<CommandInfo>,
     ids: HashMap<Box<[u8]>, usize>,
-    /// The ids of each command's subcommands.
+    /// For each command id, the ids of that command's subcommands.
     subcommands: Vec<Vec<usize>>,
 }
 
@@ -85,7 +85,7 @@ impl Catalog {
         &self.categories
     }
 
-    /// The ids of the commands in a category, if there is one of that name.
+    /// The ids of the commands in `category`, or `None` if there is no such category.
     pub fn members_of(&self, category: &[u8]) -> Option<impl Iterator<Item = usize>> {
         let mut names = self.categories.iter();
         let bit = 1 << names.position(|name| name.as_bytes().eq_ignore_ascii_case(category))?;
@@ -100,7 +100,7 @@ impl Catalog {
         self.commands.len()
     }
 
-    /// `name` is in lower case.
+    /// The id of the command or subcommand called `name`, which must be in lower case.
     pub(super) fn find(&self, name: &[u8]) -> Option<usize> {
         self.ids.get(name).copied()
     }

@@ -1,25 +1,28 @@
-//! The commands that a selector allows.
+//! The command permissions of an ACL selector.
 
 use super::catalog::Catalog;
 use super::error::RuleError;
 use super::is_one_word;
 
-/// Only first arguments can reach it: there are fewer commands and categories.
+/// The most command rules in one selector. Only first-argument rules such as `+select|0` can reach
+/// this limit, because there are fewer commands and categories than this.
 const MAX_RULES: usize = 1024;
 
 #[derive(Clone)]
 pub struct CommandRights {
     starts_from_all: bool,
-    /// The rules since the last `+@all` or `-@all`, less those that a later one replaces.
+    /// The rules applied since the last `+@all` or `-@all`, without those that a later rule
+    /// overrides. Kept so that `ACL LIST` and `ACL GETUSER` can show them.
     rules: Vec<Vec<u8>>,
-    /// By the command's id.
+    /// Whether each command is allowed, indexed by command id.
     allowed: Vec<bool>,
-    /// The commands that are allowed with one first argument, as by `+select|0`.
+    /// Pairs of a command id and a first argument with which the command is allowed, from rules
+    /// such as `+select|0`.
     first_arguments: Vec<(usize, Box<[u8]>)>,
 }
 
 impl CommandRights {
-    /// `+@all` or `-@all`.
+    /// The permissions that `+@all` gives if `allows_all` is true, or that `-@all` gives otherwise.
     pub fn new(catalog: &Catalog, allows_all: bool) -> Self {
         Self {
             starts_from_all: allows_all,
@@ -29,7 +32,7 @@ impl CommandRights {
         }
     }
 
-    /// Applies a rule that is in lower case, and starts with `+` or `-`.
+    /// Applies a command or category rule, which must be in lower case and start with `+` or `-`.
     pub fn apply(&mut self, catalog: &Catalog, rule: Vec<u8>) -> Result<(), RuleError> {
         let (allows, name) = (rule[0] == b'+', &rule[1..]);
         if let Some(category) = name.strip_prefix(b"@") {

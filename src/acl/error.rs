@@ -1,4 +1,4 @@
-//! Why a rule was refused, in Redis's words.
+//! The errors for invalid ACL rules, with Redis's wording.
 
 use std::fmt;
 
@@ -44,7 +44,7 @@ impl fmt::Display for RuleError {
     }
 }
 
-/// A rule that was refused. It may hold a password.
+/// A refused ACL rule and the reason. `rule` may contain a password, so do not log it.
 #[derive(Debug)]
 pub struct BadRule {
     pub rule: Vec<u8>,
@@ -52,7 +52,8 @@ pub struct BadRule {
 }
 
 impl BadRule {
-    /// The answer to the `ACL SETUSER` that sent the rule.
+    /// The error reply for the client whose `ACL SETUSER` contained the rule. The reply quotes the
+    /// rule, including any password.
     pub fn for_sender(&self) -> Vec<u8> {
         let (before, after) = match self.error {
             RuleError::UnmatchedParenthesis => {
@@ -63,7 +64,8 @@ impl BadRule {
         [before.as_bytes(), &self.rule, after.as_bytes()].concat()
     }
 
-    /// What anyone may be told. It repeats the rule only if that names a command or a category.
+    /// An error message that is safe to log or to show to any client. The message quotes the rule
+    /// only when the rule names an unknown command or category.
     pub fn without_secrets(&self) -> String {
         let names_command = matches!(self.rule.first(), Some(b'+' | b'-'));
         if self.error == RuleError::UnknownName && names_command {

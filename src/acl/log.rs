@@ -1,8 +1,9 @@
-//! The log of refused commands and failed logins.
+//! `ACL LOG`: the record of denied commands and failed authentications.
 
 use std::collections::VecDeque;
 
-/// An incident that repeats one of this many latest entries, this soon, is counted in that entry.
+/// As in Redis, an incident that repeats one of the newest `RECENT_ENTRIES` entries within
+/// `RECENT_MS` increments that entry's count instead of adding an entry.
 const RECENT_ENTRIES: usize = 10;
 const RECENT_MS: i64 = 60_000;
 
@@ -25,7 +26,7 @@ impl Reason {
     }
 }
 
-/// Where a command was called from.
+/// Where the denied command was called from, shown as the `context` field of `ACL LOG`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scope {
     TopLevel,
@@ -47,7 +48,7 @@ impl Scope {
 pub struct Incident {
     pub reason: Reason,
     pub scope: Scope,
-    /// The command, the key or the channel.
+    /// The name of the command, key or channel to which access was denied.
     pub object: Box<[u8]>,
     pub username: Box<[u8]>,
 }
@@ -56,7 +57,7 @@ pub struct Entry {
     pub id: usize,
     pub incident: Incident,
     pub count: usize,
-    /// The latest client to cause it, as `CLIENT LIST` had it.
+    /// The `CLIENT LIST` line of the client that most recently caused the incident.
     pub client: String,
     pub created_ms: i64,
     pub updated_ms: i64,
@@ -64,7 +65,7 @@ pub struct Entry {
 
 #[derive(Default)]
 pub struct Log {
-    /// The latest comes first.
+    /// The log entries, most recently updated first.
     pub entries: VecDeque<Entry>,
     next_id: usize,
 }

@@ -1,15 +1,15 @@
-//! Access control: users, their rights, and the log of what they were refused.
+//! Access control lists: users, their permissions, and the log of denied requests.
 //!
 //! | Module | Job |
 //! |---|---|
 //! | `users` | The set of users. Start here. |
-//! | `user` | One user: how it logs in, and its selectors. |
-//! | `selector` | One set of rights, and the check of a request against it. |
-//! | `command_rights`, `patterns` | A selector's commands; its keys and channels. |
+//! | `user` | One user: its passwords, flags and selectors. |
+//! | `selector` | One set of permissions, and checking a request against it. |
+//! | `command_rights`, `patterns` | A selector's permissions for commands, keys and channels. |
 //! | `catalog` | The commands and categories that rules can name. |
 //! | `password` | Hashing, comparing and generating passwords. |
-//! | `error` | Why a rule was refused. |
-//! | `storage` | Users in the config file and in the ACL file. |
+//! | `error` | The errors for invalid rules. |
+//! | `storage` | Loading and saving users in the config file and the ACL file. |
 //! | `log` | `ACL LOG`. |
 
 mod catalog;
@@ -35,7 +35,8 @@ pub use users::{DEFAULT_NAME, UserId, Users};
 
 use crate::text::words::is_blank;
 
-/// Whether `text` can stand in a rule or a user's name, which files separate by blanks.
+/// Whether `text` has no whitespace or NUL byte. Rules and user names must have neither, because
+/// config and ACL files separate them with whitespace.
 fn is_one_word(text: &[u8]) -> bool {
     !text.iter().any(|&byte| is_blank(byte) || byte == 0)
 }

@@ -7,7 +7,7 @@ use super::error::RuleError;
 
 const HEX_DIGITS: &[u8; 16] = b"0123456789abcdef";
 
-/// The SHA-256 of a password, in lower-case hexadecimal.
+/// The SHA-256 hash of a password, as lower-case hexadecimal digits.
 #[derive(Clone, PartialEq, Eq)]
 pub struct PasswordHash([u8; 64]);
 
@@ -29,7 +29,8 @@ impl PasswordHash {
         &self.0
     }
 
-    /// Takes the same time whichever of `hashes` it equals, and wherever it differs from them.
+    /// Whether this hash equals any of `hashes`. The comparison takes constant time, so timing
+    /// reveals neither which hash matched nor where a hash differs.
     pub fn is_among(&self, hashes: &[Self]) -> bool {
         hashes.iter().fold(Choice::from(0), |found, hash| found | hash.0.ct_eq(&self.0)).into()
     }
@@ -39,7 +40,7 @@ fn hex_digit(nibble: u8) -> u8 {
     HEX_DIGITS[usize::from(nibble & 0xf)]
 }
 
-/// Digits from the system's random source.
+/// Returns `count` hexadecimal digits from the operating system's random source.
 pub fn random_hex_digits(count: usize) -> Result<Vec<u8>, getrandom::Error> {
     let mut bytes = vec![0; count];
     getrandom::fill(&mut bytes)?;

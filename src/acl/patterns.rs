@@ -1,4 +1,4 @@
-//! The keys and channels that a selector allows.
+//! The key and channel permissions of an ACL selector.
 
 use bitflags::bitflags;
 use indexmap::{IndexMap, IndexSet};
@@ -9,8 +9,9 @@ use super::is_one_word;
 use crate::text::glob;
 
 bitflags! {
-    /// A command that only learns whether a key exists, or its size or type, needs neither right,
-    /// but still a pattern that matches.
+    /// The access that a key pattern grants, or that a command needs to a key. A command that only
+    /// reveals a key's existence, size or type needs neither flag, but the key must still match one
+    /// of the selector's patterns.
     #[derive(Clone, Copy, PartialEq, Eq)]
     pub struct KeyRights: u8 {
         const READ = 1 << 0;
@@ -29,7 +30,7 @@ impl Keys {
         Self::Matching(IndexMap::new())
     }
 
-    /// Applies `~pattern` or `%RW~pattern`.
+    /// Adds a key pattern from a `~pattern`, `%R~pattern`, `%W~pattern` or `%RW~pattern` rule.
     pub fn add(&mut self, rule: &[u8]) -> Result<(), RuleError> {
         let Self::Matching(patterns) = self else { return Err(RuleError::KeyAfterAllKeys) };
         let mut parts = rule.splitn(2, |&byte| byte == b'~');
@@ -62,7 +63,8 @@ impl Keys {
             let prefix = match rights {
                 KeyRights::READ => "%R~",
                 KeyRights::WRITE => "%W~",
-                // Read back, `~*` would drop the patterns before it and refuse those after it.
+                // Write `%RW~*` rather than `~*`. When parsed again, `~*` would mean `allkeys`,
+                // which drops the patterns before it and makes those after it an error.
                 _ if pattern == b"*" && patterns.len() > 1 => "%RW~",
                 _ => "~",
             };
@@ -92,7 +94,9 @@ impl Channels {
         Ok(())
     }
 
-    /// A subscription to a pattern needs that very pattern, since it could match any channel.
+    /// Whether the channel `name`, or with `is_pattern` the `PSUBSCRIBE` pattern `name`, is
+    /// allowed. A pattern must equal an allowed pattern exactly, because it could match any
+    /// channel.
     pub fn allow(&self, name: &[u8], is_pattern: bool) -> bool {
         match self {
             Self::All => true,
@@ -101,7 +105,8 @@ impl Channels {
         }
     }
 
-    /// The same, where a pattern that resumes a channel needs the right to that channel.
+    /// Like [`allow`](Self::allow), except that a pattern which resumes one channel's history
+    /// (`__from__:<id>:<channel>`) is checked as that channel.
     pub fn allow_subscription(
         &self,
         name: &[u8],
@@ -114,7 +119,8 @@ impl Channels {
         }
     }
 
-    /// Whether it has every pattern of `other`.
+    /// Whether `self` allows all channels or contains every pattern of `other`. Patterns are
+    /// compared as plain strings.
     pub fn include(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::All, _) => true,

@@ -1,4 +1,5 @@
-//! One set of rights. A request must fit wholly within one of its user's selectors.
+//! An ACL selector: one set of permissions for commands, keys and channels. A request is allowed
+//! only if a single one of the user's selectors allows all of it.
 
 use std::ops::Range;
 
@@ -8,10 +9,11 @@ use super::error::RuleError;
 use super::patterns::{Channels, KeyRights, Keys};
 use crate::resp::Request;
 
-/// The rights that a request needs. Keys and channels are indexes into it.
+/// The permissions that a request needs. `keys` and `channels` hold indexes of arguments in
+/// `request`.
 pub struct Needs<'a> {
     pub request: Request<'a>,
-    /// Absent for a command that nobody can be denied.
+    /// The command's id in the [`Catalog`], or `None` for a command that every user may run.
     pub command: Option<usize>,
     pub keys: Vec<(usize, KeyRights)>,
     pub channels: Range<usize>,
@@ -23,7 +25,9 @@ pub struct Needs<'a> {
 /// such a pattern, as to `__from__:<id>:<channel>`, needs the permission for that channel.
 pub type ChannelOfPattern = fn(&[u8]) -> Option<&[u8]>;
 
-/// The first need that a selector does not meet. The greater one came closer to being allowed.
+/// The first part of a request that a selector denies, with the argument index for a key or
+/// channel. The variants are ordered so that a greater denial means that more of the request was
+/// allowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Denial {
     Command,
@@ -31,11 +35,11 @@ pub enum Denial {
     Channel(usize),
 }
 
-/// What gives rules their meaning.
+/// The context needed to interpret ACL rules: the known commands and the default channel access.
 #[derive(Clone, Copy)]
 pub struct Grammar<'a> {
     pub catalog: &'a Catalog,
-    /// `acl-pubsub-default`.
+    /// Whether a new selector allows all channels, as with `acl-pubsub-default allchannels`.
     pub starts_with_all_channels: bool,
 }
 
@@ -100,7 +104,7 @@ impl Selector {
             && self.commands.allow_all()
     }
 
-    /// The rules that make a new selector into this one.
+    /// The ACL rules that recreate this selector when applied to a new selector.
     pub(super) fn rules(&self) -> Vec<Vec<u8>> {
         let mut rules = self.keys.rules();
         if !matches!(self.channels, Channels::All) {
@@ -111,7 +115,7 @@ impl Selector {
         rules
     }
 
-    /// The fields of `ACL GETUSER`.
+    /// The names and values of the fields that `ACL GETUSER` shows for this selector.
     pub fn fields(&self) -> [(&'static str, Vec<u8>); 3] {
         [
             ("commands", self.commands.rules().join(&b' ')),

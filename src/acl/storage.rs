@@ -1,4 +1,5 @@
-//! Users in the config file and in the ACL file. No message here repeats a password.
+//! Loads and saves users in the config file and the ACL file. No error message from this module
+//! includes a password.
 
 use std::collections::HashSet;
 use std::io;
@@ -19,7 +20,8 @@ const TWO_SOURCES: &str = "Configuring Redis with users defined in redis.conf an
 const DUPLICATE: &str = "Duplicate user found. A user can only be defined once in config files";
 
 impl Users {
-    /// The users that the server starts with, or every problem with them.
+    /// Builds the users at startup from the config file's `user` lines or from `aclfile`. On
+    /// failure, returns the error messages.
     pub fn configured(catalog: Catalog, config: &Config) -> Result<Self, Vec<String>> {
         let users = Self::new(catalog.into(), config);
         match &config.aclfile {
@@ -35,7 +37,7 @@ impl Users {
         Self::new(Rc::clone(self.catalog()), config)
     }
 
-    /// Defines a user from nothing, whether or not there is one of that name.
+    /// Creates a user from `rules` alone, replacing any existing user of the same name.
     fn define(
         &mut self,
         config: &Config,
@@ -52,7 +54,7 @@ impl Users {
     }
 }
 
-/// The config file.
+/// Users defined by `user` lines in the config file.
 impl Users {
     fn with_lines(mut self, config: &Config, lines: &[UserLine]) -> Result<Self, Vec<String>> {
         let mut names = HashSet::new();
@@ -66,8 +68,9 @@ impl Users {
         if problems.is_empty() { Ok(self) } else { Err(problems) }
     }
 
-    /// The `user` lines that the config file needs, given those in the files that it includes. The
-    /// default user gets none while `requirepass` says all there is to say about it.
+    /// The `user` lines that `CONFIG REWRITE` must write to the main config file. The users in
+    /// `included` come from included files and get no line; changing one of them is an error. The
+    /// default user gets no line while `requirepass` alone describes it.
     pub fn config_lines(&self, config: &Config, included: &[UserLine]) -> io::Result<Vec<String>> {
         if config.aclfile.is_some() {
             return Ok(Vec::new());
@@ -86,14 +89,16 @@ impl Users {
     }
 }
 
-/// Unlike the ACL file, the config file gives quotes a meaning.
+/// Formats `user` as a config file line. Words are quoted where needed, because the config file,
+/// unlike the ACL file, treats quotes as special.
 fn config_line(user: &User) -> String {
     user.describe().split(|&byte| byte == b' ').map(quote_if_needed).collect::<Vec<_>>().join(" ")
 }
 
-/// The ACL file.
+/// Users defined in the ACL file (`aclfile`).
 impl Users {
-    /// The users in the file, or every problem with it.
+    /// Loads a new set of users from the ACL file at `path`, without changing `self`. On failure,
+    /// returns one message that lists the bad lines.
     pub fn loaded_from(&self, config: &Config, path: &Path) -> Result<Self, String> {
         let shown_path = path.to_string_lossy().escape_debug().to_string();
         let text = files::read_regular(&config.dir.join(path)).map_err(|error| {
@@ -124,7 +129,8 @@ impl Users {
         ))
     }
 
-    /// Replaces the file, unless the result would be too large to load.
+    /// Saves all users to the ACL file at `path`. Fails without changing the file if the new
+    /// contents would be too large to load again.
     pub fn save_to(&self, config: &Config, path: &Path) -> io::Result<()> {
         let text: Vec<_> =
             self.iter().flat_map(|user| user.describe().into_iter().chain(*b"\n")).collect();

@@ -1,4 +1,5 @@
-//! Random rules, against their own descriptions and against a plain model.
+//! Property tests with random ACL rules. Permissions must agree with a simple model, and must
+//! survive being written out as rules and parsed again.
 
 use std::rc::Rc;
 
@@ -35,7 +36,8 @@ fn random_rule(rng: &mut Rng) -> String {
     }
 }
 
-/// A selector as the list of its rules, which is read anew for each question.
+/// A reference model of a selector: just the list of its rules, rescanned for each permission
+/// check.
 struct Model(Vec<String>);
 
 impl Model {

@@ -1,4 +1,4 @@
-//! One user: how it logs in, and its selectors.
+//! One ACL user: its passwords, flags and selectors.
 
 use super::error::{BadRule, RuleError};
 use super::password::PasswordHash;
@@ -14,16 +14,18 @@ pub struct User {
     is_enabled: bool,
     takes_any_password: bool,
     passwords: Vec<PasswordHash>,
-    /// Only kept and shown: every payload is checked, whoever sends it.
+    /// The `skip-sanitize-payload` flag. The flag is stored and shown but has no effect, because
+    /// Herald validates every `RESTORE` payload.
     skips_sanitizing: bool,
+    /// The root selector, which holds the permissions given outside parentheses.
     pub root: Selector,
     pub selectors: Vec<Selector>,
     is_unrestricted: bool,
 }
 
-/// Rules.
+/// Creating a user and applying ACL rules.
 impl User {
-    /// A user that cannot log in, and may run nothing.
+    /// Creates a user that is disabled, has no password and may run no command.
     pub(super) fn new(grammar: Grammar, name: &[u8]) -> Self {
         Self {
             name: name.into(),
@@ -37,7 +39,7 @@ impl User {
         }
     }
 
-    /// Applies rules in order. A selector may be one word, or be spread over several.
+    /// Applies ACL rules in order. A parenthesized selector may be one word or span several words.
     pub(super) fn with_rules(
         mut self,
         grammar: Grammar,
@@ -90,7 +92,8 @@ impl User {
         Ok(())
     }
 
-    /// Makes `password` its only one. With none, it takes any.
+    /// Replaces all of the user's passwords with `password`. With `None`, the user becomes
+    /// `nopass`.
     pub(super) fn set_only_password(&mut self, password: Option<&[u8]>) {
         self.passwords = password.map(PasswordHash::of).into_iter().collect();
         self.takes_any_password = password.is_none();
@@ -122,7 +125,8 @@ fn parse_selector(grammar: Grammar, rules: &[u8]) -> Result<Selector, RuleError>
     Ok(selector)
 }
 
-/// Quotes the rules that [`join_selectors`] or [`parse_selector`] would misread.
+/// Formats a selector as `(rule rule ...)`, quoting any rule that [`join_selectors`] or
+/// [`parse_selector`] would otherwise misread.
 fn describe_selector(selector: &Selector) -> Vec<u8> {
     let protect = |rule: Vec<u8>| {
         let is_plain = !rule.ends_with(b")") && memchr::memchr2(b'"', b'\'', &rule).is_none();
@@ -132,7 +136,7 @@ fn describe_selector(selector: &Selector) -> Vec<u8> {
     [b"(", &rules.join(&b' ')[..], b")"].concat()
 }
 
-/// Descriptions.
+/// Describing a user for `ACL GETUSER`, `ACL LIST` and the ACL file.
 impl User {
     pub fn flags(&self) -> impl Iterator<Item = &'static str> + Clone {
         let state = if self.is_enabled { "on" } else { "off" };
@@ -147,7 +151,7 @@ impl User {
         self.passwords.iter().map(PasswordHash::digits)
     }
 
-    /// Its line in `ACL LIST` and in the ACL file.
+    /// The user's line in `ACL LIST` and in the ACL file.
     pub fn describe(&self) -> Vec<u8> {
         let mut words = vec![b"user".to_vec(), self.name.to_vec()];
         words.extend(self.flags().map(Vec::from));
@@ -158,13 +162,13 @@ impl User {
     }
 }
 
-/// Rights.
+/// Authentication and permission checks.
 impl User {
     pub fn takes_any_password(&self) -> bool {
         self.takes_any_password
     }
 
-    /// Whether anyone at all can log in as this user.
+    /// Whether the user is enabled and `nopass`, so that any client can authenticate as this user.
     #[inline]
     pub fn is_open(&self) -> bool {
         self.is_enabled && self.takes_any_password
@@ -175,13 +179,14 @@ impl User {
         self.is_enabled && (is_known || self.takes_any_password)
     }
 
-    /// Whether [`check`](Self::check) passes whatever it is given.
+    /// Whether the user may run every request, so that callers can skip [`check`](Self::check).
     #[inline]
     pub fn is_unrestricted(&self) -> bool {
         self.is_unrestricted
     }
 
-    /// Whether a request's keys can make a difference to [`check`](Self::check).
+    /// Whether any selector restricts keys. If not, [`check`](Self::check) does not need to be
+    /// given the request's keys.
     pub fn restricts_keys(&self) -> bool {
         self.all_selectors().any(|selector| !matches!(selector.keys, Keys::All))
     }
@@ -195,7 +200,8 @@ impl User {
         Err(closest)
     }
 
-    /// Whether a selector allows the request, and reading any key besides.
+    /// Whether a single selector both allows the request and allows reading every key. A command
+    /// needs this to read keys that its arguments do not name.
     pub fn may_read_every_key_in(&self, needs: &Needs) -> bool {
         self.all_selectors().any(|selector| {
             selector.keys.allow_every_key(KeyRights::READ) && selector.check(needs).is_ok()
@@ -212,7 +218,8 @@ impl User {
             .any(|one| one.channels.allow_subscription(name, is_pattern, channel_of_pattern))
     }
 
-    /// A quick test that, when it holds, spares a look at every subscription.
+    /// A cheap, conservative test that this user still has every channel permission of `earlier`,
+    /// its previous version. If true, the user's existing subscriptions need not be rechecked.
     pub(super) fn surely_has_channels_of(&self, earlier: &Self) -> bool {
         earlier.selectors.len() <= self.selectors.len()
             && (self.all_selectors().zip(earlier.all_selectors()))

@@ -1,4 +1,4 @@
-//! The set of users.
+//! The set of all ACL users.
 
 use std::collections::BTreeMap;
 use std::ops::Index;
@@ -16,15 +16,17 @@ use crate::config::{Config, DefaultChannels};
 pub const DEFAULT_NAME: &[u8] = b"default";
 pub(super) const BAD_NAME: &str = "Usernames can't contain spaces or null characters";
 
-/// A user's place in [`Users`]. It is used again once that user is removed.
+/// A user's index in [`Users`]. After a user is removed, its id may be reused for a new user.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct UserId(usize);
 
 impl UserId {
     pub const DEFAULT: Self = Self(0);
-    /// The server itself, as when it replays a file. It may do anything, and has no name.
+    /// The nameless internal user for commands that the server runs itself, as when it loads the
+    /// AOF. This user has every permission.
     pub const SERVER: Self = Self(1);
-    /// The user of a client whose own has been removed. It may do nothing, and has no name.
+    /// The nameless internal user assigned to a client whose own user has been deleted. This user
+    /// has no permissions.
     pub const NOBODY: Self = Self(2);
 }
 
@@ -44,7 +46,8 @@ impl Index<UserId> for Users {
 }
 
 impl Users {
-    /// Only the default user, which may do anything, and has `requirepass` for its password.
+    /// Creates a set whose only named user is `default`, which has every permission and uses
+    /// `requirepass` as its password.
     pub(super) fn new(catalog: Rc<Catalog>, config: &Config) -> Self {
         let grammar = Grammar { catalog: &catalog, starts_with_all_channels: false };
         let built_in = |name, rules: &str| {
@@ -81,12 +84,13 @@ impl Users {
         self.find(name).map(|id| &self[id])
     }
 
-    /// In order of name.
+    /// Iterates over the named users, sorted by name.
     pub fn iter(&self) -> impl Iterator<Item = &User> {
         self.by_name.values().map(|&id| &self[id])
     }
 
-    /// The password is hashed first, so that the time taken says little about which users exist.
+    /// Returns the user's id if the user is enabled and accepts `password`. The password is hashed
+    /// before the lookup, so that timing reveals little about which user names exist.
     pub fn authenticate(&self, name: &[u8], password: &[u8]) -> Option<UserId> {
         let hash = PasswordHash::of(password);
         self.find(name).filter(|&id| self[id].accepts(&hash))
@@ -96,7 +100,8 @@ impl Users {
         self.users[UserId::DEFAULT.0].set_only_password(config.requirepass.as_deref());
     }
 
-    /// `ACL SETUSER`: applies every rule or none. Returns whether the user may have lost a channel.
+    /// `ACL SETUSER`: applies all of `rules`, or none on error. Returns whether the user may have
+    /// lost access to a channel, in which case the caller must recheck the user's subscriptions.
     pub fn set<'a>(
         &mut self,
         config: &Config,
@@ -114,7 +119,7 @@ impl Users {
         Ok(may_have_lost)
     }
 
-    /// A user of the same name is replaced, and passes on its id.
+    /// Adds `user`. An existing user of the same name is replaced, and its id stays valid.
     pub(super) fn insert(&mut self, user: User) {
         match self.find(&user.name) {
             Some(id) => self.users[id.0] = user,
@@ -122,7 +127,8 @@ impl Users {
         }
     }
 
-    /// Removes a user other than the default one. Its clients must be given another at once.
+    /// Removes a user, which must not be `default`. The removed id becomes invalid, so the caller
+    /// must immediately switch that user's clients to another user.
     pub fn remove(&mut self, name: &[u8]) -> Option<UserId> {
         assert_ne!(name, DEFAULT_NAME);
         self.by_name.remove(name).inspect(|id| _ = self.users.remove(id.0))

@@ -1,4 +1,4 @@
-//! The command line, as `redis-server` takes it.
+//! Parses the command line, with the same syntax as `redis-server`.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -26,7 +26,7 @@ Examples:
        herald-server /etc/redis/redis.conf --loglevel verbose
        echo 'maxclients 500' | herald-server -";
 
-/// What the command line asks for.
+/// The action that the command line requests.
 pub enum Invocation {
     Help,
     Version,
@@ -34,18 +34,19 @@ pub enum Invocation {
     Serve(Sources),
 }
 
-/// Where the configuration comes from, in rising order of precedence.
+/// The sources of configuration. `options` override standard input, which overrides `file`.
 #[derive(Default)]
 pub struct Sources {
     pub(super) file: Option<PathBuf>,
     pub(super) standard_input: bool,
-    /// The options, as lines of a config file.
+    /// The `--name value` options, converted to the lines of a config file.
     pub(super) options: Vec<u8>,
     pub(super) is_sentinel: bool,
 }
 
 impl Sources {
-    /// Under a name such as `redis-sentinel`, the program is a sentinel.
+    /// Turns on Sentinel mode if the program's file name contains `sentinel`, as in
+    /// `redis-sentinel`.
     pub fn for_program(mut self, program: &Path) -> Self {
         let name = program.file_name().unwrap_or_default();
         self.is_sentinel |= name.to_string_lossy().contains("sentinel");
@@ -53,7 +54,7 @@ impl Sources {
     }
 }
 
-/// Reads the arguments that follow the program's name. A bad one is reported by `load`.
+/// Parses the arguments that follow the program's name. Never fails: `load` reports bad arguments.
 pub fn parse_arguments(arguments: impl IntoIterator<Item = OsString>) -> Invocation {
     let (checks, arguments): (Vec<_>, Vec<_>) =
         arguments.into_iter().partition(|argument| argument == "--check-config");
@@ -82,7 +83,8 @@ fn sources(mut arguments: &[OsString]) -> Sources {
     sources
 }
 
-/// An option's first value may itself begin with `--`, unless the option can stand alone.
+/// Converts `--name value ...` options to config file lines. The argument after a name counts as a
+/// value even if it begins with `--`, except after `--save` and `--sentinel`, which need no value.
 fn option_lines(arguments: &[OsString]) -> Vec<u8> {
     let mut lines = Vec::new();
     let mut awaits_value = false;

@@ -1,4 +1,4 @@
-//! A row of the table of directives, and finding one by name.
+//! [`Directive`], which describes one config directive, and the lookup of directives by name.
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
@@ -12,12 +12,12 @@ static DIRECTIVES: LazyLock<Vec<Directive>> = LazyLock::new(table::directives);
 static BY_NAME: LazyLock<HashMap<&[u8], (&str, &Directive)>> =
     LazyLock::new(|| spellings().map(|spelling| (spelling.0.as_bytes(), spelling)).collect());
 
-/// Every directive, in the table's order.
+/// Every directive, in the order of the directive table.
 pub fn all() -> &'static [Directive] {
     &DIRECTIVES
 }
 
-/// Every name and alias, each with its directive.
+/// Every directive name and alias, each paired with its directive.
 pub fn spellings() -> impl Iterator<Item = (&'static str, &'static Directive)> {
     all().iter().flat_map(|directive| {
         let names = [Some(directive.name.as_str()), directive.alias];
@@ -25,7 +25,7 @@ pub fn spellings() -> impl Iterator<Item = (&'static str, &'static Directive)> {
     })
 }
 
-/// The table's spelling of a name or alias given in any letter case, and its directive.
+/// Looks up a name or alias, ignoring case. Returns its lower-case spelling and its directive.
 pub fn find(name: &[u8]) -> Option<(&'static str, &'static Directive)> {
     BY_NAME.get(name.to_ascii_lowercase().as_slice()).copied()
 }
@@ -35,11 +35,12 @@ pub fn is_sensitive(name: &[u8]) -> bool {
     find(name).is_some_and(|(_, directive)| directive.sensitive)
 }
 
+/// Whether Herald implements a directive, accepts but ignores it, or refuses it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Support {
     ActedOn,
     WithoutEffect,
-    /// Only the default is accepted. Any other value is refused with this reason.
+    /// Only the directive's default value is accepted. Any other value is refused with this reason.
     Refused(&'static str),
 }
 
@@ -55,23 +56,24 @@ pub struct Directive {
     pub setting: Box<dyn Setting>,
 }
 
-/// The options that a row of the table may list.
+/// Builder methods, which a row of the directive table lists as its options.
 impl Directive {
     pub fn alias(self, alias: &'static str) -> Self {
         Self { alias: Some(alias), ..self }
     }
 
-    /// The name keeps the underscores of its field.
+    /// Spells the directive's name with underscores instead of hyphens, as in `server_cpulist`.
     pub fn underscored(self) -> Self {
         Self { name: self.name.replace('-', "_"), ..self }
     }
 
-    /// `CONFIG SET` may not change it.
+    /// Forbids changing the directive with `CONFIG SET`.
     pub fn immutable(self) -> Self {
         Self { immutable: true, ..self }
     }
 
-    /// `CONFIG SET` may change it only where `enable-protected-configs` allows.
+    /// Lets `CONFIG SET` change the directive only if `enable-protected-configs` permits the
+    /// client.
     pub fn protected(self) -> Self {
         Self { protected: true, ..self }
     }
@@ -80,12 +82,14 @@ impl Directive {
         Self { sensitive: true, ..self }
     }
 
-    /// `CONFIG GET` shows it when named, but not for a pattern.
+    /// Hides the directive from `CONFIG GET` patterns. `CONFIG GET` with the exact name still
+    /// works.
     pub fn hidden(self) -> Self {
         Self { hidden: true, ..self }
     }
 
-    /// Each line adds to those before it, and the empty value starts afresh.
+    /// Makes repeated lines of the directive add up, as `save` lines do. An empty value clears the
+    /// values given so far.
     pub fn cumulative(self) -> Self {
         Self { cumulative: true, ..self }
     }
@@ -110,8 +114,8 @@ impl Directive {
         }
     }
 
-    /// Takes the value from a line of a file, where a cumulative directive's first line replaces
-    /// the default and later ones add to it.
+    /// Applies the arguments of one config line. For a cumulative directive, the first line
+    /// replaces the default, and later lines add to the value.
     pub fn add(&'static self, config: &mut Config, words: &[Word]) -> Result<(), Reason> {
         if config.given.insert(&self.name) && self.cumulative {
             self.setting.set(config, &[Word::new()])?;
@@ -123,19 +127,19 @@ impl Directive {
         if self.setting.show(&trial) == default { Ok(()) } else { Err(reason.into()) }
     }
 
-    /// Takes the whole value, whatever was given before.
+    /// Replaces the directive's whole value, even if the directive is cumulative.
     pub fn replace(&'static self, config: &mut Config, words: &[Word]) -> Result<(), Reason> {
         config.given.remove(self.name.as_str());
         self.add(config, words)
     }
 
-    /// The lines of a config file that give this directive its value in `config`.
+    /// The config file lines that would set this directive to the value that it has in `config`.
     pub fn lines(&self, config: &Config) -> Vec<String> {
         self.setting.write(config).iter().map(|value| format!("{} {value}", self.name)).collect()
     }
 }
 
-/// The place of one directive's value in a [`Config`]. The methods are those of [`Kind`].
+/// Reads and writes one directive's value in a [`Config`]. The methods mirror those of [`Kind`].
 pub trait Setting: Send + Sync {
     fn arity(&self) -> Arity;
     fn set(&self, config: &mut Config, words: &[Word]) -> Result<(), Reason>;
@@ -143,7 +147,7 @@ pub trait Setting: Send + Sync {
     fn write(&self, config: &Config) -> Vec<String>;
 }
 
-/// A typed field.
+/// A [`Setting`] stored in a typed field of [`Config`], which `kind` parses and formats.
 pub struct Field<T, K> {
     pub kind: K,
     pub get: fn(&Config) -> &T,
@@ -168,7 +172,8 @@ impl<T, K: Kind<T>> Setting for Field<T, K> {
     }
 }
 
-/// A directive of another version of Redis or Valkey, which takes any value.
+/// A [`Setting`] for a directive from Valkey or another Redis version. Any value is accepted and
+/// stored, but has no effect.
 pub struct Foreign(pub &'static str);
 
 impl Setting for Foreign {
@@ -190,7 +195,8 @@ impl Setting for Foreign {
     }
 }
 
-/// Turns the table into the [`Config`] struct, its defaults and the list of [`Directive`]s.
+/// Generates the [`Config`] struct, its defaults and the list of [`Directive`]s from the directive
+/// table.
 macro_rules! define_config {
     (
         $($support:ident {$(
@@ -199,7 +205,7 @@ macro_rules! define_config {
             $(, $option:ident $(($argument:expr))?)*;
         )*})*
     ) => {
-        /// The value of every directive. The default is Redis's.
+        /// The value of every directive. `Config::default()` has Redis's defaults.
         #[derive(Clone)]
         pub struct Config {
             $($($(#[$doc])* $visibility $field: $type,)*)*
@@ -207,13 +213,14 @@ macro_rules! define_config {
             pub renamed_commands: Vec<Rename>,
             /// The `user` lines, in order.
             pub users: Vec<UserLine>,
-            /// The `sentinel` lines, in order. It is `None` outside Sentinel mode.
+            /// The `sentinel` lines, in order, or `None` if the server is not in Sentinel mode.
             pub sentinel_lines: Option<Vec<SentinelLine>>,
             /// The absolute path of the config file.
             pub file: Option<PathBuf>,
-            /// The working directory at start-up, where a file's relative paths begin.
+            /// The working directory at startup. Relative paths in a config file start here until a
+            /// `dir` line is read.
             pub(super) launch_dir: PathBuf,
-            /// The names of the directives that the user set.
+            /// The names of the directives that the user has set explicitly.
             pub(super) given: BTreeSet<&'static str>,
             pub(super) foreign: BTreeMap<&'static str, Word>,
         }

@@ -16,7 +16,7 @@ pub const MAX_FILE_BYTES: usize = 16 << 20;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
-/// The system's own words for an error, without the number that Rust adds.
+/// The operating system's message for `error`, without the `(os error N)` suffix that Rust adds.
 pub fn describe(error: &io::Error) -> String {
     let text = error.to_string();
     text.split_once(" (os error").map_or(text.as_str(), |(words, _)| words).into()
@@ -26,7 +26,8 @@ pub fn too_large() -> io::Error {
     io::Error::new(ErrorKind::FileTooLarge, format!("larger than {} MB", MAX_FILE_BYTES >> 20))
 }
 
-/// Reads a whole config. UTF-16 becomes UTF-8; any other bytes stay as they are.
+/// Reads a whole config file. UTF-16 text is converted to UTF-8; any other bytes are left
+/// unchanged.
 pub fn read(source: impl Read) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     source.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
@@ -38,7 +39,8 @@ pub fn read(source: impl Read) -> io::Result<Vec<u8>> {
     }
 }
 
-/// Like [`read`], for a file that will be read again: not a pipe, which could block for ever.
+/// Like [`read`], but refuses anything except a regular file. Use this for a file that is read more
+/// than once, since rereading a pipe could block forever.
 pub fn read_regular(path: &Path) -> io::Result<Vec<u8>> {
     if !fs::metadata(path)?.is_file() {
         return Err(io::Error::other("not a regular file"));
@@ -55,8 +57,8 @@ fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> io::Result<Vec<u8>> {
     }
 }
 
-/// The lines of a config, without their endings. Any line may begin with a byte-order mark, since
-/// files get concatenated.
+/// Splits a config file into lines, without their line endings. A byte-order mark is stripped from
+/// every line, not just the first, because config files are often concatenated.
 pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let ending = if text.contains(&b'\n') { b'\n' } else { b'\r' };
     text.split_inclusive(move |&byte| byte == ending).map(|line| {
@@ -75,8 +77,9 @@ fn has_wildcard(name: &OsStr) -> bool {
     name.as_bytes().iter().any(|byte| b"*?[".contains(byte))
 }
 
-/// The files that an `include` names, in order. A pattern may match none; a plain name is
-/// returned whether it exists or not. Visiting more than `limit` paths is an error.
+/// The paths that an `include` line names, relative to `directory` and sorted. A glob pattern may
+/// match nothing, whereas a plain name is returned even if no such file exists. Fails if the
+/// expansion reaches more than `limit` paths.
 pub fn expand(directory: &Path, pattern: &Path, limit: usize) -> io::Result<Vec<PathBuf>> {
     if !has_wildcard(pattern.as_os_str()) {
         return Ok(vec![directory.join(pattern)]);
@@ -99,7 +102,8 @@ pub fn expand(directory: &Path, pattern: &Path, limit: usize) -> io::Result<Vec<
     Ok(paths)
 }
 
-/// As in a shell, `[!a]` negates, and a wildcard does not match a leading dot.
+/// The entries of `directory` whose names match the glob `pattern`. As in a shell, `[!a]` is a
+/// negated class, and a wildcard does not match a leading dot.
 fn matching_entries(directory: &Path, pattern: &[u8]) -> io::Result<Vec<PathBuf>> {
     let mut pattern = pattern.to_vec();
     for index in 1..pattern.len() {
@@ -124,13 +128,13 @@ fn matching_entries(directory: &Path, pattern: &[u8]) -> io::Result<Vec<PathBuf>
     Ok(paths)
 }
 
-/// Replaces a file so that a crash leaves the old contents or the new. A symbolic link is
-/// followed, and the file keeps its mode.
+/// Replaces a file atomically, so that a crash leaves either the old or the new contents. Symbolic
+/// links are followed, and the file keeps its permissions.
 pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     replace_with(path, |file| file.write_all(contents)).map(drop)
 }
 
-/// The same, with what `write` puts in the new file. Returns that file.
+/// Like [`replace`], but the `write` callback supplies the contents. Returns the new file, open.
 pub fn replace_with(
     path: &Path,
     write: impl FnOnce(&mut File) -> io::Result<()>,
@@ -139,7 +143,8 @@ pub fn replace_with(
     let directory = path.parent().ok_or(ErrorKind::IsADirectory)?;
     let mut temporary = NamedTempFile::new_in(directory)?;
     if let Ok(old) = fs::metadata(&path) {
-        // Only root may give a file away, and others only to a group of their own.
+        // Keep the owner and group where possible. Only root can change the owner; other users can
+        // only change the group, and only to a group that they belong to.
         let _ = fchown(&temporary, Some(old.uid()), Some(old.gid()))
             .or_else(|_| fchown(&temporary, None, Some(old.gid())));
         temporary.as_file().set_permissions(old.permissions())?;

@@ -1,4 +1,4 @@
-//! From the lines of files and options to a [`Config`].
+//! Builds a [`Config`] from the config file, standard input and command-line options.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -22,16 +22,16 @@ const SENTINEL_PORT: u16 = 26379;
 
 const UNBALANCED_QUOTES: &str = "Unbalanced quotes in configuration line";
 
-/// A `rename-command` line. Whether the command exists is for the command table to say.
+/// A `rename-command` line. Whether the command exists is checked later, by the command table.
 #[derive(Clone)]
 pub struct Rename {
     pub from: Vec<u8>,
-    /// Empty if the command is disabled.
+    /// The command's new name. An empty name disables the command.
     pub to: Vec<u8>,
     pub origin: Origin,
 }
 
-/// A `user` line. What its rules mean is for the ACL to say.
+/// A `user` line. Its rules are not checked here; the `acl` module parses them later.
 #[derive(Clone)]
 pub struct UserLine {
     pub name: Word,
@@ -39,7 +39,7 @@ pub struct UserLine {
     pub origin: Origin,
 }
 
-/// A `sentinel` line, without that word. What it means is for the sentinel to say.
+/// A `sentinel` line, without the leading `sentinel` word. The Sentinel code parses `words` later.
 #[derive(Clone)]
 pub struct SentinelLine {
     pub words: Vec<Word>,
@@ -53,7 +53,8 @@ impl SentinelLine {
     }
 }
 
-/// Reads the configuration, or reports all that is wrong with it, without any side effect.
+/// Reads the configuration from `sources`, or returns the problems found in it. Loading has no side
+/// effects; for example, a `dir` line does not change the working directory.
 pub fn load(sources: &Sources) -> Result<Config, Vec<Problem>> {
     let mut loader = Loader::new(defaults(sources.is_sentinel));
     if let Some(path) = &sources.file {
@@ -83,8 +84,8 @@ fn defaults(is_sentinel: bool) -> Config {
     config
 }
 
-/// What a restart of the `running` server would make of its file if that held `text`, bad lines
-/// aside.
+/// The configuration that the `running` server would have after a restart if its config file at
+/// `path` contained `text`. Bad lines are ignored.
 pub fn preview(running: &Config, path: &Path, text: &[u8]) -> Config {
     let mut config = defaults(running.sentinel_lines.is_some());
     config.dir.clone_from(&running.launch_dir);
@@ -96,7 +97,8 @@ pub fn preview(running: &Config, path: &Path, text: &[u8]) -> Config {
 struct Loader {
     config: Config,
     problems: Vec<Problem>,
-    /// The canonical paths of the files being read, outermost first.
+    /// The canonical paths of the files being read, outermost first. Used to detect include cycles
+    /// and to limit the nesting depth.
     open_files: Vec<PathBuf>,
     included_files: usize,
     included_bytes: usize,
@@ -183,7 +185,8 @@ impl Loader {
                 });
                 Ok(())
             }
-            // The bare word is the option that chooses the mode.
+            // A bare `sentinel` line comes from the `--sentinel` option, which has already set the
+            // mode.
             (Some(Statement::Sentinel), []) => Ok(()),
             (Some(Statement::Sentinel), words) => {
                 let lines = self.config.sentinel_lines.as_mut();

@@ -4,12 +4,12 @@
 //! | Module | Job |
 //! |---|---|
 //! | `table` | Every directive, and the [`Config`] made from them. Start here. |
-//! | `directive` | What a row of the table is, and finding one by name. |
-//! | `kinds` | How each kind of value is read, shown and written. |
-//! | `arguments` | The command line. |
+//! | `directive` | The type of a table row, and lookup by name. |
+//! | `kinds` | Parsing and formatting each kind of value. |
+//! | `arguments` | Parsing the command line. |
 //! | `files` | Finding, decoding and replacing files. |
-//! | `load` | From lines to a [`Config`]. |
-//! | `problem` | What is wrong with a line, told without its secrets. |
+//! | `load` | Building a [`Config`] from config lines. |
+//! | `problem` | Error reports for bad lines, with secrets redacted. |
 //! | `runtime` | `CONFIG GET` and `CONFIG SET`. |
 //! | `rewrite` | `CONFIG REWRITE`. |
 

@@ -1,4 +1,4 @@
-//! What is wrong with a configuration, told without its secrets.
+//! Error reports for a bad configuration, with passwords and other secrets redacted.
 
 use std::fmt;
 use std::path::Path;
@@ -10,10 +10,10 @@ use super::table::{STATEMENTS, Statement};
 
 pub const FATAL_BANNER: &str = "*** FATAL CONFIG FILE ERROR (Redis 7.2.4) ***";
 
-/// How much of a line a problem repeats.
+/// The most bytes of the offending line that an error report quotes.
 const MAX_SHOWN_BYTES: usize = 256;
 
-/// Where a directive was given. Lines count from one.
+/// Where a directive was given. Line numbers start at 1.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Origin {
     File { path: Arc<Path>, line: usize },
@@ -33,12 +33,15 @@ impl fmt::Display for Origin {
     }
 }
 
-/// One reason why the server cannot start. It displays as several lines, with no final newline.
+/// A configuration error that stops the server from starting. Its `Display` output may span several
+/// lines and has no final newline.
 #[derive(Debug)]
 pub struct Problem {
-    /// Absent when no line is to blame, as for a config file that cannot be opened.
+    /// The origin and redacted text of the offending line. `None` if no single line is at fault, as
+    /// when the config file cannot be opened.
     line: Option<(Origin, String)>,
     reason: Reason,
+    /// The known directive name to suggest with "Did you mean".
     nearest_name: Option<&'static str>,
 }
 
@@ -55,7 +58,8 @@ impl Problem {
         }
         let (name, name_end) = names(&text).next().unwrap_or_default();
         let nearest_name = nearest_name(name);
-        // What follows a name that resembles nothing might be anything, a password included.
+        // Redact everything after the first name that takes a secret. Also redact after a leading
+        // name that resembles no directive, because its arguments could be a password.
         let public_len = if nearest_name.is_none_or(takes_secret) {
             Some(name_end)
         } else {
@@ -89,8 +93,8 @@ impl fmt::Display for Problem {
     }
 }
 
-/// Whatever in a line could be a directive's name, each with the offset of its end. Quoting is
-/// ignored, since it may be the very thing that is wrong.
+/// Every word in `line` that could be a directive name, each with the offset at which it ends.
+/// Quotes are ignored, because bad quoting may be the very error being reported.
 fn names(line: &str) -> impl Iterator<Item = (&str, usize)> {
     let is_separator = |letter: char| !letter.is_ascii_alphanumeric() && !"-_".contains(letter);
     let pieces = line.split_inclusive(is_separator).scan(0, move |offset, piece| {
@@ -102,13 +106,16 @@ fn names(line: &str) -> impl Iterator<Item = (&str, usize)> {
     pieces.filter(|(name, _)| !name.is_empty())
 }
 
-/// Users, modules and Sentinel are given passwords, and a command's new name serves as one.
+/// Whether the arguments of `name` may contain a secret. Besides the sensitive directives, `user`,
+/// `loadmodule` and `sentinel` lines can hold passwords, and the new name in `rename-command` acts
+/// as a password.
 fn takes_secret(name: &str) -> bool {
     let statement = Statement::find(name.as_bytes());
     is_sensitive(name.as_bytes()) || statement.is_some_and(|found| found != Statement::Include)
 }
 
-/// The known name that is fewest edits away, unless it has too little in common to be meant.
+/// The known name with the smallest edit distance from `name`, or `None` if even that name is too
+/// different for `name` to be a typo.
 fn nearest_name(name: &str) -> Option<&'static str> {
     let name = name.to_ascii_lowercase();
     let known = directive::spellings().map(|(known, _)| known).chain(STATEMENTS.map(|row| row.0));
@@ -117,7 +124,8 @@ fn nearest_name(name: &str) -> Option<&'static str> {
     (distance <= name.len().max(nearest.len()) / 2).then_some(nearest)
 }
 
-/// Escapes what a terminal would act on or hide.
+/// Escapes control characters and invisible characters, so that `text` is safe to show in a
+/// terminal.
 fn printable(text: &str) -> String {
     let escaped = |letter: char| match letter {
         '\t' | ' '..='~' => letter.to_string(),

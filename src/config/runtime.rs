@@ -8,10 +8,12 @@ use super::directive::{self, Directive, Support};
 use super::kinds::{Arity, Word};
 use crate::text::glob;
 
-/// A value is held word by word, at many times its size if the words are short.
+/// The most words in a list value for `CONFIG SET`. Each word is allocated separately, so a value
+/// of many short words would take many times its own size in memory.
 const MAX_LIST_WORDS: usize = 65_536;
 
-/// Why `CONFIG SET` changed nothing: Redis's error text, on one line and without the `ERR`.
+/// Why `CONFIG SET` failed and changed nothing. Holds Redis's error text on one line, without the
+/// `ERR` prefix.
 #[derive(Debug, PartialEq, Eq)]
 pub struct SetError(String);
 
@@ -35,12 +37,12 @@ impl fmt::Display for SetError {
 impl std::error::Error for SetError {}
 
 impl Config {
-    /// The port that the server goes by: `port`, or failing that `tls-port`.
+    /// The port that identifies the server: `port`, or `tls-port` if `port` is 0.
     pub fn main_port(&self) -> u16 {
         if self.port == 0 { self.tls_port } else { self.port }
     }
 
-    /// The directives that the user set and Herald does not act on, in alphabetical order.
+    /// The names of the directives that the user has set but Herald ignores, in alphabetical order.
     pub fn without_effect(&self) -> Vec<&'static str> {
         let has_no_effect = |name: &&str| {
             directive::find(name.as_bytes())
@@ -49,8 +51,8 @@ impl Config {
         self.given.iter().copied().filter(has_no_effect).collect()
     }
 
-    /// `CONFIG GET`: each matching name once, with its value. A name asked for outright is
-    /// answered in the caller's letter case.
+    /// `CONFIG GET`: returns each matching name once, with its value. A name requested without
+    /// wildcards is returned in the same letter case as the request.
     pub fn get(&self, patterns: &[&[u8]]) -> Vec<(Vec<u8>, Vec<u8>)> {
         let mut seen = HashSet::new();
         let mut pairs = Vec::new();
@@ -74,17 +76,18 @@ impl Config {
         pairs
     }
 
-    /// One directive as `CONFIG GET` shows it.
+    /// The value of one directive, as `CONFIG GET` shows it.
     ///
     /// # Panics
     ///
-    /// If the table has no such name. A user's text belongs in [`Config::get`].
+    /// Panics if no directive has this name. Use [`Config::get`] for a name that comes from a user.
     pub fn value(&self, name: &str) -> Vec<u8> {
         let (_, directive) = directive::find(name.as_bytes()).expect("a name from the table");
         directive.setting.show(self)
     }
 
-    /// `CONFIG SET`: a copy with every change made. All names are checked before any value is.
+    /// `CONFIG SET`: returns a copy of the configuration with all of `pairs` applied. All names are
+    /// checked before any value is parsed.
     pub fn with_changes(
         &self,
         pairs: &[(&[u8], &[u8])],
@@ -121,7 +124,8 @@ impl Config {
     }
 }
 
-/// Unlike a file, `CONFIG SET` splits a list at every space and knows no quotes.
+/// Splits a `CONFIG SET` value into words. Unlike in a config file, a list is split at every space,
+/// and quotes have no special meaning.
 fn words(value: &[u8], arity: Arity) -> Vec<Word> {
     match arity {
         Arity::One | Arity::Any => vec![value.into()],

@@ -1,8 +1,9 @@
-//! The table of directives.
+//! The table of all config directives.
 //!
-//! A row reads `field: type = default, kind, options;`. The directive's name is the field's, with
-//! hyphens; the options are methods of [`Directive`]. To act on a directive, move its row to
-//! `ActedOn` and make it `pub`.
+//! Each row reads `field: type = default, kind, options;`. The directive's name is the field's name
+//! with hyphens for underscores, and the options are builder methods of [`Directive`]. To implement
+//! a directive that Herald ignores, move its row from `WithoutEffect` to `ActedOn` and make the
+//! field `pub`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -31,7 +32,8 @@ define_config! {
     ActedOn {
         // Listening
         pub port: u16 = 6379, PORT;
-        /// Addresses as written: `*` and `::*` are wildcards, and a leading `-` means optional.
+        /// The addresses as configured. `*` and `::*` are wildcards, and a leading `-` marks an
+        /// address that is skipped if it is unavailable.
         pub bind: Vec<String> = vec!["*".into(), "-::*".into()], Addresses;
         pub unixsocket: Option<PathBuf> = None, Text, immutable;
         pub unixsocketperm: u32 = 0, Octal(0o777), immutable;
@@ -62,7 +64,8 @@ define_config! {
 
         // Scripts
         pub busy_reply_threshold: u64 = 5000, Integer(0, LONG), alias("lua-time-limit");
-        /// Herald's own. At its greatest, no Lua table can reach the size that Lua refuses.
+        /// Herald-specific limit on a Lua interpreter's memory. The 2 GB maximum is low enough that
+        /// no Lua table can grow to the size at which Lua itself refuses to resize it.
         pub script_memory_limit: usize = 1 << 30, Memory(1 << 20, 2 << 30);
 
         // Clients
@@ -85,7 +88,7 @@ define_config! {
         pub daemonize: bool = false, YesNo, immutable;
         pub pidfile: Option<PathBuf> = None, Text, immutable;
         pub supervised: Supervised = Supervised::No, choices::SUPERVISED, immutable;
-        /// Absolute and canonical.
+        /// The server's working directory, as an absolute and canonical path.
         pub dir: PathBuf = working_directory(), Directory, protected;
         pub set_proc_title: bool = true, YesNo, immutable;
         pub proc_title_template: Word = "{title} {listen-addr} {server-mode}".into(),
@@ -109,7 +112,7 @@ define_config! {
         pub tracking_table_max_keys: usize = 1_000_000, Integer(0, LONG);
         pub notify_keyspace_events: String = String::new(), EventClasses;
 
-        // Herald's own
+        // Herald-specific directives
         pub pubsub_history: Vec<HistoryRule> = Vec::new(), HistoryRules, cumulative;
         pub metrics_port: u16 = 0, PORT;
 
@@ -203,7 +206,7 @@ define_config! {
         pub cluster_node_timeout: u64 = 15_000, Integer(0, LONG);
         pub cluster_ping_interval: u64 = 0, Integer(0, LONG), hidden;
         pub cluster_link_sendbuf_limit: usize = 0, Memory(0, ULONG);
-        /// Herald's own.
+        /// Herald-specific limit on the bytes of published messages queued for another node.
         pub cluster_publish_queue_limit: usize = 64 << 20, Memory(1 << 10, LONG);
         pub cluster_require_full_coverage: bool = true, YesNo;
         pub cluster_allow_reads_when_down: bool = false, YesNo;
@@ -277,13 +280,14 @@ define_config! {
 }
 
 impl Config {
-    /// Whether a shutdown with these options writes a snapshot.
+    /// Whether a shutdown with these options saves an RDB file.
     pub fn saves_on_shutdown(&self, options: ShutdownOptions) -> bool {
         options.save.unwrap_or(!self.save.is_empty())
     }
 }
 
-/// Directives of other versions, which take any value and have no effect.
+/// Directives from Valkey and other Redis versions. Herald accepts any value for these and ignores
+/// it, so that config files written for those servers still load.
 const FOREIGN: &[&str] = &[
     // Before Redis 7.2
     "glueoutputbuf",
@@ -337,7 +341,7 @@ const FOREIGN: &[&str] = &[
     "rdb-version-check",
 ];
 
-/// Lines that hold no setting, so that `CONFIG` does not know them.
+/// The config file keywords that are not settings, and so are unknown to `CONFIG GET` and `SET`.
 pub const STATEMENTS: [(&str, Statement); 7] = [
     ("include", Statement::Include),
     ("rename-command", Statement::RenameCommand),
@@ -372,7 +376,8 @@ pub fn directives() -> Vec<Directive> {
     typed_directives().into_iter().chain(FOREIGN.iter().map(foreign)).collect()
 }
 
-/// Empty if the directory has been removed, which a later absolute `dir` repairs.
+/// The current directory, or an empty path if that directory has been deleted. In that case, a
+/// `dir` line with an absolute path still gives the server a usable directory.
 fn working_directory() -> PathBuf {
     std::env::current_dir().unwrap_or_default()
 }

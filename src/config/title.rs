@@ -1,4 +1,4 @@
-//! `proc-title-template`.
+//! Expands `proc-title-template` into the process title.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! Writes all the data to a file.
+//! Writes the whole dataset, either in RDB format or as AOF commands.
 
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
@@ -11,7 +11,7 @@ use crate::os::{allocator, random_id};
 use crate::scripting::Libraries;
 use crate::{HERALD_VERSION, REDIS_VERSION};
 
-/// Everything that is saved, and the settings that say how.
+/// The keys and function libraries to save, and the configuration that controls how they are saved.
 pub struct Dataset<'a> {
     pub keyspace: &'a mut Keyspace,
     pub libraries: &'a Libraries,
@@ -19,15 +19,16 @@ pub struct Dataset<'a> {
     pub origin: Option<Origin>,
 }
 
-/// Where in a replication stream the data stands, so that a server which loads it can resume.
+/// The position in the replication stream that a snapshot corresponds to. A server that loads the
+/// snapshot can use this position for a partial resync.
 pub struct Origin {
     pub id: String,
     pub offset: u64,
-    /// The database that the stream has selected.
+    /// The database that is selected in the replication stream at `offset`.
     pub db: usize,
 }
 
-/// What a snapshot holds.
+/// Which parts of the dataset a snapshot includes. A replica may ask for less than everything.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Contents {
     #[default]
@@ -39,8 +40,9 @@ pub enum Contents {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Format {
     Snapshot,
-    /// A snapshot that is the base of an append-only file.
+    /// An AOF base file in RDB format (`aof-use-rdb-preamble yes`).
     Preamble,
+    /// An AOF base file made of commands (`aof-use-rdb-preamble no`).
     Commands,
 }
 
@@ -49,7 +51,8 @@ impl Dataset<'_> {
         self.keyspace.databases().map(|db| db.len()).sum()
     }
 
-    /// Creates the file and syncs it. `after_key` may stop that with an error.
+    /// Writes the dataset to a new file and syncs the file. `after_key` is called after each key,
+    /// and can abort the write by returning an error.
     pub(super) fn write_file(
         &self,
         path: &Path,
@@ -67,7 +70,8 @@ impl Dataset<'_> {
         })
     }
 
-    /// For replicas. The length is not known beforehand, so a random mark stands before and after.
+    /// Writes a snapshot for diskless replication. The length is not known in advance, so the
+    /// snapshot is framed as in Redis: `$EOF:<random mark>` before it and the same mark after it.
     pub(super) fn write_marked(
         &self,
         output: impl Write,
@@ -147,7 +151,8 @@ impl Dataset<'_> {
     }
 }
 
-/// The hidden `*-delay` directives, with which tests slow a save or a load down.
+/// Sleeps if `microseconds` is positive. Tests use this to slow down saving or loading, through
+/// hidden directives such as `rdb-key-save-delay` and `key-load-delay`.
 pub fn pause(microseconds: i32) {
     if let Ok(microseconds @ 1..) = microseconds.try_into() {
         std::thread::sleep(Duration::from_micros(microseconds));

@@ -1,4 +1,4 @@
-//! Replacing files so that a crash leaves the old or the new, and the thread for slow calls.
+//! Crash-safe file replacement, and a background thread for slow calls (`fsync` and `close`).
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -12,28 +12,30 @@ use std::thread;
 use crate::os::process::start_writeback;
 
 pub const BUFFER_LEN: usize = 256 * 1024;
-/// Writing back in steps keeps the last `fsync` short, and the disk open to others.
+/// Writeback to disk is started after every this many bytes. That keeps the final `fsync` short,
+/// and avoids one large burst that would stall other users of the disk.
 const WRITEBACK_STEP: usize = 4 * 1024 * 1024;
 
 pub fn join(directory: &Path, name: &[u8]) -> PathBuf {
     directory.join(OsStr::from_bytes(name))
 }
 
-/// Says in an error which file it is about.
+/// Returns a function for `map_err` that prefixes an error's message with `path`.
 pub fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), format!("{} : {error}", path.display()))
 }
 
-/// Makes a change to the names in `path`'s directory durable.
+/// Syncs the directory containing `path`, which makes creating, renaming or deleting `path`
+/// durable.
 pub fn sync_parent(path: &Path) -> io::Result<()> {
     match File::open(path.parent().unwrap_or(path))?.sync_all() {
-        // Some file systems cannot sync a directory.
+        // Some file systems cannot sync a directory and return `EINVAL`. Treat that as success.
         Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(()),
         result => result,
     }
 }
 
-/// A file being written from start to end.
+/// A file that is written from start to end, and starts writeback every `WRITEBACK_STEP` bytes.
 pub struct Sequential {
     file: File,
     unsynced: usize,
@@ -61,7 +63,7 @@ impl Write for Sequential {
     }
 }
 
-/// Creates a file and syncs it. If that fails, nothing of it is left.
+/// Creates a file, fills it by calling `write`, and syncs it. On failure, the file is removed.
 pub fn write_file(
     path: &Path,
     write: impl FnOnce(&mut BufWriter<Sequential>) -> io::Result<()>,
@@ -73,7 +75,8 @@ pub fn write_file(
     result.inspect_err(|_| _ = fs::remove_file(path))
 }
 
-/// Puts a synced file in the place of `target`. If that fails, the file is removed.
+/// Durably renames `temporary`, which must already be synced, to `target`. If the rename fails,
+/// `temporary` is removed.
 pub fn install(temporary: &Path, target: &Path) -> io::Result<()> {
     fs::rename(temporary, target).inspect_err(|_| _ = fs::remove_file(temporary))?;
     sync_parent(target)
@@ -81,11 +84,12 @@ pub fn install(temporary: &Path, target: &Path) -> io::Result<()> {
 
 enum Job {
     Sync(Arc<File>),
-    /// The last close of a deleted file frees its blocks, which can take seconds.
+    /// Closes a deleted file. The last close frees the file's blocks, which can take seconds.
     Close(File),
 }
 
-/// Does jobs in order, on a thread that starts with the first. Without one, they are done at once.
+/// Runs `fsync` and `close` jobs in order on a background thread, which the first job starts. If
+/// the thread cannot be started, jobs run immediately on the calling thread.
 #[derive(Default)]
 pub struct DiskThread {
     channels: Option<(Sender<Job>, Receiver<io::Result<()>>)>,
@@ -97,7 +101,8 @@ impl DiskThread {
         self.pending_syncs
     }
 
-    /// The result comes from [`finished_sync`](Self::finished_sync), unless it is returned here.
+    /// Queues an `fsync` of `file` and returns `None`; [`finished_sync`](Self::finished_sync) later
+    /// yields the result. Without a background thread, syncs at once and returns the result.
     pub fn sync(&mut self, file: Arc<File>) -> Option<io::Result<()>> {
         let result = self.submit(Job::Sync(file));
         self.pending_syncs += usize::from(result.is_none());
@@ -109,7 +114,8 @@ impl DiskThread {
         results.try_recv().ok().inspect(|_| self.pending_syncs -= 1)
     }
 
-    /// The name is gone when this returns, and may be used again.
+    /// Unlinks `path` immediately, so that the name can be reused, and leaves the slow freeing of
+    /// the file's blocks to the background thread.
     pub fn delete(&mut self, path: &Path) -> io::Result<()> {
         let held = File::open(path);
         fs::remove_file(path)?;

@@ -1,5 +1,5 @@
-//! Reads a snapshot, or the parts of an append-only file, one step at a time. So the loop can go on
-//! answering while the data loads.
+//! Loads an RDB file or the AOF in small steps, so that the event loop can keep answering clients
+//! during the load.
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
@@ -18,13 +18,17 @@ use crate::resp::Request;
 
 const BUFFER_LEN: usize = 256 * 1024;
 const MAX_RUN_RECORDS: usize = 32;
-/// A run of records also ends after this many bytes, so that a step stays short.
+/// One step stops reading RDB records after this many bytes, even if it has read fewer than
+/// `MAX_RUN_RECORDS`, so that large values do not make the step long.
 const MAX_RUN_LEN: u64 = 4096;
-/// More than a crash is likely to leave of one write. It may be good commands after a damaged length.
+/// When at least this many bytes are truncated from the AOF, they are saved to a separate file. A
+/// crash rarely leaves so much of one write, so they may be valid commands after a corrupt length.
 const SUSPICIOUS_TAIL_LEN: u64 = 4096;
 
+/// An item that [`Loader::step`] has read and passes to its caller.
 pub enum Loaded<'a> {
-    /// The keys that come next, so that their cache misses can overlap.
+    /// The names of the next keys to be loaded. The caller can prefetch for them, so that their CPU
+    /// cache misses overlap.
     Upcoming(&'a [&'a [u8]]),
     Key {
         db: usize,
@@ -32,10 +36,11 @@ pub enum Loaded<'a> {
         usage: Option<Usage>,
     },
     Library(Vec<u8>),
-    /// It comes before any key.
+    /// The replication position stored in the RDB file. This item comes before any key.
     Origin(Origin),
     Command(Request<'a>),
-    /// The commands that follow start in database 0.
+    /// A file, or the commands after an RDB preamble, start here. The caller must select database
+    /// 0.
     NewFile,
 }
 
@@ -48,24 +53,25 @@ pub struct Loader {
     pub is_aof: bool,
     pub started: SystemTime,
     pub total_bytes: u64,
-    /// What the snapshot says that the data took in the server that saved it.
+    /// The RDB file's `used-mem` field: the memory usage of the server that saved the file.
     pub memory_when_saved: u64,
-    /// The parts of the origin that have been read.
+    /// The RDB file's `repl-stream-db` and `repl-id` fields, kept until `repl-offset` completes the
+    /// [`Origin`].
     stream_db: Option<usize>,
     stream_id: Option<String>,
-    /// The first is being read.
+    /// The path and length of each file still to load. The first is the file being read.
     files: VecDeque<(PathBuf, u64)>,
     reading: Option<(Reading, Instant)>,
     finished_bytes: u64,
     settings: rdb::Settings,
     may_truncate: bool,
     delay_us: i32,
-    /// Once it has failed it fails for good.
+    /// The first error, if any. Every later step returns the same error.
     failure: Option<String>,
 }
 
 impl Loader {
-    /// `None` if there is no snapshot.
+    /// A loader for the RDB file, or `None` if that file does not exist.
     pub fn of_snapshot(config: &Config) -> io::Result<Option<Self>> {
         let path = snapshots::path(config);
         match fs::symlink_metadata(&path) {
@@ -74,7 +80,7 @@ impl Loader {
         }
     }
 
-    /// `None` if there are no files.
+    /// A loader for the given AOF files, or `None` if `files` is empty.
     pub fn of_aof(files: Vec<PathBuf>, config: &Config) -> io::Result<Option<Self>> {
         (!files.is_empty()).then(|| Self::new(files, true, config)).transpose()
     }
@@ -119,8 +125,8 @@ impl Loader {
         }
     }
 
-    /// Hands `take` the next few things, if any. Returns whether more may follow. An error names the
-    /// file and the place in it.
+    /// Reads the next few items, if any, and passes each to `take`. Returns `false` once every file
+    /// has been loaded. An error message names the file and the offset in it.
     pub fn step(&mut self, take: impl FnMut(Loaded) -> Result<(), String>) -> Result<bool, String> {
         if self.files.is_empty() {
             return Ok(false);
@@ -206,7 +212,8 @@ impl Loader {
         Ok(Reading::Snapshot(Box::new(reader)))
     }
 
-    /// In an append-only file, commands may follow a snapshot.
+    /// Handles the end of the RDB data. In an AOF file, commands may follow the RDB preamble, so
+    /// reading continues in the same file.
     fn end_snapshot(&mut self) -> Result<(), String> {
         if !self.is_aof {
             self.end_file();
@@ -234,7 +241,8 @@ impl Loader {
         }
     }
 
-    /// Cuts off the unfinished write that a crash leaves at the very end.
+    /// Truncates the last AOF file to `whole_len`, to remove the partial write that a crash leaves.
+    /// Fails if the file is not the last one, or if `aof-load-truncated` is off.
     fn drop_tail(&self, whole_len: u64) -> Result<(), String> {
         let problem = format!(
             "Unexpected end of file reading the append only file, after offset {whole_len}"
@@ -257,7 +265,7 @@ impl Loader {
     }
 }
 
-/// The next few records, and whether the snapshot has ended.
+/// Reads up to `limit` records. Also returns whether the end of the RDB data was reached.
 fn read_run(
     reader: &mut rdb::Reader<impl BufRead>,
     limit: usize,
@@ -276,7 +284,8 @@ fn key_of(record: &rdb::Record) -> Option<&[u8]> {
     if let rdb::Record::Key { entry, .. } = record { Some(entry.key()) } else { None }
 }
 
-/// Adds a key from a snapshot, and selects its database.
+/// Selects database `db` and adds a key from a snapshot to it. Fails if the database number is out
+/// of range or the key already exists.
 pub fn load_key(
     keyspace: &mut Keyspace,
     db: usize,
@@ -296,6 +305,7 @@ pub fn load_key(
         .map_err(|entry| format!("it has the key '{}' twice", entry.key().escape_ascii()))
 }
 
+/// Truncates a file to `len`. With `keeps_tail`, first copies the rest to `<path>.cut-at-<len>`.
 fn truncate(path: &Path, len: u64, keeps_tail: bool) -> io::Result<()> {
     let mut file = File::options().read(true).write(true).open(path)?;
     if keeps_tail {

@@ -1,15 +1,15 @@
-//! Keeping the data on disk, in Redis's formats.
+//! Persistence: RDB snapshots and the append-only file (AOF), both in Redis's formats.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `rdb` | The snapshot format, which `DUMP` uses too |
-//! | `snapshots` | When snapshots are taken, and how that went |
-//! | `aof` | The append-only file: its manifest, appending, rewriting, reading |
-//! | `dataset` | Writing all data to a file, in either format |
-//! | `child` | The forked process that does so in the background |
-//! | `loader` | Reading the files back, a little at a time |
-//! | `receiver` | Loading a primary's snapshot beside the data, on a thread |
-//! | `disk` | Replacing files safely, and the thread for slow calls |
+//! | `rdb` | The RDB format, which `DUMP` and `RESTORE` also use |
+//! | `snapshots` | When to save an RDB file, and the result of the last save |
+//! | `aof` | The AOF: its manifest, appending, rewriting and reading |
+//! | `dataset` | Writing the whole dataset, in RDB format or as commands |
+//! | `child` | The forked process that writes the dataset in the background |
+//! | `loader` | Loading an RDB file or the AOF in small steps |
+//! | `receiver` | Loading a primary's snapshot into a separate keyspace, on a thread |
+//! | `disk` | Crash-safe file replacement, and the thread for slow `fsync` and `close` calls |
 
 pub mod aof;
 mod child;
@@ -35,15 +35,18 @@ pub use snapshots::path as snapshot_path;
 use crate::config::Config;
 use crate::keyspace::PropagationBuffer;
 
-/// How background work of one kind has gone.
+/// Statistics and scheduling state for one kind of background child: RDB saves, RDB transfers or
+/// AOF rewrites.
 #[derive(Default)]
 pub struct Runs {
+    /// How many children of this kind have been started.
     pub started: u64,
-    /// It should start as soon as it can.
+    /// Whether a child of this kind has been requested and should start as soon as possible.
     pub is_scheduled: bool,
     pub consecutive_failures: u32,
     pub last_attempt: Option<Instant>,
     pub last_duration: Option<Duration>,
+    /// The copy-on-write memory of the last child that finished.
     pub last_copied_bytes: u64,
 }
 
@@ -69,13 +72,13 @@ pub struct Persistence {
     pub snapshots: Snapshots,
     transfers: Runs,
     pub aof: Aof,
-    /// There is one at most.
+    /// The running background child. At most one child runs at a time.
     pub child: Option<Child>,
-    /// The last child that succeeded.
+    /// The process id of the most recently finished child, or `None` if that child failed.
     last_success: Option<u32>,
     pub forks: u64,
     pub last_fork_time: Duration,
-    /// For the latency monitor to take.
+    /// The duration of the last fork, until the latency monitor takes it.
     pub unreported_fork_time: Option<Duration>,
     pub last_load: LoadStats,
 }
@@ -85,12 +88,13 @@ impl Persistence {
         self.child.as_ref().is_some_and(|child| child.purpose == purpose)
     }
 
-    /// Whether a child is writing a snapshot, to the disk or to replicas.
+    /// Whether a child is writing a snapshot, either to an RDB file or to replicas.
     pub fn is_saving(&self) -> bool {
         self.child.as_ref().is_some_and(|child| child.purpose != Purpose::Rewrite)
     }
 
-    /// Whether the child with this id has succeeded. `None` while it runs.
+    /// Whether the child with process id `id` succeeded, or `None` while it is still running. Only
+    /// the most recently finished child can be reported as successful.
     pub fn outcome_of(&self, id: u32) -> Option<bool> {
         self.child
             .as_ref()
@@ -103,7 +107,8 @@ impl Persistence {
         (self.snapshots.runs.started, self.aof.rewrites.started) = (0, 0);
     }
 
-    /// The error that writes get while the data cannot be kept.
+    /// The `MISCONF` error for write commands, if they must be refused because the last background
+    /// save failed or because the AOF cannot be written or synced.
     #[inline]
     pub fn write_refusal(&self, config: &Config) -> Option<String> {
         if self.snapshots.runs.consecutive_failures > 0
@@ -140,7 +145,7 @@ impl Persistence {
         if self.child.is_some() {
             return;
         }
-        // Each logs its own failure, and is tried again later.
+        // Errors can be ignored here: both calls log their failure, and a later call retries.
         if self.aof.is_rewrite_due(data.config) {
             let _ = self.start_rewrite(data);
         } else if self.snapshots.is_due(data.keyspace.changes(), data.config) {
@@ -156,7 +161,8 @@ impl Persistence {
         }
     }
 
-    /// Keeps the accounts of an attempt to start a child.
+    /// Records an attempt to fork a child: updates the statistics, logs the result, and on success
+    /// stores the child in `self.child`.
     fn adopt(&mut self, purpose: Purpose, child: io::Result<Child>) -> io::Result<()> {
         let runs = self.runs(purpose);
         (runs.is_scheduled, runs.last_attempt) = (false, Some(Instant::now()));
@@ -172,7 +178,7 @@ impl Persistence {
         Ok(())
     }
 
-    /// Ends the child, if it has that purpose. That does not count as a failure.
+    /// Kills the running child if it has the given `purpose`. This does not count as a failure.
     pub fn cancel(&mut self, purpose: Purpose) {
         if let Some(child) = self.child.take_if(|child| child.purpose == purpose) {
             let name = if purpose == Purpose::Rewrite { "AOF rewrite" } else { "RDB" };
@@ -180,8 +186,11 @@ impl Persistence {
         }
     }
 
-    /// Writes what the turn has done to the append-only file. It fails only under `appendfsync
-    /// always`, when the turn's replies must not be sent. `offset` is the replication offset.
+    /// Writes the commands propagated in this event loop iteration to the AOF. `offset` is the
+    /// current replication offset.
+    ///
+    /// Returns an error only under `appendfsync always`. The caller must then not send this
+    /// iteration's replies, because they would acknowledge writes that are not on disk.
     #[inline]
     pub fn before_sleep(
         &mut self,

@@ -1,5 +1,6 @@
-//! Loads a primary's snapshot while it arrives, on a thread of its own and into a keyspace of its
-//! own. The server's data is not touched until all of it has proved sound.
+//! Loads a primary's snapshot as it arrives during a full sync, on a separate thread and into a
+//! separate keyspace. The replica's current data is untouched until the whole snapshot has loaded
+//! without error.
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, Read, Write};
@@ -18,20 +19,23 @@ use crate::config::Config;
 use crate::keyspace::Keyspace;
 use crate::net::Waker;
 
-/// Without a file, no more than this waits in memory for the thread.
+/// In a diskless load, reading from the primary pauses while more than this many bytes are queued
+/// for the loading thread.
 const MAX_QUEUED_LEN: u64 = 4 << 20;
 
-/// All that the snapshot held.
+/// The contents of a snapshot that has loaded successfully.
 pub struct Received {
     pub keyspace: Keyspace,
     pub libraries: Vec<Vec<u8>>,
-    /// The database that the stream which follows has selected.
+    /// The database that is selected at the start of the replication stream after the snapshot.
     pub stream_db: usize,
 }
 
+/// A message that passes the next part of the snapshot to the loading thread.
 enum Piece {
     Bytes(Vec<u8>),
-    /// This many more bytes are in the file.
+    /// This many more bytes have been written to the temporary file, for the loading thread to
+    /// read.
     Written(usize),
 }
 
@@ -39,13 +43,16 @@ enum Piece {
 struct Progress {
     taken_len: AtomicU64,
     is_cancelled: AtomicBool,
+    /// When the loading thread finished parsing the snapshot.
     parsed: OnceLock<Instant>,
 }
 
-/// Dropping it stops the thread, and removes a file that has not been kept.
+/// The event loop's handle to the loading thread. Dropping the handle stops the thread and removes
+/// the temporary file, unless [`keep_file`](Self::keep_file) has been called.
 pub struct SnapshotReceiver {
     pub started: SystemTime,
-    /// When the load began, or with a file when the transfer ended.
+    /// The instant from which [`load_time`](Self::load_time) counts: the start of a diskless load,
+    /// or the end of the transfer when the snapshot goes through a file.
     sole_task_since: Option<Instant>,
     pieces: Option<Sender<Piece>>,
     outcome: Receiver<Result<Received, String>>,
@@ -55,7 +62,8 @@ pub struct SnapshotReceiver {
 }
 
 impl SnapshotReceiver {
-    /// With `uses_disk` the bytes go through a file, so a slow load does not hold the primary up.
+    /// Starts the loading thread. With `uses_disk`, the snapshot goes through a temporary file, so
+    /// that a slow load does not slow down the transfer from the primary.
     pub fn start(config: &Config, uses_disk: bool, waker: Waker) -> io::Result<Self> {
         let ((pieces, queue), (report, outcome)) = (mpsc::channel(), mpsc::channel());
         let (started, progress) = (SystemTime::now(), Arc::<Progress>::default());
@@ -98,18 +106,19 @@ impl SnapshotReceiver {
             }
             None => Piece::Bytes(bytes),
         };
-        // If the thread has ended, its outcome says why.
+        // Sending fails only if the loading thread has ended, and `outcome` then reports why.
         let _ = self.pieces.as_ref().map(|pieces| pieces.send(piece));
         Ok(())
     }
 
-    /// There is no more to give.
+    /// Tells the loading thread that the whole snapshot has been received.
     pub fn end(&mut self) {
         self.pieces = None;
         self.sole_task_since.get_or_insert_with(Instant::now);
     }
 
-    /// How long reading the keys has taken, not counting the time of a transfer to the disk.
+    /// How long loading the keys has taken, excluding any time spent receiving the snapshot to
+    /// disk.
     pub fn load_time(&self, now: Instant) -> Duration {
         let until = self.progress.parsed.get().copied().unwrap_or(now);
         self.sole_task_since.map_or(Duration::ZERO, |since| until - since)
@@ -119,12 +128,14 @@ impl SnapshotReceiver {
         self.progress.taken_len.load(Relaxed)
     }
 
-    /// The thread wakes the loop as it takes what it was given.
+    /// Whether a diskless load has so many bytes queued that the caller should stop reading from
+    /// the primary. The loading thread wakes the event loop each time it takes from the queue.
     pub fn is_full(&self) -> bool {
         self.file.is_none() && self.given_len - self.loaded_len() > MAX_QUEUED_LEN
     }
 
-    /// It can be `Ok` only after [`end`](Self::end).
+    /// The result of the load, or `None` while the thread is still running. The result can be `Ok`
+    /// only after [`end`](Self::end) has been called.
     pub fn outcome(&mut self) -> Option<Result<Received, String>> {
         match self.outcome.try_recv() {
             Ok(outcome) => Some(outcome),
@@ -133,7 +144,8 @@ impl SnapshotReceiver {
         }
     }
 
-    /// Makes the file, which the thread has synced, the server's snapshot.
+    /// Renames the temporary file, which the loading thread has synced, to the server's RDB file.
+    /// Does nothing after a diskless load.
     pub fn keep_file(&mut self, config: &Config) -> io::Result<()> {
         self.file.take().map_or(Ok(()), |(_, path)| disk::install(&path, &snapshots::path(config)))
     }
@@ -183,7 +195,7 @@ fn load(mut source: Source, config: &Config) -> Result<Received, String> {
     Ok(received)
 }
 
-/// The pieces as one input, which waits for the next.
+/// Presents the queued [`Piece`]s as one continuous reader, which blocks until more data arrives.
 struct Source {
     queue: Receiver<Piece>,
     file: Option<File>,

@@ -1,4 +1,4 @@
-//! Subscribers, and the bytes that they must receive.
+//! A set of subscriber connections, with checks that each receives exactly the expected bytes.
 
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
@@ -27,7 +27,7 @@ impl Audience {
         Ok(Self { subscribers: Vec::new(), poll: Poll::new()?, events, buffer })
     }
 
-    /// Connects `count` clients, and has `subscribe` make each a subscriber.
+    /// Connects `count` clients, and calls `subscribe` on each connection to subscribe it.
     pub fn gather(
         address: SocketAddr,
         count: usize,
@@ -53,12 +53,14 @@ impl Audience {
         Ok(())
     }
 
-    /// Busy-polls until every subscriber has exactly `expected`, calling `on_served` as each does.
+    /// Busy-polls until every subscriber has received exactly `expected`. Calls `on_served` each
+    /// time a subscriber has received its last byte.
     pub fn receive(&mut self, expected: &[u8], on_served: impl FnMut()) -> Result<()> {
         self.receive_each(|_| expected, on_served)
     }
 
-    /// The same, where each expects bytes of its own.
+    /// Like [`receive`](Self::receive), but subscriber number `index` must receive
+    /// `expected(index)`.
     pub fn receive_each<'a>(
         &mut self,
         expected: impl Fn(usize) -> &'a [u8],
@@ -89,7 +91,7 @@ impl Audience {
         Ok(())
     }
 
-    /// Proves that no subscriber was sent more than it has received.
+    /// Checks that the server has sent no subscriber anything beyond the bytes already received.
     pub fn check_silence(&mut self) -> Result<()> {
         self.subscribers.iter_mut().enumerate().try_for_each(|(index, subscriber)| {
             subscriber.check_silence().with_context(|| describe(index))
@@ -97,7 +99,8 @@ impl Audience {
     }
 }
 
-/// A short read has emptied the socket, and whatever arrives after it raises a new event.
+/// Passes all bytes waiting on the socket to `checker`. Stopping at a short read is safe: the
+/// socket was empty at that moment, and later data raises a new poll event.
 fn drain(subscriber: &mut Connection, buffer: &mut [u8], checker: &mut Checker) -> Result<()> {
     loop {
         let piece = subscriber.read_available(buffer)?;
@@ -119,7 +122,8 @@ mod tests {
 
     use super::*;
 
-    /// An audience, and the server's end of each connection with its output already written.
+    /// Connects one subscriber per element of `outputs` to a fake server, which writes that element
+    /// to the subscriber. Also returns the server's end of each connection.
     fn audience_sent(outputs: &[&[u8]]) -> (Audience, Vec<TcpStream>) {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap();

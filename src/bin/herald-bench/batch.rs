@@ -1,29 +1,33 @@
-//! A pipeline of `PUBLISH` commands, with the bytes that it must bring to every client.
+//! A pipeline of `PUBLISH` commands, with the bytes that the publisher and subscribers must
+//! receive.
 
 use crate::resp;
 
-/// A message starts with its sequence number, so no two are equal.
+/// Each message starts with a sequence number of this many bytes, so no two messages are equal.
 const SEQUENCE_BYTES: usize = size_of::<u64>();
-/// The rest is noise, from an offset that moves with the sequence number and wraps at this prime.
+/// The rest of each message is copied from a buffer of random bytes, starting at the sequence
+/// number modulo this prime.
 const NOISE_OFFSETS: usize = 4093;
 
+/// The parameters from which a [`Batch`] is built.
 pub struct Shape<'a> {
-    /// Messages go to each of these in turn.
+    /// The channels to publish to, in round-robin order.
     pub channels: &'a [String],
-    /// The pattern through which subscribers listen, if they do not name the channels.
+    /// The pattern that subscribers use with `PSUBSCRIBE`, or `None` if they use `SUBSCRIBE`.
     pub pattern: Option<&'a str>,
     pub subscribers: usize,
     pub messages: usize,
     pub message_bytes: usize,
 }
 
-/// Framed once; [`Batch::advance`] then only rewrites the messages in place.
+/// A pipeline of `PUBLISH` requests and the expected output. The RESP framing is built once, and
+/// [`Batch::advance`] overwrites only the message payloads.
 #[derive(Default)]
 pub struct Batch {
     pub requests: Vec<u8>,
-    /// What the publisher must receive.
+    /// The exact bytes that the publisher must receive.
     pub replies: Vec<u8>,
-    /// What each subscriber must receive.
+    /// The exact bytes that each subscriber must receive.
     pub deliveries: Vec<u8>,
     slots: Vec<Slot>,
     message_bytes: usize,
@@ -31,7 +35,7 @@ pub struct Batch {
     sequence: u64,
 }
 
-/// Where one message lies in `requests` and in `deliveries`.
+/// The offsets of one message's payload in `requests` and in `deliveries`.
 struct Slot {
     request_offset: usize,
     delivery_offset: usize,
@@ -67,7 +71,7 @@ impl Batch {
         self.slots.iter().map(|slot| &self.requests[slot.request_offset..][..self.message_bytes])
     }
 
-    /// Replaces every message with one never used before.
+    /// Overwrites every payload with a new payload that has never been used.
     pub fn advance(&mut self) {
         for slot in &self.slots {
             self.sequence += 1;

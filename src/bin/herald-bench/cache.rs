@@ -1,4 +1,5 @@
-//! A cache under `maxmemory`: skewed reads, and a write after each miss.
+//! The cache workload: skewed reads against a server under `maxmemory`, with a `SET` after each
+//! miss.
 
 use anyhow::{Result, ensure};
 
@@ -7,11 +8,11 @@ use crate::resp;
 use crate::server::Server;
 
 pub const LIMIT_BYTES: usize = 200 << 20;
-/// With their values, five times the limit.
+/// The number of distinct keys. With their values, they total about five times `LIMIT_BYTES`.
 const KEYS: usize = 1_000_000;
 const VALUE_BYTES: usize = 1000;
 const READS_PER_BATCH: usize = 100;
-/// The cache is full and settled after the first half, and the second is measured.
+/// The first half of the batches warms up the cache. Misses are counted only in the second half.
 const BATCHES: usize = 20_000;
 
 #[derive(Clone, Copy)]
@@ -33,7 +34,7 @@ pub fn measure(mut server: Server, policy: &str, figure: Figure) -> Result<f64> 
     let (mut rng, value) = (fastrand::Rng::with_seed(1), vec![b'x'; VALUE_BYTES]);
     let (mut misses, mut peak_bytes) = (0, 0);
     for batch in 0..BATCHES {
-        // A power law, in which a fifth of the keys get two thirds of the reads.
+        // Choose keys by a power law, in which a fifth of the keys get two thirds of the reads.
         let keys: Vec<_> = (0..READS_PER_BATCH)
             .map(|_| format!("key:{}", (rng.f64().powi(4) * KEYS as f64) as usize))
             .collect();

@@ -1,4 +1,4 @@
-//! Every scenario, with its group and its target.
+//! The list of all benchmark scenarios, each with its report group and its performance target.
 
 use anyhow::{Result, bail};
 
@@ -335,7 +335,7 @@ pub static SCENARIOS: &[Scenario] = &[
 
 const FILL: &str = "-t set -P 64 -n 2000000";
 const FILL_LIST: &str = "-t lpush -n 1000";
-/// The script has no blank, because blanks separate the arguments.
+/// The Lua source must contain no space, because this string is split into arguments at spaces.
 const LOAD_SCRIPT: &str =
     "-n 1 script load redis.call('GET',KEYS[1]);return(redis.call('SET',KEYS[1],ARGV[1]))";
 const CALL_SCRIPT: &str =
@@ -371,7 +371,8 @@ const fn beside_idle_patterns(shape: &'static str) -> Workload {
     Workload::Fanout(Fanout { idle_patterns: Some((10_000, shape)), ..Fanout::new(1, 128) })
 }
 
-/// The scenarios that can run and whose name contains a filter; with no filter, all that can run.
+/// The scenarios whose full name contains any of `filters`, or all scenarios if there is no filter.
+/// Without `can_launch`, scenarios that need to launch their own servers are left out.
 pub fn select(filters: &[String], can_launch: bool) -> Result<Vec<&'static Scenario>> {
     let runnable =
         || SCENARIOS.iter().filter(|scenario| can_launch || !scenario.workload.needs_launch());

@@ -1,10 +1,10 @@
-//! The headline ratios, as bars in SVG.
+//! Draws the peer-to-Herald cost ratios of the headline scenarios as an SVG bar chart.
 
 use std::fmt::{self, Display, Formatter};
 
 use crate::units::three_digits;
 
-/// The scenarios that are drawn, if they have run, and their labels.
+/// The full name and chart label of each scenario to draw. Scenarios that did not run are skipped.
 pub const HEADLINES: [(&str, &str); 10] = [
     ("fanout/100-single", "CPU: 100 subscribers, one message at a time"),
     ("fanout/1-batched", "CPU: 1 subscriber, batches"),
@@ -22,7 +22,7 @@ const WIDTH: usize = 760;
 const LABEL_WIDTH: f64 = 310.0;
 const ROW_HEIGHT: usize = 26;
 const TOP: usize = 44;
-/// The scale is linear up to this ratio. A longer bar is drawn broken.
+/// The largest ratio on the axis. A bar that goes well past it is cut short and drawn with a break.
 const MAX_RATIO: f64 = 5.0;
 const WIDTH_PER_UNIT: f64 = 70.0;
 

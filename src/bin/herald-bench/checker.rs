@@ -1,4 +1,4 @@
-//! Holds what arrives on a connection, in pieces of any size, to the bytes that should.
+//! Checks that a connection receives exactly the expected bytes, however the reads split them.
 
 use anyhow::{Result, bail};
 

@@ -1,4 +1,5 @@
-//! Pub/Sub across a cluster of three primaries, which share the servers' core.
+//! Pub/Sub workloads on a cluster of three primaries, which all run on the core reserved for
+//! servers.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -18,7 +19,8 @@ use crate::testbed::Rounds;
 const SLOTS: [[&[u8]; 2]; 3] = [[b"0", b"5460"], [b"5461", b"10922"], [b"10923", b"16383"]];
 const SATURATION_TIME: Duration = Duration::from_secs(60);
 const WATCH_INTERVAL: Duration = Duration::from_millis(50);
-/// The limit keeps Redis's queues from taking all of the machine's memory. Herald's stay below it.
+/// The config of each node. `cluster-link-sendbuf-limit` keeps Redis's cluster bus buffers from
+/// taking all of the machine's memory. Herald's buffers stay below that limit.
 const SETTINGS: &str =
     "cluster-enabled yes\ncluster-node-timeout 1000\ncluster-link-sendbuf-limit 1gb\n";
 
@@ -49,7 +51,8 @@ fn batch(subscribers: usize, messages: usize) -> Batch {
     Batch::new(&Shape { channels, pattern: None, subscribers, messages, message_bytes })
 }
 
-/// One publisher, and a subscriber on each node. The next batch goes when all have the last.
+/// A cluster with one publisher, and one subscriber on each node. The publisher sends the next
+/// batch only after every subscriber has received the previous batch.
 pub struct Load {
     nodes: Vec<Server>,
     publisher: Connection,
@@ -77,7 +80,7 @@ impl Load {
 }
 
 impl Rounds for Load {
-    /// The cost is the CPU nanoseconds of all nodes, for each message.
+    /// The outcome's cost is CPU nanoseconds per published message, summed over all nodes.
     fn run_round(&mut self, length: Duration) -> Result<Outcome> {
         let (before, started, mut messages) = (self.cpu_time()?, Instant::now(), 0);
         while messages == 0 || started.elapsed() < length {
@@ -99,7 +102,8 @@ impl Rounds for Load {
     }
 }
 
-/// Publishes on every node as fast as they answer, and counts how often one comes to suspect another.
+/// Publishes on every node as fast as the nodes reply, and counts how often a node starts to
+/// suspect that another has failed. No node really fails, so every suspicion is a false alarm.
 pub fn count_false_alarms(subject: &Subject) -> Result<usize> {
     let mut nodes = form(subject)?;
     let publishers = nodes.iter().flat_map(|node| [node.address; 8]).map(Connection::open);

@@ -1,4 +1,5 @@
-//! One client of the server. Its socket never blocks: waiting is spinning, under a deadline.
+//! One client connection to the server. The socket is non-blocking, so every wait is a busy loop
+//! with a deadline.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::SocketAddr;
@@ -28,7 +29,8 @@ impl Connection {
             .with_context(|| format!("cannot connect to {address}"))?;
         socket.set_nonblocking(true)?;
         socket.set_tcp_nodelay(true)?;
-        // Closing by reset leaves no `TIME_WAIT`, of which a few runs would use up the ports.
+        // A zero linger time closes with a TCP reset, which leaves no socket in `TIME_WAIT`.
+        // Otherwise a few runs would use up the ephemeral ports.
         socket.set_linger(Some(Duration::ZERO))?;
         Ok(Self { socket })
     }
@@ -50,7 +52,7 @@ impl Connection {
         Ok(())
     }
 
-    /// What has arrived so far, which may be nothing.
+    /// Reads the bytes that have already arrived, without waiting. The result may be empty.
     pub fn read_available<'a>(&mut self, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
         match self.socket.read(buffer) {
             Ok(0) => bail!("the server closed the connection"),
@@ -60,7 +62,7 @@ impl Connection {
         }
     }
 
-    /// Waits for exactly these bytes.
+    /// Waits for the bytes in `expected`, and fails if anything else arrives.
     pub fn receive(&mut self, expected: &[u8]) -> Result<()> {
         let deadline = Deadline::waiting_for("a reply");
         let mut buffer = [0; REPLY_BUFFER_BYTES];
@@ -72,7 +74,7 @@ impl Connection {
         Ok(())
     }
 
-    /// Waits for this many bytes, whatever they are.
+    /// Waits for `length` bytes and returns them unchecked.
     pub fn receive_any(&mut self, length: usize) -> Result<Vec<u8>> {
         let deadline = Deadline::waiting_for("a reply");
         let (mut bytes, mut filled) = (vec![0; length], 0);
@@ -83,13 +85,13 @@ impl Connection {
         Ok(bytes)
     }
 
-    /// Runs a command that answers with text, such as `INFO`.
+    /// Runs a command that replies with a bulk string, such as `INFO`, and returns the string.
     pub fn query(&mut self, command: &[&[u8]]) -> Result<String> {
         self.send(&resp::array(command))?;
         self.receive_bulk(REPLY_BUFFER_BYTES)
     }
 
-    /// Runs a command that answers with `count` short strings.
+    /// Runs a command that replies with an array of `count` short bulk strings, and returns them.
     pub fn query_list(&mut self, command: &[&[u8]], count: usize) -> Result<Vec<String>> {
         self.send(&resp::array(command))?;
         let header = format!("*{count}\r\n");
@@ -97,7 +99,7 @@ impl Connection {
             self.receive_any(header.len())? == header.as_bytes(),
             "the reply is not {count} strings"
         );
-        // Byte by byte, so that no string takes the start of the next.
+        // Read one byte at a time, so that reading one string never consumes the start of the next.
         (0..count).map(|_| self.receive_bulk(1)).collect()
     }
 
@@ -114,12 +116,14 @@ impl Connection {
         }
     }
 
-    /// Makes the connection's first subscriptions; `command` is `subscribe` or `psubscribe`.
+    /// Subscribes a connection that has no subscriptions yet to `names`, and checks the
+    /// confirmations. `command` is `subscribe` or `psubscribe`.
     pub fn subscribe(&mut self, command: &str, names: &[String]) -> Result<()> {
         self.subscribe_further(command, names, 0)
     }
 
-    /// Likewise, on a connection that has this many `subscriptions` already.
+    /// Like [`subscribe`](Self::subscribe), for a connection that already has `subscriptions`
+    /// subscriptions. The count is needed to predict the confirmations.
     pub fn subscribe_further(
         &mut self,
         command: &str,
@@ -140,7 +144,8 @@ impl Connection {
         Ok(())
     }
 
-    /// Proves that nothing more is on its way to a subscriber: it would come before the pong.
+    /// Checks that the server has no further output for this subscriber, by sending `PING`. Any
+    /// extra message would arrive before the pong.
     pub fn check_silence(&mut self) -> Result<()> {
         self.send(&resp::array(&[b"PING"]))?;
         self.receive(&resp::array(&[b"pong", b""])).context("after the last message")

@@ -1,7 +1,8 @@
-//! One core for the load and one for the server, both kept awake.
+//! Reserves one CPU core for the load generator and one for the server, and keeps both from idling.
 //!
-//! Waking an idle core costs tens of microseconds, more than the work being measured. The load
-//! busy-polls on its core; on the server's, an idle-priority thread spins whenever the server sleeps.
+//! Waking an idle core takes tens of microseconds, which is more than the work being measured. The
+//! load generator busy-polls on its own core. On the server's core, an idle-priority thread spins
+//! whenever the server sleeps.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
@@ -18,9 +19,10 @@ pub struct Cores {
 }
 
 impl Cores {
-    /// Pins the calling thread to the load's core, and spins on the server's until dropped.
+    /// Pins the calling thread to the load generator's core, and starts a thread that spins on the
+    /// server's core until the returned value is dropped.
     pub fn reserve() -> Result<Self> {
-        // Far apart in number, the two are least likely to be threads of one physical core.
+        // The first and last cores are the least likely to be hyperthreads of one physical core.
         let [load, .., server] = sys::allowed_cores()?[..] else {
             bail!("two cores are needed, one for the server and one for the load; one is allowed");
         };
@@ -36,7 +38,8 @@ impl Cores {
         thread::Builder::new().name("spinner".into()).spawn(move || {
             let setup = sys::pin_thread(core).and_then(|()| sys::lower_thread_to_idle_priority());
             if sender.send(setup).is_ok() {
-                // No `spin_loop` hint: a hypervisor takes it as leave to deschedule the core.
+                // No `spin_loop` hint here, because a hypervisor may react to it by descheduling
+                // the core.
                 while !released.load(Ordering::Relaxed) {}
             }
         })?;

@@ -1,4 +1,4 @@
-//! The end of every wait: a time limit, or a signal asking the run to stop.
+//! Makes every wait fail after a time limit, or as soon as a signal asks the benchmark to stop.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
@@ -11,7 +11,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
-/// Turns Ctrl-C and `SIGTERM` into an error from the next wait, so that everything is cleaned up.
+/// Makes Ctrl-C and `SIGTERM` fail the next [`Deadline::check`] instead of killing the process, so
+/// that servers and temporary files are cleaned up.
 pub fn catch_interruptions() -> Result<()> {
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, Arc::clone(&INTERRUPTED))?;
@@ -29,7 +30,7 @@ impl Deadline {
         Self { awaited, start: Instant::now() }
     }
 
-    /// Starts the wait again, after progress.
+    /// Restarts the time limit. Call this when the awaited operation has made progress.
     pub fn renew(&mut self) {
         self.start = Instant::now();
     }

@@ -1,4 +1,5 @@
-//! How long writes are refused when a primary dies under three sentinels of its own kind.
+//! The failover workload: how long writes fail after a primary is killed. Three sentinels, run from
+//! the same binary as the primary, perform the failover.
 
 use std::net::SocketAddr;
 use std::thread;
@@ -18,10 +19,11 @@ pub const ROUNDS: usize = 10;
 const DOWN_AFTER: Duration = Duration::from_secs(1);
 const FAILOVER_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_millis(2);
-/// A sentinel's commands go out once in this time, so a death can fall anywhere in it.
+/// How often a sentinel pings the primary. The primary is killed at a random point in this period.
 const PING_PERIOD: Duration = Duration::from_secs(1);
 
-/// From the primary's death until a client that asks the sentinels in turn has a write accepted.
+/// Measures the time from killing the primary until a client gets a write accepted. The client
+/// keeps asking each sentinel in turn for the current primary's address.
 pub fn time_first_write(subject: &Subject) -> Result<Duration> {
     let mut primary = subject.server(2 * CLIENTS)?;
     let mut replicas = [subject.server(2 * CLIENTS)?, subject.server(2 * CLIENTS)?];
@@ -42,7 +44,8 @@ pub fn time_first_write(subject: &Subject) -> Result<Duration> {
     for sentinel in &mut sentinels {
         sentinel.wait_for_info("sentinel", "slaves=2,sentinels=3")?;
     }
-    // The first period lets the sentinels connect to those that they have just discovered.
+    // Wait one full period, so that the sentinels can connect to the instances they have just
+    // discovered, and then a random fraction of a period.
     thread::sleep(PING_PERIOD.mul_f64(1.0 + fastrand::f64()));
 
     let died = Instant::now();

@@ -1,4 +1,4 @@
-//! The fan-out workload: publish a batch, wait until every subscriber has it, and repeat.
+//! The fan-out workload: publish a batch, wait until every subscriber has received it, and repeat.
 
 use std::time::{Duration, Instant};
 
@@ -20,7 +20,8 @@ pub struct Fanout {
     pub message_bytes: usize,
     pub channels: usize,
     pub subscription: Subscription,
-    /// How many patterns a bystander holds that never match, and their shape, `N` being a number.
+    /// Patterns that never match, to which one extra client subscribes: their count, and a template
+    /// in which `N` is replaced by each pattern's number.
     pub idle_patterns: Option<(usize, &'static str)>,
 }
 
@@ -46,7 +47,7 @@ pub fn channel_names(count: usize) -> Vec<String> {
     (0..count).map(|number| format!("bench.{number}")).collect()
 }
 
-/// A [`Fanout`] connected to one server.
+/// A [`Fanout`] workload whose clients are connected to one server.
 pub struct Load {
     server: Server,
     publisher: Connection,
@@ -84,7 +85,8 @@ impl Load {
         })
     }
 
-    /// A latency runs from the sending of the batch until one subscriber has all of it.
+    /// Publishes one batch and returns the number of deliveries. Records one latency per
+    /// subscriber: the time from sending the batch until that subscriber has received all of it.
     fn publish_batch(&mut self, latencies: &mut Vec<Duration>) -> Result<usize> {
         let sent = Instant::now();
         self.publisher.send(&self.batch.requests)?;
@@ -95,8 +97,8 @@ impl Load {
     }
 }
 
-/// Publishes whole batches for at least `length`. The cost is CPU nanoseconds per delivery, whose
-/// number `publish_batch` returns.
+/// Calls `publish_batch`, which returns its number of deliveries, repeatedly for at least `length`.
+/// The outcome's cost is the server's CPU nanoseconds per delivery.
 pub fn time_batches<L>(
     load: &mut L,
     length: Duration,
@@ -124,7 +126,7 @@ impl Rounds for Load {
         time_batches(self, length, |load| &mut load.server, Self::publish_batch)
     }
 
-    /// Proves that no client was sent more than it has received.
+    /// Checks that the server has sent no subscriber anything beyond the expected messages.
     fn finish(&mut self) -> Result<()> {
         if let Some(bystander) = &mut self.bystander {
             bystander.check_silence().context("the holder of the idle patterns")?;

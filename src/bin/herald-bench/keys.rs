@@ -1,4 +1,4 @@
-//! Fills a server with small keys, and watches for pauses while its table grows.
+//! Fills a server with small keys, and measures the longest stall while its hash table grows.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use crate::server::Server;
 
 const KEYS_PER_BATCH: usize = 50;
 
-/// Sets `count` keys of 16 bytes to values of 16 bytes. Returns the longest wait for a batch.
+/// Sets `count` 16-byte keys to 16-byte values. Returns the longest round-trip time of any batch.
 pub fn fill(server: &Server, count: usize) -> Result<Duration> {
     let mut client = Connection::open(server.address)?;
     let mut slowest = Duration::ZERO;

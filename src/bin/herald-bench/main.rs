@@ -1,15 +1,16 @@
-//! `herald-bench`: measures Herald and a peer side by side.
+//! `herald-bench`: measures Herald side by side with a peer server, such as Redis or Valkey.
 //!
-//! - What to run: [`options`] pick each [`scenario`] from the [`catalogue`].
-//! - How: the [`testbed`] sets [`cores`] aside and alternates between the servers.
-//! - On what: each [`subject`] provides a [`server`], usually a fresh [`process`].
-//! - The workloads: [`fanout`], [`requests`], [`keys`], [`cache`],
-//!   [`snapshot`], [`replication`], [`cluster`], [`failover`], [`scale`] and [`memory`].
-//! - Their clients: a publisher sends each [`batch`] to an [`audience`]. Every [`connection`]
-//!   speaks [`resp`], is held to its bytes by a [`checker`], and waits under a [`deadline`].
-//! - The results: [`statistics`] make an [`outcome`], which the [`report`] shows in [`units`]
-//!   and draws as a [`chart`].
-//! - System calls, and all the `unsafe`: [`sys`].
+//! - Selection: the [`options`] choose each [`scenario`] to run from the [`catalogue`].
+//! - Method: the [`testbed`] reserves CPU [`cores`] and alternates between the two servers.
+//! - Servers: a [`subject`] is Herald or the peer. Each subject provides a [`server`] to measure,
+//!   usually a freshly launched [`process`].
+//! - Workloads: [`fanout`], [`resuming`], [`requests`], [`keys`], [`cache`], [`snapshot`],
+//!   [`replication`], [`cluster`], [`failover`], [`scale`] and [`memory`].
+//! - Clients: a publisher sends each [`batch`] to an [`audience`] of subscribers. A [`connection`]
+//!   speaks [`resp`], verifies its input with a [`checker`], and times out at a [`deadline`].
+//! - Results: [`statistics`] reduce the measurements to an [`outcome`], which the [`report`]
+//!   prints in readable [`units`] and draws as a [`chart`].
+//! - System calls and all `unsafe` code: [`sys`].
 
 mod audience;
 mod batch;
@@ -94,7 +95,7 @@ fn measure(options: &Options, scenarios: &[&'static Scenario]) -> Result<()> {
         report.add(scenario, testbed.measure(scenario).context(name)?);
         Ok(())
     });
-    // A run that stops early still reports the scenarios it finished.
+    // Print the report before returning any error, so that finished scenarios are still shown.
     write!(io::stdout(), "{report}")?;
     result?;
     if let Some((path, chart)) = options.chart.as_ref().zip(report.chart()) {

@@ -16,24 +16,27 @@ use crate::server::Server;
 
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(50);
 const QUIET_AFTER_START: Duration = Duration::from_millis(500);
-/// Longer than the two idle seconds after which Redis trims a client's buffers.
+/// How long memory must stay stable after the workload before it is measured. This exceeds the two
+/// idle seconds after which Redis shrinks a client's buffers.
 const QUIET_AFTER_LOAD: Duration = Duration::from_millis(3500);
-/// Resident memory counts as unchanged while it moves by less than one part in this many.
+/// Resident memory counts as stable while it changes by at most `1 / SETTLED_PARTS` of its size.
 const SETTLED_PARTS: usize = 500;
 
 const STALLED_RECEIVE_BUFFER_BYTES: usize = 64 * 1024;
 const STALLED_BATCH_MESSAGES: usize = 1024;
-/// More than the socket buffers of one connection can hide from the server's accounts.
+/// An upper bound on the output that one connection's kernel socket buffers can hold. The server
+/// does not count such output in the client's `omem`.
 const MAX_KERNEL_BACKLOG_BYTES: usize = 32 * 1024 * 1024;
 
 pub enum Memory {
-    /// All on one channel. The cost is for each subscriber.
+    /// `count` idle subscribers on one channel. The cost is bytes per subscriber.
     IdleSubscribers { count: usize },
-    /// All held by one subscriber. The cost is for each channel.
+    /// One subscriber on `count` channels. The cost is bytes per channel.
     Channels { count: usize, name_bytes: usize },
-    /// All on one channel. The cost is for all of them, with their messages.
+    /// `count` subscribers on one channel that stop reading until each has `behind_bytes` of unsent
+    /// output. The cost is the total bytes for all subscribers and their messages.
     StalledSubscribers { count: usize, behind_bytes: usize },
-    /// Of 16 bytes, with values of 16 bytes. The cost is for each key.
+    /// `count` 16-byte keys with 16-byte values. The cost is bytes per key.
     Keys { count: usize },
 }
 
@@ -45,7 +48,7 @@ impl Memory {
         }
     }
 
-    /// The cost is in bytes.
+    /// Runs the workload. The outcome's cost is growth in resident memory, in bytes.
     pub fn measure(&self, server: &mut Server) -> Result<Outcome> {
         let cost = match *self {
             Self::IdleSubscribers { count } => {
@@ -70,7 +73,8 @@ impl Memory {
     }
 }
 
-/// Afterwards, one message on every channel proves that the subscriptions were all kept.
+/// Measures how much resident memory grows when `subscribers` clients each subscribe to all of
+/// `channels`. Then publishes to every channel, to check that the server kept all subscriptions.
 fn idle_growth_bytes(server: &Server, subscribers: usize, channels: &[String]) -> Result<usize> {
     let mut publisher = Connection::open(server.address)?;
     let before_bytes = settled_resident_bytes(server, QUIET_AFTER_START)?;
@@ -86,8 +90,9 @@ fn idle_growth_bytes(server: &Server, subscribers: usize, channels: &[String]) -
     Ok(after_bytes.saturating_sub(before_bytes))
 }
 
-/// Publishes until the server itself holds `behind_bytes` for every subscriber, whatever the kernel
-/// has taken. Afterwards, the subscribers read it all.
+/// Measures how much resident memory grows when subscribers stop reading. Publishes until every
+/// subscriber's output buffer holds `behind_bytes`, not counting the kernel's socket buffers. After
+/// the measurement, the subscribers read and verify all messages.
 fn stalled_growth_bytes(
     server: &mut Server,
     subscribers: usize,
@@ -132,7 +137,8 @@ fn publish(publisher: &mut Connection, batch: &Batch) -> Result<()> {
     publisher.receive(&batch.replies).context("the publisher")
 }
 
-/// The smallest `omem` among the subscribers in a `CLIENT LIST`, who must all still be there.
+/// The smallest `omem` of any subscriber in `client_list`, a `CLIENT LIST` reply. Fails unless
+/// exactly `subscribers` subscribers are listed.
 fn least_backlog_bytes(client_list: &str, subscribers: usize) -> Result<usize> {
     let backlogs: Vec<usize> = client_list
         .lines()
@@ -148,7 +154,7 @@ fn least_backlog_bytes(client_list: &str, subscribers: usize) -> Result<usize> {
     Ok(backlogs.into_iter().min().unwrap_or(0))
 }
 
-/// Resident memory, once it has stayed the same for `quiet`.
+/// Waits until the server's resident memory has been stable for `quiet`, and returns its size.
 fn settled_resident_bytes(server: &Server, quiet: Duration) -> Result<usize> {
     let deadline = Deadline::waiting_for("the server's memory to settle");
     let (mut level_bytes, mut since) = (server.resident_bytes()?, Instant::now());

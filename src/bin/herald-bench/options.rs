@@ -1,4 +1,4 @@
-//! The command line.
+//! Parses the benchmark's command line.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -46,7 +46,8 @@ pub struct Options {
 /// The servers to measure.
 #[derive(Debug, PartialEq)]
 pub enum Subjects {
-    /// `None` stands for the default.
+    /// Launch these two binaries. `None` selects the default: `herald-server` next to this program
+    /// for `server`, and `redis-server` on `PATH` for `peer`.
     Binaries {
         server: Option<PathBuf>,
         peer: Option<PathBuf>,

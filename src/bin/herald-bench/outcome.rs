@@ -1,4 +1,4 @@
-//! What one server scored in one round, or in a whole scenario.
+//! The results of one server, for one round or for a whole scenario.
 
 use std::array;
 use std::time::Duration;
@@ -10,13 +10,15 @@ pub const PERCENTILES: [(&str, usize); 3] = [("p50", 500), ("p99", 990), ("p99.9
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Outcome {
-    /// The figure that targets judge, in the unit of the scenario's group. Less is better.
+    /// The main result, which is compared with the scenario's target. It is in the unit of the
+    /// scenario's group, and lower is better.
     pub cost: f64,
     pub traffic: Option<Traffic>,
     pub scaling: Option<Scaling>,
 }
 
-/// For each item of a job: at a tenth of its size, and then at the full size.
+/// The per-item costs of a scale job. In each array, the first value is measured at a tenth of the
+/// job's size and the second at the full size.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Scaling {
     pub cpu_ns: [f64; 2],
@@ -26,7 +28,8 @@ pub struct Scaling {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Traffic {
     pub per_second: f64,
-    /// Not a number where the load does not report it.
+    /// The latency at each of [`PERCENTILES`], or NaN if the workload does not report that
+    /// percentile.
     pub latencies_ns: [f64; PERCENTILES.len()],
 }
 
@@ -35,7 +38,7 @@ impl Outcome {
         Self { cost, traffic: None, scaling: None }
     }
 
-    /// The median of each figure by itself.
+    /// Combines rounds by taking the median of each field independently.
     pub fn median(rounds: &[Self]) -> Self {
         let traffic: Option<Vec<_>> = rounds.iter().map(|round| round.traffic).collect();
         let scaling: Option<Vec<_>> = rounds.iter().map(|round| round.scaling).collect();

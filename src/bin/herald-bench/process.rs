@@ -1,4 +1,4 @@
-//! A server process of our own, which never outlives the benchmark.
+//! A server process that the benchmark launches, and that never outlives the benchmark.
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
@@ -31,8 +31,9 @@ pub struct Process {
 }
 
 impl Process {
-    /// Starts `binary`, an absolute path, on a free loopback port and in an empty directory.
-    /// `config` is the text of a config file, with the flags that go with it.
+    /// Starts `binary`, which must be an absolute path, on a free loopback port and in a new
+    /// temporary directory. `config` optionally gives the text of a config file and extra
+    /// command-line flags.
     pub fn spawn(
         binary: &Path,
         core: usize,
@@ -59,14 +60,15 @@ impl Process {
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)
             .stderr(log)
-            // Out of reach of the terminal's Ctrl-C, which would look like a failing server.
+            // Use a separate process group, so that Ctrl-C in the terminal does not kill the
+            // server, which would be reported as a server failure.
             .process_group(0);
         sys::pin_and_tether(&mut command, core);
         let child = command.spawn().context("cannot start the server")?;
         Ok(Self { address, command, child, directory })
     }
 
-    /// Replaces the process with a new one. Returns when that was started.
+    /// Kills the process and starts a new one with the same command. Returns the new start time.
     pub fn respawn(&mut self) -> Result<Instant> {
         self.child.kill().and_then(|()| self.child.wait()).context("cannot stop the server")?;
         let started = Instant::now();
@@ -97,7 +99,7 @@ impl Process {
         sys::process_cpu_time(self.id()).context("cannot read the server's CPU clock")
     }
 
-    /// A size from the kernel's status page, such as `VmRSS:`.
+    /// Reads a size such as `VmRSS:` from the process's `/proc/<pid>/status`, in bytes.
     pub fn status_bytes(&self, label: &str) -> Result<usize> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
         let kibibytes: Option<usize> = (status.lines())

@@ -1,4 +1,5 @@
-//! A primary with replicas of its own kind, which run on the load's core.
+//! Replication workloads. Replicas run the same binary as their primary, on the load generator's
+//! core.
 
 use std::time::{Duration, Instant};
 
@@ -8,10 +9,10 @@ use crate::keys;
 use crate::server::Server;
 use crate::subject::Subject;
 
-/// The replica and the benchmark's own connections.
+/// A `maxclients` value with room for the replica's link and the benchmark's own connections.
 pub const CLIENTS: usize = 8;
 
-/// Returns once the replica has all the data.
+/// Makes `replica` replicate `primary`, and waits until the full sync has finished.
 pub fn attach(replica: &mut Server, primary: &mut Server) -> Result<()> {
     primary.run(&[b"CONFIG", b"SET", b"repl-diskless-sync-delay", b"0"])?;
     let (host, port) = (primary.address.ip().to_string(), primary.address.port().to_string());
@@ -19,7 +20,8 @@ pub fn attach(replica: &mut Server, primary: &mut Server) -> Result<()> {
     replica.wait_for_info("replication", "master_link_status:up")
 }
 
-/// From `REPLICAOF` until the link is up. But for the delay, the settings are the defaults.
+/// Measures a full sync of `count` keys, from `REPLICAOF` until the replication link is up. The
+/// replication settings are the defaults, except that `repl-diskless-sync-delay` is 0.
 pub fn time_full_sync(subject: &Subject, count: usize) -> Result<Duration> {
     let (mut primary, mut replica) = (subject.server(CLIENTS)?, subject.side_server(CLIENTS)?);
     keys::fill(&primary, count)?;

@@ -1,4 +1,4 @@
-//! The results, as Markdown tables.
+//! Formats the results as Markdown tables.
 
 use std::fmt::{self, Display, Formatter};
 
@@ -10,14 +10,14 @@ use crate::units::{Unit, three_digits};
 const NOT_APPLICABLE: &str = "–";
 
 pub struct Report {
-    /// Herald and then the peer, or one server with nothing to compare it to.
+    /// The names of Herald and the peer, in that order, or only one name with `--connect`.
     server_names: Vec<String>,
     rows: Vec<Row>,
 }
 
 struct Row {
     scenario: &'static Scenario,
-    /// One for each server.
+    /// One outcome per server, in the order of `server_names`.
     outcomes: Vec<Outcome>,
 }
 
@@ -92,7 +92,7 @@ impl Report {
         Table { header: header.map(String::from).to_vec(), body }
     }
 
-    /// `None` without a peer.
+    /// The chart of the headline ratios, or `None` if there is no peer to compare with.
     pub fn chart(&self) -> Option<Chart> {
         let [herald, peer] = &self.server_names[..] else { return None };
         let bar = |(name, label): (&str, &'static str)| {
@@ -115,7 +115,7 @@ impl Display for Report {
     }
 }
 
-/// The ratio, the target, and whether it is met.
+/// The last three cells of a row: the peer-to-Herald cost ratio, the target, and whether it is met.
 fn comparison_cells(scenario: &Scenario, herald_cost: f64, peer_cost: f64) -> [String; 3] {
     let ratio = peer_cost / herald_cost;
     let verdict = |is_met| if is_met { "yes" } else { "**no**" };
@@ -130,7 +130,7 @@ fn comparison_cells(scenario: &Scenario, herald_cost: f64, peer_cost: f64) -> [S
     [ratio, target, verdict.into()]
 }
 
-/// Shown with a blank line after it, or not at all if it has no body.
+/// A Markdown table. It is printed with a blank line after it, or omitted if `body` is empty.
 struct Table {
     header: Vec<String>,
     body: Vec<Vec<String>>,

@@ -1,4 +1,4 @@
-//! The request workloads, which `redis-benchmark` drives with 50 clients on a million keys.
+//! The request workloads, which run `redis-benchmark` with 50 clients over a million keys.
 
 use std::io::ErrorKind;
 use std::process::{Command, Stdio};
@@ -17,14 +17,15 @@ pub const CLIENTS: usize = 50;
 const KEYS: &str = "1000000";
 
 pub struct Requests {
-    /// The arguments of `redis-benchmark` that choose the command.
+    /// The `redis-benchmark` arguments that select the command to measure.
     pub test: &'static str,
     pub pipeline: usize,
-    /// The arguments of a run that makes the data to work on.
+    /// The arguments for an unmeasured `redis-benchmark` run that creates the data beforehand.
     pub set_up: &'static str,
     pub with_aof: bool,
     pub replicas: usize,
-    /// About what Redis can do, to turn the length of a round into a count.
+    /// Roughly how many of these requests Redis serves per second. Used to convert a round's
+    /// duration into a request count.
     pub per_second: usize,
 }
 
@@ -67,7 +68,7 @@ impl Rounds for Load<'_> {
         let cpu_time = self.server.cpu_time()? - before.1;
         let processed = self.server.field("stats", "total_commands_processed")? - before.0;
         ensure!(processed >= count, "{count} requests were sent, but only {processed} processed");
-        // The commands that a script calls are processed too, but are not requests.
+        // Divide by `count` rather than `processed`, which also counts commands called by scripts.
         let cost = cpu_time.as_nanos() as f64 / count as f64;
         let traffic =
             parse_traffic(&csv).with_context(|| format!("redis-benchmark wrote {csv:?}"))?;
@@ -83,7 +84,8 @@ impl Rounds for Load<'_> {
     }
 }
 
-/// The last line ends in the rate, and then the mean, least, p50, p95, p99 and most milliseconds.
+/// Parses the CSV output of `redis-benchmark`. Its last line ends with the requests per second,
+/// followed by the mean, minimum, p50, p95, p99 and maximum latency in milliseconds.
 fn parse_traffic(csv: &str) -> Option<Traffic> {
     let fields = csv.lines().last()?.rsplit(',').take(7);
     let figures: Option<Vec<f64>> =
@@ -92,7 +94,8 @@ fn parse_traffic(csv: &str) -> Option<Traffic> {
     Some(Traffic { per_second: rate, latencies_ns: [p50 * 1e6, p99 * 1e6, f64::NAN] })
 }
 
-/// It runs on the load's core, which it inherits.
+/// Runs `redis-benchmark` against `server` and returns its CSV output. The process inherits this
+/// thread's CPU affinity, so it runs on the load generator's core.
 fn redis_benchmark(server: &Server, arguments: &str) -> Result<String> {
     let (host, port) = (server.address.ip().to_string(), server.address.port().to_string());
     let output = Command::new("redis-benchmark")

@@ -1,11 +1,11 @@
-//! As much of RESP2 as the benchmark speaks.
+//! The subset of RESP2 that the benchmark needs.
 
 use anyhow::{Context, Result, bail, ensure};
 
 const MAX_LINE_BYTES: usize = 4096;
 const MAX_BULK_BYTES: usize = 64 * 1024 * 1024;
 
-/// An array of bulk strings: the form of a command, and of a delivered message.
+/// Encodes an array of bulk strings, which is the form of both a command and a Pub/Sub message.
 pub fn array(items: &[&[u8]]) -> Vec<u8> {
     let mut output = Vec::new();
     write_array(&mut output, items);
@@ -17,7 +17,8 @@ pub fn write_array(output: &mut Vec<u8>, items: &[&[u8]]) {
     items.iter().for_each(|item| write_bulk(output, item));
 }
 
-/// What a server answers for one name of a `SUBSCRIBE` or `PSUBSCRIBE`.
+/// Appends the confirmation that a server sends for one channel or pattern of a `SUBSCRIBE` or
+/// `PSUBSCRIBE`.
 pub fn write_confirmation(output: &mut Vec<u8>, command: &str, name: &str, subscriptions: usize) {
     write_header(output, b'*', 3);
     write_bulk(output, command.as_bytes());
@@ -41,7 +42,8 @@ fn write_header(output: &mut Vec<u8>, kind: u8, value: usize) {
     output.extend_from_slice(b"\r\n");
 }
 
-/// Reads `input` as one bulk string, or `None` while it is incomplete. Any other reply is an error.
+/// Parses `input` as exactly one bulk string. Returns `None` if `input` is incomplete, and an error
+/// for any other kind of reply.
 pub fn read_bulk(input: &[u8]) -> Result<Option<&[u8]>> {
     let Some(line_bytes) = memchr::memmem::find(input, b"\r\n") else {
         ensure!(input.len() <= MAX_LINE_BYTES, "the reply is not RESP: its first line never ends");

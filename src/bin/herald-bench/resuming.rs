@@ -1,5 +1,6 @@
-//! Fan-out from a history, to subscribers that have each resumed from an id of their own, and so
-//! cannot be sent the same bytes. A server that has no history gets the plain workload instead.
+//! Fan-out on a channel that keeps a history. Each subscriber resumes from a different message id,
+//! so the server cannot send them all the same bytes. A peer without channel histories runs the
+//! plain fan-out workload instead.
 
 use std::time::{Duration, Instant};
 
@@ -30,9 +31,11 @@ struct Load {
     audience: Audience,
     batch: Batch,
     channel: String,
+    /// The part before the `-` in this channel's message ids, which have the form
+    /// `<epoch>-<number>`.
     epoch: String,
     published: usize,
-    /// Each subscriber's pattern.
+    /// The `__from__:<id>:<channel>` pattern with which each subscriber resumed.
     patterns: Vec<String>,
 }
 
@@ -48,7 +51,8 @@ impl Load {
             let id = publisher.query(&[b"EVAL", FIRST_ID, b"1", key.as_bytes()])?;
             Ok(id.split('-').next().unwrap_or_default().into())
         };
-        // Each joins after one more message, which those before it receive.
+        // Publish one message before each subscriber joins, so that each resumes from a different
+        // id. The subscribers that joined earlier receive that message.
         let (mut audience, mut patterns, mut epoch) = (Audience::new()?, Vec::new(), String::new());
         for number in 1..=subscribers {
             epoch = seed(patterns.len())?;
@@ -84,7 +88,8 @@ impl Load {
     }
 }
 
-/// What the subscriber of each pattern must receive, given each message's channel field and payload.
+/// For each of `patterns`, the `pmessage` bytes that its subscriber must receive. Each of
+/// `messages` is the channel name as delivered and the payload.
 fn frames(patterns: &[String], messages: &[(String, &[u8])]) -> Vec<Vec<u8>> {
     let for_pattern = |pattern: &String| {
         let mut bytes = Vec::new();

@@ -1,4 +1,5 @@
-//! Jobs at ten times their usual size: do they cost more for each item, and do they stall others?
+//! The scale workloads. Each runs a job at its usual size and at ten times that size, to show
+//! whether the cost per item grows and whether the job stalls other clients.
 
 use std::time::{Duration, Instant};
 
@@ -12,27 +13,31 @@ use crate::server::Server;
 use crate::subject::Subject;
 use crate::{keys, resp};
 
-/// How long pauses are still watched for after a job, while its memory is given back.
+/// How long to keep measuring stalls after a job has ended, while the server frees the job's
+/// memory.
 const AFTERMATH: Duration = Duration::from_secs(2);
 const NAMES_PER_COMMAND: usize = 100;
 pub const PATTERNS_PER_CLIENT: usize = 100;
 const PIECE_BYTES: usize = 256 * 1024;
 
+/// A scale workload. In each description, `size` is the size passed to [`measure`].
 #[derive(Clone, Copy)]
 pub enum Job {
-    /// They are set, and then flushed with `ASYNC`.
+    /// Set `size` keys, and then delete them with `FLUSHALL ASYNC`.
     Keys,
-    /// One client subscribes to them all, and disconnects.
+    /// One client subscribes to `size` channels, and then disconnects.
     Channels,
-    /// Each client has a hundred and gets a message, and then all are dropped at once.
+    /// Clients subscribe to `size` patterns in total, 100 per client. Each client receives a
+    /// message, and then all disconnect at once.
     Patterns,
-    /// Each subscribes and gets a message, and then all are dropped at once.
+    /// `size` clients subscribe and receive a message, and then all disconnect at once.
     Connections,
-    /// The bytes of one message to one subscriber.
+    /// Publish one message of `size` bytes to one subscriber.
     MessageBytes,
 }
 
-/// The cost is the longest wait for a reply at the full size.
+/// Runs `job` at a tenth of `size` and at `size`, each on a fresh server. The outcome's cost is the
+/// longest wait for a reply at the full size, in nanoseconds.
 pub fn measure(subject: &Subject, job: Job, size: usize, max_clients: usize) -> Result<Outcome> {
     let run = |size| -> Result<_> {
         let mut run = Run::new(subject.server(max_clients)?)?;
@@ -62,7 +67,8 @@ impl Run {
         Ok(Self { bystander: Connection::open(server.address)?, server, slowest: Duration::ZERO })
     }
 
-    /// Times a small step of the job, together with a bystander's `PING`.
+    /// Runs one small step of the job and then a `PING` from an unrelated client. Updates `slowest`
+    /// with their combined time.
     fn step<T>(&mut self, step: impl FnOnce() -> Result<T>) -> Result<T> {
         let started = Instant::now();
         let result = step()?;
@@ -72,7 +78,8 @@ impl Run {
         Ok(result)
     }
 
-    /// Until a field of `INFO` has come down to `value`.
+    /// Polls `INFO` until `field` has dropped to `value` or below. Each poll counts toward
+    /// `slowest`.
     fn wait_for(&mut self, section: &str, field: &'static str, value: usize) -> Result<()> {
         let deadline = Deadline::waiting_for(field);
         loop {
@@ -83,7 +90,8 @@ impl Run {
             if current <= value {
                 return Ok(());
             }
-            // Asking without a pause would add to the server's CPU time.
+            // Sleep between polls, because constant polling would inflate the server's measured CPU
+            // time.
             std::thread::sleep(Duration::from_millis(1));
         }
     }
@@ -162,7 +170,8 @@ impl Run {
             self.step(|| subscriber.receive(&message))?;
         }
         publisher.receive(format!(":{count}\r\n").as_bytes())?;
-        // The server finds them all gone at the same moment.
+        // Disconnect under `SIGSTOP`, so that the server sees every disconnection at the same
+        // moment.
         self.server.while_stopped(|| drop(subscribers))?;
         self.wait_for("stats", "pubsub_channels", 0)
     }

@@ -1,4 +1,4 @@
-//! What a scenario is made of.
+//! The types that describe a benchmark scenario: its report group, workload and target.
 
 use crate::cache::Figure;
 use crate::fanout::Fanout;
@@ -8,7 +8,7 @@ use crate::scale::{Job, PATTERNS_PER_CLIENT};
 use crate::snapshot::Step;
 use crate::units::Unit;
 
-/// Scenarios that share a table in the report.
+/// A group of scenarios that share one table in the report.
 #[derive(PartialEq)]
 pub struct Group {
     pub name: &'static str,
@@ -26,7 +26,8 @@ pub struct Scenario {
 
 pub enum Workload {
     Fanout(Fanout),
-    /// Herald serves it from a history, and a peer as plain Pub/Sub.
+    /// Fan-out in which Herald's subscribers resume from a channel's history. The peer runs plain
+    /// Pub/Sub.
     Resuming(Fanout),
     Requests(Requests),
     Scale {
@@ -52,9 +53,9 @@ pub enum Workload {
 
 #[derive(Clone, Copy)]
 pub enum Target {
-    /// The peer's cost divided by Herald's.
+    /// The peer's cost divided by Herald's cost must be at least this ratio.
     RatioAtLeast(f64),
-    /// Herald's own cost, in the group's unit.
+    /// Herald's cost must be at most this value, in the unit of the scenario's group.
     CostAtMost(f64),
 }
 
@@ -68,7 +69,8 @@ impl Workload {
     pub fn clients(&self) -> usize {
         match self {
             Self::Fanout(fanout) | Self::Resuming(fanout) => fanout.subscribers,
-            // One run's clients may still be closing when the next run's connect.
+            // Allow twice the clients, because one `redis-benchmark` run's connections may still be
+            // closing when the next run connects.
             Self::Requests(_) => 2 * requests::CLIENTS,
             Self::Scale { job: Job::Connections, size } => *size,
             Self::Scale { job: Job::Patterns, size } => size / PATTERNS_PER_CLIENT,

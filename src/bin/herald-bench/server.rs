@@ -1,4 +1,4 @@
-//! A server under test, launched or already running, and the readings taken from it.
+//! A server under test, either launched by the benchmark or already running, and its measurements.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -15,7 +15,8 @@ use crate::{resp, sys};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// Redis comes last, since the others also give a `redis_version`.
+/// Each product with its version field in `INFO`, in the order to try. Redis comes last, because
+/// Herald and Valkey also report a `redis_version`.
 const VERSION_FIELDS: [(&str, &str); 3] =
     [("Herald", "herald_version"), ("Valkey", "valkey_version"), ("Redis", "redis_version")];
 
@@ -50,7 +51,7 @@ impl Server {
         Ok(Self { address, process: None, control: Connection::open(address)? })
     }
 
-    /// The product and its version, such as `Redis 7.0.15`.
+    /// The server's product name and version, such as `Redis 7.0.15`.
     pub fn name(&mut self) -> Result<String> {
         product_name(&self.control.query(&[b"INFO", b"server"])?)
     }
@@ -67,7 +68,7 @@ impl Server {
         self.control.query_list(command, count)
     }
 
-    /// A number from a section of `INFO`.
+    /// Reads the numeric field `name` from a section of `INFO`.
     pub fn field(&mut self, section: &str, name: &str) -> Result<usize> {
         info_field(&self.control.query(&[b"INFO", section.as_bytes()])?, name)
     }
@@ -81,7 +82,8 @@ impl Server {
         self.run(&[b"SAVE"])
     }
 
-    /// With `appendfsync everysec`, and no rewrite after the first.
+    /// Turns on the AOF with the default `appendfsync everysec`, and waits for the initial rewrite.
+    /// Automatic rewrites are disabled.
     pub fn enable_aof(&mut self) -> Result<()> {
         self.run(&[
             b"CONFIG",
@@ -98,7 +100,8 @@ impl Server {
         self.wait_for_info("persistence", "loading:0")
     }
 
-    /// Waits until a section of `INFO` has this line, or one whose last fields these are.
+    /// Waits until a section of `INFO` has a line that equals `line`, or that ends with a comma
+    /// followed by `line`.
     pub fn wait_for_info(&mut self, section: &str, line: &'static str) -> Result<()> {
         let deadline = Deadline::waiting_for(line);
         let is_meant = |one: &str| {
@@ -111,7 +114,8 @@ impl Server {
         Ok(())
     }
 
-    /// Kills the process and starts another in its directory. Also returns when that started.
+    /// Kills the server and starts a new process in the same directory. Returns the new server and
+    /// the time at which its process was started.
     pub fn restart(self) -> Result<(Self, Instant)> {
         let mut process = self.process.context("only a launched server can be restarted")?;
         let started = process.respawn()?;
@@ -119,7 +123,7 @@ impl Server {
         Ok((Self { address: self.address, process: Some(process), control }, started))
     }
 
-    /// User plus system time so far, of all threads.
+    /// The user plus system CPU time that all of the server's threads have used so far.
     pub fn cpu_time(&mut self) -> Result<Duration> {
         match &self.process {
             Some(process) => process.cpu_time(),

@@ -1,4 +1,4 @@
-//! How long a server takes to save its keys, and to come up with them again.
+//! The snapshot workloads: how long a server takes to save an RDB file, and to load it on restart.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use crate::server::Server;
 #[derive(Clone, Copy)]
 pub enum Step {
     Save,
-    /// From the start of a new process, until it has every key.
+    /// The time from starting a new server process until it has loaded every key.
     Load,
 }
 

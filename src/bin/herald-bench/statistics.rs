@@ -1,4 +1,4 @@
-//! Medians and percentiles. Both need at least one value.
+//! Medians and percentiles. Both functions panic if given no values.
 
 pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.into_iter().collect();
@@ -6,7 +6,8 @@ pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
 }
 
-/// The least of the `sorted` values that has `per_mille` thousandths of them at or below it.
+/// The nearest-rank percentile: the smallest value in `sorted` such that at least `per_mille`
+/// thousandths of the values are less than or equal to it.
 pub fn percentile<T: Copy>(sorted: &[T], per_mille: usize) -> T {
     sorted[(sorted.len() * per_mille).div_ceil(1000).saturating_sub(1)]
 }

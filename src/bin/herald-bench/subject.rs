@@ -1,4 +1,5 @@
-//! Finds the servers that the options name, and provides each when a scenario needs it.
+//! Finds the binaries or the running server named on the command line, and provides a server
+//! instance whenever a scenario needs one.
 
 use std::env;
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -13,6 +14,7 @@ use crate::sys;
 const INSTALL_PEER: &str = "redis-server is not on PATH: install it (on Debian or Ubuntu, \
                             `apt install redis-server`), or name a peer with --peer";
 
+/// A product being measured, Herald or the peer, from which [`Server`] instances are obtained.
 pub struct Subject {
     pub name: String,
     source: Source,
@@ -49,22 +51,26 @@ impl Subject {
         Self::identify(Source::Running(reachable)).context(address.to_owned())
     }
 
-    /// A fresh process with room for `max_clients`, unless the server was already running.
+    /// Launches a fresh server with room for `max_clients`. With `--connect`, connects to the
+    /// running server instead.
     pub fn server(&self, max_clients: usize) -> Result<Server> {
         self.source.server(max_clients)
     }
 
-    /// Another of the same kind, on the load's core.
+    /// Launches a helper server, such as a replica, from the same binary. The helper runs on the
+    /// load generator's core, so that it does not compete with the measured server.
     pub fn side_server(&self, max_clients: usize) -> Result<Server> {
         let Source::Binary { path, .. } = &self.source else {
             bail!("it takes a binary to launch")
         };
-        // The calling thread is pinned there.
+        // The calling thread is pinned to the load generator's core, so that is its only allowed
+        // core.
         let core = *sys::allowed_cores()?.first().context("no core is allowed")?;
         Server::launch(path, core, max_clients)
     }
 
-    /// Another of the same kind, with this config file and these flags.
+    /// Launches a server from the same binary, with the config file text `config` and extra
+    /// `flags`.
     pub fn configured(&self, config: &str, flags: &[&str]) -> Result<Server> {
         let Source::Binary { path, core } = &self.source else {
             bail!("it takes a binary to launch")
@@ -74,7 +80,8 @@ impl Subject {
 
     fn binary(path: PathBuf, core: usize) -> Result<Self> {
         let shown_path = path.display().to_string();
-        // The server starts in another directory. Links stay: Redis acts on the name it is run by.
+        // The path must be absolute because the server starts in another directory. Symbolic links
+        // are not resolved, because Redis chooses its mode from the name that it is run under.
         Self::identify(Source::Binary { path: path::absolute(path)?, core }).context(shown_path)
     }
 
@@ -103,7 +110,8 @@ fn herald_beside_us() -> Result<PathBuf> {
     Ok(path)
 }
 
-/// The file itself or, for a bare name that is not in the current directory, the one on `PATH`.
+/// Resolves `binary` to a path. A bare name that is not a file in the current directory is looked
+/// up on `PATH`.
 fn locate(binary: &Path) -> Result<PathBuf> {
     if binary.is_file() || binary.components().count() > 1 {
         return Ok(binary.into());

@@ -11,34 +11,36 @@ use std::time::Duration;
 /// The cores that the calling thread may run on.
 pub fn allowed_cores() -> io::Result<Vec<usize>> {
     let mut set = empty_core_set();
-    // SAFETY: `set` is writable, and the size given is its own.
+    // SAFETY: `set` is writable, and the size passed is the size of `set`.
     check(unsafe { libc::sched_getaffinity(0, size_of_val(&set), &mut set) })?;
-    // SAFETY: every index is below the set's size.
+    // SAFETY: every `core` tested is below `CPU_SETSIZE`, the capacity of `set`.
     let is_allowed = |&core: &usize| unsafe { libc::CPU_ISSET(core, &set) };
     Ok((0..libc::CPU_SETSIZE as usize).filter(is_allowed).collect())
 }
 
-/// Confines the calling thread, and all that it starts later, to one of the [`allowed_cores`].
+/// Pins the calling thread to `core`, which must be one of the [`allowed_cores`]. Threads and
+/// processes that the thread starts later inherit the pinning.
 pub fn pin_thread(core: usize) -> io::Result<()> {
     assert!(core < libc::CPU_SETSIZE as usize);
     let mut set = empty_core_set();
-    // SAFETY: `core` is below the set's size.
+    // SAFETY: `core` is below `CPU_SETSIZE`, the capacity of `set`, as asserted above.
     unsafe { libc::CPU_SET(core, &mut set) };
-    // SAFETY: `set` is readable, and the size given is its own.
+    // SAFETY: `set` is readable, and the size passed is the size of `set`.
     check(unsafe { libc::sched_setaffinity(0, size_of_val(&set), &set) })
 }
 
-/// Makes the calling thread give way to any other that wants its core.
+/// Gives the calling thread `SCHED_IDLE` priority, so that it yields its core to any other thread.
 pub fn lower_thread_to_idle_priority() -> io::Result<()> {
     // SAFETY: `sched_param` holds only integers, and `SCHED_IDLE` wants a priority of zero.
     let parameters: libc::sched_param = unsafe { mem::zeroed() };
-    // SAFETY: `parameters` is readable for the length of the call.
+    // SAFETY: `parameters` is readable for the duration of the call.
     let code =
         unsafe { libc::pthread_setschedparam(libc::pthread_self(), libc::SCHED_IDLE, &parameters) };
     check_error_code(code)
 }
 
-/// Has the child run on `core`, and killed when the spawning thread ends, however it ends.
+/// Makes the process that `command` spawns run on `core`. The kernel kills that process when the
+/// spawning thread ends, even after a crash.
 pub fn pin_and_tether(command: &mut Command, core: usize) {
     let prepare = move || {
         // SAFETY: `PR_SET_PDEATHSIG` takes a signal number and touches no memory.
@@ -49,7 +51,7 @@ pub fn pin_and_tether(command: &mut Command, core: usize) {
     unsafe { command.pre_exec(prepare) };
 }
 
-/// User plus system time of all the threads of a process, from the scheduler's nanosecond clock.
+/// The user plus system CPU time of all threads of a process, with nanosecond resolution.
 pub fn process_cpu_time(process_id: u32) -> io::Result<Duration> {
     let mut clock = 0;
     // SAFETY: `clock` is writable.
@@ -61,11 +63,11 @@ pub fn process_cpu_time(process_id: u32) -> io::Result<Duration> {
 }
 
 pub fn signal(process_id: u32, signal: libc::c_int) -> io::Result<()> {
-    // SAFETY: it touches no memory.
+    // SAFETY: `kill` takes only integers and accesses no memory.
     check(unsafe { libc::kill(process_id.cast_signed(), signal) })
 }
 
-/// Raises the soft limit on open files to the hard one, and returns it.
+/// Raises the soft limit on open files to the hard limit, and returns the new limit.
 pub fn raise_open_file_limit() -> io::Result<usize> {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     // SAFETY: `limit` is writable.

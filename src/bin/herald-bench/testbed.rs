@@ -1,4 +1,5 @@
-//! The method: fresh servers for each scenario, a warm-up, alternating rounds, medians.
+//! Runs the scenarios. Each scenario gets fresh servers; a timed scenario then runs a warm-up and
+//! rounds that alternate between the servers, and reports the medians.
 
 use std::time::Duration;
 
@@ -14,17 +15,17 @@ use crate::units::Unit;
 use crate::{cache, cluster, failover, fanout, replication, requests, resuming, scale, snapshot};
 
 const WARM_UP: Duration = Duration::from_millis(250);
-/// The most rounds of a scenario that starts a server for each, and takes many seconds.
+/// The maximum number of rounds for slow scenarios that launch a new server for every round.
 const MAX_LONG_ROUNDS: usize = 3;
-/// Room for the clients that are not subscribers, such as the publisher.
+/// Added to `maxclients` for connections beyond the workload's own count, such as the publisher.
 const SPARE_CLIENTS: usize = 16;
-/// Room for the descriptors that are not clients, here or in a server.
+/// An allowance for file descriptors other than client sockets, in the benchmark or in a server.
 const SPARE_FILES: usize = 64;
 
-/// A load on one server that can be measured again and again.
+/// A workload that is connected to one server and can be measured for any number of rounds.
 pub trait Rounds {
     fn run_round(&mut self, length: Duration) -> Result<Outcome>;
-    /// Checks what can be checked only at the end.
+    /// Runs the correctness checks that are only possible after the last round.
     fn finish(&mut self) -> Result<()>;
 }
 
@@ -39,7 +40,7 @@ impl Rounds for Box<dyn Rounds> {
 }
 
 pub struct Testbed {
-    /// Herald and then the peer, or one running server.
+    /// Herald and the peer, in that order, or only the running server with `--connect`.
     subjects: Vec<Subject>,
     rounds: usize,
     round_length: Duration,
@@ -70,7 +71,7 @@ impl Testbed {
         self.subjects.iter().map(|subject| subject.name.clone()).collect()
     }
 
-    /// One outcome for each of the [`Self::server_names`].
+    /// Runs `scenario`, and returns one outcome per server in the order of [`Self::server_names`].
     pub fn measure(&self, scenario: &Scenario) -> Result<Vec<Outcome>> {
         let max_clients = max_clients(scenario);
         let unit = scenario.group.unit;
@@ -138,7 +139,8 @@ impl Testbed {
         })
     }
 
-    /// Taking turns spreads the machine's slow spells over both servers.
+    /// Runs `count` rounds and returns each server's median outcome. The servers alternate within
+    /// each round, so that periods in which the machine is slow affect both alike.
     fn medians(
         &self,
         count: usize,
@@ -162,7 +164,7 @@ impl Testbed {
         })
     }
 
-    /// Takes a step with each subject in turn, naming the one that fails.
+    /// Calls `step` for each subject in order, and adds the subject's name to any error.
     fn each_subject<T>(
         &self,
         mut step: impl FnMut(usize, &Subject) -> Result<T>,
@@ -177,7 +179,8 @@ fn max_clients(scenario: &Scenario) -> usize {
     scenario.workload.clients() + SPARE_CLIENTS
 }
 
-/// Launched servers inherit the raised limit.
+/// Raises the open-file limit, which launched servers inherit. Fails if the limit is still too low
+/// for any of `scenarios`.
 fn make_room_for_files(scenarios: &[&Scenario], servers: usize) -> Result<()> {
     let limit = sys::raise_open_file_limit().context("cannot raise the open-file limit")?;
     for scenario in scenarios {

@@ -1,4 +1,4 @@
-//! Figures as people read them: three significant digits and a decimal prefix.
+//! Formats measurements for the report, with three significant digits and an SI prefix.
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Unit {
@@ -23,7 +23,8 @@ impl Unit {
     }
 }
 
-/// Whole numbers of more than three digits keep them all.
+/// Formats `value` with about three significant digits. A value of 1000 or more keeps all the
+/// digits of its integer part.
 pub fn three_digits(value: f64) -> String {
     let decimals = match value {
         ..9.995 => 2,

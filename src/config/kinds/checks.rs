@@ -1,4 +1,4 @@
-//! The rules that particular strings must follow.
+//! Validators for the string directives that restrict their values, such as file and host names.
 
 use super::Reason;
 use crate::text::words::is_plain_name;
@@ -54,7 +54,7 @@ pub fn node_name(word: &[u8]) -> Result<(), Reason> {
     )
 }
 
-/// Text with `{variable}`s, where `{{` stands for a brace.
+/// Checks `proc-title-template`: text with known `{variable}`s, in which `{{` is a literal brace.
 pub fn title_template(word: &[u8]) -> Result<(), Reason> {
     let is_variable = |name: &str| TITLE_VARIABLES.contains(&name);
     let template = String::from_utf8_lossy(word).replace("{{", "_");

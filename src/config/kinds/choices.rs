@@ -2,12 +2,12 @@
 
 use super::keywords::Choice;
 
-/// Who may take a dangerous action.
+/// Which clients may use a dangerous feature, as set by directives such as `enable-debug-command`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Guard {
     No,
     Yes,
-    /// Clients on the loopback interface or a Unix socket.
+    /// Only clients connected over the loopback interface or a Unix socket.
     Local,
 }
 
@@ -68,11 +68,11 @@ pub const OOM_SCORE_ADJUSTMENT: Choice<&str> = Choice(&[
 pub const SANITIZE_DUMP_PAYLOAD: Choice<&str> =
     Choice(&[("no", "no"), ("yes", "yes"), ("clients", "clients")]);
 
-/// `maxmemory-policy`
+/// `maxmemory-policy`: which keys may be evicted, and in what order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EvictionPolicy {
     NoEviction,
-    /// Only keys with a time to live are evicted.
+    /// Only keys with a TTL are evicted.
     Volatile(EvictionOrder),
     AllKeys(EvictionOrder),
 }
@@ -105,7 +105,7 @@ pub const EVICTION_POLICY: Choice<EvictionPolicy> = Choice(&[
     ("noeviction", EvictionPolicy::NoEviction),
 ]);
 
-/// `appendfsync`
+/// `appendfsync`: how often the AOF is synced to disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AppendFsync {
     EverySecond,

@@ -1,12 +1,12 @@
-//! `pubsub-history`.
+//! The value of `pubsub-history`: rules that say which channels keep a message history.
 
 use super::{Arity, Kind, Reason, Word, parse_loosely};
 use crate::text::words::{is_blank, quote_if_needed};
 
-/// Every `PUBLISH` may try them all.
+/// The number of rules is limited because each `PUBLISH` may be matched against every rule.
 const MAX_RULES: usize = 256;
 
-/// How much is kept of each channel that matches.
+/// One `pubsub-history` rule: channels that match `pattern` keep a history within `retention`.
 #[derive(Clone, PartialEq)]
 pub struct HistoryRule {
     pub pattern: Word,
@@ -16,17 +16,19 @@ pub struct HistoryRule {
 #[derive(Clone, Copy, PartialEq)]
 pub struct Retention {
     pub max_messages: u32,
-    /// Zero is no limit.
+    /// A channel's history expires this many seconds after its last message. Zero means never.
     pub max_idle_s: u32,
 }
 
 impl HistoryRule {
-    /// Takes one rule from the front of `words`. A number after the count is the idle time.
+    /// Parses one rule from the front of `words`, and advances `words` past the rule. A third word
+    /// is `max-idle-seconds` if it is a number, and otherwise starts the next rule.
     fn take(words: &mut &[Word]) -> Result<Self, Reason> {
         let [pattern, count, rest @ ..] = *words else {
             return Err("expected <pattern> <max-messages> [<max-idle-seconds>]".into());
         };
-        // `CONFIG SET` could not take back what `CONFIG GET` gave.
+        // `CONFIG GET` joins the words with spaces and no quotes, so `CONFIG SET` could not parse
+        // an empty pattern or a pattern with whitespace from that output.
         if pattern.is_empty() || pattern.iter().copied().any(is_blank) {
             return Err("the pattern cannot be empty or hold a blank; '?' matches one".into());
         }
@@ -48,7 +50,7 @@ impl HistoryRule {
     }
 }
 
-/// Rules, added to those already held.
+/// Parses `pubsub-history` rules and appends them to the existing rules. An empty value clears all.
 pub struct HistoryRules;
 
 impl Kind<Vec<HistoryRule>> for HistoryRules {

@@ -1,4 +1,4 @@
-//! Values that are written as keywords.
+//! Config values that are written as keywords, such as `yes` and `no`.
 
 use super::{Arity, Kind, Reason, Word, is_keyword, only};
 use crate::text::words::quote;
@@ -24,7 +24,8 @@ impl Kind<bool> for YesNo {
     }
 }
 
-/// Keywords and their meanings. Of two that mean the same, the first is shown.
+/// A value chosen from a list of keywords, each paired with its meaning. If two keywords have the
+/// same meaning, `CONFIG GET` shows the first.
 pub struct Choice<T: 'static>(pub(super) &'static [(&'static str, T)]);
 
 impl<T: Copy + PartialEq + Sync> Kind<T> for Choice<T> {
@@ -42,10 +43,12 @@ impl<T: Copy + PartialEq + Sync> Kind<T> for Choice<T> {
     }
 }
 
-/// The options of `SHUTDOWN`. `shutdown-on-sigterm` and `shutdown-on-sigint` give them for signals.
+/// The options of the `SHUTDOWN` command. `shutdown-on-sigterm` and `shutdown-on-sigint` set the
+/// same options for a shutdown caused by a signal.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct ShutdownOptions {
-    /// `SAVE` or `NOSAVE`. With neither, a snapshot is written if any save point is configured.
+    /// `Some(true)` for `SAVE` and `Some(false)` for `NOSAVE`. With `None`, a snapshot is written
+    /// only if a save point is configured.
     pub save: Option<bool>,
     /// Do not wait for lagging replicas.
     pub now: bool,
@@ -53,7 +56,7 @@ pub struct ShutdownOptions {
     pub force: bool,
 }
 
-/// [`ShutdownOptions`] as a list of keywords, where `default` means no option.
+/// Parses [`ShutdownOptions`] from a list of keywords, in which `default` sets no option.
 pub struct ShutdownWords;
 
 impl Kind<ShutdownOptions> for ShutdownWords {
@@ -85,7 +88,8 @@ impl Kind<ShutdownOptions> for ShutdownWords {
     }
 }
 
-/// The letters of `notify-keyspace-events`, held in Redis's order with `A` spelled out.
+/// Parses the flag letters of `notify-keyspace-events`. The letters are stored in Redis's order,
+/// with `A` expanded to the classes that it stands for.
 pub struct EventClasses;
 
 impl EventClasses {
@@ -106,7 +110,7 @@ impl Kind<String> for EventClasses {
         Ok(())
     }
 
-    /// Redis 7.2 does not show an `n` beside `A`, although it is in force.
+    /// Omits `n` when `A` is set, to match Redis 7.2's `CONFIG GET`. The `n` class stays enabled.
     fn show(&self, value: &String) -> Vec<u8> {
         value.replace(Self::IN_A, "A").replace("An", "A").into()
     }

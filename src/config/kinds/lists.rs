@@ -1,4 +1,4 @@
-//! Values made of several words.
+//! Config values that consist of several words.
 
 use std::fmt;
 
@@ -7,7 +7,7 @@ use crate::text::words::quote;
 
 const MAX_ADDRESSES: usize = 16;
 
-/// How a file spells the empty list.
+/// How an empty list is written in a config file.
 const EMPTY: &str = r#""""#;
 
 fn is_empty_list(words: &[Word]) -> bool {
@@ -22,7 +22,7 @@ fn one_line(items: &[impl fmt::Display]) -> Vec<String> {
     vec![if items.is_empty() { EMPTY.into() } else { spaced(items) }]
 }
 
-/// The addresses of `bind`.
+/// Parses the list of addresses for `bind`.
 pub struct Addresses;
 
 impl Kind<Vec<String>> for Addresses {
@@ -49,7 +49,8 @@ impl Kind<Vec<String>> for Addresses {
     }
 }
 
-/// Take a snapshot when both this much time has passed and this many keys have changed.
+/// One `save` rule: take a snapshot once at least `seconds` have passed and at least `changes`
+/// changes have been made since the last save.
 #[derive(Clone, Copy)]
 pub struct SavePoint {
     pub seconds: u64,
@@ -76,7 +77,8 @@ impl fmt::Display for SavePoint {
     }
 }
 
-/// Pairs of seconds and changes, added to those already held.
+/// Parses the `<seconds> <changes>` pairs of `save` and appends them to the existing save points.
+/// An empty value clears all.
 pub struct SavePoints;
 
 impl Kind<Vec<SavePoint>> for SavePoints {
@@ -137,7 +139,8 @@ impl Kind<Vec<f64>> for Percentiles {
     }
 }
 
-/// The out-of-memory scores of a primary, a replica and a background child.
+/// Parses `oom-score-adj-values`: the OOM score adjustments for a primary, a replica and a
+/// background child.
 pub struct OomScores;
 
 impl Kind<[i32; 3]> for OomScores {
@@ -159,7 +162,7 @@ impl Kind<[i32; 3]> for OomScores {
     }
 }
 
-/// The host and port of a replica's primary, or `no one`.
+/// Parses `replicaof`: the primary's host and port, or `no one`.
 pub struct Primary;
 
 impl Kind<Option<(Word, u16)>> for Primary {

@@ -1,4 +1,4 @@
-//! The kinds of value that a directive can take. Reasons for refusing one are in Redis's words.
+//! The kinds of value that a directive can take. Error messages for bad values use Redis's wording.
 
 pub mod checks;
 pub mod choices;
@@ -21,7 +21,7 @@ pub use strings::{Bytes, Checked, Directory, Text};
 /// One argument of a directive, without its quotes.
 pub type Word = Vec<u8>;
 
-/// Why a value was refused. It never repeats the value, which may be a secret.
+/// The error message for a refused value. It never includes the value, which may be a secret.
 pub type Reason = Cow<'static, str>;
 
 pub const WRONG_ARITY: Reason = Cow::Borrowed("wrong number of arguments");
@@ -29,17 +29,17 @@ pub const WRONG_ARITY: Reason = Cow::Borrowed("wrong number of arguments");
 #[derive(Clone, Copy, PartialEq)]
 pub enum Arity {
     One,
-    /// Several words, which may also come together as one argument.
+    /// Several words. A single argument that contains spaces is split into words.
     List,
-    /// Whatever is given, never split further.
+    /// Any number of arguments, none of which is split further.
     Any,
 }
 
-/// A grammar for values of type `T`.
+/// Parses and formats directive values of type `T`.
 pub trait Kind<T>: Send + Sync {
     const ARITY: Arity = Arity::One;
 
-    /// Updates `value` from the directive's arguments, or leaves it as it was.
+    /// Updates `value` from the directive's arguments. On error, `value` is left unchanged.
     fn read(&self, words: &[Word], value: &mut T) -> Result<(), Reason>;
 
     /// The value as `CONFIG GET` shows it.
@@ -59,7 +59,8 @@ fn is_keyword(word: &[u8], keyword: &str) -> bool {
     word.eq_ignore_ascii_case(keyword.as_bytes())
 }
 
-/// A number inside a list, where Redis also allows a `+` and leading zeros.
+/// Parses a number inside a list value. There, unlike in a single value, Redis also accepts a
+/// leading `+` and leading zeros.
 fn parse_loosely<T: std::str::FromStr>(word: &[u8]) -> Option<T> {
     str::from_utf8(word).ok()?.parse().ok()
 }

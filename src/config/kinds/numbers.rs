@@ -1,4 +1,5 @@
-//! Counts, sizes and permissions. Bounds are inclusive, and `i128` holds those of any field.
+//! Numeric config values: integers, memory sizes and file modes. All bounds are inclusive, and are
+//! given as `i128` so that one type covers both signed and unsigned 64-bit fields.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -17,7 +18,8 @@ const UNITS: [(&str, u64); 8] = [
     ("gb", 1 << 30),
 ];
 
-/// Digits and an optional unit. A size too large for `i128` saturates, to fail its range check.
+/// Parses a memory size such as `64mb`: digits and an optional unit. A size too large for `i128`
+/// saturates, so that the caller's range check refuses it.
 pub fn parse_size(word: &[u8]) -> Option<i128> {
     let (digits, unit) =
         word.split_at(word.iter().take_while(|byte| byte.is_ascii_digit()).count());
@@ -28,7 +30,7 @@ pub fn parse_size(word: &[u8]) -> Option<i128> {
     Some(count.saturating_mul(multiplier.into()))
 }
 
-/// A size in the largest binary unit that divides it.
+/// Formats a size in the largest of `gb`, `mb` and `kb` that divides it exactly, or else in bytes.
 pub fn format_size<T: Copy + Display + TryInto<u64>>(size: T) -> String {
     let in_unit = |bytes: u64| {
         let mut binary_units = UNITS.iter().rev().filter(|(name, _)| name.len() == 2);
@@ -44,7 +46,7 @@ fn within<T: TryFrom<i128>>(number: i128, min: i128, max: i128) -> Result<T, Rea
     fitted.ok_or_else(|| format!("argument must be between {min} and {max} inclusive").into())
 }
 
-/// A decimal number between two bounds.
+/// A decimal integer between a minimum and a maximum.
 pub struct Integer(pub i128, pub i128);
 
 impl<T: Display + TryFrom<i128>> Kind<T> for Integer {
@@ -60,7 +62,8 @@ impl<T: Display + TryFrom<i128>> Kind<T> for Integer {
     }
 }
 
-/// An [`Integer`] that is then silently brought into a narrower range.
+/// A value that must first pass as the given [`Integer`], and is then silently clamped to the
+/// range.
 pub struct Clamped(pub Integer, pub RangeInclusive<u32>);
 
 impl Kind<u32> for Clamped {
@@ -75,7 +78,7 @@ impl Kind<u32> for Clamped {
     }
 }
 
-/// A size in bytes between two bounds, with an optional unit.
+/// A memory size with an optional unit, between a minimum and a maximum number of bytes.
 pub struct Memory(pub i128, pub i128);
 
 impl<T: Copy + Display + TryFrom<i128> + TryInto<u64>> Kind<T> for Memory {
@@ -94,10 +97,11 @@ impl<T: Copy + Display + TryFrom<i128> + TryInto<u64>> Kind<T> for Memory {
     }
 }
 
+/// The value of `maxmemory-clients`.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Allowance {
     Bytes(u64),
-    /// A share of `maxmemory`.
+    /// A percentage of `maxmemory`.
     Percent(u8),
 }
 
@@ -107,7 +111,8 @@ impl Kind<Allowance> for MemoryOrPercent {
     fn read(&self, words: &[Word], value: &mut Allowance) -> Result<(), Reason> {
         let word = only(words)?;
         *value = match (parse_size(word), word.strip_suffix(b"%").and_then(parse_integer)) {
-            // Redis holds a percentage as a negative size, and its message shows that bound.
+            // The lower bound of -100 only makes the error message match Redis's. Redis stores a
+            // percentage as a negative size, and shows that bound.
             (Some(size), _) => Allowance::Bytes(within(size, -100, i64::MAX.into())?),
             (_, Some(0)) => Allowance::Bytes(0),
             (_, Some(percent @ 1..=100)) => Allowance::Percent(percent as u8),
@@ -127,7 +132,7 @@ impl Kind<Allowance> for MemoryOrPercent {
     }
 }
 
-/// An octal number from zero to a bound.
+/// An octal number from zero up to the given maximum.
 pub struct Octal(pub u32);
 
 impl Kind<u32> for Octal {

@@ -1,4 +1,4 @@
-//! `client-output-buffer-limit`.
+//! The value of `client-output-buffer-limit`.
 
 use super::numbers::{format_size, parse_size};
 use super::{Arity, Kind, Reason, Word, parse_loosely, spaced};
@@ -8,7 +8,9 @@ const BAD_CLASS: &str = "Invalid client class specified in buffer limit configur
 const BAD_LIMIT: &str =
     "Error in hard, soft or soft_seconds setting in buffer limit configuration.";
 
-/// How many bytes a client may be owed: `hard` never, `soft` for `soft_seconds`. Zero is no limit.
+/// The output buffer limits of one client class, in bytes. A client is disconnected when its unsent
+/// output reaches `hard`, or stays at or above `soft` for `soft_seconds`. A limit of zero is
+/// disabled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OutputLimit {
     pub hard: usize,
@@ -43,7 +45,7 @@ impl Default for OutputLimits {
     }
 }
 
-/// Groups of `class hard soft seconds`. A class that is not named keeps its limits.
+/// Parses groups of `<class> <hard> <soft> <seconds>`. A class that is not named keeps its limits.
 pub struct ClassLimits;
 
 impl Kind<OutputLimits> for ClassLimits {

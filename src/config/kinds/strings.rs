@@ -1,4 +1,4 @@
-//! Names, paths and passwords.
+//! String config values: names, paths and passwords.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -9,7 +9,7 @@ use super::{Kind, Reason, Word, only};
 use crate::config::files::describe;
 use crate::text::words::quote;
 
-/// Any bytes at all. Empty means unset.
+/// An optional string of arbitrary bytes. The empty string means that the value is unset.
 pub struct Bytes;
 
 impl Kind<Option<Vec<u8>>> for Bytes {
@@ -28,7 +28,7 @@ impl Kind<Option<Vec<u8>>> for Bytes {
     }
 }
 
-/// A type that can hold [`Text`].
+/// A field type that can store a [`Text`] value.
 pub trait Textual: Sized {
     fn from_bytes(bytes: &[u8]) -> Result<Self, Reason>;
     fn to_bytes(&self) -> &[u8];
@@ -64,7 +64,7 @@ impl Textual for Option<PathBuf> {
     }
 }
 
-/// A string that the operating system could take: one without a NUL.
+/// A string without NUL bytes, so that it can be passed to the operating system.
 pub struct Text;
 
 impl<T: Textual> Kind<T> for Text {
@@ -86,7 +86,7 @@ impl<T: Textual> Kind<T> for Text {
     }
 }
 
-/// [`Text`] that passes one of the [`checks`](super::checks).
+/// A [`Text`] value that must also pass the given function from [`checks`](super::checks).
 pub struct Checked(pub fn(&[u8]) -> Result<(), Reason>);
 
 impl Kind<Word> for Checked {
@@ -104,7 +104,8 @@ impl Kind<Word> for Checked {
     }
 }
 
-/// A directory that can be entered. A relative path starts at the previous value, as `chdir` would.
+/// The path of a directory that the server can enter. As with `chdir`, a relative path is resolved
+/// against the directive's previous value.
 pub struct Directory;
 
 impl Kind<PathBuf> for Directory {
@@ -112,7 +113,7 @@ impl Kind<PathBuf> for Directory {
         let mut path: Option<PathBuf> = None;
         Text.read(words, &mut path)?;
         let path = value.join(path.ok_or("No such file or directory")?);
-        // Looking up `.` inside it fails exactly where `chdir` would.
+        // Looking up `<path>/.` fails in the same cases as `chdir`, but does not change directory.
         let entered = fs::metadata(path.join(".")).and_then(|_| path.canonicalize());
         *value = entered.map_err(|error| describe(&error))?;
         Ok(())

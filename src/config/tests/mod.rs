@@ -1,4 +1,4 @@
-//! Tests through the module's public interface. Expected values are Redis 7.2's.
+//! Tests of the `config` module through its public interface. Expected values come from Redis 7.2.
 
 mod arguments;
 mod loading;
@@ -24,7 +24,8 @@ impl Site {
         site
     }
 
-    /// The config begins by moving to the site, so that its includes can be relative.
+    /// Like `new`, but prepends a `dir` line for the temporary directory, so that `config` can
+    /// include files by relative path.
     fn entered(config: &str) -> Self {
         let site = Self::new("");
         site.write("redis.conf", format!("dir \"{}\"\n{config}", site.root().display()));

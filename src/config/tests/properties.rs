@@ -3,7 +3,7 @@ use fastrand::Rng;
 use super::*;
 use crate::text::words::{quote, split};
 
-/// Between them, these suit every kind of value.
+/// Sample directive values. For every kind of value, at least one of these is valid.
 const VALUES: &str = "'' yes no 0 1 7 -1 99 65535 3mb 2g 15% 9223372036854775807 0640 / KEA Ang \
     debug local always '1 2' '1 2 3' '5 0 9 9' 'now force' '127.0.0.1 -::1' 99.9999999 \
     'pubsub 1kb 3 4' 'no one' '{port} {{' allkeys-lfu";

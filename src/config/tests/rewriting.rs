@@ -2,7 +2,8 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 
 use super::*;
 
-/// Changes the site's configuration and checks that the rewritten file yields it.
+/// Applies `pairs` as `CONFIG SET` would, rewrites the config file, and checks that the file loads
+/// as the changed configuration.
 fn rewrite(site: &Site, pairs: &[(&str, &str)]) {
     let changed = set(&site.config(), pairs).unwrap();
     changed.rewrite(|_| Ok(Vec::new())).unwrap();

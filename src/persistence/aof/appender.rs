@@ -1,4 +1,4 @@
-//! The increment that writes are appended to.
+//! Appends propagated commands to the AOF's current incremental file, and syncs that file.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -17,18 +17,21 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Appender {
     file: Arc<File>,
-    /// Its length, which is always at the end of a unit.
+    /// The file's length in bytes after the last successful write. This offset is always at the end
+    /// of an execution unit, so a failed write can be truncated back to it.
     pub len: u64,
+    /// The file's length at the last `fsync`, which may still be running on the disk thread.
     synced_len: u64,
     last_sync: Instant,
     last_timestamp_s: i64,
-    /// The last write failed, and when. What it was to write is still in the effects.
+    /// The error and time of the last write, if that write failed. The unwritten commands stay in
+    /// the propagation buffer for a retry.
     write_fault: Option<(io::Error, Instant)>,
     sync_fault: Option<io::Error>,
 }
 
 impl Appender {
-    /// Goes on at the end of a file, which is created if need be.
+    /// Opens a file for appending, and creates the file if it is missing.
     pub fn open(path: &Path) -> io::Result<Self> {
         let file = File::options().append(true).create(true).open(path).map_err(about(path))?;
         let len = file.metadata()?.len();
@@ -48,6 +51,7 @@ impl Appender {
         Self::open(path)
     }
 
+    /// The error of the last write or `fsync`, if either failed and has not succeeded since.
     #[inline]
     pub fn fault(&self) -> Option<&io::Error> {
         self.write_fault.as_ref().map(|fault| &fault.0).or(self.sync_fault.as_ref())
@@ -57,7 +61,8 @@ impl Appender {
         self.write_fault.as_ref().is_none_or(|fault| now - fault.1 >= RETRY_INTERVAL)
     }
 
-    /// Writes all the units that have ended, or none of them.
+    /// Moves all completed execution units from `buffer` to the file. On failure, the file is
+    /// truncated to its previous length and the commands stay in `buffer`.
     pub fn write(
         &mut self,
         buffer: &mut PropagationBuffer,
@@ -78,7 +83,8 @@ impl Appender {
                 if self.write_fault.is_none() {
                     warn!("Error writing to the AOF file: {error}");
                 }
-                // If this fails too, the next write tries it again first.
+                // Remove any partial write. If truncating fails too, the next write retries the
+                // truncation first.
                 let _ = self.file.set_len(self.len);
                 let copy = io::Error::new(error.kind(), error.to_string());
                 self.write_fault = Some((error, Instant::now()));
@@ -111,7 +117,8 @@ impl Appender {
         Ok(())
     }
 
-    /// Has the disk thread sync the file, if a second has passed and it is not at that already.
+    /// Starts a background `fsync` if one is needed, none is pending, and the previous one started
+    /// at least a second ago.
     pub fn sync_every_second(&mut self, disk: &mut DiskThread, now: Instant) {
         let is_needed = self.synced_len < self.len || self.sync_fault.is_some();
         if is_needed && disk.pending_syncs() == 0 && now - self.last_sync >= SYNC_INTERVAL {
@@ -133,7 +140,7 @@ impl Appender {
         self.sync_fault = result.err();
     }
 
-    /// Whether all that has been written is on the disk, or will be once the pending syncs end.
+    /// Whether every byte written so far is covered by a finished or pending `fsync`.
     pub fn is_all_handed_to_sync(&self) -> bool {
         self.synced_len == self.len
     }

@@ -1,4 +1,5 @@
-//! The commands that rebuild a key, for the base of an append-only file without a preamble.
+//! Writes the commands that recreate a key. An AOF base file consists of these commands when
+//! `aof-use-rdb-preamble` is off.
 
 use std::collections::BTreeSet;
 use std::io::{self, Write};
@@ -12,7 +13,7 @@ use crate::text::number::Decimal;
 use crate::types::stream::{Group, Id, Log, Stream};
 
 const ELEMENTS_PER_COMMAND: usize = 64;
-/// The field and value of a stream entry that is added only to be removed again.
+/// The field name and value of a temporary stream entry; see [`write_stream`].
 const PLACEHOLDER: &[u8] = b"-";
 
 pub fn write_command(output: &mut impl Write, arguments: &[&[u8]]) -> io::Result<()> {
@@ -38,7 +39,8 @@ pub fn write_entry(output: &mut impl Write, entry: &Entry) -> io::Result<()> {
     })
 }
 
-/// Starts a command that has `more` arguments after these.
+/// Writes the start of a RESP command: the array header and `arguments`. The caller must then write
+/// `more` further arguments.
 fn write_start(output: &mut impl Write, arguments: &[&[u8]], more: usize) -> io::Result<()> {
     write_length(output, b"*", arguments.len() + more)?;
     arguments.iter().try_for_each(|argument| write_argument(output, argument))
@@ -73,8 +75,11 @@ fn write_elements<const WIDTH: usize>(
     }
 }
 
-/// Only an entry that exists can be claimed, and only `XADD` makes a stream without a group. So the
-/// entries that are pending but gone, or one for an empty stream, are added and then removed.
+/// Writes the commands that recreate a stream and its consumer groups.
+///
+/// Two cases need placeholder entries, which are added and later removed. A pending entry that has
+/// been deleted needs one, because `XCLAIM` only claims entries that exist. An empty stream needs
+/// one, because only `XADD` creates a stream without also creating a group.
 fn write_stream(output: &mut impl Write, key: &[u8], stream: &Stream) -> io::Result<()> {
     let log = &stream.log;
     let pending = stream.groups.values().flat_map(|group| group.pending().keys().copied());
@@ -86,14 +91,16 @@ fn write_stream(output: &mut impl Write, key: &[u8], stream: &Stream) -> io::Res
     write_log(output, key, log, &placeholders)?;
     stream.groups.iter().try_for_each(|(name, group)| write_group(output, key, name, group))?;
 
-    // Trimming, unlike deleting, leaves no trace in the stream.
+    // Placeholders before the first real entry are removed with `XTRIM` and the others with `XDEL`,
+    // because `XTRIM` does not record a deletion in the stream's metadata.
     let deleted = if log.len() > 0 { placeholders.split_off(&log.first_id()) } else { [].into() };
     write_elements(output, b"XDEL", key, deleted.into_iter().map(|id| [id.text()]))?;
     if !placeholders.is_empty() {
         write_command(output, &[b"XTRIM", key, b"MAXLEN", &Decimal::new(log.len() as i64)])?;
     }
     let (last_id, added) = (log.last_id.text(), Decimal::new(log.entries_added));
-    // A stream from Redis 7.0 can have a deleted id above its last, which `XSETID` refuses.
+    // In a stream loaded from Redis 7.0, the maximum deleted id can exceed the last id. `XSETID`
+    // refuses that, so cap the deleted id.
     let deleted_id = log.max_deleted_id.min(log.last_id).text();
     write_command(
         output,
@@ -147,7 +154,7 @@ mod tests {
     use crate::types::stream::{NodeLimits, Pending};
     use crate::types::{End, List};
 
-    /// Each command as a line of words.
+    /// The commands written for `value` under the key `k`, each as space-separated words.
     fn commands(value: impl Into<Value>, deadline_ms: Option<i64>) -> Vec<String> {
         let (entry, mut output) = (Entry::with_value(b"k", value.into()), Vec::new());
         write_entry(&mut output, &entry.with_deadline(deadline_ms)).unwrap();

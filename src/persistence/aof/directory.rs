@@ -1,4 +1,4 @@
-//! The directory of an append-only file, and the manifest that is in it.
+//! The AOF directory (`appenddirname`) and the manifest file in it.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Write};
@@ -14,16 +14,17 @@ use crate::persistence::disk::{self, about};
 const MAX_MANIFEST_LEN: u64 = 16 * 1024 * 1024;
 
 pub struct Directory {
-    /// Absolute, so that a later change of `dir` does not split the files.
+    /// The directory's absolute path, so that all AOF files stay together even if `CONFIG SET dir`
+    /// runs later.
     pub path: PathBuf,
-    /// `appendfilename`.
+    /// The value of `appendfilename`, from which the names of the AOF files are built.
     pub stem: Vec<u8>,
-    /// As it is on disk.
+    /// The manifest that is currently on disk, or an empty manifest if there is none.
     pub manifest: Manifest,
 }
 
 impl Directory {
-    /// Reads the manifest, if there is one. Nothing is created.
+    /// Reads the directory's manifest, if there is one. Creates no file or directory.
     pub fn open(config: &Config) -> io::Result<Self> {
         let path = disk::join(&config.dir, &config.appenddirname);
         let mut directory =
@@ -46,8 +47,9 @@ impl Directory {
         Ok(directory)
     }
 
-    /// Files whose manifest has been lost would be taken for nothing, and then overwritten. A first
-    /// base alone is what a crash before the first manifest leaves.
+    /// Called when the manifest is missing. Fails if the directory holds AOF files with data, which
+    /// would otherwise be ignored and later overwritten. A base file with sequence number 1 is
+    /// allowed, because a crash before the first manifest is written leaves such a file.
     fn check_no_orphans(&self) -> io::Result<()> {
         for entry in fs::read_dir(&self.path).into_iter().flatten().flatten() {
             let name = entry.file_name();
@@ -76,7 +78,8 @@ impl Directory {
         self.file(&[prefix.as_bytes(), &self.stem, b".manifest"].concat())
     }
 
-    /// Where writes go until a first base is there for them to follow.
+    /// The path of the temporary incremental file, which receives writes from the time the AOF is
+    /// enabled until the first rewrite has produced a base file.
     pub fn temporary_increment(&self) -> PathBuf {
         self.file(&[b"temp-", &self.stem[..], b".incr"].concat())
     }
@@ -90,15 +93,17 @@ impl Directory {
         }
     }
 
-    /// Replaces the manifest. This is the moment at which a change to the set of files takes effect.
+    /// Atomically replaces the manifest on disk. Adding, replacing or dropping AOF files takes
+    /// effect only with this call.
     pub fn commit(&mut self, manifest: Manifest) -> io::Result<()> {
         let (temporary, target) = (self.manifest_path("temp-"), self.manifest_path(""));
         disk::write_file(&temporary, |file| file.write_all(&manifest.to_bytes()))
-            // The files that it names must be there first.
+            // Make the files that the new manifest lists durable before the manifest itself.
             .and_then(|()| disk::sync_parent(&target))
             .and_then(|()| fs::rename(&temporary, &target))
             .map_err(about(&target))?;
-        // It is in force now, so callers must go on as if it were, even if it may not last.
+        // After the rename, the new manifest is the one in effect. So callers must see success even
+        // if the directory sync fails and a crash could undo the rename.
         self.manifest = manifest;
         if let Err(error) = disk::sync_parent(&target) {
             log::warn!("Can't fsync the AOF directory {}: {error}", self.path.display());
@@ -106,14 +111,14 @@ impl Directory {
         Ok(())
     }
 
-    /// The sizes of the base and of all parts.
+    /// Returns the size of the base file, and the total size of the base and incremental files.
     pub fn sizes(&self) -> (u64, u64) {
         let size = |part: &Part| fs::metadata(self.file(&part.name)).map_or(0, |file| file.len());
         (self.manifest.base.as_ref().map_or(0, size), self.manifest.parts().map(size).sum())
     }
 
-    /// Makes the single file of Redis 6 and earlier the base. The manifest comes first, so that an
-    /// upgrade that is cut short is finished the next time.
+    /// Moves a single-file AOF from Redis 6 or earlier into this directory as the base file. The
+    /// manifest is written before the move, so the next start can finish an interrupted upgrade.
     pub fn upgrade_single_file(&mut self, config: &Config) -> io::Result<()> {
         let (old, new) = (disk::join(&config.dir, &self.stem), self.file(&self.stem));
         let upgraded = Manifest {

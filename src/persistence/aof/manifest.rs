@@ -1,4 +1,4 @@
-//! The manifest: which files make up the append-only file, and in which order.
+//! The AOF manifest, which lists the files that make up the AOF in the order in which they load.
 
 use crate::text::number::parse_integer;
 use crate::text::words;
@@ -7,6 +7,7 @@ const MAX_LINE_LEN: usize = 1024;
 const TOO_LONG: &str = "The AOF manifest file contains too long line";
 const INVALID: &str = "Invalid AOF manifest file format";
 
+/// One file listed in the manifest: a base, incremental or history file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Part {
     pub name: Vec<u8>,
@@ -25,22 +26,22 @@ impl Part {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Manifest {
-    /// All the data at some moment.
+    /// The base file, which holds the whole dataset as of the last rewrite.
     pub base: Option<Part>,
-    /// What has been done since, oldest first.
+    /// The incremental files, which hold the writes made after the base file, oldest first.
     pub increments: Vec<Part>,
-    /// Files that a rewrite has made needless, newest first.
+    /// The history files, which a rewrite has superseded and which can be deleted, newest first.
     pub history: Vec<Part>,
 }
 
 impl Manifest {
-    /// The error names the line.
+    /// Parses the text of a manifest. The error for a bad line includes the line number.
     pub fn parse(text: &[u8]) -> Result<Self, String> {
         let mut manifest = Self::default();
         for (line, number) in text.split_inclusive(|&byte| byte == b'\n').zip(1..) {
             manifest.add_line(line).map_err(|reason| format!("{reason}, at line {number}"))?;
         }
-        // To go on would be to start with no data.
+        // Accepting an empty manifest would silently start the server with no data.
         if manifest == Self::default() {
             return Err("Found an empty AOF manifest".into());
         }
@@ -64,7 +65,8 @@ impl Manifest {
         let sequence =
             parse_integer(field(b"seq")?).filter(|sequence| (1..i64::MAX / 2).contains(sequence));
         let part = Part { name: name.to_vec(), sequence: sequence.ok_or(INVALID)? };
-        // With its name escaped, it could not be read again.
+        // Escaping the name can lengthen the line when the manifest is written back. Refuse a line
+        // that would then be too long to parse.
         if part.line('b').len() > MAX_LINE_LEN {
             return Err(TOO_LONG);
         }
@@ -94,19 +96,20 @@ impl Manifest {
         text.into()
     }
 
-    /// The files that hold the data, in the order in which they are loaded.
+    /// The base file and the incremental files, in the order in which they are loaded.
     pub fn parts(&self) -> impl Iterator<Item = &Part> {
         self.base.iter().chain(&self.increments)
     }
 
-    /// Names a new increment, and returns that name.
+    /// Adds a new incremental file to the manifest, and returns the file's name.
     pub fn add_increment(&mut self, stem: &[u8]) -> Vec<u8> {
         let part = self.unused_part(stem, self.increments.last(), "incr.aof");
         self.increments.push(part.clone());
         part.name
     }
 
-    /// Names a new base, which makes history of all but the last `kept` increments. Returns that name.
+    /// Adds a new base file to the manifest, and returns the file's name. The old base file and all
+    /// but the last `kept` incremental files become history files.
     pub fn replace_base(&mut self, stem: &[u8], is_snapshot: bool, kept: usize) -> Vec<u8> {
         let part = self.unused_part(
             stem,

@@ -1,7 +1,9 @@
-//! The append-only file, in Redis 7's layout: a base, increments, and a manifest that lists them.
+//! The append-only file (AOF), in Redis 7's multi-part layout: a base file, incremental files, and
+//! a manifest that lists them.
 //!
-//! A rewrite starts a new increment and forks a child to write a new base. Until a new manifest has
-//! replaced the old one, the old one names files that hold everything.
+//! A rewrite opens a new incremental file and forks a child to write a new base file. Until the new
+//! manifest replaces the old one, the files in the old manifest still hold all the data, so a crash
+//! during a rewrite loses nothing.
 
 mod appender;
 mod commands;
@@ -32,7 +34,7 @@ use crate::keyspace::PropagationBuffer;
 pub enum State {
     #[default]
     Off,
-    /// It has been switched on, and will hold the data once a rewrite has succeeded.
+    /// The AOF has been enabled, but does not hold the dataset until its first rewrite succeeds.
     Starting,
     On,
 }
@@ -42,22 +44,26 @@ pub struct Aof {
     pub state: State,
     pub rewrites: Runs,
     directory: Option<Directory>,
-    /// There is one exactly while the effects are being recorded.
+    /// The open incremental file. `Some` exactly while commands are being propagated to the AOF.
     appender: Option<Appender>,
-    /// The size of the files other than the appender's.
+    /// The total size in bytes of the base and incremental files, except the file open in
+    /// `appender`.
     closed_size: u64,
-    /// The size after the last rewrite, against which growth is measured.
+    /// The AOF's size after the last rewrite, or the base file's size at startup.
+    /// `auto-aof-rewrite-percentage` measures growth against this size.
     pub base_size: u64,
-    /// With this, tests stand in for a slow disk.
+    /// A sleep before each AOF write, set by `DEBUG AOF-FLUSH-SLEEP`. Tests use it to simulate a
+    /// slow disk.
     pub write_delay_us: i32,
     has_logged_backoff: bool,
-    /// The replication offsets that the file has reached: on the disk, and in the sync under way.
+    /// The replication offset up to which the AOF has been synced to disk.
     synced_offset: Option<u64>,
+    /// The replication offset that `synced_offset` will reach once the pending syncs finish.
     syncing_offset: Option<u64>,
     disk: DiskThread,
 }
 
-/// The line with which `redis-check-aof --truncate-to-timestamp` finds its place.
+/// The timestamp annotation line that `redis-check-aof --truncate-to-timestamp` looks for.
 pub(super) fn timestamp(unix_time_s: i64) -> String {
     format!("#TS:{unix_time_s}\r\n")
 }
@@ -80,12 +86,14 @@ impl Aof {
         self.appender.as_ref()?.fault()
     }
 
-    /// `None` unless the files hold the data.
+    /// The replication offset up to which the AOF has been synced, as `WAITAOF` needs it. `None`
+    /// while the AOF is off or still waiting for its first rewrite.
     pub fn synced_offset(&self) -> Option<u64> {
         (self.state == State::On).then_some(self.synced_offset.unwrap_or(0))
     }
 
-    /// `written` is the replication offset, if the file has been given every effect up to it.
+    /// Advances `syncing_offset` and `synced_offset`. `written` is the current replication offset,
+    /// or `None` if some commands up to that offset have not been written to the AOF yet.
     #[inline]
     pub(super) fn note_offset(&mut self, written: Option<u64>) {
         let Some(appender) = self.appender.as_ref().filter(|appender| appender.fault().is_none())
@@ -101,18 +109,20 @@ impl Aof {
         }
     }
 
-    /// The files to load, in order. There are none before the first start.
+    /// The paths of the AOF files to load, in order. Empty if no AOF has been created yet.
     pub fn files(&mut self, config: &Config) -> io::Result<Vec<PathBuf>> {
         let directory = self.directory(config)?;
         directory.upgrade_single_file(config)?;
         Ok(directory.manifest.parts().map(|part| directory.file(&part.name)).collect())
     }
 
+    /// Whether the AOF directory has been checked for a manifest since the server started.
     pub fn was_looked_for(&self) -> bool {
         self.directory.is_some()
     }
 
-    /// The manifest is read again while the file is off, when `dir` may have changed.
+    /// Returns the AOF directory. Unless the AOF is on, each call reopens the directory and rereads
+    /// the manifest, because `dir` may have changed.
     fn directory(&mut self, config: &Config) -> io::Result<&mut Directory> {
         if self.state != State::On {
             self.directory = Some(Directory::open(config)?);
@@ -120,7 +130,9 @@ impl Aof {
         Ok(self.directory.as_mut().expect("it is open while the file is on"))
     }
 
-    /// Starts appending to files that hold exactly `data`. What is missing of them is made first.
+    /// Turns the AOF on at startup, without a rewrite. Any existing AOF files must hold exactly
+    /// `data`. A missing directory, manifest or incremental file is created, as is the base file of
+    /// a new AOF.
     pub fn resume(&mut self, data: Dataset) -> io::Result<()> {
         let directory = self.directory(data.config)?;
         directory.create()?;
@@ -148,7 +160,8 @@ impl Aof {
         Ok(())
     }
 
-    /// Makes `appender` the file that the effects from now on go to.
+    /// Sends all further propagated commands to `appender`, and syncs the previous incremental file
+    /// in the background.
     fn switch_to(&mut self, appender: Option<Appender>, buffer: &mut PropagationBuffer) {
         buffer.restart(appender.is_some());
         if let Some(mut previous) = std::mem::replace(&mut self.appender, appender) {
@@ -179,7 +192,8 @@ impl Aof {
         while let Some(result) = self.disk.finished_sync() {
             appender.note_sync(result);
         }
-        // Before the next sync starts, or on a slow disk there would always be one pending.
+        // Record the finished sync before starting the next. Otherwise, on a slow disk, a sync
+        // would always be pending and `synced_offset` would never advance.
         if self.disk.pending_syncs() == 0 && !appender.has_sync_fault() {
             self.synced_offset = self.syncing_offset.or(self.synced_offset);
         }
@@ -191,7 +205,8 @@ impl Aof {
             return if may_sync { appender.sync_now() } else { Ok(()) };
         }
         if appender.may_retry(now) {
-            // A failure is kept as a fault, which refuses further writes.
+            // The appender remembers a failure, and write commands are refused until a retry
+            // succeeds.
             let _ = appender.write(buffer, config.aof_timestamp_enabled);
         }
         if may_sync && (config.appendfsync == AppendFsync::EverySecond || appender.has_sync_fault())
@@ -201,14 +216,14 @@ impl Aof {
         Ok(())
     }
 
-    /// Writes and syncs every unit that has ended.
+    /// Writes all completed execution units to the AOF and syncs it, whatever `appendfsync` says.
     pub fn flush(&mut self, buffer: &mut PropagationBuffer, config: &Config) -> io::Result<()> {
         let Some(appender) = &mut self.appender else { return Ok(()) };
         appender.write(buffer, config.aof_timestamp_enabled)?;
         appender.sync_now()
     }
 
-    /// Deletes the files that a rewrite has made needless.
+    /// Deletes the history files that rewrites have left, unless `aof-disable-auto-gc` is set.
     pub fn delete_history_files(&mut self, config: &Config) {
         let Some(directory) = self.directory.as_mut().filter(|_| !config.aof_disable_auto_gc)
         else {
@@ -233,7 +248,8 @@ impl Aof {
         }
     }
 
-    /// Gives up the increment of a first rewrite that will not end.
+    /// Deletes the temporary incremental file when the first rewrite after enabling the AOF has
+    /// failed or is cancelled. Does nothing in any other state.
     fn abandon_temporary_increment(&mut self, buffer: &mut PropagationBuffer) {
         if self.state == State::Starting && self.appender.take().is_some() {
             buffer.restart(false);
@@ -246,9 +262,11 @@ impl Aof {
 }
 
 impl Persistence {
-    /// `CONFIG SET appendonly yes`. Inside a transaction, the first rewrite has to wait for its end.
+    /// Handles `CONFIG SET appendonly yes` by starting or scheduling the first rewrite. Pass
+    /// `may_fork` as false inside a transaction, because the rewrite must wait for its end.
     pub fn enable_aof(&mut self, data: Dataset, may_fork: bool) -> io::Result<()> {
-        // A rewrite that is under way has no increment to go with it.
+        // A rewrite started while the AOF was off has no incremental file, so its result would lack
+        // the writes made since its fork.
         self.cancel(Purpose::Rewrite);
         self.aof.state = State::Starting;
         self.aof.rewrites.consecutive_failures = 0;
@@ -261,7 +279,7 @@ impl Persistence {
         Ok(())
     }
 
-    /// Closes the file, after writing what is left for it.
+    /// Turns the AOF off, after writing and syncing the commands that are still buffered.
     pub fn disable_aof(&mut self, buffer: &mut PropagationBuffer, config: &Config) {
         self.aof.abandon_temporary_increment(buffer);
         if let Err(error) = self.aof.flush(buffer, config) {

@@ -1,4 +1,4 @@
-//! Reads the commands of an append-only file, a transaction whole or not at all.
+//! Reads the commands in an AOF file. A `MULTI`/`EXEC` block is replayed entirely or not at all.
 
 use std::io::Read;
 
@@ -10,7 +10,8 @@ const LIMITS: Limits = Limits { max_bulk_len: u32::MAX as usize, authenticated: 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Ending {
     Clean,
-    /// The file ends inside a command or a transaction, which starts at this offset.
+    /// The file ends in the middle of a command or a transaction. `whole_len` is the offset at
+    /// which that command or transaction starts.
     CutShort {
         whole_len: u64,
     },
@@ -19,16 +20,18 @@ pub enum Ending {
 pub struct CommandReader<R> {
     input: R,
     buffer: Vec<u8>,
-    /// Where the next command starts, in `buffer` and in the file.
+    /// The index in `buffer` at which the next command starts.
     start: usize,
+    /// The offset in the file at which the next command starts.
     offset: u64,
     parser: Parser,
-    /// The offset of an open `MULTI`, and the commands after it.
+    /// While inside a transaction: the file offset of its `MULTI`, and the commands queued so far.
     transaction: Option<(u64, RequestList)>,
 }
 
 impl<R: Read> CommandReader<R> {
-    /// `input` goes on at `offset` in the file.
+    /// Creates a reader. `offset` is the position of `input` in the file, which is nonzero after an
+    /// RDB preamble.
     pub fn new(input: R, offset: u64) -> Self {
         Self {
             input,
@@ -44,7 +47,9 @@ impl<R: Read> CommandReader<R> {
         self.offset
     }
 
-    /// Takes one step, in which it may hand `run` some commands. Any error gives its offset.
+    /// Parses one command or annotation, or reads more input. A command is passed to `run` at once,
+    /// except that a transaction's commands are all passed at its `EXEC`. Returns `Some` at the end
+    /// of the file. Every error message includes the file offset.
     pub fn step(
         &mut self,
         mut run: impl FnMut(Request) -> Result<(), String>,
@@ -73,7 +78,8 @@ impl<R: Read> CommandReader<R> {
                             self.transaction = Some((offset, RequestList::default()))
                         }
                         (Some(_), true, _) => return Err(bad_format()),
-                        // Redis ignores one that has no MULTI.
+                        // `EXEC` runs the queued commands. As in Redis, an `EXEC` without a `MULTI`
+                        // is ignored.
                         (open, _, true) => open
                             .take()
                             .iter()
@@ -95,7 +101,8 @@ impl<R: Read> CommandReader<R> {
 
     fn read_more(&mut self) -> Result<Option<Ending>, String> {
         self.buffer.drain(..std::mem::take(&mut self.start));
-        // Reading more the more there is keeps the search for the end of a long line linear.
+        // The read size grows with the buffer, so that rescanning a long unfinished line takes
+        // linear time in total.
         let wanted = READ_LEN.max(self.buffer.len() as u64 / 2);
         let read = self.input.by_ref().take(wanted).read_to_end(&mut self.buffer);
         if read.map_err(|error| format!("{error}, at offset {}", self.offset))? > 0 {

@@ -1,4 +1,4 @@
-//! Why a snapshot or a payload cannot be read.
+//! The errors from reading an RDB file or a `DUMP` payload.
 
 use std::fmt::{self, Display};
 use std::io;
@@ -14,7 +14,7 @@ pub enum Problem {
     NotRdb,
     WrongChecksum,
     Damaged(&'static str),
-    /// It may well be sound, but Herald has no such feature.
+    /// The data may be valid, but it uses the named feature, which Herald does not support.
     Unsupported(Box<str>),
 }
 
@@ -42,7 +42,7 @@ pub fn require(condition: bool, damage: &'static str) -> Result<(), Problem> {
 #[derive(Debug)]
 pub struct Error {
     problem: Problem,
-    /// How far reading had come.
+    /// The number of input bytes that had been read when the problem was found.
     offset: u64,
     key: Option<String>,
 }

@@ -1,12 +1,12 @@
-//! The numbers that the format assigns.
+//! The constants and small encodings that the RDB format defines.
 
 use std::fmt::{self, Display};
 
 use crc_fast::{CrcAlgorithm, Digest};
 
-/// The byte that starts a record other than a key.
+/// Opcodes: the first byte of each RDB record that is not a key.
 pub mod opcode {
-    /// No value type is this high.
+    /// A record whose first byte is this value or higher is an opcode, not a value type.
     pub const LOWEST: u8 = 243;
     pub const SLOT_INFO: u8 = 244;
     pub const LIBRARY: u8 = 245;
@@ -22,7 +22,8 @@ pub mod opcode {
     pub const END: u8 = 255;
 }
 
-/// The byte that starts a key. Above these, Redis and Valkey number their types differently.
+/// Value types: the first byte of a key's record. Redis and Valkey agree on the numbers listed
+/// here, but give different meanings to higher numbers.
 pub mod value_type {
     pub const STRING: u8 = 0;
     pub const LIST: u8 = 1;
@@ -42,14 +43,15 @@ pub mod value_type {
     pub const HASH_LISTPACK: u8 = 16;
     pub const SORTED_SET_LISTPACK: u8 = 17;
     pub const LIST_QUICKLIST_2: u8 = 18;
-    /// Adds the counters from which a group's lag follows.
+    /// Like `STREAM`, plus the counters needed to compute a consumer group's lag.
     pub const STREAM_2: u8 = 19;
     pub const SET_LISTPACK: u8 = 20;
-    /// Adds each consumer's active time.
+    /// Like `STREAM_2`, plus each consumer's active time.
     pub const STREAM_3: u8 = 21;
 }
 
-/// The first byte of a length or a string. Below `BITS_14` it is the length itself.
+/// The first byte of an encoded length or string, which selects the encoding. A first byte below
+/// `BITS_14` is itself the length.
 pub mod prefix {
     pub const BITS_14: u8 = 0x40;
     pub const BITS_32: u8 = 0x80;
@@ -60,23 +62,25 @@ pub mod prefix {
     pub const COMPRESSED: u8 = 0xc3;
 }
 
-/// What a node of a quicklist holds.
+/// The kinds of node in a `LIST_QUICKLIST_2` list: a single plain item, or a listpack of items.
 pub mod container {
     pub const ONE_ITEM: u64 = 1;
     pub const LISTPACK: u64 = 2;
 }
 
-/// The flags of an entry in a stream's node.
+/// The flag bits of an entry in a stream node's listpack.
 pub mod entry_flag {
     pub const DELETED: i64 = 1;
     pub const SHARES_NAMES: i64 = 2;
 }
 
-/// The last byte of a listpack, a ziplist or a zipmap.
+/// The byte that terminates a listpack, a ziplist or a zipmap.
 pub const END_MARK: u8 = 0xff;
 
-/// An auxiliary field of Herald's own, just before a stream with consumers. It holds their active
-/// times in decimal, with blanks between, in order of group and name. -1 means never.
+/// The name of a Herald-specific auxiliary field that stores consumers' active times, which RDB
+/// version 10 has no place for. The field comes just before a stream that has consumers. Its value
+/// is space-separated decimal times, ordered by group and then consumer name; -1 means never
+/// active.
 pub const ACTIVE_TIMES_FIELD: &str = "herald-active-times";
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -88,14 +92,14 @@ impl Version {
     pub const LAST_KNOWN: Self = Self(12);
     const FIRST_OF_VALKEY: Self = Self(80);
 
-    /// Reads the start of a file: `REDIS0010` or `VALKEY080`.
+    /// Parses an RDB file's header, such as `REDIS0010` or `VALKEY080`.
     pub fn of_header(header: &[u8; 9]) -> Option<Self> {
         let digits = header.strip_prefix(b"REDIS").or_else(|| header.strip_prefix(b"VALKEY"))?;
         let digits = str::from_utf8(digits).ok().filter(|_| digits[0].is_ascii_digit())?;
         digits.parse().ok().filter(|&number| number > 0).map(Self)
     }
 
-    /// What a type or an opcode that Herald does not know stands for.
+    /// Describes, for an error message, the feature behind an unsupported value type or opcode.
     pub fn feature_of(self, byte: u8) -> String {
         match (self >= Self::FIRST_OF_VALKEY, byte) {
             (false, 22..=25) | (true, 22) => "hash field expiry".into(),
@@ -118,19 +122,21 @@ pub fn has_magic(start_of_file: &[u8]) -> bool {
     start_of_file.starts_with(b"REDIS") || start_of_file.starts_with(b"VALKEY")
 }
 
-/// CRC-64 with Jones's polynomial.
+/// Starts the checksum that the RDB format uses: CRC-64 with the Jones polynomial.
 pub fn new_checksum() -> Digest {
     Digest::new(CrcAlgorithm::Crc64Redis)
 }
 
-/// The name in a module type's id: nine letters of six bits, above ten bits of version.
+/// Decodes the name in a module type's 64-bit id. The top 54 bits hold nine 6-bit characters, and
+/// the low 10 bits hold a version.
 pub fn module_name(id: u64) -> String {
     const LETTERS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
     (1..=9).map(|place| char::from(LETTERS[(id >> (64 - 6 * place)) as usize % 64])).collect()
 }
 
-/// The bytes that repeat the `size` of a listpack's element after it: seven bits in each, highest
-/// first, and the top bit set in all but the first.
+/// Encodes the trailer (Redis's "backlen") that follows a listpack element of `size` bytes. Each
+/// byte holds seven bits of `size`, most significant first, and all bytes but the first have their
+/// top bit set. The size thresholds for each width follow Redis's, for compatibility.
 #[inline]
 pub fn trailer(size: usize) -> impl ExactSizeIterator<Item = u8> {
     let width: usize = match size {

@@ -1,9 +1,9 @@
-//! LZF compression. The crates for it clear a large table on each call, which costs far more than
-//! compressing a short string does.
+//! LZF compression for RDB strings. The existing crates clear a large hash table on each call,
+//! which costs far more than compressing a short string, so Herald has its own implementation.
 //!
 //! | Bytes | Meaning |
 //! |---|---|
-//! | `000nnnnn` | `n + 1` bytes follow as they are |
+//! | `000nnnnn` | `n + 1` literal bytes follow |
 //! | `nnnddddd dddddddd` | Repeat `n + 2` bytes from `d + 1` bytes back |
 //! | `111ddddd nnnnnnnn dddddddd` | Repeat `n + 9` bytes from `d + 1` bytes back |
 
@@ -16,13 +16,14 @@ const TABLE_BITS: u32 = 13;
 
 #[derive(Default)]
 pub struct Compressor {
-    /// By the hash of three bytes, the low bits of where they last stood. What earlier strings left
-    /// here does no harm, because every candidate is compared.
+    /// Maps the hash of three input bytes to the low 16 bits of the position where they last
+    /// occurred. Stale entries from earlier inputs are harmless, because every candidate match is
+    /// compared with the actual bytes.
     positions: Vec<u16>,
 }
 
 impl Compressor {
-    /// Replaces the contents of `output`.
+    /// Compresses `input` into `output`, replacing the previous contents of `output`.
     pub fn compress(&mut self, input: &[u8], output: &mut Vec<u8>) {
         self.positions.resize(1 << TABLE_BITS, 0);
         output.clear();
@@ -45,7 +46,8 @@ impl Compressor {
         push_literals(&input[literal_start..], output);
     }
 
-    /// Returns how far back the same bytes may have stood.
+    /// Records that these three bytes occur at `position`. Returns the distance back to the last
+    /// position with the same hash, which is only a candidate for a match.
     #[inline]
     fn note(&mut self, [first, second, third]: [u8; MIN_MATCH_LEN], position: usize) -> usize {
         let hash = u32::from_le_bytes([first, second, third, 0]).wrapping_mul(0x9e37_79b1);
@@ -69,7 +71,8 @@ fn push_match(distance: usize, len: usize, output: &mut Vec<u8>) {
     }
 }
 
-/// Appends to `output`, which grows only as bytes are produced. Fails unless they are `len`.
+/// Decompresses `input` and appends the result to `output`. Returns `None` unless `input` is valid
+/// and yields exactly `len` bytes. `len` is untrusted, so no memory is reserved for it in advance.
 pub fn decompress(mut input: &[u8], len: u64, output: &mut Vec<u8>) -> Option<()> {
     let start = output.len();
     let end = start.checked_add(len.try_into().ok()?)?;
@@ -86,7 +89,7 @@ pub fn decompress(mut input: &[u8], len: u64, output: &mut Vec<u8>) -> Option<()
         };
         let distance = ((control & 0x1f) << 8 | next(&mut input)?) + 1;
         let source = output.len().checked_sub(distance).filter(|&source| source >= start)?;
-        // A match may overlap its own output.
+        // The range to copy may overlap the bytes being appended, so copy it in steps.
         while left > 0 {
             let step = left.min(output.len() - source);
             output.extend_from_within(source..source + step);

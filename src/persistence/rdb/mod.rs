@@ -1,12 +1,12 @@
-//! Redis's snapshot format, which `DUMP` uses too.
+//! The RDB format, used for snapshots and for `DUMP` payloads.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `format` | The numbers that the format assigns |
-//! | `read` | Every version and encoding, from input that is trusted in nothing |
-//! | `write` | Version 10, which Redis 7.0 and everything later loads |
-//! | `payload` | One value, or function libraries, sealed with a version and a checksum |
-//! | `lzf` | The compression of strings |
+//! | `format` | The constants that the format defines |
+//! | `read` | Reading every RDB version and encoding, from untrusted input |
+//! | `write` | Writing RDB version 10, which Redis 7.0 and later can load |
+//! | `payload` | The payloads of `DUMP` and `FUNCTION DUMP` |
+//! | `lzf` | LZF compression of strings |
 
 mod error;
 mod format;

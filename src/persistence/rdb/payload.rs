@@ -1,4 +1,5 @@
-//! What `DUMP` and `FUNCTION DUMP` answer: records, then two bytes of version and a checksum.
+//! The payloads that `DUMP` and `FUNCTION DUMP` return: RDB-encoded data, followed by a two-byte
+//! RDB version and an eight-byte checksum.
 
 use std::io;
 
@@ -9,6 +10,7 @@ use super::write::{self, Output};
 use super::{Options, Settings};
 use crate::keyspace::{Entry, View};
 
+/// Builds the `DUMP` payload for a value.
 pub fn seal_value(value: View, compression: bool) -> io::Result<Vec<u8>> {
     seal(compression, |output| {
         output.byte(write::type_of(value));
@@ -16,6 +18,7 @@ pub fn seal_value(value: View, compression: bool) -> io::Result<Vec<u8>> {
     })
 }
 
+/// Builds the `FUNCTION DUMP` payload from the source code of each library.
 pub fn seal_libraries<'a>(
     codes: impl IntoIterator<Item = &'a [u8]>,
     compression: bool,
@@ -33,7 +36,8 @@ fn seal(
     output.finish()
 }
 
-/// A payload with the right checksum. As with a file, its version may be a newer one.
+/// A payload whose checksum has been verified. As with an RDB file, a version newer than Herald
+/// knows is accepted.
 pub struct Payload<'a> {
     body: &'a [u8],
     version: Version,
@@ -49,7 +53,8 @@ impl<'a> Payload<'a> {
         (checksum.finalize() == u64::from_le_bytes(*expected)).then_some(Self { body, version })
     }
 
-    /// Its value, under `key`. Like Redis, it ignores whatever follows the value.
+    /// Decodes a `DUMP` payload into an entry named `key`. As in Redis, any bytes after the value
+    /// are ignored.
     pub fn entry(&self, key: &[u8], settings: Settings) -> Result<Entry, Error> {
         let mut decoder = Decoder::new(Input::new(self.body, false), self.version, settings);
         let entry = decoder.input.byte().and_then(|value_type| decoder.entry(value_type, key));
@@ -57,7 +62,7 @@ impl<'a> Payload<'a> {
         entry.map_err(|problem| problem.at(decoder.input.offset()))
     }
 
-    /// The code of each of its libraries.
+    /// Decodes a `FUNCTION DUMP` payload into the source code of each library.
     pub fn libraries(&self) -> Result<Vec<Vec<u8>>, Error> {
         let (mut input, mut codes) = (Input::new(self.body, false), Vec::new());
         while input.offset() < self.body.len() as u64 {

@@ -1,4 +1,4 @@
-//! Random values of every type.
+//! Generates random values of every type, for tests and fuzzing.
 
 use fastrand::Rng;
 
@@ -7,7 +7,8 @@ use crate::keyspace::{Entry, Value, packing};
 use crate::types::stream::{Group, Id, NodeLimits, Pending, Stream};
 use crate::types::{End, Hash, List, Set, SortedSet};
 
-/// Integers of every width, and noise or repeats of up to `scale` bytes.
+/// A random string: a decimal integer of any width, or up to `scale` random or highly compressible
+/// bytes.
 pub fn bytes(rng: &mut Rng, scale: usize) -> Vec<u8> {
     let len = rng.usize(..=scale) >> rng.u32(..8);
     match rng.u32(..3) {
@@ -17,7 +18,7 @@ pub fn bytes(rng: &mut Rng, scale: usize) -> Vec<u8> {
     }
 }
 
-/// One of each type, with up to `scale` elements.
+/// Random keyspace entries that cover every value type. Each collection has up to `scale` elements.
 pub fn entries(rng: &mut Rng, scale: usize) -> Vec<Entry> {
     let packing = packing(&Config::default());
     let (mut list, mut set, mut integers, mut hash, mut sorted_set): (

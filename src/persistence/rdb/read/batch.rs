@@ -1,11 +1,11 @@
-//! Elements between their encoding and their collection.
+//! A buffer for elements that have been decoded but not yet added to their collection.
 
 use std::ops::Range;
 
 use crate::persistence::rdb::error::{Problem, require};
 use crate::text::number::Decimal;
 
-/// Byte strings, one after the other in an allocation that is used again and again.
+/// A list of byte strings stored back to back in one reusable allocation.
 #[derive(Default)]
 pub struct Batch {
     bytes: Vec<u8>,
@@ -33,7 +33,7 @@ impl Batch {
         self.push(&Decimal::new(integer));
     }
 
-    /// Adds the element that `append` appends.
+    /// Adds one element, whose bytes the `append` callback appends to the buffer that it is given.
     #[inline]
     pub fn push_with(
         &mut self,

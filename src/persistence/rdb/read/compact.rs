@@ -1,4 +1,5 @@
-//! The encodings that put a whole collection, or a node of one, into a string.
+//! Decodes the compact encodings, which store a whole collection or one node of it in a single RDB
+//! string: listpack, ziplist, zipmap and intset.
 
 use super::batch::Batch;
 use super::cursor::Cursor;
@@ -6,7 +7,7 @@ use super::listpack;
 use crate::persistence::rdb::error::Problem;
 use crate::persistence::rdb::format::END_MARK;
 
-/// In a ziplist or a zipmap, it stands for a length in the next four bytes.
+/// In a ziplist or a zipmap, this length byte means that the real length is in the next four bytes.
 const LONG_LENGTH: u8 = 0xfe;
 
 #[derive(Clone, Copy)]
@@ -18,7 +19,7 @@ pub enum Compact {
 }
 
 impl Compact {
-    /// Replaces the contents of `batch` with the elements.
+    /// Decodes `bytes` and replaces the contents of `batch` with the decoded elements.
     pub fn unpack(self, bytes: &[u8], batch: &mut Batch) -> Result<(), Problem> {
         batch.clear();
         let outcome = match self {
@@ -39,8 +40,8 @@ fn read_length(cursor: &mut Cursor) -> Option<usize> {
     }
 }
 
-/// Its size, the offset of its last element, a count, and then each element after the size of the
-/// one before it.
+/// Decodes a ziplist. Its layout is the total size, the offset of the last element, the element
+/// count, and then the elements, each prefixed with the size of the previous element.
 fn unpack_ziplist(bytes: &[u8], batch: &mut Batch) -> Option<()> {
     let mut cursor = Cursor(bytes.strip_suffix(&[END_MARK])?);
     let (size, last_offset, count) =
@@ -79,7 +80,8 @@ fn read_ziplist_element(cursor: &mut Cursor, batch: &mut Batch) -> Option<()> {
     Some(())
 }
 
-/// A count, then fields and values. After each value lie unused bytes, whose number precedes it.
+/// Decodes a zipmap: a count, then field-value pairs. Each value may be followed by padding, whose
+/// length is stored in the byte before the value.
 fn unpack_zipmap(bytes: &[u8], batch: &mut Batch) -> Option<()> {
     let mut cursor = Cursor(bytes.strip_suffix(&[END_MARK])?);
     let count = cursor.byte()?;
@@ -93,7 +95,7 @@ fn unpack_zipmap(bytes: &[u8], batch: &mut Batch) -> Option<()> {
     (count == LONG_LENGTH || usize::from(count) == batch.len() / 2).then_some(())
 }
 
-/// A width, a count, and integers of that width in ascending order.
+/// Decodes an intset: the integer width in bytes, a count, and the integers in ascending order.
 fn unpack_intset(bytes: &[u8], batch: &mut Batch) -> Option<()> {
     let mut cursor = Cursor(bytes);
     let width = cursor.unsigned(4).filter(|width| [2, 4, 8].contains(width))?;

@@ -1,6 +1,6 @@
-//! Steps through a structure that lies inside a string.
+//! A bounds-checked cursor for parsing a compact encoding, such as a listpack, from a byte slice.
 
-/// The bytes that are left. Every step fails at their end.
+/// Wraps the bytes not yet read. Each read returns `None` if too few bytes remain.
 pub struct Cursor<'a>(pub &'a [u8]);
 
 impl<'a> Cursor<'a> {
@@ -18,13 +18,13 @@ impl<'a> Cursor<'a> {
         self.0.split_off(..len)
     }
 
-    /// A little-endian number of at most four bytes.
+    /// Reads an unsigned little-endian integer of `width` bytes, at most four.
     #[inline]
     pub fn unsigned(&mut self, width: usize) -> Option<usize> {
         Some(self.bytes(width)?.iter().rfold(0, |number, &byte| number << 8 | usize::from(byte)))
     }
 
-    /// A little-endian number of one to eight bytes.
+    /// Reads a signed little-endian integer of `width` bytes, from one to eight.
     #[inline]
     pub fn signed(&mut self, width: usize) -> Option<i64> {
         let (&highest, rest) = self.bytes(width)?.split_last()?;

@@ -1,4 +1,4 @@
-//! Numbers and strings on their way in.
+//! Reads the RDB format's numbers and strings from a buffered source, and verifies the checksum.
 
 use std::io::BufRead;
 use std::mem::take;
@@ -10,15 +10,16 @@ use crate::persistence::rdb::format::{new_checksum, prefix};
 use crate::persistence::rdb::lzf;
 use crate::text::number::Decimal;
 
-/// Reads within the source's buffer, and consumes that only at its end. So the checksum runs over
-/// whole buffers.
+/// Reads directly from the buffer of `source`, and calls `consume` only when that buffer is used
+/// up. The checksum is thus updated once per buffer rather than once per small read.
 pub struct Input<R> {
     source: R,
+    /// How many bytes were consumed from `source` before its current buffer.
     consumed: u64,
-    /// How much of the source's buffer has been read.
+    /// How many bytes of the current buffer of `source` have been read.
     position: usize,
     checksum: Option<Digest>,
-    /// It is kept for its allocation.
+    /// Scratch space for a compressed string, kept to reuse the allocation.
     compressed: Vec<u8>,
 }
 
@@ -56,7 +57,7 @@ impl<R: BufRead> Input<R> {
         Ok(array)
     }
 
-    /// Appends `len` bytes.
+    /// Reads `len` raw bytes and appends them to `target`.
     #[inline]
     pub fn bytes(&mut self, len: u64, target: &mut Vec<u8>) -> Result<(), Problem> {
         self.pieces(len, |piece| target.extend_from_slice(piece))
@@ -80,7 +81,7 @@ impl<R: BufRead> Input<R> {
         Ok(Some(self.time_ms()?).filter(|&time_ms| time_ms != -1))
     }
 
-    /// Appends a string.
+    /// Reads an RDB string in any encoding, and appends the decoded bytes to `target`.
     #[inline]
     pub fn string(&mut self, target: &mut Vec<u8>) -> Result<(), Problem> {
         let integer = match self.byte()? {
@@ -99,7 +100,8 @@ impl<R: BufRead> Input<R> {
         self.string(&mut string).map(|()| string)
     }
 
-    /// Reads the checksum of all that came before. Zero says that there is none.
+    /// Reads the stored checksum and compares it with the checksum of all preceding bytes. A stored
+    /// zero means that the file was saved without a checksum.
     pub fn verify_checksum(&mut self) -> Result<(), Problem> {
         self.consume()?;
         let actual = self.checksum.take().map(|checksum| checksum.finalize());

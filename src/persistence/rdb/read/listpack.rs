@@ -1,6 +1,6 @@
-//! The listpack: four bytes of size, two of count, the elements, and an end mark.
+//! Decodes a listpack: a four-byte total size, a two-byte count, the elements, and an end mark.
 //!
-//! Each element is one of these, and then a trailer that repeats its size.
+//! Each element has one of the encodings below, followed by a trailer with the element's size.
 //!
 //! | Start | Element |
 //! |---|---|

@@ -1,4 +1,5 @@
-//! Reads a snapshot. Memory is taken only for bytes that have arrived, whatever a length declares.
+//! Reads RDB data. Declared lengths are untrusted, so memory is allocated only for bytes that have
+//! actually been read.
 
 mod batch;
 mod compact;
@@ -19,7 +20,7 @@ use crate::keyspace::{self, Entry, Usage};
 use crate::types::Packing;
 use crate::types::stream::NodeLimits;
 
-/// The directives that bear on reading.
+/// The configuration values that affect how RDB data is read.
 #[derive(Clone, Copy)]
 pub struct Settings {
     packing: Packing,
@@ -46,7 +47,7 @@ pub enum Record {
     Aux { name: Vec<u8>, value: Vec<u8> },
 }
 
-/// What the records before a key say about it.
+/// Metadata for the next key, collected from the records that precede the key.
 #[derive(Default)]
 struct Preface {
     deadline_ms: Option<i64>,
@@ -58,7 +59,8 @@ pub struct Reader<R> {
     decoder: Decoder<R>,
     db: usize,
     preface: Preface,
-    /// The key that is being read, if `is_in_value`. It is kept for its allocation.
+    /// The name of the key being read, valid while `is_in_value` is true. Error messages include
+    /// it, and the allocation is reused for each key.
     key: Vec<u8>,
     is_in_value: bool,
     has_ended: bool,
@@ -86,7 +88,8 @@ impl<R: BufRead> Reader<R> {
         })
     }
 
-    /// `None` once the end has been read, and the checksum is right.
+    /// Reads the next record. Returns `None` once the end of the RDB data has been reached and the
+    /// checksum has been verified.
     #[inline]
     pub fn next_record(&mut self) -> Result<Option<Record>, Error> {
         self.read_record().map_err(|problem| {
@@ -95,12 +98,12 @@ impl<R: BufRead> Reader<R> {
         })
     }
 
-    /// The number of bytes consumed.
+    /// The number of input bytes read so far.
     pub fn offset(&self) -> u64 {
         self.decoder.input.offset()
     }
 
-    /// The input, just after those bytes.
+    /// Returns the input, positioned just after the last byte that was read.
     pub fn into_inner(self) -> R {
         self.decoder.input.into_inner()
     }
@@ -119,7 +122,7 @@ impl<R: BufRead> Reader<R> {
         Ok(None)
     }
 
-    /// `None` for an empty collection.
+    /// Reads a key and its value. Returns `None` for an empty collection, which is skipped.
     #[inline]
     fn read_key(&mut self, value_type: u8) -> Result<Option<Record>, Problem> {
         let Preface { deadline_ms, usage, active_times } = std::mem::take(&mut self.preface);
@@ -136,6 +139,8 @@ impl<R: BufRead> Reader<R> {
         Ok(entry.map(|entry| Record::Key { db, entry: entry.with_deadline(deadline_ms), usage }))
     }
 
+    /// Reads the record that starts with `opcode`. Returns `None` if the record only updates the
+    /// reader's own state.
     fn follow(&mut self, opcode: u8) -> Result<Option<Record>, Problem> {
         let (input, preface) = (&mut self.decoder.input, &mut self.preface);
         match opcode {

@@ -1,14 +1,14 @@
-//! Reads a stream: its nodes, its counters, and its groups.
+//! Reads a stream value: its nodes, its counters, and its consumer groups.
 //!
-//! A node is a base id and a listpack. That starts with the numbers of live and deleted entries, the
-//! number of shared field names, those names, and a zero. Each entry then has:
+//! A node is a base id and a listpack. The listpack starts with the counts of live and deleted
+//! entries, the number of shared field names, those names, and a zero. Each entry then has:
 //!
 //! | Part | Content |
 //! |---|---|
-//! | Flags | Whether it is deleted, and whether it has the shared names |
-//! | Id | Two differences from the base |
-//! | Fields | Only the values, or else a count and that many names and values |
-//! | Count | The number of elements in the parts above |
+//! | Flags | Whether the entry is deleted, and whether it uses the shared field names |
+//! | Id | The milliseconds and the sequence number, each as a difference from the base id |
+//! | Fields | With shared names, only the values; otherwise a count and name-value pairs |
+//! | Count | The number of listpack elements in the parts above |
 
 use std::collections::BTreeMap;
 use std::io::BufRead;
@@ -25,8 +25,9 @@ use crate::types::stream::{Group, Id, Log, MAX_NODE_BYTES, NodeLimits, Pending, 
 
 const INVALID_NODE: Problem = Problem::Damaged("a stream has an invalid node");
 
-/// How many times its own size a node may take when each entry has its names spelt out. That bounds
-/// the work for each byte. Under Redis's default limits on a node, none goes beyond 100.
+/// The largest allowed ratio between a node's size with the shared field names repeated in every
+/// entry and its encoded size. The limit bounds the work per input byte. With Redis's default node
+/// limits, the ratio never exceeds 100.
 const MAX_EXPANSION: usize = 256;
 
 impl<R: BufRead> Decoder<R> {
@@ -53,7 +54,8 @@ struct Node<'a> {
     elements: &'a Batch,
     position: usize,
     base: Id,
-    /// How many more bytes of names and values it may yield.
+    /// How many more bytes of field names and values this node may expand to; see
+    /// [`MAX_EXPANSION`].
     budget: usize,
 }
 
@@ -103,7 +105,7 @@ impl Node<'_> {
         Ok(())
     }
 
-    /// The indexes of the next `count` elements.
+    /// Advances past the next `count` elements, and returns their indexes in `elements`.
     fn take(&mut self, count: usize) -> Result<Range<usize>, Problem> {
         if count > self.elements.len() - self.position {
             return Err(INVALID_NODE);
@@ -172,7 +174,8 @@ fn read_group(input: &mut Input<impl BufRead>, form: u8, log: &Log) -> Result<Gr
     Ok(group)
 }
 
-/// Applies the value of [`ACTIVE_TIMES_FIELD`](super::ACTIVE_TIMES_FIELD) to the key after it.
+/// Sets the consumers' active times in the stream `entry`. `times` is the value of the
+/// [`ACTIVE_TIMES_FIELD`](super::ACTIVE_TIMES_FIELD) record that preceded the stream's key.
 pub fn set_active_times(entry: Option<&mut Entry>, times: &[u8]) -> Result<(), Problem> {
     const MISFIT: Problem = Problem::Damaged("the active times do not fit the consumers");
     let Some(Value::Stream(stream)) = entry.and_then(Entry::value_mut) else { return Err(MISFIT) };
@@ -188,7 +191,8 @@ fn read_id(input: &mut Input<impl BufRead>) -> Result<Id, Problem> {
     Ok(Id { ms: input.number()?, sequence: input.number()? })
 }
 
-/// A counter that Redis lets run past the point at which Herald's stops.
+/// Reads a counter that is unsigned 64-bit in Redis. Herald's counters stop at `i64::MAX`, so a
+/// larger value is capped.
 fn read_tally(input: &mut Input<impl BufRead>) -> Result<i64, Problem> {
     Ok(input.number()?.try_into().unwrap_or(i64::MAX))
 }

@@ -1,4 +1,4 @@
-//! Builds a key's value from any of its encodings.
+//! Decodes a key's value from any of its RDB encodings.
 
 use std::io::BufRead;
 
@@ -13,7 +13,7 @@ use crate::persistence::rdb::format::{Version, container, module_name, value_typ
 use crate::text::float::parse_double;
 use crate::types::{End, Hash, List, Packing, Set, SortedSet};
 
-/// A longer string is moved into its entry rather than copied.
+/// A string value longer than this is moved into its keyspace entry rather than copied.
 const MAX_COPIED_LEN: usize = 64 * 1024;
 
 pub struct Decoder<R> {
@@ -21,19 +21,19 @@ pub struct Decoder<R> {
     pub version: Version,
     pub(super) settings: Settings,
     pub(super) batch: Batch,
-    /// The last string read. It is kept for its allocation.
+    /// The last string read. The allocation is reused for the next string.
     pub(super) string: Vec<u8>,
 }
 
-/// How the elements of a collection lie in the input.
+/// How a collection's elements are laid out in the RDB data.
 #[derive(Clone, Copy)]
 enum Layout {
-    /// A count, and that many of these.
+    /// A count, followed by that many elements of the given form.
     Counted(Element),
     Compact(Compact),
-    /// A count, and that many ziplists.
+    /// A node count, followed by one ziplist per node.
     Quicklist,
-    /// A count, and that many nodes that each say what they hold.
+    /// A node count, followed by the nodes, each tagged as a single plain item or a listpack.
     Quicklist2,
 }
 
@@ -50,7 +50,8 @@ impl<R: BufRead> Decoder<R> {
         Self { input, version, settings, batch: Batch::default(), string: Vec::new() }
     }
 
-    /// `None` for an empty collection, which old releases of Redis could leave behind.
+    /// Reads a value of type `value_type` into an entry named `key`. Returns `None` for an empty
+    /// collection, which old releases of Redis could save.
     #[inline]
     pub fn entry(&mut self, value_type: u8, key: &[u8]) -> Result<Option<Entry>, Problem> {
         if value_type != value_type::STRING {
@@ -144,8 +145,9 @@ impl<R: BufRead> Decoder<R> {
         })
     }
 
-    /// Hands `add` the elements in batches. A collection of up to `most_packed` comes in one, so
-    /// that it is packed in one step.
+    /// Builds a collection by passing its elements to `add` in batches. `most_packed` is the most
+    /// elements that the collection's compact encoding holds. A collection within that limit
+    /// arrives as a single batch, so that it is packed in one step.
     fn fill<T: Default + Into<Value>>(
         &mut self,
         layout: Layout,
@@ -161,7 +163,8 @@ impl<R: BufRead> Decoder<R> {
         Ok(collection.into())
     }
 
-    /// Reads `count` elements or one node, and returns which number that was.
+    /// Fills `self.batch` with `count` elements for a `Counted` layout, or with one node's elements
+    /// for any other layout. Returns `count` in the first case and 1 in the second.
     fn read_batch(&mut self, layout: Layout, count: u64) -> Result<u64, Problem> {
         self.batch.clear();
         match layout {

@@ -1,4 +1,4 @@
-//! Damaged input gets an error.
+//! Tests that damaged RDB data is refused with an error.
 
 use fastrand::Rng;
 
@@ -62,7 +62,8 @@ fn damage_without_a_checksum_gives_an_error_or_values_that_can_be_saved_again() 
 fn noise_in_a_compact_encoding_is_refused() {
     let mut rng = Rng::with_seed(46);
     for _ in 0..20_000 {
-        // With a size that is never right, all the elements are read before it is refused.
+        // The leading `0xff` bytes make the header invalid. A listpack's or ziplist's size is
+        // checked last, so the random elements are still parsed before the refusal.
         let noise = (0..rng.usize(..30)).map(|_| if rng.bool() { rng.u8(..4) } else { rng.u8(..) });
         let bytes: Vec<_> = [0xff; 4].into_iter().chain(noise).chain([0xff]).collect();
         check(rng.choice([9, 10, 11, 16]).unwrap(), &string(&bytes), "is invalid");

@@ -1,4 +1,4 @@
-//! The encodings that Herald reads and does not write, spelt out byte by byte.
+//! Tests for the encodings that Herald reads but never writes, with inputs given byte by byte.
 
 use super::*;
 
@@ -7,7 +7,7 @@ fn check(value_type: u8, bytes: &[u8], expected: &str) {
     assert_eq!(value(value_type, bytes).as_deref(), Ok(expected));
 }
 
-/// A string that holds a ziplist of these encoded elements.
+/// Builds an RDB string that holds a ziplist of the given, already encoded, elements.
 fn ziplist(elements: &[&[u8]]) -> Vec<u8> {
     let (mut body, mut last_start) = (Vec::new(), 0);
     for element in elements {

@@ -34,17 +34,17 @@ fn load(input: impl BufRead) -> Result<Vec<Entry>, String> {
     Ok(records(input)?.into_iter().filter_map(entry).collect())
 }
 
-/// A file of version 12 without a checksum.
+/// Wraps `body` in an RDB file of version 12 that has no checksum.
 fn file(body: &[u8]) -> Vec<u8> {
     [b"REDIS0012", body, b"\xff\0\0\0\0\0\0\0\0"].concat()
 }
 
-/// A string of fewer than 16384 bytes, after its length.
+/// Encodes fewer than 16384 bytes as a length-prefixed RDB string.
 fn string(bytes: &[u8]) -> Vec<u8> {
     [&(0x4000 | bytes.len() as u16).to_be_bytes(), bytes].concat()
 }
 
-/// A string that holds a listpack of these words, each shorter than 64 bytes.
+/// Builds an RDB string that holds a listpack of `words`. Each word must be shorter than 64 bytes.
 fn listpack(words: &str) -> Vec<u8> {
     let element = |word: &str| {
         [&[0x80 | word.len() as u8], word.as_bytes(), &[word.len() as u8 + 1]].concat()
@@ -57,7 +57,7 @@ fn listpack(words: &str) -> Vec<u8> {
     )
 }
 
-/// Loads one value under the key `k`, and describes it.
+/// Loads `bytes` as the value of the key `k`, and returns a text description of the loaded value.
 fn value(value_type: u8, bytes: &[u8]) -> Result<String, String> {
     let entries = load(&file(&[&[value_type, 1, b'k'], bytes].concat())[..])?;
     Ok(entries.iter().map(|entry| describe(entry.view())).collect())

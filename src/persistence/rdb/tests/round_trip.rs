@@ -1,4 +1,4 @@
-//! What is written is read back.
+//! Tests that RDB data written by Herald reads back unchanged.
 
 use std::io::{BufReader, Read};
 

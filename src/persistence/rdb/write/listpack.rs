@@ -1,4 +1,4 @@
-//! Builds listpacks, whose layout `read::listpack` describes.
+//! Builds listpacks. `read::listpack` describes the layout.
 
 use std::io;
 
@@ -12,7 +12,8 @@ pub struct Listpack {
 }
 
 impl Listpack {
-    /// About the most that `string` adds to a listpack of ordinary size.
+    /// An approximate upper bound on the bytes that `string` takes in a listpack, used to size
+    /// nodes. The estimate can be a few bytes too low for very long strings.
     pub fn most_size_of(string: &[u8]) -> usize {
         string.len() + if string.len() < 0x40 { 2 } else { 7 }
     }

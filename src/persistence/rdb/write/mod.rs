@@ -1,4 +1,4 @@
-//! Writes a snapshot.
+//! Writes RDB data.
 
 mod listpack;
 mod output;
@@ -14,7 +14,7 @@ use super::format::{ACTIVE_TIMES_FIELD, Version, container, opcode, value_type};
 use crate::keyspace::{Entry, Usage, View};
 use crate::types::List;
 
-/// `rdbcompression` and `rdbchecksum`.
+/// The values of the `rdbcompression` and `rdbchecksum` directives.
 #[derive(Clone, Copy)]
 pub struct Options {
     pub compression: bool,
@@ -40,7 +40,8 @@ impl<W: Write> Writer<W> {
         library(&mut self.0, code)
     }
 
-    /// The counts let Redis size its tables.
+    /// Starts the section for database `number`. The counts of all keys and of keys with a TTL let
+    /// Redis presize its hash tables when it loads the file.
     pub fn select_db(&mut self, number: usize, keys: usize, expiring: usize) -> io::Result<()> {
         self.0.byte(opcode::SELECT_DB);
         self.0.count(number);
@@ -86,7 +87,8 @@ pub(super) fn library(output: &mut Output<impl Write>, code: &[u8]) -> io::Resul
     output.string(code)
 }
 
-/// Whoever loads a set, a sorted set or a hash from these types packs it by their own thresholds.
+/// The RDB value type that Herald writes for `value`. Sets, sorted sets and hashes always use the
+/// plain types; the loading server picks a compact encoding according to its own thresholds.
 pub(super) fn type_of(value: View) -> u8 {
     match value {
         View::String(_) => value_type::STRING,
@@ -123,7 +125,8 @@ pub(super) fn value(output: &mut Output<impl Write>, value: View) -> io::Result<
 }
 
 fn list(output: &mut Output<impl Write>, list: &List) -> io::Result<()> {
-    // Redis's defaults: the size of a node, and of an item that it keeps out of listpacks.
+    // These follow Redis's defaults: the byte size of a quicklist node, and the length from which
+    // an item is stored as a plain node instead of in a listpack.
     const NODE_SIZE: usize = 8 * 1024;
     const HUGE_ITEM_LEN: usize = 1 << 30;
 
@@ -145,7 +148,8 @@ fn list(output: &mut Output<impl Write>, list: &List) -> io::Result<()> {
     Ok(())
 }
 
-/// Divides elements of these sizes into nodes. One above `max_size` gets a node to itself.
+/// Groups consecutive elements with the given `sizes` into nodes of at most `max_size` bytes and
+/// `max_len` elements. Returns each node's element count. A larger element gets a node of its own.
 fn node_lens(
     sizes: impl Iterator<Item = usize>,
     max_size: usize,

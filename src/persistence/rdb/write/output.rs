@@ -1,4 +1,5 @@
-//! Numbers and strings on their way out, gathered into blocks so that the checksum is fast.
+//! Writes the RDB format's numbers and strings. Output is gathered into large blocks, because the
+//! checksum is much faster to compute over a block than over many small writes.
 
 use std::io::{self, Write};
 use std::mem::take;
@@ -12,7 +13,8 @@ use crate::text::number::parse_integer;
 
 const BLOCK_LEN: usize = 64 * 1024;
 const MAX_INTEGER_LEN: usize = "-2147483648".len();
-/// As in Redis, a shorter string is left as it is, and so is one that would shrink by less.
+/// As in Redis, a string is compressed only if it has at least `MIN_COMPRESSED_LEN` bytes and
+/// compression saves at least `MIN_SAVING` bytes.
 const MIN_COMPRESSED_LEN: usize = 21;
 const MIN_SAVING: usize = 4;
 
@@ -21,7 +23,7 @@ pub struct Output<W> {
     block: Vec<u8>,
     checksum: Option<Digest>,
     compressor: Option<Compressor>,
-    /// It is kept for its allocation.
+    /// Scratch space for a compressed string, kept to reuse the allocation.
     compressed: Vec<u8>,
 }
 
@@ -95,7 +97,7 @@ impl<W: Write> Output<W> {
         if self.block.len() >= BLOCK_LEN { self.flush_with(&[]) } else { Ok(()) }
     }
 
-    /// Ends with the checksum, or with zero to say that there is none.
+    /// Flushes the output and appends the checksum, or zero if checksums are disabled.
     pub fn finish(mut self) -> io::Result<W> {
         self.flush_with(&[])?;
         let checksum = self.checksum.map_or(0, |checksum| checksum.finalize());
@@ -126,7 +128,8 @@ impl<W: Write> Output<W> {
         Ok(())
     }
 
-    /// Writes the block, and then `more` without copying it.
+    /// Writes the buffered block to the sink, followed by `more`, which is not copied into the
+    /// block.
     fn flush_with(&mut self, more: &[u8]) -> io::Result<()> {
         for bytes in [&self.block, more] {
             self.checksum.iter_mut().for_each(|checksum| checksum.update(bytes));

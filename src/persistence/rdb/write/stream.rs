@@ -1,4 +1,4 @@
-//! Writes a stream, in the layout that `read::stream` describes.
+//! Writes a stream value, in the layout that `read::stream` describes.
 
 use std::io::{self, Write};
 
@@ -6,11 +6,12 @@ use super::{Listpack, Output, node_lens};
 use crate::persistence::rdb::format::entry_flag;
 use crate::types::stream::{Entry, Group, Id, Stream};
 
-// Redis's defaults.
+// Redis's defaults for `stream-node-max-bytes` and `stream-node-max-entries`.
 const NODE_SIZE: usize = 4096;
 const NODE_LEN: usize = 100;
 
-/// The value of [`ACTIVE_TIMES_FIELD`](super::ACTIVE_TIMES_FIELD), if there are consumers.
+/// The value of [`ACTIVE_TIMES_FIELD`](super::ACTIVE_TIMES_FIELD) for `stream`, or `None` if the
+/// stream has no consumers.
 pub fn active_times(stream: &Stream) -> Option<String> {
     let consumers = stream.groups.values().flat_map(|group| group.consumers().values());
     let times: Vec<_> =
