@@ -1,4 +1,4 @@
-//! Whose claim to a slot wins: that with the higher config epoch.
+//! Resolves conflicting claims to a slot. The primary with the higher config epoch wins.
 
 use log::{debug, info};
 
@@ -9,6 +9,8 @@ use super::slots::{self, SlotBits};
 use super::topology::Move;
 
 impl Cluster {
+    /// Applies the slot claim in a heartbeat, corrects the sender if the claim is outdated, and
+    /// resolves a config epoch collision with the sender.
     pub(super) fn weigh_claim(&mut self, sender: NodeKey, header: &Header) {
         let is_primary = self.topology[sender].is_primary();
         let is_as_known = *self.topology[self.topology.leader_of(sender)].slots == *header.slots;
@@ -19,7 +21,8 @@ impl Cluster {
             self.correct_claim(sender, header);
         }
         self.leave_replica();
-        // Two primaries with one epoch could never settle a dispute. The lower id moves on.
+        // Two primaries with the same config epoch could never resolve a conflict over a slot. As
+        // in Redis, the node with the lower ID takes a new epoch.
         let me = self.topology.me();
         if is_primary
             && me.is_primary()
@@ -48,6 +51,8 @@ impl Cluster {
         self.accept_claim(key, config_epoch, claimed);
     }
 
+    /// Gives `claimant` each claimed slot that has no owner with an equal or higher config epoch,
+    /// except slots that this node is importing.
     fn accept_claim(&mut self, claimant: NodeKey, config_epoch: u64, claimed: &SlotBits) {
         let topology = &mut self.topology;
         let (myself, leader) = (topology.myself, topology.leader_of(topology.myself));
@@ -67,7 +72,8 @@ impl Cluster {
         let lost: Vec<_> =
             won.iter().copied().filter(|&slot| topology.owner(slot) == Some(leader)).collect();
         won.into_iter().for_each(|slot| topology.assign(slot, Some(claimant)));
-        // It has exactly this shard's slots, so it is a replica that has been promoted.
+        // A claimant whose slots all came from this shard is taken to be one of the shard's
+        // replicas, promoted by a failover.
         let is_successor = topology[claimant].slot_count == lost.len();
         let is_emptied = !lost.is_empty() && topology[leader].slot_count == 0;
         if is_emptied && (is_successor || self.settings.may_change_primary) {
@@ -78,7 +84,8 @@ impl Cluster {
         self.topology_changed();
     }
 
-    /// Tells a sender who has beaten its claim, since the winner may not be able to.
+    /// If the sender claims a slot whose owner has a higher config epoch, sends the sender an
+    /// `UPDATE` about that owner. The owner itself may be unable to reach the sender.
     fn correct_claim(&mut self, sender: NodeKey, header: &Header) {
         let topology = &self.topology;
         let disputed = slots::difference(header.slots, &topology[sender].slots);
@@ -100,7 +107,8 @@ impl Cluster {
         self.send(topology[sender].outbound, Kind::Update, packet);
     }
 
-    /// Replicas do not form chains: if its primary has become a replica, it follows that one's.
+    /// Prevents chains of replicas: if this node's primary has itself become a replica, this node
+    /// switches to replicating that node's primary.
     fn leave_replica(&mut self) {
         let above =
             self.topology.me().primary().and_then(|primary| self.topology[primary].primary());
@@ -117,7 +125,7 @@ impl Cluster {
         self.follow(primary);
     }
 
-    /// This node must have no slots.
+    /// Makes this node a replica of `primary`. This node must own no slots.
     pub(super) fn follow(&mut self, primary: NodeKey) {
         self.topology.set_role(self.topology.myself, Role::Replica(Some(primary)));
         self.topology.moves.clear();

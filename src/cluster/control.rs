@@ -1,4 +1,4 @@
-//! What the `CLUSTER` commands change. A refusal is in Redis's words.
+//! The changes that `CLUSTER` subcommands make to the cluster state. Error texts match Redis's.
 
 use log::info;
 
@@ -17,7 +17,8 @@ impl Cluster {
         self.start_handshake(endpoint, Handshake::Inviting);
     }
 
-    /// Returns whether the node was known, or has been forgotten already.
+    /// Removes a node, for `CLUSTER FORGET`. Returns `false` for an ID that is unknown and was not
+    /// recently forgotten.
     pub fn forget(&mut self, id: &[u8]) -> Result<bool, &'static str> {
         let Some(key) = self.topology.find(id) else {
             return Ok(NodeId::parse(id).is_some_and(|id| self.forgotten.contains_key(&id)));
@@ -33,7 +34,8 @@ impl Cluster {
         Ok(true)
     }
 
-    /// Gives the slots to this node, or else takes them from whoever has them. It does all or none.
+    /// Assigns the listed slots to this node if `adds` is true, and otherwise unassigns them from
+    /// their current owners. On an error, no slot is changed.
     pub fn change_slots(&mut self, listed: impl Iterator<Item = HashSlot>, adds: bool) -> Outcome {
         let mut changed = NO_SLOTS;
         for slot in listed {
@@ -64,14 +66,16 @@ impl Cluster {
         self.topology_changed();
     }
 
-    /// Starts moving a slot, or with `None` gives that up.
+    /// Marks a slot as migrating or importing. `None` clears the mark, as `CLUSTER SETSLOT STABLE`
+    /// does.
     pub fn set_move(&mut self, slot: HashSlot, change: Option<Move>) {
         self.topology.moves.remove(&slot);
         self.topology.moves.extend(change.map(|change| (slot, change)));
         self.topology_changed();
     }
 
-    /// Ends the move of a slot.
+    /// Assigns a slot to `owner` and ends its migration, for `CLUSTER SETSLOT NODE`. `has_keys`
+    /// says whether this node still stores keys in the slot.
     pub fn give_slot(&mut self, slot: HashSlot, owner: NodeKey, has_keys: bool) -> Outcome {
         let myself = self.topology.myself;
         let is_given_away = self.topology.owner(slot) == Some(myself) && owner != myself;
@@ -84,7 +88,8 @@ impl Cluster {
         self.topology_changed();
         match self.topology.moves.get(&slot) {
             Some(Move::To(_)) if !has_keys => self.set_move(slot, None),
-            // The new claim has to beat the old owner's, and there is no election for that.
+            // The import is complete. Slot migration has no election, so this node bumps its own
+            // config epoch to make its claim beat the old owner's.
             Some(Move::From(_)) if owner == myself => {
                 self.set_move(slot, None);
                 self.bump_epoch();
@@ -98,7 +103,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// Takes a new epoch on its own authority, unless it has the highest. Returns whether it did.
+    /// Gives this node a new config epoch without an election, and returns `true`. Returns `false`
+    /// if its config epoch is already the highest, non-zero and shared with no other primary.
     pub fn bump_epoch(&mut self) -> bool {
         let (own, highest) = (self.topology.me().config_epoch, self.topology.highest_epoch());
         let is_shared =
@@ -146,7 +152,8 @@ impl Cluster {
         }
     }
 
-    /// Leaves the cluster. A hard reset also takes a new identity.
+    /// Leaves the cluster, for `CLUSTER RESET`. A hard reset also picks a new node ID and sets the
+    /// epochs to zero.
     pub fn reset(&mut self, is_hard: bool) {
         let myself = self.topology.myself;
         self.topology.set_role(myself, Role::Primary);
@@ -166,7 +173,8 @@ impl Cluster {
         }
     }
 
-    /// At start-up, so that no key is out of reach: a slot with keys is served here, or imported.
+    /// Called at start-up for each slot that has keys, so that no key is unreachable. A primary
+    /// takes the slot if it is unassigned, and marks it as importing if another node owns it.
     pub fn account_for_keys_in(&mut self, slot: HashSlot) {
         match self.topology.owner(slot) {
             _ if self.topology.me().is_replica() || self.topology.moves.contains_key(&slot) => {}

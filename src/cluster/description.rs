@@ -26,7 +26,8 @@ const FLAG_NAMES: [(Flags, &str); 8] = [
 ];
 
 impl Cluster {
-    /// For a client, which is told the port of its own transport.
+    /// Returns a node's `CLUSTER NODES` line. `uses_tls` says whether the asking client uses TLS,
+    /// and so whether the line shows the TLS port or the plain TCP port.
     pub fn describe(&self, key: NodeKey, uses_tls: bool) -> String {
         let hostname = &self.topology[key].hostname;
         self.line(
@@ -36,7 +37,7 @@ impl Cluster {
         )
     }
 
-    /// The text of `nodes.conf`.
+    /// Returns the contents to write to `nodes.conf`.
     pub fn file_text(&self) -> String {
         let (topology, mut text) = (&self.topology, String::new());
         for (key, node) in topology.nodes().filter(|(_, node)| node.handshake.is_none()) {
@@ -89,7 +90,8 @@ impl Cluster {
 }
 
 impl Topology {
-    /// Reads `nodes.conf`. In a file from before Redis 7.2, the one port is that of the bus's transport.
+    /// Parses `nodes.conf`. Files from before Redis 7.2 have only one client port per node, which
+    /// is read as the TLS port if the cluster bus uses TLS (`uses_tls`).
     pub fn parse(
         text: &[u8],
         uses_tls: bool,
@@ -125,7 +127,7 @@ type Parsed<T = ()> = Result<T, &'static str>;
 struct Reader<'a> {
     topology: Topology,
     myself: Option<NodeKey>,
-    /// For each node, whether its own line has come.
+    /// Whether each node's own line has been read yet, indexed by `NodeKey`.
     described: Vec<bool>,
     uses_tls: bool,
     rng: &'a mut fastrand::Rng,
@@ -169,7 +171,8 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// A node may be named before its own line. Until then it has no address.
+    /// Finds the node with this ID, or adds it with no address. A line can refer to a node whose
+    /// own line comes later in the file.
     fn node(&mut self, id: &str) -> Parsed<NodeKey> {
         let id = NodeId::parse(id.as_bytes()).ok_or("a node id is invalid")?;
         Ok(self.topology.find(&id.0).unwrap_or_else(|| {
@@ -197,7 +200,8 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// Fields that later versions have added are passed over.
+    /// Parses `ip:port@bus-port,hostname,field=value...`. Unknown fields are ignored, so that files
+    /// from newer Redis versions load.
     fn read_address(&mut self, key: NodeKey, word: &str) -> Parsed {
         let name = |text: &str| {
             is_plain_name(text.as_bytes()).then(|| text.to_owned()).ok_or("a name is invalid")

@@ -1,5 +1,6 @@
-//! A replica takes its primary's slots with the votes of most primaries, each of which votes once in
-//! an epoch. It stands when the primary has failed, or when an operator asks.
+//! Failover. A replica starts an election when its primary is marked FAIL, or on
+//! `CLUSTER FAILOVER`. It takes over the primary's slots once a majority of the primaries have
+//! voted for it. Each primary votes at most once per epoch.
 
 use log::{info, warn};
 
@@ -11,16 +12,19 @@ use super::slots;
 
 const MANUAL_FAILOVER_TIMEOUT: Ms = 5000;
 const MIN_ELECTION_TIMEOUT: Ms = 2000;
-/// Time for the news of the failure to reach the voters. Up to as much again is added by chance.
+/// How long a replica waits before asking for votes, so that the FAIL state reaches the voters
+/// first. A random delay of up to the same length is added, as in Redis.
 const ELECTION_DELAY: Ms = 500;
-/// For each replica that has more of the stream, and so should win.
+/// Extra election delay for each other replica of the same primary that has a higher replication
+/// offset, so that the most up-to-date replica asks for votes first.
 const DELAY_PER_RANK: Ms = 1000;
 const COMPLAINT_INTERVAL: Ms = 10_000;
 
 pub struct Election {
     starts: Ms,
+    /// How many other replicas of the same primary have a higher replication offset.
     rank: usize,
-    /// Once the votes have been asked for.
+    /// The epoch in which votes were requested. `None` until the request has been sent.
     epoch: Option<u64>,
     voters: Vec<NodeKey>,
 }
@@ -28,11 +32,11 @@ pub struct Election {
 /// The modes of `CLUSTER FAILOVER`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum FailoverMode {
-    /// The primary holds writes until the replica has them all.
+    /// No option: the primary pauses writes until the replica has caught up.
     Agreed,
-    /// Without the primary.
+    /// `FORCE`: starts the election at once, without coordinating with the primary.
     Forced,
-    /// Without the other primaries too.
+    /// `TAKEOVER`: takes the slots with neither the primary's help nor an election.
     Takeover,
 }
 
@@ -44,14 +48,17 @@ pub struct ManualFailover {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Step {
-    /// On the primary: writes are held for this replica.
+    /// On the primary: writes are paused so that this replica can catch up.
     PausedFor(NodeKey),
+    /// On the replica: waiting for the paused primary to send its final offset.
     AwaitingOffset,
+    /// On the replica: applying the replication stream up to this offset.
     CatchingUp(u64),
+    /// On the replica: the election may start.
     Ready,
 }
 
-/// The candidate's side.
+/// The election as run by the replica that wants to be promoted.
 impl Cluster {
     pub(super) fn seek_promotion(&mut self) {
         let Some(primary) = self.topology.me().primary() else { return };
@@ -68,7 +75,8 @@ impl Cluster {
             );
         }
         let timeout = (2 * self.settings.node_timeout).max(MIN_ELECTION_TIMEOUT);
-        // The pause after a lost election lets the voters' promises run out.
+        // A lost election is retried only at twice the election timeout. By then the voters may
+        // vote again for a replica of the same primary.
         let election =
             self.election.take().filter(|election| self.now - election.starts <= 2 * timeout);
         let mut election = election.unwrap_or_else(|| self.plan_election(primary, is_manual));
@@ -95,7 +103,8 @@ impl Cluster {
             "Start of election delayed for {delay} milliseconds (rank #{rank}, offset {}).",
             self.progress.offset
         );
-        // The other replicas need this one's offset for their own rank.
+        // Send this replica's offset to the shard's other replicas, which need it to compute their
+        // own rank.
         self.announce(true);
         Election { starts: self.now + delay, rank, epoch: None, voters: Vec::new() }
     }
@@ -149,6 +158,7 @@ impl Cluster {
         self.announce(false);
     }
 
+    /// Logs why a failover cannot proceed, repeating a reason only every `COMPLAINT_INTERVAL`.
     fn complain(&mut self, reason: &'static str) {
         if self
             .last_complaint
@@ -160,7 +170,7 @@ impl Cluster {
     }
 }
 
-/// The voter's side.
+/// The election as seen by a primary that is asked for its vote.
 impl Cluster {
     pub(super) fn handle_vote_request(&mut self, candidate: NodeKey, header: &Header) {
         if !self.topology.me().has_vote() {
@@ -177,7 +187,7 @@ impl Cluster {
         self.send(self.topology[candidate].outbound, Kind::Vote, self.bare_packet(Kind::Vote));
     }
 
-    /// Returns the primary that it would replace.
+    /// Returns the primary that the candidate would replace, or the reason to deny the vote.
     fn check_candidate(
         &self,
         candidate: NodeKey,
@@ -209,7 +219,7 @@ impl Cluster {
     }
 }
 
-/// A manual failover, on both nodes.
+/// Manual failover (`CLUSTER FAILOVER`), on both the replica and its primary.
 impl Cluster {
     pub fn request_manual_failover(&mut self, mode: FailoverMode) -> Result<(), &'static str> {
         let primary = match self.topology.me().role {
@@ -263,7 +273,7 @@ impl Cluster {
         self.manual_failover.map(|manual| manual.step)
     }
 
-    /// Whether the server must hold writes, from now on.
+    /// Whether this primary must keep writes paused because a manual failover is in progress.
     pub fn is_paused_for_failover(&self) -> bool {
         matches!(self.step(), Some(Step::PausedFor(_)))
     }
@@ -284,7 +294,8 @@ impl Cluster {
 
     fn is_ready_for_manual_failover(&mut self) -> bool {
         let Some(ManualFailover { step, .. }) = &mut self.manual_failover else { return false };
-        // A replica that has never synced has none of the data, whatever the offset is.
+        // A replica that has never synced (`data_age` is `None`) has none of the primary's data,
+        // even if the offsets happen to match.
         if *step == Step::CatchingUp(self.progress.offset) && self.progress.data_age.is_some() {
             info!("All master replication stream processed, manual failover can start.");
             *step = Step::Ready;

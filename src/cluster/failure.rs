@@ -1,4 +1,5 @@
-//! A node that does not answer is *suspected*. Once most primaries suspect it, it has *failed*.
+//! Failure detection. A node that does not answer pings is marked PFAIL, and then FAIL once a
+//! majority of the primaries report it. This module also decides whether the cluster is up.
 
 use log::{debug, info, warn};
 
@@ -8,9 +9,11 @@ use super::node::{Health, NodeId, NodeKey};
 use super::packet::{Body, Kind};
 use crate::text::slot::SLOT_COUNT;
 
-/// A primary that has started may have been replaced meanwhile. It listens for this long first.
+/// How long a primary keeps the cluster state at `fail` after start-up. The delay lets it learn
+/// whether it was replaced while it was down.
 const START_UP_DELAY: Ms = 2000;
-/// So does one that was cut off from the majority: for the node timeout, but within these bounds.
+/// A primary that rejoins the majority waits for the node timeout before it serves again, to learn
+/// whether it was replaced. The wait is clamped to this minimum and maximum, as in Redis.
 const REJOIN_DELAY: (Ms, Ms) = (500, 5000);
 
 impl Cluster {
@@ -23,7 +26,8 @@ impl Cluster {
         }
     }
 
-    /// The other primaries that have lately said that they suspect it.
+    /// Counts the other primaries that have reported the node as PFAIL or FAIL within the last two
+    /// node timeouts.
     pub fn report_count(&self, key: NodeKey) -> usize {
         let oldest = self.now - 2 * self.settings.node_timeout;
         self.topology[key].reports.iter().filter(|report| report.1 >= oldest).count()
@@ -62,7 +66,8 @@ impl Cluster {
         match node.health {
             Health::Good => return,
             Health::Suspected => {}
-            // Its replicas get the time to replace it.
+            // A primary with slots stays FAIL for two node timeouts even if it answers, to give its
+            // replicas time to replace it.
             Health::Failed { since }
                 if node.has_vote() && self.now - since <= 2 * self.settings.node_timeout =>
             {
@@ -76,7 +81,8 @@ impl Cluster {
         self.topology_changed();
     }
 
-    /// The cluster is down for this node if it is with a minority, or if slots are not served.
+    /// Recomputes `cluster_state`. The state is `fail` if this node cannot reach a majority of the
+    /// primaries, or if full coverage is required and some slot is not served.
     pub(super) fn update_state(&mut self) {
         let is_primary = self.topology.me().is_primary();
         if is_primary && !self.is_ok && self.now - self.started < START_UP_DELAY {

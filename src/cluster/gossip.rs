@@ -1,4 +1,5 @@
-//! What heartbeats say of third nodes: that they exist, where they are, and whether they answer.
+//! The gossip section of a heartbeat, in which the sender reports on other nodes: their IDs,
+//! addresses and failure flags.
 
 use log::debug;
 
@@ -7,16 +8,19 @@ use super::machine::Cluster;
 use super::node::{Endpoint, Flags, Health, NodeId, NodeKey};
 use super::packet::Gossip;
 
-/// How long gossip cannot bring back a node that an operator has removed.
+/// How long gossip is prevented from adding back a node after `CLUSTER FORGET`.
 pub const FORGETTING_TIME: Ms = 60_000;
+/// The minimum number of random nodes to gossip about in one heartbeat, if that many are known.
 const MIN_SUBJECTS: usize = 3;
-/// Of each list in a heartbeat, whose length is a number of 16 bits.
+/// Limit on the gossip entries, and on the forgotten nodes, in one heartbeat. The packet header
+/// counts each list in 16 bits.
 const MAX_ENTRIES: usize = 16_384;
-/// How far another node's clock may be ahead, for its times to be believed.
+/// A gossiped pong time is ignored if it is further than this ahead of the local clock.
 const MAX_CLOCK_LEAD: Ms = 500;
 
 impl Cluster {
-    /// A tenth of the nodes, so that news reaches a majority within one timeout; and every suspect.
+    /// Picks the nodes to gossip about in one heartbeat: every PFAIL node, and a random tenth of
+    /// the cluster. As in Redis, a tenth lets news reach a majority within one node timeout.
     pub(super) fn choose_gossip(&mut self) -> Vec<NodeKey> {
         let (mut chosen, mut others) = (Vec::new(), Vec::new());
         for (key, node) in &self.topology.nodes {
@@ -48,7 +52,8 @@ impl Cluster {
         }
     }
 
-    /// A node that is not a member yet is not believed about nodes that are unknown here.
+    /// Applies a heartbeat's gossip. `sender` is `None` if the sender is not yet a cluster member,
+    /// in which case entries about unknown nodes are ignored.
     pub(super) fn hear_gossip(&mut self, sender: Option<NodeKey>, entries: &[Gossip]) {
         for gossip in entries {
             match self.topology.find(&gossip.id.0) {
@@ -89,10 +94,11 @@ impl Cluster {
         }
         let node = &self.topology[key];
         if node.health != Health::Good && !gossip.flags.contains(Flags::NO_ADDRESS) {
-            // The sender reaches it, so it may have moved.
+            // The sender can reach a node that this node cannot, so the address may have changed.
             return self.relocate(key, self.endpoint_in(gossip));
         }
-        // Another node's pong saves this one a ping, as long as nobody has doubts.
+        // Adopt the gossiped pong time, which saves a ping. This is safe only while this node has
+        // no ping outstanding and no primary reports a failure.
         let answered = Ms::from(gossip.pong_received_s) * 1000;
         if node.ping_sent.is_none()
             && (node.pong_received..=self.now + MAX_CLOCK_LEAD).contains(&answered)

@@ -1,4 +1,5 @@
-//! `PING`, `PONG` and `MEET`. Each says what its sender is, where it is, and what it serves.
+//! Heartbeats: the `PING`, `PONG` and `MEET` packets. Each carries its sender's role, address and
+//! slots.
 
 use log::info;
 
@@ -9,7 +10,8 @@ use super::packet::{self, Body, Header, Heartbeat, Kind, Marks};
 
 const RANDOM_PING_INTERVAL: Ms = 1000;
 const RANDOM_PING_SAMPLES: usize = 5;
-/// Anyone who reaches the bus can start a handshake, and each costs a connection.
+/// Limit on handshakes in progress. Anyone who can reach the cluster bus can start a handshake, and
+/// each one opens a connection.
 const MAX_HANDSHAKES: usize = 1000;
 
 impl Cluster {
@@ -33,14 +35,16 @@ impl Cluster {
         self.send(Some(link), kind, packet);
     }
 
-    /// Tells of a change at once, with a `PONG` that nobody asked for.
+    /// Spreads a change immediately by sending an unsolicited `PONG` to every node, or only to the
+    /// nodes of this shard.
     pub(super) fn announce(&mut self, only_to_shard: bool) {
         for link in self.recipients(only_to_shard).flatten().collect::<Vec<_>>() {
             self.send_heartbeat(Kind::Pong, link);
         }
     }
 
-    /// Once a second, whichever of a few nodes has answered longest ago. This keeps gossip flowing.
+    /// Once a second, samples a few random nodes and pings the node whose last pong is oldest.
+    /// These extra pings keep gossip flowing.
     pub(super) fn ping_someone(&mut self) {
         if self.now - self.last_random_ping < RANDOM_PING_INTERVAL {
             return;
@@ -91,7 +95,8 @@ impl Cluster {
         }
     }
 
-    /// Where the sender on an inbound link can be reached.
+    /// Returns the sender's address: the ports in its header, with the IP that it announces or else
+    /// the connection's peer IP. Returns `None` on an outbound link.
     fn stated_endpoint(&self, link: BusLinkId, header: &Header) -> Option<Endpoint> {
         let (peer_ip, _) = self.links[&link].addresses.as_ref()?;
         let ip = if header.ip.is_empty() { peer_ip } else { header.ip };
@@ -122,7 +127,9 @@ impl Cluster {
         }
     }
 
-    /// Whether the node that was dialled is the one that has answered. If not, the link is closed.
+    /// Checks that a heartbeat on an outbound link comes from the node that was dialled, and
+    /// completes that node's handshake if there is one. Returns `false` and closes the link if a
+    /// different node answered, or if the handshake reached a node that is already known.
     fn confirm_identity(&mut self, key: NodeKey, header: &Header) -> bool {
         let known = self.topology.find(&header.sender.0);
         if self.topology[key].handshake.is_none() {

@@ -1,4 +1,4 @@
-//! The state machine's inputs and outputs, and its links.
+//! The cluster state machine: its inputs, its output actions and its cluster bus links.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::mem::take;
@@ -12,10 +12,11 @@ use super::{Ms, Settings, Topology};
 use crate::text::slot::HashSlot;
 
 const MIN_HANDSHAKE_TIMEOUT: Ms = 1000;
-/// An inbound link that has not been traced to a node may be silent for this long.
+/// An inbound link on which no known node has spoken is closed after this much silence, or after
+/// the node timeout if that is longer.
 const MIN_STRANGER_TIMEOUT: Ms = 10_000;
 
-/// It is never used twice.
+/// Identifies a cluster bus link. IDs are never reused.
 pub type BusLinkId = u64;
 
 #[derive(Debug, PartialEq)]
@@ -27,29 +28,30 @@ pub enum Action {
     },
     Send(BusLinkId, Vec<u8>),
     Close(BusLinkId),
-    /// Other nodes have won these slots, so any keys that are left in them are out of date.
+    /// Delete the keys in these slots. Another node now owns the slots, so the keys are stale.
     DropKeys(Vec<HashSlot>),
 }
 
-/// How far this server's data is.
+/// This server's replication progress, which the caller supplies before each input.
 #[derive(Clone, Copy, Default)]
 pub struct Progress {
-    /// Zero on a replica that has nothing from its shard yet.
+    /// The replication offset. Zero on a replica that has no data from its shard yet.
     pub offset: u64,
-    /// On a replica, the time since it heard from its primary. `None` if it never has.
+    /// On a replica, the time since it last heard from its primary. `None` if it has never synced.
     pub data_age: Option<Ms>,
-    /// A script or a load is under way, so the offset is not final and the role cannot change.
+    /// Whether a script is running or data is loading. If so, the offset is not final and the node
+    /// must not change role.
     pub is_busy: bool,
 }
 
 pub struct BusLink {
-    /// An inbound link has none until a known node has spoken on it.
+    /// The node at the other end. `None` on an inbound link until a known node sends a packet.
     pub node: Option<NodeKey>,
     pub created: Ms,
-    /// An outbound link is not, until it has been established.
+    /// Whether the connection is established. False only while an outbound link is connecting.
     is_open: bool,
     last_heard: Ms,
-    /// Those of the peer and of this end, if the link is inbound.
+    /// The peer's IP and the local IP of an inbound link. `None` for an outbound link.
     pub(super) addresses: Option<(String, String)>,
 }
 
@@ -69,21 +71,25 @@ pub struct Cluster {
     pub(super) progress: Progress,
     pub(super) rng: fastrand::Rng,
     pub(super) actions: VecDeque<Action>,
-    /// The topology must be saved before any action is carried out: a vote may be among them.
+    /// Whether `nodes.conf` is out of date. The caller must save it before performing any action,
+    /// because an action may send a vote that has to survive a restart.
     pub is_unsaved: bool,
-    /// What requests are routed by has changed, since the caller last cleared this.
+    /// Set when the topology or the cluster state changes, so that the caller updates its request
+    /// routing. The caller clears the flag.
     pub has_new_routes: bool,
     pub(super) is_state_stale: bool,
+    /// Whether `cluster_state` is `ok`.
     pub is_ok: bool,
     pub(super) last_in_minority: Option<Ms>,
     pub(super) last_random_ping: Ms,
-    /// The nodes that gossip may not bring back, and until when.
+    /// Nodes removed by `CLUSTER FORGET`, each with the time until which gossip may not add it
+    /// back.
     pub(super) forgotten: BTreeMap<NodeId, Ms>,
     pub(super) election: Option<Election>,
     pub(super) last_complaint: Option<(&'static str, Ms)>,
     pub(super) manual_failover: Option<ManualFailover>,
     pub stats: Stats,
-    /// With this, tests lose the packets of one kind.
+    /// The packet type to drop on receipt. Tests set it with `DEBUG DROP-CLUSTER-PACKET-FILTER`.
     pub ignored_kind: Option<i64>,
 }
 
@@ -122,7 +128,8 @@ impl Cluster {
         self.describe_myself(had_announced_ip);
     }
 
-    /// Unless one is announced, its address is the one at which other nodes have reached it.
+    /// Copies the settings into this node's own topology entry. Without `cluster-announce-ip`, the
+    /// node keeps the IP at which other nodes have reached it, unless `forgets_ip` is true.
     fn describe_myself(&mut self, forgets_ip: bool) {
         let (me, settings) = (self.topology.me_mut(), &self.settings);
         let mut endpoint = settings.endpoint.clone();
@@ -146,7 +153,7 @@ impl Cluster {
         self.is_state_stale = true;
     }
 
-    /// Whatever is handled next happens at this time.
+    /// Sets the current time and replication progress. Call this before handling an input.
     pub fn observe(&mut self, now: Ms, progress: Progress) {
         (self.now, self.progress) = (now, progress);
         self.topology.me_mut().offset = progress.offset;
@@ -156,7 +163,8 @@ impl Cluster {
         self.actions.pop_front()
     }
 
-    /// Draws the consequences of what has been handled. It comes before saving and acting.
+    /// Advances any election and recomputes the cluster state. Call this after handling inputs, and
+    /// before saving `nodes.conf` or performing actions.
     pub fn settle(&mut self) {
         if !self.progress.is_busy && (self.election.is_some() || self.manual_failover.is_some()) {
             self.seek_promotion();
@@ -170,7 +178,7 @@ impl Cluster {
         (self.is_unsaved, self.is_state_stale, self.has_new_routes) = (true, true, true);
     }
 
-    /// Ten times a second.
+    /// Does the periodic work. Call this ten times a second.
     pub fn handle_tick(&mut self) {
         let (now, timeout) = (self.now, self.settings.node_timeout);
         self.forgotten.retain(|_, until| *until > now);
@@ -199,11 +207,12 @@ impl Cluster {
 
     fn keep_in_touch(&mut self, key: NodeKey) {
         let (now, timeout, node) = (self.now, self.settings.node_timeout, &self.topology[key]);
-        // Anything that a node sends shows that it is alive, even if the pong is behind it.
+        // Any data from the node counts as a sign of life, because its pong may be queued behind
+        // that data.
         let silence = node.ping_sent.map_or(0, |sent| now - sent.max(node.last_heard));
         match node.outbound {
             None => self.dial(key),
-            // The fault may be the connection's alone.
+            // The node may be fine and only the connection broken, so close it and dial again.
             Some(link) if silence > timeout / 2 && now - self.links[&link].created > timeout => {
                 self.close_link(link);
             }
@@ -221,7 +230,8 @@ impl Cluster {
         }
     }
 
-    /// The first heartbeat is queued at once, so a node that cannot be reached counts as silent.
+    /// Opens an outbound link. The first heartbeat is queued before the connection is established,
+    /// so an unreachable node has an unanswered ping and is eventually marked PFAIL.
     fn dial(&mut self, key: NodeKey) {
         let link = self.add_link(Some(key), None);
         let node = &mut self.topology[key];
@@ -264,7 +274,7 @@ impl Cluster {
         self.last_link
     }
 
-    /// Also for a link that the peer has closed.
+    /// Removes a link and queues [`Action::Close`]. Also call this when the peer closes the link.
     pub fn close_link(&mut self, link: BusLinkId) {
         let Some(BusLink { node, .. }) = self.links.remove(&link) else { return };
         if let Some(node) = node.map(|key| &mut self.topology[key]) {
@@ -288,8 +298,8 @@ impl Cluster {
         self.topology_changed();
     }
 
-    /// Handles the whole packets at the start of `input`, and returns their length. `deliver` gets the
-    /// messages that other nodes have published.
+    /// Handles the complete packets at the start of `input` and returns the number of bytes
+    /// consumed. `deliver` receives the Pub/Sub messages that other nodes have published.
     pub fn handle_input(
         &mut self,
         link: BusLinkId,
@@ -313,7 +323,7 @@ impl Cluster {
                 }
             }
         }
-        // Part of a large message counts too.
+        // Any input counts as a sign of life, even an incomplete part of a large message.
         if let Some(link) = self.links.get_mut(&link).filter(|_| !input.is_empty()) {
             link.last_heard = self.now;
             link.node.into_iter().for_each(|key| self.topology[key].last_heard = self.now);
@@ -352,13 +362,14 @@ impl Cluster {
         }
     }
 
-    /// The sender, if it is another member of the cluster.
+    /// Returns the packet's sender, unless it is unknown, still in handshake, or this node itself.
     pub(super) fn sender_of(&self, header: &Header) -> Option<NodeKey> {
         let key = self.topology.find(&header.sender.0)?;
         (key != self.topology.myself && self.topology[key].handshake.is_none()).then_some(key)
     }
 
-    /// Finds the sender, and takes from the header what every kind of packet tells.
+    /// Returns the sender if it is a known node, after tying an inbound link to it and recording
+    /// the epochs and offset that every packet header carries.
     fn identify(&mut self, link: BusLinkId, header: &Header) -> Option<NodeKey> {
         let sender = self.sender_of(header)?;
         if self.links[&link].node.is_none() {
@@ -403,7 +414,8 @@ impl Cluster {
         }
     }
 
-    /// A packet with no body, which [`Queue`](super::Queue) takes as the header of messages.
+    /// Encodes a packet with no body. [`Queue`](super::Queue) also uses such packets as the headers
+    /// of published messages.
     pub fn bare_packet(&self, kind: Kind) -> Vec<u8> {
         packet::encode(kind, &self.header(), &Body::Empty)
     }
@@ -422,7 +434,8 @@ impl Cluster {
         }
     }
 
-    /// The link, if it has one, to each other member of the cluster or of this node's shard.
+    /// Yields the outbound link of every other node in the cluster, or only in this shard if
+    /// `is_sharded`. The item is `None` for a node that has no link.
     pub fn recipients(&self, is_sharded: bool) -> impl Iterator<Item = Option<BusLinkId>> {
         let (topology, myself) = (&self.topology, self.topology.myself);
         let shard = is_sharded.then(|| topology.shard_of(myself));

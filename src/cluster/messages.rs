@@ -1,8 +1,8 @@
-//! Published messages on their way to other nodes.
+//! Queues of Pub/Sub messages waiting to be sent to other nodes on the cluster bus.
 //!
-//! On the wire each has a header of 2 KB. A queue holds only what differs, in chunks that all links
-//! share, and the header is put in as a message leaves. Only a little is handed to a link at a time,
-//! so a heartbeat overtakes the rest.
+//! On the wire, every message has a 2 KB packet header. A queue stores messages without it, in
+//! chunks that all links share, and inserts the header when a message is sent. Messages move to a
+//! link's output buffer in small batches, so that heartbeats can overtake a long queue.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -10,7 +10,7 @@ use std::rc::Rc;
 use super::packet::{HEADER_LEN, Message, PREFIX_LEN, SIGNATURE, write_message};
 use crate::net::{Chunk, Slice};
 
-/// A packet without the part of its header that follows the length.
+/// A message packet with most of its header left out: only the signature, length and body.
 #[derive(Clone)]
 pub struct Encoded {
     bytes: Slice,
@@ -23,12 +23,13 @@ impl Encoded {
     }
 }
 
-/// The open chunks. Sharded messages have their own, since they go to other links.
+/// Encodes messages into shared chunks. Plain and sharded messages each have their own current
+/// chunk, because they go to different links.
 #[derive(Default)]
 pub struct Encoder([Option<Rc<Chunk>>; 2]);
 
 impl Encoder {
-    /// `None` if its length does not fit in a packet.
+    /// Returns `None` if the message is too long for the packet's 32-bit length field.
     pub fn encode(&mut self, message: Message) -> Option<Encoded> {
         let body_len = 8 + message.channel.len() + message.payload.len();
         let packet_len = u32::try_from(HEADER_LEN + body_len).ok()?;
@@ -44,7 +45,7 @@ impl Encoder {
     }
 }
 
-/// What one link has yet to be given.
+/// The messages for one link that have not yet been moved to its output buffer.
 #[derive(Default)]
 pub struct Queue {
     messages: VecDeque<Encoded>,
@@ -60,7 +61,8 @@ impl Queue {
         self.memory
     }
 
-    /// Returns whether there was room. An empty queue takes a message of any size.
+    /// Queues the message if the queue stays within `limit` bytes, and returns whether it did. An
+    /// empty queue accepts a message of any size.
     pub fn push(&mut self, message: &Encoded, limit: usize) -> bool {
         let has_room = self.memory == 0 || self.memory + message.memory_usage() <= limit;
         if has_room {
@@ -70,8 +72,8 @@ impl Queue {
         has_room
     }
 
-    /// Hands over whole packets, until they make `len` bytes. `headers` are empty packets of the
-    /// plain and the sharded kind.
+    /// Passes whole packets to `send` until at least `len` bytes have been passed or the queue is
+    /// empty. `headers` are bodiless `PUBLISH` and `PUBLISHSHARD` packets, in that order.
     pub fn drain(&mut self, mut len: usize, headers: &[Slice; 2], mut send: impl FnMut(&Slice)) {
         let headers =
             headers.clone().map(|header| Slice { range: PREFIX_LEN..HEADER_LEN, ..header });

@@ -1,4 +1,4 @@
-//! What is known of one node.
+//! What this node knows about one cluster node, which may be itself.
 
 use std::fmt;
 
@@ -9,7 +9,7 @@ use super::machine::BusLinkId;
 use super::slots::{self, NO_SLOTS, SlotBits};
 use crate::text::slot::HashSlot;
 
-/// Forty digits and lower-case letters. Shards are named in the same way.
+/// A node ID or a shard ID: 40 characters, each a digit or a lower-case letter.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct NodeId(pub(super) [u8; 40]);
 
@@ -42,11 +42,13 @@ impl fmt::Debug for NodeId {
     }
 }
 
-/// A node's place in the [`Topology`](super::Topology). Removing a node clears every use of it.
+/// A node's index in the [`Topology`](super::Topology). Indexes are reused, so removing a node
+/// clears every stored reference to it.
 pub type NodeKey = usize;
 
 bitflags! {
-    /// A node's state as the bus carries it, and as `CLUSTER NODES` names it.
+    /// The node flags that cluster bus packets carry and `CLUSTER NODES` lists. The bit values are
+    /// Redis's.
     #[derive(Clone, Copy, Debug, PartialEq)]
     pub struct Flags: u16 {
         const PRIMARY = 1 << 0;
@@ -65,26 +67,28 @@ bitflags! {
 pub enum Role {
     Unknown,
     Primary,
-    /// Its primary may not be known yet.
+    /// A replica of the given node. `None` if its primary is not known yet.
     Replica(Option<NodeKey>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Health {
     Good,
-    /// It does not answer this node: Redis's `PFAIL`.
+    /// PFAIL: the node has not answered a ping within the node timeout.
     Suspected,
-    /// A majority of the primaries has said so.
+    /// FAIL: a majority of the primaries have reported the node as unreachable.
     Failed {
         since: Ms,
     },
 }
 
-/// Until a node answers, it goes by an id that has been made up.
+/// Which side started the handshake with a new node. Until the new node answers, it is listed under
+/// a random ID.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Handshake {
-    /// It is asked to add this node to its cluster.
+    /// This node got `CLUSTER MEET`, so it sends `MEET` to make the other node add it.
     Inviting,
+    /// The other node sent `MEET`, so this node only needs to ping it.
     Invited,
 }
 
@@ -101,7 +105,8 @@ impl Endpoint {
         if uses_tls { self.tls_port } else { self.tcp_port }
     }
 
-    /// The bus names the ports by which of them it is itself like.
+    /// Builds an endpoint from the ports in a packet. `main` is the client port with the same
+    /// transport as the cluster bus (TLS if `uses_tls`), and `other` is the other client port.
     pub(super) fn from_bus(ip: &str, [main, other, bus_port]: [u16; 3], uses_tls: bool) -> Self {
         let (tcp_port, tls_port) = if uses_tls { (other, main) } else { (main, other) };
         Self { ip: ip.into(), tcp_port, tls_port, bus_port }
@@ -114,20 +119,25 @@ impl Endpoint {
 
 pub struct Node {
     pub id: NodeId,
-    /// A replica's is that of its primary: see [`Topology::shard_of`](super::Topology::shard_of).
+    /// Read this through [`Topology::shard_of`](super::Topology::shard_of), because a replica takes
+    /// its primary's shard ID.
     pub(super) shard_id: NodeId,
     pub role: Role,
     pub health: Health,
     pub handshake: Option<Handshake>,
     pub endpoint: Endpoint,
-    /// Another node has answered at its address.
+    /// The `noaddr` flag: the node has no usable address, usually because a different node answered
+    /// at its old one.
     pub(super) has_lost_address: bool,
     pub hostname: String,
+    /// The node's `cluster-announce-human-nodename`.
     pub(super) nickname: String,
     pub(super) refuses_failover: bool,
-    /// It has had a replica, or is in a cluster where primaries have them.
+    /// Whether replica migration may give this primary a replica. True if it has had a replica, or
+    /// got its first slot while other primaries had replicas.
     pub(super) takes_spare_replica: bool,
-    /// Redis 7.0 logs a warning for each extension that came after it.
+    /// Whether the node's packets set the extensions flag. If not, it is sent only the hostname
+    /// extension, because Redis 7.0 logs a warning for each newer extension.
     pub(super) knows_extensions: bool,
     pub config_epoch: u64,
     pub(super) slots: Box<SlotBits>,
@@ -136,14 +146,15 @@ pub struct Node {
     pub outbound: Option<BusLinkId>,
     pub inbound: Option<BusLinkId>,
     pub(super) created: Ms,
-    /// Since when an answer is awaited.
+    /// When the oldest unanswered ping was sent. `None` if no ping is outstanding.
     pub(super) ping_sent: Option<Ms>,
     pub(super) pong_received: Ms,
     pub(super) last_heard: Ms,
-    /// When this node last voted for one of its replicas.
+    /// When the local node last voted for a replica of this primary.
     pub(super) last_vote: Option<Ms>,
     pub(super) orphaned_since: Option<Ms>,
-    /// The primaries that suspect it, and when each last said so.
+    /// Failure reports: each primary that reports this node as PFAIL or FAIL, and the time of its
+    /// latest report.
     pub(super) reports: Vec<(NodeKey, Ms)>,
 }
 
@@ -194,7 +205,7 @@ impl Node {
         matches!(self.health, Health::Failed { .. })
     }
 
-    /// The primaries that serve slots are the electorate.
+    /// Whether the node may vote in a failover election. Only primaries that own slots may.
     pub(super) fn has_vote(&self) -> bool {
         self.slot_count > 0 && self.is_primary()
     }
@@ -224,7 +235,8 @@ impl Node {
         flags
     }
 
-    /// For a node that is known only from hearsay, or from the file.
+    /// Sets the role, health and options from `flags`. Used for a node that is known only from
+    /// gossip or from `nodes.conf`.
     pub(super) fn adopt_flags(&mut self, flags: Flags, now: Ms) {
         self.role = match flags {
             _ if flags.contains(Flags::PRIMARY) => Role::Primary,
@@ -242,7 +254,7 @@ impl Node {
     }
 }
 
-/// As the log names it.
+/// Formats a node for log messages, as `id (nodename)`.
 impl fmt::Display for Node {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "{} ({})", self.id, self.nickname)

@@ -1,4 +1,5 @@
-//! Replica migration. No agreement is needed: every replica applies the same rule, and it picks one.
+//! Replica migration: a spare replica moves to a primary that has no working replica. The replicas
+//! need no agreement, because they all apply the same rule and it selects a single replica.
 
 use hashbrown::HashMap;
 use log::info;
@@ -7,12 +8,14 @@ use super::Ms;
 use super::machine::Cluster;
 use super::node::{Health, NodeKey};
 
-/// After a failover, the remaining replicas need a moment to follow the new primary.
+/// How long a primary must be orphaned before a replica migrates to it. After a failover, the
+/// shard's remaining replicas need this time to switch to the new primary.
 const PATIENCE: Ms = 5000;
 
 impl Cluster {
-    /// Moves to a primary whose replicas have all failed, if this replica is the one to spare: of
-    /// those of the best-covered primaries, that with the lowest id.
+    /// Migrates this replica to an orphaned primary, if there is one and this replica is the chosen
+    /// spare. The spare has the lowest ID among the replicas of the primaries with the most
+    /// replicas.
     pub(super) fn adopt_orphan(&mut self) {
         let mut counts = HashMap::<NodeKey, usize>::new();
         for (_, node) in self.topology.nodes().filter(|(_, node)| !node.has_failed()) {

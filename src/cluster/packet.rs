@@ -1,4 +1,4 @@
-//! The bus's format: a header of fixed size, in which the sender describes itself, and a body.
+//! The cluster bus packet format: a fixed-size header that describes the sender, then a body.
 //! Numbers are big-endian.
 
 use bitflags::bitflags;
@@ -8,19 +8,20 @@ use super::slots::SlotBits;
 use crate::text::words::is_plain_name;
 
 pub const SIGNATURE: &[u8; 4] = b"RCmb";
-/// The signature and the length.
+/// Length of the signature and the packet length field, which start every packet.
 pub const PREFIX_LEN: usize = 8;
 pub const HEADER_LEN: usize = 2256;
 const VERSION: u16 = 1;
 const IP_LEN: usize = 46;
-/// Of any packet but a message. It is room for the most gossip that a packet can count.
+/// Maximum body length of a packet other than a Pub/Sub or module message. It leaves room for
+/// 65,535 gossip entries, the most that a header can count.
 const MAX_CONTROL_LEN: usize = 8 << 20;
 const MAX_NAME_LEN: usize = 255;
 
-/// What is wrong with a packet.
+/// The reason why a packet is invalid, worded for the log.
 pub type Malformed = &'static str;
 
-/// In the order of their numbers.
+/// The packet type. The discriminants are the type numbers on the wire, so the order is fixed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Ping,
@@ -37,7 +38,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// With their names in `CLUSTER INFO`.
+    /// Every packet type in wire order, with its name in `CLUSTER INFO`.
     pub const ALL: [(Self, &str); 11] = [
         (Self::Ping, "ping"),
         (Self::Pong, "pong"),
@@ -56,15 +57,17 @@ impl Kind {
 bitflags! {
     #[derive(Clone, Copy, Debug, PartialEq)]
     pub struct Marks: u8 {
-        /// The sender holds writes for a handover, so its offset is final.
+        /// The sender has paused writes for a manual failover, so its offset is final.
         const PAUSED = 1 << 0;
-        /// It asks for votes though its primary has not failed.
+        /// The sender is in a manual failover, so it may get votes though its primary is not FAIL.
         const FORCED = 1 << 1;
+        /// The sender supports heartbeat extensions, and this packet may contain some.
         const KNOWS_EXTENSIONS = 1 << 2;
     }
 }
 
-/// A replica gives the slots and the config epoch of its primary.
+/// The fixed-size start of every packet. If the sender is a replica, `slots` and `config_epoch` are
+/// those of its primary.
 #[derive(Debug, PartialEq)]
 pub struct Header<'a> {
     pub sender: NodeId,
@@ -73,16 +76,17 @@ pub struct Header<'a> {
     pub offset: u64,
     pub slots: &'a SlotBits,
     pub primary: Option<NodeId>,
-    /// Empty unless the sender announces one.
+    /// The sender's `cluster-announce-ip`, or empty if that is not set.
     pub ip: &'a str,
-    /// For clients in the bus's own transport, for clients in the other, and for the bus.
+    /// In order: the client port with the same transport (TCP or TLS) as the cluster bus, the other
+    /// client port, and the cluster bus port.
     pub ports: [u16; 3],
     pub flags: Flags,
     pub is_cluster_down: bool,
     pub marks: Marks,
 }
 
-/// What the sender knows of a third node.
+/// One gossip entry: what the sender knows about another node.
 #[derive(Debug, PartialEq)]
 pub struct Gossip<'a> {
     pub id: NodeId,
@@ -98,7 +102,7 @@ pub struct Heartbeat<'a> {
     pub gossip: Vec<Gossip<'a>>,
     pub hostname: &'a str,
     pub nickname: &'a str,
-    /// Nodes that an operator has removed, and for how many seconds they may not come back.
+    /// Nodes removed by `CLUSTER FORGET`, each with the seconds left before it may be added again.
     pub forgotten: Vec<(NodeId, u64)>,
     pub shard_id: Option<NodeId>,
 }
@@ -116,7 +120,7 @@ pub enum Body<'a> {
     Heartbeat(Heartbeat<'a>),
     Failed(NodeId),
     Message(Message<'a>),
-    /// Tells a node with an old claim who has the slots now.
+    /// Tells a node with an outdated slot claim which node owns the slots now.
     Update {
         owner: NodeId,
         config_epoch: u64,
@@ -126,7 +130,7 @@ pub enum Body<'a> {
 
 #[derive(Debug, PartialEq)]
 pub struct Packet<'a> {
-    /// `None` for one that a later version has added.
+    /// `None` for an unknown packet type, such as one added by a newer Redis version.
     pub kind: Option<Kind>,
     pub header: Header<'a>,
     pub body: Body<'a>,
@@ -139,7 +143,7 @@ mod extension {
     pub const SHARD_ID: u16 = 3;
 }
 
-/// The length of the packet that `input` starts with, once all of it is there.
+/// Returns the length of the packet at the start of `input`, or `None` if it is still incomplete.
 pub fn complete_len(input: &[u8], max_message_len: usize) -> Result<Option<usize>, Malformed> {
     let Some(start) = input.get(..14) else { return Ok(None) };
     let mut fields = Fields(start);
@@ -156,7 +160,7 @@ pub fn complete_len(input: &[u8], max_message_len: usize) -> Result<Option<usize
     }
 }
 
-/// `bytes` is one packet, as [`complete_len`] has measured it.
+/// Decodes `bytes`, which must be exactly one packet as measured by [`complete_len`].
 pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
     let mut fields = Fields(bytes);
     fields.take(PREFIX_LEN + size_of_val(&VERSION))?;
@@ -275,7 +279,7 @@ impl<'a> Fields<'a> {
                 .ok_or("an extension is not padded")?;
             let mut data = Fields(self.take(len)?);
             match kind {
-                // Redis lets an operator choose names that would break the lines of `nodes.conf`.
+                // Redis allows names that would corrupt a `nodes.conf` line. Treat those as empty.
                 extension::HOSTNAME => heartbeat.hostname = name(data.0).unwrap_or_default(),
                 extension::NICKNAME => heartbeat.nickname = name(data.0).unwrap_or_default(),
                 extension::FORGOTTEN => heartbeat.forgotten.push((data.id()?, data.u64()?)),
@@ -287,7 +291,8 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// The text before the first NUL, if it is fit for `nodes.conf`.
+/// Returns the text before the first NUL, or `None` if there is no NUL or the text cannot be stored
+/// safely in `nodes.conf`.
 fn name(field: &[u8]) -> Option<&str> {
     let text = &field[..memchr::memchr(0, field)?];
     str::from_utf8(text).ok().filter(|_| text.len() <= MAX_NAME_LEN && is_plain_name(text))
@@ -358,7 +363,7 @@ fn write_gossip(bytes: &mut Vec<u8>, gossip: &Gossip) {
     }
 }
 
-/// Returns their number.
+/// Appends the heartbeat's extensions to `bytes` and returns how many were written.
 fn write_extensions(bytes: &mut Vec<u8>, heartbeat: &Heartbeat) -> u16 {
     let mut count = 0;
     let mut write = |kind: u16, parts: &[&[u8]]| {

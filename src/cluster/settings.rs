@@ -1,34 +1,36 @@
-//! The `cluster-*` directives, in the terms that the state machine needs.
+//! The `cluster-*` config directives, converted into the values that the state machine uses.
 
 use super::Ms;
 use super::node::Endpoint;
 use crate::config::Config;
 
-/// Unless `cluster-port` is set, the bus listens this far above the clients' port.
+/// Unless `cluster-port` is set, the cluster bus port is the client port plus this offset.
 pub const BUS_PORT_OFFSET: u16 = 10_000;
 
-/// So that sums of a few of them cannot overflow.
+/// Cap on configured durations, in milliseconds, so that adding a few of them cannot overflow.
 const MAX_SPAN: u64 = 1 << 48;
 
 pub struct Settings {
     pub(super) node_timeout: Ms,
     pub(super) ping_interval: Ms,
-    /// A replica that has been cut off for longer does not stand for election.
+    /// A replica that has not heard from its primary for longer than this does not start an
+    /// automatic failover. `None` means no limit.
     pub(super) max_data_age: Option<Ms>,
     pub(super) uses_tls: bool,
-    /// Its `ip` is empty unless one is announced.
+    /// The address that this node advertises. Its `ip` is empty without `cluster-announce-ip`.
     pub(super) endpoint: Endpoint,
     pub(super) hostname: String,
     pub(super) nickname: String,
     pub(super) needs_full_coverage: bool,
     pub(super) refuses_failover: bool,
+    /// `cluster-allow-replica-migration`.
     pub(super) may_change_primary: bool,
     pub(super) migration_barrier: usize,
     pub(super) max_message_len: usize,
 }
 
 impl Settings {
-    /// `bus_port` is the one that the bus listens on.
+    /// `bus_port` is the port that the cluster bus actually listens on.
     pub fn new(config: &Config, bus_port: u16) -> Self {
         let span = |ms: u64| ms.min(MAX_SPAN) as Ms;
         let or = |announced: u16, actual: u16| if announced == 0 { actual } else { announced };
@@ -41,7 +43,8 @@ impl Settings {
                 0 => timeout / 2,
                 interval => interval,
             }),
-            // It takes one timeout to notice a failure, and an idle primary is silent between pings.
+            // Redis's limit: `factor` node timeouts, plus one timeout to detect the failure, plus
+            // the ping period, during which an idle primary sends nothing.
             max_data_age: (factor > 0).then(|| {
                 span(timeout.saturating_mul(factor + 1))
                     + span(config.repl_ping_replica_period * 1000)

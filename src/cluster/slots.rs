@@ -1,4 +1,4 @@
-//! A set of slots, as the bus carries it: one bit each, the lowest first.
+//! A set of hash slots in the cluster bus format: one bit per slot, least significant bit first.
 
 use std::ops::RangeInclusive;
 
@@ -17,7 +17,7 @@ pub fn set(bits: &mut SlotBits, slot: HashSlot, is_member: bool) {
     *byte = *byte & !(1 << (slot % 8)) | u8::from(is_member) << (slot % 8);
 }
 
-/// The slots of `bits` that are not in `except`, in order.
+/// Returns the slots that are in `bits` but not in `except`, in ascending order.
 pub fn difference(bits: &SlotBits, except: &SlotBits) -> Vec<HashSlot> {
     let (words, excepted) = (bits.as_chunks::<8>().0, except.as_chunks::<8>().0);
     let mut slots = Vec::new();

@@ -1,4 +1,4 @@
-//! The nodes, and which of them serves each slot. It is what `nodes.conf` holds.
+//! The cluster's nodes and the owner of each slot. This is the state that `nodes.conf` stores.
 
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
@@ -10,7 +10,7 @@ use super::node::{Node, NodeId, NodeKey, Role};
 use super::slots::{self, NO_SLOTS, SlotBits};
 use crate::text::slot::{HashSlot, SLOT_COUNT};
 
-/// A slot that an operator is moving.
+/// The state of a slot that is being resharded: migrating to a node, or importing from a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Move {
     To(NodeKey),
@@ -22,7 +22,8 @@ pub struct Topology {
     by_id: HashMap<NodeId, NodeKey>,
     pub myself: NodeKey,
     owners: Box<[Option<u32>]>,
-    /// The slots whose owner has stopped claiming them. It keeps them until any other node does.
+    /// Slots that their recorded owner no longer claims in its heartbeats. The owner stays recorded
+    /// until another node claims the slot, and such a claim wins whatever its config epoch.
     pub(super) disclaimed: Box<SlotBits>,
     pub moves: BTreeMap<HashSlot, Move>,
     pub current_epoch: u64,
@@ -43,7 +44,7 @@ impl Topology {
         }
     }
 
-    /// A new primary, which knows no other node.
+    /// Creates the topology of a new node: a primary with no slots that knows no other node.
     pub fn lone(rng: &mut fastrand::Rng) -> Self {
         let mut topology = Self::empty();
         let node = Node::new(NodeId::random(rng), NodeId::random(rng), 0);
@@ -63,7 +64,7 @@ impl Topology {
         self.nodes.iter()
     }
 
-    /// Every node but this one.
+    /// Returns the keys of all nodes except `myself`.
     pub(super) fn peers(&self) -> Vec<NodeKey> {
         self.nodes().map(|(key, _)| key).filter(|&key| key != self.myself).collect()
     }
@@ -72,7 +73,7 @@ impl Topology {
         self.by_id.get(&NodeId(id.try_into().ok()?)).copied()
     }
 
-    /// Its id must be new.
+    /// Adds a node, whose ID must not be in the topology yet.
     pub(super) fn add(&mut self, node: Node) -> NodeKey {
         self.by_id.insert(node.id, self.nodes.vacant_key());
         self.nodes.insert(node)
@@ -104,7 +105,8 @@ impl Topology {
             let has_others = self.replicas_of(former).next().is_some();
             self[former].takes_spare_replica &= has_others;
         }
-        // A replica that has been promoted is in a shard that had one.
+        // A primary is a target for replica migration if it has replicas. So is a newly promoted
+        // replica, because its shard had a replica until now.
         self[key].takes_spare_replica =
             role == Role::Primary && (former.is_some() || self.replicas_of(key).next().is_some());
         if let Role::Replica(Some(primary)) = role {
@@ -116,12 +118,14 @@ impl Topology {
         self.nodes().filter(move |(_, node)| node.primary() == Some(primary))
     }
 
-    /// The node itself, or its primary if that is known.
+    /// Returns the node's primary if the node is a replica with a known primary, and otherwise the
+    /// node itself.
     pub fn leader_of(&self, key: NodeKey) -> NodeKey {
         self[key].primary().unwrap_or(key)
     }
 
-    /// For a moment after a failover, a replica's primary may itself be a replica.
+    /// Returns the node's shard ID, which for a replica is its primary's. The lookup goes up two
+    /// levels because, just after a failover, a replica's primary may itself be a replica.
     pub fn shard_of(&self, key: NodeKey) -> NodeId {
         self[self.leader_of(self.leader_of(key))].shard_id
     }
@@ -131,7 +135,7 @@ impl Topology {
         self.owners[usize::from(slot)].map(|key| key as NodeKey)
     }
 
-    /// The owner, if it still claims the slot.
+    /// Returns the slot's owner, unless the owner has stopped claiming the slot.
     pub(super) fn claimant(&self, slot: HashSlot) -> Option<NodeKey> {
         self.owner(slot).filter(|_| !slots::contains(&self.disclaimed, slot))
     }
@@ -155,7 +159,7 @@ impl Topology {
         slots::members(&self[key].slots).into_iter().for_each(|slot| self.assign(slot, None));
     }
 
-    /// The number of primaries that serve slots.
+    /// The number of primaries that own at least one slot: `cluster_size` in `CLUSTER INFO`.
     pub fn size(&self) -> usize {
         self.nodes().filter(|(_, node)| node.has_vote()).count()
     }

@@ -1,14 +1,15 @@
-//! The end of the replication stream. Replicas are owed slices of it, so there is one copy.
+//! The replication backlog: the most recent part of the replication stream. Replicas' output
+//! buffers share its chunks, so the stream is stored only once.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
 
 use crate::net::{Chunk, Slice};
 
-/// It is also the least that is kept, as in Redis.
+/// The size of one backlog chunk. This is also the minimum backlog size, as in Redis.
 const CHUNK_LEN: usize = 16 * 1024;
 
-/// Every chunk but the last is full.
+/// The backlog's bytes, oldest first, in fixed-size chunks. Every chunk but the last is full.
 #[derive(Default)]
 pub struct Backlog {
     chunks: VecDeque<Rc<Chunk>>,
@@ -24,14 +25,14 @@ impl Backlog {
         self.chunks.len() * CHUNK_LEN
     }
 
-    /// About what it takes to keep track of `len` bytes that this many replicas are owed. Queues
-    /// grow by doubling.
+    /// Estimates the bookkeeping memory for `len` backlog bytes that are also in the output buffers
+    /// of `replicas` replicas. Queue entries count twice, because queues grow by doubling.
     pub fn overhead_of(len: usize, replicas: usize) -> usize {
         let queued = size_of::<Rc<Chunk>>() + replicas * size_of::<Slice>();
         len / CHUNK_LEN * (size_of::<(usize, usize, Chunk)>() + 2 * queued)
     }
 
-    /// Hands the new slices to `deliver`.
+    /// Appends `bytes`, and passes each newly written slice of a chunk to `deliver`.
     #[inline]
     pub fn append(&mut self, mut bytes: &[u8], mut deliver: impl FnMut(&Slice)) {
         while !bytes.is_empty() {
@@ -46,7 +47,8 @@ impl Backlog {
         }
     }
 
-    /// Keeps at least `size` bytes, and whatever a replica is still owed: that is in memory anyway.
+    /// Drops the oldest chunks, keeping at least `size` bytes. Chunks that are still in a replica's
+    /// output buffer are kept too, since dropping them would free no memory.
     pub fn trim(&mut self, size: usize) {
         while self.len.saturating_sub(CHUNK_LEN) >= size.max(CHUNK_LEN)
             && Rc::strong_count(&self.chunks[0]) == 1
@@ -56,7 +58,7 @@ impl Backlog {
         }
     }
 
-    /// The last `len` bytes, which must be here.
+    /// Returns the last `len` bytes as slices. `len` must not exceed the backlog's length.
     pub fn last_bytes(&self, len: usize) -> impl Iterator<Item = Slice> {
         let start = self.len - len;
         let slices =

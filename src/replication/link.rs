@@ -1,5 +1,7 @@
-//! A replica's link to its primary. `handle_*` takes an event and the time, and
-//! [`PrimaryLink::next_action`] says what to do. Tools wait for the words of several log lines here.
+//! The state machine for a replica's link to its primary. The `handle_*` methods take an event and
+//! the time, and [`PrimaryLink::next_action`] returns the I/O to perform.
+//!
+//! External tools wait for the exact text of several log lines here, so do not reword them.
 
 use std::collections::VecDeque;
 use std::fmt::Display;
@@ -21,25 +23,30 @@ const MAX_LINE_LEN: usize = 4096;
 pub enum Action {
     Dial,
     Send(Vec<u8>),
-    /// Close the connection, and give up a load that has not ended.
+    /// Close the connection, and abort any unfinished snapshot load.
     HangUp,
-    /// A snapshot follows. A primary that knows only `SYNC` gives no position.
+    /// Start loading a snapshot taken at this position. The position is `None` after `SYNC`, which
+    /// is used with a primary that does not support `PSYNC`.
     StartLoad(Option<Position>),
     Load(Vec<u8>),
-    /// That was all of it. Leave what follows unread, and answer with [`PrimaryLink::handle_loaded`].
+    /// The whole snapshot has arrived. Leave further input unread, and call
+    /// [`PrimaryLink::handle_loaded`] when the load has finished.
     EndLoad,
-    /// The primary goes on from this server's position, perhaps under a new id.
+    /// The primary accepted a partial resync. Holds the replication ID from `+CONTINUE`, if any,
+    /// which may differ from the current ID.
     Resume(Option<String>),
-    /// From here on, what arrives is commands.
+    /// The sync is complete. Treat all further input as the replication stream.
     Stream,
+    /// Send `REPLCONF ACK` with the current offset.
     Acknowledge,
 }
 
-/// A request of the handshake, whose answer is awaited.
+/// A handshake command that has been sent and is waiting for its reply.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Asked {
     Ping,
     Auth,
+    /// `REPLCONF` with this option name.
     Option(&'static str),
     Psync,
 }
@@ -57,19 +64,20 @@ enum State {
 pub struct PrimaryLink {
     pub primary: Address,
     state: State,
-    /// The primary is asked to promote itself first. It is cleared by the answer.
+    /// Whether to send `PSYNC ... FAILOVER`, which asks the other server to promote itself first.
+    /// Cleared when that server accepts the `PSYNC`.
     pub requests_failover: bool,
     pub last_heard: Instant,
     last_heartbeat: Instant,
-    /// `None` if it has never been up.
+    /// When the link last went down. `None` if it has never gone down after being up.
     pub down_since: Option<Instant>,
-    /// Whether the primary knows `PSYNC`, and so expects acknowledgements.
+    /// Whether the primary supports `PSYNC`, and so expects regular `REPLCONF ACK`s.
     acknowledges: bool,
     actions: VecDeque<Action>,
 }
 
 impl PrimaryLink {
-    /// It dials at the first tick.
+    /// Creates a disconnected link, which starts connecting at the first tick.
     pub fn new(primary: Address, now: Instant) -> Self {
         Self {
             primary,
@@ -100,7 +108,7 @@ impl PrimaryLink {
         matches!(self.state, State::Loading { .. })
     }
 
-    /// The bytes of the snapshot so far, and their total if the primary has said.
+    /// Returns the snapshot bytes received so far, and the total length if the primary declared it.
     pub fn progress(&self) -> (u64, Option<u64>) {
         self.payload().map_or((0, None), |payload| (payload.received, payload.declared_len()))
     }
@@ -112,7 +120,7 @@ impl PrimaryLink {
         }
     }
 
-    /// As `ROLE` gives it.
+    /// The link's state as the `ROLE` command reports it.
     pub fn state_name(&self) -> &'static str {
         match self.state {
             State::Waiting { .. } => "connect",
@@ -143,7 +151,8 @@ impl PrimaryLink {
                 self.handle_closed("timeout", now);
             }
             State::Streaming if is_heartbeat_due => self.acknowledge(),
-            // The primary may take this replica for online already, and be counting the seconds.
+            // The primary may already consider this replica online, so send newlines during the
+            // load to keep the primary from timing it out.
             State::Loading { is_connected: true, .. } if is_heartbeat_due => {
                 self.actions.push_back(Action::Send(b"\n".into()));
             }
@@ -164,7 +173,8 @@ impl PrimaryLink {
         self.actions.push_back(Action::Dial);
     }
 
-    /// Gives up this attempt. What was still to be done for it is dropped.
+    /// Logs `problem`, abandons this connection attempt and schedules a retry. Actions that are
+    /// still queued are discarded.
     pub fn fail(&mut self, problem: impl Display, now: Instant) {
         warn!("{problem}");
         self.state = State::Waiting { until: now + RETRY_DELAY };
@@ -201,14 +211,15 @@ impl PrimaryLink {
         }
     }
 
-    /// The snapshot has replaced the data.
+    /// Call this when the snapshot has been loaded and has replaced the old data.
     pub fn handle_loaded(&mut self, now: Instant) {
         let State::Loading { is_connected, ref payload } = self.state else { return };
         let ended_in_mark = payload.declared_len().is_none();
         info!("MASTER <-> REPLICA sync: Finished with success");
         if is_connected {
             self.stream(now);
-            // After such a snapshot the primary holds the stream back until it has heard this.
+            // After a snapshot with an EOF mark, the primary starts the replication stream only on
+            // an ACK. Send one even after `SYNC`, which otherwise uses no ACKs.
             if ended_in_mark && !self.acknowledges {
                 self.actions.push_back(Action::Acknowledge);
             }
@@ -224,7 +235,8 @@ impl PrimaryLink {
         self.acknowledge();
     }
 
-    /// Takes what it can use off the front of `input`. That stops where the commands begin.
+    /// Consumes handshake replies and snapshot bytes from the front of `input`. Bytes of the
+    /// replication stream are left in `input`.
     pub fn handle_input(
         &mut self,
         input: &mut Vec<u8>,
@@ -243,7 +255,8 @@ impl PrimaryLink {
                 break;
             };
             used += len + 1;
-            // Blank lines keep the link alive while the primary prepares the snapshot.
+            // Skip blank lines, which the primary sends as keepalives while it prepares the
+            // snapshot.
             let line = String::from_utf8_lossy(rest[..len].trim_ascii_end());
             if !line.is_empty()
                 && let Err(problem) = self.take_line(&line, stream, config, now)

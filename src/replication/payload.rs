@@ -1,4 +1,5 @@
-//! A snapshot on the wire: `$<length>` and that many bytes, or `$EOF:<mark>`, bytes, and the mark.
+//! The framing of the snapshot in a full sync. It is either `$<length>` followed by that many
+//! bytes, or `$EOF:<mark>` followed by the bytes and then the same EOF mark.
 
 use crate::text::number::parse_integer;
 
@@ -11,7 +12,8 @@ pub struct Payload {
 
 enum Ending {
     AfterLen(u64),
-    /// The primary sends nothing after it until it has been acknowledged.
+    /// The snapshot ends with this EOF mark. The primary sends nothing more until it gets an ACK,
+    /// so the mark can only be at the very end of the input.
     Mark(Vec<u8>),
 }
 
@@ -28,7 +30,8 @@ impl Payload {
         if let Ending::AfterLen(len) = self.ending { Some(len) } else { None }
     }
 
-    /// Takes the snapshot's bytes off the front of `input`, and says whether they are its last.
+    /// Removes and returns the snapshot bytes at the front of `input`, and whether the snapshot is
+    /// now complete.
     pub fn take(&mut self, input: &mut Vec<u8>) -> (Vec<u8>, bool) {
         let (len, is_last) = match &self.ending {
             Ending::AfterLen(total) => {

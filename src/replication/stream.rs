@@ -1,5 +1,5 @@
-//! An id names one stream of writes, and an offset counts its bytes. Two servers with the same pair
-//! hold the same data.
+//! The replication ID and offset, and the rules for a partial resync. An ID names one replication
+//! stream and an offset counts its bytes, so servers with the same pair hold the same data.
 
 use std::fmt;
 
@@ -18,18 +18,22 @@ pub fn is_id(text: &[u8]) -> bool {
 
 pub struct ReplicationStream {
     pub current: Position,
-    /// Where the current stream branched off another, at a promotion or a restart.
+    /// The previous replication ID and the offset at which it was replaced, after a promotion or a
+    /// restart. `INFO` shows this ID as `master_replid2`.
     pub previous: Option<Position>,
-    /// There is one from the first replica on. Without it, the offset does not count bytes.
+    /// Created when the first replica connects. Without a backlog, writes are not recorded in the
+    /// stream, so the offset does not track the data.
     pub backlog: Option<Backlog>,
-    /// Whether another server may know the current position, so that it is worth asking to resume.
+    /// Whether another server may know the current replication ID and offset. If not, this server
+    /// asks for a full sync without trying a partial resync.
     pub is_shared: bool,
 }
 
-/// Why a replica needs a full sync.
+/// The reason why a partial resync is refused, so that the replica needs a full sync.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Refusal {
     UnknownId,
+    /// The replica has the previous replication ID, with an offset past where that ID was replaced.
     PastTheBranch,
     OutsideBacklog,
 }
@@ -54,24 +58,28 @@ impl ReplicationStream {
         }
     }
 
-    /// The history of data that was saved at `position`.
+    /// Creates the stream, with an empty backlog, for data loaded from a snapshot taken at
+    /// `position`.
     pub fn at(position: Position) -> Self {
         let backlog = Some(Backlog::default());
         Self { current: position, previous: None, backlog, is_shared: true }
     }
 
-    /// Goes on under a new id. Whoever has followed up to here can still resume.
+    /// Switches to a new replication ID and remembers the old one, so that replicas that are not
+    /// past the current offset can still do a partial resync.
     pub fn branch(&mut self, id: String) {
         self.previous = Some(self.current.clone());
         self.current.id = id;
     }
 
-    /// Goes on under a new id, from which nobody can resume.
+    /// Switches to a new replication ID and forgets the old IDs, so that every replica that
+    /// reconnects needs a full sync.
     pub fn disown(&mut self, id: String) {
         (self.current.id, self.previous) = (id, None);
     }
 
-    /// Writes have gone unrecorded until now, so the offsets so far mean nothing.
+    /// Creates the backlog, under a new replication ID. Earlier writes were not recorded, so
+    /// offsets under the old ID do not identify the data.
     pub fn start_backlog(&mut self, id: String) {
         self.disown(id);
         self.backlog = Some(Backlog::default());
@@ -82,7 +90,8 @@ impl ReplicationStream {
         self.backlog = None;
     }
 
-    /// The primary has agreed to resume, perhaps under a new id. Returns whether it is new.
+    /// Handles the primary's `+CONTINUE`, adopting its replication ID if it sent one. Returns
+    /// whether the ID changed.
     pub fn resume(&mut self, id: Option<String>) -> bool {
         self.backlog.get_or_insert_default();
         let id = id.filter(|id| *id != self.current.id);
@@ -105,7 +114,8 @@ impl ReplicationStream {
         self.backlog.as_ref().map_or(0, Backlog::memory_usage)
     }
 
-    /// What a replica has missed. `next_offset` is that of `PSYNC`: one past the last byte it has.
+    /// Returns the bytes to send for a partial resync. `next_offset` is the `PSYNC` argument: one
+    /// past the last byte that the replica has.
     pub fn missed_by(&self, id: &[u8], next_offset: i64) -> Result<Vec<Slice>, Refusal> {
         let is_named = |position: &&Position| position.id.as_bytes().eq_ignore_ascii_case(id);
         let known = [&self.current].into_iter().chain(&self.previous).find(is_named);

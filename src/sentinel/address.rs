@@ -1,4 +1,4 @@
-//! Where an instance listens.
+//! The host and port of a monitored server or of another sentinel.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -41,7 +41,8 @@ impl fmt::Display for Host {
     }
 }
 
-/// `==` compares the spelling. `Names::is_same` says whether two addresses lead to one place.
+/// A host and port. `==` compares them as written, while `Names::is_same` also matches a host name
+/// with the IP that it resolves to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
     pub host: Host,
@@ -53,7 +54,7 @@ impl Address {
         Some(Self { host: Host::parse(host)?, port: parse(port)? })
     }
 
-    /// `host:port`, which is what a replica is called.
+    /// Formats the address as `host:port`, which Sentinel uses as a replica's name.
     pub(super) fn as_name(&self) -> String {
         match &self.host {
             Host::Ip(IpAddr::V6(ip)) => format!("[{ip}]:{}", self.port),
@@ -62,7 +63,7 @@ impl Address {
     }
 }
 
-/// `host port`, as in events and directives.
+/// Formats the address as `host port`, the form used in events and config directives.
 impl fmt::Display for Address {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "{} {}", self.host, self.port)

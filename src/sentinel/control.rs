@@ -1,4 +1,5 @@
-//! What an operator can change. The caller has given the time to `Sentinel::handle_time`.
+//! The changes that `SENTINEL` subcommands make. Callers must first pass the current time to
+//! `Sentinel::handle_time`.
 
 use log::{Level, info};
 
@@ -18,14 +19,14 @@ pub enum FailoverRefusal {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Resolution {
     Known,
-    /// Ask again when a lookup has ended.
+    /// The DNS lookup has not finished. Try again after a lookup completes.
     Pending,
     Failed,
 }
 
 impl Sentinel {
-    /// Whether a primary at `host` could be watched. The first call for it tries a name that has
-    /// failed before once more.
+    /// Checks that `host` resolves to an IP, for `SENTINEL MONITOR`. Pass `is_first_call` on the
+    /// command's first attempt, so that a name whose lookup failed earlier is looked up again.
     pub fn resolve(&mut self, host: &Host, is_first_call: bool) -> Resolution {
         let local = &mut self.local;
         if let (Host::Name(name), true) = (host, is_first_call) {
@@ -40,7 +41,7 @@ impl Sentinel {
         }
     }
 
-    /// Returns whether the name was free.
+    /// Starts monitoring a primary. Returns `false` if a group with this name already exists.
     pub fn monitor(&mut self, name: &[u8], address: Address, quorum: usize) -> bool {
         if self.groups.contains_key(name) {
             return false;
@@ -52,7 +53,7 @@ impl Sentinel {
         true
     }
 
-    /// Returns whether there was such a group.
+    /// Stops monitoring a group. Returns `false` if there is no group with this name.
     pub fn remove(&mut self, name: &[u8]) -> bool {
         let Some(group) = self.groups.remove(name) else { return false };
         group.warn(&mut self.local, "-monitor", Member::Primary);
@@ -61,11 +62,13 @@ impl Sentinel {
         true
     }
 
-    /// Returns how many groups matched.
+    /// Resets the groups whose names match `pattern`, for `SENTINEL RESET`, and returns their
+    /// count.
     pub fn reset(&mut self, pattern: &[u8]) -> usize {
         let mut count = 0;
         for group in self.groups.values_mut().filter(|group| glob::matches(pattern, &group.name)) {
-            // The epoch is already that of the promotion, and must not be paired with the old address.
+            // If a failover has promoted a replica, the config epoch already belongs to that
+            // promotion. Take the replica's address, so the epoch is not paired with the old one.
             group.primary.instance.address = group.current_address().clone();
             group.reset(&mut self.local);
             group.warn(&mut self.local, "+reset-master", Member::Primary);
@@ -90,7 +93,7 @@ impl Sentinel {
         Some(&self.groups.get(name)?.policy)
     }
 
-    /// Each of `changes` is announced in a `+set` event.
+    /// Replaces a group's settings, and publishes a `+set` event for each entry of `changes`.
     pub fn set_policy(&mut self, name: &[u8], policy: Policy, changes: &[Vec<u8>]) {
         let (local, Some(group)) = (&mut self.local, self.groups.get_mut(name)) else { return };
         if std::mem::replace(&mut group.policy, policy).credentials != group.policy.credentials {
@@ -135,7 +138,8 @@ impl Sentinel {
         self.local.crash_points = points;
     }
 
-    /// Has the config file written even if nothing in it has changed. Returns the revision.
+    /// Requests a rewrite of the config file even if nothing has changed. Returns the revision that
+    /// the write must reach.
     pub fn request_save(&mut self) -> u64 {
         self.local.note_change();
         self.local.revision

@@ -1,4 +1,4 @@
-//! What an operator or a client can see, in Redis's fields and order.
+//! The state that `SENTINEL` subcommands and `INFO` report, with Redis's field names and order.
 
 use std::fmt::Display;
 
@@ -7,7 +7,7 @@ use super::instance::{Peer, Repointing, Server};
 use super::machine::{Local, Sentinel};
 use super::{Address, Ms};
 
-/// The fields of one instance.
+/// The field names and values that describe one instance, as in a `SENTINEL MASTER` reply.
 #[derive(Default)]
 pub struct Description(pub Vec<(&'static str, Vec<u8>)>);
 
@@ -21,16 +21,16 @@ impl Description {
     }
 }
 
-/// One group, to look at.
+/// A read-only view of one group, for building replies.
 #[derive(Clone, Copy)]
 pub struct View<'a> {
     local: &'a Local,
     group: &'a Group,
 }
 
-/// Whether a failover could go ahead now.
+/// The result of `SENTINEL CKQUORUM`: whether enough sentinels are up for a failover.
 pub struct Headcount {
-    /// The sentinels that are not down, this one included.
+    /// The number of sentinels that are not SDOWN, including this sentinel.
     pub usable: usize,
     pub has_quorum: bool,
     pub has_majority: bool,
@@ -41,7 +41,7 @@ impl Sentinel {
         &self.local.id
     }
 
-    /// How long it has been in TILT.
+    /// How long this sentinel has been in TILT mode, or `None` if it is not in TILT mode.
     pub fn tilt_age(&self) -> Option<Ms> {
         self.local.tilted_at.map(|since| self.local.now - since)
     }
@@ -60,12 +60,13 @@ impl<'a> View<'a> {
         &self.group.name
     }
 
-    /// Where clients should write.
+    /// The primary's address as given to clients. During a failover, this is the promoted replica's
+    /// address as soon as the promotion is confirmed.
     pub fn address(self) -> Address {
         self.local.announced(self.group.current_address())
     }
 
-    /// The group's line of `INFO`, after its name.
+    /// The text that follows the group's name on its line in `INFO sentinel`.
     pub fn summary(self) -> String {
         let Group { primary, replicas, peers, objectively_down_since, .. } = self.group;
         let status = match objectively_down_since {
@@ -84,7 +85,7 @@ impl<'a> View<'a> {
         Headcount { usable, has_quorum, has_majority: usable >= self.group.majority() }
     }
 
-    /// The last `INFO` of the primary and of each replica, with its age.
+    /// The age and text of the last `INFO` reply from the primary and from each replica.
     pub fn cached_info(self) -> Vec<(Ms, Option<&'a [u8]>)> {
         self.group.servers().map(|server| (self.info_age(server), server.info.as_deref())).collect()
     }
@@ -107,7 +108,7 @@ impl<'a> View<'a> {
         fields
     }
 
-    /// Those with `replica-announced no` are left out.
+    /// Describes the group's replicas, except those configured with `replica-announced no`.
     pub fn replicas(self) -> Vec<Description> {
         let replicas = self.group.replicas.iter().enumerate();
         let announced = replicas.filter(|(_, replica)| replica.replication.is_announced);

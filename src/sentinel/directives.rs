@@ -1,4 +1,4 @@
-//! The `sentinel` lines of the config file, which hold both the settings and the state.
+//! Reads and writes the config file's `sentinel` lines, which store both settings and state.
 
 use std::borrow::Cow;
 use std::path::Path;
@@ -15,13 +15,15 @@ type Reason = Cow<'static, str>;
 const UNRECOGNIZED: Reason = Cow::Borrowed("Unrecognized sentinel configuration statement.");
 const NO_SUCH_GROUP: Reason = Cow::Borrowed("No such master with specified name.");
 
-/// The words of one line, after `sentinel`.
+/// The arguments of one `sentinel` line, without the word `sentinel` itself.
 pub type Directive = Vec<Vec<u8>>;
 
 impl Sentinel {
-    /// Takes the lines in any order. Returns the place of each that is wrong, and the reason.
+    /// Applies the config file's `sentinel` lines, which may be in any order. Returns the index of
+    /// each invalid line with the reason.
     pub fn configure(&mut self, directives: &[&Directive], dir: &Path) -> Vec<(usize, Reason)> {
         let mut order: Vec<_> = directives.iter().enumerate().collect();
+        // Apply global options first, then `monitor` lines, then the lines that refer to a group.
         order.sort_by_key(|(_, words)| match &words[..] {
             [_, _] => 0,
             [name, ..] if name.eq_ignore_ascii_case(b"monitor") => 1,
@@ -71,7 +73,8 @@ impl Sentinel {
                     self.add_peer(name, &id, &address);
                 }
             }
-            // The form of old releases, with no id. The peer will say hello.
+            // Old Redis versions wrote this line without an ID. Skip it, because the sentinel will
+            // be discovered again from its hello messages.
             (b"known-sentinel", [_, _, _]) => {}
             (b"monitor" | b"quorum", _) | (_, []) => return Err(UNRECOGNIZED),
             (name, [group, values @ ..]) => {
@@ -84,7 +87,7 @@ impl Sentinel {
         Ok(())
     }
 
-    /// The lines from which a restart makes this sentinel again.
+    /// Returns the `sentinel` lines from which a restart restores the current settings and state.
     pub fn directives(&self) -> Vec<Directive> {
         let local = &self.local;
         let denies_script_changes = yes_if(!local.options.allows_script_changes);
@@ -131,7 +134,7 @@ impl Group {
         let text = |value: &dyn ToString| value.to_string().into_bytes();
         let place = |member| {
             let mut address = local.announced(&self.instance(member).address);
-            // A restart would refuse a name.
+            // With `resolve-hostnames` off, a restart would reject a host name, so save the IP.
             if let Some(ip) =
                 local.names.ip(&address.host).filter(|_| !local.accepts(&address.host))
             {

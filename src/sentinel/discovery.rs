@@ -1,4 +1,5 @@
-//! What is learnt from `INFO` and from hellos: replicas, peers, roles and newer configurations.
+//! Discovery of replicas, other sentinels, role changes and newer configurations, from `INFO`
+//! replies and hello messages.
 
 use log::Level;
 
@@ -10,7 +11,8 @@ use super::machine::{Local, Sentinel};
 use super::report::{Report, Role};
 use super::{Address, LONG_AGO, Word};
 
-/// Of replicas, and of peers, in one group. Whoever can publish a hello can invent a peer.
+/// Limit on the replicas, and on the other sentinels, discovered for one group. Anyone who can
+/// publish a hello message can invent a sentinel.
 const MAX_DISCOVERED: usize = 1024;
 const MAX_HELD_HELLOS: usize = 256;
 
@@ -69,7 +71,8 @@ impl Group {
     fn discover_replicas(&mut self, local: &mut Local, addresses: &[Address]) {
         for address in addresses.iter().take(MAX_DISCOVERED) {
             if !local.settle(&address.host) {
-                // Asking again costs less than keeping the list until the name is known.
+                // The replica's host name is still being resolved. Request `INFO` again at the next
+                // tick, which is simpler than keeping the list until the lookup finishes.
                 self.primary.info_asked_at = LONG_AGO;
             } else if local.admits(&address.host)
                 && self.replicas.len() < MAX_DISCOVERED
@@ -81,8 +84,8 @@ impl Group {
         }
     }
 
-    /// Points a replica back at the primary, if it follows another server or none. It waits first,
-    /// since the cause may be a failover that this sentinel has not heard of yet.
+    /// Reconfigures a replica that reports being a primary or replicating the wrong server. The
+    /// correction is delayed, because the cause may be a failover not yet known to this sentinel.
     fn correct_replica(&mut self, local: &mut Local, index: usize) {
         let (replica, primary) = (&self.replicas[index], &self.primary);
         let (event, since, patience) = match (replica.role, &replica.replication.source) {
@@ -118,13 +121,15 @@ impl Group {
             self.reconfigure_clients(local, "observer", from, &hello.primary);
             self.switch_primary(local, hello.primary);
         }
-        // A promotion under an older epoch could never prevail.
+        // Abandon this sentinel's own failover unless its epoch is higher than the adopted config
+        // epoch. Its promotion could never win against that configuration.
         self.failover.take_if(|failover| failover.epoch <= hello.config_epoch);
     }
 }
 
 impl Sentinel {
-    /// A message of the hello channel. What is malformed, or about an unknown group, is ignored.
+    /// Handles a message from the hello channel. Messages that are malformed, about an unknown
+    /// group, or from this sentinel are ignored.
     pub fn handle_hello(&mut self, text: &[u8]) {
         if let Some(hello) = Hello::parse(text)
             && hello.sender_id != self.local.id
@@ -136,7 +141,8 @@ impl Sentinel {
     pub(super) fn learn_from(&mut self, hello: Hello) {
         let Some(group) = self.groups.get(&hello.group) else { return };
         let is_newer = hello.config_epoch > group.config_epoch;
-        // Even if it is no news, it is by this name that the sender will ask about the primary.
+        // Resolve the primary's host even if the configuration is not newer, because the sender
+        // will use this name in `IS-MASTER-DOWN-BY-ADDR`.
         let is_primary_settled = self.local.settle(&hello.primary.host);
         if !self.local.settle(&hello.sender.host) || (is_newer && !is_primary_settled) {
             if self.held_hellos.len() < MAX_HELD_HELLOS {
@@ -157,7 +163,8 @@ impl Sentinel {
         }
     }
 
-    /// Returns the sender's index among the group's peers, to which it is added if need be.
+    /// Returns the index of the hello's sender among the group's peers, adding it or updating its
+    /// address as needed. Returns `None` if the sender cannot be added.
     fn meet(&mut self, hello: &Hello) -> Option<usize> {
         let (local, group) = (&mut self.local, self.groups.get(&hello.group)?);
         let is_there = |peer: &Peer| local.names.is_same(&peer.instance.address, &hello.sender);
@@ -173,7 +180,8 @@ impl Sentinel {
             self.move_peer(hello);
             return known;
         }
-        // A sentinel that lost its file comes back with a new id, and must not be counted twice.
+        // A different ID is known at this address. A sentinel that lost its config file restarts
+        // with a new ID, so remove the old entry to avoid counting that sentinel twice.
         if let Some(index) = occupant {
             group.notice(local, "+sentinel-invalid-addr", Member::Peer(index));
             let id = group.peers[index].id.clone();
@@ -187,7 +195,8 @@ impl Sentinel {
         Some(index)
     }
 
-    /// Adds a peer that the group lacks. If other groups know it, their link is shared.
+    /// Adds a sentinel that is not yet in the group, and returns its index. If another group
+    /// already knows that sentinel, the groups share one link to it.
     pub(super) fn add_peer(&mut self, group: &[u8], id: &Word, address: &Address) -> Option<usize> {
         let local = &mut self.local;
         let mut all_peers = self.groups.values().flat_map(|group| &group.peers);
@@ -206,7 +215,7 @@ impl Sentinel {
         Some(peers.len() - 1)
     }
 
-    /// Gives the sender its new address in every group.
+    /// Updates the address of the hello's sender in every group that knows the sender.
     fn move_peer(&mut self, hello: &Hello) {
         let local = &mut self.local;
         let mut others = 0;

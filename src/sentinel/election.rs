@@ -1,7 +1,8 @@
-//! Whether enough sentinels think that the primary is down, and which of them may replace it.
+//! ODOWN detection, and the election of the sentinel that leads a failover.
 //!
-//! A sentinel votes once in an epoch, for the first that asks. Its vote is told to no one, and does
-//! not count for itself, before it is on disk. So no epoch has two leaders, whoever restarts.
+//! A sentinel votes at most once per epoch, for the first candidate that asks. A vote is neither
+//! revealed nor counted, even by the voter itself, until it is saved in the config file. This
+//! ensures that no epoch has two leaders, even if sentinels restart.
 
 use log::{Level, info};
 
@@ -12,11 +13,12 @@ use super::machine::{Local, Sentinel};
 use super::{Address, LONG_AGO, MAX_EPOCH, Ms, Word};
 use crate::resp::Value;
 
-/// Added at random to the wait after an attempt, so that a tied vote is not repeated.
+/// Upper bound on the random time added to the wait between failover attempts, so that a split vote
+/// is unlikely to repeat.
 const MAX_JITTER: Ms = 1000;
 
 impl Sentinel {
-    /// `IS-MASTER-DOWN-BY-ADDR`, when it asks for a vote.
+    /// Handles a `SENTINEL IS-MASTER-DOWN-BY-ADDR` that asks for a vote for `candidate`.
     pub fn handle_vote_request(&mut self, primary: &Address, epoch: u64, candidate: &[u8]) {
         let Some(name) = self.group_at(primary).map(|group| group.name.clone()) else { return };
         let (local, Some(group)) = (&mut self.local, self.groups.get_mut(&name)) else { return };
@@ -27,7 +29,8 @@ impl Sentinel {
         }
     }
 
-    /// The latest vote about the primary at this address, if it may be told.
+    /// Returns this sentinel's latest vote about the primary at this address. Returns `None` if the
+    /// primary is unknown, or if the vote is not saved yet and so must not be revealed.
     pub fn saved_vote(&self, primary: &Address) -> Option<&Vote> {
         let group = self.group_at(primary)?;
         group.is_vote_saved(&self.local).then_some(&group.vote)
@@ -57,7 +60,7 @@ impl Group {
         }
     }
 
-    /// Votes in the current epoch.
+    /// Votes for `leader` in the current epoch. The vote counts only once it has been saved.
     fn cast_vote(&mut self, local: &mut Local, leader: Word) {
         let payload = followed_by(leader.to_vec(), local.current_epoch);
         self.vote = Vote { leader: Some(leader), epoch: local.current_epoch };
@@ -94,7 +97,8 @@ impl Group {
         }
     }
 
-    /// An attempt, this sentinel's or one that it voted for, is given time to finish.
+    /// Whether this sentinel may start a failover. After starting one or voting for a candidate, it
+    /// waits twice `failover-timeout`, as Redis does, so that the attempt can finish.
     pub fn may_stand(&mut self, local: &Local) -> bool {
         let wait = self.attempted_at + 2 * self.policy.failover_timeout - local.now;
         if wait > 0 && !std::mem::replace(&mut self.has_logged_delay, true) {
@@ -103,7 +107,8 @@ impl Group {
         wait <= 0
     }
 
-    /// Opens an epoch, and returns it.
+    /// Starts an election: increments the current epoch, votes for this sentinel, and returns the
+    /// new epoch.
     pub fn stand(&mut self, local: &mut Local) -> u64 {
         self.raise_epoch(local, MAX_EPOCH.min(local.current_epoch + 1));
         self.warn(local, "+try-failover", Member::Primary);
@@ -119,8 +124,9 @@ impl Group {
         }
     }
 
-    /// All groups share the epoch, and no peer votes in an old one. So a candidate that has been
-    /// overtaken by another group's election stands again in the present epoch, which it returns.
+    /// Moves this sentinel's candidacy from `epoch` to the current epoch, and returns the epoch
+    /// that it now runs in. All groups share the current epoch, so another group's election can
+    /// raise it, and other sentinels never vote in an older epoch.
     pub fn renew_candidacy(&mut self, local: &mut Local, epoch: u64) -> u64 {
         if !self.vote.is_for(&local.id, epoch) {
             return epoch;
@@ -129,7 +135,8 @@ impl Group {
         self.vote.epoch
     }
 
-    /// It needs the quorum, and a majority of all the sentinels that it has ever heard of.
+    /// Whether this sentinel has won the election in `epoch`. Its votes must reach both the quorum
+    /// and a majority of all known sentinels, including those that are down.
     pub fn is_elected(&self, local: &Local, epoch: u64) -> bool {
         let votes = 1 + self.peers.iter().filter(|peer| peer.vote.is_for(&local.id, epoch)).count();
         self.vote.is_for(&local.id, epoch)
@@ -137,11 +144,13 @@ impl Group {
             && votes >= self.policy.quorum.max(self.majority())
     }
 
+    /// The number of votes that is more than half of all known sentinels, including this sentinel.
     pub fn majority(&self) -> usize {
         self.peers.len().div_ceil(2) + 1
     }
 
-    /// Asks whether the primary is down, and during a failover for a vote.
+    /// Sends `IS-MASTER-DOWN-BY-ADDR` to each other sentinel that is due to be asked. If this
+    /// sentinel is a candidate, the command also asks for a vote.
     pub fn ask_peers(&mut self, local: &mut Local) {
         let candidacy = self.failover.as_ref().map(|failover| failover.epoch);
         let candidacy = candidacy.filter(|&epoch| self.vote.is_for(&local.id, epoch));

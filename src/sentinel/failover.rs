@@ -1,6 +1,6 @@
-//! The leader's steps, from its candidacy to `+switch-master`.
+//! The steps of a failover on the sentinel that leads it, from the election to `+switch-master`.
 //!
-//! A step is taken as soon as the reply that allows it has arrived, and not at the next tick.
+//! Each step runs as soon as the reply that it needs arrives, without waiting for the next tick.
 
 use std::cmp::Reverse;
 
@@ -13,14 +13,14 @@ use super::report::Role;
 
 pub struct Failover {
     pub epoch: u64,
-    /// An operator asked for it, so it needs no votes.
+    /// Whether `SENTINEL FAILOVER` started this failover, in which case it needs no votes.
     pub is_forced: bool,
     pub stage: Stage,
     stage_since: Ms,
     started_at: Ms,
 }
 
-/// The number is the index of the chosen replica.
+/// The current step of a failover. The `usize` is the chosen replica's index in `Group::replicas`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
     Election,
@@ -51,14 +51,16 @@ impl Failover {
         }
     }
 
-    /// The chosen replica, once it has said that it is a primary. There is then no way back.
+    /// Returns the chosen replica's index once its `INFO` has confirmed the promotion. From then
+    /// on, the failover can no longer be aborted.
     pub fn promoted(&self) -> Option<usize> {
         self.chosen().filter(|_| matches!(self.stage, Stage::Repointing(_)))
     }
 }
 
 impl Group {
-    /// Acts on what is known, as far as that goes.
+    /// Updates ODOWN, starts a failover if one is due, and runs every failover step that is
+    /// possible now. Does nothing in TILT mode.
     pub fn advance(&mut self, local: &mut Local) {
         if local.tilted_at.is_some() {
             return;
@@ -94,7 +96,7 @@ impl Group {
         let stage = Stage::Election;
         self.failover =
             Some(Failover { epoch, is_forced, stage, stage_since: now, started_at: now });
-        // The choice must go by the offsets that the replicas ended up with.
+        // Request fresh `INFO`, so that the replica is selected by its final replication offset.
         for index in 0..self.replicas.len() {
             self.ask_for_info(local, Member::Replica(index));
         }
@@ -145,7 +147,8 @@ impl Group {
         self.notice(local, "+failover-state-send-slaveof-noone", Member::Replica(chosen));
     }
 
-    /// By lowest priority, then highest offset, then lowest run id.
+    /// Returns the index of the replica to promote. As in Redis, eligible replicas are ranked by
+    /// lowest priority, then highest replication offset, then lowest run ID.
     pub fn best_replica(&self, local: &Local) -> Option<usize> {
         let fit =
             self.replicas.iter().enumerate().filter(|(_, replica)| self.is_fit(local, replica));
@@ -155,7 +158,9 @@ impl Group {
         best.map(|(index, _)| index)
     }
 
-    /// It is up, has been heard from lately, and did not lose the primary long before we did.
+    /// Whether a replica may be promoted. It must have a non-zero priority, be up, have answered
+    /// `PING` and `INFO` recently, and not have lost its link long before the primary went down.
+    /// The time limits follow Redis's.
     fn is_fit(&self, local: &Local, replica: &Server) -> bool {
         let (now, timing, primary) = (local.now, &local.timing, &self.primary.instance);
         let link = &local.links[replica.instance.link];
@@ -180,8 +185,9 @@ impl Group {
         }
     }
 
-    /// Has a replica follow `source`, or no one. Its clients are disconnected in the same
-    /// transaction, so that they ask a sentinel again. Only the `INFO` after it is believed.
+    /// Makes a replica replicate `source`, or promotes it if `source` is `None`. The same
+    /// transaction disconnects its clients, so that they ask a sentinel for the primary again. The
+    /// replies are ignored: only a later `INFO` shows whether the change took effect.
     pub fn send_replicaof(&mut self, local: &mut Local, index: usize, source: Option<Member>) {
         let [host, port] = match source {
             Some(source) => {
@@ -207,7 +213,7 @@ impl Group {
         }
     }
 
-    /// A replica has answered `INFO` during a failover.
+    /// Updates the failover's progress from the `INFO` reply that a replica has just sent.
     pub fn follow_progress(&mut self, local: &mut Local, index: usize) {
         let Some(Failover { epoch, stage, .. }) = self.failover else { return };
         match (stage, self.replicas[index].role) {
@@ -254,8 +260,8 @@ impl Group {
         self.notice(local, event, Member::Replica(index));
     }
 
-    /// Makes the other replicas follow the promoted one, `parallel-syncs` at a time. One that is
-    /// left behind is put right later, by `correct_replica`.
+    /// Points the other replicas at the promoted replica, `parallel-syncs` at a time, and then ends
+    /// the failover. `correct_replica` later fixes any replica that was missed.
     fn repoint_replicas(&mut self, local: &mut Local, promoted: usize, age: Ms) {
         let others = (0..self.replicas.len()).filter(|&index| index != promoted);
         let mut busy = 0;
@@ -276,7 +282,8 @@ impl Group {
             replica.repointing == Repointing::Done || replica.instance.is_down
         };
         let is_late = age > self.policy.failover_timeout;
-        // If the promoted replica has failed too, only the end of this failover allows another.
+        // While the promoted replica is down, only the timeout ends this failover. It must end
+        // then, because no new failover can start before it does.
         let is_done = !self.replicas[promoted].instance.is_down && others.clone().all(is_settled);
         if is_late {
             self.warn(local, "+failover-end-for-timeout", Member::Primary);

@@ -1,4 +1,5 @@
-//! A primary, its replicas, and the other sentinels that watch it. Redis calls it a master.
+//! A group is a monitored primary, its replicas, and the other sentinels that monitor it. Redis's
+//! `SENTINEL` commands call a group a master.
 
 use std::fmt::Display;
 
@@ -15,22 +16,25 @@ use super::{Address, LONG_AGO, Ms, Word};
 pub struct Group {
     pub name: Word,
     pub policy: Policy,
-    /// The epoch of the failover that chose the primary. The highest wins.
+    /// The epoch of the failover that chose the current primary. When sentinels disagree about the
+    /// primary, the highest config epoch wins.
     pub config_epoch: u64,
     pub primary: Server,
-    /// They are only removed all at once, which ends any failover, so an index stays good.
+    /// Replicas are only ever removed all at once, which also ends any failover. The indexes that a
+    /// failover stores therefore stay valid.
     pub replicas: Vec<Server>,
     pub peers: Vec<Peer>,
-    /// Since when a quorum has agreed that the primary is down.
+    /// When the primary became ODOWN, meaning that a quorum of sentinels sees it as down.
     pub objectively_down_since: Option<Ms>,
-    /// The primary has restarted, and has not finished loading.
+    /// When a restart of the primary was noticed. Cleared once the primary has loaded its data and
+    /// answers `PONG`. Set only if `master-reboot-down-after-period` is non-zero.
     pub rebooted_at: Option<Ms>,
     pub vote: Vote,
-    /// The revision of the state that first held the vote.
+    /// The first config file revision that contains `vote`. The vote counts once that is saved.
     pub vote_revision: u64,
     pub voted_at: Ms,
     pub failover: Option<Failover>,
-    /// When this sentinel last stood for election, or voted for another.
+    /// When this sentinel last started a failover or voted for a candidate, plus a random delay.
     pub attempted_at: Ms,
     pub has_logged_delay: bool,
 }
@@ -72,7 +76,8 @@ impl Group {
         }
     }
 
-    /// The primary, then the replicas, then the peers. It does not borrow the group.
+    /// Iterates over the primary, the replicas and then the other sentinels. The iterator does not
+    /// borrow the group, so the caller may modify the group in the loop.
     pub fn members(&self) -> impl Iterator<Item = Member> + use<> {
         let replicas = self.replicas.len();
         (0..1 + replicas + self.peers.len()).map(move |place| match place {
@@ -82,7 +87,7 @@ impl Group {
         })
     }
 
-    /// The primary, then the replicas.
+    /// Iterates over the primary and then the replicas.
     pub fn servers(&self) -> impl Iterator<Item = &Server> {
         std::iter::once(&self.primary).chain(&self.replicas)
     }
@@ -123,7 +128,8 @@ impl Group {
         }
     }
 
-    /// The one that takes writes: a replica, from its promotion to the end of the failover.
+    /// Returns the member that accepts writes. This is the primary, except between a replica's
+    /// promotion and the end of the failover, when it is the promoted replica.
     pub fn acting_primary(&self) -> Member {
         self.failover.as_ref().and_then(Failover::promoted).map_or(Member::Primary, Member::Replica)
     }
@@ -132,7 +138,7 @@ impl Group {
         &self.instance(self.acting_primary()).address
     }
 
-    /// Returns the new member, unless the address is already that of a server.
+    /// Adds a replica and returns it. Returns `None` if the primary or a replica has this address.
     pub fn add_replica(&mut self, local: &mut Local, address: &Address) -> Option<Member> {
         if self.servers().any(|server| local.names.is_same(&server.instance.address, address)) {
             return None;
@@ -147,8 +153,8 @@ impl Group {
         }
     }
 
-    /// Makes `address` the primary and all other servers replicas. What they reported is forgotten
-    /// and their clocks start again, so that nothing is judged by the old order.
+    /// Makes the server at `address` the primary, and all other servers replicas. Their `INFO` data
+    /// and timers are reset, so that no server is judged on what it reported before the switch.
     pub fn switch_primary(&mut self, local: &mut Local, address: Address) {
         let new_primary = new_server(local, address.clone(), Role::Primary);
         let old_primary = std::mem::replace(&mut self.primary, new_primary);
@@ -172,7 +178,7 @@ impl Group {
         local.note_change();
     }
 
-    /// Forgets all that was discovered.
+    /// Forgets the discovered replicas and sentinels, the primary's state, and any failover.
     pub fn reset(&mut self, local: &mut Local) {
         self.release_links(local);
         self.primary = new_server(local, self.primary.instance.address.clone(), Role::Primary);
@@ -198,7 +204,8 @@ impl Group {
         }
     }
 
-    /// How events name a member: `kind name ip port`, and for all but the primary `@ name ip port`.
+    /// Formats a member for an event as `kind name ip port`. For a replica or a sentinel, the
+    /// primary follows as `@ name ip port`.
     pub fn label(&self, local: &Local, member: Member) -> Vec<u8> {
         let place = |member| {
             let address = local.announced(&self.instance(member).address);
@@ -219,7 +226,7 @@ impl Group {
         self.emit(local, Level::Warn, name, self.label(local, member));
     }
 
-    /// A warning also goes to the notification script.
+    /// Logs and publishes an event. A warning-level event also runs the notification script.
     pub fn emit(&self, local: &mut Local, level: Level, name: &'static str, payload: Vec<u8>) {
         if let (Level::Warn, Some(script)) = (level, &self.policy.notification_script) {
             let command = vec![script.to_vec(), name.into(), payload.clone()];
@@ -234,13 +241,14 @@ impl Group {
         self.emit(local, Level::Warn, "+monitor", payload);
     }
 
-    /// `+switch-master`: the event that clients wait for.
+    /// Publishes `+switch-master`, the event from which clients learn the new primary's address.
     pub fn announce_switch(&self, local: &mut Local, from: &Address, to: &Address) {
         let addresses = format!("{} {}", local.announced(from), local.announced(to));
         self.emit(local, Level::Warn, "+switch-master", followed_by(self.name.to_vec(), addresses));
     }
 
-    /// `role` is `leader` or `observer`.
+    /// Runs the `client-reconfig-script`, if one is set. `role` is `leader` on the sentinel that
+    /// led the failover and `observer` on the others.
     pub fn reconfigure_clients(&self, local: &mut Local, role: &str, from: &Address, to: &Address) {
         let Some(script) = &self.policy.reconfiguration_script else { return };
         let mut command = vec![script.to_vec(), self.name.to_vec(), role.into(), "start".into()];
@@ -256,7 +264,7 @@ fn new_server(local: &mut Local, address: Address, role: Role) -> Server {
     Server::new(Instance::new(address, link), role, local.now)
 }
 
-/// Adds a blank and `more` to an event's payload.
+/// Appends a space and `more` to an event's payload.
 pub fn followed_by(mut payload: Vec<u8>, more: impl Display) -> Vec<u8> {
     payload.extend_from_slice(format!(" {more}").as_bytes());
     payload

@@ -1,12 +1,13 @@
-//! The message in which a sentinel announces itself and the primary that it believes in.
+//! The hello message, in which a sentinel announces itself and its view of a group's primary.
 
 use super::{Address, Word, parse_epoch};
 
 pub const HELLO_CHANNEL: &[u8] = b"__sentinel__:hello";
 
-/// A sentinel's own id has 40 bytes.
+/// Length limit on an ID received from another sentinel. Generated IDs are 40 bytes long.
 pub const MAX_ID_LEN: usize = 256;
 
+/// A hello message. On the wire it is:
 /// `ip,port,runid,current_epoch,master_name,master_ip,master_port,master_config_epoch`
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Hello {
@@ -19,7 +20,8 @@ pub struct Hello {
 }
 
 impl Hello {
-    /// The fields are taken from both ends, so the group's name may hold commas.
+    /// Reads the fixed fields from both ends of `text`, so the group name between them may contain
+    /// commas.
     pub fn parse(mut text: &[u8]) -> Option<Self> {
         let mut first = || {
             let (field, rest) = text.split_at(memchr::memchr(b',', text)?);

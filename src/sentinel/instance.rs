@@ -1,16 +1,17 @@
-//! What is known of one primary, replica or other sentinel.
+//! What this sentinel knows about one primary, replica or other sentinel.
 
 use super::link::InstanceLinkId;
 use super::report::{Replication, Role};
 use super::{Address, LONG_AGO, Ms, Word};
 
-/// What all three have.
+/// The state that primaries, replicas and other sentinels have in common.
 pub struct Instance {
     pub address: Address,
     pub link: InstanceLinkId,
-    /// Subjectively: in this sentinel's own opinion.
+    /// SDOWN: whether the instance is down in this sentinel's own view.
     pub is_down: bool,
     pub went_down_at: Ms,
+    /// When this sentinel last sent the instance a hello message.
     pub greeted_at: Ms,
 }
 
@@ -20,25 +21,26 @@ impl Instance {
     }
 }
 
-/// A primary or a replica.
+/// A monitored primary or replica.
 pub struct Server {
     pub instance: Instance,
     pub run_id: Option<Word>,
-    /// The last reply to `INFO`.
+    /// The server's last reply to `INFO`.
     pub info: Option<Vec<u8>>,
     pub info_at: Ms,
     pub info_asked_at: Ms,
-    /// What it says that it is, which need not be what it should be.
+    /// The role that the server reports in `INFO`, which may differ from its role in the group.
     pub role: Role,
     pub role_since: Ms,
-    /// From the last time that it said that it was a replica.
+    /// The replication fields from the last `INFO` in which the server reported being a replica.
     pub replication: Replication,
+    /// When the server last reported a change of role or of the primary that it replicates.
     pub source_since: Ms,
     pub repointing: Repointing,
     pub was_told_to_kill_script: bool,
 }
 
-/// How far the leader of a failover has got in making a replica follow the promoted one.
+/// The failover leader's progress in pointing one replica at the promoted replica.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Repointing {
     NotBegun,
@@ -65,13 +67,15 @@ impl Server {
     }
 }
 
-/// Another sentinel, as a member of one group.
+/// Another sentinel that monitors the same group. Each group has its own `Peer` for that sentinel.
 pub struct Peer {
     pub instance: Instance,
     pub id: Word,
+    /// When the last hello message from this peer arrived.
     pub hello_at: Ms,
-    /// When it was last asked whether the primary is down, and when it last answered.
+    /// When this peer was last sent `IS-MASTER-DOWN-BY-ADDR`.
     pub asked_at: Ms,
+    /// When this peer last answered `IS-MASTER-DOWN-BY-ADDR`.
     pub answered_at: Ms,
     pub says_down: bool,
     pub vote: Vote,
@@ -91,7 +95,8 @@ impl Peer {
     }
 }
 
-/// A sentinel's latest vote. The file keeps only the epoch, which is enough never to vote twice.
+/// A sentinel's latest vote for a failover leader. The config file stores only the epoch, which is
+/// enough to prevent a second vote in that epoch after a restart.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Vote {
     pub leader: Option<Word>,

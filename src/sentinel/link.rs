@@ -1,4 +1,4 @@
-//! The connections to one instance, and the replies that are due on them.
+//! The connections to one instance, and the replies that are pending on them.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
@@ -8,13 +8,15 @@ use super::machine::{Action, Local};
 use super::{LONG_AGO, Ms, Word};
 use crate::resp::{write_bulk, write_header};
 
-/// For each group that uses the link. Past it, only what a failover needs is sent.
+/// Limit on a link's unanswered commands, per group that shares the link. At the limit, periodic
+/// commands and vote requests are skipped, but a failover's other commands are still sent.
 const MAX_PENDING: usize = 100;
 
-/// A link's place in the slab.
+/// A link's index in `Local::links`.
 pub type InstanceLinkId = usize;
 
-/// It is never used twice, so input for a connection that has been given up finds no other.
+/// Identifies one connection. IDs are never reused, so late input for a closed connection cannot be
+/// mistaken for input on its replacement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ConnectionId {
     pub(super) link: InstanceLinkId,
@@ -25,43 +27,47 @@ pub struct ConnectionId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Purpose {
     Commands,
-    /// Subscribed to the hello channel. There is none to another sentinel.
+    /// The connection subscribed to the hello channel. Links to other sentinels do not have one.
     Hellos,
 }
 
-/// What a reply will be the answer to.
+/// The command that a pending reply will answer. Each `Word` is the name of the group that asked.
 pub enum Expected {
     Nothing,
     Subscription,
     Pong(Word),
     Info(Word),
-    /// Whether a group's primary is down. The link tells which primary was meant.
+    /// `IS-MASTER-DOWN-BY-ADDR`. The link ID is that of the primary asked about, so the reply can
+    /// be dropped if the group's primary has changed since.
     Opinion(Word, InstanceLinkId),
 }
 
 pub struct Connection {
     pub id: ConnectionId,
     pub remote_ip: IpAddr,
-    /// Known once it is established.
+    /// The IP of this end of the connection. `None` until the connection is established.
     pub local_ip: Option<IpAddr>,
     pub dialed_at: Ms,
     pub heard_at: Ms,
     pub pending: VecDeque<Expected>,
-    /// The start of a reply.
+    /// The bytes received so far of an incomplete reply.
     pub input: Vec<u8>,
 }
 
-/// A sentinel that watches many groups with us has one link, which all those groups share.
+/// The connections to one instance, and its `PING` timers. All groups that know the same other
+/// sentinel share one link to it, and `users` counts those groups.
 pub struct InstanceLink {
     pub users: usize,
     pub commands: Option<Connection>,
     pub hellos: Option<Connection>,
     pub dialed_at: Ms,
     pub pinged_at: Ms,
-    /// The last reply to a `PING`, and the last that was a sign of health.
+    /// When the instance last replied to `PING`, even with an error.
     pub answered_at: Ms,
+    /// When the instance last gave a valid `PING` reply: `PONG`, `LOADING` or `MASTERDOWN`.
     pub healthy_at: Ms,
-    /// Since when such a sign has been owed.
+    /// When the wait for a valid `PING` reply began: at the first unanswered ping, or when the link
+    /// was created or lost its connection. `None` if no reply is awaited.
     pub silent_since: Option<Ms>,
 }
 
@@ -107,7 +113,7 @@ impl InstanceLink {
 }
 
 impl Local {
-    /// The connection, unless it has been closed.
+    /// Returns the connection with this ID, or `None` if it has been closed.
     pub fn connection(&mut self, id: ConnectionId) -> Option<&mut Connection> {
         match self.links.get_mut(id.link)?.slot(id.purpose) {
             Some(connection) if connection.id.serial == id.serial => Some(connection),
@@ -130,7 +136,8 @@ impl Local {
         self.actions.push_back(Action::Dial(id, target));
     }
 
-    /// Sends a command by the name that it has in `group`. It may precede the connection.
+    /// Sends a command, applying the group's `rename-command` settings. The connection may still be
+    /// connecting. If there is no connection, the command is dropped.
     pub fn send(
         &mut self,
         group: &Group,
@@ -160,7 +167,7 @@ impl Local {
         }
     }
 
-    /// Closes both connections, to be made again at the next tick.
+    /// Closes both of the link's connections. The next tick opens them again.
     pub fn reconnect(&mut self, link: InstanceLinkId) {
         self.hang_up(link, Purpose::Commands);
         self.hang_up(link, Purpose::Hellos);

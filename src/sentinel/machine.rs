@@ -1,4 +1,4 @@
-//! The state machine's inputs and outputs.
+//! The sentinel state machine: its inputs, its output actions and the state that all groups share.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
@@ -17,7 +17,8 @@ use super::settings::{Options, Timing};
 use super::{Ms, Word};
 use crate::resp::{NoValue, Value};
 
-/// Ticks come at random intervals, so that sentinels seldom stand for election at the same moment.
+/// The range of the random interval between ticks. The randomness makes it unlikely that two
+/// sentinels start an election at the same moment.
 const TICK: std::ops::RangeInclusive<Ms> = 50..=100;
 const NAME_SWEEP_PERIOD: Ms = 60_000;
 
@@ -28,13 +29,13 @@ pub enum Action {
     Close(ConnectionId),
     Resolve(Rc<str>),
     Publish(Event),
-    /// A path and its arguments.
+    /// Run a user script. The first element is its path and the rest are its arguments.
     RunScript(Vec<Vec<u8>>),
-    /// One of the [`CrashPoints`] has been reached.
+    /// Exit the process, because one of the [`CrashPoints`] has been reached.
     Crash,
 }
 
-/// It is logged, and published on the channel of its name.
+/// A Sentinel event such as `+sdown`. It is logged, and published on the channel called `name`.
 #[derive(Debug)]
 pub struct Event {
     pub level: Level,
@@ -43,7 +44,7 @@ pub struct Event {
 }
 
 bitflags! {
-    /// Where `SENTINEL SIMULATE-FAILURE` has the process exit.
+    /// The failover steps at which `SENTINEL SIMULATE-FAILURE` makes the process exit.
     #[derive(Clone, Copy)]
     pub struct CrashPoints: u8 {
         const AFTER_ELECTION = 1;
@@ -54,26 +55,28 @@ bitflags! {
 pub struct Sentinel {
     pub(super) local: Local,
     pub(super) groups: BTreeMap<Word, Group>,
-    /// Those that name a host whose first lookup has not ended.
+    /// Hello messages that are waiting for the first DNS lookup of a host name that they contain.
     pub(super) held_hellos: VecDeque<Hello>,
     names_swept_at: Ms,
 }
 
-/// This sentinel itself: all that belongs to no one group.
+/// This sentinel's own state, which all groups share.
 pub(super) struct Local {
     pub id: Word,
     pub current_epoch: u64,
     pub options: Options,
     pub timing: Timing,
-    /// The port that other sentinels reach it on.
+    /// The port that this sentinel listens on. Hello messages carry it unless `announce-port` is
+    /// set.
     pub port: u16,
-    /// `requirepass`, which is also tried on other sentinels if there is no `sentinel-pass`.
+    /// This sentinel's `requirepass`. Without `sentinel-pass`, it is also used to authenticate to
+    /// other sentinels.
     pub own_password: Option<Word>,
     pub crash_points: CrashPoints,
-    /// The time of the input that is being handled.
+    /// The time of the input being handled, as last passed to `handle_time`.
     pub now: Ms,
     pub tilted_at: Option<Ms>,
-    /// Counts the changes to what the config file should hold.
+    /// Incremented at every change that must be saved in the config file.
     pub revision: u64,
     pub saved_revision: u64,
     pub links: Slab<InstanceLink>,
@@ -84,7 +87,7 @@ pub(super) struct Local {
 }
 
 impl Sentinel {
-    /// It has a fresh id and watches nothing. Its time starts at zero.
+    /// Creates a sentinel with a random ID that monitors nothing. Its clock starts at zero.
     pub fn new(port: u16, own_password: Option<Word>, mut rng: Rng) -> Self {
         let local = Local {
             id: (0..40).map(|_| rng.digit(16) as u8).collect(),
@@ -111,13 +114,15 @@ impl Sentinel {
         self.local.actions.pop_front()
     }
 
-    /// The revision that [`directives`](Self::directives) now gives, if the file lacks it.
+    /// Returns the current revision if the config file is out of date. The caller should then save
+    /// [`directives`](Self::directives) and report this revision as saved.
     pub fn unsaved_revision(&self) -> Option<u64> {
         (self.local.revision > self.local.saved_revision).then_some(self.local.revision)
     }
 
-    /// Every input starts here. If much time has passed unseen, every timer seems to have run out,
-    /// so the sentinel enters TILT: it goes on watching, but judges and does nothing for a while.
+    /// Sets the current time, and must precede every input. If the clock went backwards or jumped
+    /// ahead, the timers cannot be trusted, so the sentinel enters TILT mode: for a while it keeps
+    /// monitoring, but marks nothing as down and takes no action.
     pub fn handle_time(&mut self, now: Ms) {
         let local = &mut self.local;
         let gap = now - std::mem::replace(&mut local.now, now);
@@ -127,7 +132,7 @@ impl Sentinel {
         }
     }
 
-    /// Does the periodic work, and returns when the next tick is due.
+    /// Does the periodic work, and returns the time at which the next tick is due.
     pub fn handle_tick(&mut self, now: Ms) -> Ms {
         self.handle_time(now);
         let local = &mut self.local;
@@ -154,7 +159,7 @@ impl Sentinel {
         }
     }
 
-    /// The connection has failed, or could not be made.
+    /// Handles a connection that was lost or could not be established.
     pub fn handle_closed(&mut self, id: ConnectionId, now: Ms) {
         self.handle_time(now);
         if self.local.connection(id).is_some() {
@@ -169,7 +174,7 @@ impl Sentinel {
         let mut input = std::mem::take(&mut connection.input);
         input.extend_from_slice(bytes);
         let mut consumed = 0;
-        // Any reply can lead to the connection being closed.
+        // Look up the connection again for each reply, because handling a reply can close it.
         while let Some(connection) = self.local.connection(id)
             && consumed < input.len()
         {
@@ -227,7 +232,7 @@ impl Sentinel {
         }
     }
 
-    /// A lookup has ended. `ips` is empty if it failed.
+    /// Handles the result of a DNS lookup. `ips` is empty if the lookup failed.
     pub fn handle_resolved(&mut self, name: &str, ips: &[IpAddr], now: Ms) {
         self.handle_time(now);
         self.local.names.record(name, ips);
@@ -236,7 +241,8 @@ impl Sentinel {
         }
     }
 
-    /// The config file now holds this revision, so the votes in it count.
+    /// Records that `revision` is saved in the config file, and continues any election that was
+    /// waiting for a vote to be saved.
     pub fn handle_saved(&mut self, revision: u64, now: Ms) {
         self.handle_time(now);
         self.note_saved(revision);
@@ -245,13 +251,15 @@ impl Sentinel {
         }
     }
 
-    /// Like [`handle_saved`](Self::handle_saved), before the first input or after the last.
+    /// Records that `revision` is saved without advancing any election, unlike
+    /// [`handle_saved`](Self::handle_saved). Used for the saves at start-up and shutdown.
     pub fn note_saved(&mut self, revision: u64) {
         self.local.saved_revision = revision;
     }
 }
 
-/// The group and member that a reply is for, unless either has gone since the question.
+/// Finds the group and member that a reply belongs to. Returns `None` if either was removed after
+/// the command was sent.
 fn find<'a>(
     groups: &'a mut BTreeMap<Word, Group>,
     name: &Word,
@@ -267,7 +275,8 @@ impl Local {
         self.revision += 1;
     }
 
-    /// Returns whether the process is to exit here.
+    /// If `SENTINEL SIMULATE-FAILURE` has enabled `point`, queues [`Action::Crash`] and returns
+    /// `true`.
     pub fn crashes_at(&mut self, point: CrashPoints) -> bool {
         let crashes = self.crash_points.contains(point);
         self.actions.extend(crashes.then_some(Action::Crash));

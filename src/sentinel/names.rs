@@ -1,7 +1,7 @@
-//! What host names have resolved to.
+//! A DNS cache for the host names of instances.
 //!
-//! Nothing waits for a lookup if the name has had an answer before. The old answer serves until a
-//! new one arrives, so a slow or dead name server cannot hold up a failover among known instances.
+//! Only a name's first lookup is ever waited for. After that, the cached IP is used until a new
+//! answer arrives, so a slow or dead DNS server cannot delay a failover among known instances.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -12,18 +12,20 @@ use log::warn;
 use super::machine::{Action, Local};
 use super::{Address, Host};
 
-/// Each takes a thread. A name that finds no room is asked for again later.
+/// Limit on concurrent DNS lookups, each of which uses a thread. A lookup over the limit is skipped
+/// and requested again later.
 const MAX_LOOKUPS: usize = 64;
-/// How many refused names are logged between two sweeps.
+/// How many rejected host names are logged between two calls of `sweep_names`.
 const MAX_REFUSALS: usize = 16;
 
 #[derive(Default)]
 pub struct Names {
-    /// `None` for a name that has only ever failed.
+    /// The cached IP of each name. `None` if every lookup of the name has failed.
     answers: BTreeMap<Rc<str>, Option<IpAddr>>,
     lookups: BTreeSet<Rc<str>>,
-    /// Since the last sweep: the answers that were needed, and the names that were turned away.
+    /// The names whose cached result has been needed since the last sweep.
     used: BTreeSet<Rc<str>>,
+    /// The names logged as rejected since the last sweep.
     refused: BTreeSet<Rc<str>>,
 }
 
@@ -43,7 +45,8 @@ impl Names {
             }
     }
 
-    /// A name keeps its address for as long as that is among the answers, or there are none.
+    /// Stores the result of a lookup. The cached IP is replaced only if the lookup succeeded and no
+    /// longer includes that IP.
     pub fn record(&mut self, name: &str, ips: &[IpAddr]) {
         let Some(name) = self.lookups.take(name) else { return };
         if ips.is_empty() && self.answers.get(&name) != Some(&None) {
@@ -63,7 +66,8 @@ impl Names {
 }
 
 impl Local {
-    /// Whether the host can be compared with others yet. If not, it is being looked up.
+    /// Returns `false` if `host` is a name whose first lookup has not finished, and starts that
+    /// lookup if needed. Until then, the host cannot be compared with other addresses.
     pub fn settle(&mut self, host: &Host) -> bool {
         let Host::Name(name) = host else { return true };
         let is_settled = !self.options.resolve_hostnames || self.names.answers.contains_key(name);
@@ -85,12 +89,13 @@ impl Local {
         }
     }
 
-    /// Whether an instance at this host may be added.
+    /// Whether an instance at this host may be added. Host names need `resolve-hostnames yes`.
     pub fn accepts(&self, host: &Host) -> bool {
         self.options.resolve_hostnames || matches!(host, Host::Ip(_))
     }
 
-    /// Like [`accepts`](Self::accepts), for a host that was discovered. A refusal is logged.
+    /// Like [`accepts`](Self::accepts), but logs a rejection. Used for hosts discovered from `INFO`
+    /// or from hello messages.
     pub fn admits(&mut self, host: &Host) -> bool {
         let Host::Name(name) = host else { return true };
         let (is_accepted, refused) = (self.accepts(host), &mut self.names.refused);
@@ -100,8 +105,9 @@ impl Local {
         is_accepted
     }
 
-    /// Keeps the names of `instances`, which are renewed at each dial. Of the others it renews those
-    /// that are in use, and forgets the rest.
+    /// Cleans up the DNS cache. The names of `instances` stay, and are looked up again on each
+    /// connection attempt. Other names are looked up again now if they were used since the last
+    /// sweep, and are otherwise dropped.
     pub fn sweep_names<'a>(&mut self, instances: impl Iterator<Item = &'a Host>) {
         let kept: BTreeSet<_> = instances.filter_map(Host::name).collect();
         let used = std::mem::take(&mut self.names.used);
@@ -112,7 +118,8 @@ impl Local {
         }
     }
 
-    /// The address as clients, instances and other sentinels are told it.
+    /// Returns the address in the form given to clients, servers and other sentinels: a resolved
+    /// host name is replaced by its IP unless `announce-hostnames` is on.
     pub fn announced(&self, address: &Address) -> Address {
         match self.names.ip(&address.host) {
             Some(ip) if !self.options.announce_hostnames => {

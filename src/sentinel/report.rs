@@ -1,4 +1,4 @@
-//! What a sentinel reads in an instance's `INFO`.
+//! Parses the fields that a sentinel needs from a server's `INFO` reply.
 
 use super::{Address, Ms, Word, parse};
 
@@ -21,17 +21,19 @@ impl Role {
 pub struct Report {
     pub run_id: Option<Word>,
     pub role: Option<Role>,
-    /// Those that are connected to it.
+    /// The replicas that are connected to the server.
     pub replicas: Vec<Address>,
     pub replication: Replication,
 }
 
-/// What only a replica reports.
+/// The `INFO` fields that only a replica reports.
 #[derive(Debug)]
 pub struct Replication {
+    /// The address of the server that this replica replicates.
     pub source: Option<Address>,
     pub is_link_up: bool,
-    /// Zero while the link is up, and negative if it never was.
+    /// How long the replica's link to its primary has been down. Zero while the link is up, and
+    /// negative if it has never been up.
     pub link_down_ms: Ms,
     pub priority: u32,
     pub offset: u64,
@@ -52,7 +54,8 @@ impl Default for Replication {
 }
 
 impl Report {
-    /// A field that is missing or makes no sense keeps its default.
+    /// Parses an `INFO` reply. A missing or invalid field keeps its default, except that an invalid
+    /// link down time is read as very long.
     pub fn parse(info: &[u8]) -> Self {
         let mut report = Self::default();
         let replication = &mut report.replication;
@@ -87,7 +90,7 @@ fn is_replica_field(name: &str) -> bool {
     name.strip_prefix("slave").is_some_and(|number| parse::<u32>(number.as_bytes()).is_some())
 }
 
-/// `ip=10.0.0.2,port=6379,state=online,…`
+/// Parses the value of a `slave<n>` field, such as `ip=10.0.0.2,port=6379,state=online,…`.
 fn replica_address(value: &str) -> Option<Address> {
     let field = |name| value.split(',').find_map(|field| field.strip_prefix(name));
     Address::parse(field("ip=")?.as_bytes(), field("port=")?.as_bytes())

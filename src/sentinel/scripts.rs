@@ -1,4 +1,4 @@
-//! Running the user's notification and reconfiguration scripts.
+//! Runs the user's `notification-script` and `client-reconfig-script`.
 
 use std::ffi::OsStr;
 use std::io;
@@ -16,20 +16,21 @@ const MAX_QUEUED: usize = 256;
 const MAX_RUNNING: usize = 16;
 const MAX_ATTEMPTS: u32 = 10;
 
-/// The exit code by which a script asks to be run again. Death by a signal does the same.
+/// The exit code with which a script asks to be retried. A script killed by a signal is also
+/// retried.
 const RETRY: i32 = 1;
 /// The exit code that is reported for a script that could not be started.
 const NOT_STARTED: i32 = 2;
 
-/// Oldest first.
+/// The queue of waiting and running scripts, oldest first.
 #[derive(Default)]
 pub struct Scripts(Vec<Job>);
 
 pub struct Job {
-    /// The path, then the arguments.
+    /// The script's path, followed by its arguments.
     pub command: Vec<Vec<u8>>,
     pub attempts: u32,
-    /// When it was started or, while it waits, when it may be.
+    /// For a running job, when it started. For a waiting job, the earliest time that it may start.
     pub start_at: Ms,
     process: Option<Child>,
     was_killed: bool,
@@ -44,7 +45,7 @@ impl Scripts {
         self.0.iter().filter(|job| job.process.is_some()).count()
     }
 
-    /// A full queue loses its oldest job that is not running.
+    /// Queues a script. If the queue is full, the oldest job that is not running is dropped.
     pub fn schedule(&mut self, command: Vec<Vec<u8>>, now: Ms) {
         if self.0.len() == MAX_QUEUED
             && let Some(oldest) = self.0.iter().position(|job| job.process.is_none())
@@ -54,7 +55,8 @@ impl Scripts {
         self.0.push(Job { command, attempts: 0, start_at: now, process: None, was_killed: false });
     }
 
-    /// Collects, kills and starts what is due. Returns the events that tell of failures.
+    /// Reaps finished scripts, kills those that have timed out, and starts those that are due.
+    /// Returns a `-script-error` or `-script-timeout` event for each failure.
     pub fn run(&mut self, timing: &Timing, now: Ms) -> Vec<Event> {
         let mut events = Vec::new();
         self.0.retain_mut(|job| job.check(timing, now, &mut events));
@@ -80,7 +82,7 @@ impl Job {
 
     fn start(&mut self, now: Ms) -> io::Result<()> {
         let mut words = self.command.iter().map(|word| OsStr::from_bytes(word));
-        // A bare name is a file in the working directory, and is not looked for in `PATH`.
+        // Prefix `./` so that a bare name means a file in the working directory, not one in `PATH`.
         let path = Path::new(".").join(words.next().unwrap_or_default());
         self.process = Some(Command::new(path).args(words).stdin(Stdio::null()).spawn()?);
         (self.start_at, self.was_killed) = (now, false);
@@ -88,7 +90,8 @@ impl Job {
         Ok(())
     }
 
-    /// Returns whether the job stays in the queue.
+    /// Reaps the job's process if it has exited, or kills it if it has timed out. Returns whether
+    /// the job stays in the queue.
     fn check(&mut self, timing: &Timing, now: Ms, events: &mut Vec<Event>) -> bool {
         let Some(process) = &mut self.process else { return true };
         match process.try_wait() {
@@ -99,7 +102,7 @@ impl Job {
                 events.push(self.event("-script-timeout", pid.to_string()));
             }
             Ok(None) => {}
-            // It has ended, but `SIGCHLD` is ignored, so there is no status.
+            // The script has exited, but `SIGCHLD` is ignored, so its exit status is unavailable.
             Err(_) => return false,
         }
         true

@@ -1,4 +1,5 @@
-//! The settings of a sentinel and of each group, as the file and the commands name them.
+//! Global and per-group Sentinel settings, under the names that the config file and the `SENTINEL`
+//! subcommands use.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -9,28 +10,31 @@ use std::path::Path;
 
 use super::{Host, Ms, Word, parse};
 
-/// Thirty thousand years: long enough to mean "never", and short enough not to overflow.
+/// Upper limit on a period, about 30,000 years: long enough to mean "never", and small enough that
+/// time arithmetic cannot overflow.
 const MAX_PERIOD: Ms = 1_000_000_000_000_000;
 
-/// Why a setting was refused.
+/// The reason why a setting was rejected.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Invalid {
-    /// There is none of that name, or it takes another number of values.
+    /// The setting's name is unknown, or it has the wrong number of values.
     Name,
-    /// This value of it, counted from zero, and what was expected instead.
+    /// A value is invalid. Holds the value's zero-based index and a description of what was
+    /// expected.
     Value(usize, &'static str),
+    /// A script path is not an executable file. Holds the kind of script, for the error message.
     Script(&'static str),
 }
 
-/// The settings that hold for all groups.
+/// The global settings, which apply to all groups.
 #[derive(Clone, Default)]
 pub struct Options {
     pub resolve_hostnames: bool,
     pub announce_hostnames: bool,
     pub announce_ip: Option<Host>,
-    /// Zero for the port that it listens on.
+    /// The port to announce in hello messages. Zero means the port that this sentinel listens on.
     pub announce_port: u16,
-    /// For logging in to other sentinels.
+    /// `sentinel-user` and `sentinel-pass`, for authenticating to other sentinels.
     pub credentials: Credentials,
     pub allows_script_changes: bool,
 }
@@ -42,7 +46,7 @@ pub struct Credentials {
 }
 
 impl Options {
-    /// Takes a name in lower case.
+    /// Sets one option. `name` must be in lower case.
     pub fn set(&mut self, name: &[u8], value: &[u8]) -> Result<(), Invalid> {
         match name {
             b"resolve-hostnames" => self.resolve_hostnames = yes_or_no(value)?,
@@ -63,7 +67,7 @@ impl Options {
         Ok(())
     }
 
-    /// Those that can be changed while the sentinel runs, with their values.
+    /// Returns the name and value of each option that `SENTINEL CONFIG SET` can change.
     pub fn changeable(&self) -> [(&'static str, Vec<u8>); 6] {
         let text = |word: &Option<Word>| word.as_deref().unwrap_or_default().to_vec();
         let announce_ip = self.announce_ip.as_ref().map(Host::to_string).unwrap_or_default();
@@ -85,13 +89,14 @@ pub struct Policy {
     pub down_after: Ms,
     pub failover_timeout: Ms,
     pub parallel_syncs: usize,
-    /// How long a primary that has restarted may take to load. Zero for any time.
+    /// How long a restarted primary may spend loading before it is marked SDOWN. Zero means no
+    /// limit.
     pub reboot_down_after: Ms,
-    /// For logging in to the primary and its replicas.
+    /// `auth-user` and `auth-pass`, for authenticating to the primary and its replicas.
     pub credentials: Credentials,
     pub notification_script: Option<Word>,
     pub reconfiguration_script: Option<Word>,
-    /// The keys are in upper case.
+    /// Maps a command's standard name, in upper case, to its name on this group's instances.
     pub renamed_commands: BTreeMap<Vec<u8>, Word>,
 }
 
@@ -110,7 +115,8 @@ impl Policy {
         }
     }
 
-    /// Takes a name in lower case. A script's relative path starts at `dir`.
+    /// Sets one option. `name` must be in lower case. Relative script paths are checked against
+    /// `dir`.
     pub fn set(&mut self, name: &[u8], values: &[&[u8]], dir: &Path) -> Result<(), Invalid> {
         match (name, values) {
             (b"quorum", [value]) => self.quorum = count(value)?,
@@ -147,10 +153,10 @@ impl Policy {
     }
 }
 
-/// Declares [`Timing`] from each period's field, name and default.
+/// Declares [`Timing`] from a list of `field: "SENTINEL DEBUG name" = default` entries.
 macro_rules! define_timing {
     ($($field:ident: $name:literal = $default:expr,)*) => {
-        /// The periods of the protocol. Only `SENTINEL DEBUG` changes them.
+        /// Sentinel's periods and timeouts, in milliseconds. Only `SENTINEL DEBUG` changes them.
         #[derive(Clone)]
         pub struct Timing {
             $(pub $field: Ms,)*
@@ -167,7 +173,7 @@ macro_rules! define_timing {
                 vec![$(($name, self.$field),)*]
             }
 
-            /// Takes a name in upper case.
+            /// Sets one period by its `SENTINEL DEBUG` name, which must be in upper case.
             pub fn set(&mut self, name: &str, value: &[u8]) -> Result<(), Invalid> {
                 match name {
                     $($name => self.$field = period(value)?,)*

@@ -1,4 +1,5 @@
-//! Keeping in touch with every instance, and judging whether it is down.
+//! Monitoring: connects to every instance, sends the periodic `PING`, `INFO` and hello messages,
+//! and decides whether an instance is SDOWN.
 
 use std::net::SocketAddr;
 
@@ -11,11 +12,12 @@ use super::settings::Credentials;
 use super::{Address, Host, Ms};
 use crate::resp::Value;
 
-/// How often a replica is asked for `INFO` while it or its primary is in trouble.
+/// The shorter `INFO` period. It applies to a server that has not answered `INFO` yet, and to a
+/// replica whose link is down or whose primary is ODOWN or being failed over.
 const URGENT_INFO_PERIOD: Ms = 1000;
 
 impl Group {
-    /// One tick's work for every member.
+    /// Does one tick's monitoring for every member of the group.
     pub fn watch(&mut self, local: &mut Local) {
         for member in self.members() {
             self.drop_dead_connections(local, member);
@@ -27,7 +29,8 @@ impl Group {
         }
     }
 
-    /// A connection can look open long after the other end has gone, or moved.
+    /// Closes connections that have gone silent, or whose host name now resolves to another IP. A
+    /// TCP connection can look open long after the other end has gone.
     fn drop_dead_connections(&self, local: &mut Local, member: Member) {
         let (now, instance) = (local.now, self.instance(member));
         let link = &local.links[instance.link];
@@ -40,7 +43,8 @@ impl Group {
         let patience = self.policy.down_after / 2;
         let is_ping_overdue = matches!(link.silent_since, Some(since) if now - since > patience)
             && now - link.answered_at > patience;
-        // A sentinel hears its own hellos, if no others.
+        // This sentinel receives at least its own hello messages, so a working subscription is
+        // never silent for long.
         let lacks_hellos = matches!(&link.hellos, Some(hellos)
             if now - hellos.heard_at > 3 * local.timing.hello_period);
         let (commands, hellos) =
@@ -61,14 +65,15 @@ impl Group {
         if !lacks_commands && !lacks_hellos {
             return;
         }
-        // A lost connection must be made again well before its silence counts as an outage.
+        // Retry within half of `down-after-milliseconds`, so that a lost connection is restored
+        // before the instance is marked SDOWN.
         let pause = local.timing.ping_period.min(self.policy.down_after / 2);
         let Address { host, port } = &instance.address;
         if local.now - link.dialed_at < pause || *port == 0 || !local.settle(host) {
             return;
         }
         local.links[instance.link].dialed_at = local.now;
-        // It may have come back at another address.
+        // Refresh the DNS entry, because the instance may have come back at another IP.
         local.look_up(host);
         let Some(ip) = local.names.ip(host) else { return };
         let target = SocketAddr::new(ip, *port);
@@ -139,7 +144,7 @@ impl Group {
                     || server.replication.link_down_ms != 0));
         let period = local.timing.info_period;
         let period = if is_urgent { period.min(URGENT_INFO_PERIOD) } else { period };
-        // A new connection may be to a new process.
+        // Also ask after every reconnection, because the server may have restarted.
         local.now - server.info_asked_at > period || server.info_asked_at < connection.dialed_at
     }
 
@@ -151,7 +156,8 @@ impl Group {
         }
     }
 
-    /// Other sentinels get it as a `PUBLISH` too, so it arrives even if no server is up.
+    /// Sends a hello message to a member with `PUBLISH`. Other sentinels are sent it directly too,
+    /// so they receive it even when all servers are down.
     pub fn say_hello(&mut self, local: &mut Local, member: Member) {
         let link = self.instance(member).link;
         let Some(Connection { local_ip: Some(own_ip), .. }) = local.links[link].commands else {
@@ -177,7 +183,8 @@ impl Group {
     pub fn handle_pong(&mut self, local: &mut Local, member: Member, reply: &Value) {
         match reply {
             Value::Status(b"PONG") if member == Member::Primary => self.rebooted_at = None,
-            // Killing a script that has not written is a smaller step than a failover.
+            // Try `SCRIPT KILL` once on an SDOWN server that is busy with a script. Killing a
+            // script that has not written is less disruptive than a failover.
             Value::Error(error) if error.starts_with(b"BUSY") => {
                 if let Some(server) = self.server_mut(member)
                     && server.instance.is_down
@@ -209,7 +216,8 @@ impl Group {
         }
     }
 
-    /// It answers, but has long said that it is a replica, or has long been loading.
+    /// Whether the primary counts as SDOWN even though it answers pings: it has reported being a
+    /// replica for too long, or has been loading for too long after a restart.
     fn is_primary_unfit(&self, local: &Local) -> bool {
         let (primary, policy) = (&self.primary, &self.policy);
         let patience = policy.down_after + 2 * local.timing.info_period;

@@ -1,4 +1,5 @@
-//! Replacing the config file off the loop, so that a slow disk does not put the sentinel in TILT.
+//! Rewrites the config file on a background thread, so that a slow disk cannot stall the event loop
+//! and put the sentinel in TILT mode.
 
 use std::io;
 use std::path::PathBuf;
@@ -8,10 +9,10 @@ use std::thread;
 use crate::config::files;
 use crate::net::Waker;
 
-/// One write at a time. Whatever changes meanwhile goes into the next.
+/// Runs one config file write at a time. Changes made during a write are saved by the next write.
 #[derive(Default)]
 pub struct Writer {
-    /// The revision that is being written, and where the outcome will come.
+    /// The revision being written, and the channel on which the thread will send the result.
     in_flight: Option<(u64, Receiver<io::Result<()>>)>,
 }
 
@@ -20,7 +21,8 @@ impl Writer {
         self.in_flight.is_none()
     }
 
-    /// Even a text that could not be made has its failure reported by [`poll`](Self::poll).
+    /// Starts writing `file`, a path and its new contents. If `file` is an error because the
+    /// contents could not be built, [`poll`](Self::poll) reports it like a failed write.
     pub fn start(&mut self, revision: u64, file: io::Result<(PathBuf, Vec<u8>)>, waker: Waker) {
         let (sender, outcome) = mpsc::channel();
         self.in_flight = Some((revision, outcome));
@@ -34,13 +36,13 @@ impl Writer {
         }
     }
 
-    /// The revision whose write has ended, and how.
+    /// Returns the revision and result of the write in progress, once that write has finished.
     pub fn poll(&mut self) -> Option<(u64, io::Result<()>)> {
         let outcome = self.in_flight.as_ref()?.1.try_recv().ok()?;
         Some((self.in_flight.take()?.0, outcome))
     }
 
-    /// Waits for the write in flight, whatever its outcome.
+    /// Blocks until any write in progress has finished, and discards its result.
     pub fn finish(&mut self) {
         if let Some((_, outcome)) = self.in_flight.take() {
             let _ = outcome.recv();

@@ -1,15 +1,16 @@
-//! Virtual time, and what is due in it.
+//! The simulator's virtual clock and its queue of scheduled items.
 
 use std::collections::VecDeque;
 
 const WHEEL_MS: u64 = 1024;
 
-/// A timing wheel. Tests are built without optimisation, where a binary heap is far slower.
+/// Scheduled items, stored in a timing wheel. A binary heap would be far slower, because tests are
+/// built without optimisation.
 pub struct Calendar<T> {
     now_ms: u64,
-    /// An entry is filed under its time, modulo the wheel's size.
+    /// Buckets of `(due time, item)`. An entry's bucket is its due time modulo `WHEEL_MS`.
     wheel: Vec<VecDeque<(u64, T)>>,
-    /// Entries of the present millisecond's slot that belong to a later round.
+    /// Scratch space for entries of the current bucket that are due on a later lap of the wheel.
     postponed: VecDeque<(u64, T)>,
 }
 
@@ -28,7 +29,8 @@ impl<T> Calendar<T> {
         self.wheel[(due_ms % WHEEL_MS) as usize].push_back((due_ms, item));
     }
 
-    /// Moves time on to the next item and returns it, or else to `limit_ms`.
+    /// Advances the clock to the next item and returns that item. If none is due by `limit_ms`,
+    /// advances the clock to `limit_ms` and returns `None`.
     pub fn next_until(&mut self, limit_ms: u64) -> Option<T> {
         let wheel = &mut self.wheel[..];
         loop {

@@ -1,7 +1,8 @@
-//! A seeded network in virtual time, for the protocols that are written as state machines.
+//! A deterministic simulated network with a virtual clock, for testing protocol state machines.
 //!
-//! A test numbers its nodes, takes [`Event`]s from a [`Network`] and hands them to the nodes, and
-//! gives the network what they send. Between steps it injects faults. [`run_seeds`] repeats that.
+//! A test numbers its nodes, passes each [`Event`] from the [`Network`] to its node, and passes the
+//! nodes' messages back to the network. Between events it injects faults. [`run_seeds`] repeats
+//! such a test with many random seeds.
 
 mod calendar;
 mod network;
@@ -17,9 +18,11 @@ pub use network::{Event, Network, Node};
 const SEED_VARIABLE: &str = "HERALD_SIMULATOR_SEED";
 const COUNT_VARIABLE: &str = "HERALD_SIMULATOR_SEEDS";
 
-/// Runs `schedule` for the seeds below `count`, on every core, until one of them panics.
+/// Runs `schedule` with each seed in `0..count`, on all cores. If any run panics, this panics with
+/// the lowest failing seed.
 ///
-/// `HERALD_SIMULATOR_SEED` runs one seed alone, and `HERALD_SIMULATOR_SEEDS` replaces `count`.
+/// Set `HERALD_SIMULATOR_SEED` to run a single seed, or `HERALD_SIMULATOR_SEEDS` to override
+/// `count`.
 pub fn run_seeds(count: u64, schedule: impl Fn(u64) + Sync) {
     if let Some(seed) = number_in(SEED_VARIABLE) {
         return schedule(seed);
@@ -30,7 +33,7 @@ pub fn run_seeds(count: u64, schedule: impl Fn(u64) + Sync) {
     }
 }
 
-/// Whether one seed is being replayed, which is the time for a schedule to print what happens.
+/// Whether `HERALD_SIMULATOR_SEED` is set to replay a single seed. Tests print a trace only then.
 pub fn is_replay() -> bool {
     env::var_os(SEED_VARIABLE).is_some()
 }

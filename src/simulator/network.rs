@@ -1,4 +1,4 @@
-//! Nodes, the wires between them, and what can go wrong with both.
+//! Simulated nodes and the message queues between them, with crashes, delays and partitions.
 
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::calendar::Calendar;
 
-/// A node's number, from zero.
+/// A node's index, starting at zero.
 pub type Node = usize;
 
 #[derive(Debug, PartialEq)]
@@ -16,34 +16,36 @@ pub enum Event<M> {
     Timer(Node),
 }
 
-/// As with TCP, what one node sends another arrives in order and with no gaps: a partition only
-/// holds it back. Connections are the protocol's business, as messages of its own.
+/// A simulated network that carries messages of type `M`. As with TCP, messages from one node to
+/// another arrive in order and without gaps, and a partition only delays them. The network has no
+/// connections: a test models those with its own messages.
 pub struct Network<M> {
-    /// The schedule's one source of chance.
+    /// The seeded random generator. Tests draw from it too, so that the seed determines the run.
     pub rng: Rng,
-    /// How long a message takes.
+    /// The range from which each message's delay is drawn.
     pub delay_ms: RangeInclusive<u64>,
     calendar: Calendar<Due>,
     hosts: Vec<Host>,
-    /// One for each ordered pair of nodes.
+    /// One wire for each direction between two nodes, at index `from * node count + to`.
     wires: Vec<Wire<M>>,
 }
 
 #[derive(Clone, Copy)]
 struct Host {
     is_up: bool,
-    /// Counts its crashes and restarts. What was meant for an earlier life is void.
+    /// Incremented at each crash. Timers and messages scheduled under an earlier value are dropped.
     life: u32,
 }
 
 struct Wire<M> {
     in_flight: VecDeque<M>,
     is_cut: bool,
-    /// How many messages would have arrived by now, but for the cut.
+    /// How many messages came due while the wire was cut. Healing schedules them again.
     held: usize,
 }
 
-/// The oldest message from a node arrives, or with no sender a timer fires.
+/// A scheduled event for node `to`: the arrival of the oldest message in flight from `from`, or a
+/// timer if `from` is `None`.
 struct Due {
     from: Option<Node>,
     to: Node,
@@ -66,7 +68,8 @@ impl<M> Network<M> {
         self.calendar.now_ms()
     }
 
-    /// Moves time on to the next event and returns it, or else to `limit_ms`.
+    /// Advances the clock to the next event and returns that event. If none is due by `limit_ms`,
+    /// advances the clock to `limit_ms` and returns `None`.
     pub fn next_until(&mut self, limit_ms: u64) -> Option<Event<M>> {
         loop {
             let Due { from, to, life } = self.calendar.next_until(limit_ms)?;
@@ -84,7 +87,7 @@ impl<M> Network<M> {
         }
     }
 
-    /// A message to a node that is down is lost.
+    /// Sends a message with a random delay. The message is lost if node `to` is down.
     pub fn send(&mut self, from: Node, to: Node, message: M) {
         if self.is_up(to) {
             self.wire(from, to).in_flight.push_back(message);
@@ -92,7 +95,7 @@ impl<M> Network<M> {
         }
     }
 
-    /// The timer fires once, unless the node crashes first.
+    /// Schedules one [`Event::Timer`] for the node. A crash of the node cancels the timer.
     pub fn set_timer(&mut self, node: Node, delay_ms: u64) {
         self.calendar.add(delay_ms, Due { from: None, to: node, life: self.hosts[node].life });
     }
@@ -101,7 +104,8 @@ impl<M> Network<M> {
         self.hosts[node].is_up
     }
 
-    /// Drops the node's timers and what is on its way to it. What it has sent still arrives.
+    /// Takes a node down, dropping its timers and the messages in flight to it. Messages that it
+    /// has already sent still arrive.
     pub fn crash(&mut self, node: Node) {
         self.hosts[node] = Host { is_up: false, life: self.hosts[node].life + 1 };
         for from in 0..self.hosts.len() {
@@ -115,12 +119,13 @@ impl<M> Network<M> {
         self.hosts[node].is_up = true;
     }
 
-    /// Holds back what goes in this one direction.
+    /// Holds back messages from `from` to `to` until the network heals. The opposite direction is
+    /// unaffected.
     pub fn cut(&mut self, from: Node, to: Node) {
         self.wire(from, to).is_cut = true;
     }
 
-    /// Cuts these nodes off from all the others, in addition to the cuts that there are.
+    /// Cuts the nodes in `side` off from all other nodes, in both directions. Existing cuts stay.
     pub fn partition(&mut self, side: &[Node]) {
         for outside in (0..self.hosts.len()).filter(|node| !side.contains(node)) {
             for &inside in side {
@@ -130,7 +135,7 @@ impl<M> Network<M> {
         }
     }
 
-    /// Mends every cut, and sends on what was held back.
+    /// Removes every cut, and schedules the delivery of the messages that were held back.
     pub fn heal(&mut self) {
         for from in 0..self.hosts.len() {
             for to in 0..self.hosts.len() {

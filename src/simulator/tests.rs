@@ -5,8 +5,8 @@ fn events_until<M>(network: &mut Network<M>, limit_ms: u64) -> Vec<(u64, Event<M
         .collect()
 }
 
-/// Sends rising numbers between random pairs, through random partitions. Returns how many were sent
-/// and what arrived.
+/// Sends increasing numbers between random pairs of nodes while partitions come and go. Returns the
+/// number of messages sent, and each arrival with its time.
 fn chatter(nodes: usize, seed: u64) -> (usize, Vec<(u64, Event<usize>)>) {
     const MESSAGES: usize = 500;
     let mut network = Network::new(nodes, seed);

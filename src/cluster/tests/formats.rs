@@ -1,4 +1,5 @@
-//! Packets, queued messages and `nodes.conf`: they come back as they were, and damage is refused.
+//! Tests that packets, queued messages and `nodes.conf` survive a round trip, and that damaged
+//! input is rejected.
 
 use fastrand::Rng;
 
@@ -82,7 +83,7 @@ fn a_packet_decodes_as_it_was_encoded_once_it_is_whole() {
     }
 }
 
-/// The senders are members, so whatever the packets say is believed.
+/// The random packets carry the IDs of real cluster members, so the node acts on their contents.
 #[test]
 fn whatever_members_send_the_file_loads_again() {
     let world = World::formed(5, 3, 1000, 93);
@@ -160,7 +161,7 @@ fn queued_messages_leave_as_whole_packets_in_order_and_within_the_limit() {
     assert!(rest.is_empty() && refused > 0 && queue.memory_usage() == 0);
 }
 
-/// With `A`, `B` and `S` for ids.
+/// Expands the placeholders `<A>`, `<B>` and `<S>` in `text` into 40-character IDs.
 fn file(text: &str) -> String {
     [('A', "a"), ('B', "b"), ('S', "5")].iter().fold(text.into(), |text, (letter, digit)| {
         text.replace(&format!("<{letter}>"), &digit.repeat(40))

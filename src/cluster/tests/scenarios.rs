@@ -1,4 +1,4 @@
-//! One behaviour each, on the simulated network.
+//! Cluster tests on the simulated network, each checking one behaviour.
 
 use super::world::World;
 use crate::cluster::{FailoverMode, Kind};
@@ -65,7 +65,7 @@ fn a_forgotten_node_is_forgotten_by_all() {
 #[test]
 fn a_vote_is_not_given_twice_across_a_restart() {
     let mut world = World::formed(6, 3, 1000, 6);
-    // The candidates hear nothing, so both stand in the same epoch.
+    // Cut all traffic to both candidates, so that they request votes in the same epoch.
     for candidate in [3, 4] {
         (0..6).for_each(|node| world.network.cut(node, candidate));
     }

@@ -1,5 +1,5 @@
-//! Random faults and operations. The world audits the claims all along, and healing must bring
-//! agreement.
+//! Runs clusters through random faults and operations. Slot claims are checked throughout, and all
+//! nodes must agree once the faults are healed.
 
 use super::world::World;
 use crate::cluster::FailoverMode;
@@ -26,8 +26,9 @@ fn disturb(world: &mut World) {
     }
 }
 
-/// Redis's protocol gives a moved slot its epoch with no election, so that an operator must do so
-/// only in a cluster that is whole and agrees, as `redis-cli` checks.
+/// Moves `slot` to the shard of node `near`, but only if all nodes are up and agree, as `redis-cli`
+/// requires. Redis's protocol bumps the new owner's config epoch without an election, so resharding
+/// is unsafe in any other state.
 fn reshard(world: &mut World, slot: u16, near: usize) {
     let is_calm = |node| {
         world.cluster(node).election.is_none() && world.cluster(node).manual_failover.is_none()

@@ -1,4 +1,5 @@
-//! Nodes on the simulated network. They exchange real packets, and restart from their real file.
+//! Cluster nodes on the simulated network. They exchange real packets and restart from the real
+//! `nodes.conf` text.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -11,10 +12,11 @@ use crate::text::slot::{HashSlot, SLOT_COUNT};
 
 const EPOCH_MS: Ms = 1_700_000_000_000;
 const TICK_MS: u64 = 100;
-/// In a larger world, writing every change would take most of the time. A file is written at a crash.
+/// Clusters up to this size save `nodes.conf` after every change. In larger clusters that would
+/// dominate the test time, so a node saves only when it crashes.
 const MAX_SAVING_NODES: usize = 20;
 
-/// The number of a connection, and what happens on it.
+/// A connection number, and an event on that connection.
 type Message = (u64, Signal);
 
 pub enum Signal {
@@ -28,7 +30,7 @@ struct Host {
     cluster: Cluster,
     file: String,
     links: BTreeMap<u64, BusLinkId>,
-    /// Each link's connection and peer.
+    /// For each cluster bus link, its connection number and the node at the other end.
     ends: BTreeMap<BusLinkId, (u64, Node)>,
 }
 
@@ -37,12 +39,12 @@ pub struct World {
     pub config: Config,
     hosts: Vec<Host>,
     last_connection: u64,
-    /// For each config epoch, the primaries that have claimed slots in it.
+    /// For each config epoch, the primaries that have claimed slots in it, and which slots.
     claims: HashMap<u64, Vec<(Node, SlotBits)>>,
 }
 
 impl World {
-    /// Nodes that know nothing of each other.
+    /// Creates `count` nodes that do not know each other yet.
     pub fn new(count: usize, timeout_ms: u64, seed: u64) -> Self {
         let mut config = Config::default();
         config.cluster_node_timeout = timeout_ms;
@@ -56,7 +58,8 @@ impl World {
         world
     }
 
-    /// The first `primaries` share the slots, and the others are their replicas in turn.
+    /// Creates a working cluster. The first `primaries` nodes split the slots evenly, and the other
+    /// nodes are assigned to them as replicas, round-robin.
     pub fn formed(count: usize, primaries: usize, timeout_ms: u64, seed: u64) -> Self {
         let mut world = Self::new(count, timeout_ms, seed);
         for node in 0..primaries {
@@ -106,12 +109,12 @@ impl World {
         self.cluster(node).topology.me().id
     }
 
-    /// How `viewer` knows `node`.
+    /// Returns the key of `node` in the topology of `viewer`.
     pub fn key(&self, viewer: Node, node: Node) -> NodeKey {
         self.cluster(viewer).topology.find(&self.id(node).0).unwrap()
     }
 
-    /// Its primary, by its own account.
+    /// Returns the node that `node` believes is its primary, or `None` if it has no primary.
     pub fn primary_of(&self, node: Node) -> Option<Node> {
         let topology = &self.cluster(node).topology;
         (0..self.len()).find(|&other| {
@@ -123,7 +126,7 @@ impl World {
         (0..self.len()).filter(|&node| self.network.is_up(node))
     }
 
-    /// Its peers learn of it only when they next use a connection, as when a machine loses power.
+    /// Crashes a node as in a power loss: its peers find out only when they next use a connection.
     pub fn crash(&mut self, node: Node) {
         self.network.crash(node);
         if self.len() > MAX_SAVING_NODES {
@@ -140,7 +143,7 @@ impl World {
         }
     }
 
-    /// The steps of `redis-cli --cluster reshard`.
+    /// Moves a slot with the same steps as `redis-cli --cluster reshard`.
     pub fn move_slot(&mut self, slot: HashSlot, source: Node, target: Node) {
         let (source_key, target_key) = (self.key(target, source), self.key(source, target));
         self.command(target, |cluster| cluster.set_move(slot, Some(Move::From(source_key))));
@@ -151,7 +154,8 @@ impl World {
         self.command(source, |cluster| cluster.give_slot(slot, target_key, false).unwrap());
     }
 
-    /// Gives a node an input, and does what follows from it. Every replica is in step.
+    /// Applies `input` to a node, then saves its config and performs its actions. All nodes report
+    /// the same replication offset, so replicas are always caught up.
     pub fn command(&mut self, node: Node, input: impl FnOnce(&mut Cluster)) {
         let (now, is_small, host) =
             (self.now(), self.len() <= MAX_SAVING_NODES, &mut self.hosts[node]);
@@ -171,7 +175,8 @@ impl World {
         }
     }
 
-    /// No two primaries ever claim one slot in the same epoch.
+    /// Asserts that no other primary has ever claimed one of this node's slots in the same config
+    /// epoch.
     fn audit(&mut self, node: Node) {
         let me = self.hosts[node].cluster.topology.me();
         let claims = self.claims.entry(me.config_epoch).or_default();
@@ -260,7 +265,8 @@ impl World {
         self.run_until("converged", |world| world.disagreement().is_none());
     }
 
-    /// Whether every running node is up, and sees every other as that one sees itself.
+    /// Describes the first disagreement found. Returns `None` if the cluster state is `ok` on every
+    /// running node, and every running node sees each other node as that node sees itself.
     pub fn disagreement(&self) -> Option<String> {
         for viewer in self.running() {
             let view = &self.cluster(viewer).topology;

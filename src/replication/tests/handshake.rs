@@ -1,4 +1,4 @@
-//! The link against scripted primaries.
+//! Tests of a replica's link against scripted replies from a primary.
 
 use std::time::{Duration, Instant};
 
@@ -24,7 +24,8 @@ impl Dialogue {
         Self { link, stream: ReplicationStream::new("a".repeat(40)), config, now }
     }
 
-    /// What the link does on hearing `input`, with the words of the commands that it sends.
+    /// Feeds `input` to the link and returns the resulting actions as comma-separated text. A
+    /// `Send` action appears as the words of its command.
     fn hears(&mut self, input: impl AsRef<[u8]>) -> String {
         self.link.handle_input(&mut input.as_ref().to_vec(), &self.stream, &self.config, self.now);
         let describe = |action| match action {

@@ -1,4 +1,4 @@
-//! Links and histories under dropped connections, partitions, restarts, promotions and damaged
+//! Simulates replication under dropped connections, partitions, restarts, promotions and damaged
 //! snapshots. A server's data is modelled as all the bytes that it has applied.
 
 use std::collections::{BTreeMap, HashMap};
@@ -15,7 +15,7 @@ const SERVERS: usize = 4;
 const TICK_MS: u64 = 250;
 const MARK: &[u8; 40] = b"########################################";
 
-/// The number of a connection, and what happens on it.
+/// A connection number, and an event on that connection.
 type Message = (u64, Signal);
 
 enum Signal {
@@ -28,7 +28,7 @@ enum Signal {
 
 struct Follower {
     node: Node,
-    /// The stream is kept here until it has acknowledged its snapshot.
+    /// Buffers the replication stream until the replica has acknowledged its snapshot.
     pending_stream: Option<Vec<u8>>,
 }
 
@@ -57,7 +57,8 @@ struct World {
     network: Network<Message>,
     servers: Vec<Server>,
     saved: Vec<Option<(Vec<u8>, Position)>>,
-    /// For each id, the data as its author has it, and the offset of that.
+    /// For each replication ID, the latest data and offset of the primary that writes under that
+    /// ID.
     truth: HashMap<String, (Vec<u8>, u64)>,
     config: Config,
     start: Instant,
@@ -115,7 +116,8 @@ impl World {
         }
     }
 
-    /// A position names one state of the data, on every server and for good.
+    /// Asserts that a server's data is exactly what the primary had at the same replication ID and
+    /// offset.
     fn check(&self, node: Node) {
         let Server { data, stream, .. } = &self.servers[node];
         if let Some((whole, end)) = self.truth.get(&stream.current.id) {
@@ -184,7 +186,7 @@ impl World {
         to
     }
 
-    /// The primary's side.
+    /// Answers a replica's request, as its primary would.
     fn serve(&mut self, node: Node, peer: Node, connection: u64, request: &[u8]) {
         let words: Vec<_> = str::from_utf8(request).unwrap().lines().skip(2).step_by(2).collect();
         let server = &mut self.servers[node];
@@ -225,7 +227,7 @@ impl World {
         }
     }
 
-    /// The replica's side.
+    /// Performs an action that a replica's link has requested.
     fn act(&mut self, node: Node, action: Action) {
         let (now, server) = (self.now(), &mut self.servers[node]);
         let (primary, connection) = (server.primary().unwrap(), server.connection);
@@ -296,7 +298,7 @@ impl World {
         }
     }
 
-    /// It comes back in the same role, with its last snapshot.
+    /// Restarts a server in the same role, from its last saved snapshot if it has one.
     fn restart(&mut self, node: Node) {
         let primary = self.servers[node].primary();
         self.network.crash(node);

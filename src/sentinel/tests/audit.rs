@@ -1,5 +1,5 @@
-//! What must hold at every step. Votes are counted as they cross the network, and not as a
-//! candidate believes them to be.
+//! Safety invariants that are checked at every step of a simulation. Votes are counted as the
+//! voters send them, independently of the candidate's own count.
 
 use std::collections::BTreeMap;
 
@@ -9,16 +9,17 @@ use crate::sentinel::instance::Vote;
 use crate::sentinel::{Event, Sentinel, parse};
 use crate::simulator::Node;
 
-/// A group's number, and an epoch.
+/// Identifies an election by group number and epoch.
 type Election = (usize, u64);
 
 pub struct Audit {
-    /// Who has told whom that it votes for which sentinel.
+    /// For each election and voter, the sentinel that the voter said it voted for.
     votes: BTreeMap<(Election, Node), Node>,
     pub leaders: BTreeMap<Election, Node>,
-    /// An operator has asked for a failover, which needs no votes.
+    /// Set by tests that force a failover, so that a leader is not required to have votes.
     pub allows_force: bool,
-    /// For each node, its current epoch, then each group's two, since it last started.
+    /// For each node, the epochs last seen since it started: its current epoch, then each group's
+    /// config epoch and vote epoch.
     epochs: Vec<Vec<u64>>,
 }
 
@@ -101,7 +102,8 @@ impl Audit {
         );
     }
 
-    /// A server has been told to follow `source`.
+    /// Checks a `SLAVEOF` that `sender` sent. Only a sentinel that has won an election may promote
+    /// a replica, which is the case where `source` is `None`.
     pub fn check_order(&self, sender: Node, source: Option<Node>) {
         let has_led = self.leaders.values().any(|&leader| leader == sender);
         assert!(source.is_some() || has_led, "{sender} promotes without having been elected");

@@ -1,4 +1,4 @@
-//! The `sentinel` lines.
+//! Tests of loading and saving the config file's `sentinel` lines.
 
 use super::{directives, start_from};
 

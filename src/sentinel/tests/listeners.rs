@@ -1,4 +1,4 @@
-//! How servers and sentinels answer commands.
+//! How the simulated servers and sentinels answer the commands that they receive.
 
 use std::collections::VecDeque;
 use std::fmt::Write;
@@ -8,16 +8,17 @@ use crate::resp::{Reply, Value};
 use crate::sentinel::{Address, HELLO_CHANNEL, Host, parse};
 use crate::simulator::Node;
 
-/// As much of a server as a sentinel can see. All of it outlives a restart.
+/// A simulated Redis server, with only the state that a sentinel can see. The state survives a
+/// restart.
 pub struct Server {
     pub source: Option<Node>,
     pub priority: u32,
     pub offset: u64,
     pub restarts: u32,
     pub unlinked_since_ms: Option<u64>,
-    /// What it answers to `PING`.
+    /// The server's raw reply to `PING`.
     pub pong: &'static [u8],
-    /// It refuses `SLAVEOF`.
+    /// Whether the server ignores `SLAVEOF`, while still replying `OK`.
     pub is_stubborn: bool,
 }
 
@@ -38,7 +39,7 @@ impl Server {
 pub struct Session {
     pub socket: Socket,
     is_subscriber: bool,
-    /// A request for a vote that is not saved yet, and all that came after it.
+    /// A vote request that is waiting for the vote to be saved, and the requests received after it.
     backlog: VecDeque<Vec<u8>>,
 }
 
@@ -63,7 +64,7 @@ impl World {
         }
     }
 
-    /// A write of the sentinel's file has ended.
+    /// Runs the requests that were waiting for the sentinel's config file write to finish.
     pub fn resume_sessions(&mut self, node: Node) {
         for place in 0..self.sessions[node].len() {
             let mut has_waited = true;
@@ -76,7 +77,8 @@ impl World {
         }
     }
 
-    /// Returns whether the request was answered.
+    /// Runs a request and sends the reply. Returns `false` without replying if the request must
+    /// first wait for a vote to be saved.
     fn execute(&mut self, node: Node, place: usize, request: &[u8], has_waited: bool) -> bool {
         use Value::Bulk;
         let (socket, is_server) = (self.sessions[node][place].socket, node < self.servers.len());

@@ -1,13 +1,13 @@
-//! Real sentinels in a simulated world. They exchange the bytes that they would over TCP.
+//! Runs real sentinel state machines on a simulated network, exchanging the same bytes as over TCP.
 //!
 //! | Module | Job |
 //! |---|---|
 //! | `world` | The nodes, their connections, disks and clocks, and the faults |
 //! | `listeners` | How servers and sentinels answer commands |
-//! | `audit` | What must hold at every step |
+//! | `audit` | Safety invariants that are checked at every step |
 //! | `schedules` | Random faults, then convergence |
-//! | `scenarios` | One behaviour each |
-//! | `files` | The `sentinel` lines |
+//! | `scenarios` | Tests that each check one behaviour |
+//! | `files` | Loading and saving the config file's `sentinel` lines |
 
 mod audit;
 mod files;
@@ -26,7 +26,7 @@ fn directives(lines: &str) -> Vec<Directive> {
     lines.lines().map(|line| split(line.as_bytes()).unwrap()).collect()
 }
 
-/// Also gives the reasons for the lines that it refused.
+/// Creates a sentinel from config lines. Also returns the error for each rejected line.
 fn start_from(file: &[Directive], seed: u64) -> (Sentinel, Vec<String>) {
     let mut sentinel = Sentinel::new(26379, None, fastrand::Rng::with_seed(seed));
     let problems = sentinel.configure(&file.iter().collect::<Vec<_>>(), Path::new("/"));

@@ -1,4 +1,5 @@
-//! One behaviour each. Nodes 0 to 2 are the servers, and 3 to 5 the sentinels, unless a plan differs.
+//! Sentinel tests that each check one behaviour. Unless a test changes the `Plan`, nodes 0 to 2 are
+//! the servers and nodes 3 to 5 are the sentinels.
 
 use std::path::Path;
 
@@ -17,7 +18,7 @@ impl World {
         *self.audit.leaders.values().last().unwrap()
     }
 
-    /// How many events of all the sentinels start like this.
+    /// Counts the events, across all sentinels, whose log line begins with `start`.
     fn count(&mut self, start: &str) -> usize {
         let count = |events: &[String]| events.iter().filter(|one| one.starts_with(start)).count();
         self.sentinels().map(|node| count(&self.process(node).events)).sum()
@@ -309,7 +310,7 @@ fn a_name_and_its_address_are_one_primary() {
         file.iter_mut().find(|line| line[0] == b"monitor").unwrap()[2] = b"10.0.0.0".into();
         world.restart(node);
     }
-    // Past the sweeps, which must keep a name that only other sentinels use.
+    // Run through two DNS cache sweeps, which must keep a name that only other sentinels use.
     world.run_for(130_000);
     world.is_name_server_down = true;
     let by_name = Address::parse(b"node-0", b"6379").unwrap();

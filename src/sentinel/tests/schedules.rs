@@ -1,4 +1,5 @@
-//! Random faults under the audit, then healing, after which all must agree on one primary.
+//! Injects random faults while checking the safety invariants, then heals the faults and requires
+//! all sentinels to agree on one primary.
 
 use super::world::{DOWN_AFTER_MS, Plan, World};
 use crate::simulator::run_seeds;
@@ -20,7 +21,7 @@ fn every_schedule_is_safe_and_converges() {
             inject_fault(&mut world, &mut rng);
             let longest_ms = *rng.choice(&[30, 1500, 4000]).unwrap();
             world.run_for(rng.u64(..longest_ms));
-            // The narrow windows are those of an election, so some faults are aimed at one.
+            // Races are most likely during an election, so time some faults to land in one.
             if rng.u8(..3) == 0 {
                 run_to_next_election(&mut world);
             }
@@ -30,7 +31,8 @@ fn every_schedule_is_safe_and_converges() {
         world.heal();
         (0..world.sentinels().end).for_each(|node| world.restart(node));
         world.sentinels().for_each(|node| world.process(node).is_disk_full = false);
-        // An agreement may still be upset by what the faults set in motion, but not again and again.
+        // A failover triggered by the earlier faults may still break an agreement, so allow three
+        // attempts to reach one that lasts.
         assert!((0..3).any(|_| reach_lasting_agreement(&mut world)), "no agreement lasts");
     });
 }

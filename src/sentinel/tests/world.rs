@@ -1,4 +1,4 @@
-//! The nodes, their connections, disks and clocks, and the faults.
+//! The simulated deployment: its nodes, their connections, disks and clocks, and fault injection.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::Range;
@@ -15,7 +15,8 @@ use crate::simulator::{self, Event, Network, Node};
 pub const DOWN_AFTER_MS: u64 = 1000;
 pub const FAILOVER_TIMEOUT_MS: u64 = 3000;
 
-/// The servers come first, group by group, each group's first being its primary.
+/// The shape of a simulated deployment. Nodes are numbered with the servers first, group by group,
+/// and then the sentinels. The first server of each group starts as its primary.
 #[derive(Clone, Copy)]
 pub struct Plan {
     pub groups: usize,
@@ -28,7 +29,8 @@ pub struct Plan {
 pub const USUAL: Plan =
     Plan { groups: 1, group_size: 3, sentinels: 3, quorum: 2, uses_names: false };
 
-/// One connection, from the sentinel that dialled it in one of its lives.
+/// Identifies a connection by the sentinel that opened it, that sentinel's restart count (`life`),
+/// and its connection ID.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Socket {
     pub dialer: Node,
@@ -43,7 +45,7 @@ pub enum Message {
     Accepted(Socket),
     Reply(Socket, Vec<u8>),
     Reset(Socket),
-    /// These two a sentinel sends to itself.
+    /// A config file write has finished. A sentinel sends this and `Resolved` to itself.
     Written(u64, Vec<Directive>),
     Resolved(Rc<str>),
 }
@@ -52,11 +54,11 @@ pub struct Process {
     pub machine: Sentinel,
     pub file: Vec<Directive>,
     pub is_disk_full: bool,
-    /// Every event so far, as it would be logged.
+    /// Every event that the sentinel has published, formatted as a log line.
     pub events: Vec<String>,
     pub scripts: Vec<String>,
     life: u32,
-    /// What its clock reads at the world's time zero.
+    /// The sentinel's clock minus the simulated network's clock.
     clock_offset: Ms,
     is_writing: bool,
     connections: Vec<(ConnectionId, Node)>,
@@ -70,10 +72,11 @@ pub struct World {
     pub audit: Audit,
     pub is_name_server_down: bool,
     processes: Vec<Process>,
-    /// For each node, the partitions that it is inside, as bits.
+    /// For each node, a bit mask with one bit set for each partition that has cut the node off. Two
+    /// nodes are on the same side of every partition if their masks are equal.
     sides: Vec<u64>,
     partitions: u32,
-    /// For each node that is down, whether its host is up to refuse connections.
+    /// For each node that is down, whether its host is still up and so refuses connections.
     refuses: Vec<bool>,
     is_traced: bool,
 }
@@ -90,7 +93,8 @@ pub fn node_at(host: &Host) -> Node {
 }
 
 impl World {
-    /// Returns once every sentinel has discovered all the rest, and saved that.
+    /// Starts a deployment, and runs it until every sentinel has discovered all servers and other
+    /// sentinels and has saved its config file.
     pub fn new(plan: Plan, seed: u64) -> Self {
         let servers = plan.groups * plan.group_size;
         let nodes = servers + plan.sentinels;
@@ -135,7 +139,8 @@ impl World {
         directives(&lines)
     }
 
-    /// The long periods are shortened, so that a schedule covers them in less time.
+    /// Starts a sentinel from `file`, with its long periods shortened so that tests reach them
+    /// sooner.
     fn new_process(&mut self, node: Node, file: Vec<Directive>, life: u32) -> Process {
         let (mut machine, problems) = start_from(&file, self.network.rng.u64(..));
         assert_eq!(problems, [""; 0]);
@@ -172,7 +177,7 @@ impl World {
         &mut self.processes[node - self.servers.len()]
     }
 
-    /// The machine, which has been told the time.
+    /// Returns a sentinel's state machine, after passing it the current time.
     pub fn machine(&mut self, node: Node) -> &mut Sentinel {
         let now = self.clock(node);
         let machine = &mut self.process(node).machine;
@@ -184,7 +189,7 @@ impl World {
         self.network.now_ms() as Ms + self.process(node).clock_offset
     }
 
-    /// How each running sentinel sees a group.
+    /// Iterates over each running sentinel's view of the group.
     pub fn views(&self, group: usize) -> impl Iterator<Item = &Group> {
         let running =
             self.sentinels().zip(&self.processes).filter(|(node, _)| self.network.is_up(*node));
@@ -201,7 +206,8 @@ impl World {
             && self.processes.iter().all(|process| process.machine.unsaved_revision().is_none())
     }
 
-    /// The server that all running sentinels take for the primary, if all that run follow it.
+    /// Returns the group's primary if all running sentinels agree on it, it is up, and all other
+    /// running servers of the group replicate it.
     pub fn agreed_primary(&self, group: usize) -> Option<Node> {
         let first = self.views(group).next()?;
         let primary = node_at(&first.current_address().host);
@@ -339,9 +345,9 @@ impl World {
     }
 }
 
-/// The faults.
+/// Fault injection.
 impl World {
-    /// The process dies, and its host resets its connections.
+    /// Kills a node's process. Its host stays up, resets its connections and refuses new ones.
     pub fn kill(&mut self, node: Node) {
         for session in &self.sessions[node] {
             self.network.send(node, session.socket.dialer, Message::Reset(session.socket));
@@ -350,7 +356,7 @@ impl World {
         self.refuses[node] = true;
     }
 
-    /// The host falls silent.
+    /// Stops a node's whole host, so that its peers get no reply and no connection reset.
     pub fn cut_power(&mut self, node: Node) {
         self.trace(format_args!("node {node} goes down"));
         self.network.crash(node);
@@ -397,7 +403,8 @@ impl World {
         self.process(node).clock_offset += by;
     }
 
-    /// A replica's link is up if it can reach its source, and that is a primary or is linked itself.
+    /// Recomputes each replica's link status. A link is up if the replica can reach the server that
+    /// it replicates, and that server is a primary or has its own link up.
     pub fn refresh_replication(&mut self) {
         let mut linked = vec![false; self.servers.len()];
         for _ in 0..self.plan.group_size {
