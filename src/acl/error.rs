@@ -54,7 +54,7 @@ pub struct BadRule {
 impl BadRule {
     /// The error reply for the client whose `ACL SETUSER` contained the rule. The reply quotes the
     /// rule, including any password.
-    pub fn for_sender(&self) -> Vec<u8> {
+    pub fn setuser_reply(&self) -> Vec<u8> {
         let (before, after) = match self.error {
             RuleError::UnmatchedParenthesis => {
                 ("Unmatched parenthesis in acl selector starting at '", "'.".into())

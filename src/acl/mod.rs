@@ -5,7 +5,7 @@
 //! | `users` | The set of users. Start here. |
 //! | `user` | One user: its passwords, flags and selectors. |
 //! | `selector` | One set of permissions, and checking a request against it. |
-//! | `command_rights`, `patterns` | A selector's permissions for commands, keys and channels. |
+//! | `command_permissions`, `patterns` | A selector's permissions for commands, keys and channels. |
 //! | `catalog` | The commands and categories that rules can name. |
 //! | `password` | Hashing, comparing and generating passwords. |
 //! | `error` | The errors for invalid rules. |
@@ -13,7 +13,7 @@
 //! | `log` | `ACL LOG`. |
 
 mod catalog;
-mod command_rights;
+mod command_permissions;
 mod error;
 mod log;
 mod password;
@@ -28,8 +28,8 @@ mod users;
 pub use catalog::{Catalog, CommandInfo};
 pub use log::{Incident, Log, Reason, Scope};
 pub use password::random_hex_digits;
-pub use patterns::KeyRights;
-pub use selector::{ChannelOfPattern, Denial, Needs, Selector};
+pub use patterns::KeyPermissions;
+pub use selector::{ChannelOfPattern, Denial, Requirements, Selector};
 pub use user::User;
 pub use users::{DEFAULT_NAME, UserId, Users};
 

@@ -13,7 +13,7 @@ bitflags! {
     /// reveals a key's existence, size or type needs neither flag, but the key must still match one
     /// of the selector's patterns.
     #[derive(Clone, Copy, PartialEq, Eq)]
-    pub struct KeyRights: u8 {
+    pub struct KeyPermissions: u8 {
         const READ = 1 << 0;
         const WRITE = 1 << 1;
     }
@@ -22,7 +22,7 @@ bitflags! {
 #[derive(Clone)]
 pub enum Keys {
     All,
-    Matching(IndexMap<Box<[u8]>, KeyRights>),
+    Matching(IndexMap<Box<[u8]>, KeyPermissions>),
 }
 
 impl Keys {
@@ -34,35 +34,36 @@ impl Keys {
     pub fn add(&mut self, rule: &[u8]) -> Result<(), RuleError> {
         let Self::Matching(patterns) = self else { return Err(RuleError::KeyAfterAllKeys) };
         let mut parts = rule.splitn(2, |&byte| byte == b'~');
-        let rights = match &parts.next().unwrap_or_default().to_ascii_uppercase()[..] {
-            b"" | b"%RW" | b"%WR" => KeyRights::all(),
-            b"%R" => KeyRights::READ,
-            b"%W" => KeyRights::WRITE,
+        let permissions = match &parts.next().unwrap_or_default().to_ascii_uppercase()[..] {
+            b"" | b"%RW" | b"%WR" => KeyPermissions::all(),
+            b"%R" => KeyPermissions::READ,
+            b"%W" => KeyPermissions::WRITE,
             _ => return Err(RuleError::Syntax),
         };
         let pattern = Some(parts.next().unwrap_or_default()).filter(|text| is_one_word(text));
-        *patterns.entry(pattern.ok_or(RuleError::Syntax)?.into()).or_insert(rights) |= rights;
+        *patterns.entry(pattern.ok_or(RuleError::Syntax)?.into()).or_insert(permissions) |=
+            permissions;
         Ok(())
     }
 
-    pub fn allow(&self, key: &[u8], needed: KeyRights) -> bool {
+    pub fn allow(&self, key: &[u8], needed: KeyPermissions) -> bool {
         let Self::Matching(patterns) = self else { return true };
-        patterns
-            .iter()
-            .any(|(pattern, rights)| rights.contains(needed) && glob::matches(pattern, key))
+        patterns.iter().any(|(pattern, permissions)| {
+            permissions.contains(needed) && glob::matches(pattern, key)
+        })
     }
 
-    pub fn allow_every_key(&self, needed: KeyRights) -> bool {
+    pub fn allow_every_key(&self, needed: KeyPermissions) -> bool {
         let Self::Matching(patterns) = self else { return true };
-        patterns.get(&b"*"[..]).is_some_and(|rights| rights.contains(needed))
+        patterns.get(&b"*"[..]).is_some_and(|permissions| permissions.contains(needed))
     }
 
     pub fn rules(&self) -> Vec<Vec<u8>> {
         let Self::Matching(patterns) = self else { return vec![b"~*".into()] };
-        let rule = |(pattern, rights): (&[u8], KeyRights)| {
-            let prefix = match rights {
-                KeyRights::READ => "%R~",
-                KeyRights::WRITE => "%W~",
+        let rule = |(pattern, permissions): (&[u8], KeyPermissions)| {
+            let prefix = match permissions {
+                KeyPermissions::READ => "%R~",
+                KeyPermissions::WRITE => "%W~",
                 // Write `%RW~*` rather than `~*`. When parsed again, `~*` would mean `allkeys`,
                 // which drops the patterns before it and makes those after it an error.
                 _ if pattern == b"*" && patterns.len() > 1 => "%RW~",
@@ -70,7 +71,7 @@ impl Keys {
             };
             [prefix.as_bytes(), pattern].concat()
         };
-        patterns.iter().map(|(pattern, rights)| rule((pattern, *rights))).collect()
+        patterns.iter().map(|(pattern, permissions)| rule((pattern, *permissions))).collect()
     }
 }
 

@@ -4,18 +4,18 @@
 use std::ops::Range;
 
 use super::catalog::Catalog;
-use super::command_rights::CommandRights;
+use super::command_permissions::CommandPermissions;
 use super::error::RuleError;
-use super::patterns::{Channels, KeyRights, Keys};
+use super::patterns::{Channels, KeyPermissions, Keys};
 use crate::resp::Request;
 
 /// The permissions that a request needs. `keys` and `channels` hold indexes of arguments in
 /// `request`.
-pub struct Needs<'a> {
+pub struct Requirements<'a> {
     pub request: Request<'a>,
     /// The command's id in the [`Catalog`], or `None` for a command that every user may run.
     pub command: Option<usize>,
-    pub keys: Vec<(usize, KeyRights)>,
+    pub keys: Vec<(usize, KeyPermissions)>,
     pub channels: Range<usize>,
     pub channels_are_patterns: bool,
     pub channel_of_pattern: ChannelOfPattern,
@@ -45,7 +45,7 @@ pub struct Grammar<'a> {
 
 #[derive(Clone)]
 pub struct Selector {
-    pub(super) commands: CommandRights,
+    pub(super) commands: CommandPermissions,
     pub(super) keys: Keys,
     pub(super) channels: Channels,
 }
@@ -53,7 +53,7 @@ pub struct Selector {
 impl Selector {
     pub(super) fn new(grammar: Grammar) -> Self {
         Self {
-            commands: CommandRights::new(grammar.catalog, false),
+            commands: CommandPermissions::new(grammar.catalog, false),
             keys: Keys::none(),
             channels: if grammar.starts_with_all_channels {
                 Channels::All
@@ -70,8 +70,8 @@ impl Selector {
             b"resetkeys" => self.keys = Keys::none(),
             b"allchannels" | b"&*" => self.channels = Channels::All,
             b"resetchannels" => self.channels = Channels::none(),
-            b"allcommands" | b"+@all" => self.commands = CommandRights::new(catalog, true),
-            b"nocommands" | b"-@all" => self.commands = CommandRights::new(catalog, false),
+            b"allcommands" | b"+@all" => self.commands = CommandPermissions::new(catalog, true),
+            b"nocommands" | b"-@all" => self.commands = CommandPermissions::new(catalog, false),
             [b'~' | b'%', ..] => self.keys.add(rule)?,
             [b'&', ..] => self.channels.add(&rule[1..])?,
             [b'+' | b'-', ..] => self.commands.apply(catalog, lower_case)?,
@@ -80,13 +80,13 @@ impl Selector {
         Ok(())
     }
 
-    pub(super) fn check(&self, needs: &Needs) -> Result<(), Denial> {
+    pub(super) fn check(&self, needs: &Requirements) -> Result<(), Denial> {
         let argument = |index| needs.request.get(index).unwrap_or_default();
         if needs.command.is_some_and(|id| !self.commands.allow(id, needs.request.get(1))) {
             return Err(Denial::Command);
         }
-        for &(index, rights) in &needs.keys {
-            if !self.keys.allow(argument(index), rights) {
+        for &(index, permissions) in &needs.keys {
+            if !self.keys.allow(argument(index), permissions) {
                 return Err(Denial::Key(index));
             }
         }

@@ -71,11 +71,11 @@ impl Model {
         last.is_some_and(|rule| rule.starts_with('+'))
     }
 
-    fn allows_key(&self, key: &str, needed: KeyRights) -> bool {
+    fn allows_key(&self, key: &str, needed: KeyPermissions) -> bool {
         let patterns = || self.since("resetkeys").filter_map(|rule| rule.split_once('~'));
         let grants = |pattern, letter| {
-            patterns().any(|(rights, own)| {
-                own == pattern && (rights.is_empty() || rights.contains(letter))
+            patterns().any(|(permissions, own)| {
+                own == pattern && (permissions.is_empty() || permissions.contains(letter))
             })
         };
         patterns().any(|(_, pattern)| {
@@ -108,20 +108,21 @@ fn rights_agree_with_a_plain_model_before_and_after_a_round_trip() {
         for _ in 0..30 {
             let (id, key, channel) =
                 (rng.usize(..COMMANDS.len()), pick(&mut rng, &NAMES), pick(&mut rng, &NAMES));
-            let (rights, is_pattern) = (KeyRights::from_bits_truncate(rng.u8(..)), rng.bool());
+            let (permissions, is_pattern) =
+                (KeyPermissions::from_bits_truncate(rng.u8(..)), rng.bool());
             let mut requests = RequestList::default();
             requests.push([COMMANDS[id].0, key, channel]);
-            let needs = Needs {
+            let needs = Requirements {
                 request: requests.iter().next().unwrap(),
                 command: Some(id),
-                keys: vec![(1, rights)],
+                keys: vec![(1, permissions)],
                 channels: 2..3,
                 channels_are_patterns: is_pattern,
                 channel_of_pattern: |_| None,
             };
             let expected = models.iter().any(|model| {
                 model.allows_command(id, key)
-                    && model.allows_key(key, rights)
+                    && model.allows_key(key, permissions)
                     && model.allows_channel(channel, is_pattern)
             });
             allowed += usize::from(expected);

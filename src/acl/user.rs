@@ -2,8 +2,8 @@
 
 use super::error::{BadRule, RuleError};
 use super::password::PasswordHash;
-use super::patterns::{KeyRights, Keys};
-use super::selector::{ChannelOfPattern, Denial, Grammar, Needs, Selector};
+use super::patterns::{KeyPermissions, Keys};
+use super::selector::{ChannelOfPattern, Denial, Grammar, Requirements, Selector};
 use crate::text::words::{quote, split};
 
 const MAX_PASSWORDS: usize = 1024;
@@ -191,7 +191,7 @@ impl User {
         self.all_selectors().any(|selector| !matches!(selector.keys, Keys::All))
     }
 
-    pub fn check(&self, needs: &Needs) -> Result<(), Denial> {
+    pub fn check(&self, needs: &Requirements) -> Result<(), Denial> {
         let mut closest = Denial::Command;
         for selector in self.all_selectors() {
             let Err(denial) = selector.check(needs) else { return Ok(()) };
@@ -202,9 +202,9 @@ impl User {
 
     /// Whether a single selector both allows the request and allows reading every key. A command
     /// needs this to read keys that its arguments do not name.
-    pub fn may_read_every_key_in(&self, needs: &Needs) -> bool {
+    pub fn may_read_every_key_in(&self, needs: &Requirements) -> bool {
         self.all_selectors().any(|selector| {
-            selector.keys.allow_every_key(KeyRights::READ) && selector.check(needs).is_ok()
+            selector.keys.allow_every_key(KeyPermissions::READ) && selector.check(needs).is_ok()
         })
     }
 

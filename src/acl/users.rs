@@ -113,7 +113,7 @@ impl Users {
         }
         let (grammar, earlier) = (self.grammar(config), self.get(name));
         let user = earlier.cloned().unwrap_or_else(|| User::new(grammar, name));
-        let user = user.with_rules(grammar, rules).map_err(|bad| bad.for_sender())?;
+        let user = user.with_rules(grammar, rules).map_err(|bad| bad.setuser_reply())?;
         let may_have_lost = earlier.is_some_and(|earlier| !user.surely_has_channels_of(earlier));
         self.insert(user);
         Ok(may_have_lost)

@@ -11,7 +11,7 @@ use slab::Slab;
 use super::blocked::BlockedIndex;
 use super::{Client, ClientId, Lifecycle};
 use crate::acl::UserId;
-use crate::net::{Connection, Registry, Slice, Stage};
+use crate::net::{Connection, Registry, SendfileBuffer, Slice};
 use crate::resp::{Protocol, Reply};
 
 /// A client's place in the slab. Places are reused, so a token may be kept only by a structure that
@@ -67,7 +67,7 @@ pub struct Clients {
     last_id: ClientId,
     accounted_memory: usize,
     registry: Registry,
-    stage: Stage,
+    sendfile: SendfileBuffer,
     read_queue: Vec<ClientHandle>,
     write_queue: Vec<ClientHandle>,
     executing: Executing,
@@ -85,7 +85,7 @@ impl Clients {
             last_id: 0,
             accounted_memory: 0,
             registry,
-            stage: Stage::default(),
+            sendfile: SendfileBuffer::default(),
             read_queue: Vec::new(),
             write_queue: Vec::new(),
             executing: Executing::default(),
@@ -192,7 +192,7 @@ impl Clients {
     }
 
     /// Queues again the clients whose turn had been taken from the queue, but has not come.
-    pub fn requeue_readers(&mut self) {
+    pub fn requeue_readable_clients(&mut self) {
         let waiting = self.slab.iter().filter(|(_, client)| client.queued_for_read);
         self.read_queue = waiting
             .map(|(index, client)| ClientHandle { token: ClientToken::new(index), id: client.id })
@@ -226,15 +226,20 @@ impl Clients {
         let Client { connection, output, lifecycle, history_output_len, .. } =
             &mut self.slab[token.index()];
         let is_last = *lifecycle == Lifecycle::CloseAfterReply;
-        let written =
-            connection.write(output, is_last, Some(&mut self.stage), &self.registry, token.index());
+        let written = connection.write(
+            output,
+            is_last,
+            Some(&mut self.sendfile),
+            &self.registry,
+            token.index(),
+        );
         *history_output_len = output.len().min(*history_output_len);
         written
     }
 
     /// Ends a round of writes.
     pub fn finish_writes(&mut self) {
-        self.stage.clear();
+        self.sendfile.clear();
     }
 
     /// Sets the client whose commands run from now on.

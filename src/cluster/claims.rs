@@ -6,14 +6,15 @@ use super::machine::{Action, Cluster};
 use super::node::{NodeId, NodeKey, Role};
 use super::packet::{self, Body, Header, Kind};
 use super::slots::{self, SlotBits};
-use super::topology::Move;
+use super::topology::SlotMigration;
 
 impl Cluster {
     /// Applies the slot claim in a heartbeat, corrects the sender if the claim is outdated, and
     /// resolves a config epoch collision with the sender.
     pub(super) fn weigh_claim(&mut self, sender: NodeKey, header: &Header) {
         let is_primary = self.topology[sender].is_primary();
-        let is_as_known = *self.topology[self.topology.leader_of(sender)].slots == *header.slots;
+        let is_as_known =
+            *self.topology[self.topology.primary_or_self(sender)].slots == *header.slots;
         if is_primary && !(is_as_known && *self.topology.disclaimed == slots::NO_SLOTS) {
             self.accept_claim(sender, header.config_epoch, header.slots);
         }
@@ -55,13 +56,13 @@ impl Cluster {
     /// except slots that this node is importing.
     fn accept_claim(&mut self, claimant: NodeKey, config_epoch: u64, claimed: &SlotBits) {
         let topology = &mut self.topology;
-        let (myself, leader) = (topology.myself, topology.leader_of(topology.myself));
+        let (myself, leader) = (topology.myself, topology.primary_or_self(topology.myself));
         for slot in slots::members(&topology[claimant].slots) {
             slots::set(&mut topology.disclaimed, slot, !slots::contains(claimed, slot));
         }
         let mut won = slots::difference(claimed, &topology[claimant].slots);
         won.retain(|&slot| {
-            !matches!(topology.moves.get(&slot), Some(Move::From(_)))
+            !matches!(topology.migrations.get(&slot), Some(SlotMigration::ImportingFrom(_)))
                 && topology
                     .claimant(slot)
                     .is_none_or(|owner| topology[owner].config_epoch < config_epoch)
@@ -76,7 +77,7 @@ impl Cluster {
         // replicas, promoted by a failover.
         let is_successor = topology[claimant].slot_count == lost.len();
         let is_emptied = !lost.is_empty() && topology[leader].slot_count == 0;
-        if is_emptied && (is_successor || self.settings.may_change_primary) {
+        if is_emptied && (is_successor || self.settings.allows_replica_migration) {
             self.follow_successor(claimant);
         } else if leader == myself && !lost.is_empty() {
             self.actions.push_back(Action::DropKeys(lost));
@@ -128,7 +129,7 @@ impl Cluster {
     /// Makes this node a replica of `primary`. This node must own no slots.
     pub(super) fn follow(&mut self, primary: NodeKey) {
         self.topology.set_role(self.topology.myself, Role::Replica(Some(primary)));
-        self.topology.moves.clear();
+        self.topology.migrations.clear();
         (self.election, self.manual_failover) = (None, None);
         self.topology_changed();
     }

@@ -6,7 +6,7 @@ use super::gossip::FORGETTING_TIME;
 use super::machine::Cluster;
 use super::node::{Endpoint, Handshake, NodeId, NodeKey, Role};
 use super::slots::{self, NO_SLOTS};
-use super::topology::Move;
+use super::topology::SlotMigration;
 use crate::text::slot::HashSlot;
 
 type Outcome = Result<(), String>;
@@ -52,8 +52,8 @@ impl Cluster {
             return Err("A replica can't serve slots".into());
         }
         for slot in slots::members(&changed) {
-            if let Some(Move::From(_)) = self.topology.moves.get(&slot) {
-                self.topology.moves.remove(&slot);
+            if let Some(SlotMigration::ImportingFrom(_)) = self.topology.migrations.get(&slot) {
+                self.topology.migrations.remove(&slot);
             }
             self.topology.assign(slot, adds.then_some(self.topology.myself));
         }
@@ -68,9 +68,9 @@ impl Cluster {
 
     /// Marks a slot as migrating or importing. `None` clears the mark, as `CLUSTER SETSLOT STABLE`
     /// does.
-    pub fn set_move(&mut self, slot: HashSlot, change: Option<Move>) {
-        self.topology.moves.remove(&slot);
-        self.topology.moves.extend(change.map(|change| (slot, change)));
+    pub fn set_migration(&mut self, slot: HashSlot, change: Option<SlotMigration>) {
+        self.topology.migrations.remove(&slot);
+        self.topology.migrations.extend(change.map(|change| (slot, change)));
         self.topology_changed();
     }
 
@@ -86,18 +86,21 @@ impl Cluster {
         }
         self.topology.assign(slot, Some(owner));
         self.topology_changed();
-        match self.topology.moves.get(&slot) {
-            Some(Move::To(_)) if !has_keys => self.set_move(slot, None),
+        match self.topology.migrations.get(&slot) {
+            Some(SlotMigration::MigratingTo(_)) if !has_keys => self.set_migration(slot, None),
             // The import is complete. Slot migration has no election, so this node bumps its own
             // config epoch to make its claim beat the old owner's.
-            Some(Move::From(_)) if owner == myself => {
-                self.set_move(slot, None);
+            Some(SlotMigration::ImportingFrom(_)) if owner == myself => {
+                self.set_migration(slot, None);
                 self.bump_epoch();
                 self.announce(false);
             }
             _ => {}
         }
-        if is_given_away && self.topology.me().slot_count == 0 && self.settings.may_change_primary {
+        if is_given_away
+            && self.topology.me().slot_count == 0
+            && self.settings.allows_replica_migration
+        {
             self.follow_successor(owner);
         }
         Ok(())
@@ -107,11 +110,11 @@ impl Cluster {
     /// if its config epoch is already the highest, non-zero and shared with no other primary.
     pub fn bump_epoch(&mut self) -> bool {
         let (own, highest) = (self.topology.me().config_epoch, self.topology.highest_epoch());
-        let is_shared =
+        let can_try_partial_resync =
             self.topology.peers().into_iter().any(|key| {
                 self.topology[key].is_primary() && self.topology[key].config_epoch == own
             });
-        if own != 0 && own == highest && !is_shared {
+        if own != 0 && own == highest && !can_try_partial_resync {
             return false;
         }
         self.topology.current_epoch = highest;
@@ -162,8 +165,8 @@ impl Cluster {
         self.forgotten.clear();
         (self.election, self.manual_failover) = (None, None);
         let topology = &mut self.topology;
-        topology.moves.clear();
-        (topology.me_mut().takes_spare_replica, topology.me_mut().shard_id) =
+        topology.migrations.clear();
+        (topology.me_mut().is_migration_target, topology.me_mut().shard_id) =
             (false, NodeId::random(&mut self.rng));
         if is_hard {
             topology.rename(myself, NodeId::random(&mut self.rng));
@@ -177,13 +180,14 @@ impl Cluster {
     /// takes the slot if it is unassigned, and marks it as importing if another node owns it.
     pub fn account_for_keys_in(&mut self, slot: HashSlot) {
         match self.topology.owner(slot) {
-            _ if self.topology.me().is_replica() || self.topology.moves.contains_key(&slot) => {}
+            _ if self.topology.me().is_replica()
+                || self.topology.migrations.contains_key(&slot) => {}
             Some(owner) if owner == self.topology.myself => {}
             Some(owner) => {
                 info!(
                     "I have keys for slot {slot}, but the slot is assigned to another node. Setting it to importing state."
                 );
-                self.set_move(slot, Some(Move::From(owner)));
+                self.set_migration(slot, Some(SlotMigration::ImportingFrom(owner)));
             }
             None => {
                 info!("I have keys for unassigned slot {slot}. Taking responsibility for it.");

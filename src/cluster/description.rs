@@ -8,7 +8,7 @@ use std::fmt::Write;
 
 use super::machine::Cluster;
 use super::node::{Endpoint, Flags, Node, NodeId, NodeKey, Role};
-use super::topology::{Move, Topology};
+use super::topology::{SlotMigration, Topology};
 use super::{BUS_PORT_OFFSET, Ms};
 use crate::config::files;
 use crate::text::slot::{HashSlot, SLOT_COUNT};
@@ -42,8 +42,8 @@ impl Cluster {
         let (topology, mut text) = (&self.topology, String::new());
         for (key, node) in topology.nodes().filter(|(_, node)| node.handshake.is_none()) {
             let mut fields = format!(",{},tls-port={}", node.hostname, node.endpoint.tls_port);
-            if !node.nickname.is_empty() {
-                fields += &format!(",nodename={}", node.nickname);
+            if !node.human_nodename.is_empty() {
+                fields += &format!(",nodename={}", node.human_nodename);
             }
             fields += &format!(",shard-id={}", topology.shard_of(key));
             text += &(self.line(key, false, fields) + "\n");
@@ -70,7 +70,7 @@ impl Cluster {
             node.primary().map_or("-".into(), |primary| topology[primary].id.to_string()),
             node.ping_sent.unwrap_or(0),
             node.pong_received,
-            topology[topology.leader_of(key)].config_epoch,
+            topology[topology.primary_or_self(key)].config_epoch,
             if is_myself || self.is_connected_to(key) { "connected" } else { "disconnected" },
         );
         for range in node.slot_ranges() {
@@ -79,10 +79,14 @@ impl Cluster {
                 (first, last) => write!(line, " {first}-{last}"),
             };
         }
-        for (slot, change) in topology.moves.iter().filter(|_| is_myself) {
+        for (slot, change) in topology.migrations.iter().filter(|_| is_myself) {
             let _ = match *change {
-                Move::To(other) => write!(line, " [{slot}->-{}]", topology[other].id),
-                Move::From(other) => write!(line, " [{slot}-<-{}]", topology[other].id),
+                SlotMigration::MigratingTo(other) => {
+                    write!(line, " [{slot}->-{}]", topology[other].id)
+                }
+                SlotMigration::ImportingFrom(other) => {
+                    write!(line, " [{slot}-<-{}]", topology[other].id)
+                }
             };
         }
         line
@@ -116,7 +120,7 @@ impl Topology {
         topology.myself = reader.myself.ok_or("no node is marked 'myself'")?;
         topology.current_epoch = topology.highest_epoch();
         for primary in topology.nodes().filter_map(|(_, node)| node.primary()).collect::<Vec<_>>() {
-            topology[primary].takes_spare_replica = true;
+            topology[primary].is_migration_target = true;
         }
         Ok(topology)
     }
@@ -219,7 +223,7 @@ impl Reader<'_> {
             match part.split_once('=').ok_or("a field has no value")? {
                 ("tcp-port", value) => tcp_port = Some(number(value)?),
                 ("tls-port", value) => tls_port = Some(number(value)?),
-                ("nodename", value) => node.nickname = name(value).unwrap_or_default(),
+                ("nodename", value) => node.human_nodename = name(value).unwrap_or_default(),
                 ("shard-id", value) => {
                     node.shard_id =
                         NodeId::parse(value.as_bytes()).ok_or("the shard id is invalid")?
@@ -245,11 +249,11 @@ impl Reader<'_> {
                 return Err("a slot's move is not on the line of 'myself'");
             }
             let (slot, change) = match (inner.split_once("->-"), inner.split_once("-<-")) {
-                (Some((slot, other)), _) => (slot, Move::To(self.node(other)?)),
-                (_, Some((slot, other))) => (slot, Move::From(self.node(other)?)),
+                (Some((slot, other)), _) => (slot, SlotMigration::MigratingTo(self.node(other)?)),
+                (_, Some((slot, other))) => (slot, SlotMigration::ImportingFrom(self.node(other)?)),
                 _ => return Err("a slot's move has no direction"),
             };
-            self.topology.moves.insert(slot_number(slot)?, change);
+            self.topology.migrations.insert(slot_number(slot)?, change);
             return Ok(());
         }
         let (first, last) = word.split_once('-').unwrap_or((word, word));

@@ -7,7 +7,7 @@ use log::{info, warn};
 use super::Ms;
 use super::machine::{BusLinkId, Cluster};
 use super::node::{NodeKey, Role};
-use super::packet::{Body, Header, Kind, Marks};
+use super::packet::{Body, Header, Kind, MessageFlags};
 use super::slots;
 
 const MANUAL_FAILOVER_TIMEOUT: Ms = 5000;
@@ -204,7 +204,9 @@ impl Cluster {
             Err("its epoch is over")
         } else if topology.last_vote_epoch >= topology.current_epoch {
             Err("already voted for this epoch")
-        } else if !topology[key].has_failed() && !header.marks.contains(Marks::FORCED) {
+        } else if !topology[key].has_failed()
+            && !header.message_flags.contains(MessageFlags::FORCED)
+        {
             Err("its master is up")
         } else if topology[key]
             .last_vote

@@ -117,7 +117,7 @@ impl Cluster {
     pub(super) fn hear_forgotten(&mut self, sender: NodeKey, forgotten: &[(NodeId, u64)]) {
         for &(id, seconds) in forgotten {
             let kept =
-                [sender, self.topology.myself, self.topology.leader_of(self.topology.myself)];
+                [sender, self.topology.myself, self.topology.primary_or_self(self.topology.myself)];
             if let Some(key) = self.topology.find(&id.0).filter(|key| !kept.contains(key)) {
                 let time = seconds.saturating_mul(1000).min(FORGETTING_TIME as u64) as Ms;
                 self.forgotten.insert(id, self.now + time);

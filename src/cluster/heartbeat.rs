@@ -6,7 +6,7 @@ use log::info;
 use super::Ms;
 use super::machine::{BusLinkId, Cluster};
 use super::node::{Endpoint, Flags, Handshake, NodeId, NodeKey, Role};
-use super::packet::{self, Body, Header, Heartbeat, Kind, Marks};
+use super::packet::{self, Body, Header, Heartbeat, Kind, MessageFlags};
 
 const RANDOM_PING_INTERVAL: Ms = 1000;
 const RANDOM_PING_SAMPLES: usize = 5;
@@ -27,7 +27,7 @@ impl Cluster {
         let gossip = subjects.into_iter().map(|key| self.gossip_about(key)).collect();
         let mut heartbeat = Heartbeat { gossip, hostname: &me.hostname, ..Default::default() };
         if receiver.is_some_and(|key| self.topology[key].knows_extensions) {
-            heartbeat.nickname = &me.nickname;
+            heartbeat.human_nodename = &me.human_nodename;
             heartbeat.forgotten = self.forgotten_to_tell();
             heartbeat.shard_id = Some(self.topology.shard_of(self.topology.myself));
         }
@@ -193,15 +193,16 @@ impl Cluster {
 
     fn learn_names(&mut self, sender: NodeKey, header: &Header, heartbeat: &Heartbeat) {
         let node = &mut self.topology[sender];
-        node.knows_extensions = header.marks.contains(Marks::KNOWS_EXTENSIONS);
+        node.knows_extensions = header.message_flags.contains(MessageFlags::KNOWS_EXTENSIONS);
         let (refuses_failover, shard_id) = (
             header.flags.contains(Flags::NO_FAILOVER),
             heartbeat.shard_id.unwrap_or(node.shard_id),
         );
-        if (&*node.hostname, &*node.nickname, node.refuses_failover, node.shard_id)
-            != (heartbeat.hostname, heartbeat.nickname, refuses_failover, shard_id)
+        if (&*node.hostname, &*node.human_nodename, node.refuses_failover, node.shard_id)
+            != (heartbeat.hostname, heartbeat.human_nodename, refuses_failover, shard_id)
         {
-            (node.hostname, node.nickname) = (heartbeat.hostname.into(), heartbeat.nickname.into());
+            (node.hostname, node.human_nodename) =
+                (heartbeat.hostname.into(), heartbeat.human_nodename.into());
             (node.refuses_failover, node.shard_id) = (refuses_failover, shard_id);
             self.topology_changed();
         }

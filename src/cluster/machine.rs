@@ -7,7 +7,7 @@ use log::{debug, warn};
 
 use super::election::{Election, ManualFailover};
 use super::node::{Flags, Handshake, Node, NodeId, NodeKey};
-use super::packet::{self, Body, Header, Kind, Marks, Message, Packet};
+use super::packet::{self, Body, Header, Kind, Message, MessageFlags, Packet};
 use super::{Ms, Settings, Topology};
 use crate::text::slot::HashSlot;
 
@@ -34,7 +34,7 @@ pub enum Action {
 
 /// This server's replication progress, which the caller supplies before each input.
 #[derive(Clone, Copy, Default)]
-pub struct Progress {
+pub struct ReplicationProgress {
     /// The replication offset. Zero on a replica that has no data from its shard yet.
     pub offset: u64,
     /// On a replica, the time since it last heard from its primary. `None` if it has never synced.
@@ -68,7 +68,7 @@ pub struct Cluster {
     last_link: BusLinkId,
     pub(super) now: Ms,
     pub(super) started: Ms,
-    pub(super) progress: Progress,
+    pub(super) progress: ReplicationProgress,
     pub(super) rng: fastrand::Rng,
     pub(super) actions: VecDeque<Action>,
     /// Whether `nodes.conf` is out of date. The caller must save it before performing any action,
@@ -102,7 +102,7 @@ impl Cluster {
             last_link: 0,
             now,
             started: now,
-            progress: Progress::default(),
+            progress: ReplicationProgress::default(),
             rng,
             actions: VecDeque::new(),
             is_unsaved: true,
@@ -139,22 +139,22 @@ impl Cluster {
         let new = (
             endpoint,
             settings.hostname.clone(),
-            settings.nickname.clone(),
+            settings.human_nodename.clone(),
             settings.refuses_failover,
         );
         let old = (
             take(&mut me.endpoint),
             take(&mut me.hostname),
-            take(&mut me.nickname),
+            take(&mut me.human_nodename),
             me.refuses_failover,
         );
         self.is_unsaved |= old != new;
-        (me.endpoint, me.hostname, me.nickname, me.refuses_failover) = new;
+        (me.endpoint, me.hostname, me.human_nodename, me.refuses_failover) = new;
         self.is_state_stale = true;
     }
 
     /// Sets the current time and replication progress. Call this before handling an input.
-    pub fn observe(&mut self, now: Ms, progress: Progress) {
+    pub fn observe(&mut self, now: Ms, progress: ReplicationProgress) {
         (self.now, self.progress) = (now, progress);
         self.topology.me_mut().offset = progress.offset;
     }
@@ -385,7 +385,7 @@ impl Cluster {
             (node.config_epoch, self.is_unsaved) = (header.config_epoch, true);
         }
         node.offset = header.offset;
-        if header.marks.contains(Marks::PAUSED) {
+        if header.message_flags.contains(MessageFlags::PAUSED) {
             self.note_paused_primary(sender, header.offset);
         }
         Some(sender)
@@ -393,11 +393,11 @@ impl Cluster {
 
     pub(super) fn header(&self) -> Header<'_> {
         let (topology, me) = (&self.topology, self.topology.me());
-        let leader = &topology[topology.leader_of(topology.myself)];
-        let marks = match self.manual_failover {
-            None => Marks::empty(),
-            Some(_) if me.is_primary() => Marks::PAUSED,
-            Some(_) => Marks::FORCED,
+        let leader = &topology[topology.primary_or_self(topology.myself)];
+        let message_flags = match self.manual_failover {
+            None => MessageFlags::empty(),
+            Some(_) if me.is_primary() => MessageFlags::PAUSED,
+            Some(_) => MessageFlags::FORCED,
         };
         Header {
             sender: me.id,
@@ -410,7 +410,7 @@ impl Cluster {
             ports: me.endpoint.bus_ports(self.settings.uses_tls),
             flags: me.flags() | Flags::MYSELF,
             is_cluster_down: !self.is_ok,
-            marks: marks | Marks::KNOWS_EXTENSIONS,
+            message_flags: message_flags | MessageFlags::KNOWS_EXTENSIONS,
         }
     }
 

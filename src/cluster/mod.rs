@@ -45,13 +45,13 @@ mod tests;
 mod topology;
 
 pub use election::FailoverMode;
-pub use machine::{Action, BusLinkId, Cluster, Progress};
+pub use machine::{Action, BusLinkId, Cluster, ReplicationProgress};
 pub use node::{Health, Node, NodeId, NodeKey};
 pub use packet::{Kind, Message};
 pub use routing::{Intent, Redirection, Router, preferred_endpoint};
 pub use runtime::ClusterNode;
 pub use settings::{BUS_PORT_OFFSET, Settings};
-pub use topology::{Move, Topology};
+pub use topology::{SlotMigration, Topology};
 
 /// A Unix time or a duration, in milliseconds. The state machine's time must never jump, even if the
 /// system clock is set.

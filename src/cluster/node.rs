@@ -131,11 +131,11 @@ pub struct Node {
     pub(super) has_lost_address: bool,
     pub hostname: String,
     /// The node's `cluster-announce-human-nodename`.
-    pub(super) nickname: String,
+    pub(super) human_nodename: String,
     pub(super) refuses_failover: bool,
     /// Whether replica migration may give this primary a replica. True if it has had a replica, or
     /// got its first slot while other primaries had replicas.
-    pub(super) takes_spare_replica: bool,
+    pub(super) is_migration_target: bool,
     /// Whether the node's packets set the extensions flag. If not, it is sent only the hostname
     /// extension, because Redis 7.0 logs a warning for each newer extension.
     pub(super) knows_extensions: bool,
@@ -169,9 +169,9 @@ impl Node {
             endpoint: Endpoint::default(),
             has_lost_address: false,
             hostname: String::new(),
-            nickname: String::new(),
+            human_nodename: String::new(),
             refuses_failover: false,
-            takes_spare_replica: false,
+            is_migration_target: false,
             knows_extensions: false,
             config_epoch: 0,
             slots: Box::new(NO_SLOTS),
@@ -225,7 +225,7 @@ impl Node {
             (self.has_failed(), Flags::FAILED),
             (self.handshake.is_some(), Flags::HANDSHAKE),
             (self.has_lost_address, Flags::NO_ADDRESS),
-            (self.takes_spare_replica, Flags::TAKES_SPARE_REPLICA),
+            (self.is_migration_target, Flags::TAKES_SPARE_REPLICA),
             (self.refuses_failover, Flags::NO_FAILOVER),
         ] {
             if is_set {
@@ -249,7 +249,7 @@ impl Node {
             _ => Health::Good,
         };
         self.has_lost_address = flags.contains(Flags::NO_ADDRESS);
-        self.takes_spare_replica = flags.contains(Flags::TAKES_SPARE_REPLICA);
+        self.is_migration_target = flags.contains(Flags::TAKES_SPARE_REPLICA);
         self.refuses_failover = flags.contains(Flags::NO_FAILOVER);
     }
 }
@@ -257,6 +257,6 @@ impl Node {
 /// Formats a node for log messages, as `id (nodename)`.
 impl fmt::Display for Node {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{} ({})", self.id, self.nickname)
+        write!(formatter, "{} ({})", self.id, self.human_nodename)
     }
 }

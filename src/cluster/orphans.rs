@@ -23,7 +23,7 @@ impl Cluster {
         }
         let mut orphan = None;
         for (key, node) in &mut self.topology.nodes {
-            let is_orphan = node.takes_spare_replica
+            let is_orphan = node.is_migration_target
                 && node.has_vote()
                 && !node.has_failed()
                 && !counts.contains_key(&key);
@@ -47,7 +47,7 @@ impl Cluster {
             topology.replicas_of(own).filter(|(_, node)| node.health == Health::Good).count();
         if is_chosen
             && healthy > settings.migration_barrier.max(1)
-            && settings.may_change_primary
+            && settings.allows_replica_migration
             && self.is_ok
         {
             info!("Migrating to orphaned master {}", topology[orphan].id);

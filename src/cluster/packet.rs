@@ -56,7 +56,7 @@ impl Kind {
 
 bitflags! {
     #[derive(Clone, Copy, Debug, PartialEq)]
-    pub struct Marks: u8 {
+    pub struct MessageFlags: u8 {
         /// The sender has paused writes for a manual failover, so its offset is final.
         const PAUSED = 1 << 0;
         /// The sender is in a manual failover, so it may get votes though its primary is not FAIL.
@@ -83,7 +83,7 @@ pub struct Header<'a> {
     pub ports: [u16; 3],
     pub flags: Flags,
     pub is_cluster_down: bool,
-    pub marks: Marks,
+    pub message_flags: MessageFlags,
 }
 
 /// One gossip entry: what the sender knows about another node.
@@ -101,7 +101,7 @@ pub struct Gossip<'a> {
 pub struct Heartbeat<'a> {
     pub gossip: Vec<Gossip<'a>>,
     pub hostname: &'a str,
-    pub nickname: &'a str,
+    pub human_nodename: &'a str,
     /// Nodes removed by `CLUSTER FORGET`, each with the seconds left before it may be added again.
     pub forgotten: Vec<(NodeId, u64)>,
     pub shard_id: Option<NodeId>,
@@ -172,8 +172,9 @@ pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
     let (ip, extension_count, _unused) = (fields.ip()?, fields.u16()?, fields.take(30)?);
     let ports = [port, fields.u16()?, fields.u16()?];
     let flags = Flags::from_bits_truncate(fields.u16()?);
-    let &[state, marks, _, _] = fields.array()?;
-    let (is_cluster_down, marks) = (state != 0, Marks::from_bits_truncate(marks));
+    let &[state, message_flags, _, _] = fields.array()?;
+    let (is_cluster_down, message_flags) =
+        (state != 0, MessageFlags::from_bits_truncate(message_flags));
     let header = Header {
         sender,
         current_epoch,
@@ -185,14 +186,17 @@ pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
         ports,
         flags,
         is_cluster_down,
-        marks,
+        message_flags,
     };
 
     let kind = Kind::ALL.get(usize::from(kind)).map(|row| row.0);
     let body = match kind {
         Some(Kind::Ping | Kind::Pong | Kind::Meet) => {
-            let extension_count =
-                if marks.contains(Marks::KNOWS_EXTENSIONS) { extension_count } else { 0 };
+            let extension_count = if message_flags.contains(MessageFlags::KNOWS_EXTENSIONS) {
+                extension_count
+            } else {
+                0
+            };
             Body::Heartbeat(fields.heartbeat(gossip_count, extension_count)?)
         }
         Some(Kind::Fail) => Body::Failed(fields.id()?),
@@ -281,7 +285,7 @@ impl<'a> Fields<'a> {
             match kind {
                 // Redis allows names that would corrupt a `nodes.conf` line. Treat those as empty.
                 extension::HOSTNAME => heartbeat.hostname = name(data.0).unwrap_or_default(),
-                extension::NICKNAME => heartbeat.nickname = name(data.0).unwrap_or_default(),
+                extension::NICKNAME => heartbeat.human_nodename = name(data.0).unwrap_or_default(),
                 extension::FORGOTTEN => heartbeat.forgotten.push((data.id()?, data.u64()?)),
                 extension::SHARD_ID => heartbeat.shard_id = Some(data.id()?),
                 _ => {}
@@ -333,7 +337,7 @@ pub fn encode(kind: Kind, header: &Header, body: &Body) -> Vec<u8> {
         &other_port,
         &bus_port,
         &header.flags.bits().to_be_bytes(),
-        &[header.is_cluster_down.into(), header.marks.bits(), 0, 0],
+        &[header.is_cluster_down.into(), header.message_flags.bits(), 0, 0],
         &body_bytes,
     ];
     parts.concat()
@@ -376,7 +380,7 @@ fn write_extensions(bytes: &mut Vec<u8>, heartbeat: &Heartbeat) -> u16 {
         count += 1;
     };
     for (kind, name) in
-        [(extension::HOSTNAME, heartbeat.hostname), (extension::NICKNAME, heartbeat.nickname)]
+        [(extension::HOSTNAME, heartbeat.hostname), (extension::NICKNAME, heartbeat.human_nodename)]
     {
         if !name.is_empty() {
             write(kind, &[name.as_bytes(), b"\0"]);

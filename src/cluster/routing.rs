@@ -1,6 +1,6 @@
 //! Whether a request is served by this node, and if not, where its client should go.
 
-use super::{Cluster, Move, Node, NodeKey};
+use super::{Cluster, Node, NodeKey, SlotMigration};
 use crate::config::{Config, EndpointType};
 use crate::keyspace::Keyspace;
 use crate::text::slot::{HashSlot, slot_of};
@@ -98,7 +98,7 @@ impl<'a> Router<'a> {
     pub fn add_key(&mut self, key: &'a [u8]) -> Result<(), Redirection> {
         let (slot, first_name) = self.add(key)?;
         self.has_keys = true;
-        if self.cluster.topology.moves.contains_key(&slot) {
+        if self.cluster.topology.migrations.contains_key(&slot) {
             let entry = self.keyspace.db().get(key);
             let is_present = entry.is_some_and(|entry| !entry.is_expired(self.keyspace.now_ms()));
             self.has_several_keys |= key != first_name;
@@ -124,16 +124,16 @@ impl<'a> Router<'a> {
             self.check_allowed_when_down(intent, config)?;
         }
         let is_own = owner == topology.myself;
-        let is_served = match topology.moves.get(&slot) {
+        let is_served = match topology.migrations.get(&slot) {
             Some(_) if intent.is_migrate => true,
-            Some(&Move::To(target)) if is_own && self.has_missing_key => {
+            Some(&SlotMigration::MigratingTo(target)) if is_own && self.has_missing_key => {
                 return Err(if self.has_present_key {
                     Redirection::TryAgain
                 } else {
                     Redirection::Ask(slot, target)
                 });
             }
-            Some(Move::From(_)) if intent.is_asking => {
+            Some(SlotMigration::ImportingFrom(_)) if intent.is_asking => {
                 if self.has_several_keys && self.has_missing_key {
                     return Err(Redirection::TryAgain);
                 }
@@ -165,15 +165,16 @@ impl Cluster {
     /// Whether this node's shard owns the slot or is importing it.
     pub fn shard_has_slot(&self, slot: HashSlot) -> bool {
         let topology = &self.topology;
-        topology.owner(slot) == Some(topology.leader_of(topology.myself))
-            || matches!(topology.moves.get(&slot), Some(Move::From(_)))
+        topology.owner(slot) == Some(topology.primary_or_self(topology.myself))
+            || matches!(topology.migrations.get(&slot), Some(SlotMigration::ImportingFrom(_)))
     }
 
     /// Whether the key belongs in this node's shard now. In a slot that is migrating away, only the
     /// keys that are still here do.
     pub fn shard_has_key(&self, key: &[u8], keyspace: &Keyspace) -> bool {
         let slot = slot_of(key);
-        let is_leaving = matches!(self.topology.moves.get(&slot), Some(Move::To(_)));
+        let is_leaving =
+            matches!(self.topology.migrations.get(&slot), Some(SlotMigration::MigratingTo(_)));
         self.shard_has_slot(slot) && !(is_leaving && keyspace.db().get(key).is_none())
     }
 }

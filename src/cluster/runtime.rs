@@ -11,7 +11,7 @@ use log::{error, info};
 
 use super::bus::Bus;
 use super::nodes_file::NodesFile;
-use super::{BUS_PORT_OFFSET, Cluster, Ms, NodeId, Progress, Settings, Topology};
+use super::{BUS_PORT_OFFSET, Cluster, Ms, NodeId, ReplicationProgress, Settings, Topology};
 use crate::clock::Clock;
 use crate::config::{Config, files};
 use crate::keyspace::Database;
@@ -94,11 +94,11 @@ impl ClusterNode {
     pub fn observe(&mut self, replication: &Replication, offset: u64, is_busy: bool, now: Instant) {
         let link = replication.primary_link();
         let has_primarys_data = link
-            .is_none_or(|link| link.is_up() || replication.stream.is_shared)
+            .is_none_or(|link| link.is_up() || replication.stream.can_try_partial_resync)
             && replication.visible_load(now).is_none_or(|load| load.is_async);
         let last_heard = link
             .and_then(|link| if link.is_up() { Some(link.last_heard) } else { link.down_since });
-        let progress = Progress {
+        let progress = ReplicationProgress {
             offset: if has_primarys_data { offset } else { 0 },
             data_age: last_heard.map(|time| (now - time).as_millis() as Ms),
             is_busy,

@@ -20,11 +20,11 @@ pub struct Settings {
     /// The address that this node advertises. Its `ip` is empty without `cluster-announce-ip`.
     pub(super) endpoint: Endpoint,
     pub(super) hostname: String,
-    pub(super) nickname: String,
+    pub(super) human_nodename: String,
     pub(super) needs_full_coverage: bool,
     pub(super) refuses_failover: bool,
     /// `cluster-allow-replica-migration`.
-    pub(super) may_change_primary: bool,
+    pub(super) allows_replica_migration: bool,
     pub(super) migration_barrier: usize,
     pub(super) max_message_len: usize,
 }
@@ -57,10 +57,10 @@ impl Settings {
                 bus_port: or(config.cluster_announce_bus_port, bus_port),
             },
             hostname: text(&config.cluster_announce_hostname),
-            nickname: text(&config.cluster_announce_human_nodename),
+            human_nodename: text(&config.cluster_announce_human_nodename),
             needs_full_coverage: config.cluster_require_full_coverage,
             refuses_failover: config.cluster_replica_no_failover,
-            may_change_primary: config.cluster_allow_replica_migration,
+            allows_replica_migration: config.cluster_allow_replica_migration,
             migration_barrier: config.cluster_migration_barrier,
             max_message_len: config.proto_max_bulk_len.max(512 << 20).saturating_mul(2),
         }

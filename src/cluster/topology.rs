@@ -12,9 +12,9 @@ use crate::text::slot::{HashSlot, SLOT_COUNT};
 
 /// The state of a slot that is being resharded: migrating to a node, or importing from a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Move {
-    To(NodeKey),
-    From(NodeKey),
+pub enum SlotMigration {
+    MigratingTo(NodeKey),
+    ImportingFrom(NodeKey),
 }
 
 pub struct Topology {
@@ -25,7 +25,7 @@ pub struct Topology {
     /// Slots that their recorded owner no longer claims in its heartbeats. The owner stays recorded
     /// until another node claims the slot, and such a claim wins whatever its config epoch.
     pub(super) disclaimed: Box<SlotBits>,
-    pub moves: BTreeMap<HashSlot, Move>,
+    pub migrations: BTreeMap<HashSlot, SlotMigration>,
     pub current_epoch: u64,
     pub(super) last_vote_epoch: u64,
 }
@@ -38,7 +38,7 @@ impl Topology {
             myself: 0,
             owners: vec![None; SLOT_COUNT].into(),
             disclaimed: Box::new(NO_SLOTS),
-            moves: BTreeMap::new(),
+            migrations: BTreeMap::new(),
             current_epoch: 0,
             last_vote_epoch: 0,
         }
@@ -87,7 +87,11 @@ impl Topology {
     pub(super) fn remove(&mut self, key: NodeKey) {
         self.release_slots(key);
         self.set_role(key, Role::Unknown);
-        self.moves.retain(|_, (Move::To(other) | Move::From(other))| *other != key);
+        self.migrations.retain(
+            |_, (SlotMigration::MigratingTo(other) | SlotMigration::ImportingFrom(other))| {
+                *other != key
+            },
+        );
         self.by_id.remove(&self.nodes.remove(key).id);
         for (_, node) in &mut self.nodes {
             node.reports.retain(|report| report.0 != key);
@@ -103,14 +107,14 @@ impl Topology {
         self[key].role = role;
         if let Some(former) = former {
             let has_others = self.replicas_of(former).next().is_some();
-            self[former].takes_spare_replica &= has_others;
+            self[former].is_migration_target &= has_others;
         }
         // A primary is a target for replica migration if it has replicas. So is a newly promoted
         // replica, because its shard had a replica until now.
-        self[key].takes_spare_replica =
+        self[key].is_migration_target =
             role == Role::Primary && (former.is_some() || self.replicas_of(key).next().is_some());
         if let Role::Replica(Some(primary)) = role {
-            self[primary].takes_spare_replica = true;
+            self[primary].is_migration_target = true;
         }
     }
 
@@ -120,14 +124,14 @@ impl Topology {
 
     /// Returns the node's primary if the node is a replica with a known primary, and otherwise the
     /// node itself.
-    pub fn leader_of(&self, key: NodeKey) -> NodeKey {
+    pub fn primary_or_self(&self, key: NodeKey) -> NodeKey {
         self[key].primary().unwrap_or(key)
     }
 
     /// Returns the node's shard ID, which for a replica is its primary's. The lookup goes up two
     /// levels because, just after a failover, a replica's primary may itself be a replica.
     pub fn shard_of(&self, key: NodeKey) -> NodeId {
-        self[self.leader_of(self.leader_of(key))].shard_id
+        self[self.primary_or_self(self.primary_or_self(key))].shard_id
     }
 
     #[inline]
@@ -151,7 +155,7 @@ impl Topology {
         slots::set(&mut self[owner].slots, slot, true);
         self[owner].slot_count += 1;
         if self[owner].slot_count == 1 && self.nodes().any(|(_, node)| node.primary().is_some()) {
-            self[owner].takes_spare_replica = true;
+            self[owner].is_migration_target = true;
         }
     }
 

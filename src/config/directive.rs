@@ -38,8 +38,8 @@ pub fn is_sensitive(name: &[u8]) -> bool {
 /// Whether Herald implements a directive, accepts but ignores it, or refuses it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Support {
-    ActedOn,
-    WithoutEffect,
+    Implemented,
+    Ignored,
     /// Only the directive's default value is accepted. Any other value is refused with this reason.
     Refused(&'static str),
 }

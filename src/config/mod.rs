@@ -32,7 +32,7 @@ pub use kinds::choices::{
     AppendFsync, DefaultChannels, DisklessLoad, EndpointType, EvictionOrder, EvictionPolicy, Guard,
     LogLevel, OnPropagationError, Supervised, TlsAuthClients,
 };
-pub use kinds::{Allowance, HistoryRule, OutputLimit, Retention, ShutdownOptions};
+pub use kinds::{BytesOrPercent, HistoryRule, OutputLimit, Retention, ShutdownOptions};
 #[cfg(any(test, fuzzing))]
 pub use load::preview;
 pub use load::{Rename, SentinelLine, UserLine, load};

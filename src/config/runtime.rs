@@ -43,10 +43,10 @@ impl Config {
     }
 
     /// The names of the directives that the user has set but Herald ignores, in alphabetical order.
-    pub fn without_effect(&self) -> Vec<&'static str> {
+    pub fn ignored_directives(&self) -> Vec<&'static str> {
         let has_no_effect = |name: &&str| {
             directive::find(name.as_bytes())
-                .is_some_and(|(_, directive)| directive.support == Support::WithoutEffect)
+                .is_some_and(|(_, directive)| directive.support == Support::Ignored)
         };
         self.given.iter().copied().filter(has_no_effect).collect()
     }

@@ -2,7 +2,7 @@
 //!
 //! Each row reads `field: type = default, kind, options;`. The directive's name is the field's name
 //! with hyphens for underscores, and the options are builder methods of [`Directive`]. To implement
-//! a directive that Herald ignores, move its row from `WithoutEffect` to `ActedOn` and make the
+//! a directive that Herald ignores, move its row from `Ignored` to `Implemented` and make the
 //! field `pub`.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,7 +14,7 @@ use super::kinds::choices::{
     OnPropagationError, Supervised, TlsAuthClients,
 };
 use super::kinds::{
-    Addresses, Allowance, Bytes, Checked, Clamped, ClassLimits, Directory, EventClasses,
+    Addresses, Bytes, BytesOrPercent, Checked, Clamped, ClassLimits, Directory, EventClasses,
     HistoryRule, HistoryRules, Integer, Memory, MemoryOrPercent, Octal, OomScores, OutputLimits,
     Percentiles, Primary, SavePoint, SavePoints, ShutdownOptions, ShutdownWords, Text, Word, YesNo,
     checks, choices,
@@ -29,7 +29,7 @@ const ULONG: i128 = u64::MAX as i128;
 const PORT: Integer = Integer(0, 65535);
 
 define_config! {
-    ActedOn {
+    Implemented {
         // Listening
         pub port: u16 = 6379, PORT;
         /// The addresses as configured. `*` and `::*` are wildcards, and a leading `-` marks an
@@ -120,7 +120,7 @@ define_config! {
         pub maxmemory: usize = 0, Memory(0, ULONG);
         pub maxmemory_samples: usize = 5, Integer(1, INT);
         pub maxmemory_eviction_tenacity: u32 = 10, Integer(0, 100);
-        pub maxmemory_clients: Allowance = Allowance::Bytes(0), MemoryOrPercent;
+        pub maxmemory_clients: BytesOrPercent = BytesOrPercent::Bytes(0), MemoryOrPercent;
         pub lazyfree_lazy_eviction: bool = false, YesNo;
 
         // Keys
@@ -226,7 +226,7 @@ define_config! {
             choices::ENDPOINT_TYPE;
     }
 
-    WithoutEffect {
+    Ignored {
         // The process
         always_show_logo: bool = false, YesNo, immutable;
         locale_collate: Word = Word::new(), Text;
@@ -372,7 +372,7 @@ const NO_SOCKET_GROUP: &str =
     "Herald does not set the group of its Unix socket; run it in that group instead";
 
 pub fn directives() -> Vec<Directive> {
-    let foreign = |&name| Directive::new(name, Support::WithoutEffect, Foreign(name)).hidden();
+    let foreign = |&name| Directive::new(name, Support::Ignored, Foreign(name)).hidden();
     typed_directives().into_iter().chain(FOREIGN.iter().map(foreign)).collect()
 }
 

@@ -46,7 +46,7 @@ pub fn admit(engine: &mut Engine, row: &Row, request: Request) -> CommandResult 
         return Err(OUT_OF_MEMORY);
     }
     // `PING` fails too, so that a health check notices a failed disk.
-    if let Some(error) = engine.persistence.write_refusal(&engine.cx.config)
+    if let Some(error) = engine.persistence.write_error(&engine.cx.config)
         && (request_flags(engine, row, request).writes || row.special == Special::Ping)
     {
         return Err(Error::Other(error.into_bytes().into()));

@@ -2,15 +2,15 @@
 
 use super::table::{ChannelSpec, Flag, KeyFlag, Row};
 use super::{CommandResult, Engine, Error};
-use crate::acl::{Denial, Incident, KeyRights, Needs, Reason, Scope, User};
+use crate::acl::{Denial, Incident, KeyPermissions, Reason, Requirements, Scope, User};
 use crate::resp::Request;
 
-fn rights_for(flags: KeyFlag) -> KeyRights {
+fn permissions_for(flags: KeyFlag) -> KeyPermissions {
     let writing = KeyFlag::INSERT | KeyFlag::UPDATE | KeyFlag::DELETE;
-    let mut rights = KeyRights::empty();
-    rights.set(KeyRights::READ, flags.contains(KeyFlag::ACCESS));
-    rights.set(KeyRights::WRITE, flags.intersects(writing));
-    rights
+    let mut permissions = KeyPermissions::empty();
+    permissions.set(KeyPermissions::READ, flags.contains(KeyFlag::ACCESS));
+    permissions.set(KeyPermissions::WRITE, flags.intersects(writing));
+    permissions
 }
 
 /// The command, key or channel that was denied.
@@ -35,14 +35,14 @@ pub fn explain_denial(user: &User, denial: Denial, object: &[u8]) -> Vec<u8> {
 impl Engine {
     /// The permissions that `user` needs for `request`, whose arity has been checked. If the request's
     /// keys cannot be found it is malformed, and is left for its handler to refuse.
-    pub fn needs<'a>(&self, user: &User, row: &Row, request: Request<'a>) -> Needs<'a> {
+    pub fn needs<'a>(&self, user: &User, row: &Row, request: Request<'a>) -> Requirements<'a> {
         let keys =
             user.restricts_keys().then(|| row.keys_in(request)).flatten().unwrap_or_default();
         let keys = keys.into_iter().filter(|(_, flags)| !flags.contains(KeyFlag::NOT_KEY));
-        Needs {
+        Requirements {
             request,
             command: (!row.has(Flag::NO_AUTH)).then_some(row.id),
-            keys: keys.map(|(index, flags)| (index, rights_for(flags))).collect(),
+            keys: keys.map(|(index, flags)| (index, permissions_for(flags))).collect(),
             channels: match row.channels {
                 ChannelSpec::None => 0..0,
                 ChannelSpec::First => 1..2,
@@ -62,18 +62,19 @@ impl Engine {
 
     /// Whether the caller may run `request`, whose arity has been checked. A denial is neither logged
     /// nor counted.
-    pub fn check_rights(&self, row: &Row, request: Request) -> Result<(), Denial> {
+    pub fn check_permissions(&self, row: &Row, request: Request) -> Result<(), Denial> {
         self.user().check(&self.needs(self.user(), row, request))
     }
 
-    /// Like [`check_rights`](Self::check_rights), but a denial is logged and counted, and comes as
+    /// Like [`check_permissions`](Self::check_rights), but a denial is logged and counted, and comes as
     /// the error that Redis gives in `scope`.
     #[inline]
     pub fn authorize(&mut self, row: &Row, request: Request, scope: Scope) -> CommandResult {
         if self.user().is_unrestricted() {
             return Ok(());
         }
-        self.check_rights(row, request).map_err(|denial| self.deny(denial, row, request, scope))
+        self.check_permissions(row, request)
+            .map_err(|denial| self.deny(denial, row, request, scope))
     }
 
     #[cold]

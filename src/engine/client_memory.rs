@@ -4,7 +4,7 @@ use log::{info, warn};
 
 use super::Engine;
 use crate::client::{ClientToken, Lifecycle, Role};
-use crate::config::Allowance;
+use crate::config::BytesOrPercent;
 use crate::net::Chunk;
 
 /// The lowest effective `maxmemory-clients`. A lower limit could evict the client that connects to
@@ -48,8 +48,8 @@ impl Engine {
 
     fn clients_limit(&self) -> Option<usize> {
         let limit = match self.cx.config.maxmemory_clients {
-            Allowance::Bytes(bytes) => bytes as usize,
-            Allowance::Percent(percent) => {
+            BytesOrPercent::Bytes(bytes) => bytes as usize,
+            BytesOrPercent::Percent(percent) => {
                 (self.cx.config.maxmemory as u128 * u128::from(percent) / 100) as usize
             }
         };

@@ -107,7 +107,7 @@ impl Engine {
 
     /// How much of a published message a history can store at the moment.
     pub fn history_storage(&self) -> Storage {
-        if self.pause.is_some() || self.persistence.write_refusal(&self.cx.config).is_some() {
+        if self.pause.is_some() || self.persistence.write_error(&self.cx.config).is_some() {
             Storage::Nothing
         } else if self.is_out_of_memory() || self.check_role_allows_writes().is_err() {
             Storage::IdOnly

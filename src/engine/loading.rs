@@ -72,7 +72,7 @@ impl Engine {
     pub fn start_appending(&mut self) -> io::Result<()> {
         self.cx.keyspace.set_time(self.cx.clock.unix_ms());
         let (persistence, data) = self.persistence_and_dataset();
-        match (data.config.appendonly, persistence.aof.was_looked_for()) {
+        match (data.config.appendonly, persistence.aof.has_opened_directory()) {
             (false, _) => Ok(()),
             (true, true) => persistence.aof.resume(data),
             // `appendonly` was turned on during the load, so any existing AOF does not hold this data.
@@ -163,12 +163,14 @@ impl Engine {
             }
             Loaded::Library(source) => return self.load_library(&source, is_merging),
             Loaded::Command(request) => return self.replay(request),
-            Loaded::Origin(origin)
-                if occasion == Occasion::StartUp && origin.db < self.cx.config.databases =>
+            Loaded::SavedPosition(saved_position)
+                if occasion == Occasion::StartUp
+                    && saved_position.db < self.cx.config.databases =>
             {
-                self.replication.adopt_origin(origin, &mut self.cx.keyspace.propagation);
+                self.replication
+                    .adopt_saved_position(saved_position, &mut self.cx.keyspace.propagation);
             }
-            Loaded::Origin(_) => {}
+            Loaded::SavedPosition(_) => {}
             Loaded::NewFile => self.select(0),
         }
         Ok(())

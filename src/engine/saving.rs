@@ -21,9 +21,9 @@ impl Engine {
     /// A replica that resynced from the saved offset would never get those changes.
     fn save_snapshot(&mut self, with_offset: bool) -> CommandResult {
         let (persistence, data) = self.persistence_and_dataset();
-        let origin = data.origin.filter(|_| with_offset);
+        let saved_position = data.saved_position.filter(|_| with_offset);
         persistence
-            .save(Dataset { origin, ..data }, || false)
+            .save(Dataset { saved_position, ..data }, || false)
             .map_err(|error| Error::new(format!("Error saving the DB: {error}")))
     }
 

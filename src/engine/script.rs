@@ -119,7 +119,7 @@ impl<'a> Invocation<'a> {
 fn check_may_write(engine: &Engine) -> CommandResult {
     engine.check_role_allows_writes()?;
     let error =
-        engine.persistence.write_refusal(&engine.cx.config).filter(|_| !engine.cx.is_replay());
+        engine.persistence.write_error(&engine.cx.config).filter(|_| !engine.cx.is_replay());
     error.map_or(Ok(()), |text| Err(Error::Other(text.into_bytes().into())))
 }
 
@@ -222,7 +222,7 @@ impl Host for Run<'_> {
 
     fn permits(&mut self, request: Request) -> Option<bool> {
         let row = self.engine.commands.lookup(request)?;
-        Some(self.engine.check_rights(row, request).is_ok())
+        Some(self.engine.check_permissions(row, request).is_ok())
     }
 
     fn propagate_to(&mut self, targets: PropagateTo) {

@@ -55,7 +55,7 @@ impl SlowScript {
             script.name
         );
         // Clients that were waiting behind the caller in this iteration must get `-BUSY` too.
-        engine.clients.requeue_readers();
+        engine.clients.requeue_readable_clients();
         let mut request = RequestList::default();
         request.push(called_by.iter());
         Self {

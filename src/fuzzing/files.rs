@@ -6,7 +6,7 @@ use super::owned;
 use crate::config::{self, Config};
 use crate::keyspace::Entry;
 use crate::persistence::aof::{CommandReader, Manifest};
-use crate::persistence::rdb::payload::{Payload, seal_value};
+use crate::persistence::rdb::payload::{Payload, dump_value};
 use crate::persistence::rdb::{Options, Reader, Record, Settings, Writer, samples};
 
 thread_local! {
@@ -24,7 +24,7 @@ pub fn rdb(input: &[u8]) {
     let Ok(mut reader) = Reader::new(input, settings) else { return };
     while let Ok(Some(record)) = reader.next_record() {
         if let Record::Key { entry, .. } = record {
-            let sealed = seal_value(entry.view(), true).unwrap();
+            let sealed = dump_value(entry.view(), true).unwrap();
             let restored = Payload::open(&sealed).unwrap().entry(b"key", settings).unwrap();
             let shape = |entry: &Entry| (entry.view().kind(), entry.view().len());
             assert_eq!(shape(&restored), shape(&entry));

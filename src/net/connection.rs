@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::output::Output;
 use super::poller::{Readiness, Registry};
-use super::stage::Stage;
+use super::sendfile::SendfileBuffer;
 use super::tls::Session;
 
 pub enum Received {
@@ -219,13 +219,13 @@ impl Connection {
         &mut self,
         output: &mut Output,
         is_last: bool,
-        stage: Option<&mut Stage>,
+        sendfile: Option<&mut SendfileBuffer>,
         registry: &Registry,
         key: usize,
     ) -> io::Result<usize> {
         let (len, is_full) = match &mut self.tls {
             None if output.is_empty() => (0, false),
-            None => self.write_plain(output, stage)?,
+            None => self.write_plain(output, sendfile)?,
             Some(session) => {
                 let mut sender = Sender(attached(&self.socket)?);
                 (session.write(output, is_last, &mut sender)?, session.has_unsent())
@@ -253,10 +253,10 @@ impl Connection {
     fn write_plain(
         &self,
         output: &mut Output,
-        stage: Option<&mut Stage>,
+        sendfile: Option<&mut SendfileBuffer>,
     ) -> io::Result<(usize, bool)> {
         let socket = attached(&self.socket)?;
-        let (offered, result) = match stage.and_then(|stage| stage.send(output, socket)) {
+        let (offered, result) = match sendfile.and_then(|sendfile| sendfile.send(output, socket)) {
             Some(result) => (output.len(), result),
             None => output.offer(&mut Sender(socket)),
         };

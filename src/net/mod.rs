@@ -9,7 +9,7 @@ mod listeners;
 mod output;
 mod poller;
 mod resolver;
-mod stage;
+mod sendfile;
 mod targets;
 mod tls;
 
@@ -22,6 +22,6 @@ pub use listeners::{Accepted, Listeners, Transport};
 pub use output::Output;
 pub use poller::{Event, Poller, Registry, Waker};
 pub use resolver::Resolver;
-pub use stage::Stage;
+pub use sendfile::SendfileBuffer;
 pub use targets::{Address, Target, Targets};
 pub use tls::{TlsClient, TlsContext};

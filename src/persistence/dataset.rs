@@ -16,12 +16,12 @@ pub struct Dataset<'a> {
     pub keyspace: &'a mut Keyspace,
     pub libraries: &'a Libraries,
     pub config: &'a Config,
-    pub origin: Option<Origin>,
+    pub saved_position: Option<SavedPosition>,
 }
 
 /// The position in the replication stream that a snapshot corresponds to. A server that loads the
 /// snapshot can use this position for a partial resync.
-pub struct Origin {
+pub struct SavedPosition {
     pub id: String,
     pub offset: u64,
     /// The database that is selected in the replication stream at `offset`.
@@ -108,7 +108,9 @@ impl Dataset<'_> {
         ] {
             writer.aux(name, value.as_bytes())?;
         }
-        if let Some(Origin { id, offset, db }) = self.origin.as_ref().filter(|_| !is_preamble) {
+        if let Some(SavedPosition { id, offset, db }) =
+            self.saved_position.as_ref().filter(|_| !is_preamble)
+        {
             writer.aux("repl-stream-db", db.to_string().as_bytes())?;
             writer.aux("repl-id", id.as_bytes())?;
             writer.aux("repl-offset", offset.to_string().as_bytes())?;

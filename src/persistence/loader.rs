@@ -10,7 +10,7 @@ use std::time::{Instant, SystemTime};
 use log::{info, warn};
 
 use super::aof::{CommandReader, Ending};
-use super::dataset::{Origin, pause};
+use super::dataset::{SavedPosition, pause};
 use super::{disk, rdb, snapshots};
 use crate::config::Config;
 use crate::keyspace::{Entry, Keyspace, Usage};
@@ -37,7 +37,7 @@ pub enum Loaded<'a> {
     },
     Library(Vec<u8>),
     /// The replication position stored in the RDB file. This item comes before any key.
-    Origin(Origin),
+    SavedPosition(SavedPosition),
     Command(Request<'a>),
     /// A file, or the commands after an RDB preamble, start here. The caller must select database
     /// 0.
@@ -56,7 +56,7 @@ pub struct Loader {
     /// The RDB file's `used-mem` field: the memory usage of the server that saved the file.
     pub memory_when_saved: u64,
     /// The RDB file's `repl-stream-db` and `repl-id` fields, kept until `repl-offset` completes the
-    /// [`Origin`].
+    /// [`SavedPosition`].
     stream_db: Option<usize>,
     stream_id: Option<String>,
     /// The path and length of each file still to load. The first is the file being read.
@@ -180,19 +180,23 @@ impl Loader {
             rdb::Record::Key { db, entry, usage } => Some(Loaded::Key { db, entry, usage }),
             rdb::Record::Library(code) => Some(Loaded::Library(code)),
             rdb::Record::Aux { name, value } => {
-                self.take_aux(&name, &String::from_utf8_lossy(&value)).map(Loaded::Origin)
+                self.take_aux(&name, &String::from_utf8_lossy(&value)).map(Loaded::SavedPosition)
             }
         }
     }
 
-    fn take_aux(&mut self, name: &[u8], value: &str) -> Option<Origin> {
+    fn take_aux(&mut self, name: &[u8], value: &str) -> Option<SavedPosition> {
         match name {
             b"used-mem" => self.memory_when_saved = value.parse().unwrap_or(0),
             b"repl-stream-db" => self.stream_db = value.parse().ok(),
             b"repl-id" => self.stream_id = Some(value.into()),
             b"repl-offset" if !self.is_aof => {
                 let offset = value.parse().ok().filter(|&offset| offset < 1 << 62)?;
-                return Some(Origin { id: self.stream_id.take()?, offset, db: self.stream_db? });
+                return Some(SavedPosition {
+                    id: self.stream_id.take()?,
+                    offset,
+                    db: self.stream_db?,
+                });
             }
             _ => {}
         }

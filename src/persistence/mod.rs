@@ -25,7 +25,7 @@ use std::time::{Duration, Instant};
 
 use aof::Aof;
 pub use child::{Child, Purpose};
-pub use dataset::{Contents, Dataset, Origin};
+pub use dataset::{Contents, Dataset, SavedPosition};
 pub use loader::{Loaded, Loader, load_key};
 use log::warn;
 pub use receiver::{Received, SnapshotReceiver};
@@ -38,7 +38,7 @@ use crate::keyspace::PropagationBuffer;
 /// Statistics and scheduling state for one kind of background child: RDB saves, RDB transfers or
 /// AOF rewrites.
 #[derive(Default)]
-pub struct Runs {
+pub struct ChildStats {
     /// How many children of this kind have been started.
     pub started: u64,
     /// Whether a child of this kind has been requested and should start as soon as possible.
@@ -50,7 +50,7 @@ pub struct Runs {
     pub last_copied_bytes: u64,
 }
 
-impl Runs {
+impl ChildStats {
     fn note_result<T>(&mut self, result: &io::Result<T>) {
         self.consecutive_failures = if result.is_ok() { 0 } else { self.consecutive_failures + 1 };
     }
@@ -70,7 +70,7 @@ pub struct LoadStats {
 #[derive(Default)]
 pub struct Persistence {
     pub snapshots: Snapshots,
-    transfers: Runs,
+    transfers: ChildStats,
     pub aof: Aof,
     /// The running background child. At most one child runs at a time.
     pub child: Option<Child>,
@@ -110,12 +110,12 @@ impl Persistence {
     /// The `MISCONF` error for write commands, if they must be refused because the last background
     /// save failed or because the AOF cannot be written or synced.
     #[inline]
-    pub fn write_refusal(&self, config: &Config) -> Option<String> {
+    pub fn write_error(&self, config: &Config) -> Option<String> {
         if self.snapshots.runs.consecutive_failures > 0
             && config.stop_writes_on_bgsave_error
             && !config.save.is_empty()
         {
-            return Some(snapshots::WRITE_REFUSAL.into());
+            return Some(snapshots::WRITE_ERROR.into());
         }
         self.aof.fault().map(|error| format!("MISCONF Errors writing to the AOF file: {error}"))
     }
@@ -153,7 +153,7 @@ impl Persistence {
         }
     }
 
-    fn runs(&mut self, purpose: Purpose) -> &mut Runs {
+    fn runs(&mut self, purpose: Purpose) -> &mut ChildStats {
         match purpose {
             Purpose::Snapshot => &mut self.snapshots.runs,
             Purpose::Transfer => &mut self.transfers,

@@ -8,19 +8,19 @@ use std::time::{Duration, Instant, SystemTime};
 use log::{info, warn};
 
 use super::dataset::{Contents, Dataset, Format};
-use super::{Child, Persistence, Purpose, Runs, disk};
+use super::{Child, ChildStats, Persistence, Purpose, disk};
 use crate::config::Config;
 
 const RETRY_DELAY: Duration = Duration::from_secs(5);
 
-pub const WRITE_REFUSAL: &str = "MISCONF Redis is configured to save RDB snapshots, but it's \
+pub const WRITE_ERROR: &str = "MISCONF Redis is configured to save RDB snapshots, but it's \
     currently unable to persist to disk. Commands that may modify the data set are disabled, \
     because this instance is configured to report errors during writes if RDB snapshotting fails \
     (stop-writes-on-bgsave-error option). Please check the Redis logs for details about the RDB \
     error.";
 
 pub struct Snapshots {
-    pub runs: Runs,
+    pub runs: ChildStats,
     /// The time of the last successful save, or the server's start time if there has been none.
     pub last_saved: SystemTime,
     last_saved_instant: Instant,
@@ -32,7 +32,7 @@ pub struct Snapshots {
 impl Default for Snapshots {
     fn default() -> Self {
         Self {
-            runs: Runs::default(),
+            runs: ChildStats::default(),
             last_saved: SystemTime::now(),
             last_saved_instant: Instant::now(),
             saved_changes: 0,

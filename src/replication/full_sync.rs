@@ -91,9 +91,9 @@ pub struct FullSyncIo<'a> {
 
 impl FullSyncIo<'_> {
     fn persistence_and_dataset(&mut self) -> (&mut Persistence, Dataset<'_>) {
-        let origin = self.replication.origin(&self.keyspace.propagation);
+        let saved_position = self.replication.saved_position(&self.keyspace.propagation);
         let (libraries, config) = (self.libraries, self.config);
-        (self.persistence, Dataset { keyspace: self.keyspace, libraries, config, origin })
+        (self.persistence, Dataset { keyspace: self.keyspace, libraries, config, saved_position })
     }
 
     /// Takes every full sync one step further. Call it only between execution units.

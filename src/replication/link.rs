@@ -359,7 +359,7 @@ impl PrimaryLink {
     }
 
     fn ask_to_sync(&mut self, stream: &ReplicationStream) {
-        let (id, offset) = if stream.is_shared {
+        let (id, offset) = if stream.can_try_partial_resync {
             let Position { id, offset } = &stream.current;
             info!("Trying a partial resynchronization (request {id}:{}).", offset + 1);
             (id.as_str(), (offset + 1).to_string())
@@ -381,7 +381,7 @@ impl PrimaryLink {
         let (verdict, id) = (words.next(), words.next().filter(|id| is_id(id.as_bytes())));
         self.acknowledges = true;
         match verdict {
-            Some("+CONTINUE") if stream.is_shared => {
+            Some("+CONTINUE") if stream.can_try_partial_resync => {
                 info!("Successful partial resynchronization with master.");
                 info!("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.");
                 self.actions.push_back(Action::Resume(id.map(String::from)));

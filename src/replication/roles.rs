@@ -10,7 +10,7 @@ use crate::client::Clients;
 use crate::keyspace::Propagation;
 use crate::net::{Address, Links};
 use crate::os::random_id;
-use crate::persistence::Origin;
+use crate::persistence::SavedPosition;
 
 /// A role that a command, a failover or the cluster has decided on. The engine applies it, because
 /// other features must hear of the change.
@@ -48,7 +48,7 @@ impl Replication {
             Some(Upstream { link, stream_db, .. }) if link.is_up() => (Some(now), stream_db),
             Some(Upstream { link, stream_db, .. }) => (link.down_since, stream_db),
             None => {
-                self.stream.is_shared = true;
+                self.stream.can_try_partial_resync = true;
                 (None, propagation.replicas.db.unwrap_or(0))
             }
         };
@@ -57,7 +57,7 @@ impl Replication {
         link.requests_failover = resync == Resync::Failover;
         // Until it has synced, a replica with unrelated data must not look fit for promotion.
         link.down_since = down_since.filter(|_| resync != Resync::Full);
-        self.stream.is_shared &= resync != Resync::Full;
+        self.stream.can_try_partial_resync &= resync != Resync::Full;
         self.upstream = Some(Upstream::new(link, stream_db));
     }
 
@@ -73,7 +73,7 @@ impl Replication {
         if self.leave_primary(links, clients).is_none() {
             return false;
         }
-        self.stream.branch(random_id());
+        self.stream.shift_id(random_id());
         let Position { id, offset } = &self.stream.current;
         info!("The replication ID is now {id}, from offset {}", offset + 1);
         propagation.replicas.restart(self.stream.backlog.is_some());
@@ -89,22 +89,24 @@ impl Replication {
     }
 
     /// The position to save in a snapshot, if a server that loads it could resync partially.
-    pub fn origin(&self, propagation: &Propagation) -> Option<Origin> {
+    pub fn saved_position(&self, propagation: &Propagation) -> Option<SavedPosition> {
         let db = match &self.upstream {
             // A primary that knows only `SYNC` gives no position. This server then makes up its own
             // replication ID, which its replicas follow for as long as the link is up.
-            Some(upstream) if self.stream.is_shared || upstream.link.is_up() => upstream.stream_db,
+            Some(upstream) if self.stream.can_try_partial_resync || upstream.link.is_up() => {
+                upstream.stream_db
+            }
             Some(_) => return None,
             None => propagation.replicas.db.unwrap_or(0),
         };
         let (id, offset) = (self.stream.current.id.clone(), self.offset(propagation));
-        self.stream.backlog.as_ref().map(|_| Origin { id, offset, db })
+        self.stream.backlog.as_ref().map(|_| SavedPosition { id, offset, db })
     }
 
     /// Continues from the position saved in the snapshot that is loaded at start-up.
-    pub fn adopt_origin(
+    pub fn adopt_saved_position(
         &mut self,
-        Origin { id, offset, db }: Origin,
+        SavedPosition { id, offset, db }: SavedPosition,
         propagation: &mut Propagation,
     ) {
         if !is_id(id.as_bytes()) {
@@ -116,7 +118,7 @@ impl Replication {
             // A primary takes a new ID: under the old one, its replicas may have received writes that
             // the snapshot lacks.
             None => {
-                self.stream.branch(random_id());
+                self.stream.shift_id(random_id());
                 propagation.replicas.restart(true);
             }
         }

@@ -26,7 +26,7 @@ pub struct ReplicationStream {
     pub backlog: Option<Backlog>,
     /// Whether another server may know the current replication ID and offset. If not, this server
     /// asks for a full sync without trying a partial resync.
-    pub is_shared: bool,
+    pub can_try_partial_resync: bool,
 }
 
 /// The reason why a partial resync is refused, so that the replica needs a full sync.
@@ -54,7 +54,7 @@ impl ReplicationStream {
             current: Position { id, offset: 0 },
             previous: None,
             backlog: None,
-            is_shared: false,
+            can_try_partial_resync: false,
         }
     }
 
@@ -62,31 +62,31 @@ impl ReplicationStream {
     /// `position`.
     pub fn at(position: Position) -> Self {
         let backlog = Some(Backlog::default());
-        Self { current: position, previous: None, backlog, is_shared: true }
+        Self { current: position, previous: None, backlog, can_try_partial_resync: true }
     }
 
     /// Switches to a new replication ID and remembers the old one, so that replicas that are not
     /// past the current offset can still do a partial resync.
-    pub fn branch(&mut self, id: String) {
+    pub fn shift_id(&mut self, id: String) {
         self.previous = Some(self.current.clone());
         self.current.id = id;
     }
 
     /// Switches to a new replication ID and forgets the old IDs, so that every replica that
     /// reconnects needs a full sync.
-    pub fn disown(&mut self, id: String) {
+    pub fn reset_id(&mut self, id: String) {
         (self.current.id, self.previous) = (id, None);
     }
 
     /// Creates the backlog, under a new replication ID. Earlier writes were not recorded, so
     /// offsets under the old ID do not identify the data.
     pub fn start_backlog(&mut self, id: String) {
-        self.disown(id);
+        self.reset_id(id);
         self.backlog = Some(Backlog::default());
     }
 
     pub fn drop_backlog(&mut self, id: String) {
-        self.disown(id);
+        self.reset_id(id);
         self.backlog = None;
     }
 
@@ -95,7 +95,7 @@ impl ReplicationStream {
     pub fn resume(&mut self, id: Option<String>) -> bool {
         self.backlog.get_or_insert_default();
         let id = id.filter(|id| *id != self.current.id);
-        id.map(|id| self.branch(id)).is_some()
+        id.map(|id| self.shift_id(id)).is_some()
     }
 
     #[inline]

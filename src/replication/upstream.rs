@@ -118,9 +118,10 @@ impl Replication {
     /// Continues from the position of a loaded snapshot, whose data has replaced the old data.
     pub fn adopt_snapshot(&mut self, load: Load, stream_db: usize, is_on_disk: bool) {
         self.has_sync_file |= is_on_disk;
-        let is_shared = load.position.is_some();
+        let can_try_partial_resync = load.position.is_some();
         let position = load.position.unwrap_or_else(|| Position { id: random_id(), offset: 0 });
-        self.stream = ReplicationStream { is_shared, ..ReplicationStream::at(position) };
+        self.stream =
+            ReplicationStream { can_try_partial_resync, ..ReplicationStream::at(position) };
         if let Some(upstream) = &mut self.upstream {
             upstream.stream_db = stream_db;
         }

@@ -10,5 +10,5 @@ mod value;
 pub use parser::{Limits, Parsed, Parser, ProtocolError};
 pub use reply::{BULK_FRAMING_LEN, Protocol, Reply, write_bulk, write_command, write_header};
 pub use request::{Request, RequestList};
-pub use skim::{Glance, skim};
+pub use skim::{LikelyKeys, skim};
 pub use value::{NoValue, Value};

@@ -6,43 +6,43 @@ use super::parser::short_number_line;
 /// The arguments of an upcoming request that are likely to be looked up. `first` is usually the
 /// key, and `second` or `last` a field or member. A missing argument is empty.
 #[derive(Clone, Copy, Default)]
-pub struct Glance<'a> {
+pub struct LikelyKeys<'a> {
     pub first: &'a [u8],
     pub second: &'a [u8],
     pub last: &'a [u8],
 }
 
-/// Fills `found` with one [`Glance`] for each complete request at the start of `input`. Returns the
+/// Fills `found` with one [`LikelyKeys`] for each complete request at the start of `input`. Returns the
 /// number of requests found, and their total length in bytes.
 ///
 /// The result is only a hint. Skimming stops at any long or unusual request, which is left to the
 /// real parser.
-pub fn skim<'a>(input: &'a [u8], found: &mut [Glance<'a>]) -> (usize, usize) {
+pub fn skim<'a>(input: &'a [u8], found: &mut [LikelyKeys<'a>]) -> (usize, usize) {
     let (mut rest, mut count) = (input, 0);
     while count < found.len()
-        && let Some((glance, after)) = skim_request(rest)
+        && let Some((likely, after)) = skim_request(rest)
     {
-        (found[count], rest) = (glance, after);
+        (found[count], rest) = (likely, after);
         count += 1;
     }
     (count, input.len() - rest.len())
 }
 
-fn skim_request(input: &[u8]) -> Option<(Glance<'_>, &[u8])> {
+fn skim_request(input: &[u8]) -> Option<(LikelyKeys<'_>, &[u8])> {
     const MAX_ARGUMENTS: usize = 16;
     let (count, mut rest) = header(input, b'*').filter(|header| header.0 <= MAX_ARGUMENTS)?;
-    let mut glance = Glance::default();
+    let mut likely = LikelyKeys::default();
     for index in 0..count {
         let (len, data) = header(rest, b'$')?;
         rest = data.get(len + 2..)?;
-        glance.last = &data[..len];
+        likely.last = &data[..len];
         match index {
-            1 => glance.first = glance.last,
-            2 => glance.second = glance.last,
+            1 => likely.first = likely.last,
+            2 => likely.second = likely.last,
             _ => {}
         }
     }
-    Some((glance, rest))
+    Some((likely, rest))
 }
 
 #[inline(always)]
@@ -69,7 +69,7 @@ mod tests {
             ends.push(stream.len());
         }
         for cut in 0..=stream.len() {
-            let mut found = [Glance::default(); 32];
+            let mut found = [LikelyKeys::default(); 32];
             let whole = ends.partition_point(|&end| end <= cut) - 1;
             assert_eq!(skim(&stream[..cut], &mut found), (whole, ends[whole]));
             assert!(

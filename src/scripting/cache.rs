@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use super::engine::{Engine, Script};
+use super::interpreter::{Interpreter, Script};
 use super::{Budget, Problem};
 
 /// Limits on the number of scripts cached by `EVAL`, and on their total source length. When either
@@ -29,7 +29,7 @@ struct Entry {
 }
 
 pub struct Cache {
-    engine: Engine,
+    interpreter: Interpreter,
     entries: HashMap<Digest, Entry>,
     uses: u64,
     /// The number of evictable scripts, and their total source length. Both can be too high,
@@ -39,7 +39,12 @@ pub struct Cache {
 
 impl Default for Cache {
     fn default() -> Self {
-        Self { engine: Engine::for_scripts(), entries: HashMap::new(), uses: 0, evictable: (0, 0) }
+        Self {
+            interpreter: Interpreter::for_scripts(),
+            entries: HashMap::new(),
+            uses: 0,
+            evictable: (0, 0),
+        }
     }
 }
 
@@ -49,7 +54,7 @@ impl Cache {
     }
 
     pub fn interpreter_memory(&self) -> usize {
-        self.engine.used_memory()
+        self.interpreter.used_memory()
     }
 
     /// The bytes that the cache uses outside the Lua interpreter.
@@ -93,7 +98,7 @@ impl Cache {
         {
             self.evict();
         }
-        let script = Rc::new(self.engine.compile_script(name, source, budget)?);
+        let script = Rc::new(self.interpreter.compile_script(name, source, budget)?);
         if retention == Retention::Evictable {
             self.evictable = (self.evictable.0 + 1, self.evictable.1 + source.len());
         }

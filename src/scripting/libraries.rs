@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use super::engine::{Engine, Script};
+use super::interpreter::{Interpreter, Script};
 use super::{Budget, Problem, flags};
 
 pub struct Library {
@@ -24,7 +24,7 @@ pub enum Policy {
 }
 
 pub struct Libraries {
-    engine: Engine,
+    interpreter: Interpreter,
     by_name: BTreeMap<String, Library>,
     /// Maps each function's lower-case name to the function and the name of its library.
     functions: HashMap<Vec<u8>, (Rc<Script>, String)>,
@@ -33,7 +33,7 @@ pub struct Libraries {
 impl Default for Libraries {
     fn default() -> Self {
         Self {
-            engine: Engine::for_libraries(),
+            interpreter: Interpreter::for_libraries(),
             by_name: BTreeMap::new(),
             functions: HashMap::new(),
         }
@@ -55,7 +55,7 @@ impl Libraries {
     }
 
     pub fn interpreter_memory(&self) -> usize {
-        self.engine.used_memory()
+        self.interpreter.used_memory()
     }
 
     /// The bytes that the libraries use outside the Lua interpreter.
@@ -125,7 +125,7 @@ impl Libraries {
 
     fn compile(&self, source: &[u8], budget: Budget) -> Result<Library, Problem> {
         let (name, code) = flags::parse_library(source)?;
-        let functions = self.engine.load_library(code, budget)?;
+        let functions = self.interpreter.load_library(code, budget)?;
         if functions.is_empty() {
             return Err("No functions registered".into());
         }

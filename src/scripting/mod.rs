@@ -3,14 +3,14 @@
 //! | Module | Job |
 //! |---|---|
 //! | `cache`, `libraries` | The scripts of `EVAL`, and the libraries of `FUNCTION LOAD` |
-//! | `engine` | Compiles and runs code |
+//! | `interpreter` | Compiles and runs code |
 //! | `library`, `views` | What scripts can call, and what keeps them from changing it |
 //! | `replies` | Replies as Lua values, and the reverse |
 //! | `lua` | The interpreter, and all the unsafe code |
 
 mod cache;
-mod engine;
 mod flags;
+mod interpreter;
 mod libraries;
 mod library;
 mod lua;
@@ -23,8 +23,8 @@ mod views;
 use std::time::Instant;
 
 pub use cache::{Cache, Retention};
-pub use engine::{Failure, Script};
 pub use flags::{Flags, parse_script};
+pub use interpreter::{Failure, Script};
 pub use libraries::{Libraries, Policy};
 
 use crate::keyspace::PropagateTo;

@@ -9,7 +9,7 @@ use std::{env, fs, process};
 use log::{error, info, warn};
 
 use super::event_loop::EventLoop;
-use super::setup::{Setup, load, note_ignored_password, note_without_effect};
+use super::setup::{Setup, load, note_ignored_directives, note_ignored_password};
 use super::supervisor;
 use crate::cluster::ClusterNode;
 use crate::config::{self, Config, Invocation, Supervised};
@@ -38,7 +38,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         )),
         Invocation::Check(sources) => load(sources).and_then(|Setup { config, users, .. }| {
             TlsContext::load(&config)?;
-            let notes = [note_without_effect(&config), note_ignored_password(&config, &users)];
+            let notes = [note_ignored_directives(&config), note_ignored_password(&config, &users)];
             let notes: String = notes.into_iter().flatten().map(|note| note + "\n").collect();
             print(&format!("{notes}The configuration is valid."))
         }),
@@ -154,7 +154,7 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<(Engine, EventLoop),
         engine.cluster = Some(node.into());
         engine.take_cluster_role();
         // A replica has no data yet. Loading a snapshot may make a partial resync possible.
-        engine.replication.stream.is_shared = false;
+        engine.replication.stream.can_try_partial_resync = false;
     }
     engine.with_histories(|histories| histories.configure());
     engine.process.startup_memory = engine.used_memory();
@@ -220,7 +220,7 @@ fn announce_start(engine: &Engine) {
         Some(path) => info!("Configuration loaded from {}", path.display()),
         None => info!("No config file specified, using the default config."),
     }
-    if let Some(note) = note_without_effect(config) {
+    if let Some(note) = note_ignored_directives(config) {
         info!("{note}");
     }
     if let Some(note) = note_ignored_password(config, &engine.users) {

@@ -3,11 +3,11 @@
 
 use crate::engine::Engine;
 use crate::keyspace::{Entry, View};
-use crate::resp::{Glance, Request, skim};
+use crate::resp::{LikelyKeys, Request, skim};
 
 /// A database or collection with fewer entries is in the CPU cache anyway, and is not prefetched.
 const MIN_LEN: usize = 4096;
-const REQUESTS_PER_GLANCE: usize = 16;
+const REQUESTS_PER_PREFETCH: usize = 16;
 
 /// Prefetches for the requests that follow `current`, on the guess that they are the same command.
 /// Returns how many bytes of `upcoming` need not be looked at again.
@@ -22,17 +22,17 @@ pub fn look_ahead(engine: &mut Engine, current: Request, upcoming: &[u8]) -> usi
     if collection.is_none() && db.len() < MIN_LEN {
         return upcoming.len();
     }
-    let mut glances = [Glance::default(); REQUESTS_PER_GLANCE];
-    let (count, len) = skim(upcoming, &mut glances);
-    let on_same_key = glances[..count].iter().filter(|glance| glance.first == key);
+    let mut likely_keys = [LikelyKeys::default(); REQUESTS_PER_PREFETCH];
+    let (count, len) = skim(upcoming, &mut likely_keys);
+    let on_same_key = likely_keys[..count].iter().filter(|likely| likely.first == key);
     match collection {
-        Some(View::Set(set)) => set.prefetch(on_same_key.map(|glance| glance.second)),
-        Some(View::Hash(hash)) => hash.prefetch(on_same_key.map(|glance| glance.second)),
-        Some(View::SortedSet(set)) => set.prefetch(on_same_key.map(|glance| glance.last)),
+        Some(View::Set(set)) => set.prefetch(on_same_key.map(|likely| likely.second)),
+        Some(View::Hash(hash)) => hash.prefetch(on_same_key.map(|likely| likely.second)),
+        Some(View::SortedSet(set)) => set.prefetch(on_same_key.map(|likely| likely.last)),
         _ => {}
     }
     if db.len() >= MIN_LEN {
-        db.prefetch(glances[..count].iter().map(|glance| glance.first));
+        db.prefetch(likely_keys[..count].iter().map(|likely| likely.first));
     }
     len
 }

@@ -41,8 +41,8 @@ pub fn load(sources: Sources) -> Result<Setup, String> {
     }
 }
 
-pub fn note_without_effect(config: &Config) -> Option<String> {
-    let names = config.without_effect();
+pub fn note_ignored_directives(config: &Config) -> Option<String> {
+    let names = config.ignored_directives();
     (!names.is_empty())
         .then(|| format!("These directives have no effect in Herald: {}", names.join(", ")))
 }

@@ -6,9 +6,9 @@ use fastrand::Rng;
 use super::world::World;
 use crate::cluster::messages::{Encoder, Queue};
 use crate::cluster::node::{Flags, NodeId};
-use crate::cluster::packet::{self, Body, Gossip, Header, Heartbeat, Marks, Packet};
+use crate::cluster::packet::{self, Body, Gossip, Header, Heartbeat, MessageFlags, Packet};
 use crate::cluster::slots::SlotBits;
-use crate::cluster::{Cluster, Kind, Message, Move, Settings, Topology};
+use crate::cluster::{Cluster, Kind, Message, Settings, SlotMigration, Topology};
 use crate::config::Config;
 use crate::net::Slice;
 
@@ -27,7 +27,8 @@ fn random_packet<'a>(rng: &mut Rng, slots: &'a SlotBits) -> Packet<'a> {
         ports: ports(rng),
         flags: flags(rng),
         is_cluster_down: rng.bool(),
-        marks: Marks::from_bits_truncate(rng.u8(..)) | Marks::KNOWS_EXTENSIONS,
+        message_flags: MessageFlags::from_bits_truncate(rng.u8(..))
+            | MessageFlags::KNOWS_EXTENSIONS,
     };
     let gossip = |rng: &mut Rng| Gossip {
         id: NodeId::random(rng),
@@ -42,7 +43,7 @@ fn random_packet<'a>(rng: &mut Rng, slots: &'a SlotBits) -> Packet<'a> {
         Kind::Ping | Kind::Pong | Kind::Meet => Body::Heartbeat(Heartbeat {
             gossip: (0..rng.u8(..4)).map(|_| gossip(rng)).collect(),
             hostname: name(rng),
-            nickname: name(rng),
+            human_nodename: name(rng),
             forgotten: (0..rng.u8(..3)).map(|_| (NodeId::random(rng), rng.u64(..))).collect(),
             shard_id: rng.bool().then(|| NodeId::random(rng)),
         }),
@@ -178,7 +179,7 @@ vars currentEpoch 9 lastVoteEpoch 8
 fn a_file_in_redis_format_is_written_as_it_was_read() {
     let cluster = node_from(&file(FILE)).unwrap();
     assert_eq!(cluster.file_text(), file(FILE));
-    assert_eq!(cluster.topology.moves[&3], Move::To(0));
+    assert_eq!(cluster.topology.migrations[&3], SlotMigration::MigratingTo(0));
 }
 
 #[test]

@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use crate::cluster::node::{NodeId, Role};
 use crate::cluster::slots::{self, SlotBits};
-use crate::cluster::{Action, BusLinkId, Cluster, Move, Ms, NodeKey, Progress, Settings, Topology};
+use crate::cluster::{
+    Action, BusLinkId, Cluster, Ms, NodeKey, ReplicationProgress, Settings, SlotMigration, Topology,
+};
 use crate::config::Config;
 use crate::simulator::{Event, Network, Node};
 use crate::text::slot::{HashSlot, SLOT_COUNT};
@@ -146,8 +148,12 @@ impl World {
     /// Moves a slot with the same steps as `redis-cli --cluster reshard`.
     pub fn move_slot(&mut self, slot: HashSlot, source: Node, target: Node) {
         let (source_key, target_key) = (self.key(target, source), self.key(source, target));
-        self.command(target, |cluster| cluster.set_move(slot, Some(Move::From(source_key))));
-        self.command(source, |cluster| cluster.set_move(slot, Some(Move::To(target_key))));
+        self.command(target, |cluster| {
+            cluster.set_migration(slot, Some(SlotMigration::ImportingFrom(source_key)))
+        });
+        self.command(source, |cluster| {
+            cluster.set_migration(slot, Some(SlotMigration::MigratingTo(target_key)))
+        });
         self.command(target, |cluster| {
             cluster.give_slot(slot, cluster.topology.myself, false).unwrap()
         });
@@ -160,7 +166,8 @@ impl World {
         let (now, is_small, host) =
             (self.now(), self.len() <= MAX_SAVING_NODES, &mut self.hosts[node]);
         let epoch = host.cluster.topology.current_epoch;
-        host.cluster.observe(now, Progress { offset: 1, data_age: Some(0), is_busy: false });
+        host.cluster
+            .observe(now, ReplicationProgress { offset: 1, data_age: Some(0), is_busy: false });
         input(&mut host.cluster);
         host.cluster.settle();
         assert!(host.cluster.topology.current_epoch >= epoch, "the epoch of node {node} went back");
@@ -279,7 +286,7 @@ impl World {
                     let node = &topology[key];
                     let primary =
                         node.primary().map(|key| &topology[key]).map(|one| (one.id, one.role));
-                    let epoch = topology[topology.leader_of(key)].config_epoch;
+                    let epoch = topology[topology.primary_or_self(key)].config_epoch;
                     (node.is_primary(), primary, node.health, node.slot_count, epoch)
                 };
                 let (expected, key) = (summary(own, own.myself), view.find(&own.me().id.0));

@@ -114,8 +114,8 @@ fn auth_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
 fn hello_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     let mut protocol = engine.cx.reply.protocol;
     if !args.is_finished() {
-        let complaint = "Protocol version is not an integer or out of range";
-        protocol = match args.integer_in(i64::MIN..=i64::MAX, complaint)? {
+        let error_text = "Protocol version is not an integer or out of range";
+        protocol = match args.integer_in(i64::MIN..=i64::MAX, error_text)? {
             2 => Protocol::Resp2,
             3 => Protocol::Resp3,
             _ => return Err(Error::coded("NOPROTO unsupported protocol version")),

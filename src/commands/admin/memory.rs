@@ -161,7 +161,7 @@ fn memory_stats_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
                 &[
                     ("overhead.hashtable.main", db.table_memory()),
                     ("overhead.hashtable.expires", db.deadline_memory()),
-                    ("overhead.hashtable.token-to-keys", db.slot_memory()),
+                    ("overhead.hashtable.slot-to-keys", db.slot_memory()),
                 ],
             );
             len += 1;

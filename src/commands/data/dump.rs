@@ -39,7 +39,7 @@ pub const CLUSTER_FAMILY: Family = Family {
 };
 
 pub fn payload_of(entry: &Entry, config: &Config) -> CommandResult<Vec<u8>> {
-    payload::seal_value(entry.view(), config.rdbcompression)
+    payload::dump_value(entry.view(), config.rdbcompression)
         .map_err(|error| Error::new(error.to_string()))
 }
 
@@ -88,9 +88,9 @@ impl RestoreOptions {
     }
 }
 
-/// An integer that fits a `T`. Any other integer gets `complaint`.
-fn narrow<T: TryFrom<i64>>(args: &mut Args, complaint: &str) -> CommandResult<T> {
-    args.integer()?.try_into().map_err(|_| Error::new(complaint))
+/// An integer that fits a `T`. Any other integer gets `error_text`.
+fn narrow<T: TryFrom<i64>>(args: &mut Args, error_text: &str) -> CommandResult<T> {
+    args.integer()?.try_into().map_err(|_| Error::new(error_text))
 }
 
 /// RESTORE key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]

@@ -50,7 +50,7 @@ const PFADD: Event = Event::string("pfadd");
 impl From<Invalid> for Error {
     fn from(invalid: Invalid) -> Self {
         Self::coded(match invalid {
-            Invalid::Foreign => "WRONGTYPE Key is not a valid HyperLogLog string value.",
+            Invalid::NotHyperLogLog => "WRONGTYPE Key is not a valid HyperLogLog string value.",
             Invalid::Corrupt => "INVALIDOBJ Corrupted HLL object detected",
         })
     }

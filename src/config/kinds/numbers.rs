@@ -99,7 +99,7 @@ impl<T: Copy + Display + TryFrom<i128> + TryInto<u64>> Kind<T> for Memory {
 
 /// The value of `maxmemory-clients`.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Allowance {
+pub enum BytesOrPercent {
     Bytes(u64),
     /// A percentage of `maxmemory`.
     Percent(u8),
@@ -107,15 +107,15 @@ pub enum Allowance {
 
 pub struct MemoryOrPercent;
 
-impl Kind<Allowance> for MemoryOrPercent {
-    fn read(&self, words: &[Word], value: &mut Allowance) -> Result<(), Reason> {
+impl Kind<BytesOrPercent> for MemoryOrPercent {
+    fn read(&self, words: &[Word], value: &mut BytesOrPercent) -> Result<(), Reason> {
         let word = only(words)?;
         *value = match (parse_size(word), word.strip_suffix(b"%").and_then(parse_integer)) {
             // The lower bound of -100 only makes the error message match Redis's. Redis stores a
             // percentage as a negative size, and shows that bound.
-            (Some(size), _) => Allowance::Bytes(within(size, -100, i64::MAX.into())?),
-            (_, Some(0)) => Allowance::Bytes(0),
-            (_, Some(percent @ 1..=100)) => Allowance::Percent(percent as u8),
+            (Some(size), _) => BytesOrPercent::Bytes(within(size, -100, i64::MAX.into())?),
+            (_, Some(0)) => BytesOrPercent::Bytes(0),
+            (_, Some(percent @ 1..=100)) => BytesOrPercent::Percent(percent as u8),
             (_, Some(101..)) => {
                 return Err("percentage argument must be less or equal to 100".into());
             }
@@ -124,10 +124,10 @@ impl Kind<Allowance> for MemoryOrPercent {
         Ok(())
     }
 
-    fn show(&self, value: &Allowance) -> Vec<u8> {
+    fn show(&self, value: &BytesOrPercent) -> Vec<u8> {
         match value {
-            Allowance::Bytes(size) => size.to_string().into(),
-            Allowance::Percent(percent) => format!("{percent}%").into(),
+            BytesOrPercent::Bytes(size) => size.to_string().into(),
+            BytesOrPercent::Percent(percent) => format!("{percent}%").into(),
         }
     }
 }

@@ -6,7 +6,7 @@ fn the_example_stays_on_loopback_and_in_the_foreground() {
     let config = launch(&[concat!(env!("CARGO_MANIFEST_DIR"), "/redis.conf.example")]).unwrap();
     assert_eq!(config.bind, ["127.0.0.1", "-::1"]);
     assert!(config.protected_mode && !config.daemonize);
-    assert_eq!(config.without_effect(), [""; 0]);
+    assert_eq!(config.ignored_directives(), [""; 0]);
     assert_eq!((config.logfile, config.pidfile, config.unixsocket), (None, None, None));
 }
 
@@ -127,13 +127,13 @@ fn the_harmless_forms_of_refused_directives_are_accepted() {
          user default on nopass sanitize-payload ~* &* +@all",
     );
     assert_eq!(settings(&site.config()), settings(&Config::default()));
-    assert_eq!(site.config().without_effect(), [""; 0]);
+    assert_eq!(site.config().ignored_directives(), [""; 0]);
 }
 
 #[test]
 fn directives_without_effect_are_named_once() {
     let site = Site::new("port 1\nsave 1 1\nsave 2 2\nvm-enabled a b\nslave-lazy-flush no");
-    assert_eq!(site.config().without_effect(), ["replica-lazy-flush", "vm-enabled"]);
+    assert_eq!(site.config().ignored_directives(), ["replica-lazy-flush", "vm-enabled"]);
 }
 
 #[test]

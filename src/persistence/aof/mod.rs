@@ -26,7 +26,7 @@ pub use reader::{CommandReader, Ending};
 
 use super::dataset::{Format, pause};
 use super::disk::{self, DiskThread};
-use super::{Dataset, Persistence, Purpose, Runs};
+use super::{ChildStats, Dataset, Persistence, Purpose};
 use crate::config::{AppendFsync, Config};
 use crate::keyspace::PropagationBuffer;
 
@@ -42,7 +42,7 @@ pub enum State {
 #[derive(Default)]
 pub struct Aof {
     pub state: State,
-    pub rewrites: Runs,
+    pub rewrites: ChildStats,
     directory: Option<Directory>,
     /// The open incremental file. `Some` exactly while commands are being propagated to the AOF.
     appender: Option<Appender>,
@@ -117,7 +117,7 @@ impl Aof {
     }
 
     /// Whether the AOF directory has been checked for a manifest since the server started.
-    pub fn was_looked_for(&self) -> bool {
+    pub fn has_opened_directory(&self) -> bool {
         self.directory.is_some()
     }
 

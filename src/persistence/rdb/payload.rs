@@ -11,7 +11,7 @@ use super::{Options, Settings};
 use crate::keyspace::{Entry, View};
 
 /// Builds the `DUMP` payload for a value.
-pub fn seal_value(value: View, compression: bool) -> io::Result<Vec<u8>> {
+pub fn dump_value(value: View, compression: bool) -> io::Result<Vec<u8>> {
     seal(compression, |output| {
         output.byte(write::type_of(value));
         write::value(output, value)
@@ -19,7 +19,7 @@ pub fn seal_value(value: View, compression: bool) -> io::Result<Vec<u8>> {
 }
 
 /// Builds the `FUNCTION DUMP` payload from the source code of each library.
-pub fn seal_libraries<'a>(
+pub fn dump_libraries<'a>(
     codes: impl IntoIterator<Item = &'a [u8]>,
     compression: bool,
 ) -> io::Result<Vec<u8>> {

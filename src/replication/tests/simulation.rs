@@ -285,14 +285,14 @@ impl World {
         let link =
             PrimaryLink::new(Address { host: String::new(), port: primary as u16 }, self.now());
         let server = &mut self.servers[node];
-        server.stream.is_shared |= server.link.replace(link).is_none();
+        server.stream.can_try_partial_resync |= server.link.replace(link).is_none();
     }
 
     fn promote(&mut self, node: Node) {
         self.hang_up(node);
         if self.servers[node].link.take().is_some() {
             let id = self.new_id();
-            self.servers[node].stream.branch(id);
+            self.servers[node].stream.shift_id(id);
             self.write(node, 0);
             self.drop_followers(node);
         }
@@ -311,7 +311,7 @@ impl World {
         let id = self.new_id();
         match primary {
             Some(primary) => self.follow(node, primary),
-            None => self.servers[node].stream.branch(id),
+            None => self.servers[node].stream.shift_id(id),
         }
     }
 

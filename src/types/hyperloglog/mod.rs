@@ -36,7 +36,7 @@ pub const EMPTY: &[u8] = b"HYLL\x01\0\0\0\0\0\0\0\0\0\0\0\x7f\xff";
 #[derive(Debug, PartialEq, Eq)]
 pub enum Invalid {
     /// The string is not a HyperLogLog: its header or its length is wrong.
-    Foreign,
+    NotHyperLogLog,
     /// The runs of a sparse HyperLogLog do not add up to the number of registers.
     Corrupt,
 }
@@ -50,7 +50,7 @@ impl<'a> Counter<'a> {
         let has_header = bytes.len() >= HEADER_SIZE && bytes.starts_with(MAGIC);
         match has_header.then(|| (bytes[ENCODING], bytes.len() - HEADER_SIZE)) {
             Some((SPARSE, _) | (DENSE, dense::SIZE)) => Ok(Self(bytes)),
-            _ => Err(Invalid::Foreign),
+            _ => Err(Invalid::NotHyperLogLog),
         }
     }
 

@@ -32,7 +32,7 @@ pub enum Threshold {
 pub enum Trim {
     Exactly(Threshold),
     /// The `~` form of trimming, which drops only whole nodes, and at most `limit` entries.
-    Roughly {
+    Approximately {
         threshold: Threshold,
         limit: usize,
     },
@@ -125,7 +125,7 @@ impl Log {
     pub fn trim(&mut self, trim: Trim) -> usize {
         let len_before = self.len;
         match trim {
-            Trim::Roughly { threshold, limit } => self.drop_nodes(threshold, limit),
+            Trim::Approximately { threshold, limit } => self.drop_nodes(threshold, limit),
             Trim::Exactly(threshold) => {
                 self.drop_nodes(threshold, usize::MAX);
                 self.trim_first_node(threshold);
@@ -170,11 +170,15 @@ impl Log {
 
     /// Called after applying `trim`. Returns a threshold of the same kind with which an exact trim
     /// would leave the same entries. That threshold is propagated instead of an approximate trim.
-    pub fn threshold_reached(&self, trim: Trim) -> Threshold {
+    pub fn exact_threshold(&self, trim: Trim) -> Threshold {
         match trim {
             Trim::Exactly(threshold) => threshold,
-            Trim::Roughly { threshold: Threshold::MaxLen(_), .. } => Threshold::MaxLen(self.len),
-            Trim::Roughly { .. } => Threshold::MinId(*self.nodes.keys().next().unwrap_or(&Id::MAX)),
+            Trim::Approximately { threshold: Threshold::MaxLen(_), .. } => {
+                Threshold::MaxLen(self.len)
+            }
+            Trim::Approximately { .. } => {
+                Threshold::MinId(*self.nodes.keys().next().unwrap_or(&Id::MAX))
+            }
         }
     }
 

@@ -5,22 +5,22 @@
 //! [`Log::append`], [`Group::add_consumer`] and [`Group::assign`], and set the public fields last.
 
 mod group;
+mod group_access;
 mod id;
 mod listpack_size;
 mod log;
 mod node;
 #[cfg(test)]
 mod tests;
-mod visit;
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
 pub use group::{Consumer, Group, Pending};
+pub use group_access::{Claim, ClaimOptions, GroupAccess, Outcome};
 pub use id::{Id, IdText, NewId};
 pub use log::{Log, Threshold, Trim};
 pub use node::{Entry, MAX_NODE_BYTES, NodeLimits};
-pub use visit::{Claim, ClaimTerms, Outcome, Visit};
 
 /// A stream value. The contents are boxed, so that `Stream` is no larger than the other value
 /// types.
@@ -76,8 +76,13 @@ impl Stream {
 
     /// Starts reading or claiming entries as `consumer`, which is created if it does not exist.
     /// Returns `None` if there is no such group.
-    pub fn visit(&mut self, group: &[u8], consumer: &[u8], now_ms: i64) -> Option<Visit<'_>> {
+    pub fn as_consumer(
+        &mut self,
+        group: &[u8],
+        consumer: &[u8],
+        now_ms: i64,
+    ) -> Option<GroupAccess<'_>> {
         let Contents { log, groups } = &mut *self.0;
-        Some(Visit::new(log, groups.get_mut(group)?, consumer, now_ms))
+        Some(GroupAccess::new(log, groups.get_mut(group)?, consumer, now_ms))
     }
 }

@@ -73,13 +73,13 @@ fn trim_both(rng: &mut Rng, log: &mut Log, model: &mut BTreeMap<Id, Fields>, min
         if rng.bool() { Threshold::MaxLen(rng.usize(..30)) } else { Threshold::MinId(min_id) };
     let limit = if rng.bool() { rng.usize(1..12) } else { usize::MAX };
     let trim = if limit < usize::MAX {
-        Trim::Roughly { threshold, limit }
+        Trim::Approximately { threshold, limit }
     } else {
         Trim::Exactly(threshold)
     };
     let dropped = log.trim(trim);
     assert!(dropped <= surplus(threshold).min(limit));
-    assert_eq!(dropped, surplus(log.threshold_reached(trim)));
+    assert_eq!(dropped, surplus(log.exact_threshold(trim)));
     (0..dropped).for_each(|_| _ = model.pop_first());
 }
 
@@ -117,17 +117,20 @@ fn a_group_agrees_with_a_map_of_owners() {
                 assert_eq!(group.remove_consumer(&name).unwrap_or(0), before - owners.len());
             }
             6 | 7 => {
-                let (count, mut visit) =
-                    (rng.u64(..4), stream.visit(b"group", &name, now_ms).unwrap());
+                let (count, mut access) =
+                    (rng.u64(..4), stream.as_consumer(b"group", &name, now_ms).unwrap());
                 let due = (read + 1..=added.min(read + count)).map(id_of);
-                assert!(visit.read_new(true).take(count as usize).map(|it| it.id).eq(due.clone()));
+                assert!(access.read_new(true).take(count as usize).map(|it| it.id).eq(due.clone()));
                 owners.extend(due.map(|id| (id, name)));
                 read = added.min(read + count);
             }
             _ => {
-                let terms = ClaimTerms::new(0, now_ms);
-                let claimed =
-                    stream.visit(b"group", &name, now_ms).unwrap().claim(id, &terms).is_some();
+                let terms = ClaimOptions::new(0, now_ms);
+                let claimed = stream
+                    .as_consumer(b"group", &name, now_ms)
+                    .unwrap()
+                    .claim(id, &terms)
+                    .is_some();
                 assert_eq!(claimed, owners.get_mut(&id).map(|owner| *owner = name).is_some());
             }
         }

@@ -250,7 +250,7 @@ pub fn cluster_info(engine: &Engine) -> CommandResult<String> {
     add("cluster_known_nodes", &topology.nodes().len());
     add("cluster_size", &topology.size());
     add("cluster_current_epoch", &topology.current_epoch);
-    add("cluster_my_epoch", &topology[topology.leader_of(topology.myself)].config_epoch);
+    add("cluster_my_epoch", &topology[topology.primary_or_self(topology.myself)].config_epoch);
     for (direction, counts) in
         [("sent", &cluster.stats.sent), ("received", &cluster.stats.received)]
     {

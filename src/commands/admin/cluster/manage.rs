@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::inspect::as_slot;
 use super::{DISABLED, current_machine, machine, unknown_node};
-use crate::cluster::{BUS_PORT_OFFSET, FailoverMode, Move, NodeKey, Topology};
+use crate::cluster::{BUS_PORT_OFFSET, FailoverMode, NodeKey, SlotMigration, Topology};
 use crate::commands::admin::prelude::*;
 use crate::keyspace::Freeing;
 use crate::text::number::parse_integer;
@@ -116,9 +116,13 @@ pub fn setslot_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
         ("IMPORTING", Some(_), None) if is_own => {
             return Err(Error::new(format!("I'm already the owner of hash slot {slot}")));
         }
-        ("MIGRATING", Some(id), None) => cluster.set_move(slot, Some(Move::To(partner(id)?))),
-        ("IMPORTING", Some(id), None) => cluster.set_move(slot, Some(Move::From(partner(id)?))),
-        ("STABLE", None, None) => cluster.set_move(slot, None),
+        ("MIGRATING", Some(id), None) => {
+            cluster.set_migration(slot, Some(SlotMigration::MigratingTo(partner(id)?)))
+        }
+        ("IMPORTING", Some(id), None) => {
+            cluster.set_migration(slot, Some(SlotMigration::ImportingFrom(partner(id)?)))
+        }
+        ("STABLE", None, None) => cluster.set_migration(slot, None),
         ("NODE", Some(id), None) => {
             let owner = target(topology, id, "Unknown node ")?;
             cluster.give_slot(slot, owner, has_keys).map_err(Error::new)?;

@@ -167,7 +167,7 @@ fn aof_flush_sleep_command(engine: &mut Engine, args: &mut Args) -> CommandResul
 
 /// DEBUG CHANGE-REPL-ID
 fn change_repl_id_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
-    engine.replication.stream.disown(random_id());
+    engine.replication.stream.reset_id(random_id());
     engine.cx.reply.ok();
     Ok(())
 }

@@ -48,7 +48,7 @@ pub fn replication(engine: &Engine, fields: &mut Fields) {
 fn primary(engine: &Engine, upstream: &Upstream, fields: &mut Fields) {
     let (link, config) = (&upstream.link, &engine.cx.config);
     let seconds_since = |time| engine.cx.clock.now().duration_since(time).as_secs() as i64;
-    let offset = if engine.replication.stream.is_shared || link.is_up() {
+    let offset = if engine.replication.stream.can_try_partial_resync || link.is_up() {
         engine.replication_offset()
     } else {
         1

@@ -1,13 +1,13 @@
 //! Moving pending entries from one consumer to another.
 
-use super::propagation::Visitor;
+use super::propagation::GroupConsumer;
 use super::{parse, replies};
 use crate::commands::prelude::*;
 use crate::resp::Reply;
-use crate::types::stream::{ClaimTerms, Entry, Id, Outcome, Stream};
+use crate::types::stream::{ClaimOptions, Entry, Id, Outcome, Stream};
 
-fn parse_visitor<'a>(args: &mut Args<'a>) -> CommandResult<Visitor<'a>> {
-    Ok(Visitor { key: args.bytes()?, group: args.bytes()?, consumer: args.bytes()? })
+fn parse_visitor<'a>(args: &mut Args<'a>) -> CommandResult<GroupConsumer<'a>> {
+    Ok(GroupConsumer { key: args.bytes()?, group: args.bytes()?, consumer: args.bytes()? })
 }
 
 fn parse_number(args: &mut Args, what: &str, command: &str) -> CommandResult<i64> {
@@ -18,7 +18,7 @@ fn parse_number(args: &mut Args, what: &str, command: &str) -> CommandResult<i64
 fn reply_with_claimed<'a>(
     reply: &mut Reply,
     entries: impl IntoIterator<Item = Entry<'a>>,
-    terms: &ClaimTerms,
+    terms: &ClaimOptions,
 ) {
     if terms.is_delivery {
         replies::each(reply, entries, replies::entry);
@@ -27,36 +27,40 @@ fn reply_with_claimed<'a>(
     }
 }
 
-fn report(cx: &mut Context, visitor: Visitor, outcome: &Outcome) {
-    visitor.report(cx, outcome);
+fn report(cx: &mut Context, group_consumer: GroupConsumer, outcome: &Outcome) {
+    group_consumer.report(cx, outcome);
     cx.keyspace.count_changes(outcome.claims.len() + usize::from(outcome.position.is_some()));
 }
 
 /// XCLAIM key group consumer min-idle-time id [id ...] [IDLE ms] [TIME unix-time-milliseconds]
 /// [RETRYCOUNT count] [FORCE] [JUSTID] [LASTID lastid]
 pub fn xclaim_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let visitor @ Visitor { key, group, consumer } = parse_visitor(args)?;
+    let group_consumer @ GroupConsumer { key, group, consumer } = parse_visitor(args)?;
     let now_ms = cx.keyspace.now_ms();
     let stream = cx.keyspace.read_mut::<Stream>(key)?;
     let stream = stream.filter(|stream| stream.groups.contains_key(group));
     let stream = stream.ok_or_else(|| replies::no_key_or_group(key, group, ""))?;
 
-    let mut terms = ClaimTerms::new(parse_number(args, "min-idle-time", "XCLAIM")?, now_ms);
+    let mut terms = ClaimOptions::new(parse_number(args, "min-idle-time", "XCLAIM")?, now_ms);
     let ids: parse::Ids = args.clone().map_while(|text| Id::parse(text, 0)).collect();
     args.several(ids.len())?;
     let last_id = parse_xclaim_options(args, &mut terms, now_ms)?;
 
-    let mut visit = stream.visit(group, consumer, now_ms).expect("the group was just found");
-    visit.skip_to(last_id);
-    let claimed = ids.into_iter().filter_map(|id| visit.claim(id, &terms));
+    let mut access = stream.as_consumer(group, consumer, now_ms).expect("the group was just found");
+    access.skip_to(last_id);
+    let claimed = ids.into_iter().filter_map(|id| access.claim(id, &terms));
     reply_with_claimed(&mut cx.reply, claimed, &terms);
-    let outcome = visit.finish();
-    report(cx, visitor, &outcome);
+    let outcome = access.finish();
+    report(cx, group_consumer, &outcome);
     Ok(())
 }
 
 /// Returns the value of `LASTID`, or zero.
-fn parse_xclaim_options(args: &mut Args, terms: &mut ClaimTerms, now_ms: i64) -> CommandResult<Id> {
+fn parse_xclaim_options(
+    args: &mut Args,
+    terms: &mut ClaimOptions,
+    now_ms: i64,
+) -> CommandResult<Id> {
     let mut last_id = Id::ZERO;
     while let Some(keyword) = args.keyword() {
         let name = keyword.as_str();
@@ -83,9 +87,9 @@ fn parse_xclaim_options(args: &mut Args, terms: &mut ClaimTerms, now_ms: i64) ->
 /// XAUTOCLAIM key group consumer min-idle-time start [COUNT count] [JUSTID]
 pub fn xautoclaim_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     const MAX_COUNT: i64 = i64::MAX / 16;
-    let visitor @ Visitor { key, group, consumer } = parse_visitor(args)?;
+    let group_consumer @ GroupConsumer { key, group, consumer } = parse_visitor(args)?;
     let now_ms = cx.keyspace.now_ms();
-    let mut terms = ClaimTerms::new(parse_number(args, "min-idle-time", "XAUTOCLAIM")?, now_ms);
+    let mut terms = ClaimOptions::new(parse_number(args, "min-idle-time", "XAUTOCLAIM")?, now_ms);
     let (start, mut count) = (parse::start(args.bytes()?)?, 100);
     while let Some(keyword) = args.keyword() {
         match keyword.as_str() {
@@ -96,14 +100,14 @@ pub fn xautoclaim_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     }
 
     let stream = cx.keyspace.read_mut::<Stream>(key)?;
-    let visit = stream.and_then(|stream| stream.visit(group, consumer, now_ms));
-    let mut visit = visit.ok_or_else(|| replies::no_key_or_group(key, group, ""))?;
-    let sweep = visit.sweep(start, count, &terms);
+    let access = stream.and_then(|stream| stream.as_consumer(group, consumer, now_ms));
+    let mut access = access.ok_or_else(|| replies::no_key_or_group(key, group, ""))?;
+    let auto_claim = access.auto_claim(start, count, &terms);
     cx.reply.array(3);
-    cx.reply.bulk(sweep.cursor.text());
-    reply_with_claimed(&mut cx.reply, sweep.claimed, &terms);
-    cx.reply.bulks(sweep.dropped.into_iter().map(Id::text));
-    let outcome = visit.finish();
-    report(cx, visitor, &outcome);
+    cx.reply.bulk(auto_claim.cursor.text());
+    reply_with_claimed(&mut cx.reply, auto_claim.claimed, &terms);
+    cx.reply.bulks(auto_claim.dropped.into_iter().map(Id::text));
+    let outcome = access.finish();
+    report(cx, group_consumer, &outcome);
     Ok(())
 }

@@ -8,13 +8,13 @@ pub const CONSUMER_CREATED: Event = Event::stream("xgroup-createconsumer");
 
 /// The names that a visit is made under.
 #[derive(Clone, Copy)]
-pub struct Visitor<'a> {
+pub struct GroupConsumer<'a> {
     pub key: &'a [u8],
     pub group: &'a [u8],
     pub consumer: &'a [u8],
 }
 
-impl Visitor<'_> {
+impl GroupConsumer<'_> {
     /// Announces and counts a new consumer, and propagates the whole outcome.
     pub fn report(self, cx: &mut Context, outcome: &Outcome) {
         let Self { key, group, consumer } = self;

@@ -2,13 +2,13 @@
 
 use std::time::Instant;
 
-use super::propagation::Visitor;
+use super::propagation::GroupConsumer;
 use super::{parse, replies};
 use crate::commands::prelude::*;
 use crate::engine::table::FoundKeys;
 use crate::keyspace::{Kind, Wait};
 use crate::resp::{Protocol, Reply, Request};
-use crate::types::stream::{Entry, Id, Stream, Visit};
+use crate::types::stream::{Entry, GroupAccess, Id, Stream};
 
 /// XLEN key
 pub fn xlen_command(cx: &mut Context, args: &mut Args) -> CommandResult {
@@ -217,19 +217,19 @@ pub fn xreadgroup_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         let mut served = 0;
         for (key, id) in read.keys.iter().zip(ids) {
             let stream = cx.keyspace.read_mut::<Stream>(key).ok().flatten();
-            let visit = stream.and_then(|stream| stream.visit(group, consumer, now_ms));
-            let mut visit = visit.expect("the group was just found");
-            if id != UNDELIVERED || visit.has_new_entries() {
+            let access = stream.and_then(|stream| stream.as_consumer(group, consumer, now_ms));
+            let mut access = access.expect("the group was just found");
+            if id != UNDELIVERED || access.has_new_entries() {
                 begin_stream(reply, key);
-                deliver(reply, &mut visit, id, &read);
+                deliver(reply, &mut access, id, &read);
                 served += 1;
             }
-            outcomes.push((key, visit.finish()));
+            outcomes.push((key, access.finish()));
         }
         served
     });
     for (key, outcome) in outcomes {
-        Visitor { key, group, consumer }.report(cx, &outcome);
+        GroupConsumer { key, group, consumer }.report(cx, &outcome);
     }
     cx.keyspace.count_changes(served);
     if served == 0 {
@@ -238,12 +238,12 @@ pub fn xreadgroup_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-fn deliver(reply: &mut Reply, visit: &mut Visit, after: Id, read: &Read) {
+fn deliver(reply: &mut Reply, access: &mut GroupAccess, after: Id, read: &Read) {
     if after == UNDELIVERED {
-        let entries = visit.read_new(read.needs_acknowledgement);
+        let entries = access.read_new(read.needs_acknowledgement);
         replies::each(reply, entries.take(read.count), replies::entry);
     } else {
-        replies::each(reply, visit.read_pending(after).take(read.count), reply_with_pending_entry);
+        replies::each(reply, access.read_pending(after).take(read.count), reply_with_pending_entry);
     }
 }
 

@@ -21,8 +21,8 @@ impl TrimOptions {
     /// Reads the option that `keyword` starts. Returns whether it is one of these.
     fn parse(&mut self, keyword: &Keyword, args: &mut Args) -> CommandResult<bool> {
         let non_negative = |args: &mut Args, name: &str| {
-            let complaint = |_| Error::new(format!("The {name} argument must be >= 0."));
-            usize::try_from(args.integer()?).map_err(complaint)
+            let error_text = |_| Error::new(format!("The {name} argument must be >= 0."));
+            usize::try_from(args.integer()?).map_err(error_text)
         };
         match keyword.as_str() {
             _ if args.is_finished() => return Ok(false),
@@ -52,7 +52,7 @@ impl TrimOptions {
             (Some(threshold), limit) if self.is_rough => {
                 let limit =
                     limit.map_or_else(|| default_limit(&cx.config), parse::unlimited_if_zero);
-                Ok(Some(Trim::Roughly { threshold, limit }))
+                Ok(Some(Trim::Approximately { threshold, limit }))
             }
             (threshold, None) => Ok(threshold.map(Trim::Exactly)),
             // Redis propagates `~` as `=`, and leaves the limit in.
@@ -121,7 +121,7 @@ pub fn xadd_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         (cx.config.stream_node_max_entries, cx.config.stream_node_max_bytes);
     log.append(id, fields, NodeLimits { max_entries, max_bytes });
     let trimmed = trim.map_or(0, |trim| log.trim(trim));
-    let exact_trim = trim.map(|trim| ExactTrim::new(log.threshold_reached(trim)));
+    let exact_trim = trim.map(|trim| ExactTrim::new(log.exact_threshold(trim)));
 
     let id = id.text();
     cx.reply.bulk(id);
@@ -162,7 +162,7 @@ pub fn xtrim_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let trimmed = stream.log.trim(trim);
     cx.reply.count(trimmed);
     if trimmed > 0 {
-        let exact_trim = ExactTrim::new(stream.log.threshold_reached(trim));
+        let exact_trim = ExactTrim::new(stream.log.exact_threshold(trim));
         cx.keyspace.key_changed(key, XTRIM, trimmed);
         cx.propagate(args.request().iter().take(2).chain(exact_trim.arguments()));
     }

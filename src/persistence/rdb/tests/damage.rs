@@ -4,12 +4,12 @@ use fastrand::Rng;
 
 use super::encodings::id;
 use super::*;
-use crate::persistence::rdb::payload::{Payload, seal_value};
+use crate::persistence::rdb::payload::{Payload, dump_value};
 
 #[track_caller]
-fn check(value_type: u8, bytes: &[u8], complaint: &str) {
+fn check(value_type: u8, bytes: &[u8], error_text: &str) {
     let error = value(value_type, bytes).unwrap_err();
-    assert!(error.contains(complaint) && error.contains("in key \"k\", at offset"), "{error}");
+    assert!(error.contains(error_text) && error.contains("in key \"k\", at offset"), "{error}");
 }
 
 #[test]
@@ -22,7 +22,7 @@ fn a_file_or_a_payload_that_is_cut_anywhere_is_refused() {
             let error = load(&saved[..len]).err().unwrap();
             assert!(error.starts_with("Unexpected EOF") && error.ends_with(&format!(" {len}")));
         }
-        for sealed in entries.iter().map(|entry| seal_value(entry.view(), true).unwrap()) {
+        for sealed in entries.iter().map(|entry| dump_value(entry.view(), true).unwrap()) {
             assert!((0..sealed.len()).all(|len| Payload::open(&sealed[..len]).is_none()));
         }
     }

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::*;
 use crate::keyspace::Usage;
 use crate::persistence::rdb::lzf::{Compressor, decompress};
-use crate::persistence::rdb::payload::{Payload, seal_libraries, seal_value};
+use crate::persistence::rdb::payload::{Payload, dump_libraries, dump_value};
 use crate::types::{End, List};
 
 fn in_full(entry: &Entry) -> (Vec<u8>, Option<i64>, String) {
@@ -30,7 +30,7 @@ fn every_collection_comes_back_from_a_payload_in_the_same_encoding() {
     let mut rng = Rng::with_seed(42);
     for round in 0..100 {
         for entry in &samples::entries(&mut rng, [5, 60, 200][round % 3])[2..6] {
-            let sealed = seal_value(entry.view(), rng.bool()).unwrap();
+            let sealed = dump_value(entry.view(), rng.bool()).unwrap();
             let restored = Payload::open(&sealed).unwrap().entry(b"k", settings()).unwrap();
             assert_eq!(describe(restored.view()), describe(entry.view()));
             if entry.view().encoding() == "listpack" && round % 3 == 0 {
@@ -87,10 +87,10 @@ fn fields_libraries_databases_and_usage_come_back_and_the_rest_is_left_unread() 
 fn libraries_come_back_from_a_payload_that_holds_nothing_else() {
     let codes = [b"short".to_vec(), b"long ".repeat(50)];
     for codes in [&codes[..], &[]] {
-        let sealed = seal_libraries(codes.iter().map(Vec::as_slice), true).unwrap();
+        let sealed = dump_libraries(codes.iter().map(Vec::as_slice), true).unwrap();
         assert_eq!(Payload::open(&sealed).unwrap().libraries().unwrap(), codes);
     }
-    let sealed = seal_value(View::String(b"v"), true).unwrap();
+    let sealed = dump_value(View::String(b"v"), true).unwrap();
     assert!(Payload::open(&sealed).unwrap().libraries().is_err());
 }
 

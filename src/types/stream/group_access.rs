@@ -6,7 +6,7 @@ use super::{Consumer, Entry, Group, Id, Log, Pending};
 
 /// One command's access to a consumer group as one consumer. [`finish`](Self::finish) returns the
 /// changes that the command made.
-pub struct Visit<'a> {
+pub struct GroupAccess<'a> {
     log: &'a Log,
     group: &'a mut Group,
     consumer: Name,
@@ -36,7 +36,7 @@ pub struct Outcome {
 }
 
 /// The options of `XCLAIM` and `XAUTOCLAIM`.
-pub struct ClaimTerms {
+pub struct ClaimOptions {
     pub min_idle_ms: i64,
     pub delivered_ms: i64,
     /// The `RETRYCOUNT` option: sets the entry's delivery count to this value.
@@ -47,7 +47,7 @@ pub struct ClaimTerms {
     pub force: bool,
 }
 
-impl ClaimTerms {
+impl ClaimOptions {
     /// The default terms: claim entries that have been idle for at least `min_idle_ms`, and record
     /// a new delivery at `now_ms`.
     pub fn new(min_idle_ms: i64, now_ms: i64) -> Self {
@@ -62,7 +62,7 @@ impl ClaimTerms {
 }
 
 /// The result of one `XAUTOCLAIM` scan of the pending entries list.
-pub struct Sweep<'a> {
+pub struct AutoClaim<'a> {
     pub claimed: Vec<Entry<'a>>,
     /// The ids that were dropped from the pending list because they are no longer in the stream.
     pub dropped: Vec<Id>,
@@ -70,14 +70,14 @@ pub struct Sweep<'a> {
     pub cursor: Id,
 }
 
-impl<'a> Visit<'a> {
+impl<'a> GroupAccess<'a> {
     pub(super) fn new(log: &'a Log, group: &'a mut Group, consumer: &[u8], now_ms: i64) -> Self {
         let (consumer, is_new_consumer) = group.add_consumer(consumer, now_ms);
         let (initial_last_id, claims) = (group.last_id, Vec::new());
-        let mut visit =
+        let mut as_consumer =
             Self { log, group, consumer, now_ms, is_new_consumer, initial_last_id, claims };
-        visit.consumer_mut().seen_ms = now_ms;
-        visit
+        as_consumer.consumer_mut().seen_ms = now_ms;
+        as_consumer
     }
 
     pub fn finish(self) -> Outcome {
@@ -125,7 +125,7 @@ impl<'a> Visit<'a> {
 
     /// Claims entry `id` for this consumer, and returns the entry, if `terms` allow the claim. An
     /// id that is no longer in the stream is dropped from the pending list instead.
-    pub fn claim(&mut self, id: Id, terms: &ClaimTerms) -> Option<Entry<'a>> {
+    pub fn claim(&mut self, id: Id, terms: &ClaimOptions) -> Option<Entry<'a>> {
         let Some(entry) = self.log.get(id) else {
             let pending = self.group.acknowledge(id)?;
             self.claims.push(Claim { id, pending, last_id: self.group.last_id });
@@ -146,7 +146,7 @@ impl<'a> Visit<'a> {
 
     /// For `XAUTOCLAIM`: claims or drops up to `count` pending entries, starting at `start`. As in
     /// Redis, examines at most 10 × `count` pending entries.
-    pub fn sweep(&mut self, start: Id, count: usize, terms: &ClaimTerms) -> Sweep<'a> {
+    pub fn auto_claim(&mut self, start: Id, count: usize, terms: &ClaimOptions) -> AutoClaim<'a> {
         let first_from = |group: &Group, id| Some(group.pending_in(id..=Id::MAX).next()?.0);
         let (mut claimed, mut dropped) = (Vec::new(), Vec::new());
         let mut cursor = first_from(self.group, start);
@@ -158,7 +158,7 @@ impl<'a> Visit<'a> {
             }
             cursor = id.next().and_then(|next| first_from(self.group, next));
         }
-        Sweep { claimed, dropped, cursor: cursor.unwrap_or(Id::ZERO) }
+        AutoClaim { claimed, dropped, cursor: cursor.unwrap_or(Id::ZERO) }
     }
 
     /// Makes entry `id` pending for this consumer, and records the change for propagation.

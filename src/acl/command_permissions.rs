@@ -9,7 +9,7 @@ use super::is_one_word;
 const MAX_RULES: usize = 1024;
 
 #[derive(Clone)]
-pub struct CommandRights {
+pub struct CommandPermissions {
     starts_from_all: bool,
     /// The rules applied since the last `+@all` or `-@all`, without those that a later rule
     /// overrides. Kept so that `ACL LIST` and `ACL GETUSER` can show them.
@@ -21,7 +21,7 @@ pub struct CommandRights {
     first_arguments: Vec<(usize, Box<[u8]>)>,
 }
 
-impl CommandRights {
+impl CommandPermissions {
     /// The permissions that `+@all` gives if `allows_all` is true, or that `-@all` gives otherwise.
     pub fn new(catalog: &Catalog, allows_all: bool) -> Self {
         Self {

@@ -13,7 +13,7 @@ const MAX_LEFTOVER_GARBAGE: usize = 8 << 20;
 
 const IN_USE: &str = "A script is already running";
 
-pub struct Engine(Rc<Machine>);
+pub struct Interpreter(Rc<Machine>);
 
 /// A compiled `EVAL` script, or one function of a function library.
 pub struct Script {
@@ -63,7 +63,7 @@ impl Failure {
     }
 }
 
-impl Engine {
+impl Interpreter {
     pub fn for_scripts() -> Self {
         Self::new(library::Dialect::Scripts)
     }

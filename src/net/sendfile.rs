@@ -24,7 +24,7 @@ const MIN_SHARERS: usize = 8;
 
 /// The in-memory file from which output shared by many connections is sent with `sendfile`.
 #[derive(Default)]
-pub struct Stage {
+pub struct SendfileBuffer {
     file: Option<File>,
     /// The slices of the most recent output that was large and widely shared. If another connection
     /// has the same slices, their bytes are written to `file`.
@@ -42,7 +42,7 @@ enum State {
     Broken,
 }
 
-impl Stage {
+impl SendfileBuffer {
     /// Sends `output` with `sendfile` if it consists of the same slices as an earlier connection's
     /// output. Returns `None` if the caller must do an ordinary write instead.
     #[inline]
