@@ -97,3 +97,14 @@ fn outside_a_cluster_its_commands_say_so() {
         server.client().answers(request, "-ERR This instance has cluster support disabled");
     }
 }
+
+#[test]
+fn memory_stats_has_the_overhead_of_the_slot_index() {
+    let node = Node::start(Launch::herald, "");
+    let mut client = node.client();
+    client.ok("CLUSTER ADDSLOTSRANGE 0 16383");
+    wait_for_agreement(std::slice::from_ref(&node));
+    client.ok("SET a 1");
+    let stats = client.call("MEMORY STATS").to_string();
+    assert_contains(&stats, "overhead.hashtable.slot-to-keys");
+}
