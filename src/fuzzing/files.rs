@@ -1,4 +1,4 @@
-//! What is read from the disk, and from `RESTORE`.
+//! Fuzz targets for what the server reads from disk (RDB, AOF and config files) and from `RESTORE`.
 
 use std::path::Path;
 
@@ -12,13 +12,14 @@ use crate::persistence::rdb::{Options, Reader, Record, Settings, Writer, samples
 thread_local! {
     static CONFIG: Config = {
         let mut config = Config::default();
-        // A fuzzer could not get a checksum right.
+        // Turn checksums off, because a fuzzer would almost never produce a valid checksum.
         config.rdbchecksum = false;
         config
     };
 }
 
-/// Whatever loads from a snapshot can be dumped, and is restored with as many elements.
+/// Checks that every value that loads from an RDB file survives `DUMP` and `RESTORE` with the same
+/// type and length.
 pub fn rdb(input: &[u8]) {
     let settings = CONFIG.with(Settings::new);
     let Ok(mut reader) = Reader::new(input, settings) else { return };
@@ -44,7 +45,8 @@ pub fn rdb_seeds() -> Vec<Vec<u8>> {
         .flat_map(|scale| samples::entries(&mut rng, scale))
         .map(file)
         .collect();
-    // The compact encodings, which Herald reads and does not write, under every type's number.
+    // Herald reads the compact encodings but never writes them, so these seeds are spelled out.
+    // Each encoding is paired with every RDB type number from 9 to 21.
     let intset: &[u8] = b"\x02\0\0\0\x02\0\0\0\x01\0\x02\0";
     let ziplist = b"\x10\0\0\0\x0d\0\0\0\x02\0\0\x01a\x03\xf2\xff";
     let listpack = b"\x0c\0\0\0\x02\0\x81a\x02\x01\x01\xff";
@@ -58,7 +60,8 @@ pub fn rdb_seeds() -> Vec<Vec<u8>> {
     seeds
 }
 
-/// The commands of an append-only file, and its manifest.
+/// Parses the input as AOF commands and as an AOF manifest. A manifest that parses must be
+/// unchanged after being written out and parsed again.
 pub fn aof(input: &[u8]) {
     let mut reader = CommandReader::new(input, 0);
     while let Ok(None) = reader.step(|_| Ok(())) {
@@ -76,9 +79,10 @@ pub fn aof_seeds() -> Vec<Vec<u8>> {
     ])
 }
 
-/// What the directives show can be set again, as tools that copy a configuration do.
+/// Parses the input as a config file and as a `CONFIG SET`. If the value that `CONFIG GET` then
+/// reports is set again, as tools that copy a configuration do, it must read back the same.
 pub fn config(input: &[u8]) {
-    // It would read this machine's files.
+    // Skip any input with an `include` directive, which would read real files from the disk.
     if memchr::memmem::find(&input.to_ascii_lowercase(), b"include").is_some() {
         return;
     }
@@ -94,7 +98,7 @@ pub fn config(input: &[u8]) {
     }
 }
 
-/// A line for each directive.
+/// One seed for each directive with its default value, plus some unusual config file syntax.
 pub fn config_seeds() -> Vec<Vec<u8>> {
     let lines =
         Config::default().get(&[b"*"]).into_iter().map(|(name, value)| [name, value].join(&b' '));

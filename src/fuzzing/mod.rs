@@ -1,7 +1,8 @@
-//! What `tests/fuzz` runs: for each parser, a check of any input, and generated inputs to start from.
+//! The fuzz targets that `tests/fuzz` runs. Each parser has a check that accepts arbitrary bytes,
+//! and a generator of seed inputs.
 //!
-//! It is in the library because the parsers are private. It is built only for the fuzzer and for the
-//! test below, which keeps it working.
+//! This module is in the library because the parsers are private. It is built only for the fuzzer
+//! and for the test below, which keeps the targets working.
 
 mod files;
 mod network;
@@ -13,7 +14,7 @@ use std::{env, fs};
 
 struct Target {
     name: &'static str,
-    /// It panics if the parser does, or if what was parsed is not sound.
+    /// Runs the parser on one input. Panics if the parser panics or its result breaks an invariant.
     check: fn(&[u8]),
     seeds: fn() -> Vec<Vec<u8>>,
 }

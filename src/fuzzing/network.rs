@@ -1,4 +1,4 @@
-//! What arrives on sockets.
+//! Fuzz targets for the protocols that the server reads from sockets.
 
 use super::owned;
 use crate::cluster::{Action, Cluster, FailoverMode, Settings, Topology};
@@ -7,7 +7,8 @@ use crate::metrics::http;
 use crate::resp::{Limits, Parsed, Parser, ProtocolError, Value, skim, write_command};
 use crate::sentinel::{Hello, Report};
 
-/// Requests do not depend on how they are split, and come back the same when they are encoded.
+/// Checks that the parser finds the same requests however the input is split into reads, and that
+/// encoding those requests and parsing them again changes nothing.
 pub fn resp(input: &[u8]) {
     let (whole, error) = requests(input, input.len());
     assert!((whole.clone(), error) == requests(input, 1 + input.len() % 7));
@@ -18,6 +19,8 @@ pub fn resp(input: &[u8]) {
     assert!(Value::parse(input).map_or(0, |(_, len)| len) <= input.len());
 }
 
+/// Parses `input` as if it arrived `step` bytes at a time. Returns the complete requests, and the
+/// protocol error that stopped parsing, if any.
 fn requests(input: &[u8], step: usize) -> (Vec<Vec<Vec<u8>>>, Option<ProtocolError>) {
     let limits = Limits { max_bulk_len: 1 << 20, authenticated: true };
     let (mut parser, mut found, mut start, mut end) = (Parser::default(), Vec::new(), 0, 0);
@@ -41,7 +44,8 @@ pub fn resp_seeds() -> Vec<Vec<u8>> {
     ])
 }
 
-/// A request to the metrics port is never waited for past the limit, and later bytes do not change it.
+/// Checks that the metrics port's HTTP parser never asks for more input past the size limit, and
+/// that bytes arriving after a complete request do not change the result.
 pub fn http(input: &[u8]) {
     let parsed = http::parse(input);
     assert!(parsed != http::Parsed::Incomplete || input.len() < http::MAX_REQUEST_LEN);
@@ -54,7 +58,8 @@ pub fn http_seeds() -> Vec<Vec<u8>> {
     owned(&["GET /metrics?a=b HTTP/1.1\r\nHost: h\r\nAccept: */*\r\n\r\n", &long])
 }
 
-/// Two primaries and a replica of the first, as node `myself` knows them.
+/// The `nodes.conf` of node number `myself` in a cluster of three: nodes 0 and 1 are primaries, and
+/// node 2 is a replica of node 0.
 fn nodes_file(myself: usize) -> String {
     let id = |node: usize| node.to_string().repeat(40);
     let line = |(node, (role, primary, slots)): (usize, (&str, String, &str))| {
@@ -78,8 +83,10 @@ fn node(file: &[u8]) -> Result<Cluster, String> {
     Ok(Cluster::new(topology, CONFIG.with(|config| Settings::new(config, 2)), rng, 0))
 }
 
-/// The first byte picks a node and one of its links; the rest is packets, or else a `nodes.conf`.
-/// Whatever a node has heard, its file loads again.
+/// Feeds cluster bus packets to a node, then checks that the node's `nodes.conf` still loads.
+///
+/// The first input byte picks the node and one of its links. The remaining bytes are the packets.
+/// If those bytes parse as a `nodes.conf`, the node is built from them instead.
 pub fn bus(input: &[u8]) {
     let Some((&choice, packets)) = input.split_first() else { return };
     let choice = usize::from(choice);
@@ -95,7 +102,8 @@ pub fn bus(input: &[u8]) {
     assert_eq!(node(file.as_bytes()).err(), None, "{file}");
 }
 
-/// What the replica sends as it takes over, and a message.
+/// The seeds are the packets that a replica sends during a manual failover, a `FAIL`, a `PUBLISH`
+/// and an `UPDATE` packet, all of those packets joined, and a `nodes.conf`.
 pub fn bus_seeds() -> Vec<Vec<u8>> {
     let mut replica = node(nodes_file(2).as_bytes()).unwrap();
     replica.handle_tick();
@@ -123,7 +131,8 @@ pub fn bus_seeds() -> Vec<Vec<u8>> {
     seeds.into_iter().map(|seed| [&[6], &seed[..]].concat()).collect()
 }
 
-/// A sentinel's hello, and the `INFO` that it reads.
+/// Parses the input as a Sentinel hello message, and as the `INFO` reply that a sentinel reads from
+/// a monitored server.
 pub fn hello(input: &[u8]) {
     if let Some(hello) = Hello::parse(input) {
         assert_eq!(Hello::parse(&hello.to_bytes()), Some(hello));

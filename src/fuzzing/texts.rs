@@ -1,4 +1,4 @@
-//! What commands take as arguments.
+//! Fuzz targets for text passed as command arguments: ACL rules, glob patterns and Lua input.
 
 use std::cell::RefCell;
 use std::sync::LazyLock;
@@ -12,9 +12,11 @@ use crate::resp::{Reply, RequestList};
 use crate::scripting::{Budget, Cache, Retention};
 use crate::text::glob::{self, Token, Tokens};
 
-/// A user's description gives a user with the same description.
+/// Applies each input line as an ACL rule. Applying the resulting `ACL LIST` description to a new
+/// user must give the same description.
 pub fn acl(input: &[u8]) {
-    // Its rows are never freed, so the leak checker has to be able to reach them at exit.
+    // The command table's rows are never freed. A static keeps them reachable at exit, so that the
+    // leak checker does not report them.
     static TABLE: LazyLock<CommandTable> = LazyLock::new(commands::command_table);
     thread_local!(static STATE: RefCell<(Users, Config)> = {
         let (catalog, config) = (TABLE.acl_catalog(), Config::default());
@@ -39,13 +41,14 @@ pub fn acl_seeds() -> Vec<Vec<u8>> {
     ])
 }
 
-/// The matcher agrees with one that tries every way. A line holds the pattern, the rest the text.
+/// Checks the glob matcher against a simple dynamic-programming matcher. The first input line is
+/// the pattern, and the rest of the input is the text.
 pub fn glob(input: &[u8]) {
     let Some(end) = memchr::memchr(b'\n', input).filter(|&end| end + 1 < input.len()) else {
         return;
     };
     let (pattern, text) = (&input[..end], &input[end + 1..]);
-    // For each length, whether the tokens so far match that much of the text.
+    // `reached[len]` says whether the pattern tokens seen so far match the first `len` text bytes.
     let mut reached: Vec<_> = (0..=text.len()).map(|len| len == 0).collect();
     for token in Tokens(pattern) {
         if token == Token::Star {
@@ -71,8 +74,8 @@ const DECODERS: [&str; 4] = [
     "local pattern, text = ARGV[1]:match('^(.-)\\n(.*)') text:sub(1, 16):gsub(pattern:sub(1, 16), '%0')",
 ];
 
-/// The first byte picks a decoder of the Lua libraries. Whatever that makes of the rest, the
-/// interpreter goes on working.
+/// Checks that no input to a Lua library decoder breaks the interpreter. The first byte picks one
+/// of `DECODERS`, and the remaining bytes are passed to it.
 pub fn lua(input: &[u8]) {
     const BUDGET: Budget = Budget { memory: 64 << 20, deadline: None };
     thread_local!(static CACHE: RefCell<Cache> = RefCell::default());

@@ -1,23 +1,25 @@
-//! The 24 bits in which a key records its use, as `OBJECT IDLETIME` and `OBJECT FREQ` show it.
+//! The 24 access bits of each key, which eviction, `OBJECT IDLETIME` and `OBJECT FREQ` read.
 //!
-//! Under an LFU `maxmemory-policy` they are 16 bits of minutes and a logarithmic count of 8 bits.
-//! Otherwise they are the second of the last use.
+//! As in Redis, under an LFU `maxmemory-policy` the bits hold the minute of the last access (16
+//! bits) and a logarithmic access counter (8 bits). Under any other policy they hold the second of
+//! the last access.
 
 use super::{Entry, Keyspace};
 use crate::config::{Config, EvictionOrder};
 use crate::types::table::hash_bytes;
 
 const SECONDS_MASK: u32 = (1 << 24) - 1;
-/// A new key starts above zero, or it would be the first to be evicted.
+/// The LFU counter of a new key, as in Redis. At zero, a new key would be the first to be evicted.
 const FRESH_COUNT: u8 = 5;
 
+/// What a key's access bits record: the time of the last access (LRU) or an access counter (LFU).
 #[derive(Clone, Copy)]
 pub enum Policy {
     Recency,
     Frequency { log_factor: u32, decay_minutes: u32 },
 }
 
-/// A key's use, in the form in which it moves between servers.
+/// A key's LRU idle time or LFU counter, in the form that RDB files and `RESTORE` carry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Usage {
     IdleSeconds(u64),
@@ -32,11 +34,12 @@ fn minutes(now_ms: i64) -> u16 {
     (now_ms / 60_000) as u16
 }
 
+/// Packs the current minute and an LFU counter into access bits.
 fn with_count(count: u8, now_ms: i64) -> u32 {
     u32::from(minutes(now_ms)) << 8 | u32::from(count)
 }
 
-/// The count, less one for each period of `decay_minutes` without a use.
+/// The LFU counter in `access`, reduced by one for every `decay_minutes` since the last access.
 fn decayed_count(access: u32, decay_minutes: u32, now_ms: i64) -> u8 {
     let idle_minutes = minutes(now_ms).wrapping_sub((access >> 8) as u16);
     let periods = u32::from(idle_minutes).checked_div(decay_minutes).unwrap_or(0);
@@ -55,6 +58,7 @@ impl Policy {
         }
     }
 
+    /// The access bits of a newly created key.
     #[inline]
     pub fn fresh(self, now_ms: i64) -> u32 {
         match self {
@@ -63,12 +67,14 @@ impl Policy {
         }
     }
 
-    /// A usage that was recorded under the other policy says nothing, so the key starts fresh.
+    /// The access bits of a key loaded from an RDB file or by `RESTORE`. An idle time is useless
+    /// under LFU and a counter is useless under LRU, so in those cases the key is treated as new.
     #[inline]
     pub fn restored(self, usage: Option<Usage>, now_ms: i64) -> u32 {
         match (self, usage) {
             (Self::Recency, Some(Usage::IdleSeconds(idle))) => {
-                // Half of the clock's range is left for the key to age in before it wraps.
+                // Cap the idle time at half the range of the 24-bit clock, so that the key can keep
+                // ageing before its idle time wraps to zero.
                 let idle = idle.min(u64::from(SECONDS_MASK / 2)) as u32;
                 seconds(now_ms).wrapping_sub(idle) & SECONDS_MASK
             }
@@ -77,6 +83,8 @@ impl Policy {
         }
     }
 
+    /// The new access bits of a key that has just been accessed. The LFU counter follows Redis's
+    /// formula: the higher the counter, the less likely an access is to increment it.
     #[inline]
     pub fn touched(self, access: u32, now_ms: i64, rng: &mut fastrand::Rng) -> u32 {
         let Self::Frequency { log_factor, decay_minutes } = self else { return seconds(now_ms) };
@@ -92,7 +100,7 @@ impl Keyspace {
         self.frequency(entry).map_or_else(idle, Usage::Frequency)
     }
 
-    /// Does nothing if the key is not there.
+    /// Sets a key's idle time or LFU counter. Does nothing if the key does not exist.
     pub fn set_usage(&mut self, key: &[u8], usage: Usage) {
         let access = self.access.restored(Some(usage), self.now_ms);
         if let Some(location) = self.db().locate(hash_bytes(key), key) {
@@ -100,13 +108,14 @@ impl Keyspace {
         }
     }
 
-    /// `None` under an LFU policy.
+    /// The seconds since the key was last accessed. `None` under an LFU policy, which does not
+    /// track idle time.
     pub fn idle_seconds(&self, entry: &Entry) -> Option<u32> {
         let idle = seconds(self.now_ms).wrapping_sub(entry.access()) & SECONDS_MASK;
         matches!(self.access, Policy::Recency).then_some(idle)
     }
 
-    /// `None` unless the policy is LFU.
+    /// The key's LFU counter after decay. `None` unless `maxmemory-policy` is an LFU policy.
     pub fn frequency(&self, entry: &Entry) -> Option<u8> {
         let Policy::Frequency { decay_minutes, .. } = self.access else { return None };
         Some(decayed_count(entry.access(), decay_minutes, self.now_ms))

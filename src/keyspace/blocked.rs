@@ -10,9 +10,10 @@ use crate::client::ClientToken;
 /// What a blocked client waits for.
 #[derive(Clone, Copy)]
 pub struct Wait {
-    /// It is tried again when one of its keys changes and holds this kind of value.
+    /// The client's command is retried when one of its keys changes and holds this type of value.
     pub kind: Kind,
-    /// It is also tried again when a key is gone or holds another kind, as `XREADGROUP` must be.
+    /// Whether the command is also retried when a key is deleted or holds another type.
+    /// `XREADGROUP` needs this, because it must then fail with an error.
     pub on_any_change: bool,
 }
 
@@ -22,9 +23,10 @@ impl Wait {
     }
 }
 
-/// The waiters of a key are sorted by what wakes them, so that a change looks at no others.
+/// What wakes a blocked client: `Some(kind as u8)` for a value of that type, `None` for any change.
+/// A key's waiters are grouped by lane, so that a change skips the clients that it cannot wake.
 type Lane = Option<u8>;
-/// Rises with each client that blocks.
+/// A blocked client's sequence number. A client that blocked earlier has a lower position.
 pub type Position = u64;
 
 struct Waiter {
@@ -37,6 +39,7 @@ struct Waiter {
 #[derive(Default)]
 struct Queue {
     waiters: BTreeMap<(Lane, Position), ClientToken>,
+    /// Whether the key is already listed in `BlockedKeys::ready`.
     is_ready: bool,
 }
 
@@ -44,20 +47,23 @@ struct Queue {
 pub struct BlockedKeys {
     waiters: HashMap<ClientToken, Waiter>,
     queues: HashMap<usize, HashMap<Box<[u8]>, Queue>>,
-    /// The keys that have changed while somebody waited for them.
+    /// The keys, each with its database number, that have changed while a client was blocked on
+    /// them.
     ready: VecDeque<(usize, Box<[u8]>)>,
     last_position: Position,
 }
 
 impl BlockedKeys {
-    /// The number of keys waited for: all, and those with a waiter for any change.
+    /// Returns the number of keys that clients are blocked on, and how many of those keys have a
+    /// waiter with [`Wait::on_any_change`] set.
     pub fn key_counts(&self) -> (usize, usize) {
         let queues = self.queues.values().flat_map(HashMap::values);
         let any_change = queues.clone().filter(|queue| queue.next(None, 0).is_some()).count();
         (queues.count(), any_change)
     }
 
-    /// A client that is waiting already keeps its place.
+    /// Blocks a client on `keys`. A client that is already blocked keeps its position in the
+    /// queues.
     pub fn add<'a>(
         &mut self,
         token: ClientToken,
@@ -101,6 +107,7 @@ impl BlockedKeys {
         self.queues.get(&db).into_iter().flat_map(HashMap::keys).cloned().collect()
     }
 
+    /// Marks a key as ready if any client is blocked on it.
     #[inline]
     pub(super) fn signal(&mut self, db: usize, key: &[u8]) {
         if !self.queues.is_empty()
@@ -128,7 +135,8 @@ impl BlockedKeys {
         Some((db, key))
     }
 
-    /// The first client after position `after` that should be tried, now that the key holds `kind`.
+    /// The first blocked client after position `after` whose command should be retried, now that
+    /// the key holds a value of type `kind` (`None` if the key is missing).
     pub fn next_waiter(
         &self,
         db: usize,

@@ -1,14 +1,16 @@
-//! The one hook that every write passes.
+//! The hooks that every write calls, so that `WATCH`, blocked clients, client tracking, keyspace
+//! notifications and propagation all learn of the change.
 
 use super::{Event, ExpiryMode, Freeing, Keyspace, PropagateTo, Value};
 use crate::text::slot::HashSlot;
 
 impl Keyspace {
-    /// Reports that a key has been written or deleted: trips `WATCH`, readies blocked clients,
-    /// invalidates what clients have cached, and raises `event`.
+    /// Reports that a key has been written or deleted. This fails transactions that `WATCH` the
+    /// key, wakes blocked clients, invalidates client-side caches, and raises the keyspace
+    /// notification `event`.
     ///
-    /// `count` is the number of elements changed, which save points add up. A command that has
-    /// counted any is propagated.
+    /// `count` is the number of elements changed, which counts towards the `save` thresholds. A
+    /// command is propagated if it has counted at least one change.
     #[inline]
     pub fn key_changed(&mut self, key: &[u8], event: Event, count: usize) {
         self.count_changes(count);
@@ -19,7 +21,7 @@ impl Keyspace {
         }
     }
 
-    /// The hook for a key that has expired or been evicted. Its deletion is propagated.
+    /// Reports that a key has expired or been evicted, and propagates a `DEL` or `UNLINK` for it.
     pub(super) fn key_dropped(&mut self, key: &[u8], event: Event, freeing: Freeing) {
         self.announce(key, event, true);
         self.propagate(PropagateTo::all(), [freeing.command(), key]);
@@ -35,8 +37,8 @@ impl Keyspace {
         self.notifications.raise(db, key, event);
     }
 
-    /// [`key_changed`](Self::key_changed) after taking elements from a list, a set, a sorted set or
-    /// a hash. If none is left, the key is deleted.
+    /// Calls [`key_changed`](Self::key_changed) after elements were removed from a list, set,
+    /// sorted set or hash, and deletes the key if the collection is now empty.
     pub fn key_shrank(&mut self, key: &[u8], event: Event, count: usize) {
         self.key_changed(key, event, count);
         if self.db().get(key).is_some_and(|entry| entry.view().len() == 0) {
@@ -58,7 +60,8 @@ impl Keyspace {
         }
     }
 
-    /// Ends a command like `SINTERSTORE`: stores its result, or deletes the key if that is empty.
+    /// Stores the result of a command like `SINTERSTORE` and reports the change. An empty result
+    /// deletes the destination key instead.
     pub fn store_result(&mut self, key: &[u8], result: impl Into<Value>, event: Event) {
         let result = result.into();
         if result.view().len() > 0 {
@@ -69,7 +72,8 @@ impl Keyspace {
         }
     }
 
-    /// Reports a change to a key's metadata, such as a stream's last id, that does not trip `WATCH`.
+    /// Reports a change to a key's metadata, such as a stream's last id. Only `prefix_changes` is
+    /// told, so transactions that `WATCH` the key are not affected.
     pub fn metadata_changed(&mut self, key: &[u8]) {
         self.prefix_changes.key(self.db().number, key);
     }
@@ -92,18 +96,19 @@ impl Keyspace {
         }
     }
 
-    /// Raises an event that is no change to a watcher.
+    /// Raises a keyspace notification only. Transactions that `WATCH` the key are not affected.
     #[inline]
     pub fn notify(&mut self, key: &[u8], event: Event) {
         self.notifications.raise(self.db().number, key, event);
     }
 
-    /// Readies the clients blocked on a key, after a change that a watcher does not see.
+    /// Wakes the clients blocked on a key, without failing transactions that `WATCH` the key.
     pub fn retry_blocked_on(&mut self, key: &[u8]) {
         self.blocked.signal(self.db().number, key);
     }
 
-    /// Counts changes that must be saved but that a watcher does not see, as in a consumer group.
+    /// Adds to the change counter that triggers saving and propagation. Call this directly for a
+    /// change that `WATCH` must not see, such as a change to a consumer group.
     #[inline]
     pub fn count_changes(&mut self, count: usize) {
         self.changes += count as u64;
@@ -114,7 +119,8 @@ impl Keyspace {
         self.changes
     }
 
-    /// The hook for all keys of the selected database, as they leave it or arrive.
+    /// Reports a change to every key in the selected database. Called just before the keys leave
+    /// the database (`FLUSHDB`, `SWAPDB`), and just after new keys have replaced them.
     pub(super) fn contents_replaced(&mut self) {
         self.invalidated.everything();
         let db = &self.databases[self.selected];

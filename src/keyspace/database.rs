@@ -1,4 +1,4 @@
-//! One database: its entries, and an index of those that expire.
+//! One database: its keys and values, and an index of the keys that have an expiry time.
 
 use std::collections::BTreeSet;
 
@@ -10,10 +10,12 @@ use crate::types::table::{Location, Table, hash_bytes};
 pub struct Database {
     pub number: usize,
     entries: Table<Entry>,
-    /// Each deadline, with the hash of its key. The hash is enough to find the entry again.
+    /// The expiry time and key hash of every key with a TTL, soonest first. The hash is enough to
+    /// find the entry in `entries`.
     deadlines: BTreeSet<(i64, u64)>,
+    /// The sum of the times in `deadlines`, for the `avg_ttl` that `INFO` reports.
     deadline_sum_ms: i128,
-    /// On a cluster node.
+    /// The index of keys by hash slot. `None` unless cluster mode is enabled.
     slots: Option<SlotIndex>,
 }
 
@@ -36,7 +38,8 @@ impl Database {
         Self { slots: is_wanted.then(SlotIndex::default), ..self }
     }
 
-    /// An empty one of the same kind.
+    /// An empty database to replace this database on a flush. It has the same number, and has a
+    /// slot index if this database does.
     pub(super) fn successor(&self) -> Self {
         Self::new(self.number).with_slot_index(self.slots.is_some())
     }
@@ -54,7 +57,7 @@ impl Database {
         self.slots.as_ref().map_or(0, SlotIndex::memory_usage)
     }
 
-    /// Counts keys that have expired but have not been removed yet, as Redis does.
+    /// The number of keys. As in Redis, this includes expired keys that have not been removed yet.
     pub fn len(&self) -> usize {
         self.entries.len()
     }
@@ -68,12 +71,13 @@ impl Database {
         average.map_or(0, |deadline| (deadline as i64 - now_ms).max(0))
     }
 
-    /// The entries, expired ones included, for whatever must not count as an access.
+    /// Direct access to the entries, including expired keys. Reading them here does not update LRU
+    /// or LFU data, or the hit and miss counters.
     pub fn entries(&self) -> &Table<Entry> {
         &self.entries
     }
 
-    /// Every entry. Each is asked of the cache some way ahead of its turn.
+    /// Iterates over every entry, prefetching the entries a few steps ahead into the CPU cache.
     pub fn prefetched_entries(&self) -> impl Iterator<Item = &Entry> {
         const DISTANCE: usize = 16;
         let mut ahead = self.entries.iter().skip(DISTANCE);
@@ -90,13 +94,14 @@ impl Database {
         self.entries.locate(hash, |entry| entry.key() == key)
     }
 
-    /// The caller must leave the entry's key and deadline as they are.
+    /// The entry at `location`. The caller must not change its key or expiry time, which are
+    /// indexed.
     #[inline]
     pub(super) fn at(&mut self, location: Location) -> &mut Entry {
         self.entries.at(location)
     }
 
-    /// Adds an entry whose key is not here.
+    /// Adds an entry. The caller must have checked that its key is not in the database.
     #[inline]
     pub(super) fn insert(&mut self, hash: u64, entry: Entry) -> &mut Entry {
         self.reindex(hash, None, entry.deadline_ms());
@@ -109,7 +114,8 @@ impl Database {
         self.entries.insert_unique(hash, entry, rehash)
     }
 
-    /// Puts `entry` in the place of another with the same key, and returns that one.
+    /// Replaces the entry at `location` with `entry`, which has the same key. Returns the old
+    /// entry.
     pub(super) fn replace(&mut self, hash: u64, location: Location, entry: Entry) -> Entry {
         let deadline = entry.deadline_ms();
         let replaced = std::mem::replace(self.at(location), entry);
@@ -140,6 +146,7 @@ impl Database {
         self.reindex(hash, previous, current);
     }
 
+    /// Updates the expiry index after a key's expiry time has changed from `from` to `to`.
     #[inline]
     fn reindex(&mut self, hash: u64, from: Option<i64>, to: Option<i64>) {
         if from == to {
@@ -161,7 +168,8 @@ impl Database {
         self.with_hash(self.deadlines.first()?.1)
     }
 
-    /// Where such keys are too rare to be met by chance, it draws a time and takes the next one.
+    /// Picks a random key that has a TTL. If a few random draws from the whole table find none,
+    /// picks a random time instead and takes the next key to expire after that time.
     pub(super) fn random_expiring(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
         const MAX_DRAWS: usize = 32;
         let (&(first, _), &last) = (self.deadlines.first()?, self.deadlines.last()?);
@@ -182,12 +190,12 @@ impl Database {
         self.entries.memory_usage()
     }
 
-    /// An estimate: the B-tree's nodes are about two thirds full.
+    /// Estimates the memory of the expiry index, assuming B-tree nodes about two thirds full.
     pub fn deadline_memory(&self) -> usize {
         self.deadlines.len() * size_of::<(i64, u64)>() * 5 / 3
     }
 
-    /// Removes the entry that has been expired for longest.
+    /// Removes and returns the entry that expired earliest, or `None` if no key has expired.
     pub(super) fn pop_expired(&mut self, now_ms: i64) -> Option<Entry> {
         let &(deadline, hash) = self.deadlines.first().filter(|first| first.0 < now_ms)?;
         self.reindex(hash, Some(deadline), None);

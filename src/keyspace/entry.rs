@@ -1,12 +1,14 @@
-//! A key and its value in one block, which a handle of 12 bytes in the table describes.
+//! A key, its value and its expiry time, stored together in one heap block. The hash table holds an
+//! [`Entry`]: a 12-byte handle with the block's address and layout.
 //!
 //! ```text
-//! a short string:  |       | key length, if long | key | string | padding | deadline, if any |
-//! anything else:   | Value | key length, if long | key |        | padding | deadline, if any |
+//! a short string:  |       | key length, if long | key | string | padding | expiry, if any |
+//! anything else:   | Value | key length, if long | key |        | padding | expiry, if any |
 //! ```
 //!
-//! So a key and a string of 16 bytes each take a block of 32, and a lookup has one cache miss after
-//! the table's. Noting a use of the key does not write to the block, which a forked child shares.
+//! A 16-byte key with a 16-byte string therefore takes a 32-byte block, and a lookup costs one
+//! cache miss beyond the table's own. LRU and LFU data live in the handle, so reading a key does
+//! not dirty a block that is shared copy-on-write with a forked child.
 #![allow(unsafe_code)]
 
 use std::alloc::{self, Layout};
@@ -16,15 +18,16 @@ use super::value::{Value, View};
 use crate::os::allocator::block_size;
 use crate::os::prefetch;
 
-/// In `string_len`, it says that the block holds a [`Value`].
+/// The value of `Entry::string_len` that means the block holds a [`Value`], not an inline string.
 const HAS_VALUE: u8 = u8::MAX;
 const MAX_INLINE_LEN: usize = HAS_VALUE as usize - 1;
-/// In `key_len`, it says that the block holds the length.
+/// The value of `Entry::key_len` that means the real length is a `u32` stored just before the key.
 const LONG_KEY: u8 = u8::MAX;
-/// Linux gives no higher address to a process that does not ask for one.
+/// Addresses fit in 48 bits: Linux returns a higher address only to a process that asks for one.
 const ADDRESS_BITS: u32 = 48;
 
-/// Owns a block of its [`layout`](Self::layout), in which every part that it describes is initialised.
+/// A handle that owns one key's heap block. Invariant: the block was allocated with
+/// [`layout`](Self::layout), and every part of the block that these fields describe is initialised.
 pub struct Entry {
     address: [u8; ADDRESS_BITS as usize / 8],
     key_len: u8,
@@ -35,7 +38,8 @@ pub struct Entry {
 
 const _: () = assert!(size_of::<Entry>() == 12);
 
-/// An entry is the only owner of its block, and is `Send` though that may hold a `Value`.
+/// Compile-time check that `Value` is `Send`. An `Entry` stores its address as plain bytes, so the
+/// compiler treats it as `Send` without seeing the `Value` in the block that it alone owns.
 const _: fn(Value) -> Box<dyn Send> = |value| Box::new(value);
 
 #[inline]
@@ -49,7 +53,8 @@ fn inline_len(string_len: u8) -> usize {
     if string_len == HAS_VALUE { 0 } else { string_len.into() }
 }
 
-/// Rounded up as the allocator would round it, so that a string can grow a little in place.
+/// The layout of a block with `len` bytes of content and an optional expiry time. The size is
+/// rounded up as the allocator would round it, so that a string can grow a little in place.
 #[inline]
 fn layout_for(len: usize, has_deadline: bool) -> Layout {
     let size = len + if has_deadline { size_of::<i64>() } else { 0 };
@@ -57,7 +62,8 @@ fn layout_for(len: usize, has_deadline: bool) -> Layout {
         .expect("it is below 5 GB")
 }
 
-/// `block` is what the allocator has answered for `layout`.
+/// Packs `block`, the pointer that the allocator returned for `layout`, into six bytes. Aborts if
+/// the allocation failed.
 #[inline]
 fn address_of(block: *mut u8, layout: Layout) -> [u8; 6] {
     let [address @ .., 0, 0] = (block.expose_provenance() as u64).to_le_bytes() else {
@@ -67,7 +73,8 @@ fn address_of(block: *mut u8, layout: Layout) -> [u8; 6] {
 }
 
 impl Entry {
-    /// The protocol's limit on an argument keeps keys within this.
+    /// The longest key that an entry can hold. The protocol's limit on argument length keeps keys
+    /// within this bound.
     pub const MAX_KEY_LEN: usize = u32::MAX as usize;
 
     #[inline]
@@ -82,7 +89,8 @@ impl Entry {
         Self::allocate(key, &[], Some(value))
     }
 
-    /// `string` is short, and is empty if there is a `value`.
+    /// Allocates and fills a block. `string` must be at most `MAX_INLINE_LEN` bytes long, and must
+    /// be empty if `value` is given.
     #[inline]
     fn allocate(key: &[u8], string: &[u8], value: Option<Value>) -> Self {
         let full_key_len = u32::try_from(key.len()).expect("a key is at most MAX_KEY_LEN long");
@@ -91,7 +99,8 @@ impl Entry {
         let (key_offset, string) =
             (key_offset(key_len, string_len), &string[..inline_len(string_len)]);
         let layout = layout_for(key_offset + key.len() + string.len(), false);
-        // SAFETY: the layout is not empty, and has room for each part at the offset written to.
+        // SAFETY: the layout's size is not zero, and the block has room for each part at the offset
+        // where that part is written.
         unsafe {
             let block = alloc::alloc(layout);
             let (address, key_start) = (address_of(block, layout), block.add(key_offset));
@@ -121,13 +130,14 @@ impl Entry {
     #[inline]
     fn full_key_len(&self) -> usize {
         match self.key_len {
-            // SAFETY: a long key follows its length, which is aligned as the block is.
+            // SAFETY: a long key's `u32` length is initialised just before the key, at an offset
+            // that keeps the block's alignment.
             LONG_KEY => unsafe { self.key_start().cast::<u32>().sub(1).read() as usize },
             len => len.into(),
         }
     }
 
-    /// Where a short string starts.
+    /// The offset in the block just past the key, which is where an inline string starts.
     #[inline]
     fn key_end_offset(&self) -> usize {
         key_offset(self.key_len, self.string_len) + self.full_key_len()
@@ -138,7 +148,7 @@ impl Entry {
         layout_for(self.key_end_offset() + inline_len(self.string_len), self.has_deadline)
     }
 
-    /// The block's last eight bytes.
+    /// Points to the expiry time in the block's last eight bytes. `None` if the key has no TTL.
     #[inline]
     fn deadline_pointer(&self) -> Option<*mut i64> {
         self.has_deadline
@@ -152,20 +162,20 @@ impl Entry {
 
     #[inline]
     pub fn key(&self) -> &[u8] {
-        // SAFETY: the key lies there.
+        // SAFETY: the block holds `full_key_len()` initialised key bytes at `key_start()`.
         unsafe { slice::from_raw_parts(self.key_start(), self.full_key_len()) }
     }
 
-    /// `None` for a short string.
+    /// The entry's [`Value`], or `None` if the entry holds a short string inline.
     #[inline]
     pub fn value(&self) -> Option<&Value> {
-        // SAFETY: the value is initialised and aligned, and is borrowed with the entry.
+        // SAFETY: the value is initialised and aligned, and the reference borrows from `self`.
         self.value_pointer().map(|value| unsafe { &*value })
     }
 
     #[inline]
     pub fn value_mut(&mut self) -> Option<&mut Value> {
-        // SAFETY: as for `value`, with the entry borrowed exclusively.
+        // SAFETY: the value is initialised and aligned, and `self` is borrowed exclusively.
         self.value_pointer().map(|value| unsafe { &mut *value })
     }
 
@@ -175,11 +185,12 @@ impl Entry {
             return value.view();
         }
         let start = self.block().wrapping_add(self.key_end_offset());
-        // SAFETY: a short string follows its key.
+        // SAFETY: with no `Value`, the block holds `string_len` initialised bytes right after the
+        // key.
         View::String(unsafe { slice::from_raw_parts(start, self.string_len.into()) })
     }
 
-    /// With its value, and its place in the table.
+    /// Estimates the bytes that the key uses: its block, its value and its share of the hash table.
     pub fn memory_usage(&self) -> usize {
         const BYTES_PER_BUCKET_USED: usize = 23;
         BYTES_PER_BUCKET_USED
@@ -187,13 +198,14 @@ impl Entry {
             + self.value().map_or(0, Value::memory_usage)
     }
 
-    /// What `OBJECT ENCODING` answers. A string that has been edited is raw, whatever it holds.
+    /// The reply to `OBJECT ENCODING`. As in Redis, a string that has been edited in place is
+    /// `raw`, whatever its contents.
     pub fn encoding(&self) -> &'static str {
         if let Some(Value::String(_)) = self.value() { "raw" } else { self.view().encoding() }
     }
 
-    /// Replaces a short string with another that takes a block of the same size. Returns whether it
-    /// could.
+    /// Overwrites an inline string in place, if the new string needs a block of the same size.
+    /// Returns whether the string was overwritten.
     #[inline]
     pub fn overwrite_string(&mut self, string: &[u8]) -> bool {
         if self.value().is_some() || string.len() > MAX_INLINE_LEN {
@@ -203,13 +215,13 @@ impl Entry {
         if layout_for(offset + string.len(), self.has_deadline) != self.layout() {
             return false;
         }
-        // SAFETY: the layout is unchanged, so the string fits between the key and any deadline.
+        // SAFETY: the layout is unchanged, so the string fits between the key and any expiry time.
         unsafe { self.block().add(offset).copy_from_nonoverlapping(string.as_ptr(), string.len()) };
         self.string_len = string.len() as u8;
         true
     }
 
-    /// Starts loading the block into the cache.
+    /// Starts loading the entry's block into the CPU cache.
     #[inline]
     pub fn prefetch(&self) {
         prefetch(self.block());
@@ -220,14 +232,15 @@ impl Entry {
         );
     }
 
-    /// When it expires, in Unix milliseconds.
+    /// The key's expiry time in Unix milliseconds, or `None` if the key has no TTL.
     #[inline]
     pub fn deadline_ms(&self) -> Option<i64> {
-        // SAFETY: the deadline is initialised, and aligned as the block's end is.
+        // SAFETY: the expiry time is initialised, and is aligned because the block's end is
+        // aligned.
         self.deadline_pointer().map(|deadline| unsafe { deadline.read() })
     }
 
-    /// A key lives through the millisecond of its deadline.
+    /// Whether the key has expired. A key is still live during the millisecond of its expiry time.
     #[inline]
     pub fn is_expired(&self, now_ms: i64) -> bool {
         self.deadline_ms().is_some_and(|deadline| deadline < now_ms)
@@ -239,7 +252,8 @@ impl Entry {
         self
     }
 
-    /// Only for an entry that is not in a database, or for the database itself, which indexes it.
+    /// Sets or clears the expiry time. For an entry that is in a database, call
+    /// `Database::set_deadline` instead, which also updates the expiry index.
     #[inline]
     pub(super) fn set_deadline(&mut self, deadline_ms: Option<i64>) {
         if self.has_deadline != deadline_ms.is_some() {
@@ -247,18 +261,20 @@ impl Entry {
             self.has_deadline = deadline_ms.is_some();
             let new = self.layout();
             if new != old {
-                // SAFETY: the block has the old layout, and all but a deadline lies within both.
+                // SAFETY: the block was allocated with the `old` layout, and everything except the
+                // expiry time fits in both layouts.
                 self.address =
                     address_of(unsafe { alloc::realloc(self.block(), old, new.size()) }, new);
             }
         }
         if let Some((pointer, deadline_ms)) = self.deadline_pointer().zip(deadline_ms) {
-            // SAFETY: the layout has room for it there.
+            // SAFETY: `has_deadline` is set, so the block ends with eight aligned bytes for the
+            // expiry time.
             unsafe { pointer.write(deadline_ms.max(1)) };
         }
     }
 
-    /// 24 bits about its use, for eviction.
+    /// The key's 24 bits of LRU or LFU data. The `access` module defines their format.
     #[inline]
     pub(super) fn access(&self) -> u32 {
         let [low, middle, high] = self.access;
@@ -271,7 +287,7 @@ impl Entry {
         self.access = [low, middle, high];
     }
 
-    /// A copy of its value and deadline, under another key.
+    /// A new entry named `key`, with a copy of this entry's value and expiry time.
     pub fn copied_as(&self, key: &[u8]) -> Self {
         let mut copy = match (self.value(), self.view()) {
             (Some(value), _) => Self::with_value(key, value.clone()),
@@ -282,7 +298,8 @@ impl Entry {
         copy
     }
 
-    /// Its value and deadline under another key, in constant time.
+    /// Moves the value and expiry time to a new entry named `key`. The cost does not depend on the
+    /// size of the value.
     pub fn renamed(mut self, key: &[u8]) -> Self {
         let Some(value) = self.value_mut() else { return self.copied_as(key) };
         let mut renamed = Self::with_value(key, std::mem::replace(value, Vec::new().into()));
@@ -290,7 +307,8 @@ impl Entry {
         renamed
     }
 
-    /// Its string, moved out of line if need be so that it can grow.
+    /// The string as a growable vector, or `None` if the key holds another type. An inline string
+    /// is first moved out of the block into its own allocation.
     pub(super) fn string_mut(&mut self) -> Option<&mut Vec<u8>> {
         if let (None, View::String(string)) = (self.value(), self.view()) {
             let mut growable = Self::with_value(self.key(), string.to_vec().into());

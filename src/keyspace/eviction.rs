@@ -1,4 +1,4 @@
-//! Choosing and removing keys when memory is short.
+//! Chooses and evicts keys when memory use exceeds `maxmemory`.
 
 use super::access::Usage;
 use super::{Entry, Event, Keyspace};
@@ -6,7 +6,8 @@ use crate::config::{Config, EvictionOrder, EvictionPolicy};
 use crate::os::allocator;
 use crate::types::table::hash_bytes;
 
-/// The best of earlier samples are kept, which comes much nearer to a true order than one sample.
+/// How many of the best eviction candidates are kept from earlier samples. Keeping a pool
+/// approximates true LRU or LFU order much better than a single sample does.
 const POOL_LEN: usize = 16;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -15,17 +16,18 @@ enum Order {
     Never,
     Random,
     SoonestDeadline,
-    /// The least recently or the least frequently used, whichever the keys record.
+    /// Evicts the least recently used or least frequently used key, depending on the policy.
     LeastUsed,
 }
 
 #[derive(Clone, Copy)]
 struct Candidate {
-    /// The highest goes first.
+    /// The candidate with the highest score is evicted first.
     score: u64,
     db_index: usize,
     hash: u64,
-    /// If this has changed, the key has been used since it was sampled.
+    /// The key's access bits when it was sampled. If the key's bits now differ, the key has been
+    /// used since, and the candidate is discarded.
     access: u32,
 }
 
@@ -34,14 +36,15 @@ pub struct Eviction {
     order: Order,
     only_expiring: bool,
     samples: usize,
-    /// In ascending order of score.
+    /// The best eviction candidates sampled so far, in ascending order of score.
     pool: Vec<Candidate>,
 }
 
 impl Eviction {
     pub(super) fn new(config: &Config) -> Self {
         let order = config.maxmemory_policy.order();
-        // Recency is known only to the second, which blurs the order more the faster keys turn over.
+        // LRU takes twice as many samples. Access times have a resolution of one second, so the
+        // faster keys are replaced, the more of them tie and the less accurate the order is.
         let samples =
             config.maxmemory_samples * if order == Some(EvictionOrder::Lru) { 2 } else { 1 };
         let order = match order {
@@ -70,8 +73,8 @@ impl Keyspace {
         !matches!(self.eviction.order, Order::Never)
     }
 
-    /// Removes the key that the policy likes least. Returns the bytes that this freed at once, or
-    /// `None` if the policy allows no key.
+    /// Evicts one key, chosen by `maxmemory-policy`. Returns the bytes freed immediately, which
+    /// excludes lazy freeing, or `None` if the policy allows no key to be evicted.
     pub fn evict_one(&mut self) -> Option<usize> {
         let (db_index, key) = self.choose_victim()?;
         self.within(self.databases[db_index].number, |keyspace| {
@@ -121,7 +124,7 @@ impl Keyspace {
     }
 
     fn refill_pool(&mut self) -> Option<()> {
-        /// Whatever `maxmemory-samples` says. More would only hold the loop.
+        /// A cap on `maxmemory-samples`. More samples would only stall the event loop.
         const MAX_SAMPLES: usize = 64;
         let mut rng = self.rng.fork();
         for _ in 0..self.eviction.samples.min(MAX_SAMPLES) {
@@ -141,7 +144,8 @@ impl Keyspace {
         Some(())
     }
 
-    /// A key that the policy allows, from a database drawn by its number of those.
+    /// Picks a random evictable key, and returns it with the index of its database. Each database
+    /// is weighted by its number of evictable keys.
     fn sample(&self, rng: &mut fastrand::Rng) -> Option<(usize, &Entry)> {
         let only_expiring = self.eviction.only_expiring;
         let mut counts = self

@@ -1,10 +1,11 @@
-//! Removing keys whose time is up.
+//! Removes expired keys.
 
 use std::time::{Duration, Instant};
 
 use super::{Entry, Event, Keyspace};
 
-/// How many keys are removed between two readings of the clock.
+/// How many keys active expiry removes from a database before it moves on to the next database. The
+/// clock is checked once for each pass over the databases.
 const KEYS_PER_CLOCK_READ: usize = 32;
 
 impl Keyspace {
@@ -17,7 +18,8 @@ impl Keyspace {
         self.lazy_free.free(entry, freeing);
     }
 
-    /// An estimate of how many of the keys with a deadline are past it, from a sample.
+    /// Estimates, from a sample, the percentage of keys with a TTL that have expired but have not
+    /// been removed yet. `INFO` reports this as `expired_stale_perc`.
     pub fn stale_percentage(&self) -> f64 {
         const SAMPLES_PER_DB: usize = 100;
         let mut rng = self.rng.clone();
@@ -31,8 +33,8 @@ impl Keyspace {
         100.0 * f64::from(stale) / f64::from(expiring.max(1))
     }
 
-    /// On a replica, removes the expired keys that its own clients wrote, for up to `budget`. Returns
-    /// whether any may be left.
+    /// On a writable replica, removes expired keys that the replica's own clients wrote. Runs for
+    /// up to `budget`, and returns whether expired keys may remain.
     pub fn expire_local_keys(&mut self, budget: Duration) -> bool {
         let (started, now_ms) = (Instant::now(), self.expiry_time_ms());
         while let Some((db, key)) = self.local_deadlines.pop_due(now_ms) {
@@ -45,11 +47,13 @@ impl Keyspace {
         false
     }
 
-    /// Removes expired keys, oldest first, for up to `budget`. Returns whether any may be left.
+    /// Removes expired keys, earliest expiry time first. Runs for up to `budget`, and returns
+    /// whether expired keys may remain.
     pub fn expire_actively(&mut self, budget: Duration) -> bool {
         let (started, selected, now_ms) = (Instant::now(), self.selected, self.expiry_time_ms());
         let mut unfinished = true;
-        // The databases take turns, so that a backlog in one does not hold up the others.
+        // Visit the databases round-robin, so that a backlog of expired keys in one database does
+        // not delay the others.
         while unfinished && started.elapsed() < budget {
             unfinished = false;
             for index in 0..self.databases.len() {

@@ -1,9 +1,10 @@
-//! The keys that have changed, kept for client tracking until the command has ended.
+//! Collects the keys that a command changes, so that client tracking can send invalidation messages
+//! once the command has ended.
 
 pub enum Invalidation {
     Key {
         key: Box<[u8]>,
-        /// It expired or was evicted, so that it is no client's own doing.
+        /// Whether the server expired or evicted the key, so that no client counts as its writer.
         by_server: bool,
     },
     Everything,
@@ -11,7 +12,7 @@ pub enum Invalidation {
 
 #[derive(Default)]
 pub struct Invalidated {
-    /// Nothing is kept while no client tracks.
+    /// Whether any client has tracking enabled. While this is false, changes are not collected.
     pub is_on: bool,
     changes: Vec<Invalidation>,
 }

@@ -1,4 +1,4 @@
-//! Frees large values on a thread of its own.
+//! Frees large values on a background thread.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -9,7 +9,8 @@ use std::thread;
 use super::{Database, Entry};
 use crate::config::Config;
 
-/// A value of fewer blocks is freed sooner than it could be handed over.
+/// A value with at most this many allocations is freed immediately, which is faster than handing
+/// the value to the background thread.
 const MIN_ALLOCATIONS: usize = 64;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -24,7 +25,7 @@ impl Freeing {
         if lazy { Self::InBackground } else { Self::Now }
     }
 
-    /// The command that deletes a key in this way.
+    /// The command to propagate for a key that was deleted with this kind of freeing.
     pub fn command(self) -> &'static [u8] {
         match self {
             Self::Now => b"DEL",
@@ -33,16 +34,18 @@ impl Freeing {
     }
 }
 
-/// Something to drop, and the number of values in it.
+/// An object for the background thread to drop, and how many values it counts as in `INFO`'s
+/// lazyfree statistics.
 type Garbage = (Box<dyn Send>, usize);
 
 #[derive(Default)]
 pub struct LazyFree {
     pub on_expiry: Freeing,
     pub on_eviction: Freeing,
-    /// When a command deletes or replaces a value as a side effect.
+    /// How to free a value that a command deletes or replaces as a side effect
+    /// (`lazyfree-lazy-server-del`).
     pub on_overwrite: Freeing,
-    /// The thread starts with the first job.
+    /// The channel to the background thread. `None` until the first job starts the thread.
     jobs: Option<Sender<Garbage>>,
     sent: usize,
     freed: Arc<AtomicUsize>,
@@ -82,12 +85,14 @@ impl LazyFree {
         }
     }
 
-    /// For what described the values of a database, and is not counted with them.
+    /// Frees auxiliary data about keys, such as an index, in the background. The data is not
+    /// counted in the lazyfree statistics.
     pub fn free_bookkeeping(&mut self, garbage: impl Send + 'static) {
         self.send((Box::new(garbage), 0));
     }
 
-    /// If there can be no thread, the garbage is dropped here.
+    /// Hands `garbage` to the background thread. If the thread cannot be started, the garbage is
+    /// dropped on the calling thread.
     fn send(&mut self, garbage: Garbage) {
         if self.jobs.is_none() {
             self.jobs = self.start_thread();

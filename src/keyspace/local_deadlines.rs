@@ -1,5 +1,5 @@
-//! The keys that a writable replica's own clients have given a deadline. Its primary does not know
-//! of them, and so will never delete them.
+//! Tracks the keys with a TTL that a writable replica's own clients have written. The primary does
+//! not know about those writes and will never send a `DEL`, so the replica expires the keys itself.
 
 use std::collections::BTreeSet;
 
@@ -30,7 +30,8 @@ impl LocalDeadlines {
         }
     }
 
-    /// The key may have been changed by the primary since.
+    /// Removes and returns a key whose recorded expiry time has passed. The caller must check the
+    /// key's real expiry time, because the primary may have changed the key since it was recorded.
     pub(super) fn pop_due(&mut self, now_ms: i64) -> Option<Name> {
         self.by_time.first().filter(|first| first.0 < now_ms)?;
         self.by_time.pop_first().map(|(_, name)| name).inspect(|name| _ = self.by_name.remove(name))

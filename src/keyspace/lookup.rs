@@ -1,17 +1,19 @@
-//! Finding, adding and removing keys. Whatever finds an expired key removes it first.
+//! Finds, adds and removes keys. A lookup that finds an expired key deletes the key first, unless
+//! the [`ExpiryMode`] says otherwise.
 //!
-//! A lookup for reading counts as a hit or a miss, and a miss raises `keymiss`; one for writing does
-//! neither. Nothing here reports a change: the handler does that, with `key_changed`.
+//! A read lookup counts as a keyspace hit or miss, and a miss raises the `keymiss` notification. A
+//! write lookup does neither. The functions here do not report writes: the command handler must
+//! call `key_changed`.
 
 use super::value::{Collection, Value, View};
 use super::{Entry, Event, ExpiryMode, Freeing, Keyspace, Usage};
 use crate::types::table::{Location, hash_bytes};
 
-/// The key holds another type of value.
+/// The `WRONGTYPE` error: the key holds a different type of value than the command needs.
 #[derive(Debug)]
 pub struct WrongType;
 
-/// What a new value does to its key's deadline.
+/// What happens to a key's expiry time when a new value is stored.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Expiry {
     Never,
@@ -29,7 +31,8 @@ impl Expiry {
     }
 }
 
-/// Where a key is or would go. It holds until a key is added or removed.
+/// The result of a lookup: the key's hash, and its location in the table if the key exists. Valid
+/// only until a key is added or removed.
 #[derive(Clone, Copy)]
 struct Place {
     hash: u64,
@@ -67,7 +70,8 @@ impl Keyspace {
         Place { hash, location }
     }
 
-    /// For a lookup that no write follows.
+    /// Looks a key up for a caller that will not write it. While the mode says that expired keys
+    /// must stay, an expired key is reported as missing but is not deleted.
     #[inline]
     fn find_live(&mut self, key: &[u8]) -> Option<Location> {
         let must_keep = self.keeps_expired()
@@ -132,17 +136,19 @@ impl Keyspace {
         self.put_at(place, Entry::with_string(key, string), expiry);
     }
 
-    /// The same as `expire_if_due`, on a replica too.
+    /// Deletes the key if it has expired, even on a replica, where `expire_if_due` would keep it.
     pub(super) fn force_expiry_if_due(&mut self, key: &[u8]) {
         self.find(key);
     }
 
-    /// Removes the key if it has expired. Returns whether it is still there.
+    /// Deletes the key if it has expired and the [`ExpiryMode`] allows deletion. Returns whether
+    /// the key exists and has not expired.
     pub fn expire_if_due(&mut self, key: &[u8]) -> bool {
         self.find_live(key).is_some()
     }
 
-    /// A lookup for reading that does not count as a use of the key, as for `TYPE` and `TTL`.
+    /// A read lookup that does not update the key's LRU or LFU data, for commands like `TYPE` and
+    /// `TTL`.
     pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
         self.find_for_reading(key).map(|location| &*self.db_mut().at(location))
     }
@@ -152,7 +158,8 @@ impl Keyspace {
         self.find_for_reading(key).map(|location| &*self.touch(location))
     }
 
-    /// A lookup for writing, by a command that looks before it decides.
+    /// A write lookup that gives read-only access, for a command that examines the key before it
+    /// decides whether to write.
     #[inline]
     pub fn write_entry(&mut self, key: &[u8]) -> Option<&Entry> {
         self.find(key).location.map(|location| &*self.touch(location))
@@ -168,13 +175,14 @@ impl Keyspace {
         self.read_entry(key).map(Entry::collection).transpose()
     }
 
-    /// A lookup for reading, by a command whose reading leaves a mark, as in a consumer group.
+    /// A read lookup that gives mutable access, for commands like `XREADGROUP` that count as reads
+    /// but update a consumer group.
     pub fn read_mut<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&mut T>, WrongType> {
         self.find_for_reading(key).map(|location| self.touch(location).collection_mut()).transpose()
     }
 
-    /// Reads several keys at once. `as_type` is [`Entry::string`], [`Entry::collection`] or the
-    /// like; the first key that it refuses ends the lookups.
+    /// Reads several keys at once, giving `None` for each missing key. `as_type` converts an entry,
+    /// as [`Entry::string`] and [`Entry::collection`] do. Fails if any key has the wrong type.
     pub fn read_all<'a, 'k, T>(
         &'a mut self,
         keys: impl Iterator<Item = &'k [u8]> + Clone,
@@ -193,14 +201,15 @@ impl Keyspace {
         self.find(key).location.map(|location| self.touch(location).collection_mut()).transpose()
     }
 
-    /// Creates an empty value if need be. The caller must have nothing left that can fail, and must
-    /// put something in it.
+    /// A write lookup that creates an empty collection if the key is missing. An empty collection
+    /// must not stay in the keyspace, so the caller must add an element and must not fail before
+    /// doing so.
     #[inline]
     pub fn write_or_create<T: Collection>(&mut self, key: &[u8]) -> Result<&mut T, WrongType> {
         self.entry_or_create(key, || T::default().into()).collection_mut()
     }
 
-    /// A string to edit in place, created empty if need be.
+    /// Returns the key's string for editing in place. A missing key is created as an empty string.
     pub fn write_or_create_string(&mut self, key: &[u8]) -> Result<&mut Vec<u8>, WrongType> {
         self.entry_or_create(key, || Vec::new().into()).string_mut().ok_or(WrongType)
     }
@@ -213,14 +222,15 @@ impl Keyspace {
         }
     }
 
-    /// Stores a string, whatever the key held.
+    /// Stores a string, replacing any existing value of any type.
     #[inline]
     pub fn set_string(&mut self, key: &[u8], string: &[u8], expiry: Expiry) {
         let place = self.find(key);
         self.put_string_at(place, key, string, expiry);
     }
 
-    /// Replaces a string, or nothing, with what `update` makes of it, and keeps the deadline.
+    /// Stores and returns the string that `update` computes from the current string (`None` if the
+    /// key is missing). The key keeps its expiry time.
     #[inline]
     pub fn update_string<S: AsRef<[u8]>, E: From<WrongType>>(
         &mut self,
@@ -234,19 +244,21 @@ impl Keyspace {
         Ok(updated)
     }
 
-    /// Stores a value with no deadline, whatever the key held.
+    /// Stores a value, replacing any existing value of any type and clearing the key's TTL.
     pub fn set(&mut self, key: &[u8], value: impl Into<Value>) {
         let place = self.find(key);
         self.put_at(place, Entry::with_value(key, value.into()), Expiry::Never);
     }
 
-    /// Adds an entry with its deadline as a new key, after deleting any that has its name.
+    /// Adds an entry, with its expiry time, as a new key. Any existing key of that name is deleted
+    /// first.
     pub fn insert(&mut self, entry: Entry) {
         self.delete(entry.key(), self.lazy_free.on_overwrite);
         self.add(hash_bytes(entry.key()), entry);
     }
 
-    /// Adds an entry from a file, and raises no event. It comes back if its key is taken.
+    /// Adds an entry read from an RDB file, without raising a keyspace notification. If the key
+    /// already exists, returns the entry as the error.
     pub fn load(&mut self, mut entry: Entry, usage: Option<Usage>) -> Result<(), Entry> {
         let hash = hash_bytes(entry.key());
         if self.db().locate(hash, entry.key()).is_some() {
@@ -260,7 +272,7 @@ impl Keyspace {
         Ok(())
     }
 
-    /// Does nothing if the key is not there.
+    /// Sets or clears a key's expiry time. Does nothing if the key does not exist.
     pub fn set_deadline(&mut self, key: &[u8], deadline_ms: Option<i64>) {
         if let Place { hash, location: Some(location) } = self.find(key) {
             self.db_mut().set_deadline(hash, location, deadline_ms);
@@ -276,13 +288,14 @@ impl Keyspace {
         Some(entry)
     }
 
-    /// Returns whether the key was there.
+    /// Deletes a key. Returns whether the key existed and had not expired.
     pub fn delete(&mut self, key: &[u8], freeing: Freeing) -> bool {
         self.take(key).map(|entry| self.lazy_free.free(entry, freeing)).is_some()
     }
 
     pub fn random_key(&mut self) -> Option<Vec<u8>> {
-        // While expired keys must stay, there may be nothing else to find.
+        // When expired keys cannot be deleted (on a replica, or while paused), every key might be
+        // expired, so limit the attempts to avoid looping forever.
         for _ in 0..if self.keeps_expired() { 100 } else { usize::MAX } {
             let key = self.databases[self.selected].entries().random(&mut self.rng)?.key().to_vec();
             if self.expire_if_due(&key) {

@@ -1,7 +1,8 @@
-//! The databases, and everything that follows from a key changing.
+//! The databases, and the side effects of changing a key: `WATCH`, blocked clients, client
+//! tracking, keyspace notifications and propagation.
 //!
-//! A handler looks a key up (`lookup`), changes its value, and then calls
-//! [`Keyspace::key_changed`] (`changes`). All of these act on the selected database.
+//! A command handler looks a key up (see `lookup`), changes its value, and then calls
+//! [`Keyspace::key_changed`] (see `changes`). Each of these steps acts on the selected database.
 
 mod access;
 mod blocked;
@@ -47,17 +48,19 @@ pub struct KeyspaceStats {
     pub expired_keys: u64,
     pub evicted_keys: u64,
     pub expiry_time_us: u64,
-    /// How often active expiry ran out of time.
+    /// How many times active expiry used up its time budget before it had finished.
     pub expiry_cut_short: u64,
 }
 
 pub struct Keyspace {
-    /// Those that have been selected at some time. `databases` may be in the billions.
+    /// The databases that have been used so far. Each is created on first use, because the
+    /// `databases` directive may be in the billions.
     databases: Vec<Database>,
-    /// Each one's index in `databases`, by its number.
+    /// Maps a database number to that database's index in `databases`.
     indexes: BTreeMap<usize, usize>,
+    /// The index in `databases` (not the database number) of the selected database.
     selected: usize,
-    /// The Unix time. It stands still during a command, and during a whole transaction.
+    /// The cached Unix time, which does not advance during a command or a whole transaction.
     now_ms: i64,
     pub mode: Mode,
     pub local_deadlines: local_deadlines::LocalDeadlines,
@@ -67,7 +70,7 @@ pub struct Keyspace {
     pub prefix_changes: prefix_changes::PrefixChanges,
     pub packing: Packing,
     pub rng: fastrand::Rng,
-    /// The number of changes ever made: Redis's `dirty`.
+    /// The number of changes made since startup, like Redis's `dirty` counter.
     changes: u64,
     watched: watched::Watched,
     pub blocked: BlockedKeys,
@@ -124,8 +127,8 @@ impl Keyspace {
         self.now_ms = now_ms;
     }
 
-    /// The time that deadlines are held against. Nothing expires during a load, so that replayed
-    /// commands find the keys that they found the first time.
+    /// The time that expiry times are compared with. For replayed commands this is `i64::MIN`, so
+    /// that nothing expires and they find the same keys as when they first ran.
     #[inline]
     pub fn expiry_time_ms(&self) -> i64 {
         if self.mode.expiry == ExpiryMode::Ignore { i64::MIN } else { self.now_ms }
@@ -142,7 +145,8 @@ impl Keyspace {
         &mut self.databases[self.selected]
     }
 
-    /// Any database, without selecting it. `None` if it has never been used, and so is empty.
+    /// Returns a database without selecting it. `None` means that the database has never been used,
+    /// and is therefore empty.
     pub fn database(&self, number: usize) -> Option<&Database> {
         self.indexes.get(&number).map(|&index| &self.databases[index])
     }
@@ -159,7 +163,7 @@ impl Keyspace {
         }
     }
 
-    /// Runs `action` with another database selected.
+    /// Selects database `number`, runs `action`, and then restores the previous selection.
     pub fn within<T>(&mut self, number: usize, action: impl FnOnce(&mut Self) -> T) -> T {
         let selected = self.selected;
         self.select(number);
@@ -191,8 +195,8 @@ impl Keyspace {
         }
     }
 
-    /// Takes the keys of `other` for its own, and returns their number. The old ones are freed in
-    /// the background.
+    /// Replaces all keys with the keys of `other`, and returns the new number of keys. The old keys
+    /// are freed in the background.
     pub fn replace_contents(&mut self, other: Self) -> usize {
         self.flush_all(Freeing::InBackground);
         self.local_deadlines = Default::default();
@@ -207,13 +211,15 @@ impl Keyspace {
         len
     }
 
-    /// Exchanges the keys of two databases. Watchers and blocked clients stay where they are.
+    /// Exchanges the keys of two databases, for `SWAPDB`. Watches and blocked clients stay with
+    /// their database number.
     pub fn swap(&mut self, first: usize, second: usize) {
         self.changes += 1;
         if first == second {
             return;
         }
-        // A stale key that arrived under a watched name would trip the watch when it expires.
+        // First delete any expired key that is about to move under a watched name. Otherwise that
+        // key would fail the watcher's transaction, although the watcher never saw it exist.
         for (watched_in, held_in) in [(first, second), (second, first)] {
             for key in self.watched.keys_in(watched_in) {
                 self.within(held_in, |keyspace| keyspace.expire_if_due(&key));

@@ -1,6 +1,8 @@
-//! Keyspace events, kept in order until the command that raised them has ended.
+//! Keyspace notifications, which are queued in order and published once the command that raised
+//! them has ended.
 
-/// The letters of `notify-keyspace-events`. A class of events is the bit of its letter.
+/// The flag letters of `notify-keyspace-events`. A letter's index here is its bit number in
+/// `Event::class` and `Notifications::enabled`.
 const LETTERS: &[u8] = b"KEg$lshzxetmn";
 
 const fn bit(letter: u8) -> u16 {
@@ -30,7 +32,7 @@ macro_rules! event_classes {
 }
 
 impl Event {
-    /// For a change that Redis does not announce.
+    /// Raises no notification. Used for changes for which Redis sends no keyspace notification.
     pub const NONE: Self = Self { class: 0, name: "" };
     pub const DEL: Self = Self::generic("del");
     pub(super) const EXPIRED: Self = Self { class: bit(b'x'), name: "expired" };
@@ -51,6 +53,7 @@ pub struct Notification<'a> {
     pub key: &'a [u8],
     pub channel: &'a [u8],
     pub payload: &'a [u8],
+    /// Whether this is an `evicted` event on the key's own channel, `__keyspace@<db>__:<key>`.
     pub is_eviction_on_keys_channel: bool,
 }
 
@@ -58,7 +61,7 @@ pub struct Notification<'a> {
 pub struct Notifications {
     enabled: u16,
     raised: Vec<Raised>,
-    /// Their keys, end to end.
+    /// The keys of the events in `raised`, concatenated in the same order.
     keys: Vec<u8>,
     channel: Vec<u8>,
 }

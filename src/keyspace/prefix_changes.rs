@@ -1,4 +1,5 @@
-//! Collects the changes to keys that start with a prefix, for the feature that keeps data in them.
+//! Collects changes to the keys that start with one prefix. Pub/Sub channel histories are stored in
+//! such keys, and use this to learn when something else changes them.
 
 use std::mem::{replace, take};
 
@@ -18,7 +19,8 @@ pub struct PrefixChanges {
 }
 
 impl PrefixChanges {
-    /// Sets which keys are followed from now on, and returns the previous setting.
+    /// Sets the prefix whose changes are collected (`None` collects nothing), and returns the
+    /// previous setting.
     pub fn follow(&mut self, keys: Option<KeyPrefix>) -> Option<KeyPrefix> {
         replace(&mut self.followed, keys)
     }

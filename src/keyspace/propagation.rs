@@ -1,8 +1,8 @@
-//! The commands on their way to the AOF and to the replicas.
+//! Buffers the commands that are propagated to the AOF and to the replicas.
 //!
-//! A propagated command must have the same result whenever and wherever it is replayed. Commands are
-//! grouped into *execution units*: one client command, transaction or script, with everything that it
-//! triggers, such as the deletion of an expired key.
+//! A propagated command must have the same result whenever and wherever it is replayed. Commands
+//! are grouped into *execution units*: one client command, transaction or script, with everything
+//! that it triggers, such as the deletion of an expired key.
 
 use std::mem::take;
 
@@ -82,7 +82,8 @@ impl Propagation {
 /// The commands for one target, encoded in RESP.
 #[derive(Default)]
 pub struct PropagationBuffer {
-    /// Whether the target exists. While it does not, commands are dropped.
+    /// Whether the target (the AOF or the replication stream) is active. If not, commands are
+    /// dropped.
     is_on: bool,
     bytes: Vec<u8>,
     /// The database of the last propagated `SELECT`. If `None`, the next command gets a `SELECT`.
@@ -103,7 +104,8 @@ impl PropagationBuffer {
         *self = Self { is_on, ..Self::default() };
     }
 
-    /// `db` is `None` for a command that needs no database.
+    /// Appends a command, preceded by a `SELECT` if the database has changed. `db` is `None` for a
+    /// command that does not depend on the selected database.
     #[inline]
     pub fn record(
         &mut self,

@@ -1,9 +1,10 @@
-//! The keys of each hash slot, which a cluster node needs in order to move one.
+//! An index of the keys in each hash slot, which a cluster node needs in order to migrate a slot.
 
 use crate::text::slot::{HashSlot, SLOT_COUNT, slot_of};
 use crate::types::table::Table;
 
-/// It holds the keys' hashes, which are enough to find their entries again.
+/// For each hash slot, the hashes of its keys, or `None` if the slot is empty. A key's hash is
+/// enough to find its entry in the database.
 pub struct SlotIndex(Box<[Option<Box<Table<u64>>>]>);
 
 impl Default for SlotIndex {

@@ -1,4 +1,4 @@
-//! What a key can hold.
+//! The types of value that a key can hold.
 
 use crate::os::allocator::block_size;
 use crate::text::number::parse_integer;
@@ -16,7 +16,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// What `TYPE` answers.
+    /// The type's name, as the `TYPE` command reports it.
     pub fn name(self) -> &'static str {
         match self {
             Self::String => "string",
@@ -39,12 +39,13 @@ macro_rules! define_values {
     ($($name:ident),*) => {
         #[derive(Clone)]
         pub enum Value {
-            /// A string that is long, or that is edited in place.
+            /// A string that is too long to be stored inline in its entry, or has been edited in
+            /// place.
             String(Vec<u8>),
             $($name($name)),*
         }
 
-        /// Any value, however it is stored.
+        /// A borrowed value. A string looks the same whether it is inline or in a [`Value`].
         #[derive(Clone, Copy)]
         pub enum View<'a> {
             String(&'a [u8]),
@@ -52,7 +53,7 @@ macro_rules! define_values {
         }
 
         impl Value {
-            /// An estimate of what it has allocated.
+            /// Estimates the heap memory that the value owns, in bytes.
             pub fn memory_usage(&self) -> usize {
                 match self {
                     Self::String(bytes) => block_size(bytes.capacity()),
@@ -77,7 +78,7 @@ macro_rules! define_values {
                 }
             }
 
-            /// Its bytes or elements.
+            /// The number of bytes in a string, or the number of elements in a collection.
             pub fn len(self) -> usize {
                 match self {
                     Self::String(bytes) => bytes.len(),
@@ -85,7 +86,8 @@ macro_rules! define_values {
                 }
             }
 
-            /// What `OBJECT ENCODING` answers: Redis's name for the nearest form of its own.
+            /// The reply to `OBJECT ENCODING`: the name of the closest Redis encoding. Strings
+            /// follow Redis's rules, including its 44-byte limit for `embstr`.
             pub fn encoding(self) -> &'static str {
                 match self {
                     Self::String(bytes) if parse_integer(bytes).is_some() => "int",
@@ -95,7 +97,8 @@ macro_rules! define_values {
                 }
             }
 
-            /// About how many blocks freeing it would free.
+            /// Estimates the value's number of heap allocations, to decide whether to free it
+            /// lazily.
             pub fn allocations(self) -> usize {
                 match self {
                     Self::String(_) => 1,

@@ -1,5 +1,6 @@
-//! `WATCH`. A watched key has a version, which every change raises, and a watcher remembers the
-//! version that it saw. So a write costs the same however many clients watch its key.
+//! The state behind `WATCH`. Each watched key has a version that every change increments, and each
+//! watching client remembers the version that it saw. A write therefore costs the same however many
+//! clients watch the key.
 
 use hashbrown::HashMap;
 
@@ -12,10 +13,10 @@ struct WatchedKey {
     watchers: usize,
 }
 
-/// What one client watches.
+/// The keys that one client watches.
 #[derive(Default)]
 struct Seen {
-    /// By database and key.
+    /// The version that each key had at `WATCH` time, by database number and key.
     versions: HashMap<(usize, Box<[u8]>), u64>,
     key_bytes: usize,
 }
@@ -43,7 +44,8 @@ impl Watched {
 
 impl Keyspace {
     pub fn watch(&mut self, token: ClientToken, key: &[u8]) {
-        // A key that has expired already must not trip the watch when it is removed.
+        // Delete the key now if it has already expired, so that its later removal does not fail the
+        // client's transaction.
         self.expire_if_due(key);
         let db = self.db().number;
         let Watched { by_db, by_client } = &mut self.watched;
@@ -56,7 +58,7 @@ impl Keyspace {
         });
     }
 
-    /// Whether a key that the client watches has changed or expired since.
+    /// Whether any key that the client watches has changed or expired since the `WATCH`.
     pub fn is_watch_tripped(&self, token: ClientToken) -> bool {
         self.watched.by_client.get(&token).into_iter().flat_map(|seen| &seen.versions).any(
             |((db, key), &seen)| {

@@ -1,4 +1,4 @@
-//! As much of HTTP as a scrape needs: one `GET` or `HEAD` to a connection.
+//! The minimal HTTP that a Prometheus scrape needs: one `GET` or `HEAD` request per connection.
 
 use httparse::{EMPTY_HEADER, Status};
 
@@ -7,6 +7,7 @@ const MAX_HEADERS: usize = 64;
 
 pub const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
+/// The result of parsing a request. `Refused` holds the HTTP status to reply with.
 #[derive(Debug, PartialEq)]
 pub enum Parsed<'a> {
     Incomplete,

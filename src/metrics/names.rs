@@ -1,5 +1,6 @@
-//! Which field of `INFO` or `CLUSTER INFO` is which metric. Metrics that start with `redis_` have
-//! redis_exporter's names, except that its suffix `_sec` is `_seconds`, as `promtool` requires.
+//! Maps the fields of `INFO` and `CLUSTER INFO` to Prometheus metrics. Metrics that start with
+//! `redis_` have the same names as in redis_exporter, except that the suffix `_sec` is spelled
+//! `_seconds`, as `promtool` requires.
 
 use super::{Metric, Type};
 
@@ -18,6 +19,7 @@ const fn untyped(name: &'static str, help: &'static str) -> Metric {
 pub const LATENCY: Metric =
     untyped("redis_latency_percentiles_usec", "A percentile of a command's time.");
 
+/// Pairs of an `INFO` field name and the metric that the field is exported as.
 pub type Table = &'static [(&'static str, Metric)];
 
 #[rustfmt::skip]
@@ -139,7 +141,7 @@ pub const PLAIN: Table = &[
     ("sentinel_tilt", gauge("redis_sentinel_tilt", "Whether the sentinel is in TILT.")),
     ("sentinel_running_scripts", gauge("redis_sentinel_running_scripts", "Scripts running.")),
     ("sentinel_scripts_queue_length", gauge("redis_sentinel_scripts_queue_length", "Scripts queued.")),
-    // Herald's own
+    // Fields that only Herald has
     ("herald_clients_cut_off", counter("herald_clients_cut_off_total", "Clients closed by an output limit.")),
     ("herald_pubsub_subscribers_cut_off", counter("herald_pubsub_subscribers_cut_off_total", "Subscribers closed by their output limit.")),
     ("herald_pubsub_subscribers", gauge("herald_pubsub_subscribers", "Clients with a subscription.")),
@@ -156,7 +158,8 @@ pub const PLAIN: Table = &[
     ("total_cluster_publish_dropped", counter("herald_cluster_publish_dropped_total", "Messages not passed on to a node.")),
 ];
 
-/// A replica's fields, which are labelled with its primary.
+/// A replica's `INFO` fields about its replication link. These metrics are labelled with the
+/// replica's primary.
 #[rustfmt::skip]
 pub const UPSTREAM: Table = &[
     ("master_link_status", gauge("redis_master_link_up", "Whether the link to the primary is up.")),
@@ -165,7 +168,7 @@ pub const UPSTREAM: Table = &[
     ("slave_repl_offset", gauge("redis_slave_repl_offset", "The offset that has been applied.")),
 ];
 
-/// The parts of `cmdstat_<name>`.
+/// Metrics for the values in each `cmdstat_<name>` line of `INFO`.
 #[rustfmt::skip]
 pub const COMMAND: Table = &[
     ("calls", counter("redis_commands_total", "Calls of a command.")),
@@ -174,13 +177,13 @@ pub const COMMAND: Table = &[
     ("failed_calls", counter("redis_commands_failed_calls_total", "Calls that ended in an error.")),
 ];
 
-/// The part of `errorstat_<code>`.
+/// The metric for the value in each `errorstat_<code>` line of `INFO`.
 #[rustfmt::skip]
 pub const ERROR: Table = &[
     ("count", counter("redis_errors_total", "Errors replied, by code.")),
 ];
 
-/// The parts of `db<number>`.
+/// Metrics for the values in each `db<number>` line of `INFO`.
 #[rustfmt::skip]
 pub const DATABASE: Table = &[
     ("keys", gauge("redis_db_keys", "Keys in a database.")),
@@ -188,14 +191,14 @@ pub const DATABASE: Table = &[
     ("avg_ttl", gauge("redis_db_avg_ttl_seconds", "Their mean time to live.")),
 ];
 
-/// The parts of `slave<number>`.
+/// Metrics for the values in each `slave<number>` line of `INFO`.
 #[rustfmt::skip]
 pub const REPLICA: Table = &[
     ("offset", gauge("redis_connected_slave_offset_bytes", "The offset that a replica has confirmed.")),
     ("lag", gauge("redis_connected_slave_lag_seconds", "Time since it last did.")),
 ];
 
-/// The parts of a sentinel's `master<number>`.
+/// Metrics for the values in each `master<number>` line of a sentinel's `INFO`.
 #[rustfmt::skip]
 pub const WATCHED: Table = &[
     ("slaves", gauge("redis_sentinel_master_slaves", "Replicas known of a primary.")),

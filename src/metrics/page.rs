@@ -1,4 +1,4 @@
-//! Prometheus's text format.
+//! Writes metrics in the Prometheus text exposition format.
 
 use std::fmt::{self, Display};
 
@@ -8,7 +8,8 @@ use indexmap::IndexMap;
 pub enum Type {
     Counter,
     Gauge,
-    /// For a name that dashboards know, and that Prometheus's conventions do not allow for its type.
+    /// For a metric whose name existing dashboards rely on, but which breaks the Prometheus naming
+    /// conventions for its real type.
     Untyped,
 }
 
@@ -19,8 +20,9 @@ pub struct Metric {
     pub help: &'static str,
 }
 
-/// Samples may be added in any order, and are written by metric. Prometheus refuses a series that
-/// comes twice, as a replica's does while it reconnects, so the last one counts.
+/// The metrics of one scrape. Samples may be added in any order, and are written grouped by metric.
+/// If a series is added twice, as happens while a replica reconnects, only the last value is kept,
+/// because Prometheus rejects duplicates.
 #[derive(Default)]
 pub struct Page(IndexMap<&'static str, (Metric, IndexMap<String, f64>)>);
 

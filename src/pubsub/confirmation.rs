@@ -1,10 +1,10 @@
-//! The frames that confirm a subscription or its end.
+//! The replies that confirm a subscribe or an unsubscribe.
 
 use crate::client::{ClientToken, Clients};
 use crate::resp::Reply;
 
-/// `action` is `subscribe`, `punsubscribe` or the like. `count` is the number of subscriptions that
-/// the client has afterwards.
+/// Writes one confirmation. `action` is `subscribe`, `punsubscribe` or the like, and `count` is the
+/// number of subscriptions that the client has afterwards.
 pub fn write_confirmation(reply: &mut Reply, action: &str, name: Option<&[u8]>, count: usize) {
     reply.push(3);
     reply.bulk(action);

@@ -1,8 +1,10 @@
-//! Encodes a message once, and hands every subscriber a range of it.
+//! Encodes a published message once into a shared chunk, and queues a slice of that chunk in each
+//! subscriber's output buffer.
 //!
 //! Messages for the same *audience* (the same set of subscribers) go into the same chunk, whatever
-//! their channel. So a subscriber's messages tend to lie end to end, and a chunk holds only traffic
-//! meant for each client that refers to it: a stalled subscriber cannot pin other people's.
+//! their channel. A subscriber's messages therefore tend to be contiguous. A chunk also holds only
+//! messages meant for every client that refers to it, so a stalled subscriber cannot keep other
+//! clients' messages in memory.
 
 use std::cell::OnceCell;
 use std::num::NonZeroUsize;
@@ -15,9 +17,11 @@ use crate::client::Clients;
 use crate::net::{Chunk, Slice};
 use crate::resp::{Protocol, write_bulk, write_header};
 
-/// A payload of this length gets a chunk of its own, which all patterns and protocols share.
+/// A payload of at least this many bytes is kept in a separate chunk, which is shared by the frames
+/// for every matching pattern and both protocols.
 const LARGE_PAYLOAD_LEN: usize = 8 * 1024;
-/// More than the marks, lengths and type name in any frame.
+/// An upper bound on the bytes that a frame adds to its pattern, channel and payload: RESP headers,
+/// line endings and the message type.
 const FRAMING_LEN: usize = 96;
 
 /// The kind of subscription that a message arrives through.
@@ -39,7 +43,8 @@ impl<'a> Message<'a> {
         Self { channel, payload, encoded_payload: OnceCell::new() }
     }
 
-    /// The end of the frame, if it is large enough to be kept apart from the start.
+    /// The payload encoded as a bulk string in a separate slice, or `None` if the payload is small
+    /// enough to be copied into each frame. Reuses the publisher's `input` buffer where possible.
     fn large_payload(&self, input: Option<&Slice>) -> Option<&Slice> {
         let encode = || Slice::bulk(self.payload);
         (self.payload.len() >= LARGE_PAYLOAD_LEN).then(|| {
@@ -48,7 +53,9 @@ impl<'a> Message<'a> {
         })
     }
 
-    /// The payload as the publisher has encoded it, unless that would keep much else alive.
+    /// Finds the payload, already encoded as a bulk string, in the publisher's input buffer.
+    /// Returns `None` if the payload is not there, or fills less than three quarters of the buffer,
+    /// since sharing the buffer keeps all of it in memory.
     #[cold]
     fn find_in(&self, input: &Slice) -> Option<Slice> {
         let (start, len) = (input.position_of(self.payload)?, self.payload.len());
@@ -65,16 +72,17 @@ impl<'a> Message<'a> {
 
 #[derive(Default)]
 pub struct Fanout {
-    /// The chunk being filled for each audience, in each protocol. It lives only while somebody is
-    /// owed a part of it.
+    /// The chunk being filled for each audience, in RESP2 and in RESP3. The references are weak, so
+    /// a chunk is freed as soon as no subscriber has unsent output in it.
     open: HashMap<u64, [Weak<Chunk>; 2]>,
     pub output_cap: Option<NonZeroUsize>,
-    /// The large request that is being executed.
+    /// The input buffer of the large request being executed, if any. A large payload is delivered
+    /// straight from this buffer instead of being copied.
     pub input: Option<Slice>,
 }
 
 impl Fanout {
-    /// Returns the number of subscribers.
+    /// Queues the message for every subscriber of `topic`, and returns the number of subscribers.
     pub fn deliver(
         &mut self,
         clients: &mut Clients,
@@ -99,8 +107,9 @@ impl Fanout {
         tokens.len()
     }
 
-    /// Makes later messages start new chunks. Called on every cron tick, it bounds the bytes that a
-    /// slow subscriber has been sent and still keeps alive to one tick of its own traffic.
+    /// Makes later messages start new chunks. A chunk is freed only as a whole, so a slow
+    /// subscriber also keeps already sent bytes in memory. Calling this on every cron tick limits
+    /// those bytes to one tick of that subscriber's messages.
     pub fn close_chunks(&mut self) {
         self.open = HashMap::new();
     }
@@ -111,7 +120,7 @@ struct Frame<'a> {
     via: Via,
     topic: &'a Topic,
     channel: &'a [u8],
-    /// `None` if it follows in a slice of its own.
+    /// `None` for a large payload, which is queued as a separate slice right after this frame.
     payload: Option<&'a [u8]>,
 }
 
@@ -125,7 +134,8 @@ impl Frame<'_> {
         let chunk = match open.upgrade() {
             Some(chunk) if chunk.has_room_for(len) => chunk,
             previous => {
-                // An audience that has filled one chunk is likely to fill the next.
+                // If the previous chunk filled up, the audience is busy, so allocate a full-size
+                // chunk at once.
                 let chunk = Chunk::with_capacity(previous.map_or(0, |_| Chunk::FULL_LEN));
                 *open = Rc::downgrade(&chunk);
                 chunk

@@ -1,4 +1,4 @@
-//! Channels, patterns and shard channels: who listens to what, and delivery to them.
+//! Pub/Sub: subscriptions to channels, patterns and shard channels, and delivery of messages.
 
 mod confirmation;
 mod fanout;
@@ -23,8 +23,8 @@ use crate::text::slot::{HashSlot, slot_of};
 
 /// How many subscriptions of disconnected clients one event loop iteration removes.
 const MAX_REMOVALS_PER_ITERATION: usize = 1024;
-/// Past that limit, each closing client still has this many subscriptions removed, so that a client
-/// with few subscriptions is always freed at once.
+/// Even after `MAX_REMOVALS_PER_ITERATION` is reached, each closing client has this many
+/// subscriptions removed, so that a client with few subscriptions is always freed at once.
 const MIN_REMOVALS_PER_CLIENT: usize = 8;
 
 /// The three namespaces of subscriptions.
@@ -39,8 +39,8 @@ impl Kind {
     pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
 }
 
-/// The feature that delivers messages to the patterns which `PUBLISH` does not match. See
-/// [`PubSub::subscribe_unindexed`].
+/// Implemented by the feature that delivers messages for patterns that `PUBLISH` does not match, so
+/// that it learns when such a subscription ends. See [`PubSub::subscribe_unindexed`].
 pub trait UnindexedPatterns {
     fn subscription_ended(&mut self, token: ClientToken, pattern: TopicId);
 }
@@ -51,7 +51,7 @@ pub struct PubSub {
     pubsub_patterns: Topics,
     pubsubshard_channels: Topics,
     pattern_index: PatternIndex,
-    /// On a cluster node, the shard channels by their slot.
+    /// The shard channels that have subscribers, ordered by hash slot. `None` outside cluster mode.
     by_slot: Option<BTreeSet<(HashSlot, TopicId)>>,
     fanout: Fanout,
     removed_this_iteration: usize,
@@ -82,7 +82,8 @@ impl PubSub {
         }
     }
 
-    /// Subscribes the client to a channel, a pattern or a shard channel, unless it already is.
+    /// Subscribes the client to a channel, a pattern or a shard channel. Does nothing if the client
+    /// is already subscribed.
     pub fn pubsub_subscribe_channel(&mut self, token: ClientToken, kind: Kind, name: &[u8]) {
         let Some(created) = self.topics_mut(kind).subscribe(token, name) else { return };
         match (kind, &mut self.by_slot) {
@@ -99,7 +100,8 @@ impl PubSub {
         self.pubsub_patterns.find(pattern).expect("it has a subscriber")
     }
 
-    /// Stops matching the current patterns that start with `prefix`, and returns their subscribers.
+    /// Stops `PUBLISH` from matching the currently subscribed patterns that start with `prefix`,
+    /// and returns the subscribers of those patterns.
     pub fn unindex_patterns(&mut self, prefix: &[u8]) -> Vec<ClientToken> {
         let mut subscribers = Vec::new();
         for topic in self.pubsub_patterns.iter().filter(|topic| topic.name().starts_with(prefix)) {
@@ -167,8 +169,8 @@ impl PubSub {
         }
     }
 
-    /// The shard channels in the slots that `is_wanted` accepts. It is called once for each slot
-    /// that has a shard channel.
+    /// The shard channels in the slots that `is_wanted` accepts. `is_wanted` is called once for
+    /// each slot that has a shard channel.
     fn shard_channels_in(&self, is_wanted: impl Fn(HashSlot) -> bool) -> Vec<TopicId> {
         let Some(by_slot) = &self.by_slot else { return Vec::new() };
         let (mut ids, mut next) = (Vec::new(), 0);
@@ -181,7 +183,8 @@ impl PubSub {
         ids
     }
 
-    /// Ends the client's subscriptions of one kind, and passes the name of each to `each`.
+    /// Ends all of the client's subscriptions of one kind, and calls `each` with every channel or
+    /// pattern name.
     pub fn pubsub_unsubscribe_all(
         &mut self,
         token: ClientToken,
@@ -205,8 +208,8 @@ impl PubSub {
         }
     }
 
-    /// Ends as many of a closing client's subscriptions as this event loop iteration has budget for.
-    /// Returns whether none is left.
+    /// Ends as many of a closing client's subscriptions as this event loop iteration has budget
+    /// for. Returns true once the client has no subscriptions left.
     pub fn forget_client_gradually(
         &mut self,
         token: ClientToken,
@@ -226,7 +229,8 @@ impl PubSub {
         true
     }
 
-    /// A huge message in these bytes is delivered from there, where a copy would stall the loop.
+    /// Sets the input buffer of the requests about to run. A huge published payload is delivered
+    /// straight from that buffer, because copying the payload would stall the event loop.
     pub fn offer_input(&mut self, input: Option<Slice>) {
         self.fanout.input = input;
     }
@@ -235,7 +239,8 @@ impl PubSub {
         self.removed_this_iteration = 0;
     }
 
-    /// The count in a confirmation: channels and patterns together, and shard channels apart.
+    /// The subscription count that a subscribe or unsubscribe confirmation reports. As in Redis,
+    /// channels and patterns are counted together, and shard channels are counted separately.
     pub fn subscription_count(&self, token: ClientToken, kind: Kind) -> usize {
         match kind {
             Kind::Shard => self.pubsubshard_channels.count_for(token),
@@ -248,13 +253,13 @@ impl PubSub {
         Kind::ALL.into_iter().any(|kind| self.topics(kind).count_for(token) > 0)
     }
 
-    /// The memory of the client's own lists of subscriptions.
+    /// Estimates the memory of the client's subscription lists, not counting the shared names.
     pub fn memory_for(&self, token: ClientToken) -> usize {
         Kind::ALL.into_iter().map(|kind| self.topics(kind).memory_for(token)).sum()
     }
 
-    /// Delivers to the channel's subscribers, then to those of each matching pattern. Returns the
-    /// number of deliveries.
+    /// Delivers a message to the channel's subscribers, then to the subscribers of each matching
+    /// pattern. Returns the number of deliveries.
     pub fn publish(&mut self, clients: &mut Clients, channel: &[u8], payload: &[u8]) -> usize {
         self.publish_counting(clients, channel, payload, 0)
     }

@@ -1,9 +1,10 @@
-//! Finds the few patterns that may match a channel, without looking at the rest.
+//! Finds the few patterns that may match a channel, without testing every subscribed pattern.
 //!
-//! Each pattern is filed under one *anchor*: some literal bytes that every matching channel has at
-//! its start, at its end, or somewhere inside. A lookup hashes the parts of the channel that could be
-//! an anchor, for the anchor lengths in use only. A pattern with no literal byte has the empty prefix
-//! as its anchor, and so is always a candidate.
+//! Each pattern is indexed under one *anchor*: literal bytes that every matching channel must have
+//! at its start, at its end, or somewhere inside. A lookup hashes each part of the channel name
+//! that could be an anchor, trying only the anchor lengths that are in use. A pattern with no
+//! literal bytes has the empty prefix as its anchor, and is therefore a candidate for every
+//! channel.
 
 use std::cell::Cell;
 
@@ -14,10 +15,12 @@ use super::topics::TopicId;
 use crate::text::glob::{Token, Tokens};
 use crate::types::table::hash_bytes;
 
-/// These bound the number of lengths in use, and so the work of a lookup.
+/// The longest prefix or suffix anchor. This limit and `MAX_INNER_ANCHOR_LEN` bound the number of
+/// distinct anchor lengths, and therefore the work of a lookup.
 const MAX_EDGE_ANCHOR_LEN: usize = 128;
 const MAX_INNER_ANCHOR_LEN: usize = 8;
 
+/// Where in a channel name an anchor must appear.
 #[derive(Clone, Copy)]
 enum Place {
     Prefix,
@@ -29,7 +32,8 @@ enum Place {
 struct Anchor {
     place: Place,
     len: usize,
-    /// Two anchors with one key only cost each other's patterns a run of the matcher.
+    /// A hash of the anchor's bytes and place. A collision is harmless: it only adds candidates,
+    /// which the glob matcher then rejects.
     key: u64,
 }
 
@@ -43,11 +47,13 @@ impl Anchor {
 #[derive(Default)]
 struct Bucket {
     patterns: SmallVec<[TopicId; 4]>,
-    /// The last lookup that found it. A channel may hold an inner anchor twice.
+    /// The number of the last lookup that visited this bucket. Prevents a second visit when a
+    /// channel name contains the same inner anchor twice.
     last_lookup: Cell<u64>,
 }
 
-/// The anchor lengths in use at one place, ascending, each with its number of patterns.
+/// The anchor lengths in use for one [`Place`], as `(length, number of patterns)` in ascending
+/// order.
 #[derive(Default)]
 struct Lengths(Vec<(usize, usize)>);
 
@@ -75,7 +81,7 @@ impl Lengths {
 pub struct PatternIndex {
     buckets: HashMap<u64, Bucket>,
     lengths: [Lengths; 3],
-    /// Each pattern's anchor, and its place in that anchor's bucket.
+    /// For each pattern, its anchor and its index in that anchor's `Bucket::patterns`.
     filed: HashMap<TopicId, (Anchor, usize)>,
     lookups: u64,
 }
@@ -108,8 +114,9 @@ impl PatternIndex {
         }
     }
 
-    /// Takes the anchor that the fewest patterns share, which steers away from a literal that all
-    /// have in common. Among equals it takes the longest, and an edge before an inner one.
+    /// Chooses the anchor that the fewest indexed patterns already use, which avoids a literal that
+    /// all patterns have in common. Ties go to the longest anchor, and then to a prefix or suffix
+    /// rather than an inner anchor.
     fn choose_anchor(&self, pattern: &[u8]) -> Anchor {
         let mut best = None;
         for_each_anchor(pattern, |anchor| {
@@ -122,7 +129,8 @@ impl PatternIndex {
         best.map_or_else(|| Anchor::new(Place::Prefix, b""), |(_, anchor)| anchor)
     }
 
-    /// Calls `visit` once for each pattern whose anchor `channel` has.
+    /// Calls `visit` once for each pattern whose anchor appears in `channel`. The caller must still
+    /// check that the whole pattern matches.
     #[inline]
     pub fn for_each_candidate(&mut self, channel: &[u8], mut visit: impl FnMut(TopicId)) {
         if self.filed.is_empty() {
@@ -149,7 +157,7 @@ impl PatternIndex {
     }
 }
 
-/// Calls `visit` with every anchor that `pattern` could be filed under.
+/// Calls `visit` with every anchor that `pattern` could be indexed under.
 fn for_each_anchor(pattern: &[u8], mut visit: impl FnMut(Anchor)) {
     let mut literal = Vec::new();
     let mut at_start = true;
@@ -166,7 +174,8 @@ fn for_each_anchor(pattern: &[u8], mut visit: impl FnMut(Anchor)) {
         if len > 0 && at_end {
             visit(Anchor::new(Place::Suffix, &literal[len - edge_len..]));
         }
-        // An edge that takes in the whole literal says more than any part of it.
+        // Skip inner anchors if a prefix or suffix anchor covers the whole literal, because that
+        // anchor is more selective than any part of the literal.
         if len > 0 && (len > edge_len || !(at_start || at_end)) {
             let windows = literal.windows(len.min(MAX_INNER_ANCHOR_LEN));
             windows.for_each(|window| visit(Anchor::new(Place::Inner, window)));

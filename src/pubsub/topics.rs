@@ -1,5 +1,5 @@
-//! The subscriptions of one namespace, in both directions. A *topic* is a channel or a pattern
-//! with at least one subscriber.
+//! The subscriptions of one namespace (channels, patterns or shard channels), indexed both by topic
+//! and by client. A *topic* is a channel or a pattern with at least one subscriber.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -30,7 +30,7 @@ impl Topic {
         &self.subscribers
     }
 
-    /// A fingerprint of the set of subscribers: topics with the same set have the same one.
+    /// A hash of the set of subscribers. Topics with the same subscribers have the same value.
     pub fn audience(&self) -> u64 {
         self.audience
     }
@@ -44,10 +44,12 @@ impl Topic {
 pub struct Topics {
     topics: PagedSlab<Topic>,
     by_name: Table<TopicId>,
-    /// A publisher tends to stay with one channel.
+    /// Caches the result of the last lookup by name, because a publisher tends to publish to the
+    /// same channel repeatedly.
     last_found: Cell<Option<TopicId>>,
-    /// For each token, its topics and its place in each one's `subscribers`. Knowing the place
-    /// makes leaving cost the same for any size of topic. A tree grows with no pause.
+    /// Indexed by client token: maps each topic that the client subscribes to, to the client's
+    /// index in that topic's `subscribers`. The index lets a client unsubscribe without searching
+    /// that list. A B-tree is used because it grows without a pause to rehash.
     by_client: Vec<BTreeMap<TopicId, u32>>,
 }
 
@@ -86,22 +88,23 @@ impl Topics {
         self.by_client.get(token.index()).map_or(0, BTreeMap::len)
     }
 
-    /// What the client subscribes to.
+    /// The names of the channels or patterns that the client subscribes to.
     pub fn names_for(&self, token: ClientToken) -> impl Iterator<Item = &[u8]> {
         self.subscriptions_of(token).map(|id| self[id].name())
     }
 
-    /// An estimate, for nodes that are half full.
+    /// Estimates the memory of the client's map in `by_client`, assuming half-full B-tree nodes.
     pub(super) fn memory_for(&self, token: ClientToken) -> usize {
         self.count_for(token) * 5 * size_of::<(TopicId, u32)>() / 2
     }
 
-    /// Sorted, which is most often the order of subscribing, and is the order in memory.
+    /// The ids of the client's topics in ascending order, which is the topics' order in memory and
+    /// is usually the order in which the client subscribed.
     pub(super) fn subscriptions_of(&self, token: ClientToken) -> impl Iterator<Item = TopicId> {
         self.by_client.get(token.index()).into_iter().flat_map(BTreeMap::keys).copied()
     }
 
-    /// Returns the topic's id if this is its first subscriber.
+    /// Subscribes the client to `name`. Returns the topic's id only if this call created the topic.
     pub(super) fn subscribe(&mut self, token: ClientToken, name: &[u8]) -> Option<TopicId> {
         let existing = self.find(name);
         let id = existing.unwrap_or_else(|| self.create(name));
@@ -125,7 +128,8 @@ impl Topics {
         *self.by_name.insert_unique(hash_bytes(name), id, rehash)
     }
 
-    /// Returns whether that was the topic's last subscriber.
+    /// Unsubscribes the client. Returns true if the client was the last subscriber, in which case
+    /// the topic is removed.
     pub(super) fn unsubscribe(&mut self, token: ClientToken, id: TopicId) -> bool {
         let Some(places) = self.by_client.get_mut(token.index()) else { return false };
         let Some(place) = places.remove(&id) else { return false };

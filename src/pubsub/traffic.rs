@@ -1,9 +1,10 @@
-//! How much is published: in all, and to the busiest channels.
+//! Pub/Sub traffic statistics: totals, and counts for the busiest channels in fixed memory.
 //!
-//! A channel's hash picks one small set of places. A channel that finds none free wears down the
-//! weakest holder's credit, and takes its place once that is gone. So a busy channel stays, any
-//! number of quiet ones pass through, and memory is fixed. A holder's counts are exact from the time
-//! that it took its place.
+//! Channels are tracked in a set-associative table: a channel's hash selects one set of `WAYS`
+//! entries. A tracked channel earns *credit* with each message. A message to an untracked channel
+//! subtracts credit from the entry in its set that has the least, and takes over that entry when
+//! the credit reaches zero. Busy channels therefore stay, while any number of quiet channels pass
+//! through. A channel's counts are exact from the moment it got its entry.
 
 use std::time::{Duration, Instant};
 
@@ -11,11 +12,11 @@ use crate::types::table::hash_bytes;
 
 const SETS: usize = 128;
 const WAYS: usize = 8;
-/// Longer names are told apart, but shown cut short.
+/// Longer channel names are truncated for display, but are still told apart by their full hash.
 const MAX_NAME_LEN: usize = 256;
-/// This many bytes earn as much credit as a message or a delivery does.
+/// A channel earns one credit for each message, for each delivery, and for this many payload bytes.
 const BYTES_PER_CREDIT: u64 = 256;
-/// So that channels which were busy once make way.
+/// Credits are halved this often, so that channels that are no longer busy can be replaced.
 const CREDIT_HALF_LIFE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Default)]
@@ -69,7 +70,7 @@ impl Traffic {
         }
     }
 
-    /// In no order.
+    /// The tracked channels with their counts, in no particular order.
     pub fn channels(&self) -> impl Iterator<Item = (&[u8], Counts)> {
         let places = self.sets.iter().flat_map(|set| set.names.iter().zip(set.counts));
         places.filter(|(_, counts)| counts.messages > 0).map(|(name, counts)| (&name[..], counts))
@@ -85,7 +86,8 @@ impl Traffic {
 }
 
 impl Set {
-    /// Returns the place that the channel has won, if any.
+    /// Subtracts an untracked channel's `credit` from the entry that has the least. If that entry
+    /// reaches zero, gives the entry to the channel and returns its index.
     fn contest(&mut self, hash: u64, channel: &[u8], credit: u64) -> Option<usize> {
         let way = (0..WAYS).min_by_key(|&way| self.credits[way])?;
         self.credits[way] = self.credits[way].saturating_sub(credit);

@@ -4,9 +4,9 @@
 //! |---|---|
 //! | `cache`, `libraries` | The scripts of `EVAL`, and the libraries of `FUNCTION LOAD` |
 //! | `interpreter` | Compiles and runs code |
-//! | `library`, `views` | What scripts can call, and what keeps them from changing it |
-//! | `replies` | Replies as Lua values, and the reverse |
-//! | `lua` | The interpreter, and all the unsafe code |
+//! | `library`, `views` | The functions that scripts can call, and their read-only tables |
+//! | `replies` | Converts RESP replies to Lua values, and back |
+//! | `lua` | The bindings to the Lua interpreter, with all of this module's unsafe code |
 
 mod cache;
 mod flags;
@@ -38,40 +38,43 @@ pub struct Scripting {
 }
 
 impl Scripting {
-    /// The size of the Lua heaps.
+    /// The bytes used by the Lua heaps of `EVAL` scripts and function libraries together.
     pub fn interpreter_memory(&self) -> usize {
         self.cache.interpreter_memory() + self.libraries.interpreter_memory()
     }
 }
 
-/// The text of an error, without its code.
+/// An error message, without the leading error code such as `ERR`.
 pub type Problem = Vec<u8>;
 
-/// The server, as a running script sees it.
+/// The services that the server provides to a running script.
 pub trait Host {
-    /// Runs a command, and gives its reply in `protocol`.
+    /// Runs a command for `redis.call` or `redis.pcall`, and returns its reply encoded in
+    /// `protocol`.
     fn call(&mut self, request: Request, protocol: Protocol) -> &[u8];
 
-    /// Whether the caller may run the command, if there is such a command.
+    /// Whether ACLs let the script's caller run the command. `None` if the command is unknown.
     fn permits(&mut self, request: Request) -> Option<bool>;
 
-    /// Sets where the effects of the commands that follow go.
+    /// Sets where the script's later commands are propagated, for `redis.set_repl`.
     fn propagate_to(&mut self, targets: PropagateTo);
 
-    /// Is called many times a millisecond. An error stops the script, and is its reply.
+    /// Called many times a millisecond while a script runs, so that the server can yield to the
+    /// event loop or stop the script. An error stops the script and becomes the script's reply.
     fn check_in(&mut self) -> Result<(), &'static str>;
 
     fn memory_limit(&self) -> usize;
 }
 
-/// The bounds on compiling a script or loading a library.
+/// The memory and time limits for compiling a script or loading a function library.
 #[derive(Clone, Copy)]
 pub struct Budget {
     pub memory: usize,
     pub deadline: Option<Instant>,
 }
 
-/// Code that is being loaded has no caller.
+/// The host while code is being compiled or loaded. There is no calling client then, so commands
+/// are refused and only the memory and time limits apply.
 impl Host for Budget {
     fn call(&mut self, _: Request, _: Protocol) -> &[u8] {
         b"-ERR Commands cannot be called while a library is loaded\r\n"
@@ -95,7 +98,7 @@ impl Host for Budget {
     }
 }
 
-/// A problem that quotes a user's text.
+/// Builds an error message with the user-supplied bytes `text` between `before` and `after`.
 fn quoting(before: &str, text: &[u8], after: &str) -> Problem {
     [before.as_bytes(), text, after.as_bytes()].concat()
 }

@@ -1,4 +1,5 @@
-//! The latency monitor: for each kind of event, its worst time in each second that it was slow.
+//! The latency monitor behind the `LATENCY` command. For each event, it keeps the worst duration of
+//! each recent second in which the event was slow.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -12,9 +13,9 @@ pub struct Spike {
 
 #[derive(Default)]
 pub struct LatencySeries {
-    /// Oldest first, and never empty.
+    /// The event's recent spikes, oldest first. There is always at least one.
     pub spikes: VecDeque<Spike>,
-    /// Of all time.
+    /// The event's longest duration ever recorded, including spikes that have left `spikes`.
     pub worst_ms: u64,
 }
 

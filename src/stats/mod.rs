@@ -12,7 +12,8 @@ pub use latency::{LatencyMonitor, LatencySeries, Spike};
 pub use samples::{Rate, RecentPeak};
 pub use slow_log::{SlowCommand, SlowLog};
 
-/// Distinct error codes past this many are counted in the total only.
+/// How many distinct error codes get their own counter. Errors with further codes are counted only
+/// in `error_replies`.
 const MAX_ERROR_CODES: usize = 128;
 const MAX_ERROR_CODE_LEN: usize = 31;
 const MAX_LATENCY_NS: u64 = 1_000_000_000;
@@ -25,7 +26,8 @@ pub struct Stats {
     pub commands_processed: u64,
     pub net_input_bytes: u64,
     pub net_output_bytes: u64,
-    /// The parts of those that replication links carried.
+    /// The share of `net_input_bytes` that replication links carried. The next field is the same
+    /// share of `net_output_bytes`.
     pub replication_input_bytes: u64,
     pub replication_output_bytes: u64,
     pub full_syncs: u64,
@@ -48,13 +50,13 @@ pub struct Stats {
     pub aof_time: Duration,
     pub cron_time: Duration,
     pub evicted_clients: u64,
-    /// By an output limit.
+    /// Clients that were disconnected for exceeding an output buffer limit.
     pub clients_cut_off: u64,
     pub subscribers_cut_off: u64,
     pub time_over_memory_limit: Duration,
     pub peak_memory: usize,
     pub rates: Rates,
-    /// Indexed by the ids of the command table.
+    /// Per-command statistics, indexed by the command's id in the command table.
     commands: Vec<CommandStats>,
 }
 
@@ -73,9 +75,9 @@ pub struct Rates {
 pub struct CommandStats {
     pub calls: u64,
     pub time_ns: u64,
-    /// Refused before they ran.
+    /// Calls that were refused before the command ran, for example by an ACL or arity check.
     pub rejected: u64,
-    /// Answered with an error.
+    /// Calls in which the command ran and replied with an error.
     pub failed: u64,
     pub latency_ns: Option<Box<Histogram<u64>>>,
 }
@@ -111,10 +113,11 @@ impl Stats {
         }
     }
 
-    /// `text` is the error reply, which starts with its code.
+    /// Counts an error reply. `text` is the error message, starting with its code, such as `ERR`.
     pub fn record_error(&mut self, text: &[u8]) {
         self.error_replies += 1;
-        // A script chooses its errors' texts, and a code becomes the name of a field of `INFO`.
+        // The code becomes part of an `INFO` field name, and a script can return any error text. So
+        // anything that does not look like a code is counted as `ERR`.
         let is_code = |word: &&[u8]| {
             (1..=MAX_ERROR_CODE_LEN).contains(&word.len())
                 && word.iter().all(|&byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
@@ -128,7 +131,8 @@ impl Stats {
         }
     }
 
-    /// `commands_before` is what `commands_processed` was when the cycle began.
+    /// Records one event loop iteration that took `time`. `commands_before` is the value of
+    /// `commands_processed` when the iteration began.
     pub fn record_cycle(&mut self, time: Duration, commands_before: u64) {
         self.loop_cycles += 1;
         self.loop_time += time;

@@ -1,9 +1,9 @@
-//! Figures over the recent past.
+//! Rates and peaks over the last few seconds, for `INFO`.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-/// How fast a counter has risen over the last second and a half or so.
+/// The rate at which a counter has grown over roughly the last 1.5 seconds.
 #[derive(Default)]
 pub struct Rate(VecDeque<(Instant, u64)>);
 

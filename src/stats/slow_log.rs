@@ -1,4 +1,4 @@
-//! The commands that took longest, of late.
+//! The slow log: the most recent commands that ran longer than `slowlog-log-slower-than`.
 
 use std::collections::VecDeque;
 
@@ -16,20 +16,22 @@ pub struct SlowCommand {
 
 #[derive(Default)]
 pub struct SlowLog {
-    /// Newest first.
+    /// The logged commands, newest first.
     pub entries: VecDeque<SlowCommand>,
     next_id: u64,
 }
 
 impl SlowLog {
-    /// Adds what `entry` makes of the next id.
+    /// Logs the command that `entry` builds from the next id, and keeps the newest `max_len`
+    /// entries.
     pub fn push(&mut self, max_len: usize, entry: impl FnOnce(u64) -> SlowCommand) {
         self.entries.push_front(entry(self.next_id));
         self.entries.truncate(max_len);
         self.next_id += 1;
     }
 
-    /// Cuts a command down to what an entry keeps, and says how much was cut.
+    /// Truncates a command's arguments, in number and in length, for a slow log entry. As in Redis,
+    /// a note such as `... (5 more bytes)` replaces whatever is left out.
     pub fn abridge<'a>(arguments: impl ExactSizeIterator<Item = &'a [u8]>) -> Vec<Vec<u8>> {
         let count = arguments.len();
         let kept = if count > MAX_ARGUMENTS { MAX_ARGUMENTS - 1 } else { count };

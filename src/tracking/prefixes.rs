@@ -1,4 +1,5 @@
-//! The prefixes of broadcast mode, and the keys under each that have changed in this turn.
+//! The prefixes registered with `CLIENT TRACKING ... BCAST`, and the keys under each prefix that
+//! have changed in this event loop iteration.
 
 use std::collections::BTreeMap;
 
@@ -6,13 +7,15 @@ use hashbrown::{HashMap, HashSet};
 
 use crate::client::ClientToken;
 
-/// Each key with the client that changed it, unless several did.
+/// Maps each changed key to the client that changed it, for `NOLOOP`. The client is `None` if
+/// several clients, or the server itself, changed the key.
 pub type Changes = BTreeMap<Box<[u8]>, Option<ClientToken>>;
 
 #[derive(Default)]
 pub struct Prefixes {
     clients: HashMap<Box<[u8]>, HashSet<ClientToken>>,
-    /// The number of prefixes of each length, so that a key is looked up once for each.
+    /// The number of registered prefixes of each length. A changed key needs only one lookup for
+    /// each distinct length.
     lengths: BTreeMap<usize, usize>,
     changes: BTreeMap<Box<[u8]>, Changes>,
 }

@@ -1,4 +1,4 @@
-//! Strings as arrays of bits.
+//! Bitmap commands, which treat a string as an array of bits.
 
 use std::ops::Range;
 
@@ -64,7 +64,8 @@ pub const FAMILY: Family = Family {
 
 const SETBIT: Event = Event::string("setbit");
 
-/// Reads an offset that counts in steps of `step` bits. It must lie within the longest string.
+/// Parses an offset given in units of `step` bits, and returns the offset in bits. Fails if the
+/// offset lies beyond the maximum string length.
 fn parse_offset(cx: &Context, text: &[u8], step: usize) -> CommandResult<usize> {
     let offset = parse_integer(text).and_then(|steps| steps.checked_mul(step as i64));
     let offset = offset.and_then(|offset| usize::try_from(offset).ok());
@@ -95,12 +96,14 @@ fn getbit_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Reads the last argument, `BYTE` unless given, as the number of bits that an index stands for.
+/// Parses the optional `BYTE | BIT` argument, and returns the bits per index: 8 for `BYTE` (the
+/// default), or 1 for `BIT`.
 fn parse_unit(args: &mut Args) -> CommandResult<usize> {
     if args.is_finished() { Ok(8) } else { args.choice(&[("BYTE", 8), ("BIT", 1)]) }
 }
 
-/// The bits from index `start` to index `end`. A negative index counts from the end.
+/// Converts the inclusive indexes `start` and `end`, in units of `unit` bits, to a range of bits
+/// within `string`. A negative index counts from the end.
 fn bit_range(string: &[u8], start: i64, end: i64, unit: usize) -> Range<usize> {
     let len = 8 * string.len() / unit;
     let resolve = |index: i64| if index < 0 { (index + len as i64).max(0) } else { index } as usize;
@@ -145,7 +148,8 @@ fn bitpos_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let last = end.map_or(Some(-1), parse_integer).ok_or(Error::NotAnInteger)?;
 
     let range = bit_range(string, start, last, unit);
-    // With no end given, the zeros that pad the string count too.
+    // When searching for a 0 with no `end` argument, the string counts as padded with zeros, so the
+    // first bit past the end is a match.
     let padding = (!bit && end.is_none() && !range.is_empty()).then_some(range.end);
     cx.reply.integer(bits::position(string, range, bit).or(padding).map_or(-1, |at| at as i64));
     Ok(())
@@ -182,13 +186,14 @@ enum Action {
 }
 
 impl Operation {
-    /// Returns the reply, and for a write that took place whether it changed the field.
+    /// Runs the operation on `string`. Returns the value to reply with (`None` if `OVERFLOW FAIL`
+    /// refused the write), and whether the write changed the field (`None` if nothing was written).
     fn apply(&self, string: &mut [u8]) -> (Option<i64>, Option<bool>) {
         let old = self.field.read(string);
         let wanted = match self.action {
             Action::Get => return (Some(old), None),
             Action::Set(value) if self.field.is_signed => value.into(),
-            // To an unsigned field, a negative value is a very large one.
+            // For an unsigned field, a negative value is reinterpreted as a very large `u64`.
             Action::Set(value) => value.cast_unsigned().into(),
             Action::Increment(increment) => i128::from(old) + i128::from(increment),
         };
@@ -218,7 +223,8 @@ fn parse_operations(cx: &Context, args: &mut Args) -> CommandResult<Vec<Operatio
     Ok(operations)
 }
 
-/// Reads a type such as `i16`, and an offset in bits or, after `#`, in fields.
+/// Parses a field's type, such as `i16`, and its offset. The offset is in bits, or in multiples of
+/// the field's width if it starts with `#`.
 fn parse_field(cx: &Context, args: &mut Args) -> CommandResult<Field> {
     let encoding = args.bytes()?.split_first().map(|(sign, width)| (sign, parse_integer(width)));
     let (is_signed, width) = match encoding {
@@ -262,7 +268,8 @@ fn bitfield_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     if changes > 0 {
         cx.keyspace.key_changed(key, SETBIT, changes);
     } else if has_grown {
-        // Every write failed, but a replica must grow its string too.
+        // Every write failed on overflow, but the string still grew. Count a change, so that the
+        // command is propagated and replicas grow the string too.
         cx.keyspace.key_changed(key, Event::NONE, 1);
     }
     Ok(())
@@ -285,7 +292,8 @@ fn read_fields(cx: &mut Context, key: &[u8], operations: &[Operation]) -> Comman
     Ok(())
 }
 
-/// A `BITFIELD` that only gets needs no more than to read its key.
+/// Finds the key of a `BITFIELD` request. The key needs only read access if the request has no
+/// subcommands other than `GET` and `OVERFLOW`.
 fn bitfield_keys(request: Request) -> FoundKeys {
     let mut args = Args::new(request, 2);
     while let Some(keyword) = args.keyword() {

@@ -1,4 +1,4 @@
-//! A key's value as a payload in the snapshot format, and back.
+//! `DUMP` and `RESTORE`, which serialize one value in the RDB format and load it back.
 
 use super::prelude::*;
 use crate::config::Config;
@@ -88,7 +88,8 @@ impl RestoreOptions {
     }
 }
 
-/// An integer that fits a `T`. Any other integer gets `error_text`.
+/// Parses an integer argument as a `T`. An integer outside the range of `T` fails with
+/// `error_text`.
 fn narrow<T: TryFrom<i64>>(args: &mut Args, error_text: &str) -> CommandResult<T> {
     args.integer()?.try_into().map_err(|_| Error::new(error_text))
 }

@@ -1,4 +1,4 @@
-//! Commands on the deadlines of keys.
+//! Commands that set, read and remove the expiry times of keys.
 
 use super::prelude::*;
 
@@ -59,7 +59,7 @@ const COMMANDS: &[Command] =
             .docs("2.2.0", "key", "Keeps a key from expiring."),
     ];
 
-/// How a command writes a deadline.
+/// How a command expresses an expiry time: in seconds or milliseconds, and as a TTL or a Unix time.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct TimeForm {
     unit_ms: i64,
@@ -83,8 +83,8 @@ impl TimeForm {
     }
 }
 
-/// Gives an existing key a deadline, or deletes it if that has passed. What propagates is absolute,
-/// so that it means the same when it is replayed.
+/// Sets the expiry time of an existing key, or deletes the key if that time has already passed. The
+/// expiry time is propagated as an absolute `PEXPIREAT`, so that it means the same when replayed.
 pub fn apply_deadline(cx: &mut Context, key: &[u8], deadline_ms: i64) {
     if deadline_ms <= cx.keyspace.expiry_time_ms() {
         let freeing = cx.keyspace.lazy_free.on_expiry;
@@ -98,7 +98,7 @@ pub fn apply_deadline(cx: &mut Context, key: &[u8], deadline_ms: i64) {
     }
 }
 
-/// Returns whether the key had a deadline.
+/// Removes the key's expiry time and propagates `PERSIST`. Returns whether the key had a TTL.
 pub fn remove_deadline(cx: &mut Context, key: &[u8]) -> bool {
     let had_deadline =
         cx.keyspace.write_entry(key).is_some_and(|entry| entry.deadline_ms().is_some());

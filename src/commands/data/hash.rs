@@ -130,7 +130,8 @@ fn hsetnx_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 fn hincrby_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (key, field, step) = (args.bytes()?, args.bytes()?, args.integer()?);
     let packing = cx.keyspace.packing;
-    // Only a field that exists can fail the sum, so no empty hash is left behind.
+    // Creating the hash first is safe: the increment can fail only if the field already exists, so
+    // an error never leaves an empty hash behind.
     let hash = cx.keyspace.write_or_create::<Hash>(key)?;
     let current = hash.get(field).map_or(Some(0), |value| parse_integer(&value));
     let current = current.ok_or_else(|| Error::new("hash value is not an integer"))?;
@@ -154,7 +155,8 @@ fn hincrbyfloat_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let sum = current.checked_add(step).ok_or(Error::NotFinite)?.to_bytes();
     hash.insert(field, &sum, &packing);
     cx.keyspace.key_changed(key, Event::hash("hincrbyfloat"), 1);
-    // Another machine might round differently.
+    // Propagate the result instead of the increment, because another machine might round
+    // differently.
     cx.propagate([b"HSET", key, field, &sum]);
     cx.reply.bulk(sum);
     Ok(())

@@ -1,4 +1,5 @@
-//! HyperLogLog: estimated counts of distinct elements, kept in strings.
+//! HyperLogLog commands, which estimate the number of distinct elements and store their state in a
+//! string value.
 
 use super::prelude::*;
 use crate::keyspace::Keyspace;
@@ -8,7 +9,7 @@ const fn row(name: &'static str, arity: i32, handler: DataHandler) -> Command {
     Command::new(name, arity, handler).category(Category::HYPERLOGLOG)
 }
 
-/// A read that may rewrite the value in another form.
+/// The key flags of a command that reads a HyperLogLog but may also rewrite how it is stored.
 const REWRITES: KeyFlag = KeyFlag::RW.union(KeyFlag::ACCESS);
 
 pub const FAMILY: Family = Family {
@@ -56,7 +57,8 @@ impl From<Invalid> for Error {
     }
 }
 
-/// Also returns whether the counter is new.
+/// Opens the key's HyperLogLog for writing, creating it if the key is missing. The returned flag is
+/// true if the HyperLogLog was created.
 fn write_or_create<'a>(
     keyspace: &'a mut Keyspace,
     key: &[u8],
@@ -103,7 +105,8 @@ fn pfcount_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// The cache is part of the string, so refreshing it is a write.
+/// Returns the estimated cardinality, recomputing the cached estimate if it is stale. The cache is
+/// stored in the string value, so refreshing the cache counts as a write and is propagated.
 fn count_with_cache(keyspace: &mut Keyspace, key: &[u8]) -> CommandResult<i64> {
     let string = keyspace.read_string(key)?.unwrap_or(hyperloglog::EMPTY);
     if let Some(count) = Counter::open(string)?.cached_count() {

@@ -177,7 +177,9 @@ fn scan_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// The keys that a command comes across by chance may be in any slots, which one transaction may not.
+/// Propagates the deletions of expired keys that `SCAN` or `RANDOMKEY` came across without
+/// `MULTI`/`EXEC`. Those keys may be in different hash slots, which one transaction must not mix.
+/// Does nothing inside a transaction or a script.
 fn keep_expiries_apart(cx: &mut Context) {
     if !cx.execution.is_nested() {
         cx.keyspace.propagation.skip_transaction();
@@ -204,7 +206,8 @@ fn renamenx_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Returns whether anything changed.
+/// Renames `from` to `to`. Returns false if the names are equal, or if `to` exists and
+/// `may_replace` is false.
 fn rename(
     keyspace: &mut Keyspace,
     from: &[u8],

@@ -1,12 +1,13 @@
-//! A bound on replies whose length a client can choose freely, as with `SRANDMEMBER key -count`.
+//! Limits the size of replies that a client could make arbitrarily long, as with a negative count
+//! in `SRANDMEMBER key count`.
 
 use super::prelude::*;
 use crate::resp::Reply;
 
-/// What a null takes, which is the shortest item.
+/// The size of the shortest possible reply item, a RESP3 null (`_\r\n`).
 const MIN_ITEM_LEN: usize = 3;
 
-/// Past this many bytes the command fails.
+/// The maximum size of a reply in bytes. A command whose reply would be longer fails.
 #[derive(Clone, Copy)]
 pub struct ReplyLimit(usize);
 
@@ -17,7 +18,8 @@ impl ReplyLimit {
         Self(cx.config.proto_max_bulk_len)
     }
 
-    /// Has `write` write `count` items, after their header.
+    /// Calls `write` `count` times, once for each item, and fails if the items exceed the limit.
+    /// The caller must already have written the array header.
     pub fn repeat(
         self,
         reply: &mut Reply,

@@ -1,15 +1,17 @@
-//! What `SCAN`, `HSCAN`, `SSCAN` and `ZSCAN` share.
+//! Code shared by `SCAN`, `HSCAN`, `SSCAN` and `ZSCAN`.
 
 use super::prelude::*;
 use crate::resp::Reply;
 use crate::text::glob;
 
-/// Whether `name` passes the pattern of `KEYS` or `MATCH`, where `*` takes the empty name too.
+/// Whether `name` matches the pattern of `KEYS` or of a `MATCH` option. Unlike in `glob::matches`,
+/// a lone `*` also matches the empty name.
 pub fn matches(pattern: &[u8], name: &[u8]) -> bool {
     pattern == b"*" || glob::matches(pattern, name)
 }
 
-/// Reads a cursor as C's `strtoul` does.
+/// Parses a cursor the way C's `strtoul` does, for compatibility with Redis: an empty string is 0,
+/// and a negative number wraps around.
 pub fn cursor(args: &mut Args) -> CommandResult<u64> {
     let cursor = match str::from_utf8(args.bytes()?).unwrap_or("?") {
         "" => Ok(0),
@@ -28,7 +30,8 @@ pub struct ScanOptions<'a> {
 }
 
 impl<'a> ScanOptions<'a> {
-    /// [MATCH pattern] [COUNT count], and for `SCAN` alone [TYPE type]
+    /// Parses `[MATCH pattern] [COUNT count]`, and also `[TYPE type]` if `takes_type` is set, which
+    /// only `SCAN` does.
     pub fn parse(args: &mut Args<'a>, takes_type: bool) -> CommandResult<Self> {
         let mut options = Self { count: 10, pattern: b"*", type_name: None };
         while let Some(option) = args.keyword() {
@@ -50,7 +53,7 @@ impl<'a> ScanOptions<'a> {
     }
 }
 
-/// The next cursor, and the items found.
+/// Writes the reply of a scan command: the next cursor, then the array of items found.
 pub fn reply_with_page(
     reply: &mut Reply,
     cursor: u64,
@@ -63,7 +66,7 @@ pub fn reply_with_page(
 
 /// HSCAN, SSCAN and ZSCAN: key cursor [MATCH pattern] [COUNT count]
 ///
-/// `scan` pushes the items that match, and returns the next cursor.
+/// The `scan` callback appends the matching items to the vector, and returns the next cursor.
 pub fn scan_collection<T: Collection>(
     cx: &mut Context,
     args: &mut Args,

@@ -1,4 +1,5 @@
-//! The work of `SORT`. Its rows are in `admin::sort`, which checks what it may read.
+//! The implementation of `SORT` and `SORT_RO`. Their command table entries are in `admin::sort`,
+//! which decides whether `BY` and `GET` may read other keys.
 
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -12,7 +13,7 @@ use crate::types::{End, List, OwnedItem};
 #[derive(Default)]
 struct Options<'a> {
     by: Option<&'a [u8]>,
-    /// A `BY` with no `*` leaves the elements in the order that they have.
+    /// Set by a `BY` pattern with no `*`, such as `BY nosort`: the elements are not sorted.
     keeps_order: bool,
     gets: Vec<&'a [u8]>,
     offset: usize,
@@ -23,7 +24,8 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    /// `no_lookups` says why no other key may be read.
+    /// Parses the options. If `no_lookups` is set, `GET` and a `BY` with a `*` are refused, and its
+    /// text is the reason given in the error.
     fn parse(
         args: &mut Args<'a>,
         may_store: bool,
@@ -62,13 +64,14 @@ impl<'a> Options<'a> {
         Ok(options)
     }
 
+    /// The indexes that `LIMIT offset count` selects out of `len` elements.
     fn window(&self, len: usize) -> Range<usize> {
         self.offset.min(len)..self.count.map_or(len, |count| len.min(self.offset + count))
     }
 }
 
-/// Runs `SORT`, or without `may_store` `SORT_RO`. `no_lookups` is the reason why `BY` and `GET` may not
-/// read other keys, if there is one.
+/// Runs `SORT`, or `SORT_RO` if `may_store` is false. If `BY` and `GET` must not read other keys,
+/// `no_lookups` is the reason to give in the error.
 pub fn sort(
     cx: &mut Context,
     args: &mut Args,
@@ -77,7 +80,8 @@ pub fn sort(
 ) -> CommandResult {
     let (key, mut options) = (args.bytes()?, Options::parse(args, may_store, no_lookups)?);
     let source = cx.keyspace.read_entry(key).map(Entry::view);
-    // A set has no order of its own, and what is stored or given to a script must not vary.
+    // A set has no defined order, but a result that is stored or returned to a script must be
+    // deterministic. In those cases, sort alphabetically even if `BY` asked for no sorting.
     let must_not_vary = options.destination.is_some() || cx.execution.script_time().is_some();
     if options.keeps_order && must_not_vary && matches!(source, Some(View::Set(_))) {
         options = Options { by: None, keeps_order: false, as_text: true, ..options };
@@ -112,7 +116,8 @@ pub fn sort(
     Ok(())
 }
 
-/// All elements if they are to be sorted, and otherwise those in the window.
+/// Copies the elements out of a list, set or sorted set. If they will not be sorted, copies only
+/// the elements that `LIMIT` selects.
 fn elements_of(source: View, options: &Options) -> CommandResult<Vec<OwnedItem>> {
     let len = source.len();
     let window = if options.keeps_order { options.window(len) } else { 0..len };
@@ -135,14 +140,17 @@ fn elements_of(source: View, options: &Options) -> CommandResult<Vec<OwnedItem>>
     })
 }
 
+/// An element with the values that it is sorted by.
 struct Weighed {
     score: f64,
-    /// With `ALPHA` and `BY`: the text to compare, unless its key is missing.
+    /// With both `ALPHA` and `BY`, the string to sort by. `None` otherwise, or if the `BY` key is
+    /// missing.
     text: Option<OwnedItem>,
     element: OwnedItem,
 }
 
-/// Sorts only as much as the window needs, and returns that. Ties go by the element itself.
+/// Returns the sorted elements that `LIMIT` selects, without sorting the elements past the limit.
+/// Ties are broken by comparing the elements themselves.
 fn sorted(
     keyspace: &mut Keyspace,
     elements: Vec<OwnedItem>,
@@ -178,8 +186,9 @@ fn sorted(
     Ok(weighed.into_iter().skip(window.start).map(|weighed| weighed.element).collect())
 }
 
-/// `#` is the element. Otherwise the first `*` stands for it in the name of a string, or with
-/// `->field` in that of a hash.
+/// Evaluates a `BY` or `GET` pattern for one element. The pattern `#` gives the element itself.
+/// Otherwise the element replaces the first `*` to form the name of a string key, or the name of a
+/// hash if the pattern ends in `->field`.
 fn look_up(keyspace: &mut Keyspace, pattern: &[u8], element: &[u8]) -> Option<OwnedItem> {
     if pattern == b"#" {
         return Some(OwnedItem::new(element));

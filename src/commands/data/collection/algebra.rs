@@ -1,4 +1,4 @@
-//! Intersections and differences, in which sets and sorted sets may mix.
+//! Intersection and difference, over any mix of sets and sorted sets.
 
 use either::Either::{Left, Right};
 use hashbrown::HashSet;
@@ -14,7 +14,8 @@ pub enum Operation {
     Difference,
 }
 
-/// One input. The members of a plain set have a score of 1, and a missing key is empty.
+/// One input of a set operation. The members of a plain set have a score of 1, and a missing key
+/// acts as an empty set.
 #[derive(Clone, Copy, Default)]
 pub enum Operand<'a> {
     #[default]
@@ -80,18 +81,20 @@ impl<'a> Operand<'a> {
     }
 }
 
-/// The members that all operands have, in the order of the smallest. There must be an operand.
+/// The members that are in every operand, in the iteration order of the smallest operand. Panics if
+/// `operands` is empty.
 pub fn intersection(mut operands: Vec<Operand<'_>>) -> impl Iterator<Item = Item<'_>> {
     operands.sort_by_key(|operand| operand.len());
     let smallest = operands.remove(0);
     smallest.members().filter(move |member| operands.iter().all(|other| other.contains(member)))
 }
 
-/// The members of the first operand that no other has, with their scores.
+/// The members of the first operand that are in no other operand, with their scores.
 pub fn difference(mut operands: Vec<Operand<'_>>) -> impl Iterator<Item = (Item<'_>, f64)> {
     let first = operands.remove(0);
     let total_len: usize = operands.iter().map(|other| other.len()).sum();
-    // Many small operands cost less to merge than to ask one by one about every member.
+    // With many small operands, merging them into one hash set is cheaper than looking up every
+    // member of `first` in each operand.
     if first.len().saturating_mul(operands.len()) / 2 > first.len() + total_len {
         let excluded: HashSet<_> = operands.into_iter().flat_map(Operand::members).collect();
         return Left(first.iter().filter(move |(member, _)| !excluded.contains(member)));

@@ -1,4 +1,4 @@
-//! What the commands on lists, hashes, sets and sorted sets share.
+//! Code shared by the list, hash, set and sorted set commands.
 
 pub mod algebra;
 pub mod pop;
@@ -9,7 +9,8 @@ use std::ops::Range;
 use super::prelude::*;
 use crate::text::number::parse_integer;
 
-/// The indexes from `start` to `stop`, both included. Negative ones count from the end.
+/// An inclusive range of indexes, as in `LRANGE key start stop`. Negative indexes count from the
+/// end.
 #[derive(Clone, Copy)]
 pub struct IndexRange {
     start: i64,
@@ -23,7 +24,7 @@ impl IndexRange {
         Ok(Self { start: index(start)?, stop: index(stop)? })
     }
 
-    /// Those of them that a collection of `len` elements has.
+    /// Resolves negative indexes and clamps the range to a collection of `len` elements.
     #[inline]
     pub fn within(self, len: usize) -> Range<usize> {
         let len = len as i64;
@@ -56,7 +57,8 @@ pub fn remove_command<T: Collection>(
     })
 }
 
-/// Has `remove` take elements from the key, if it exists, and answers how many it took.
+/// Calls `remove` on the key's collection, if the key exists, and replies with the number of
+/// elements that `remove` says it removed. A collection that becomes empty is deleted.
 pub fn remove_from<T: Collection>(
     cx: &mut Context,
     key: &[u8],
@@ -71,12 +73,13 @@ pub fn remove_from<T: Collection>(
     Ok(())
 }
 
-/// Reads the `numkeys` that comes before a list of keys.
+/// Parses the `numkeys` argument that comes before a list of keys.
 pub fn key_count(args: &mut Args) -> CommandResult<usize> {
     Ok(args.integer_in(1..=i64::MAX, "numkeys should be greater than 0")? as usize)
 }
 
-/// Reads the value of an option that is the most of something, with zero for no limit.
+/// Parses the value of a limit option such as `LIMIT` or `MAXLEN`. Zero means no limit, and is
+/// returned as `usize::MAX`. `option` is the name to use in the error message.
 pub fn limit(args: &mut Args, option: &str) -> CommandResult<usize> {
     match parse_integer(args.bytes()?) {
         Some(0) => Ok(usize::MAX),
@@ -85,7 +88,7 @@ pub fn limit(args: &mut Args, option: &str) -> CommandResult<usize> {
     }
 }
 
-/// Reads the `[LIMIT limit]` that ends `SINTERCARD` and `ZINTERCARD`.
+/// Parses the optional `LIMIT limit` at the end of `SINTERCARD` and `ZINTERCARD`.
 pub fn intersection_limit(args: &mut Args) -> CommandResult<usize> {
     let mut most = usize::MAX;
     while args.take_word("LIMIT") {

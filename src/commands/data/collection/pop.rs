@@ -1,4 +1,5 @@
-//! Popping from the first of several lists or sorted sets, at once or after waiting.
+//! Commands that pop from the first non-empty key among several lists or sorted sets: `BLPOP`,
+//! `LMPOP`, `BZPOPMIN` and their relatives.
 
 use super::key_count;
 use crate::commands::prelude::*;
@@ -6,32 +7,35 @@ use crate::keyspace::Kind;
 use crate::resp::{Reply, Request};
 use crate::types::End;
 
-/// A collection with two ends.
+/// A collection that can be popped from either end: a list or a sorted set.
 pub trait Poppable: Collection {
     const KIND: Kind;
-    /// The words that name the ends.
+    /// The keywords for the two ends: `LEFT` and `RIGHT`, or `MIN` and `MAX`.
     const ENDS: &[(&str, End)];
-    /// How many values stand for one element in a reply.
+    /// How many reply values one element takes: 1 for a list element, 2 for a member and its score.
     const WIDTH: usize;
 
-    /// The plain command that pops from `end`, and the event that it raises.
+    /// The name of the non-blocking command that pops from `end`, which is what gets propagated,
+    /// and its keyspace notification.
     fn plain_pop(end: End) -> (&'static str, Event);
 
     fn len(&self) -> usize;
 
-    /// Moves `count` elements, which it must have, to the reply. `header` introduces each.
+    /// Pops `count` elements and writes them to the reply, calling `header` before each element.
+    /// The collection must have at least `count` elements.
     fn pop_into(&mut self, reply: &mut Reply, end: End, count: usize, header: impl Fn(&mut Reply));
 }
 
 struct Pop<'a> {
     keys: Request<'a>,
     end: End,
-    /// With a count, the elements are answered in an array of their own.
+    /// `Some` for the `LMPOP` family, which replies with a nested array of elements. `None` for the
+    /// `BLPOP` family, which replies with the key and one element in a flat array.
     count: Option<usize>,
 }
 
 impl<'a> Pop<'a> {
-    /// numkeys key [key ...] end [COUNT count]
+    /// Parses `numkeys key [key ...] end [COUNT count]`, where `end` is one of [`Poppable::ENDS`].
     fn parse<T: Poppable>(args: &mut Args<'a>) -> CommandResult<Self> {
         let key_count = key_count(args)?;
         let (keys, end) = (args.several(key_count)?, args.choice(T::ENDS)?);
@@ -43,7 +47,8 @@ impl<'a> Pop<'a> {
         Ok(Self { keys, end, count: Some(count) })
     }
 
-    /// Pops from the first key that exists, and says whether one does.
+    /// Pops from the first key that exists and writes the reply. Returns false, without replying,
+    /// if none of the keys exists.
     fn attempt<T: Poppable>(&self, cx: &mut Context) -> CommandResult<bool> {
         for key in self.keys.iter() {
             let Some(collection) = cx.keyspace.write::<T>(key)? else { continue };

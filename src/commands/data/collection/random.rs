@@ -7,10 +7,10 @@ use crate::commands::prelude::*;
 use crate::resp::Reply;
 use crate::types::{Hash, Item, Set, SortedSet};
 
-/// A collection whose members can be drawn, each with the value that goes with it.
+/// A collection from which random members can be picked, each with its hash value or score.
 pub trait Drawable: Collection {
     type Value<'a>;
-    /// The option that asks for the values.
+    /// The keyword that adds values to the reply: `WITHVALUES`, `WITHSCORES`, or `None` for a set.
     const WITH_VALUES: Option<&str>;
 
     fn one(&self, rng: &mut Rng) -> Option<Item<'_>>;
@@ -57,7 +57,7 @@ pub fn random_command<T: Drawable>(cx: &mut Context, args: &mut Args) -> Command
     Ok(())
 }
 
-/// The count, and whether `option` follows it.
+/// Parses `count [option]`. Returns the count, and whether the keyword `option` was given.
 fn parse_count(args: &mut Args, option: Option<&str>) -> CommandResult<(i64, bool)> {
     if option.is_none() && args.len() > 1 {
         return Err(Error::Syntax);

@@ -1,4 +1,4 @@
-//! Commands on places, which are the members of a sorted set.
+//! The `GEO*` commands. A location is stored as a sorted set member whose score is its geohash.
 
 mod notation;
 mod places;
@@ -18,7 +18,7 @@ const fn write(name: &'static str, arity: i32, handler: DataHandler) -> Command 
     Command::write(name, arity, handler).category(Category::GEO).grows()
 }
 
-/// The keys of a `GEORADIUS` whose options start at the index `options`.
+/// The key specifications of a `GEORADIUS` command whose options start at argument index `options`.
 const fn radius_keys(options: isize) -> [KeySpec; 3] {
     const NEXT: Find = Find::Range { last: 0, step: 1 };
     [
@@ -28,7 +28,8 @@ const fn radius_keys(options: isize) -> [KeySpec; 3] {
     ]
 }
 
-/// The specifications find only the first of several destinations, and it is the last that counts.
+/// Finds the source key and every `STORE` or `STOREDIST` key of a `GEORADIUS` request. The key
+/// specifications find only the first use of each option, but the command writes to the last.
 fn find_radius_keys(request: Request, options: usize) -> FoundKeys {
     let (mut args, mut keys) =
         (Args::new(request, options), FoundKeys::from_elem((1, KeyFlag::READS), 1));

@@ -1,4 +1,4 @@
-//! Coordinates and distances, as requests and replies spell them.
+//! Parses coordinates and distances in requests, and formats them in replies.
 
 use crate::commands::prelude::*;
 use crate::resp::Reply;
@@ -14,19 +14,20 @@ pub struct Unit {
 impl Unit {
     pub const METRE: Self = Self { metres: 1.0 };
 
-    /// M | KM | FT | MI
+    /// Parses a unit: `M`, `KM`, `FT` or `MI`. The conversion factors are the same as in Redis.
     pub fn parse(args: &mut Args) -> CommandResult<Self> {
         args.choice(&[("M", 1.0), ("KM", 1000.0), ("FT", 0.3048), ("MI", 1609.34)])
             .map(|metres| Self { metres })
             .map_err(|_| Error::new("unsupported unit provided. please use M, KM, FT, MI"))
     }
 
+    /// Converts a distance in metres to this unit.
     pub fn express(self, distance_m: f64) -> f64 {
         distance_m / self.metres
     }
 }
 
-/// longitude latitude
+/// Parses the arguments `longitude latitude`.
 pub fn point(args: &mut Args) -> CommandResult<Point> {
     let (longitude, latitude) = (args.double()?, args.double()?);
     Point::new(longitude, latitude).ok_or_else(|| {
@@ -34,7 +35,7 @@ pub fn point(args: &mut Args) -> CommandResult<Point> {
     })
 }
 
-/// radius unit
+/// Parses the arguments `radius unit`.
 pub fn circle(args: &mut Args) -> CommandResult<(Shape, Unit)> {
     let radius = length(args, "radius")?;
     if radius < 0.0 {
@@ -44,7 +45,7 @@ pub fn circle(args: &mut Args) -> CommandResult<(Shape, Unit)> {
     Ok((Shape::Circle { radius_m: radius * unit.metres }, unit))
 }
 
-/// width height unit
+/// Parses the arguments `width height unit`.
 pub fn rectangle(args: &mut Args) -> CommandResult<(Shape, Unit)> {
     let (width, height) = (length(args, "width")?, length(args, "height")?);
     if width < 0.0 || height < 0.0 {
@@ -58,7 +59,7 @@ fn length(args: &mut Args, name: &str) -> CommandResult<f64> {
     parse_double(args.bytes()?).ok_or_else(|| Error::new(format!("need numeric {name}")))
 }
 
-/// A string with four decimals, in either protocol.
+/// Writes a distance as a bulk string with four decimal places, in both RESP2 and RESP3.
 pub fn reply_with_distance(reply: &mut Reply, distance: f64) {
     let scaled = (distance * 10_000.0).round_ties_even() as u64;
     reply.bulk(format!("{}.{:04}", scaled / 10_000, scaled % 10_000));

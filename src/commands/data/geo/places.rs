@@ -1,4 +1,4 @@
-//! Adding places, and asking about them by name.
+//! Commands that add locations, and look them up by member name.
 
 use super::notation::{self, Unit, reply_with_distance, reply_with_point};
 use crate::commands::data::sorted_set::zadd_command;
@@ -13,7 +13,7 @@ pub fn locate(set: &SortedSet, member: &[u8]) -> Option<Point> {
 
 /// GEOADD key [NX | XX] [CH] longitude latitude member [longitude latitude member ...]
 ///
-/// It runs, and is propagated, as the `ZADD` of the places' scores.
+/// The command is executed and propagated as a `ZADD`, with each location's geohash as its score.
 pub fn geoadd_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let mut words: Vec<Item> = vec![b"ZADD"[..].into(), args.bytes()?.into()];
     while let Some(option) = ["NX", "XX", "CH"].into_iter().find(|word| args.take_word(word)) {

@@ -6,21 +6,21 @@ use crate::commands::prelude::*;
 use crate::types::geo::{Area, Point, Shape};
 use crate::types::{End, SortedSet};
 
-/// How a command says where to search.
+/// The syntax in which a command gives its search area.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
-    /// longitude latitude radius unit
+    /// `GEORADIUS`: the key is followed by `longitude latitude radius unit`.
     AroundPoint,
-    /// member radius unit
+    /// `GEORADIUSBYMEMBER`: the key is followed by `member radius unit`.
     AroundMember,
-    /// In options.
+    /// `GEOSEARCH`: the area is given by options such as `FROMMEMBER` and `BYRADIUS`.
     Search,
 }
 
 #[derive(Clone, Copy)]
 enum Centre {
     Point(Point),
-    /// A member of a missing key is nowhere.
+    /// The location of a member, or `None` if the key does not exist.
     Member(Option<Point>),
 }
 
@@ -35,10 +35,10 @@ impl Centre {
 pub struct Query<'a> {
     centre: Option<Centre>,
     extent: Option<(Shape, Unit)>,
-    /// Where the answer starts, with the nearest place at the front.
+    /// The sort order: `Front` is `ASC` (nearest first), and `Back` is `DESC`.
     pub order: Option<End>,
     pub count: Option<usize>,
-    /// The first `count` places that are found will do.
+    /// The `ANY` option: stop at the first `count` matches, instead of finding the nearest.
     pub takes_any: bool,
     pub with_distances: bool,
     pub with_scores: bool,
@@ -48,7 +48,8 @@ pub struct Query<'a> {
 }
 
 impl<'a> Query<'a> {
-    /// Reads all that follows the key, whose value is `set`.
+    /// Parses all arguments after the source key. `set` is that key's value, which is needed to
+    /// locate a member given as the centre.
     pub fn parse(
         mut self,
         args: &mut Args<'a>,
@@ -92,7 +93,8 @@ impl<'a> Query<'a> {
         Self { destination, ..Self::default() }
     }
 
-    /// Where to search and the unit of the answer, unless the centre is a member of a missing key.
+    /// The area to search, and the unit for distances in the result. `None` if the centre is a
+    /// member of a key that does not exist.
     pub fn area(&self) -> Option<(Area, Unit)> {
         let centre = match self.centre? {
             Centre::Point(point) => point,
@@ -101,12 +103,13 @@ impl<'a> Query<'a> {
         self.extent.map(|(shape, unit)| (Area { centre, shape }, unit))
     }
 
-    /// How many things are to be told of each place, beside its name.
+    /// How many extra values (`WITHDIST`, `WITHHASH`, `WITHCOORD`) follow each member in the reply.
     pub fn detail_count(&self) -> usize {
         [self.with_distances, self.with_scores, self.with_coordinates].map(usize::from).iter().sum()
     }
 
-    /// An option may be repeated, but not follow its alternative.
+    /// Parses one `GEOSEARCH` option that gives the centre or the shape. An option may be repeated,
+    /// but `FROMMEMBER` excludes `FROMLONLAT`, and `BYRADIUS` excludes `BYBOX`.
     fn parse_area(
         &mut self,
         word: &str,

@@ -1,4 +1,4 @@
-//! Answering or storing the places within an area.
+//! Finds the members within an area, and replies with them or stores them.
 
 use super::notation::{Unit, reply_with_distance, reply_with_point};
 use super::query::{Form, Query};
@@ -39,7 +39,8 @@ pub fn search(cx: &mut Context, args: &mut Args, form: Form, may_store: bool) ->
     Ok(())
 }
 
-/// Applies the count and the order. A count without `ANY` means the nearest.
+/// Applies `COUNT` and `ASC` or `DESC` to the matches. With no order given, `COUNT` without `ANY`
+/// returns the nearest matches, nearest first.
 fn select<'a>(found: impl Iterator<Item = Found<'a>>, query: &Query) -> Vec<Found<'a>> {
     let count = query.count.unwrap_or(usize::MAX);
     let mut places: Vec<_> = found.take(if query.takes_any { count } else { usize::MAX }).collect();

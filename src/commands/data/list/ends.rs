@@ -130,7 +130,9 @@ impl<'a> Move<'a> {
         Ok(())
     }
 
-    /// `args` has the timeout left. `plain_form` is the command that takes the other arguments.
+    /// Moves an element, or blocks if the source list is missing. The next argument in `args` must
+    /// be the timeout. `plain_form` names the non-blocking command that is propagated, with the
+    /// same arguments except the timeout.
     fn run_or_block(&self, cx: &mut Context, args: &mut Args, plain_form: &str) -> CommandResult {
         let deadline = cx.deadline_in_seconds(args.bytes()?)?;
         if self.attempt(cx)? {
@@ -144,13 +146,15 @@ impl<'a> Move<'a> {
         Ok(())
     }
 
-    /// Moves an element and answers with it, and says whether there was one.
+    /// Moves one element and replies with it. Returns false, without replying, if the source list
+    /// does not exist.
     fn attempt(&self, cx: &mut Context) -> CommandResult<bool> {
         let (packing, keyspace) = (cx.keyspace.packing, &mut cx.keyspace);
         if keyspace.write::<List>(self.source)?.is_none() {
             return Ok(false);
         }
-        // A destination of another type must be refused while the source is still whole.
+        // Check the destination's type before popping, so that a `WRONGTYPE` error loses no
+        // element.
         keyspace.write::<List>(self.destination)?;
         let element = keyspace.write::<List>(self.source)?.and_then(|list| list.pop(self.from));
         let element = element.expect("a stored list is not empty");

@@ -5,13 +5,15 @@ use crate::commands::prelude::*;
 use crate::resp::Reply;
 use crate::types::{End, List};
 
-/// Reads an index into `list`, which counts from the end if it is negative.
+/// Parses an index into `list`, where a negative index counts from the end. Returns `None` if the
+/// index is before the first element. The result may still be past the last element.
 fn index_in(list: &List, args: &mut Args) -> CommandResult<Option<usize>> {
     let index = args.integer()?;
     Ok(usize::try_from(if index < 0 { index + list.len() as i64 } else { index }).ok())
 }
 
-/// The end from which a count or a rank of this sign starts.
+/// The end of the list where a search starts: the tail if the `LREM` count or `LPOS` rank is
+/// negative, and otherwise the head.
 fn starting_end(signed: i64) -> End {
     if signed < 0 { End::Back } else { End::Front }
 }

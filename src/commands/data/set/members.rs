@@ -1,4 +1,4 @@
-//! Adding, finding and taking the members of a set.
+//! Commands that add, look up, move and pop the members of a set.
 
 use crate::commands::data::scan::scan_collection;
 use crate::commands::prelude::*;
@@ -20,7 +20,7 @@ pub fn sadd_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Returns how many of the members are new.
+/// Adds members to a set, creating the set if needed. Returns how many of the members were new.
 #[inline]
 fn add<'a>(
     cx: &mut Context,
@@ -41,7 +41,8 @@ pub fn smove_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (source, destination, member) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let found = cx.keyspace.write::<Set>(source)?.map(|set| set.contains(member));
     if found.is_some() {
-        // A destination of another type must be refused while the source is still whole.
+        // Check the destination's type before removing, so that a `WRONGTYPE` error loses no
+        // member.
         cx.keyspace.write::<Set>(destination)?;
     }
     let is_member = found == Some(true);

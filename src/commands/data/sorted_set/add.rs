@@ -28,7 +28,8 @@ impl Options {
         ("INCR", Self::INCR),
     ];
 
-    /// Adds the options that come next, and checks them against the arguments after them.
+    /// Parses the leading `ZADD` options and adds them to `self`. Checks that the options are
+    /// compatible, and that the right number of score and member arguments follows.
     #[inline]
     fn parse(mut self, args: &mut Args) -> CommandResult<Self> {
         while let Ok(option) = args.choice(Self::WORDS) {
@@ -47,9 +48,10 @@ impl Options {
         }
     }
 
-    /// The score that `member` is to have, unless a condition leaves it as it is.
+    /// The score to store for `member`, or `None` if `NX`, `XX`, `GT` or `LT` rules out the update.
     #[inline]
     fn new_score(self, set: &SortedSet, member: &[u8], given: f64) -> CommandResult<Option<f64>> {
+        // With no option other than `CH`, the current score does not matter, so skip the lookup.
         if Self::CH.contains(self) {
             return Ok(Some(given));
         }
@@ -72,7 +74,7 @@ impl Options {
 #[derive(Default)]
 struct Outcome {
     added: usize,
-    /// Those added, and those whose score is another now.
+    /// The number of members that were added or whose score changed, which is the reply with `CH`.
     changed: usize,
     last_score: Option<f64>,
 }
@@ -101,7 +103,8 @@ fn add(cx: &mut Context, args: &mut Args, implied: Options) -> CommandResult {
     if let Some(set) = set {
         set.expect_members(members.len(), &packing);
         for &(given, member) in &members {
-            // Only INCR can fail, and then its one member exists and nothing has changed.
+            // An early return here is safe. Only `INCR` can fail, and only if its single member
+            // already exists, so nothing has changed and no empty sorted set is left behind.
             let Some(score) = options.new_score(set, member, given)? else { continue };
             let old_score = set.insert(member, score, &packing);
             outcome.added += usize::from(old_score.is_none());

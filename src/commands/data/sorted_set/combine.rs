@@ -12,7 +12,7 @@ use crate::types::{Item, SortedSet};
 
 type Members<'a> = Vec<(Item<'a>, f64)>;
 
-/// How the scores that a member has in several operands become one.
+/// The `AGGREGATE` option: how a member's scores in several input sets are combined.
 #[derive(Clone, Copy)]
 enum Aggregate {
     Sum,
@@ -46,7 +46,7 @@ struct Combination<'a> {
 }
 
 impl<'a> Combination<'a> {
-    /// [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>] [WITHSCORES]
+    /// Parses `[WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>] [WITHSCORES]`.
     fn parse(
         args: &mut Args,
         operation: Operation,
@@ -71,7 +71,7 @@ impl<'a> Combination<'a> {
         Ok(Self { operation, operands, weights, aggregate, with_scores })
     }
 
-    /// The result, in the order of a sorted set.
+    /// Computes the resulting members, sorted by score and then by member.
     fn evaluate(self) -> Members<'a> {
         let mut members = match self.operation {
             Operation::Union => self.union(),
@@ -84,7 +84,8 @@ impl<'a> Combination<'a> {
         members
     }
 
-    /// The operands with their weights, smallest first: the order in which Redis rounds a sum.
+    /// The operands with their weights, smallest operand first. Redis adds scores in this order,
+    /// and the order affects floating-point rounding.
     fn by_size(&self) -> Vec<(Operand<'a>, f64)> {
         let mut weighted: Vec<_> =
             self.operands.iter().copied().zip(self.weights.iter().copied()).collect();
@@ -118,7 +119,7 @@ impl<'a> Combination<'a> {
     }
 }
 
-/// numkeys key [key ...]
+/// Parses `numkeys key [key ...]`, and returns the keys.
 fn source_keys<'a>(args: &mut Args<'a>) -> CommandResult<Request<'a>> {
     let count = args.integer()?;
     if count < 1 {

@@ -1,4 +1,4 @@
-//! Finding and taking the members of a sorted set.
+//! Commands that look up, scan and pop the members of a sorted set.
 
 use crate::commands::data::collection::pop::Poppable;
 use crate::commands::data::scan::scan_collection;

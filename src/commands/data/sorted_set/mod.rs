@@ -17,7 +17,7 @@ use crate::resp::Reply;
 use crate::types::End::{Back, Front};
 use crate::types::{Item, SortedSet};
 
-/// Answers with `len` members, and with their scores if those were asked for.
+/// Replies with the `len` items of `members`, including their scores if `with_scores` is set.
 fn reply_with_members<'a>(
     reply: &mut Reply,
     len: usize,

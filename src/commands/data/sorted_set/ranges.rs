@@ -44,19 +44,20 @@ impl<'a> Bounds<'a> {
 
 struct Query<'a> {
     bounds: Bounds<'a>,
-    /// Where the answer starts.
+    /// The end of the sorted set that results start from: `Back` for a reversed range.
     end: End,
-    /// How many members to skip. A negative offset skips them all.
+    /// The `LIMIT` offset: how many members to skip. A negative offset skips all members.
     offset: i64,
-    /// How many to give, or if negative, all.
+    /// The `LIMIT` count: how many members to return. A negative count means no limit.
     count: i64,
     with_scores: bool,
 }
 
 impl<'a> Query<'a> {
-    /// start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count] [WITHSCORES]
+    /// Parses `start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count] [WITHSCORES]`.
     ///
-    /// The older commands have the kind of bounds and the direction `fixed` by their names.
+    /// For older commands like `ZREVRANGEBYSCORE`, `fixed` is the kind of range and the direction
+    /// that the command's name implies.
     fn parse(args: &mut Args<'a>, fixed: Option<(By, End)>, stores: bool) -> CommandResult<Self> {
         let (start, stop) = (args.bytes()?, args.bytes()?);
         let (mut by, mut end) = fixed.unzip();
@@ -98,8 +99,10 @@ impl<'a> Query<'a> {
     }
 }
 
-/// ZRANGE key start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count] [WITHSCORES], and the older
-/// commands that it stands for
+/// ZRANGE key start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count] [WITHSCORES]
+///
+/// Also runs the older commands that `ZRANGE` replaces, such as `ZREVRANGEBYSCORE`. For those
+/// commands, `fixed` is the kind of range and the direction.
 pub fn range(cx: &mut Context, args: &mut Args, fixed: Option<(By, End)>) -> CommandResult {
     let (key, query) = (args.bytes()?, Query::parse(args, fixed, false)?);
     let Some(set) = cx.keyspace.read::<SortedSet>(key)? else {

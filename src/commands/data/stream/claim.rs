@@ -14,7 +14,7 @@ fn parse_number(args: &mut Args, what: &str, command: &str) -> CommandResult<i64
     args.integer().map_err(|_| Error::new(format!("Invalid {what} argument for {command}")))
 }
 
-/// A claim that is no delivery is answered with ids alone.
+/// Replies with the claimed entries, or with only their ids if `JUSTID` was given.
 fn reply_with_claimed<'a>(
     reply: &mut Reply,
     entries: impl IntoIterator<Item = Entry<'a>>,
@@ -55,7 +55,7 @@ pub fn xclaim_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Returns the value of `LASTID`, or zero.
+/// Parses the options of `XCLAIM` into `terms`. Returns the `LASTID` value, or `0-0` if absent.
 fn parse_xclaim_options(
     args: &mut Args,
     terms: &mut ClaimOptions,
@@ -77,7 +77,8 @@ fn parse_xclaim_options(
             _ => return Err(Error::quoting("Unrecognized XCLAIM option '", keyword.as_sent, "'")),
         }
     }
-    // The sender's clock may be ahead of ours, which is no reason to fail.
+    // A delivery time that is negative or in the future becomes the current time. This is not an
+    // error, because the sender's clock may be ahead of this server's.
     if !(0..=now_ms).contains(&terms.delivered_ms) {
         terms.delivered_ms = now_ms;
     }

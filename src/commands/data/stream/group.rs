@@ -1,4 +1,5 @@
-//! `XGROUP`. A watcher of the key sees none of its changes, but for a new stream.
+//! The `XGROUP` subcommands. Their changes do not fail transactions that `WATCH` the key, except
+//! when `MKSTREAM` creates the stream.
 
 use super::propagation::CONSUMER_CREATED;
 use super::{parse, replies};

@@ -1,11 +1,12 @@
-//! `XINFO`.
+//! The `XINFO` subcommands.
 
 use super::{parse, replies};
 use crate::commands::prelude::*;
 use crate::resp::Reply;
 use crate::types::stream::{Consumer, Group, Id, Log, Stream};
 
-/// Writes a key of a map, and lends the reply for its value.
+/// Writes the field name of a map entry, and returns the reply so that the caller can write the
+/// value.
 fn field<'a>(reply: &'a mut Reply, name: &str) -> &'a mut Reply {
     reply.bulk(name);
     reply
@@ -27,12 +28,14 @@ pub fn stream_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Starts a map that has `more` fields after these.
+/// Starts the map of `XINFO STREAM`, and writes the seven fields that its brief and full forms
+/// share. The caller must then write `more` further fields.
 fn describe_log(reply: &mut Reply, log: &Log, more: usize) {
     reply.map(7 + more);
     field(reply, "length").count(log.len());
     field(reply, "radix-tree-keys").count(log.node_count());
-    // There is no radix tree. This is the size of the smallest that could hold the nodes.
+    // Herald has no radix tree, so report the size of the smallest tree that could hold the
+    // stream's nodes.
     field(reply, "radix-tree-nodes").count(log.node_count() + 1);
     field(reply, "last-generated-id").bulk(log.last_id.text());
     field(reply, "max-deleted-entry-id").bulk(log.max_deleted_id.text());
@@ -52,7 +55,8 @@ fn describe_briefly(reply: &mut Reply, stream: &Stream) {
     }
 }
 
-/// Each list of entries, pending or not, is cut at `count`.
+/// The reply to `XINFO STREAM key FULL`. The list of entries and each list of pending entries is
+/// limited to `count` items.
 fn describe_fully(reply: &mut Reply, stream: &Stream, count: usize) {
     describe_log(reply, &stream.log, 2);
     replies::each(field(reply, "entries"), stream.log.entries().take(count), replies::entry);
@@ -96,7 +100,7 @@ fn describe_consumer_fully(
     });
 }
 
-/// Three fields.
+/// Writes three map fields about a consumer group: `last-delivered-id`, `entries-read` and `lag`.
 fn describe_progress(reply: &mut Reply, group: &Group, log: &Log) {
     field(reply, "last-delivered-id").bulk(group.last_id.text());
     for (name, count) in [("entries-read", group.entries_read), ("lag", group.lag(log))] {

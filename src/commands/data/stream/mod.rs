@@ -1,4 +1,4 @@
-//! Streams and their consumer groups: the rows of the table. The handlers are in the submodules.
+//! The command table entries for streams and consumer groups. The handlers are in the submodules.
 
 mod claim;
 mod group;

@@ -1,4 +1,4 @@
-//! The arguments that several stream commands share.
+//! Parsers for the arguments that several stream commands share.
 
 use smallvec::SmallVec;
 
@@ -14,12 +14,13 @@ pub fn id(text: &[u8]) -> CommandResult<Id> {
     Id::parse(text, 0).ok_or(INVALID_ID)
 }
 
-/// Takes the rest of the arguments.
+/// Parses all remaining arguments as stream ids.
 pub fn ids(args: &mut Args) -> CommandResult<Ids> {
     args.map(id).collect()
 }
 
-/// An id, or `-` or `+` for the lowest or highest there can be.
+/// Parses a stream id, or `-` or `+` for the lowest or highest possible id. An id without a
+/// sequence number gets `default_sequence`.
 pub fn id_or_extreme(text: &[u8], default_sequence: u64) -> CommandResult<Id> {
     match text {
         b"-" => Ok(Id::ZERO),
@@ -28,25 +29,27 @@ pub fn id_or_extreme(text: &[u8], default_sequence: u64) -> CommandResult<Id> {
     }
 }
 
-/// The first id of an interval. `(` leaves out the id that follows it.
+/// Parses the start of a range, and returns the first id included. A `(` prefix makes the bound
+/// exclusive.
 pub fn start(text: &[u8]) -> CommandResult<Id> {
     let Some(excluded) = text.strip_prefix(b"(") else { return id_or_extreme(text, 0) };
     id(excluded)?.next().ok_or_else(|| Error::new("invalid start ID for the interval"))
 }
 
-/// The last id of an interval.
+/// Parses the end of a range, and returns the last id included. A `(` prefix makes the bound
+/// exclusive.
 pub fn end(text: &[u8]) -> CommandResult<Id> {
     let Some(excluded) = text.strip_prefix(b"(") else { return id_or_extreme(text, u64::MAX) };
     let excluded = Id::parse(excluded, u64::MAX).ok_or(INVALID_ID)?;
     excluded.previous().ok_or_else(|| Error::new("invalid end ID for the interval"))
 }
 
-/// A count in which a negative number stands for zero.
+/// Parses a count, treating a negative number as zero.
 pub fn count(args: &mut Args) -> CommandResult<usize> {
     Ok(args.integer()?.max(0) as usize)
 }
 
-/// A limit in which zero stands for none.
+/// Converts a limit of zero, which means no limit, to `usize::MAX`.
 pub fn unlimited_if_zero(limit: usize) -> usize {
     if limit == 0 { usize::MAX } else { limit }
 }

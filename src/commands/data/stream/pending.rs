@@ -20,7 +20,8 @@ pub fn xack_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Which pending entries to list.
+/// The filter arguments of the extended form of `XPENDING`, which select the pending entries to
+/// list.
 struct Query<'a> {
     min_idle_ms: i64,
     ids: RangeInclusive<Id>,

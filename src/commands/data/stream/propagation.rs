@@ -1,12 +1,12 @@
-//! What a consumer's visit propagates. Reads and claims depend on the clock, so they are replayed
-//! as commands that state their result.
+//! Propagation for `XREADGROUP`, `XCLAIM` and `XAUTOCLAIM`. Their results depend on the clock, so
+//! they are propagated as `XCLAIM` and `XGROUP` commands that spell out the resulting state.
 
 use crate::commands::prelude::*;
 use crate::types::stream::{Claim, Outcome};
 
 pub const CONSUMER_CREATED: Event = Event::stream("xgroup-createconsumer");
 
-/// The names that a visit is made under.
+/// Identifies the consumer that a command acts for: the stream's key, the group and the consumer.
 #[derive(Clone, Copy)]
 pub struct GroupConsumer<'a> {
     pub key: &'a [u8],
@@ -15,14 +15,16 @@ pub struct GroupConsumer<'a> {
 }
 
 impl GroupConsumer<'_> {
-    /// Announces and counts a new consumer, and propagates the whole outcome.
+    /// Propagates the changes in `outcome` in place of the original command. If the consumer is
+    /// new, also raises its keyspace notification and counts the change.
     pub fn report(self, cx: &mut Context, outcome: &Outcome) {
         let Self { key, group, consumer } = self;
         cx.propagate_nothing();
         if outcome.is_new_consumer {
             cx.keyspace.notify(key, CONSUMER_CREATED);
             cx.keyspace.count_changes(1);
-            // A claim in its name creates it anyway.
+            // A propagated `XCLAIM` for this consumer creates the consumer too, so `CREATECONSUMER`
+            // is needed only if there is no such claim.
             if outcome.claims.iter().all(|claim| *claim.pending.consumer != *consumer) {
                 cx.propagate([b"XGROUP", &b"CREATECONSUMER"[..], key, group, consumer]);
             }

@@ -1,4 +1,4 @@
-//! Reading entries: by range, from a position on, or as a consumer.
+//! Commands that read a stream: `XLEN`, `XRANGE`, `XREVRANGE`, `XREAD` and `XREADGROUP`.
 
 use std::time::Instant;
 
@@ -46,7 +46,8 @@ fn read_range(cx: &mut Context, args: &mut Args, is_reversed: bool) -> CommandRe
     Ok(())
 }
 
-/// The specification would be misled by a group or a consumer that is named `STREAMS`.
+/// Finds the keys of an `XREADGROUP` request. The key specification only searches for the keyword
+/// `STREAMS`, and could be misled by a group or a consumer with that name.
 pub fn xreadgroup_keys(request: Request) -> FoundKeys {
     let mut args = Args::new(request, 1);
     while let Some(option) = args.keyword() {
@@ -64,7 +65,7 @@ pub fn xreadgroup_keys(request: Request) -> FoundKeys {
 /// The arguments of `XREAD` or `XREADGROUP`.
 struct Read<'a> {
     count: usize,
-    /// With `BLOCK`, what to wait for and until when.
+    /// Set by `BLOCK`: the change to wait for, and when to time out (`None` waits forever).
     wait: Option<(Wait, Option<Instant>)>,
     group_and_consumer: Option<(&'a [u8], &'a [u8])>,
     needs_acknowledgement: bool,
@@ -112,7 +113,8 @@ impl<'a> Read<'a> {
         Ok(Self { count, wait, group_and_consumer, needs_acknowledgement, keys, positions })
     }
 
-    /// Looks each stream up, and has `resolve` make an id of its position.
+    /// Looks up each stream, and calls `resolve(key, stream, id_argument)` to turn its id argument,
+    /// which may be `$` or `>`, into an id.
     fn resolve_positions(
         &self,
         cx: &mut Context,
@@ -122,7 +124,8 @@ impl<'a> Read<'a> {
         streams.map(|(key, position)| resolve(key, cx.keyspace.read(key)?, position)).collect()
     }
 
-    /// Ends a read that found nothing.
+    /// Handles a read that found no entries. With `BLOCK`, and where blocking is allowed, blocks
+    /// the client to retry `request` later. Otherwise replies with a null array.
     fn block(&self, cx: &mut Context, request: impl IntoIterator<Item: AsRef<[u8]>>) {
         match self.wait {
             Some((wait, deadline)) if cx.may_block() => {
@@ -133,8 +136,9 @@ impl<'a> Read<'a> {
     }
 }
 
-/// A map from keys to entries, which RESP2 has as an array of pairs. `write` starts each with
-/// [`begin_stream`] and returns their number. If that is zero, nothing is written.
+/// Writes the reply of `XREAD` or `XREADGROUP`: a map from keys to entries, or in RESP2 an array of
+/// pairs. `write` must start each stream with [`begin_stream`] and return the number of streams.
+/// That number is returned, and nothing is written if it is zero.
 fn reply_with_streams(reply: &mut Reply, write: impl FnOnce(&mut Reply) -> usize) -> usize {
     let header: fn(&mut Reply, usize) = |reply, len| match reply.protocol {
         _ if len == 0 => {}
@@ -182,7 +186,8 @@ pub fn xread_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         served
     });
     if served == 0 {
-        // When it runs again, `$` must still mean what it means now.
+        // Replace `$` with the id that it resolved to. Otherwise the retried command would resolve
+        // `$` again, and skip the entries added while the client was blocked.
         let ids: Vec<_> = ids.iter().map(|id| id.text()).collect();
         let before_ids = args.request().iter().take(args.request().len() - ids.len());
         read.block(cx, before_ids.chain(ids.iter().map(AsRef::as_ref)));
@@ -190,7 +195,8 @@ pub fn xread_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// What `>` stands for. No pending entry can come after it.
+/// Represents the special id `>` of `XREADGROUP`, which asks for entries not yet delivered to the
+/// group. `Id::MAX` is free for this use, because no pending entry can come after it.
 const UNDELIVERED: Id = Id::MAX;
 
 /// XREADGROUP GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK]

@@ -14,7 +14,7 @@ pub fn entry(reply: &mut Reply, entry: Entry) {
     }
 }
 
-/// An array with what `write` makes of each item.
+/// Writes an array with one element for each item, calling `write` to write each element.
 pub fn each<T>(
     reply: &mut Reply,
     items: impl IntoIterator<Item = T>,

@@ -9,16 +9,18 @@ use crate::types::stream::{
 
 const XTRIM: Event = Event::stream("xtrim");
 
-/// The options that `XADD` and `XTRIM` share.
+/// The trimming options that `XADD` and `XTRIM` share.
 #[derive(Default)]
 struct TrimOptions {
     threshold: Option<Threshold>,
+    /// Whether `~` asked for approximate trimming.
     is_rough: bool,
     limit: Option<usize>,
 }
 
 impl TrimOptions {
-    /// Reads the option that `keyword` starts. Returns whether it is one of these.
+    /// Parses the option that starts with `keyword`. Returns false if `keyword` does not start a
+    /// trimming option.
     fn parse(&mut self, keyword: &Keyword, args: &mut Args) -> CommandResult<bool> {
         let non_negative = |args: &mut Args, name: &str| {
             let error_text = |_| Error::new(format!("The {name} argument must be >= 0."));
@@ -55,14 +57,16 @@ impl TrimOptions {
                 Ok(Some(Trim::Approximately { threshold, limit }))
             }
             (threshold, None) => Ok(threshold.map(Trim::Exactly)),
-            // Redis propagates `~` as `=`, and leaves the limit in.
+            // Redis propagates `~` as `=` but keeps the `LIMIT` option, so accept that combination
+            // from a primary or an AOF.
             (threshold, _) if cx.is_replay() => Ok(threshold.map(Trim::Exactly)),
             _ => Err(Error::new("syntax error, LIMIT cannot be used without the special ~ option")),
         }
     }
 }
 
-/// A hundred nodes' worth of entries, which bounds the time that one command spends trimming.
+/// The default `LIMIT` for approximate trimming: as in Redis, the entries of 100 stream nodes. This
+/// bounds the time that one command spends trimming.
 fn default_limit(config: &Config) -> usize {
     match config.stream_node_max_entries {
         0 => 10_000,
@@ -70,7 +74,9 @@ fn default_limit(config: &Config) -> usize {
     }
 }
 
-/// A threshold in words. Where nodes end is no part of the data, so `~` is never propagated.
+/// A trimming threshold as arguments to propagate, such as `MAXLEN = 100`. Approximate trimming
+/// (`~`) is never propagated, because it depends on node boundaries, which can differ between
+/// servers.
 struct ExactTrim(&'static str, IdText);
 
 impl ExactTrim {

@@ -1,11 +1,11 @@
-//! Parts of strings, and strings as numbers.
+//! Commands that read or edit part of a string, or treat a string as a number.
 
 use crate::commands::prelude::*;
 use crate::keyspace::{Entry, Expiry};
 use crate::text::float::LongDouble;
 use crate::text::number::parse_integer;
 
-/// Fails if a string of `len` bytes would be longer than a client could send.
+/// Fails if a string of `len` bytes would exceed the maximum string length (`proto-max-bulk-len`).
 pub fn check_string_len(cx: &Context, len: usize) -> CommandResult {
     if len > cx.max_string_len() {
         return Err(Error::new("string exceeds maximum allowed size (proto-max-bulk-len)"));
@@ -13,7 +13,8 @@ pub fn check_string_len(cx: &Context, len: usize) -> CommandResult {
     Ok(())
 }
 
-/// The length of a string that is about to be written.
+/// The current length of the key's string, or `None` if the key is missing. Uses a write lookup,
+/// because the caller is about to change the string.
 fn current_len(cx: &mut Context, key: &[u8]) -> CommandResult<Option<usize>> {
     Ok(cx.keyspace.write_entry(key).map(Entry::string).transpose()?.map(<[u8]>::len))
 }
@@ -28,7 +29,8 @@ pub fn strlen_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 pub fn getrange_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (key, start, end) = (args.bytes()?, args.integer()?, args.integer()?);
     let string = cx.keyspace.read_string(key)?.unwrap_or_default();
-    // Unlike in a list, an end before the first byte means the first byte.
+    // Unlike in `LRANGE`, a negative `end` that points before the start of the string is clamped to
+    // the first byte, instead of making the range empty.
     let offset =
         |index: i64| if index < 0 { (index + string.len() as i64).max(0) } else { index } as usize;
     let part = string.get(offset(start)..string.len().min(offset(end) + 1));
@@ -98,7 +100,8 @@ pub fn incrbyfloat_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         sum.map(LongDouble::to_bytes).ok_or(Error::NotFinite)
     })?;
     cx.keyspace.key_changed(key, Event::string("incrbyfloat"), 1);
-    // Another machine might round differently.
+    // Propagate the result instead of the increment, because another machine might round
+    // differently.
     cx.propagate([b"SET", key, &sum, b"KEEPTTL"]);
     cx.reply.bulk(sum);
     Ok(())

@@ -1,4 +1,4 @@
-//! `LCS`.
+//! The `LCS` command, which finds the longest common subsequence of two strings.
 
 use crate::commands::prelude::*;
 use crate::keyspace::Entry;
@@ -24,7 +24,8 @@ pub fn lcs_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     if wants_len && wants_runs {
         return Err(Error::new("If you want both the length and indexes, please just use IDX."));
     }
-    // Redis's limit comes from its four bytes for each cell. Here it bounds the time.
+    // Redis refuses inputs whose table, at four bytes per cell, would exceed `proto-max-bulk-len`.
+    // Herald applies the same limit, to bound the running time.
     if (first.len() + 1).saturating_mul(second.len() + 1) > cx.config.proto_max_bulk_len / 4 {
         return Err(Error::new(
             "Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",

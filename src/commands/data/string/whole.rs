@@ -12,7 +12,8 @@ pub fn get_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     reply_with_string(cx, args.bytes()?).map(drop)
 }
 
-/// Returns whether the key exists.
+/// Replies with the key's string, or with null if the key is missing. Returns whether the key
+/// exists.
 #[inline]
 fn reply_with_string(cx: &mut Context, key: &[u8]) -> CommandResult<bool> {
     let string = cx.keyspace.read_string(key)?;
@@ -38,18 +39,20 @@ pub fn getdel_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// The option of `SET` or `GETEX` that says what becomes of the deadline.
+/// The option of `SET` or `GETEX` that says what happens to the key's expiry time.
 #[derive(Clone, Copy, Default)]
 enum DeadlineOption<'a> {
     #[default]
     Absent,
-    /// `KEEPTTL` or `PERSIST`.
+    /// The option that takes no time argument: `KEEPTTL` for `SET`, or `PERSIST` for `GETEX`.
     Word,
     Time(TimeForm, &'a [u8]),
 }
 
 impl<'a> DeadlineOption<'a> {
-    /// Takes `option`, which is `word` or a form of time. It may be repeated, but not mixed.
+    /// Parses `option`, which must be `EX`, `PX`, `EXAT`, `PXAT` or `word` (`KEEPTTL` or
+    /// `PERSIST`). Repeating an option is allowed, but combining different options is a syntax
+    /// error.
     fn update(&mut self, option: &str, word: &str, args: &mut Args<'a>) -> CommandResult {
         let form = match option {
             "EX" => Some(TimeForm::SECONDS),
@@ -155,7 +158,7 @@ pub fn set_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// `SET` reads its key only with `GET`.
+/// Finds the key of a `SET` request. The key needs read access only if the `GET` option is given.
 pub fn set_keys(request: Request) -> FoundKeys {
     let reads = request.skip(3).iter().any(|word| word.eq_ignore_ascii_case(b"GET"));
     smallvec::smallvec![(1, if reads { KeyFlag::READS_AND_UPDATES } else { KeyFlag::OVERWRITES })]
