@@ -1,4 +1,4 @@
-//! Why each blocked client is blocked, in what order they blocked, and when they time out.
+//! Tracks blocked clients: why each is blocked, the order they blocked in, and their timeouts.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
@@ -9,30 +9,31 @@ use crate::resp::{Request, RequestList};
 /// What a blocked client is waiting for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BlockReason {
-    /// A change to one of its keys, as in `BLPOP` and `XREAD BLOCK`.
+    /// The client waits for a change to one of its keys, as in `BLPOP` and `XREAD BLOCK`.
     Keys,
-    /// Acknowledgements of its writes, in `WAIT` and `WAITAOF`.
+    /// `WAIT` or `WAITAOF` waits for replicas or the AOF to acknowledge the client's writes.
     Acknowledgements,
-    /// The end of a pause. The command has not run yet.
+    /// The client's command is postponed until clients are unpaused. It has not run yet.
     Pause,
-    /// The replicas catching up, in `SHUTDOWN`.
+    /// `SHUTDOWN` waits for the replicas to catch up.
     Shutdown,
-    /// On a sentinel, a write of the config file that includes this revision of its state.
+    /// A Sentinel command waits until this revision of the sentinel's state has been written to the
+    /// config file.
     SentinelSave(u64),
-    /// On a sentinel, the end of a DNS lookup.
+    /// `SENTINEL MONITOR` waits for the DNS lookup of the primary's hostname.
     SentinelLookup,
 }
 
 impl BlockReason {
-    /// Whether the command takes a timeout. Only such a command can be ended early by
-    /// `CLIENT UNBLOCK` or by a change of role.
+    /// Whether the blocked command takes a timeout argument. Only such commands can be ended early
+    /// by `CLIENT UNBLOCK` or by the server changing between primary and replica.
     pub fn can_time_out(self) -> bool {
         matches!(self, Self::Keys | Self::Acknowledgements)
     }
 }
 
-/// A blocked client's position in the order of arrival, and its timeout. A client whose command is
-/// retried and blocks again keeps its ticket.
+/// A blocked client's position in the order in which clients blocked, and the time at which it
+/// times out. A client whose command is retried and blocks again keeps its ticket.
 #[derive(Clone, Copy)]
 pub struct Ticket {
     number: u64,
@@ -42,7 +43,7 @@ pub struct Ticket {
 pub struct Blocked {
     pub reason: BlockReason,
     pub ticket: Ticket,
-    /// Holds exactly one request.
+    /// A copy of the blocked request, kept for the retry. The list holds exactly one request.
     request: RequestList,
 }
 
@@ -57,6 +58,7 @@ impl Blocked {
     }
 }
 
+/// Indexes the blocked clients by the order in which they blocked, and by when they time out.
 #[derive(Default)]
 pub(super) struct BlockedIndex {
     by_ticket: BTreeMap<u64, ClientToken>,
@@ -65,7 +67,7 @@ pub(super) struct BlockedIndex {
 }
 
 impl Clients {
-    /// A ticket that comes after those of all clients that have blocked so far.
+    /// Issues a ticket that is ordered after the tickets of all clients that have blocked so far.
     pub fn next_ticket(&mut self, deadline: Option<Instant>) -> Ticket {
         self.blocked.last_ticket += 1;
         Ticket { number: self.blocked.last_ticket, deadline }
@@ -84,7 +86,7 @@ impl Clients {
         self[token].blocked = Some(Box::new(Blocked { reason, ticket, request }));
     }
 
-    /// Returns `None` if the client was not blocked.
+    /// Clears the client's blocked state and returns that state, or `None` if it was not blocked.
     pub fn unblock(&mut self, token: ClientToken) -> Option<Box<Blocked>> {
         let blocked = self[token].blocked.take()?;
         self.blocked.by_ticket.remove(&blocked.ticket.number);
@@ -94,7 +96,7 @@ impl Clients {
         Some(blocked)
     }
 
-    /// The blocked clients whose reason `is_wanted` accepts, in order of arrival.
+    /// The blocked clients whose reason satisfies `is_wanted`, in the order in which they blocked.
     pub fn blocked_for(&self, is_wanted: impl Fn(BlockReason) -> bool) -> Vec<ClientHandle> {
         let tokens = self.blocked.by_ticket.values().copied();
         tokens
@@ -112,7 +114,7 @@ impl Clients {
         self.blocked.deadlines.len()
     }
 
-    /// When the first blocked client times out, and which client that is.
+    /// The earliest timeout among the blocked clients, and the client that it belongs to.
     pub fn next_timeout(&self) -> Option<(Instant, ClientToken)> {
         self.blocked.deadlines.first().copied()
     }

@@ -1,4 +1,4 @@
-//! The slab of clients, and the queues of those with work to do.
+//! The slab that stores all clients, and the queues of clients that need reading or writing.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -14,8 +14,9 @@ use crate::acl::UserId;
 use crate::net::{Connection, Registry, SendfileBuffer, Slice};
 use crate::resp::{Protocol, Reply};
 
-/// A client's place in the slab. Places are reused, so a token may be kept only by a structure that
-/// is cleaned when the client goes. Anything else keeps a [`ClientHandle`].
+/// A client's index in the slab. Indexes are reused after a disconnect, so only a structure that is
+/// cleaned up when the client is freed may store a token. Anything else must store a
+/// [`ClientHandle`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClientToken(u32);
 
@@ -29,7 +30,8 @@ impl ClientToken {
     }
 }
 
-/// Names one client for good, even after it has gone.
+/// A reference to a client that is safe to keep after the client disconnects. It includes the
+/// client's unique id, so it never resolves to a later client that reuses the token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ClientHandle {
     token: ClientToken,
@@ -40,7 +42,8 @@ pub struct ClientHandle {
 #[derive(Default)]
 struct Executing {
     token: Option<ClientToken>,
-    /// What was pushed to it. It waits here so as not to land inside the command's reply.
+    /// Push messages for the executing client. They are buffered here until the command ends, so
+    /// that they do not land in the middle of the command's reply.
     deferred_pushes: Vec<u8>,
 }
 
@@ -71,8 +74,8 @@ pub struct Clients {
     read_queue: Vec<ClientHandle>,
     write_queue: Vec<ClientHandle>,
     executing: Executing,
-    /// The clients that are in the middle of a command while another client executes, as during a
-    /// slow script. They must be neither served nor freed.
+    /// A stack of the clients whose commands are unfinished while the server serves other clients,
+    /// as during a slow script. A suspended client must be neither served nor freed.
     suspended: Vec<Executing>,
     pub(super) blocked: BlockedIndex,
 }
@@ -98,12 +101,12 @@ impl Clients {
         self.by_id.len()
     }
 
-    /// Every client, oldest first.
+    /// The tokens of all connected clients, oldest first.
     pub fn tokens(&self) -> impl Iterator<Item = ClientToken> {
         self.by_id.values().copied()
     }
 
-    /// Up to `count` clients, oldest first, among those newer than `id`.
+    /// The first `count` clients whose id is greater than `id`, in order of id.
     pub fn newer_than(&self, id: ClientId, count: usize) -> Vec<(ClientId, ClientToken)> {
         self.by_id.range(id + 1..).take(count).map(|(&id, &token)| (id, token)).collect()
     }
@@ -128,13 +131,15 @@ impl Clients {
         Ok(token)
     }
 
-    /// Adds a client with no connection and no id, which is not counted or listed.
+    /// Adds a fake client for the server's own use, such as replaying the AOF. It has no socket and
+    /// no id, and is left out of client counts and lists.
     pub fn add_internal(&mut self, now: Instant) -> ClientToken {
         let client = Client::new(0, Connection::detached(), true, now);
         ClientToken::new(self.slab.insert(Client { user: UserId::SERVER, ..client }))
     }
 
-    /// Closes the connection. The other subsystems must have forgotten `token` already.
+    /// Frees the client and closes its connection. Every other subsystem must already have dropped
+    /// its references to `token`.
     pub fn remove(&mut self, token: ClientToken) {
         self.unblock(token);
         let client = self.slab.remove(token.index());
@@ -143,8 +148,8 @@ impl Clients {
         client.connection.close(&self.registry);
     }
 
-    /// Closes the client before the loop sleeps, and drops its unsent output. This is safe to call
-    /// on a client that is executing.
+    /// Marks the client to be closed before the event loop sleeps, discarding its unsent output.
+    /// This is safe to call while the client is executing a command.
     pub fn close_soon(&mut self, token: ClientToken) {
         self[token].lifecycle = Lifecycle::CloseNow;
         self.schedule_write(token);
@@ -156,7 +161,7 @@ impl Clients {
         self.schedule_write(token);
     }
 
-    /// The sum of what was last noted for each client.
+    /// The total memory of all clients, as last recorded for each by `set_accounted_memory`.
     pub fn accounted_memory(&self) -> usize {
         self.accounted_memory
     }
@@ -170,13 +175,13 @@ impl Clients {
         ClientHandle { token, id: self[token].id }
     }
 
-    /// The token of a client that is still here.
+    /// Returns the token of the client that `handle` refers to, or `None` if it has been freed.
     pub fn resolve(&self, handle: ClientHandle) -> Option<ClientToken> {
         let client = self.slab.get(handle.token.index())?;
         (client.id == handle.id).then_some(handle.token)
     }
 
-    /// Queues the client for a turn at reading and executing.
+    /// Queues the client so that the event loop reads its input and executes its requests.
     pub fn schedule_read(&mut self, token: ClientToken) {
         let client = &mut self.slab[token.index()];
         if !std::mem::replace(&mut client.queued_for_read, true) {
@@ -184,14 +189,15 @@ impl Clients {
         }
     }
 
-    /// Queues the client to be looked at before the loop sleeps: its output is held to the limits
-    /// and written, and it is closed if that is due.
+    /// Queues the client for the write phase, which runs before the event loop sleeps. That phase
+    /// enforces the output buffer limits, writes the output, and closes clients marked for closing.
     #[inline]
     pub fn schedule_write(&mut self, token: ClientToken) {
         self.slab[token.index()].join_write_queue(token, &mut self.write_queue);
     }
 
-    /// Queues again the clients whose turn had been taken from the queue, but has not come.
+    /// Rebuilds the read queue so that it includes the clients that the event loop has taken into
+    /// its current batch but not served yet. A slow script calls this so that they get `-BUSY`.
     pub fn requeue_readable_clients(&mut self) {
         let waiting = self.slab.iter().filter(|(_, client)| client.queued_for_read);
         self.read_queue = waiting
@@ -203,7 +209,8 @@ impl Clients {
         !self.read_queue.is_empty() || !self.write_queue.is_empty()
     }
 
-    /// Moves the read queue into the empty `batch`. Whatever is scheduled next waits a turn.
+    /// Moves the read queue into `batch`, which must be empty. Clients that are scheduled after
+    /// this call wait for the next event loop iteration.
     pub fn take_read_queue(&mut self, batch: &mut Vec<ClientHandle>) {
         std::mem::swap(&mut self.read_queue, batch);
     }
@@ -212,7 +219,8 @@ impl Clients {
         std::mem::swap(&mut self.write_queue, batch);
     }
 
-    /// Starts the turn of a client from the read queue, if it is still here.
+    /// Marks a client from the read queue as no longer queued, and returns its token. Returns
+    /// `None` if the client has been freed since it was queued.
     pub fn dequeue_read(&mut self, handle: ClientHandle) -> Option<ClientToken> {
         self.resolve(handle).inspect(|&token| self[token].queued_for_read = false)
     }
@@ -221,7 +229,8 @@ impl Clients {
         self.resolve(handle).inspect(|&token| self[token].queued_for_write = false)
     }
 
-    /// Sends a turn's worth of the client's output, and returns how much that was.
+    /// Sends as much of the client's output buffer as one event loop iteration allows, and returns
+    /// the number of bytes sent.
     pub fn write(&mut self, token: ClientToken) -> io::Result<usize> {
         let Client { connection, output, lifecycle, history_output_len, .. } =
             &mut self.slab[token.index()];
@@ -237,12 +246,13 @@ impl Clients {
         written
     }
 
-    /// Ends a round of writes.
+    /// Clears the `sendfile` buffer that clients share. Call this after writing to a batch of
+    /// clients.
     pub fn finish_writes(&mut self) {
         self.sendfile.clear();
     }
 
-    /// Sets the client whose commands run from now on.
+    /// Records which client is executing commands from now on, if any.
     pub fn set_executing(&mut self, token: Option<ClientToken>) {
         self.executing = Executing { token, deferred_pushes: Vec::new() };
     }
@@ -251,7 +261,8 @@ impl Clients {
         self.executing.token
     }
 
-    /// Sets the executing client aside, if there is one, until [`resume`](Self::resume).
+    /// Suspends the executing client, if any, so that other clients can execute commands until
+    /// [`resume`](Self::resume) is called.
     pub fn suspend(&mut self) {
         self.suspended.push(std::mem::take(&mut self.executing));
     }
@@ -267,9 +278,10 @@ impl Clients {
         self.suspended.iter().any(|suspended| suspended.token == Some(token))
     }
 
-    /// Queues a frame that is not the reply to a request, for each of `tokens` that still takes output.
-    /// `frame` gives its slices in a protocol, and is asked once for each protocol in use. A client
-    /// that is owed `cap` bytes already, paced ones aside, is cut off instead.
+    /// Queues a push message (any frame that is not a reply) for each client in `tokens` that is
+    /// not closing. `frame` encodes the message, and is called at most once per RESP version. A
+    /// client that already has `cap` bytes of unsent output, not counting messages from channel
+    /// histories, is disconnected instead.
     #[inline]
     pub fn push<const N: usize>(
         &mut self,
@@ -305,7 +317,8 @@ impl Clients {
         }
     }
 
-    /// Queues bytes for a client that gets no replies, and so has none that they could land in.
+    /// Appends bytes directly to a client's output buffer. Unlike [`push`](Self::push), this never
+    /// defers them, so use it only where they cannot land inside a reply, as for a replica.
     #[inline]
     pub fn send(&mut self, token: ClientToken, slice: &Slice) {
         let client = &mut self.slab[token.index()];
@@ -315,7 +328,7 @@ impl Clients {
         }
     }
 
-    /// Puts what a command pushed to its own caller after that command's reply.
+    /// Appends the push messages that a command sent to its own caller after that command's reply.
     #[inline]
     pub fn append_deferred_pushes(&mut self, reply: &mut Reply) {
         if !self.executing.deferred_pushes.is_empty() {
@@ -324,7 +337,8 @@ impl Clients {
     }
 }
 
-/// Keeps what is done once for a message out of the loop over its subscribers.
+/// Calls `work` without inlining it. This keeps the code that encodes a message, which runs once,
+/// out of the hot loop over the message's subscribers.
 #[inline(never)]
 fn out_of_line<T>(work: impl FnOnce() -> T) -> T {
     work()

@@ -14,10 +14,10 @@ use crate::acl::UserId;
 use crate::net::{Connection, Input, Output};
 use crate::resp::{Protocol, RequestList};
 
-/// The number that `CLIENT ID` gives. It is never used twice.
+/// The id that `CLIENT ID` returns. Ids are never reused.
 pub type ClientId = u64;
 
-/// The kinds of client that `CLIENT KILL TYPE` and the output limits tell apart.
+/// The client types that `CLIENT KILL TYPE` and `client-output-buffer-limit` distinguish.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ClientType {
     Normal,
@@ -26,22 +26,24 @@ pub enum ClientType {
     Master,
 }
 
-/// What the other end is to this server.
+/// The peer's role in replication with this server. `User` is an ordinary client.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     User,
-    /// It gets the replication stream, and no replies.
+    /// A replica of this server. It receives the replication stream, and no replies to its
+    /// commands.
     Replica,
-    /// Its commands are obeyed, and not answered.
+    /// This server's primary. The server executes its commands and sends no replies.
     Primary,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lifecycle {
     Open,
-    /// Nothing more is executed or queued. The connection closes once its output has been sent.
+    /// The server executes no more requests and queues no more messages for the client, and closes
+    /// the connection once the output buffer has been sent.
     CloseAfterReply,
-    /// The connection closes before this turn ends, and its output is dropped.
+    /// The connection closes before this event loop iteration ends. Unsent output is discarded.
     CloseNow,
 }
 
@@ -50,13 +52,14 @@ pub enum Lifecycle {
 pub enum ReplyMode {
     On,
     Off,
-    /// `CLIENT REPLY SKIP` is running.
+    /// The current command is `CLIENT REPLY SKIP`, so the next command will get no reply.
     SkipNext,
-    /// The command after it is running.
+    /// The current command follows `CLIENT REPLY SKIP`, so its reply is discarded.
     SkipThis,
 }
 
-/// What a client has said about itself. Each is printable ASCII with no blank, and empty if unset.
+/// The values set by `CLIENT SETNAME` and `CLIENT SETINFO`. Each is printable ASCII without spaces,
+/// and is empty if unset.
 #[derive(Default)]
 pub struct Labels {
     pub name: Box<str>,
@@ -64,17 +67,19 @@ pub struct Labels {
     pub library_version: Box<str>,
 }
 
-/// What running a request may do, which decides whether it is let through.
+/// The properties of a request that decide whether the server runs, postpones or refuses it in its
+/// current state, such as out of memory, loading or paused.
 #[derive(Clone, Copy, Default)]
 pub struct RequestFlags {
     pub writes: bool,
-    /// It may use more memory.
+    /// The request may increase memory use, so it is refused above `maxmemory` (Redis's `denyoom`).
     pub grows: bool,
-    /// Replicas may have to hear of it.
+    /// The request may propagate commands to replicas.
     pub replicates: bool,
-    /// It cannot run during a load.
+    /// The request is refused while the server is loading its dataset.
     pub needs_data: bool,
-    /// It cannot run on a replica that is cut off and may not serve stale data.
+    /// The request is refused on a replica whose link to its primary is down, if
+    /// `replica-serve-stale-data` is `no`.
     pub needs_fresh_data: bool,
 }
 
@@ -88,17 +93,18 @@ impl std::ops::BitOrAssign for RequestFlags {
     }
 }
 
-/// The state between `MULTI` and `EXEC`.
+/// A client's transaction state between `MULTI` and `EXEC`.
 #[derive(Default)]
 pub struct Transaction {
     pub queued: RequestList,
-    /// A command could not be queued, so `EXEC` will run none.
+    /// Whether a command was rejected instead of queued. If so, `EXEC` aborts the transaction.
     pub has_errors: bool,
+    /// The union of the flags of all queued requests.
     pub flags: RequestFlags,
 }
 
-/// The fields that a delivery touches come first, so that fan-out costs one cache line for each
-/// subscriber, or two.
+/// The state of one client. The fields that Pub/Sub delivery touches come first, and `repr(C)`
+/// keeps that order, so that fan-out touches only one or two cache lines per subscriber.
 #[repr(C)]
 pub struct Client {
     pub protocol: Protocol,
@@ -108,35 +114,40 @@ pub struct Client {
     pub authenticated: bool,
     pub reply_mode: ReplyMode,
     pub is_monitor: bool,
-    /// It is being closed for being owed too much.
+    /// Whether the client is being disconnected for exceeding its output buffer limit.
     pub is_cut_off: bool,
     pub output: Output,
     pub id: ClientId,
     pub connection: Connection,
     pub input: Option<Box<Input>>,
-    /// Its input holds requests that can run without another read.
+    /// Whether `input` may still hold requests that can run without another read from the socket.
     pub has_requests_left: bool,
     pub role: Role,
-    /// The replication offset after its last write, for `WAIT`.
+    /// The replication offset after the client's last write. `WAIT` and `WAITAOF` wait for it.
     pub write_offset: u64,
     pub user: UserId,
     pub db: usize,
-    /// Its next command, or transaction, may use a token that is being imported.
+    /// Set by `ASKING`: the next command or transaction may use a hash slot that this node is
+    /// importing.
     pub is_asking: bool,
+    /// Set by `READONLY`: a cluster replica serves this client's reads instead of redirecting them.
     pub reads_from_replica: bool,
+    /// Set by `CLIENT NO-EVICT`: `maxmemory-clients` never disconnects this client.
     pub is_exempt_from_eviction: bool,
-    /// Its commands do not count as a use of their keys.
+    /// Set by `CLIENT NO-TOUCH`: the client's commands do not update the LRU or LFU data of keys.
     pub leaves_keys_untouched: bool,
-    /// Its share of [`Clients::accounted_memory`].
+    /// This client's contribution to [`Clients::accounted_memory`], in bytes.
     accounted_memory: usize,
     pub transaction: Option<Box<Transaction>>,
-    /// While the client is blocked, its later requests wait in `input`.
+    /// Present while the client is blocked. Its later requests wait in `input` until it unblocks.
     blocked: Option<Box<Blocked>>,
     pub last_command: Option<&'static str>,
     pub created: Instant,
     pub last_interaction: Instant,
     over_soft_limit_since: Option<Instant>,
-    /// At least as much of `output` as came from histories at its own pace. No limit counts that.
+    /// Upper bound on the bytes in `output` that came from channel histories. These bytes are
+    /// exempt from output buffer limits, because the server sends them only as fast as the client
+    /// reads.
     pub history_output_len: usize,
     pub labels: Labels,
 }
@@ -186,7 +197,8 @@ impl Client {
         self.blocked.is_some()
     }
 
-    /// Whether anything waits to be written, be it output or what TLS has made of it.
+    /// Whether any bytes remain to be sent, either in the output buffer or already encrypted by
+    /// TLS.
     pub fn has_unsent(&self) -> bool {
         !self.output.is_empty() || self.connection.has_unsent()
     }
@@ -203,7 +215,8 @@ impl Client {
         self.blocked.as_ref().map_or(0, |blocked| blocked.request_len())
     }
 
-    /// The memory that it holds alone. Its output is in chunks, which may be shared.
+    /// The bytes of memory that only this client uses. This excludes the chunks that hold its
+    /// unsent output, because other clients may share them.
     pub fn private_memory(&self) -> usize {
         let Labels { name, library_name, library_version } = &self.labels;
         size_of::<Self>()

@@ -1,4 +1,4 @@
-//! `client-output-buffer-limit`.
+//! Checks a client's unsent output against `client-output-buffer-limit`.
 
 use std::num::NonZeroUsize;
 use std::time::Instant;
@@ -7,28 +7,32 @@ use super::{Client, Lifecycle};
 use crate::config::OutputLimit;
 use crate::net::Chunk;
 
-/// Redis gives every client a buffer of this size, and holds only what overflows it to the limits.
+/// Output up to this size is exempt from the limits. This matches Redis, which gives every client a
+/// static buffer of this size and applies the limits only to output that overflows it.
 const UNLIMITED_OUTPUT_LEN: usize = 16 * 1024;
 
-/// The length at which output stops being built, in the middle of a command, for a client that the
-/// hard limit is going to close anyway.
+/// The output size at which a running command stops building output for a client, because the hard
+/// limit will disconnect that client anyway. Returns `None` if there is no hard limit.
 pub fn output_cap(limit: OutputLimit) -> Option<NonZeroUsize> {
     NonZeroUsize::new(limit.hard)
         .and_then(|hard| NonZeroUsize::new(hard.get().max(Chunk::FULL_LEN)))
 }
 
 impl Client {
+    /// Marks the client to be disconnected for exceeding its output buffer limit.
     pub fn cut_off(&mut self) {
         (self.lifecycle, self.is_cut_off) = (Lifecycle::CloseNow, true);
     }
 
-    /// The owed bytes that count against the limits: all of them, unless they are few.
+    /// The unsent output that counts against the limits, in bytes: zero up to
+    /// `UNLIMITED_OUTPUT_LEN`, and the whole output buffer above that size.
     pub fn limited_output_len(&self) -> usize {
         Some(self.output.len()).filter(|&len| len > UNLIMITED_OUTPUT_LEN).unwrap_or(0)
     }
 
-    /// Whether the client must be cut off. Also starts and resets the soft limit's timer, so call
-    /// it when what it is owed, `len`, has shrunk too.
+    /// Whether a client with `len` bytes of unsent output must be disconnected. This also starts
+    /// and resets the soft limit's timer, so call it when the output buffer shrinks as well as when
+    /// it grows.
     pub fn is_over_output_limit(&mut self, len: usize, limit: OutputLimit, now: Instant) -> bool {
         let reaches = |limit: usize| limit != 0 && len >= limit;
         let since = self.over_soft_limit_since.unwrap_or(now);

@@ -1,4 +1,5 @@
-//! Clusters of Herald alone and of both kinds, managed with `redis-cli --cluster`.
+//! Tests Herald-only clusters and mixed Herald and Redis clusters, managed with
+//! `redis-cli --cluster`.
 
 use std::process::Command;
 use std::sync::atomic::AtomicBool;
@@ -22,7 +23,8 @@ fn manage(arguments: &str, expected: &str) {
     Tool::spawn(&mut command).finish().check(0, &[expected]);
 }
 
-/// Increments keys of the first few slots while `action` runs, and then looks for every increment.
+/// Keeps incrementing keys in the first 60 slots while `action` runs, and then checks that no
+/// increment was lost.
 fn under_writes(node: &Node, action: impl FnOnce()) {
     struct Stop<'a>(&'a AtomicBool);
     impl Drop for Stop<'_> {
@@ -57,7 +59,8 @@ fn under_writes(node: &Node, action: impl FnOnce()) {
 }
 
 fn grow_and_shrink(programs: [Program; 4]) {
-    // `redis-cli` 7.0 goes on sending SETSLOT to an emptied node that has become a replica.
+    // Replica migration is off because `redis-cli` 7.0 keeps sending `CLUSTER SETSLOT` to a node
+    // that has lost its last slot and become a replica.
     let flags = "--cluster-node-timeout 4000 --cluster-allow-replica-migration no";
     let mut nodes = Vec::from(programs.map(|program| Node::start(program, flags)));
     let [first, second, third, added] = [0, 1, 2, 3].map(|index| nodes[index].address());
@@ -140,7 +143,8 @@ fn messages_and_manual_failovers_cross_between_the_kinds() {
 fn redis_benchmark_spreads_its_load_over_a_cluster() {
     let nodes = [(); 3].map(|()| Node::start(HERALD, ""));
     form_cluster(&nodes, 3);
-    // With many clients, the first to connect could use up the requests.
+    // Use only 3 clients. With many, the first ones to connect could use up all the requests, and
+    // some nodes would get no keys.
     let arguments = "--cluster -q -t set,get -r 1000 -n 9000 -c 3";
     let run = Tool::against(&nodes[0], "redis-benchmark", arguments);
     run.finish().check(0, &["Cluster has 3 master nodes", "GET: "]);

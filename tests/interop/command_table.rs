@@ -1,8 +1,10 @@
-//! Clients route and check requests by `COMMAND INFO`, so it has to agree with Redis's.
+//! Compares Herald's `COMMAND INFO` with Redis's, because clients use it to route and validate
+//! requests.
 
 use crate::support::{Launch, Server, Value};
 
-/// The arity, first key, last key and key step of the commands in which 7.2 differs from 7.0.
+/// The expected arity, first key, last key and key step of each command that was added or changed
+/// between Redis 7.0, which these tests run against, and Redis 7.2.
 const SINCE_7_2: &[(&str, [i64; 4])] = &[
     ("cluster|myshardid", [2, 0, 0, 0]),
     ("waitaof", [4, 0, 0, 0]),
@@ -14,7 +16,7 @@ const SINCE_7_2: &[(&str, [i64; 4])] = &[
     ("zrevrank", [-3, 1, 1, 1]),
 ];
 
-/// The same of the commands that Redis does not have.
+/// The expected arity, first key, last key and key step of each command that only Herald has.
 const HERALDS_OWN: &[(&str, [i64; 4])] = &[
     ("pubsub|patterns", [2, 0, 0, 0]),
     ("pubsub|subscribers", [3, 0, 0, 0]),

@@ -1,4 +1,4 @@
-//! The config file that Debian ships.
+//! Tests that Herald starts with the `redis.conf` that Debian ships.
 
 use std::fs::File;
 
@@ -6,7 +6,8 @@ use crate::support::Launch;
 
 const PATH: &str = "/etc/redis/redis.conf";
 
-/// Keeps a test away from the port and files of the machine's own Redis.
+/// Flags that override the config file, so that the test does not use the port or the files of the
+/// Redis installed on the machine.
 const OVERRIDES: &str = "--port {port} --bind 127.0.0.1 --dir {dir} --logfile '' \
                          --pidfile {dir}/redis.pid --daemonize no";
 

@@ -1,4 +1,5 @@
-//! Keys move between Herald and Redis, in both directions, and stay the same.
+//! Tests that `DUMP`, `RESTORE` and `MIGRATE` move keys unchanged between Herald and Redis, in both
+//! directions.
 
 use crate::support::{Client, Launch, Server, build_every_type, stream_state};
 

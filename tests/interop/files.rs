@@ -1,4 +1,4 @@
-//! Snapshots and append-only files go from Herald to Redis and back.
+//! Tests that Herald and Redis can load each other's RDB files and AOFs.
 
 use std::process::Command;
 
@@ -13,7 +13,9 @@ fn check_with(tool: &str, server: &Server, file: &str, verdict: &str) {
     Tool::spawn(command.arg(server.path(file))).finish().check(0, &[verdict]);
 }
 
-/// Starts with `first`, and hands the directory to the other and back, each adding to the data.
+/// Builds a dataset on the first server in `launches`, restarts its directory as the second server,
+/// and then as the first again. Each restart must preserve the data, and is followed by more
+/// writes. `keep` runs before each restart, to persist the data.
 fn hand_over(launches: [fn(&str) -> Launch; 2], flags: &str, keep: impl Fn(&Server)) {
     let flags = format!("{DEBUG} {flags}");
     let mut server = launches[0](&flags).start();

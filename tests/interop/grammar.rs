@@ -1,12 +1,12 @@
-//! Makes random commands on a few keys, with edge values among their arguments.
+//! Generates random commands on a small set of keys, with edge cases among the argument values.
 //!
-//! In a template, `$name` is a value from that pool, `a|b` is one of its alternatives, and `[...]`
-//! is left out half of the time. Within one word, `+` separates several arguments.
+//! In a template, `$name` is a random value from the pool called `name`, `a|b` is either `a` or
+//! `b`, and `[...]` is left out half of the time. Within one word, `+` separates several arguments.
 
 use fastrand::Rng;
 
-/// No command here depends on the time or on chance: deadlines are long past or far ahead, and
-/// random picks take everything.
+/// The command templates. No reply depends on the clock or on chance: expiry times are long past or
+/// far ahead, and commands that pick random elements are asked for all the elements.
 const TEMPLATES: &[&str] = &[
     "DEL|UNLINK|EXISTS|TOUCH $any [$any]",
     "TYPE|PERSIST|EXPIRETIME|PEXPIRETIME $any",
@@ -37,7 +37,8 @@ const TEMPLATES: &[&str] = &[
     "BITPOS $string 0|1 [$index|$index+$index|$index+$index+BIT]",
     "BITOP AND|OR|XOR|NOT $string $string [$string]",
     "BITFIELD $string [OVERFLOW+SAT|OVERFLOW+FAIL] INCRBY $field $offset|#1 $integer [GET+$field+$offset]",
-    // Redis saturates the lowest integers to the highest value.
+    // `SET` does not use the `$integer` pool, because Redis saturates the most negative integers to
+    // the field's maximum value.
     "BITFIELD $string [OVERFLOW+SAT|OVERFLOW+FAIL] SET $field $offset|#1 $count|$offset",
     "BITFIELD_RO $string GET $field $offset",
     "LPUSH|RPUSH $list $value $member [$member+$member+$member]",
@@ -45,7 +46,7 @@ const TEMPLATES: &[&str] = &[
     "LPOP|RPOP $list [$count]",
     "LLEN $list",
     "LINDEX $list $index",
-    // Redis cuts this index to 32 bits.
+    // `LSET` does not use the `$index` pool, because Redis truncates its index to 32 bits.
     "LSET $list $count $value",
     "LRANGE|LRANGE|LTRIM $list $index $index",
     "LINSERT $list BEFORE|AFTER $member $value",
@@ -117,7 +118,7 @@ const TEMPLATES: &[&str] = &[
     "XAUTOCLAIM $stream $group $consumer 0 $id [COUNT+$count] [JUSTID]",
 ];
 
-/// These are drawn less often, so that data has time to build up.
+/// Templates that are chosen less often than `TEMPLATES`, so that data has time to build up.
 const RARE_TEMPLATES: &[&str] = &[
     "SELECT $db",
     "SWAPDB $db $db",
@@ -179,7 +180,8 @@ fn choose<'a>(rng: &mut Rng, items: impl Iterator<Item = &'a str>) -> &'a str {
     rng.choice(items.collect::<Vec<_>>()).unwrap()
 }
 
-/// Now and then a key comes from the pool of another type.
+/// Picks a random value from the pool called `name`. One key in 30 comes from the pool of a random
+/// type instead, to exercise `WRONGTYPE` errors.
 fn draw(rng: &mut Rng, name: &str) -> &'static str {
     let takes_any_key = name == "any" || (KEY_POOLS.contains(&name) && rng.u8(..30) == 0);
     let name = if takes_any_key { rng.choice(KEY_POOLS).unwrap() } else { name };

@@ -1,4 +1,4 @@
-//! A history is an ordinary stream to Redis.
+//! Tests that Redis can replicate a channel's history, which it sees as an ordinary stream.
 
 use crate::support::{Product, Resumer, publish_all};
 

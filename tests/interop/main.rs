@@ -1,4 +1,5 @@
-//! Tests with Debian's Redis: its tools as clients, and its server as the one to agree with.
+//! Tests against Debian's Redis packages. Redis's tools act as clients of Herald, and
+//! `redis-server` is the reference that Herald must agree with.
 
 #[path = "../support/mod.rs"]
 mod support;

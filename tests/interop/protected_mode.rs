@@ -1,5 +1,6 @@
-//! Protected mode needs a peer that is not on loopback. The server runs in a network namespace of
-//! its own, which has one such address and no way out, and `redis-cli` joins it there.
+//! Tests protected mode, which needs a client with a non-loopback address. The server runs in its
+//! own network namespace, which has one such address and no route out, and `redis-cli` runs in the
+//! same namespace.
 
 use std::process::Command;
 

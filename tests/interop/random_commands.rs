@@ -1,4 +1,5 @@
-//! The same random commands, to Herald and to Redis: replies, notifications and data must agree.
+//! Sends the same random commands to Herald and Redis, and checks that the replies, the keyspace
+//! notifications and the data agree.
 
 use crate::grammar::random_command;
 use crate::support::{Client, EffectsReader, Launch, Request, Server, Value, seeded_rng};
@@ -6,12 +7,13 @@ use crate::support::{Client, EffectsReader, Launch, Request, Server, Value, seed
 const STEPS: usize = 20_000;
 const STEPS_PER_DIGEST: usize = 50;
 const FLAGS: &str = "--enable-debug-command yes --notify-keyspace-events KEAnm";
-/// So low that collections keep crossing from one form to the other.
+/// Encoding thresholds so low that collections often convert between their compact and large
+/// encodings.
 const LOW_THRESHOLDS: &str = "--hash-max-listpack-entries 4 --hash-max-listpack-value 16 \
     --zset-max-listpack-entries 4 --zset-max-listpack-value 16 --set-max-intset-entries 4 \
     --list-max-listpack-size 3 --stream-node-max-entries 3";
 
-/// Their replies come in the order of a hash table.
+/// Commands that reply in hash table order. Their replies are sorted before being compared.
 const UNORDERED: &[&str] = &[
     "KEYS",
     "HKEYS",
@@ -25,11 +27,12 @@ const UNORDERED: &[&str] = &[
     "GEOSEARCH",
 ];
 
-/// A server, with one client that acts and one that hears every notification.
+/// A server under comparison, with one client that sends the commands and one that subscribes to
+/// every keyspace notification.
 struct Subject {
     actor: Client,
     listener: Client,
-    /// The names of the commands of the open transaction.
+    /// The names of the commands queued since `MULTI`.
     queued: Vec<String>,
     server: Server,
 }
@@ -43,7 +46,7 @@ impl Subject {
         Self { actor, listener, queued: Vec::new(), server }
     }
 
-    /// The reply, and the notifications.
+    /// Runs `command`, and returns its reply and the keyspace notifications that it caused.
     fn run(&mut self, command: &[String]) -> (Value, Vec<Value>) {
         let mut reply = self.actor.call(command);
         match (command[0].as_str(), &mut reply) {
@@ -60,7 +63,8 @@ impl Subject {
         self.listener.send("PING");
         let heard = std::iter::repeat_with(|| self.listener.read());
         let mut heard: Vec<_> = heard.take_while(|message| message.items().len() == 4).collect();
-        // Herald checks a command's arguments before it looks for the keys, and Redis not always.
+        // Ignore `keymiss` events when the command fails. Herald validates the arguments before it
+        // looks up keys, while Redis sometimes looks up keys first.
         if reply.to_string().contains("-ERR") || reply.to_string().contains("-WRONGTYPE") {
             heard.retain(|message| !message.to_string().contains("keymiss"));
         }
@@ -76,8 +80,9 @@ fn sort_unspecified(name: &str, reply: &mut Value) {
     }
 }
 
-/// Redis 7.2 creates a consumer whenever one is named, and 7.0 only when it is given an entry. So
-/// the consumer is created first.
+/// Returns the `XGROUP CREATECONSUMER` to run before a command that names a consumer. This hides a
+/// version difference: Redis 7.2 creates a consumer whenever one is named, and 7.0 only when the
+/// consumer is given an entry.
 fn consumer_creation(command: &[String]) -> Option<Vec<String>> {
     let key = match command[0].as_str() {
         "XREADGROUP" => &command[command.len() - 2],

@@ -1,4 +1,5 @@
-//! The same random Pub/Sub exchange, with Herald and with Redis.
+//! Sends the same random Pub/Sub commands to Herald and Redis, and compares what each client
+//! receives.
 
 use fastrand::Rng;
 
@@ -50,7 +51,7 @@ fn random_request(rng: &mut Rng) -> Vec<Vec<u8>> {
     request
 }
 
-/// Everything that has been sent to the client so far.
+/// Reads everything that the server has sent to the client so far, using a `PING` as an end marker.
 fn drain(client: &mut Client) -> Vec<Value> {
     client.send("PING drained");
     let is_marker = |value: &Value| {
@@ -65,7 +66,7 @@ fn is_kind(value: &Value, suffix: &str) -> bool {
         if matches!(items.first(), Some(Value::Bulk(kind)) if kind.ends_with(suffix.as_bytes())))
 }
 
-/// Sorts what comes in the order of a hash table, and only that.
+/// Sorts the parts of `values` that come in hash table order, and leaves all other order intact.
 fn sort_unspecified(request: &[Vec<u8>], values: &mut [Value]) {
     for run in values.chunk_by_mut(|a, b| is_kind(a, "pmessage") && is_kind(b, "pmessage")) {
         run.sort();
@@ -84,7 +85,7 @@ fn sort_unspecified(request: &[Vec<u8>], values: &mut [Value]) {
     }
 }
 
-/// What each connection receives when `sender` makes the request.
+/// Sends `request` from the client at index `sender`, and returns what each client then receives.
 fn step(clients: &mut [Client], sender: usize, request: &[Vec<u8>]) -> Vec<Vec<Value>> {
     clients[sender].send(request);
     let own = drain(&mut clients[sender]);
@@ -97,7 +98,7 @@ fn step(clients: &mut [Client], sender: usize, request: &[Vec<u8>]) -> Vec<Vec<V
     received
 }
 
-/// Odd connections speak RESP3.
+/// Connects the clients. Odd-numbered clients use RESP3, and the others use RESP2.
 fn connect(server: &Server) -> Vec<Client> {
     let connect = |number| if number % 2 == 1 { server.client().resp3() } else { server.client() };
     (0..CONNECTIONS).map(connect).collect()
@@ -112,7 +113,8 @@ fn a_random_exchange_gets_the_replies_and_messages_of_redis() {
     for number in 0..STEPS {
         let (sender, request) = (rng.usize(..CONNECTIONS), random_request(&mut rng));
         let mut expected = step(&mut theirs, sender, &request);
-        // Redis 7.0 sends a publisher its own message before the reply, and 7.2 after it.
+        // Redis 7.0 sends a subscribed publisher its own message before the `PUBLISH` reply, while
+        // 7.2 and Herald send it after. Reorder the expected values to match 7.2.
         expected[sender].sort_by_key(|value| is_kind(value, "message"));
         let got = step(&mut ours, sender, &request);
         assert_eq!(got, expected, "step {number}: connection {sender}: {}", request.describe());

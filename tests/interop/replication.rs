@@ -1,4 +1,4 @@
-//! Herald and Redis as each other's replicas.
+//! Tests Herald as a replica of Redis, and Redis as a replica of Herald.
 
 use crate::grammar::random_command;
 use crate::support::{Launch, REPLICATING, Server, build_every_type, seeded_rng};
@@ -12,7 +12,8 @@ fn start(launch: fn(&str) -> Launch, flags: &str) -> Server {
     launch(&format!("{REPLICATING} {flags}")).start()
 }
 
-/// Random commands, transactions among them, with the link cut from either end.
+/// Sends random commands and transactions to the primary, while repeatedly killing the replication
+/// link from either end.
 fn write_and_cut(primary: &Server, replica: &Server, seed: u64) {
     let mut rng = seeded_rng(seed);
     let ([mut writer, mut admin], mut other_end) = (primary.clients(), replica.client());
@@ -34,7 +35,8 @@ fn write_and_cut(primary: &Server, replica: &Server, seed: u64) {
     other_end.info().check("unexpected_error_replies=0");
 }
 
-/// The two then swap roles, and go on without a full sync.
+/// Checks replication from `first` to `second`, swaps their roles with `FAILOVER`, and checks
+/// replication in the other direction. The swap must not cause a full sync.
 fn replicate_both_ways(first: &Server, second: &Server, seed: u64) {
     build_every_type(&mut first.client());
     second.follow(first);

@@ -1,4 +1,5 @@
-//! Sentinels and servers of both kinds, in one deployment and on one file.
+//! Tests deployments that mix Herald and Redis sentinels and servers, and that each sentinel can
+//! load the config file that the other has written.
 
 use std::fs;
 
@@ -20,7 +21,8 @@ fn redis_sentinels_fail_over_herald() {
     Deployment::start(Herald, [Redis; 3]).check_failover();
 }
 
-/// Only the first sentinel has a quorum that can be reached, and that needs every vote.
+/// Of the three sentinels, only the first has a reachable quorum (3, where the others have 4). So
+/// the first must lead the failover, and it needs the votes of both others.
 #[test]
 fn either_kind_is_elected_with_the_votes_of_the_other() {
     for (leader, voters) in [(Herald, Redis), (Redis, Herald)] {

@@ -1,4 +1,4 @@
-//! `redis-cli --tls`, which speaks through OpenSSL.
+//! Tests Herald's TLS against `redis-cli --tls`, which uses OpenSSL.
 
 use std::fs;
 use std::process::Command;

@@ -7,14 +7,14 @@ use tempfile::NamedTempFile;
 
 use crate::support::{Exit, Server, require_tool, wait_for, wait_until, words};
 
-/// Dropping it kills the process.
+/// A running command-line program, such as `redis-cli`. Dropping a `Tool` kills the process.
 pub struct Tool {
     child: Child,
     output: NamedTempFile,
 }
 
 impl Tool {
-    /// Starts a program of `redis-tools`, aimed at `server`.
+    /// Starts a program from the `redis-tools` package, with the host and port of `server`.
     pub fn against(server: &Server, name: &str, arguments: &str) -> Self {
         let mut command = Command::new(require_tool(name, "redis-tools"));
         command.args(["-h", "127.0.0.1", "-p", &server.port.to_string()]);
@@ -29,7 +29,7 @@ impl Tool {
         Self { child: command.spawn().unwrap(), output }
     }
 
-    /// Standard output and standard error so far.
+    /// Everything that the program has written to standard output and standard error so far.
     pub fn output(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.output).unwrap()).into()
     }

@@ -1,4 +1,4 @@
-//! `redis-cli` and `redis-benchmark`.
+//! Tests that `redis-cli` and `redis-benchmark` work against Herald.
 
 use crate::support::{Server, assert_contains, build_every_type};
 use crate::tool::Tool;

@@ -1,4 +1,4 @@
-//! Users, their rights, and what becomes of their clients.
+//! Tests ACL users, their permissions, and what happens to connected clients when a user changes.
 
 use crate::support::{Client, Server, assert_contains, wait_until};
 
@@ -7,7 +7,7 @@ pub const NO_CHANNEL: &str = "-NOPERM No permissions to access a channel";
 pub const SECRET_HASH: &str = "2bb80d537b1da3e38bd30361aa855686bde0eacd7162fef6a25fe97bf527a25b";
 const WRONGPASS: &str = "-WRONGPASS invalid username-password pair or user is disabled.";
 
-/// A client of the user `alice`, who is given these rules.
+/// Gives the user `alice` the ACL `rules`, and returns a client that is authenticated as `alice`.
 pub fn alice(server: &Server, rules: &str) -> Client {
     let mut client = server.client();
     client.ok(format!("ACL SETUSER alice on nopass {rules}"));
@@ -196,7 +196,7 @@ fn deleting_a_user_disconnects_its_clients_after_the_reply() {
     other.check_closed();
 }
 
-/// Redis runs the rest as the default user.
+/// Herald differs from Redis here: Redis runs the rest of the transaction as the default user.
 #[test]
 fn a_user_that_deletes_itself_in_a_transaction_runs_nothing_more() {
     let server = Server::start();

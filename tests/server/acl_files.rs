@@ -1,4 +1,4 @@
-//! Users in the config file and in the ACL file.
+//! Tests loading and saving ACL users in the config file and in the ACL file.
 
 use std::fs;
 

@@ -1,15 +1,16 @@
-//! Walks the command table, so that no command slips past authentication or a user's rights.
-//! Requests are made at random from the syntax that `COMMAND DOCS` gives.
+//! Tries every command in the command table, to check that none bypasses authentication or ACL
+//! permissions. Requests are generated at random from the syntax that `COMMAND DOCS` returns.
 
 use fastrand::Rng;
 
 use crate::acl::{NO_CHANNEL, NO_KEY, alice};
 use crate::support::{DEBUG, Server, Value, seeded_rng};
 
-/// All that a client may do before it has logged in.
+/// The only commands that a client may run before it authenticates.
 const HANDSHAKES: [&str; 4] = ["auth", "hello", "quit", "reset"];
 
-/// These name channels, but neither send nor receive through them.
+/// Commands that take channel names but need no channel permission, because they neither publish
+/// nor subscribe.
 const NEED_NO_CHANNEL: [&str; 4] =
     ["unsubscribe", "sunsubscribe", "pubsub|numsub", "pubsub|shardnumsub"];
 
@@ -28,7 +29,8 @@ fn list<'a>(map: &'a Value, name: &str) -> &'a [Value] {
     field(map, name).map_or(&[], Value::items)
 }
 
-/// The name and the docs of each command that is no container, and of each subcommand.
+/// Returns the name and `COMMAND DOCS` entry of every command. A container command, such as
+/// `CLIENT`, is replaced by its subcommands.
 fn commands(all_docs: &Value) -> Vec<(String, &Value)> {
     let mut found = Vec::new();
     for [name, docs] in all_docs.items().as_chunks().0 {
@@ -53,7 +55,8 @@ fn random_request<'a>(rng: &mut Rng, name: &'a str, docs: &'a Value) -> Vec<Word
     words
 }
 
-/// Every list has one item and every number is one, so that counts are right.
+/// Appends random words for one `COMMAND DOCS` argument. A repeatable argument appears once and
+/// every number is 1, so that a count such as `numkeys` matches the list that follows it.
 fn add_argument<'a>(rng: &mut Rng, argument: &'a Value, words: &mut Vec<Word<'a>>) {
     if list(argument, "flags").iter().any(|flag| flag.text() == "optional") && rng.bool() {
         return;
@@ -73,7 +76,8 @@ fn add_argument<'a>(rng: &mut Rng, argument: &'a Value, words: &mut Vec<Word<'a>
     }
 }
 
-/// Every key and channel is `open`, but for the one at the index `closed`.
+/// Turns `words` into a request. Every key and channel is named `open`, which the test user may
+/// access, except that the word at index `closed` gets the forbidden name `closed`.
 fn spell(words: &[Word], closed: Option<usize>) -> Vec<Vec<u8>> {
     let spell = |(index, word): (usize, &Word)| match *word {
         Word::Plain(text) => text.to_vec(),
@@ -94,7 +98,8 @@ fn every_command_needs_a_login_and_the_right_to_run_it() {
         if HANDSHAKES.contains(&name.as_str()) {
             continue;
         }
-        // Before a login, a longer request is a protocol error.
+        // Pick a request of at most 10 arguments, because a longer one is a protocol error before
+        // authentication.
         let mut requests = (0..1000).map(|_| spell(&random_request(&mut rng, &name, docs), None));
         let request = requests.find(|request| request.len() <= 10).unwrap();
         let refusal = stranger.call(&request[..]).to_string();
@@ -109,7 +114,8 @@ fn every_key_and_channel_of_every_command_is_checked() {
     let (server, mut rng) = (Server::with(DEBUG), seeded_rng(2));
     let (mut admin, mut client) = (server.client(), alice(&server, "+@all ~open &open"));
     let (all_docs, mut checked) = (client.call("COMMAND DOCS"), 0);
-    // Should a check be missing, the command is only queued.
+    // Open a transaction, so that a command that wrongly passes the ACL check is queued and not
+    // run.
     client.ok("MULTI");
     for (name, docs) in commands(&all_docs) {
         for _ in 0..20 {

@@ -1,4 +1,5 @@
-//! The append-only file: its layout, rewrites, and what happens when it is damaged or cannot grow.
+//! Tests the AOF: its file layout, rewrites, and what happens when it is corrupt or the disk is
+//! full.
 
 use std::fs;
 

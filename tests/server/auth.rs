@@ -1,4 +1,4 @@
-//! `requirepass`, `AUTH`, and `HELLO`'s way of authenticating.
+//! Tests authentication with `requirepass`, `AUTH` and `HELLO ... AUTH`.
 
 use crate::support::Server;
 

@@ -1,4 +1,4 @@
-//! Strings as arrays of bits.
+//! Tests the bitmap and `BITFIELD` commands.
 
 use crate::support::{Observed, Server};
 

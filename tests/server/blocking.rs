@@ -1,4 +1,4 @@
-//! Clients that wait for a list or a sorted set.
+//! Tests the blocking commands on lists and sorted sets, such as `BLPOP`.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ fn wait_for_blocked(observer: &mut Client, count: usize) {
     wait_until(|| observer.call("CLIENT LIST").text().lines().filter(is_blocked).count() == count);
 }
 
-/// Connects a client for each request, and has them block in that order.
+/// Connects a client for each blocking request, and makes the clients block in the order given.
 #[track_caller]
 fn block<const N: usize>(server: &Server, requests: [&str; N]) -> [Client; N] {
     let (mut observer, mut count) = (server.client(), 0);

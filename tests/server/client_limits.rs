@@ -1,4 +1,4 @@
-//! How many clients there may be, and for how long.
+//! Tests `maxclients` and the idle `timeout`.
 
 use std::fs;
 

@@ -1,4 +1,4 @@
-//! Nodes among themselves: messages, failover, the file of nodes.
+//! Tests the cluster bus: forwarding of published messages, failover, and the `nodes.conf` file.
 
 use crate::support::{
     Authority, Client, Launch, Node, Port, assert_contains, form_cluster, wait_for_agreement,
@@ -53,7 +53,9 @@ fn a_stalled_node_costs_a_bounded_queue_and_news_overtakes_it() {
     assert!(dropped > 0 && publisher.info().number("mem_cluster_links") < 5 << 20);
     first.wait_for_log("published messages were not passed on");
 
-    // The heartbeat that takes the slot of `a` ends the subscription to it.
+    // Move slot 15495, which holds the shard channel `a`, to the first node. The subscriber gets
+    // `sunsubscribe` when the heartbeat that announces the move reaches the second node, which
+    // shows whether that heartbeat overtook the queued messages.
     publisher.ok(format!("CLUSTER SETSLOT 15495 IMPORTING {second_id}"));
     publisher.ok(format!("CLUSTER SETSLOT 15495 NODE {}", first.id()));
     second.signal(libc::SIGCONT);

@@ -1,4 +1,4 @@
-//! `CONFIG`. Changes of `port` and `bind` are in `listeners`.
+//! Tests `CONFIG`. The tests that change `port` and `bind` are in `listeners.rs`.
 
 use crate::support::{Launch, Server, assert_contains};
 

@@ -1,4 +1,4 @@
-//! `kill -9` at random moments, under transactions and rewrites.
+//! Tests recovery from the AOF after `kill -9` at random moments during transactions and rewrites.
 
 use std::io::{BufReader, Write};
 use std::net::TcpStream;
@@ -11,7 +11,8 @@ use crate::support::{Request, Server, Value, seeded_rng, wait_until};
 const FLAGS: &str = "--appendonly yes --appendfsync always --save '' --hz 500";
 const CRASHES: usize = 15;
 
-/// Runs transactions that keep `count` equal to the length of `log`, until the server dies.
+/// Runs transactions until the server dies. Each keeps the key `count` equal to the length of the
+/// key `log`.
 fn write_until_cut_off(
     mut socket: TcpStream,
     acknowledged: &AtomicI64,

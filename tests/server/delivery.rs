@@ -1,4 +1,4 @@
-//! What subscribers receive, and in which order.
+//! Tests which Pub/Sub messages subscribers receive, and in what order.
 
 use crate::support::{Client, Request, Server, random_bytes, seeded_rng, wait_until};
 
@@ -160,7 +160,8 @@ fn interleaved_channels_reach_overlapping_audiences_in_order() {
     let server = Server::start();
     let mut rng = seeded_rng(4);
     let channels = ["a", "b", "c", "d"];
-    // A subscriber's number says, bit by bit, which channels it hears.
+    // A subscriber listens to channel `n` if bit `n` of its index is set, so the 16 subscribers
+    // cover every combination of the 4 channels.
     let hears = |subscriber: usize, channel: usize| subscriber >> channel & 1 == 1;
     let mut subscribers = server.clients::<16>();
     for (number, subscriber) in subscribers.iter_mut().enumerate() {
@@ -206,7 +207,7 @@ fn a_stalled_subscriber_blocks_nobody_and_later_reads_everything() {
     stalled.receives("[pong last]");
 }
 
-/// Publishes until the kernel takes no more for the oldest subscriber.
+/// Publishes until the oldest subscriber's socket is full and 500 KB waits in its output buffer.
 fn stall(publisher: &mut Client, channel: &str) {
     let payload = "x".repeat(100_000);
     while publisher.client_list("TYPE pubsub")[0].number("omem") < 500_000 {
@@ -231,7 +232,8 @@ fn a_stalled_subscriber_of_a_quiet_channel_does_not_pin_a_busy_channel() {
         publisher.check_next(":1\r\n".repeat(51));
         prompt.check_next(&messages);
     }
-    // 50 MB went by, and the stalled subscriber is owed 39 KB more.
+    // The busy channel carried 50 MB, but the stalled subscriber's unsent output grew by only 39
+    // KB, so client memory must have stayed nearly the same.
     wait_until(|| publisher.info().number("mem_clients_normal") < before + 2_000_000);
 }
 
@@ -285,7 +287,7 @@ fn a_huge_message_is_whole_wherever_it_lies_in_the_publishers_input() {
     subscriber.call("SUBSCRIBE c");
     let payload = random_bytes(&mut seeded_rng(3), 3 << 20);
     let request = [&b"PUBLISH"[..], b"c", &payload].encode();
-    // The two bytes after an argument are skipped, whatever they are.
+    // The parser skips the two bytes after a bulk argument without checking that they are CRLF.
     let sloppy = [&request[..request.len() - 2], b"xx"].concat();
     publisher
         .send_raw([&b"PING\r\n"[..], &request, b"ECHO a\r\n", &sloppy, &request, b"EC"].concat());

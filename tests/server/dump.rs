@@ -9,9 +9,9 @@ use crate::support::{
     build_every_type, stream_state, words,
 };
 
-/// What Redis 7.0 dumps for the string `v`.
+/// The `DUMP` payload that Redis 7.0 returns for the string `v`.
 const PAYLOAD: &[u8] = b"\x00\x01v\x0a\x00\x91\x08\xce\xb2\x19\x38\x8a\xce";
-/// A set of no members, with the right checksum.
+/// A `DUMP` payload that has a valid checksum but holds an empty set.
 const EMPTY_SET: &[u8] = b"\x02\x00\x0a\x00\x3a\xce\x39\x00\x9b\x89\x39\xe8";
 
 fn restore(key_and_ttl: &str, payload: &[u8], options: &str) -> Vec<Vec<u8>> {

@@ -1,4 +1,4 @@
-//! Deadlines, and what happens when they pass.
+//! Tests the TTL commands and the expiry of keys.
 
 use crate::support::{Observed, Server, wait_until};
 

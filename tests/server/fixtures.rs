@@ -1,12 +1,12 @@
-//! Files that a release of Herald wrote, which every later one must open. They are never changed:
-//! a new format gets a new folder in `tests/fixtures`.
+//! Tests that Herald still loads the files that earlier releases wrote. The fixture files never
+//! change: a new format gets a new folder in `tests/fixtures`.
 
 use std::fs;
 use std::path::Path;
 
 use crate::support::{DEBUG, Launch, Node, Port, Server, assert_contains};
 
-/// What Redis makes of each of the data directories.
+/// The `DEBUG DIGEST` that Redis reports after loading any of the fixture data directories.
 const DIGEST: &str = "d8e91e328531c14ab47e05000f7333f8215df8c3";
 
 fn with_files(mut launch: Launch, root: &Path, directory: &Path) -> Launch {
@@ -60,7 +60,8 @@ fn the_file_of_nodes_of_0_1_0_opens_whole() {
     assert_eq!(node.id(), "5c1883da52267d273634380a8c69a9915dbfc8d4");
 }
 
-/// The file has no `dir`, `port` or `bind`, and leaves the port of its peers to be filled in.
+/// The fixture has no `dir`, `port` or `bind` directive, and has the placeholder `{peer-port}` for
+/// the port of the other instances.
 #[test]
 fn the_sentinel_file_of_0_1_0_opens_whole() {
     let port = Port::closed().to_string();

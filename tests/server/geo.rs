@@ -1,4 +1,4 @@
-//! Commands on places.
+//! Tests the geospatial commands.
 
 use crate::support::{Observed, SYNTAX_ERROR, Server, WRONG_TYPE};
 

@@ -1,4 +1,4 @@
-//! `pubsub-history`: what is stored, and what is propagated.
+//! Tests what `pubsub-history` stores for a published message, and which commands it propagates.
 
 use crate::support::{
     Client, DEBUG, EffectsReader, Launch, Resumer, Server, Value, assert_contains, publish_all,

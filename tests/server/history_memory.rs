@@ -1,11 +1,12 @@
-//! What histories and their readers cost: eviction, large messages, and many channels.
+//! Tests the memory use of channel histories and resuming subscribers, with eviction, large
+//! messages and many channels.
 
 use std::collections::BTreeSet;
 
 use crate::history::NEWS;
 use crate::support::{Client, Delivery, Resumer, Server, publish_all, wait_until};
 
-/// Sends the lines in one pipeline, and skips their replies.
+/// Sends each line as an inline command, all in one pipeline, and discards the replies.
 fn run_all(client: &mut Client, lines: impl Iterator<Item = String>) {
     let lines: Vec<_> = lines.map(|line| line + "\r\n").collect();
     client.send_raw(lines.concat());
@@ -67,7 +68,8 @@ fn a_plain_message_does_not_count_paced_output_against_the_limit() {
     client.answers(["PUBLISH", "news", &"x".repeat(20_000_000)], ":1");
     server.wait_for_info("herald_resume_deliveries=1");
     client.answers("PUBLISH plain a", ":1");
-    // What it is owed stays paced when the subscription has ended.
+    // History messages that are still in the output buffer stay exempt from the output buffer limit
+    // after the client unsubscribes.
     resumer.client.send("PUNSUBSCRIBE");
     server.wait_for_info("herald_resume_subscriptions=0");
     client.answers("PUBLISH plain b", ":1");

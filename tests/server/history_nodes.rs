@@ -1,4 +1,4 @@
-//! Histories on replicas and in a cluster.
+//! Tests channel histories on replicas and in a cluster.
 
 use crate::history::{KEY, NEWS};
 use crate::support::{Launch, Node, Resumer, Server, assert_contains, form_cluster, publish_all};

@@ -1,4 +1,5 @@
-//! Resuming across restarts, crashes and failovers.
+//! Tests that subscribers can resume from a channel's history after restarts, crashes and
+//! failovers.
 
 use std::fs;
 
@@ -32,7 +33,8 @@ fn ids_go_on_after_a_clean_restart_but_only_once() {
     resumer.gets("b");
     assert_eq!(resumer.id(), (epoch, 2));
 
-    // A crash goes back to the same snapshot, and so does restoring the directory.
+    // Kill the server and restore the old `history-ids` file, as restoring a backup of the
+    // directory would. The server reloads the same snapshot and loses `b`, so it must report a gap.
     assert!(!path.exists());
     fs::rename(backup, path).unwrap();
     let server = server.restart(NEWS);
@@ -40,18 +42,21 @@ fn ids_go_on_after_a_clean_restart_but_only_once() {
     resumer.move_to(&server).gets("! c d");
 }
 
-/// A subscriber that accounts for every message. Payloads count up from 1.
+/// A resuming subscriber that checks that every message is either delivered or covered by a gap
+/// notice. The payloads are consecutive numbers from 1.
 struct Ledger {
     place: String,
     last: Option<MessageId>,
     accounted: u64,
+    /// Whether a gap notice has arrived since the last message, which allows the next one to skip.
     is_warned: bool,
     delivered: u64,
     gaps: u64,
 }
 
 impl Ledger {
-    /// Connects, reads until it has message `until`, and drops the connection with whatever is unread.
+    /// Resumes on `server`, calls `meanwhile`, and reads until it reaches message number `until`.
+    /// It then disconnects, discarding any unread messages.
     fn read(&mut self, server: &Server, until: u64, meanwhile: impl FnOnce()) {
         let mut resumer = Resumer::at(server.client(), &self.place);
         meanwhile();
@@ -87,7 +92,8 @@ impl Run {
         (first..=self.published).map(|number| format!("{number} ")).collect()
     }
 
-    /// Publishes while the subscriber is away and while it is there, and lets it read some of that.
+    /// Publishes to `primary` both while the subscriber is disconnected and while it is connected
+    /// to `source`. The subscriber reads only some of the messages each time it connects.
     fn traffic(&mut self, primary: &Server, source: &Server, at_most: u64) {
         let mut publisher = primary.client();
         for _ in 0..4 {
@@ -137,7 +143,8 @@ fn every_message_is_delivered_or_reported_missing() {
     sentinel.hurry();
     sentinel.wait_for_members("REPLICAS", 1);
     run.traffic(&primary, &replica, 20);
-    // What the primary accepts from here on dies with it.
+    // Break replication, so that the messages published from here on are lost when the primary
+    // dies.
     replica.client().ok("CONFIG SET masteruser nobody masterauth wrong");
     primary.client().answers("CLIENT KILL TYPE replica", ":1");
     run.traffic(&primary, &primary, 20);

@@ -1,4 +1,4 @@
-//! The names in Redis 7.2's `INFO`, for a server that has only just started.
+//! The field names in Redis 7.2's `INFO` output on a freshly started server.
 
 pub const DEFAULT_SECTIONS: &[(&str, &str)] = &[
     (

@@ -1,4 +1,4 @@
-//! How much a client may send.
+//! Tests the limits on request size and on a client's query buffer.
 
 use std::io::Write;
 
@@ -53,7 +53,7 @@ fn a_client_past_the_query_buffer_limit_is_closed() {
     let [mut client, mut bystander] = server.clients();
     client.answers(["PUBLISH", "ch", &"x".repeat(1_000_000)], ":0");
     client.send_raw("*2\r\n$4\r\nECHO\r\n$5000000\r\n");
-    // The server may close the connection before all of this has left.
+    // Ignore a write error, because the server may close the connection before all bytes are sent.
     let _ = client.socket().write_all(&vec![b'x'; 1_200_000]);
     client.check_closed();
     server.wait_for_log("Closing client that reached max query buffer length");

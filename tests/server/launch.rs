@@ -1,4 +1,4 @@
-//! The command line and the config file.
+//! Tests starting the server with command-line arguments and config files.
 
 use crate::support::{Client, Launch, Server};
 

@@ -1,4 +1,4 @@
-//! Where the server can be reached.
+//! Tests the addresses, ports and Unix sockets that the server listens on.
 
 use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
@@ -6,7 +6,8 @@ use std::os::unix::fs::PermissionsExt;
 
 use crate::support::{Client, Launch, Port, Server};
 
-/// Each kind of machine has its own right behaviour, and is held to it.
+/// The correct behaviour depends on whether the machine has IPv6. The test asserts the behaviour
+/// that applies, instead of skipping on a machine without IPv6.
 #[test]
 fn ipv6_is_served_where_the_machine_has_it_and_refused_clearly_elsewhere() {
     let server = Server::with("--bind 127.0.0.1 -::1");

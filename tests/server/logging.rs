@@ -1,4 +1,4 @@
-//! The log.
+//! Tests the server's log output.
 
 use std::fs;
 

@@ -1,9 +1,10 @@
-//! The libraries that scripts can use.
+//! Tests the Lua libraries that scripts can use, such as `cjson`.
 
 use crate::scripts::{evaluates, fails};
 use crate::support::Server;
 
-/// Checks what each expression gives, as its values joined by commas.
+/// Evaluates each Lua expression, and asserts that its values, joined by commas, match the expected
+/// text.
 #[track_caller]
 fn give(cases: &[(&str, &str)]) {
     let server = Server::start();

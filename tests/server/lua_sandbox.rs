@@ -1,4 +1,5 @@
-//! What a script cannot do. `docs/scripting.md` has the advisories behind these.
+//! Tests that scripts cannot escape the Lua sandbox. `docs/scripting.md` lists the security
+//! advisories that motivate these tests.
 
 use crate::scripts::{evaluates, fails};
 use crate::support::Server;

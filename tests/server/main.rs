@@ -1,4 +1,5 @@
-//! End-to-end tests of `herald-server`. They need no Redis; what they expect is Redis 7.2's answer.
+//! End-to-end tests of `herald-server`. They run without Redis installed, and their expected values
+//! are the replies that Redis 7.2 gives.
 
 #[path = "../support/mod.rs"]
 mod support;

@@ -1,4 +1,4 @@
-//! `metrics-port`.
+//! Tests the Prometheus endpoint that `metrics-port` enables.
 
 use crate::support::{Client, Launch, Node, Port, Server, assert_contains, wait_until};
 

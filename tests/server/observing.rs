@@ -2,7 +2,7 @@
 
 use crate::support::{Client, Server, Value};
 
-/// A line of `MONITOR`, without its time.
+/// Reads the next line of `MONITOR` output, and strips the timestamp.
 fn next_line(monitor: &mut Client) -> String {
     monitor.read().text().split_once(' ').unwrap().1.to_owned()
 }

@@ -4,7 +4,7 @@ use crate::support::{Client, Server, wait_until};
 
 const CLOSED: &str = "for overcoming of output buffer limits";
 
-/// Publishes until the server owes the subscriber 3 MB. Returns the number of messages.
+/// Publishes until the subscriber has 3 MB of unsent output. Returns the number of messages.
 fn fall_behind(publisher: &mut Client) -> usize {
     let mut count = 0;
     while publisher.client_list("TYPE pubsub")[0].number("omem") < 3_000_000 {
@@ -69,7 +69,8 @@ fn the_soft_limit_closes_a_subscriber_that_stays_over_it() {
     subscriber.call("SUBSCRIBE ch");
     fall_behind(&mut publisher);
     publisher.ok("CONFIG SET client-output-buffer-limit 'pubsub 0 1mb 1'");
-    // Nothing more is published: the cron has to notice.
+    // Nothing more is published, so the server's cron must detect that the soft limit has been
+    // exceeded for too long.
     wait_until(|| publisher.client_list("TYPE pubsub").is_empty());
     subscriber.read_to_end();
     server.wait_for_log(CLOSED);
@@ -83,7 +84,8 @@ fn the_soft_limits_timer_restarts_once_the_subscriber_catches_up() {
     let count = fall_behind(&mut publisher);
     let_seconds_pass(&mut publisher, 4);
     catch_up(&mut subscriber, count);
-    // A timer that was still running would have expired already.
+    // Lower the soft limit's time to 3 seconds. If catching up had not reset the timer, it would be
+    // past 4 seconds, and the next large message would disconnect the subscriber.
     publisher.ok("CONFIG SET client-output-buffer-limit 'pubsub 0 1mb 3'");
     publisher.answers(["PUBLISH", "ch", &"x".repeat(1_100_000)], ":1");
     assert_eq!(subscriber.read().items()[2].bytes().len(), 1_100_000);

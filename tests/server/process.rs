@@ -1,4 +1,4 @@
-//! Running as a service, and stopping.
+//! Tests running the server as a service, and shutting it down.
 
 use std::fs;
 use std::os::unix::net::UnixDatagram;
@@ -60,7 +60,8 @@ fn a_malformed_shutdown_leaves_the_server_running() {
     client.check_quiet();
 }
 
-/// A daemon is not the test's child, so it needs a guard of its own.
+/// Kills a daemonized server when dropped. The daemon is not the test's child process, so dropping
+/// `Server` does not kill it.
 struct Daemon<'a>(&'a Server);
 
 impl Daemon<'_> {

@@ -1,11 +1,12 @@
-//! Framing: how bytes become requests.
+//! Tests how the server parses incoming bytes into requests.
 
 use std::io::Write;
 use std::thread;
 
 use crate::support::{Client, Request, Server, random_bytes, seeded_rng, wait_until};
 
-/// Sends each piece only once the server has read the one before, so that they cannot merge.
+/// Sends each piece only after the server has read the previous one, so that the server gets each
+/// piece in a separate read.
 fn send_in_pieces<'a>(
     server: &Server,
     client: &mut Client,
@@ -14,7 +15,8 @@ fn send_in_pieces<'a>(
     let mut observer = server.client();
     for piece in pieces {
         client.send_raw(piece);
-        // The turn that serves the first of these, or an earlier one, reads the piece.
+        // The server reads the piece no later than the event loop iteration that answers the first
+        // `PING`. The reply to the second `PING` shows that this iteration has ended.
         observer.check_quiet();
         observer.check_quiet();
     }
@@ -181,7 +183,7 @@ fn damaged_requests_never_bring_the_server_down() {
         }
         let mut client = server.client();
         client.send_raw(bytes);
-        // The server may have closed the connection already.
+        // Ignore an error, because the server may have closed the connection already.
         let _ = client.socket().shutdown(std::net::Shutdown::Write);
         client.read_to_end();
     }

@@ -1,4 +1,5 @@
-//! `PUBSUB PATTERNS`, `SUBSCRIBERS` and `TOP`, and the report of a subscriber that is cut off.
+//! Tests `PUBSUB PATTERNS`, `SUBSCRIBERS` and `TOP`, and how the server reports a subscriber that
+//! it disconnects for exceeding the output buffer limit.
 
 use crate::history::NEWS;
 use crate::support::{Resumer, SYNTAX_ERROR, Server, Value};

@@ -1,4 +1,5 @@
-//! What replicas get, and what they let clients do.
+//! Tests what a primary propagates to its replicas, and which commands replicas accept from
+//! clients.
 
 use crate::support::{Port, Server, TlsServer, assert_contains, build_every_type, wait_until};
 
@@ -86,7 +87,8 @@ fn an_expired_key_is_hidden_on_a_replica_and_stays_for_the_primary() {
     replica.catch_up_with(&primary);
     wait_until(|| reader.call("EXISTS gone").integer() == 0);
     reader.answers("DBSIZE", ":1");
-    // It was alive when the primary ran this, though it has expired when the replica does.
+    // Simulate a `PERSIST` that the primary ran before the key expired. The replica must apply it,
+    // even though the key has already expired by the replica's clock.
     writer.ok("DEBUG REPLICATE PERSIST gone");
     replica.catch_up_with(&primary);
     reader.answers("GET gone", "1");

@@ -1,11 +1,12 @@
-//! What a stalled subscriber was owed goes back to the system, whatever was stored meanwhile.
+//! Tests that the memory of a stalled subscriber's output buffer returns to the operating system
+//! after a disconnect, even if long-lived data was allocated while the buffer grew.
 
 use crate::support::{Client, Server, wait_until};
 
 const UNLIMITED: &str = "--client-output-buffer-limit pubsub 0 0 0";
 const OWED_LEN: usize = 32 << 20;
 
-/// The allocator's resident bytes beyond those in use.
+/// The bytes that the allocator keeps resident but has not allocated to anything.
 fn idle_memory(client: &mut Client) -> u64 {
     let info = client.info();
     info.number("allocator_resident") - info.number("allocator_allocated")
@@ -37,6 +38,7 @@ fn values_as_large_as_the_messages_do_not_keep_them_resident() {
 fn the_replication_backlog_does_not_keep_them_resident() {
     let primary = Server::replicating(&format!("{UNLIMITED} --repl-backlog-size 64mb"));
     drop(primary.replica(""));
-    // Such a message takes a block of the size that the backlog is kept in.
+    // A 16,000-byte message needs an allocation of the same size as a replication backlog block, so
+    // the allocator could put the two on the same pages.
     check_output_is_released(&primary, 16_000, |_, _| {});
 }

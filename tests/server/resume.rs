@@ -1,4 +1,4 @@
-//! `PSUBSCRIBE __from__:<id>:<channel>` on one server.
+//! Tests resuming with `PSUBSCRIBE __from__:<id>:<channel>` on a single server.
 
 use crate::history::{KEY, NEWS};
 use crate::support::{

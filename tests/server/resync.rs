@@ -1,4 +1,4 @@
-//! Partial resyncs, and full syncs that go wrong.
+//! Tests partial resynchronization, and recovery from full syncs that fail.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
@@ -98,7 +98,8 @@ fn stalled_replicas_share_one_copy_of_the_stream() {
     wait_until(|| client.info().number("mem_total_replication_buffers") < 2 << 20);
 }
 
-/// Plays a primary up to the answer to `PSYNC`, and returns the offset that was asked for.
+/// Acts as a fake primary: accepts a replica and answers its handshake until it sends `PSYNC`.
+/// Returns the socket and the requested offset, leaving `PSYNC` unanswered.
 fn accept_replica(listener: &TcpListener) -> (TcpStream, String) {
     let mut socket = listener.accept().unwrap().0;
     let mut lines = BufReader::new(socket.try_clone().unwrap()).lines().map(Result::unwrap);

@@ -1,8 +1,8 @@
-//! `EVAL` and `SCRIPT`: replies, errors, flags and effects.
+//! Tests `EVAL` and `SCRIPT`: replies, errors, script flags and propagated commands.
 
 use crate::support::{Client, Observed, Server, assert_contains};
 
-/// Checks the reply of each script.
+/// Runs each script with `EVAL`, and asserts that it returns the expected reply.
 #[track_caller]
 pub fn evaluates(client: &mut Client, cases: &[(&str, &str)]) {
     for (script, expected) in cases {
@@ -10,7 +10,7 @@ pub fn evaluates(client: &mut Client, cases: &[(&str, &str)]) {
     }
 }
 
-/// Checks a part of the error of each script.
+/// Runs each script with `EVAL`, and asserts that it fails with an error containing the given text.
 #[track_caller]
 pub fn fails(client: &mut Client, cases: &[(&str, &str)]) {
     for (script, part) in cases {

@@ -1,4 +1,4 @@
-//! Sentinel mode: watching, failing over, logging in, and scripts.
+//! Tests Sentinel mode: monitoring, failover, authentication and notification scripts.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -192,7 +192,8 @@ fn a_process_that_was_stopped_enters_tilt() {
     sentinel.client().ok("SENTINEL DEBUG tilt-trigger 150");
     wait_until(|| {
         sentinel.signal(libc::SIGSTOP);
-        // The stop is the fault, so it has to last.
+        // This sleep is the injected fault: the sentinel must stay stopped for longer than
+        // `tilt-trigger`.
         std::thread::sleep(std::time::Duration::from_millis(200));
         sentinel.signal(libc::SIGCONT);
         sentinel.client().info().number("sentinel_tilt") == 1
@@ -214,11 +215,13 @@ fn a_simulated_crash_comes_after_the_promotion_is_saved() {
     assert_contains(&sentinel.read_file("sentinel.conf"), &monitor(&replica.port, 2));
 }
 
-/// Its script runs once at the start, for `+monitor`.
+/// Starts a sentinel whose notification script runs the shell commands in `script`. The script runs
+/// once at start-up, for the `+monitor` event.
 fn notifying(script: &str, port: &Port) -> Server {
     let launch =
         Herald.sentinel(&format!("{}sentinel notification-script cache notify", monitor(port, 2)));
-    // A file that this process had open for writing could be busy in a child of another test.
+    // Let the shell make the executable copy. If this process wrote it, a child forked by another
+    // test could inherit the open descriptor, and running the script would fail with `ETXTBSY`.
     let launch = launch.file("script", &format!("#!/bin/sh\n{script}\n"));
     fs::set_permissions(launch.path("script"), Permissions::from_mode(0o755)).unwrap();
     launch.after_shell("cp script notify").start()

@@ -2,7 +2,8 @@
 
 use crate::support::{Client, Observed, Server, wait_until};
 
-/// A client, after it has put entries 1-0 to 3-0 in `k`, and group `g` before them.
+/// Adds entries 1-0 to 3-0 to the stream `k`, creates the consumer group `g` at id 0, and returns
+/// the client.
 fn filled(server: &Server) -> Client {
     let mut client = server.client();
     (1..=3).for_each(|ms| client.answers(format!("XADD k {ms} n {ms}"), &format!("{ms}-0")));

@@ -2,7 +2,7 @@
 
 use crate::support::{Client, Observed, Server, wait_until};
 
-/// A client, after it has put entries 1-0 to 5-0 in `k`, two to a node.
+/// Adds entries 1-0 to 5-0 to the stream `k`, with two entries per node, and returns the client.
 fn filled(server: &Server) -> Client {
     let mut client = server.client();
     client.ok("CONFIG SET stream-node-max-entries 2");

@@ -195,7 +195,7 @@ fn a_new_client_inherits_nothing_from_the_one_whose_place_it_takes() {
         let id = old.id();
         old.send_raw("CLIENT SETNAME old\r\nSELECT 3\r\nPSUBSCRIBE a*\r\nSUBSCRIBE a\r\n*2\r\n$4");
         old.receives("+OK +OK >[psubscribe a* :1] >[subscribe a :2]");
-        // It dies with output due in the same turn.
+        // Kill the subscriber in the same event loop iteration that queues a message for it.
         publisher.send_raw(format!("PUBLISH a owed\r\nCLIENT KILL ID {id}\r\n"));
         publisher.receives(":2 :1");
         let mut new = server.client();

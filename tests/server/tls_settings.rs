@@ -1,4 +1,5 @@
-//! The `tls-*` directives: who is let in, bad files, and changes while running.
+//! Tests the `tls-*` directives: which clients are accepted, invalid certificate files, and changes
+//! through `CONFIG SET`.
 
 use std::fs;
 
@@ -9,7 +10,8 @@ use rustls::{CipherSuite, HandshakeKind};
 
 use crate::support::{Authority, Client, Identity, Launch, Port, TlsServer, assert_contains};
 
-/// The answer must be the same in both versions of TLS.
+/// Whether the server accepts a client that presents `identity`. Asserts that the result is the
+/// same with TLS 1.2 and TLS 1.3.
 #[track_caller]
 fn admits(server: &TlsServer, identity: Option<&Identity>) -> bool {
     let [old, new] = [&TLS12, &TLS13].map(|version| {

@@ -1,10 +1,11 @@
-//! What a server holds, over time.
+//! Samples a server's memory use and open file descriptors over time, to detect leaks.
 
 use std::fs;
 
 use crate::support::{Client, Server, wait_until};
 
-/// What is watched, and by how much its floor may rise, in its unit.
+/// Each sampled measurement, and how far its minimum may rise (in bytes or in file descriptors)
+/// before the rise counts as a leak.
 const GAUGES: [(&str, u64); 3] =
     [("used_memory", 4 << 20), ("used_memory_rss", 16 << 20), ("descriptors", 2)];
 
@@ -36,8 +37,9 @@ impl Levels {
         }));
     }
 
-    /// Stalls make the levels swing, but a leak would lift their floor. The first third of the run
-    /// is for the data and the backlog to reach their size.
+    /// Checks for leaks by comparing each gauge's minimum in the middle and last thirds of the run.
+    /// Stalled subscribers cause peaks, but only a leak raises the minimum. The first third is
+    /// ignored, because the dataset and the replication backlog are still growing then.
     pub fn check_flat(mut self) {
         let thirds: Vec<_> = self.samples.chunks_exact(self.samples.len() / 3).collect();
         for (index, (gauge, slack)) in GAUGES.into_iter().enumerate() {
@@ -49,7 +51,7 @@ impl Levels {
             );
             assert!(last <= middle + slack, "{gauge} has grown on the {}", self.name);
         }
-        // The file through which shared output is sent stays open, once it has been needed.
+        // Allow one extra descriptor: the server keeps its `sendfile` buffer open after first use.
         wait_until(|| descriptors(self.pid) <= self.idle_descriptors + 1);
         self.client.info().check("pubsub_channels=0 pubsub_patterns=0 blocked_clients=0");
     }

@@ -1,6 +1,7 @@
-//! A long run of mixed work on a primary and its replica. `make soak` runs it.
+//! The soak test: a long mixed workload on a primary and its replica. `make soak` runs it.
 //!
-//! Every actor checks what it gets, and the levels of memory and descriptors are watched throughout.
+//! Every simulated client checks the replies and messages that it receives. The servers' memory use
+//! and open file descriptors are sampled throughout, to detect leaks.
 
 #[path = "../support/mod.rs"]
 mod support;
@@ -20,14 +21,15 @@ use crate::support::{REPLICATING, Server, seeded_rng};
 
 const FLAGS: &str = "--appendonly yes --repl-backlog-size 32mb --repl-ping-replica-period 1";
 
-/// Keeps every actor to a bounded rate, and ends the run.
+/// Limits the rate at which each simulated client works, and stops it when the run is over.
 #[derive(Clone, Copy)]
 struct Pace {
     end: Instant,
 }
 
 impl Pace {
-    /// Takes steps until the end, with this pause between them. Returns how many.
+    /// Calls `step` until the run ends, sleeping for `pause` after each call. Returns the number of
+    /// calls.
     fn repeat(self, pause: Duration, mut step: impl FnMut()) -> usize {
         let mut steps = 0;
         while Instant::now() < self.end {

@@ -13,13 +13,14 @@ use crate::Pace;
 use crate::support::{Client, Request, Server, Value};
 
 const CHANNELS: [&str; 4] = ["feed.0", "feed.1", "feed.2", "feed.3"];
-/// On each of the two servers, those of `listen` and `stall` hear the run from end to end.
+/// The number of subscribers that stay for the whole run: one `listen` and one `stall` subscriber
+/// on each of the two servers.
 const LASTING_SUBSCRIBERS: usize = 4;
 const END: &str = "end";
 
 pub struct Feeds {
     start: Barrier,
-    /// For each channel.
+    /// The number of messages published so far to each channel.
     published: [AtomicUsize; CHANNELS.len()],
 }
 
@@ -29,13 +30,14 @@ impl Default for Feeds {
     }
 }
 
-/// The filling follows from the number, so that a subscriber can check every byte.
+/// Builds the payload of message `number`. The payload depends only on the number, so a subscriber
+/// can check every byte.
 fn payload(number: usize) -> String {
     let repeats = if number.is_multiple_of(101) { 2000 } else { 1 + number % 16 };
     format!("{number} ").repeat(repeats)
 }
 
-/// Each channel has a publisher, which sends up to 40 messages at a time.
+/// Runs one publisher per channel. Each publisher pipelines up to 40 messages at a time.
 pub fn publish(server: &Server, feeds: &Feeds, pace: Pace, mut rng: Rng) {
     let mut publishers = server.clients::<{ CHANNELS.len() }>();
     feeds.start.wait();
@@ -52,18 +54,20 @@ pub fn publish(server: &Server, feeds: &Feeds, pace: Pace, mut rng: Rng) {
         }
     });
     println!("published: {}", feeds.published.iter().map(|one| one.load(Relaxed)).sum::<usize>());
-    // For long enough that a subscriber which came at the last moment hears it too.
+    // Repeat the end marker for two seconds, so that a subscriber that connected at the last moment
+    // also receives it.
     for _ in 0..20 {
         CHANNELS.iter().for_each(|channel| drop(publishers[0].call(["PUBLISH", channel, END])));
         thread::sleep(Duration::from_millis(100));
     }
 }
 
-/// For each channel, the number that must come next. Without one, any may.
+/// The message number that a subscriber expects next on each channel. `None` accepts any number.
 struct Expected([Option<usize>; CHANNELS.len()]);
 
 impl Expected {
-    /// Returns false at the end of the run.
+    /// Asserts that `message` is the next one on its channel. Returns false if it is the end
+    /// marker.
     fn take(&mut self, message: &Value) -> bool {
         let [.., channel, content] = message.items() else { panic!("unexpected {message}") };
         let (channel, content) = (channel.text(), content.text());
@@ -99,7 +103,7 @@ pub fn listen(server: &Server, feeds: &Feeds, _: Pace, _: Rng) {
     hear_everything(client, feeds, || {});
 }
 
-/// Now and then it falls some megabytes behind, and catches up.
+/// Runs a subscriber that now and then stops reading, falls megabytes behind, and catches up.
 pub fn stall(server: &Server, feeds: &Feeds, _: Pace, mut rng: Rng) {
     let mut client = server.client();
     subscribe_to_all(&mut client, false);
@@ -112,7 +116,8 @@ pub fn stall(server: &Server, feeds: &Feeds, _: Pace, mut rng: Rng) {
     });
 }
 
-/// Brings names that are never used again, hears a little, and leaves with output unread.
+/// Runs short-lived subscribers. Each subscribes to unique channels and patterns as well as the
+/// feeds, reads a few messages, and disconnects with output still unread.
 pub fn churn(server: &Server, _: &Feeds, pace: Pace, mut rng: Rng) {
     pace.repeat(Duration::from_millis(10), || {
         let mut client = if rng.bool() { server.client() } else { server.client().resp3() };
@@ -131,7 +136,8 @@ pub fn churn(server: &Server, _: &Feeds, pace: Pace, mut rng: Rng) {
     });
 }
 
-/// Reads nothing until the output limit has cut it off. What it then finds has no gap.
+/// Runs subscribers that read nothing until the output buffer limit disconnects them. Each then
+/// checks that the messages it did receive have no gaps.
 pub fn abandon(server: &Server, _: &Feeds, pace: Pace, _: Rng) {
     let mut observer = server.client();
     let subscribe = || {
@@ -155,7 +161,8 @@ fn check_until_cut(mut input: impl BufRead) {
     loop {
         match Value::read(&mut input, &mut Vec::new()) {
             Ok(message) => _ = expected.take(&message),
-            // Only the last message may be incomplete.
+            // The disconnect may truncate the last message, but any earlier parse error is a
+            // failure.
             Err(error) => {
                 return assert!(
                     error.kind() == ErrorKind::UnexpectedEof

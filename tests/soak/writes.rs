@@ -1,4 +1,4 @@
-//! Writes whose results are known, and what an operator does meanwhile.
+//! The soak test's write workload, and the administrative commands that run alongside it.
 
 use std::time::Duration;
 
@@ -10,7 +10,8 @@ use crate::support::{Server, assert_contains, wait_until};
 const KEYS: usize = 2000;
 const QUEUE_LEN: usize = 1000;
 
-/// The number of keys and the size of each are bounded, so the data stops growing.
+/// Sends random writes and checks their results. The number of keys and the size of each are
+/// bounded, so the dataset stops growing.
 pub fn write(server: &Server, pace: Pace, mut rng: Rng) {
     let (mut client, mut values, mut step) = (server.client(), vec![None; KEYS], 0);
     pace.repeat(Duration::from_millis(1), || {
@@ -38,7 +39,8 @@ pub fn write(server: &Server, pace: Pace, mut rng: Rng) {
     });
 }
 
-/// Rewrites, snapshots, and cuts of the replica's link.
+/// Every two seconds, picks at random between an AOF rewrite, a snapshot and killing the replica's
+/// connection.
 pub fn disturb(server: &Server, pace: Pace, mut rng: Rng) {
     let mut client = server.client();
     pace.repeat(Duration::from_secs(2), || {

@@ -1,4 +1,4 @@
-//! A blocking client whose every wait has a deadline.
+//! A blocking test client. Every read and write has a timeout, so a test cannot hang.
 
 use std::io::{self, BufReader, ErrorKind, Read};
 use std::net::{Shutdown, SocketAddr};
@@ -13,18 +13,18 @@ use super::{Fields, PATIENCE, Request, Value};
 
 pub struct Client {
     reader: BufReader<Stream>,
-    /// Names the request in a failure's message.
+    /// The last request sent, which is quoted in the message of a failed assertion.
     last_sent: String,
 }
 
-/// Connecting.
+/// Methods that open and configure the connection.
 impl Client {
     pub fn connect(address: impl Into<SocketAddr>) -> io::Result<Self> {
         let address = address.into();
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         socket.set_tcp_nodelay(true)?;
-        // Fixing the size stops the kernel from growing it, and from absorbing megabytes on behalf
-        // of a client that has stopped reading.
+        // A fixed receive buffer size stops the kernel from growing the buffer. Otherwise the
+        // kernel would absorb megabytes of output for a client that has stopped reading.
         socket.set_recv_buffer_size(128 * 1024)?;
         Self::open(socket, &address.into())
     }
@@ -50,7 +50,7 @@ impl Client {
         &self.reader.get_ref().socket
     }
 
-    /// The handshake happens with the first request.
+    /// Switches this new connection to TLS. The handshake happens when the first request is sent.
     pub fn over_tls(mut self, config: Arc<ClientConfig>) -> Self {
         let tls = ClientConnection::new(config, "localhost".try_into().unwrap()).unwrap();
         self.reader.get_mut().tls = Some(tls);
@@ -61,7 +61,8 @@ impl Client {
         self.reader.get_mut().tls.as_mut().unwrap()
     }
 
-    /// Whether `PING` is answered, as opposed to the connection failing.
+    /// Sends `PING`, and returns true on `+PONG` or false if the connection fails. Panics on a
+    /// timeout.
     #[track_caller]
     pub fn is_served(&mut self) -> bool {
         let mut reply = [0; 7];
@@ -80,7 +81,7 @@ impl Client {
     }
 }
 
-/// Sending and reading.
+/// Methods that send requests and read replies.
 impl Client {
     #[track_caller]
     pub fn send(&mut self, request: impl Request) {
@@ -149,23 +150,23 @@ impl Client {
         Fields::of_client(&self.call("CLIENT INFO").text())
     }
 
-    /// `filter` is what follows `CLIENT LIST`.
+    /// Runs `CLIENT LIST` with the arguments in `filter`, and returns the fields of each client.
     #[track_caller]
     pub fn client_list(&mut self, filter: &str) -> Vec<Fields> {
         self.call(format!("CLIENT LIST {filter}")).text().lines().map(Fields::of_client).collect()
     }
 }
 
-/// Assertions. What is expected may span several replies.
+/// Assertions on replies. An `expected` value may span several consecutive replies.
 impl Client {
-    /// Asserts the reply's bytes.
+    /// Sends `request`, and asserts that the raw reply is exactly `expected`.
     #[track_caller]
     pub fn check(&mut self, request: impl Request, expected: impl AsRef<[u8]>) {
         self.send(request);
         self.check_next(expected);
     }
 
-    /// Asserts the bytes that arrive next.
+    /// Asserts that the next bytes received are exactly `expected`.
     #[track_caller]
     pub fn check_next(&mut self, expected: impl AsRef<[u8]>) {
         let (expected, mut raw) = (expected.as_ref(), Vec::new());
@@ -187,14 +188,15 @@ impl Client {
         }
     }
 
-    /// Asserts the reply, in the notation of [`Value`].
+    /// Sends `request`, and asserts that the reply is `expected`, in the notation of [`Value`].
     #[track_caller]
     pub fn answers(&mut self, request: impl Request, expected: &str) {
         self.send(request);
         self.receives(expected);
     }
 
-    /// Asserts what arrives next, in the notation of [`Value`], with a space between replies.
+    /// Asserts that the next replies are `expected`, in the notation of [`Value`] and separated by
+    /// spaces.
     #[track_caller]
     pub fn receives(&mut self, expected: &str) {
         let mut got = self.read().to_string();
@@ -204,7 +206,8 @@ impl Client {
         assert_eq!(got, expected, "after `{}`", self.last_sent);
     }
 
-    /// Asserts an aggregate whose order is unspecified. `expected` is in ascending order.
+    /// Sends `request`, sorts the elements of the reply, and compares the result with `expected`,
+    /// which must be in ascending order. Use this for replies whose order is unspecified.
     #[track_caller]
     pub fn answers_unordered(&mut self, request: impl Request, expected: &str) {
         let got = self.call(request).sorted().to_string();
@@ -216,7 +219,8 @@ impl Client {
         self.check(request, "+OK\r\n");
     }
 
-    /// Asserts that the connection works and that nothing is on its way to it, subscribed or not.
+    /// Asserts that the connection works and has no unread replies or messages, by checking that
+    /// the next reply answers a `PING`. This also works in subscribed mode.
     #[track_caller]
     pub fn check_quiet(&mut self) {
         let got = self.call("PING quiet").to_string();

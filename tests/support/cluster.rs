@@ -1,10 +1,10 @@
-//! Servers as the nodes of a cluster.
+//! Helpers that start cluster nodes and form them into a cluster.
 
 use std::ops::Deref;
 
 use super::{Client, Fields, Launch, Port, REPLICATING, Server, Value, wait_until};
 
-/// `Launch::herald` or `Launch::redis`.
+/// Selects which server a node runs: `Launch::herald` or `Launch::redis`.
 pub type Program = fn(&str) -> Launch;
 
 pub struct Node {
@@ -32,7 +32,7 @@ impl Node {
         Self { server: program(&Self::flags(&bus, flags)).start(), bus }
     }
 
-    /// Kills it, and starts `program` with its directory and its ports.
+    /// Kills this node, and starts `program` in the same directory and on the same ports.
     pub fn restart_as(self, program: Program, flags: &str) -> Self {
         let launch = program(&Self::flags(&self.bus, flags));
         Self { server: launch.in_place_of(self.server).start(), bus: self.bus }
@@ -54,7 +54,8 @@ impl Node {
         self.client().ok(format!("CLUSTER MEET 127.0.0.1 {} {}", other.port, other.bus));
     }
 
-    /// Each node's id, role and slots, as this one sees them.
+    /// This node's view of the cluster: a sorted line for each node, with its id, flags, primary,
+    /// link state and slots.
     fn view(&self) -> Vec<String> {
         let summary = |line: &str| {
             let words: Vec<_> = line.split(' ').collect();
@@ -74,7 +75,8 @@ impl Node {
     }
 }
 
-/// Waits until the cluster is up for every node, and they all see the same, and no other node.
+/// Waits until every node reports `cluster_state:ok`, and all have the same view of a cluster that
+/// consists of exactly `nodes`.
 #[track_caller]
 pub fn wait_for_agreement(nodes: &[Node]) {
     wait_until(|| {
@@ -85,7 +87,8 @@ pub fn wait_for_agreement(nodes: &[Node]) {
     });
 }
 
-/// The first `primaries` share the slots evenly, and the others are their replicas in turn.
+/// Forms a cluster. The first `primaries` nodes share the slots evenly, and the remaining nodes are
+/// assigned to them as replicas, round-robin.
 #[track_caller]
 pub fn form_cluster(nodes: &[Node], primaries: usize) {
     for (index, node) in nodes.iter().enumerate() {

@@ -1,9 +1,9 @@
-//! Keys of every type, each in its small and its large form.
+//! Builds a test dataset with keys of every type, each in both its compact and its large encoding.
 
 use super::{Client, Value, words};
 
-/// The commands that build the keys in the selected database. Redis 7.0 takes them all, and the data
-/// is the same whenever they run, but for the times in consumer groups.
+/// Returns the commands that build the dataset in the selected database. Redis 7.0 accepts them
+/// all. They produce the same data on every run, except for the timestamps in consumer groups.
 pub fn every_type_commands() -> Vec<Vec<Vec<u8>>> {
     let many = |count: i64, element: fn(i64) -> String| -> String {
         (0..count).map(|number| element(number) + " ").collect()
@@ -56,7 +56,7 @@ pub fn every_type_commands() -> Vec<Vec<Vec<u8>>> {
     lines.iter().map(|line| words(line)).collect()
 }
 
-/// Runs [`every_type_commands`], and returns the names of the keys in order.
+/// Runs [`every_type_commands`], and returns the sorted names of the keys.
 pub fn build_every_type(client: &mut Client) -> Vec<String> {
     for command in every_type_commands() {
         let reply = client.call(command);
@@ -65,7 +65,8 @@ pub fn build_every_type(client: &mut Client) -> Vec<String> {
     client.call("KEYS *").sorted().items().iter().map(Value::text).collect()
 }
 
-/// What a stream holds beside its entries, in terms that Redis 7.0 and 7.2 share.
+/// Returns a stream's metadata and consumer groups, limited to the fields that Redis 7.0 and 7.2
+/// both report.
 pub fn stream_state(client: &mut Client, key: &str) -> Vec<String> {
     let stream = client.call(["XINFO", "STREAM", key, "FULL"]);
     let counters = ["length", "last-generated-id", "max-deleted-entry-id", "entries-added"];

@@ -1,8 +1,9 @@
-//! The fields of `INFO`, and of a line of `CLIENT LIST`.
+//! Parses the output of `INFO`, or one line of `CLIENT LIST`, into named fields.
 
 use std::ops::Index;
 
-/// `fields["role"]` is a field's text. It panics if there is no such field.
+/// Parsed names and values. Indexing, as in `fields["role"]`, returns a field's value, and panics
+/// if there is no such field.
 #[derive(Debug)]
 pub struct Fields(Vec<(String, String)>);
 
@@ -36,7 +37,7 @@ impl Fields {
         self[name].parse().expect("a whole number")
     }
 
-    /// Asserts several fields, written as `db=1 flags=N`.
+    /// Asserts that the fields have the `expected` values, written as `db=1 flags=N`.
     #[track_caller]
     pub fn check(&self, expected: &str) {
         for (name, value) in Self::of_client(expected).0 {

@@ -1,4 +1,4 @@
-//! Describes how a server is to be started.
+//! A builder that configures and starts a server process for a test.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -12,8 +12,9 @@ use tempfile::TempDir;
 use super::server::OUTPUT_FILE;
 use super::{Exit, Port, Server, words};
 
-/// The process runs in a temporary directory. In arguments and in the text given to `file` and
-/// `stdin`, `{port}` stands for its reserved port and `{dir}` for that directory.
+/// The settings for starting a server, which runs in a temporary directory. In the arguments and in
+/// the text passed to `file` and `stdin`, `{port}` is replaced by the server's reserved port and
+/// `{dir}` by that directory.
 pub struct Launch {
     wrapper: Vec<String>,
     program: PathBuf,
@@ -25,23 +26,24 @@ pub struct Launch {
 }
 
 impl Launch {
-    /// Herald on its loopback port, with these flags.
+    /// Prepares to launch Herald on a reserved loopback port, with the extra command-line `flags`.
     pub fn herald(flags: &str) -> Self {
         Self::exactly(&format!("--port {{port}} --bind 127.0.0.1 {flags}"))
     }
 
-    /// Herald with a config file of these lines, and of those that put it on its loopback port.
+    /// Prepares to launch Herald with a config file that holds `lines`, plus the `port` and `bind`
+    /// directives for a reserved loopback port.
     pub fn configured(lines: &str) -> Self {
         let text = format!("{lines}\nport {{port}}\nbind 127.0.0.1\n");
         Self::exactly("redis.conf").file("redis.conf", &text)
     }
 
-    /// The machine's `redis-server` on its loopback port, with these flags.
+    /// Prepares to launch the installed `redis-server` on a reserved loopback port, with `flags`.
     pub fn redis(flags: &str) -> Self {
         Self::herald(&format!("--save '' {flags}")).tool("redis-server")
     }
 
-    /// Herald with these arguments and no others.
+    /// Prepares to launch Herald with exactly `arguments`, adding no `--port` or `--bind`.
     pub fn exactly(arguments: &str) -> Self {
         let stand_in = env::var_os("HERALD_TEST_SERVER");
         Self {
@@ -55,12 +57,12 @@ impl Launch {
         }
     }
 
-    /// Kills `server`, and runs in its directory.
+    /// Kills `server`, and makes the new process use the same working directory.
     pub fn after(self, server: Server) -> Self {
         Self { dir: server.into_dir(), ..self }
     }
 
-    /// Like [`after`](Self::after), and on its port too.
+    /// Kills `server`, and makes the new process use the same working directory and port.
     pub fn in_place_of(self, server: Server) -> Self {
         Self { port: server.port.share(), ..self }.after(server)
     }
@@ -69,7 +71,8 @@ impl Launch {
         Self { program, ..self }
     }
 
-    /// Runs this program of Debian's, from the package of the same name, instead.
+    /// Runs the installed program `name` instead of Herald. Its Debian package must have the same
+    /// name.
     #[track_caller]
     pub fn tool(self, name: &str) -> Self {
         self.program(require_tool(name, name))
@@ -97,7 +100,8 @@ impl Launch {
         self
     }
 
-    /// Runs the server through this program, which must `exec` it. Outer wrappers come first.
+    /// Starts the server through the command `wrapper`, which must `exec` the server. With several
+    /// calls, the first wrapper is the outermost.
     pub fn through(mut self, wrapper: &[&str]) -> Self {
         self.wrapper.extend(wrapper.iter().map(ToString::to_string));
         self
@@ -117,7 +121,7 @@ impl Launch {
         text.replace("{port}", &self.port.to_string()).replace("{dir}", dir)
     }
 
-    /// Returns once the server says on its standard output that it is ready.
+    /// Starts the server, and waits until its output says that it is ready to accept connections.
     #[track_caller]
     pub fn start(self) -> Server {
         let mut server = self.spawn();
@@ -125,13 +129,13 @@ impl Launch {
         server
     }
 
-    /// For a process that is meant to exit by itself.
+    /// Starts a process that is expected to exit by itself, and waits for it to exit.
     #[track_caller]
     pub fn run(self) -> Exit {
         self.spawn().wait_for_exit()
     }
 
-    /// Returns at once.
+    /// Starts the process without waiting for it to be ready.
     pub fn spawn(self) -> Server {
         let arguments: Vec<_> = words(&self.arguments)
             .iter()
@@ -154,7 +158,7 @@ impl Launch {
     }
 }
 
-/// Finds a program, or fails with the name of the Debian package that has it.
+/// Finds a program on the `PATH`, or fails the test and names the Debian package to install.
 #[track_caller]
 pub fn require_tool(name: &str, package: &str) -> PathBuf {
     let path = env::var_os("PATH").unwrap_or_default();

@@ -1,4 +1,4 @@
-//! The harness of `tests/server`, `tests/interop` and `tests/soak`.
+//! The test harness that `tests/server`, `tests/interop` and `tests/soak` share.
 //!
 //! ```ignore
 //! let server = Server::with("--maxclients 5");
@@ -10,10 +10,10 @@
 //!
 //! | Variable | Effect |
 //! |---|---|
-//! | `HERALD_TEST_SERVER` | Tests this program instead, to confirm expectations on a real Redis. |
+//! | `HERALD_TEST_SERVER` | A program to test instead of Herald, such as a real `redis-server`. |
 //! | `HERALD_TEST_SEED` | Replaces the seed of the random tests. |
 
-// Each of the test binaries uses only a part.
+// Each test binary uses only part of this harness, so the rest would be reported as unused.
 #![allow(dead_code, unused_imports)]
 
 mod client;

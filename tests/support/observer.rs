@@ -1,4 +1,5 @@
-//! A server whose notifications and propagated writes a test can check.
+//! Helpers that check which keyspace notifications a command sends and which commands it
+//! propagates.
 
 use std::fs::File;
 use std::io::Read;
@@ -6,7 +7,8 @@ use std::ops::{Deref, DerefMut};
 
 use super::{Client, Server, Value};
 
-/// Reads what a server propagates from its append-only file, which has a write before its reply.
+/// Reads a server's propagated commands from its AOF. The server appends to the AOF before it
+/// replies, so a command can be read here as soon as its reply has arrived.
 pub struct EffectsReader(File);
 
 impl EffectsReader {
@@ -14,7 +16,7 @@ impl EffectsReader {
         Self(File::open(server.path("appendonlydir/appendonly.aof.1.incr.aof")).unwrap())
     }
 
-    /// What has been appended since the last call.
+    /// Returns the bytes appended to the AOF since the last call.
     pub fn take(&mut self) -> Vec<u8> {
         let mut bytes = Vec::new();
         self.0.read_to_end(&mut bytes).unwrap();
@@ -22,7 +24,8 @@ impl EffectsReader {
     }
 }
 
-/// It dereferences to the client that acts.
+/// A server whose keyspace notifications and propagated commands a test can check. `Observed`
+/// dereferences to the client that sends the commands under test.
 pub struct Observed {
     actor: Client,
     listener: Client,
@@ -31,7 +34,7 @@ pub struct Observed {
 }
 
 impl Observed {
-    /// Keys expire only when they are looked up.
+    /// Starts the server with active expiry off, so that keys expire only when they are looked up.
     pub fn start() -> Self {
         let server =
             Server::with("--enable-debug-command yes --notify-keyspace-events EA --appendonly yes");
@@ -41,7 +44,7 @@ impl Observed {
         Self { actor, listener, effects: EffectsReader::of(&server), server }
     }
 
-    /// The events since the last call, as `event key, event key`.
+    /// Returns the keyspace notifications since the last call, formatted as `event key, event key`.
     pub fn events(&mut self) -> String {
         self.listener.send("PING");
         let messages = std::iter::repeat_with(|| self.listener.read());
@@ -52,7 +55,8 @@ impl Observed {
         messages.map_while(describe).collect::<Vec<_>>().join(", ")
     }
 
-    /// The commands propagated since the last call, without `SELECT 0`, as `SET a 1, DEL a`.
+    /// Returns the commands propagated since the last call, formatted as `SET a 1, DEL a`.
+    /// `SELECT 0` is left out.
     pub fn effects(&mut self) -> String {
         let mut bytes = &self.effects.take()[..];
         let commands = std::iter::from_fn(|| Value::read(&mut bytes, &mut Vec::new()).ok());
@@ -61,7 +65,8 @@ impl Observed {
         commands.map(line).filter(|line| line != "SELECT 0").collect::<Vec<_>>().join(", ")
     }
 
-    /// Runs `request`, and checks what it raises and what it propagates.
+    /// Runs `request`, and asserts that it sends the keyspace notifications in `events` and
+    /// propagates the commands in `effects`.
     #[track_caller]
     pub fn causes(&mut self, request: &str, events: &str, effects: &str) {
         self.events();

@@ -1,4 +1,4 @@
-//! The system calls that the standard library lacks.
+//! Wrappers for the system calls that tests need and the standard library lacks.
 
 #![allow(unsafe_code)]
 
@@ -14,7 +14,7 @@ pub fn set_open_file_limit(pid: u32, soft: u64) -> io::Result<()> {
     set_limit(pid, libc::RLIMIT_NOFILE as _, soft)
 }
 
-/// To the process, this is like a disk that is full.
+/// Limits the size of the files that a process may write, which simulates a full disk.
 pub fn set_file_size_limit(pid: u32, soft: u64) -> io::Result<()> {
     set_limit(pid, libc::RLIMIT_FSIZE as _, soft)
 }
@@ -26,7 +26,7 @@ fn set_limit(pid: u32, resource: u8, soft: u64) -> io::Result<()> {
     // SAFETY: one pointer is null, which is allowed, and the other is to a live `rlimit`.
     check(unsafe { libc::prlimit(pid, resource, ptr::null(), &mut limit) })?;
     limit.rlim_cur = soft;
-    // SAFETY: as above.
+    // SAFETY: the new limit points to a live `rlimit`, and the old limit is null, which is allowed.
     check(unsafe { libc::prlimit(pid, resource, &limit, ptr::null_mut()) })
 }
 

@@ -1,4 +1,4 @@
-//! A loopback port that no other test can be given.
+//! Reserves loopback ports, so that tests running in parallel never get the same port.
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -6,8 +6,9 @@ use std::sync::LazyLock;
 
 use socket2::{Domain, Socket, Type};
 
-/// Holds a socket that is bound but does not listen. Linux then hands the port to nobody else, yet
-/// lets a server that sets `SO_REUSEADDR` listen on it, so there is no race and no retry.
+/// A port reserved by a socket that is bound but not listening. Linux will not assign the port to
+/// anyone else, but still lets a server that sets `SO_REUSEADDR` listen on it. So tests do not race
+/// for ports and need no retries.
 pub struct Port {
     socket: Socket,
     pub number: u16,
@@ -28,14 +29,15 @@ impl Port {
         &CLOSED
     }
 
-    /// A port on which a server cannot listen.
+    /// Reserves a port and listens on it, so that a server fails with "address already in use".
     pub fn taken() -> Self {
         let port = Self::reserve();
         port.socket.listen(1).unwrap();
         port
     }
 
-    /// It stays reserved until both are dropped.
+    /// Returns a second handle to this port. The port stays reserved until both handles are
+    /// dropped.
     pub fn share(&self) -> Self {
         Self { socket: self.socket.try_clone().unwrap(), number: self.number }
     }

@@ -1,8 +1,9 @@
-//! Servers as primaries and replicas.
+//! Helpers that set up replication between test servers and wait for replicas to catch up.
 
 use super::{Server, wait_until};
 
-/// For both ends: a full sync starts at once, and no ping moves the offset.
+/// Flags for both primaries and replicas. A full sync starts without delay, and the primary's
+/// periodic `PING` is too rare to change the replication offset during a test.
 pub const REPLICATING: &str =
     "--enable-debug-command yes --repl-diskless-sync-delay 0 --repl-ping-replica-period 3600";
 
@@ -11,7 +12,7 @@ impl Server {
         Self::with(&format!("{REPLICATING} {flags}"))
     }
 
-    /// A new replica of this server, once it has caught up.
+    /// Starts a replica of this server, and returns it once it has caught up.
     #[track_caller]
     pub fn replica(&self, flags: &str) -> Self {
         let replica = Self::replicating(flags);
@@ -37,7 +38,7 @@ impl Server {
         });
     }
 
-    /// Waits until `INFO` has these fields, written as `role=master connected_slaves=1`.
+    /// Waits until `INFO` shows the `expected` values, written as `role=master connected_slaves=1`.
     #[track_caller]
     pub fn wait_for_info(&self, expected: &str) {
         let mut client = self.client();

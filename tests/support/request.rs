@@ -1,6 +1,7 @@
-//! The ways to write a command in a test.
+//! Lets a test write a request as either one line of text or a list of arguments.
 
-/// A line such as `SET k "a b"`, or a list of byte strings.
+/// A value that a test can send as a request: a line such as `SET k "a b"`, or a list of byte
+/// strings.
 pub trait Request {
     fn arguments(&self) -> Vec<Vec<u8>>;
 
@@ -15,7 +16,7 @@ pub trait Request {
         bytes
     }
 
-    /// For a failure's message, so long arguments are cut short.
+    /// Formats the request for the message of a failed assertion, truncating long arguments.
     fn describe(&self) -> String {
         let shown = |word: &Vec<u8>| word[..word.len().min(60)].escape_ascii().to_string();
         self.arguments().iter().take(20).map(shown).collect::<Vec<_>>().join(" ")
@@ -58,7 +59,8 @@ impl<T: Request + ?Sized> Request for &T {
     }
 }
 
-/// Splits at spaces, except between single or double quotes. Escapes are left to Rust's literals.
+/// Splits a line into arguments at spaces, except between single or double quotes. Backslash
+/// escapes are not interpreted, since Rust's string literals already provide them.
 pub fn words(line: &str) -> Vec<Vec<u8>> {
     let mut words = Vec::new();
     let mut rest = line.trim_start_matches(' ');

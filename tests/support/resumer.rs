@@ -1,8 +1,8 @@
-//! A subscriber that reads the history of the channel `news`.
+//! A resuming subscriber for tests, which reads the history of the channel `news`.
 
 use super::{Client, Server};
 
-/// An epoch and a number.
+/// The id of a message in a history: its epoch and its sequence number.
 pub type MessageId = (u64, u64);
 
 #[derive(Debug, PartialEq)]
@@ -14,12 +14,12 @@ pub enum Delivery {
 pub struct Resumer {
     pub client: Client,
     pattern: String,
-    /// The pattern to come back with.
+    /// The `__from__:<id>:news` pattern that resumes after the last message or gap notice received.
     pub place: String,
 }
 
 impl Resumer {
-    /// `id` is `0`, `$` or an id.
+    /// Connects to `server` and subscribes to `news` from `id`, which is `0`, `$` or a message id.
     #[track_caller]
     pub fn from(server: &Server, id: &str) -> Self {
         Self::at(server.client(), &format!("__from__:{id}:news"))
@@ -47,7 +47,7 @@ impl Resumer {
         if is_gap { Delivery::Gap } else { Delivery::Message(self.id(), payload.text()) }
     }
 
-    /// The id in `place`.
+    /// The message id that this subscriber would resume from, parsed out of `place`.
     #[track_caller]
     pub fn id(&self) -> MessageId {
         let id = self.place.strip_prefix("__from__:").and_then(|rest| rest.strip_suffix(":news"));
@@ -55,7 +55,8 @@ impl Resumer {
         (epoch.parse().unwrap(), number.parse().unwrap())
     }
 
-    /// Asserts the next payloads, with `!` for a gap, and that nothing follows them.
+    /// Asserts that the next deliveries are the space-separated payloads in `expected`, with `!`
+    /// for a gap notice, and that nothing follows them.
     #[track_caller]
     pub fn gets(&mut self, expected: &str) {
         for word in expected.split_whitespace() {
@@ -64,13 +65,14 @@ impl Resumer {
                 Delivery::Gap => assert_eq!("!", word, "in {expected}"),
             }
         }
-        // A batch leaves at the end of a turn, so it may come after the first answer.
+        // Check twice: history messages are sent at the end of an event loop iteration, so an
+        // unexpected message could arrive after the reply to the first `PING`.
         self.client.check_quiet();
         self.client.check_quiet();
     }
 }
 
-/// Publishes each word to `news`, in one pipeline.
+/// Publishes each of `words` as a message to the channel `news`, in one pipeline.
 #[track_caller]
 pub fn publish_all(publisher: &mut Client, words: &str) {
     let lines: Vec<_> =

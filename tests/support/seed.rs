@@ -1,8 +1,9 @@
-//! Repeatable randomness.
+//! Seeded random data, so that a failing test can be reproduced.
 
 use fastrand::Rng;
 
-/// Prints the seed, which the test runner shows if the test fails.
+/// Returns a generator seeded from `HERALD_TEST_SEED`, or else from `default_seed`. The seed is
+/// printed, so the test runner shows it if the test fails.
 pub fn seeded_rng(default_seed: u64) -> Rng {
     let chosen = std::env::var("HERALD_TEST_SEED").ok();
     let seed = chosen.map_or(default_seed, |seed| seed.parse().expect("a seed is a number"));

@@ -1,4 +1,5 @@
-//! Sentinels, alone and as a whole deployment. The primary that they watch is called `cache`.
+//! Helpers that start a single sentinel or a whole Sentinel deployment. The monitored primary is
+//! always named `cache`.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -17,7 +18,8 @@ impl Product {
         if self == Self::Herald { Launch::herald(&flags) } else { Launch::redis(&flags) }
     }
 
-    /// With the file `sentinel.conf`, which the caller provides.
+    /// Prepares to launch a sentinel with the config file `sentinel.conf`, which the caller must
+    /// create.
     pub fn sentinel_command(self) -> Launch {
         match self {
             Self::Herald => Launch::exactly("sentinel.conf --sentinel"),
@@ -32,16 +34,18 @@ impl Product {
 }
 
 impl Server {
-    /// Herald's sentinel with these lines in its file.
+    /// Starts Herald in Sentinel mode, with `lines` in its config file.
     pub fn sentinel(lines: &str) -> Self {
         Product::Herald.sentinel(lines).start()
     }
 
-    /// Shortens the periods, and keeps a busy machine from causing TILT.
+    /// Shortens the sentinel's `INFO` and hello periods to speed tests up, and raises the TILT
+    /// trigger so that a busy machine does not put the sentinel in TILT mode.
     pub fn hurry(&self) {
         self.client().ok("SENTINEL DEBUG info-period 200 publish-period 200 tilt-trigger 60000");
     }
 
+    /// Returns one field of this sentinel's `SENTINEL MASTER cache` reply.
     pub fn watched(&self, field: &str) -> String {
         self.client().call("SENTINEL MASTER cache").get(field).text()
     }
@@ -51,7 +55,8 @@ impl Server {
         wait_until(|| self.watched(field) == expected);
     }
 
-    /// Waits until it is connected to this many replicas, which are in sync, or other sentinels.
+    /// Waits until this sentinel is connected to `count` instances of `kind`, which is `REPLICAS`
+    /// or `SENTINELS`. A replica counts only if its link to the primary is up.
     #[track_caller]
     pub fn wait_for_members(&self, kind: &str, count: usize) {
         let is_ready = |member: &&Value| match &*member.get("flags").text() {
@@ -63,7 +68,8 @@ impl Server {
         wait_until(|| client.call(request).items().iter().filter(is_ready).count() == count);
     }
 
-    /// A sentinel may disconnect the client at any moment, which counts as no.
+    /// Whether this server has `key`. A sentinel that reconfigures the server may kill the
+    /// connection at any moment, so a connection error returns false instead of failing the test.
     fn has_key(&self, key: &str) -> bool {
         let mut reply = [0; 4];
         let mut ask = || {
@@ -81,7 +87,7 @@ impl Server {
     }
 }
 
-/// A primary, two replicas, and three sentinels that know them and each other.
+/// A primary, two replicas, and three sentinels that have discovered both replicas and each other.
 pub struct Deployment {
     pub primary: Server,
     pub replicas: [Server; 2],
@@ -113,7 +119,8 @@ impl Deployment {
         }
     }
 
-    /// Kills the primary, and checks all that should follow, up to its return as a replica.
+    /// Kills the primary and checks the whole failover: a replica is promoted, the sentinels
+    /// announce it, no data is lost, and the restarted old primary becomes a replica.
     pub fn check_failover(self) {
         let old_port = self.primary.port.number;
         self.primary.client().ok("SET kept before");
@@ -125,7 +132,8 @@ impl Deployment {
             subscriber.answers("SUBSCRIBE news", "[subscribe news :1]");
         }
 
-        // Only for the outage, so that no hiccup of the machine is taken for another.
+        // Lower `down-after-milliseconds` only during this outage, so that the sentinels do not
+        // mistake a brief stall of the machine for a second outage.
         self.primary.signal(libc::SIGKILL);
         self.set_everywhere("down-after-milliseconds 1000");
         let new_port = wait_for(|| {

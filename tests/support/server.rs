@@ -1,4 +1,4 @@
-//! A server process.
+//! Controls and inspects a running server process.
 
 use std::path::PathBuf;
 use std::process::Child;
@@ -11,7 +11,7 @@ use super::{Client, Launch, Port, assert_contains, os, wait_for, wait_until};
 
 pub(super) const OUTPUT_FILE: &str = "output.log";
 
-/// Dropping it kills the process, and shows its log if the test is failing.
+/// A running server. Dropping it kills the process, and prints the log if the test is failing.
 pub struct Server {
     child: Child,
     pub port: Port,
@@ -37,12 +37,12 @@ impl Server {
     pub(super) fn wait_until_ready(&mut self) {
         wait_until(|| {
             assert_eq!(self.child.try_wait().unwrap(), None, "the server did not start");
-            // Redis 7.0 words the line differently for a Unix socket.
+            // Ignore case, because Redis 7.0 words this log line differently for a Unix socket.
             self.log().to_lowercase().contains("ready to accept connections")
         });
     }
 
-    /// Waits for the port to open, if need be.
+    /// Connects a new client, retrying until the server's port is open.
     #[track_caller]
     pub fn client(&self) -> Client {
         wait_for(|| Client::connect(self.port.address()).ok())
@@ -62,14 +62,14 @@ impl Server {
         Launch::herald(flags).after(self).start()
     }
 
-    /// The fingerprint of all data. It needs `enable-debug-command`.
+    /// Returns the `DEBUG DIGEST` of the dataset. The server needs `enable-debug-command`.
     pub fn digest(&self) -> String {
         let digest = self.client().call("DEBUG DIGEST").text();
         assert_eq!(digest.len(), 40, "{digest}");
         digest
     }
 
-    /// Waits until no save or rewrite is running or scheduled.
+    /// Waits until no `BGSAVE` is running, and no AOF rewrite is running or scheduled.
     #[track_caller]
     pub fn wait_for_background_work(&self) {
         let fields = ["rdb_bgsave_in_progress", "aof_rewrite_in_progress", "aof_rewrite_scheduled"];
@@ -84,7 +84,8 @@ impl Server {
         self.child.id()
     }
 
-    /// The process that it forked last.
+    /// The pid of the child process that the server forked most recently, read from the server's
+    /// log.
     pub fn last_child(&self) -> u32 {
         let log = self.log();
         log.rsplit("started by pid ").next().unwrap().lines().next().unwrap().parse().unwrap()
@@ -100,7 +101,7 @@ impl Server {
         String::from_utf8_lossy(&fs::read(self.path(name)).unwrap_or_default()).into()
     }
 
-    /// Standard output and standard error so far.
+    /// Everything that the server has written to standard output and standard error so far.
     pub fn log(&self) -> String {
         self.read_file(OUTPUT_FILE)
     }
@@ -132,13 +133,13 @@ impl Drop for Server {
 }
 
 pub struct Exit {
-    /// Absent if a signal ended the process.
+    /// The exit code, or `None` if a signal ended the process.
     pub code: Option<i32>,
     pub output: String,
 }
 
 impl Exit {
-    /// Asserts the exit code, and that the output has each of `parts`.
+    /// Asserts that the process exited with `code`, and that its output contains each of `parts`.
     #[track_caller]
     pub fn check(&self, code: i32, parts: &[&str]) {
         assert_eq!(self.code, Some(code), "{}", self.output);

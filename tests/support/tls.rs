@@ -1,4 +1,4 @@
-//! Certificates made for one test, and a server that uses them.
+//! Generates certificates for a test, and starts a TLS server that uses them.
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;
@@ -23,7 +23,7 @@ pub struct Identity {
 }
 
 impl Identity {
-    /// As `openssl req -x509` makes it.
+    /// Generates a self-signed CA certificate, like the one that `openssl req -x509` makes.
     pub fn self_signed() -> Self {
         let key = KeyPair::generate().unwrap();
         Self { certificate: authority_parameters().self_signed(&key).unwrap().into(), key }
@@ -41,7 +41,8 @@ fn authority_parameters() -> CertificateParams {
     parameters
 }
 
-/// All authorities have the same name, so only their signatures tell them apart.
+/// A certificate authority. All test authorities have the same name, so only their signatures tell
+/// them apart.
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 impl Authority {
@@ -65,7 +66,8 @@ impl Authority {
         Identity { certificate: parameters.signed_by(&key, &self.0).unwrap().into(), key }
     }
 
-    /// As a plain `openssl x509 -req` makes it.
+    /// Reissues a certificate as X.509 version 1 with no extensions, which is what a plain
+    /// `openssl x509 -req` makes.
     pub fn reissue_as_version_1(&self, identity: Identity) -> Identity {
         let mut certificate = Certificate::from_der(&identity.certificate).unwrap();
         let body = &mut certificate.tbs_certificate;
@@ -75,7 +77,8 @@ impl Authority {
         Identity { certificate: certificate.to_der().unwrap().into(), ..identity }
     }
 
-    /// The settings of a client that trusts this authority.
+    /// Builds the TLS config of a client that trusts this authority and presents `identity`, if
+    /// any.
     pub fn client_config(
         &self,
         identity: Option<&Identity>,
@@ -96,7 +99,8 @@ impl Authority {
         builder.with_client_cert_resolver(Arc::new(identity)).into()
     }
 
-    /// Herald with `ca.crt`, `server.crt` and `server.key` from this authority.
+    /// Prepares to launch Herald on `tls_port`, with the files `ca.crt`, `server.crt` and
+    /// `server.key` issued by this authority.
     pub fn launch(&self, tls_port: &Port, flags: &str) -> Launch {
         let identity = self.issue();
         let files =
@@ -108,7 +112,7 @@ impl Authority {
     }
 }
 
-/// A server with a TLS port beside its plain one.
+/// A server that listens on both a TLS port and a plain TCP port.
 pub struct TlsServer {
     pub plain: Server,
     pub port: Port,
@@ -121,7 +125,7 @@ impl TlsServer {
         Self { plain: authority.launch(&port, flags).start(), port, authority }
     }
 
-    /// A client with a valid certificate.
+    /// Connects a TLS 1.3 client that presents a valid client certificate.
     pub fn client(&self) -> Client {
         let identity = self.authority.issue();
         self.connect(self.authority.client_config(Some(&identity), &rustls::version::TLS13))

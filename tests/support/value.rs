@@ -1,10 +1,10 @@
-//! A reply, in either protocol.
+//! Parses RESP2 and RESP3 replies, and displays them in a short notation for assertions.
 
 use std::fmt;
 use std::io::{self, BufRead, ErrorKind};
 
-/// It displays in a short notation that keeps every distinction of the wire, so that comparing the
-/// notation is as strict as comparing bytes.
+/// A parsed reply. `Display` writes a short notation that keeps every distinction of the wire
+/// format, so comparing the notation is as strict as comparing bytes.
 ///
 /// | Reply | Notation |
 /// |---|---|
@@ -15,19 +15,19 @@ use std::io::{self, BufRead, ErrorKind};
 /// | Any reply of one line | The line: `+OK`, `-ERR no`, `:1`, `,1.5`, `#t`, `$-1`, `*-1`, `_` |
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Value {
-    /// With its type byte, and without its line ending.
+    /// A one-line reply such as `+OK` or `:1`, including the type byte but not the line ending.
     Line(Vec<u8>),
     Bulk(Vec<u8>),
     Verbatim(Vec<u8>),
     Array(Vec<Value>),
     Set(Vec<Value>),
     Push(Vec<Value>),
-    /// Keys and values alternate.
+    /// A RESP3 map, flattened so that keys and values alternate.
     Map(Vec<Value>),
 }
 
 impl Value {
-    /// Also appends the reply's bytes to `raw`.
+    /// Reads one reply from `reader`, and appends the bytes that were read to `raw`.
     pub fn read(reader: &mut impl BufRead, raw: &mut Vec<u8>) -> io::Result<Self> {
         let start = raw.len();
         if reader.read_until(b'\n', raw)? == 0 {
@@ -51,7 +51,7 @@ impl Value {
         })
     }
 
-    /// The content of a string or of a line.
+    /// The content of a string reply, or of a one-line reply without its type byte.
     #[track_caller]
     pub fn bytes(&self) -> &[u8] {
         match self {
@@ -80,7 +80,7 @@ impl Value {
         }
     }
 
-    /// Looks in a map, or in the array that stands for one in RESP2.
+    /// Returns the value for `key` in a RESP3 map, or in the flat array that RESP2 uses for a map.
     #[track_caller]
     pub fn get(&self, key: &str) -> &Self {
         let pair = self.items().chunks(2).find(|pair| pair[0].bytes() == key.as_bytes());
@@ -88,7 +88,7 @@ impl Value {
         &pair[1]
     }
 
-    /// For an aggregate whose order is unspecified.
+    /// Sorts an array, set or map, so that a reply whose order is unspecified can be compared.
     pub fn sorted(mut self) -> Self {
         match &mut self {
             Self::Array(items) | Self::Set(items) => items.sort(),
@@ -99,7 +99,7 @@ impl Value {
     }
 }
 
-/// Accepts only the one way in which Redis writes a length.
+/// Parses a length, accepting only the form that Redis writes: no sign and no leading zeros.
 fn length(digits: &[u8]) -> io::Result<usize> {
     let len = String::from_utf8_lossy(digits).parse::<usize>().ok();
     len.filter(|len| len.to_string().as_bytes() == digits).ok_or(ErrorKind::InvalidData.into())

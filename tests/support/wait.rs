@@ -1,9 +1,9 @@
-//! Waiting on a condition.
+//! Helpers that poll until a condition holds, and fail the test on a timeout.
 
 use std::thread;
 use std::time::{Duration, Instant};
 
-/// How long anything may take before a test calls it a hang. It is far more than is needed.
+/// How long a test waits for anything before failing it as a hang. Normal waits are far shorter.
 pub const PATIENCE: Duration = Duration::from_secs(20);
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);

@@ -81,7 +81,8 @@ fn config_set_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
         }
         return Err(refuse(error));
     }
-    // Only now, because the files of the old context may be gone, and a rollback would need them.
+    // Install the new TLS contexts only after every other change has succeeded. A rollback could
+    // not rebuild the old contexts, because their certificate files may be gone.
     if let Some((server, client)) = tls {
         engine.listeners.set_tls_context(server);
         engine.links.set_tls(client);
@@ -91,14 +92,16 @@ fn config_set_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Acts on the directives that are not simply read each time that they are needed.
+/// Applies changes to the directives that need an action to take effect, such as `dir` and `port`.
+/// The other directives are read from the config each time they are used.
 fn apply_changes(engine: &mut Engine, previous: &Config) -> Result<(), SetError> {
     engine.configure_features();
     let config = &engine.cx.config;
     if config.dir != previous.dir {
         let refuse = |reason: &str| SetError::failed("dir", reason);
         std::env::set_current_dir(&config.dir).map_err(|error| refuse(&error.to_string()))?;
-        // The append-only file starts afresh in the new place, below.
+        // Close the AOF in the old directory. If `appendonly` is on, `apply_appendonly` below
+        // starts a new AOF in the new directory.
         engine.persistence.disable_aof(&mut engine.cx.keyspace.propagation.aof, config);
     }
     if config.maxclients > previous.maxclients {
@@ -122,7 +125,9 @@ fn is_tls_directive(name: &[u8]) -> bool {
 
 type Contexts = (Option<TlsContext>, Result<TlsClient, String>);
 
-/// Without a `tls-port` the files may not be set yet, so a problem with them waits for their use.
+/// Loads the server and client TLS contexts for `config`. Without a `tls-port`, the certificate
+/// files may not be configured yet, so an error in the client context is stored and reported when
+/// an outgoing connection needs that context.
 fn reload_tls(directive: &[u8], config: &Config) -> Result<Contexts, SetError> {
     let contexts = TlsContext::load(config).and_then(|server| match TlsClient::load(config) {
         Err(problem) if server.is_some() && TlsClient::is_wanted(config) => Err(problem),
@@ -135,7 +140,8 @@ fn reload_tls(directive: &[u8], config: &Config) -> Result<Contexts, SetError> {
     })
 }
 
-/// Closes before it listens, so that the two ports can be swapped.
+/// Reopens the listeners whose port or bind addresses changed. The old listeners are all closed
+/// first, so that one `CONFIG SET` can swap `port` and `tls-port`.
 fn apply_ports(
     listeners: &mut Listeners,
     config: &Config,
@@ -164,7 +170,8 @@ fn apply_ports(
     Ok(())
 }
 
-/// During a load, the setting takes effect at its end.
+/// Turns the AOF on or off to match `appendonly`. While the dataset is loading, turning the AOF on
+/// is deferred until the load ends.
 fn apply_appendonly(engine: &mut Engine) -> std::io::Result<()> {
     let (may_fork, is_loading) = (engine.may_fork(), engine.is_loading());
     let (persistence, data) = engine.persistence_and_dataset();

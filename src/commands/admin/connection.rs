@@ -11,7 +11,8 @@ const fn row(name: &'static str, arity: i32, handler: AdminHandler) -> Command {
     Command::admin(name, arity, handler).flags(&[Flag::FAST]).category(Category::CONNECTION)
 }
 
-/// A command that works whatever the state of the server or the connection.
+/// Builds the table entry of a command that is allowed even before authentication, while loading,
+/// on a stale replica and during a busy script.
 const fn handshake(name: &'static str, arity: i32, handler: AdminHandler) -> Command {
     row(name, arity, handler).flags(&[
         Flag::NOSCRIPT,
@@ -159,7 +160,8 @@ fn hello_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Whether an argument of `HELLO` is a user name or a password.
+/// Whether the `HELLO` argument at `index` is the username or password after `AUTH`, which must be
+/// redacted.
 fn follows_auth(request: Request, index: usize) -> bool {
     let is_auth = |index| request.get(index).is_some_and(|word| word.eq_ignore_ascii_case(b"AUTH"));
     (index.saturating_sub(2)..index).any(is_auth)

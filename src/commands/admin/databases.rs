@@ -1,4 +1,4 @@
-//! Commands on whole databases.
+//! Commands on whole databases: `DBSIZE`, `FLUSHDB`, `FLUSHALL` and `SWAPDB`.
 
 use super::prelude::*;
 use crate::keyspace::{Freeing, Keyspace};
@@ -47,7 +47,8 @@ fn flush(cx: &mut Context, args: &mut Args, empty: fn(&mut Keyspace, Freeing)) -
         .unwrap_or(cx.config.lazyfree_lazy_user_flush);
     args.finish()?;
     empty(&mut cx.keyspace, Freeing::lazy_if(lazy));
-    // Even if nothing was here: a writable replica may have keys of its own.
+    // Propagate the flush even if it deleted nothing, because a writable replica may have keys of
+    // its own.
     cx.propagate_as_sent();
     cx.reply.ok();
     Ok(())

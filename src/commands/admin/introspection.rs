@@ -1,4 +1,4 @@
-//! `COMMAND`, and every container's `HELP`: the command table, read out.
+//! `COMMAND` and its subcommands, which report the contents of the command table.
 
 use super::prelude::*;
 use crate::engine::table::syntax::{self, Argument};
@@ -48,7 +48,6 @@ const SUBCOMMANDS: &[Command] = &[
     help("command|help", "5.0.0").category(Category::CONNECTION),
 ];
 
-/// The row of a container's `HELP`.
 /// COMMAND COUNT
 fn command_count_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
     engine.cx.reply.count(engine.commands.rows().len());
@@ -104,7 +103,8 @@ fn reply_with_keys(engine: &mut Engine, args: &mut Args, with_flags: bool) -> Co
     Ok(())
 }
 
-/// The rows that the arguments name, or all of them if there is no argument.
+/// Looks up the command table entry for each argument, with `None` for an unknown name. With no
+/// arguments, returns every command.
 fn named_rows(engine: &Engine, args: &mut Args) -> Vec<Option<&'static Row>> {
     if args.is_finished() {
         return engine.commands.rows().into_iter().map(Some).collect();
@@ -154,7 +154,8 @@ fn write_names(reply: &mut Reply, names: impl Iterator<Item: AsRef<str>>) {
     reply.counted(Reply::set, |reply| names.map(|name| reply.status(name.as_ref())).count());
 }
 
-/// Redis writes the two-letter flags in upper case.
+/// Writes key flags as Redis spells them: `RO`, `RW`, `OW` and `RM` in upper case, and the others
+/// in lower case.
 fn write_key_flags(reply: &mut Reply, flags: KeyFlag) {
     let spell = |name: &str| if name.len() == 2 { name.into() } else { name.to_lowercase() };
     write_names(reply, flags.iter_names().map(|(name, _)| spell(name)));
@@ -224,7 +225,7 @@ fn write_docs(reply: &mut Reply, rows: &[&Row]) {
     }
 }
 
-/// Writes the `arguments` field of a map, unless there are none.
+/// Writes the `arguments` field of a `COMMAND DOCS` map. Writes nothing if `arguments` is empty.
 fn write_arguments(reply: &mut Reply, arguments: &[Argument]) {
     if arguments.is_empty() {
         return;

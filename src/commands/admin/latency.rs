@@ -163,7 +163,8 @@ fn latency_histogram_command(engine: &mut Engine, args: &mut Args) -> CommandRes
     Ok(())
 }
 
-/// The calls up to 1, 2, 4 and so on microseconds, where their number has risen.
+/// Writes a command's cumulative latency histogram: the number of calls that took up to 1, 2, 4,
+/// ... microseconds. Buckets that add no calls are omitted, as in Redis.
 fn write_histogram(reply: &mut Reply, name: &str, histogram: &Histogram<u64>) {
     reply.bulk(name);
     reply.map(2);

@@ -1,4 +1,4 @@
-//! `MEMORY`, and the figures that it shares with `INFO`.
+//! `MEMORY`, and the memory statistics that `MEMORY` and `INFO` both report.
 
 use super::prelude::*;
 use crate::keyspace::Entry;
@@ -48,14 +48,15 @@ pub struct MemoryReport {
     pub used: usize,
     pub peak: usize,
     pub resident: usize,
-    /// The allocator's resident pages.
+    /// The part of `resident` that is not backed by files, and at least `used`. Herald reports this
+    /// as the allocator's resident size.
     pub heap: usize,
     pub startup: usize,
     pub clients: usize,
     pub aof_buffer: usize,
     pub backlog: usize,
     pub replica_buffers: usize,
-    /// All that is not keys and values.
+    /// The bytes used for anything other than keys and values (`used_memory_overhead` in `INFO`).
     pub overhead: usize,
 }
 
@@ -209,7 +210,7 @@ fn memory_stats_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
 
 /// MEMORY DOCTOR
 fn memory_doctor_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
-    /// A smaller waste is not worth a word.
+    /// `MEMORY DOCTOR` does not report wasted memory below this many bytes.
     const NOTABLE: usize = 10 << 20;
     let MemoryReport { used, peak, heap, clients, .. } = MemoryReport::of(engine);
     let far_above = |bytes: usize, base: usize| bytes > base + NOTABLE.max(base / 2);

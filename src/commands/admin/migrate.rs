@@ -1,6 +1,8 @@
-//! `MIGRATE`: restores keys on another server, and deletes those that it has acknowledged.
+//! `MIGRATE`, which sends keys to another server with `RESTORE`, and then deletes the keys that the
+//! target has acknowledged.
 //!
-//! The loop waits for the other server, so that a key is never changed while it is on its way.
+//! The event loop blocks until the target replies, so that no key can change while it is in
+//! transit.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -65,7 +67,7 @@ struct Options<'a> {
     copies: bool,
     replaces: bool,
     credentials: Option<Request<'a>>,
-    /// The arguments that are left are the keys.
+    /// Whether the `KEYS` option was given. If so, all remaining arguments are keys.
     has_key_list: bool,
 }
 
@@ -131,7 +133,7 @@ fn delete(engine: &mut Engine, mut keys: Vec<&[u8]>) {
 
 const CANNOT_CONNECT: Error = Error::coded("IOERR error or timeout connecting to the client");
 
-/// The connection is of no more use.
+/// An I/O failure after which the connection to the target cannot be reused.
 enum Broken {
     Writing(io::Error),
     Reading(io::Error),
@@ -155,11 +157,12 @@ struct Transfer<'a> {
     db: i64,
     timeout: Duration,
     credentials: Option<Request<'a>>,
-    /// The keys that exist, and a `RESTORE` for each.
+    /// The requested keys that exist on this server.
     keys: Vec<&'a [u8]>,
+    /// One encoded `RESTORE` command for each of `keys`, in the same order.
     commands: Vec<u8>,
     acknowledged: Vec<&'a [u8]>,
-    /// The first error that the target answered.
+    /// The first error reply from the target, which `MIGRATE` passes on to its caller.
     refusal: Option<Error>,
 }
 
@@ -193,7 +196,8 @@ impl<'a> Transfer<'a> {
             let outcome = self.exchange(&mut target);
             let has_answered = self.refusal.is_some() || !self.acknowledged.is_empty();
             match outcome {
-                // The target may have closed it while it was idle.
+                // The target may have closed the cached connection while it was idle, so retry on a
+                // new connection.
                 Err(broken) if is_cached && !has_answered && !broken.is_timeout() => {}
                 Err(broken) => return Err(self.refusal.take().unwrap_or(broken.into_error())),
                 Ok(()) => {
@@ -204,7 +208,9 @@ impl<'a> Transfer<'a> {
         }
     }
 
-    /// No key is sent before the target has accepted the database, or it could land in another.
+    /// Sends `AUTH` and `SELECT` if needed, and then the `RESTORE` commands. No key is sent until
+    /// the target has accepted `SELECT`, because the key could otherwise land in the wrong
+    /// database.
     fn exchange(&mut self, target: &mut Target) -> Result<(), Broken> {
         if let Some(credentials) = self.credentials
             && !self.ask(target, "AUTH", credentials.iter())?
@@ -238,7 +244,8 @@ impl<'a> Transfer<'a> {
         self.is_accepted(target)
     }
 
-    /// Reads one reply.
+    /// Reads one reply from the target, and returns whether it is `+OK`. The first error reply is
+    /// saved in `refusal`.
     fn is_accepted(&mut self, target: &mut Target) -> Result<bool, Broken> {
         match &target.read_line().map_err(Broken::Reading)?[..] {
             b"+OK" => Ok(true),

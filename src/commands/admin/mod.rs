@@ -1,4 +1,4 @@
-//! The commands that need more than the keyspace: clients, Pub/Sub, the config, or another feature.
+//! Commands whose handlers need more than the keyspace, such as clients, Pub/Sub or the config.
 
 pub mod acl;
 pub mod client;
@@ -24,7 +24,7 @@ pub mod slowlog;
 pub mod sort;
 pub mod transaction;
 
-/// What a file of admin handlers needs.
+/// The imports that the admin command modules share.
 mod prelude {
     pub use crate::commands::prelude::*;
     pub use crate::engine::Engine;

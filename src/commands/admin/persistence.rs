@@ -1,4 +1,4 @@
-//! Commands that save the data.
+//! `SAVE`, `BGSAVE`, `BGREWRITEAOF` and `LASTSAVE`.
 
 use std::time::UNIX_EPOCH;
 

@@ -1,4 +1,4 @@
-//! Commands about the server process.
+//! `TIME`, `LOLWUT` and `MODULE`.
 
 use super::prelude::*;
 use crate::{HERALD_VERSION, REDIS_VERSION};

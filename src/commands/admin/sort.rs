@@ -1,5 +1,6 @@
-//! `SORT`. Its `BY` and `GET` patterns read keys that the request does not name, which the ACL and
-//! cluster checks of the call path cannot see. So the check is here, and the sorting in `data::sort`.
+//! `SORT` and `SORT_RO`. `BY` and `GET` patterns read keys that the request does not name, so the
+//! usual ACL and cluster checks cannot see those keys. This module decides whether such patterns
+//! are allowed, and `data::sort` does the sorting.
 
 use super::prelude::*;
 use crate::commands::data;

@@ -1,4 +1,4 @@
-//! Transactions.
+//! Transaction commands: `MULTI`, `EXEC`, `DISCARD`, `WATCH` and `UNWATCH`.
 
 use super::prelude::*;
 use crate::acl::Scope;

@@ -1,4 +1,4 @@
-//! Where a command's keys are among its arguments: Redis's key specifications.
+//! Key specifications, which describe where a command's keys are among its arguments, as in Redis.
 
 use bitflags::bitflags;
 
@@ -6,7 +6,8 @@ use crate::resp::Request;
 use crate::text::number::parse_integer;
 
 bitflags! {
-    /// What a command does with a key, in the order and with the names of `COMMAND INFO`.
+    /// How a command uses a key. The flags have the names and the order that `COMMAND INFO`
+    /// reports.
     #[derive(Clone, Copy)]
     pub struct KeyFlag: u16 {
         const RO = 1 << 0;
@@ -17,14 +18,14 @@ bitflags! {
         const UPDATE = 1 << 5;
         const INSERT = 1 << 6;
         const DELETE = 1 << 7;
-        /// It is a shard channel: routed like a key, but not one.
+        /// The argument is not a key but a shard channel, which a cluster routes like a key.
         const NOT_KEY = 1 << 8;
         const INCOMPLETE = 1 << 9;
         const VARIABLE_FLAGS = 1 << 10;
     }
 }
 
-/// The usual combinations.
+/// Names for the flag combinations that most commands use.
 impl KeyFlag {
     pub const INSPECTS: Self = Self::RO;
     pub const READS: Self = Self::RO.union(Self::ACCESS);
@@ -37,12 +38,13 @@ impl KeyFlag {
     pub const OVERWRITES: Self = Self::OW.union(Self::UPDATE);
 }
 
-/// Where the search for keys starts.
+/// Where the search for keys starts in a request (Redis's `begin_search`).
 #[derive(Clone, Copy)]
 pub enum Begin {
     Index(usize),
-    /// After the first `word` at or after index `from`. A negative `from` searches backwards from the
-    /// end, which is left to the row's `find_keys`.
+    /// The search starts after the first occurrence of `word` at or after index `from`. A negative
+    /// `from` means searching backwards from the end. `find_in` does not implement that, so such a
+    /// command must have its own `find_keys` function.
     Keyword {
         word: &'static str,
         from: isize,
@@ -50,17 +52,18 @@ pub enum Begin {
     Unknown,
 }
 
-/// Which arguments from there on are keys.
+/// Which arguments are keys, counting from the position that [`Begin`] gives.
 #[derive(Clone, Copy)]
 pub enum Find {
-    /// Every `step`th up to `last`, which counts from the first key or, if negative, from the end.
+    /// Every `step`th argument up to and including `last` is a key. `last` is an offset from the
+    /// first key or, if negative, from the end of the request (-1 is the last argument).
     Range {
         last: isize,
         step: usize,
     },
-    /// The first half of them.
+    /// The first half of the remaining arguments are keys, as after `STREAMS` in `XREAD`.
     Half,
-    /// The first is a count, and that many keys follow it.
+    /// The first argument is a count (`numkeys`), and that many keys follow it.
     Counted,
     Unknown,
 }
@@ -72,26 +75,28 @@ pub struct KeySpec {
     pub find: Find,
 }
 
-/// Keys as indexes into a request, each with its use.
+/// The keys of a request, each as its argument index and the flags for how the command uses it.
 pub type FoundKeys = smallvec::SmallVec<[(usize, KeyFlag); 4]>;
 
-/// The summary of a command's keys that older clients read.
+/// The first key, last key and step that `COMMAND INFO` reports for clients that do not read key
+/// specifications.
 #[derive(Default)]
 pub struct LegacyRange {
     pub first: usize,
     pub last: isize,
     pub step: usize,
-    /// The three numbers do not tell all.
+    /// Whether the command has keys that `first`, `last` and `step` cannot describe (Redis's
+    /// `movablekeys` flag).
     pub movable: bool,
 }
 
 impl KeySpec {
-    /// The argument at `index`.
+    /// Specifies a single key, the argument at `index`.
     pub const fn one(index: usize, flags: KeyFlag) -> Self {
         Self::range(index, 0, 1, flags)
     }
 
-    /// Every argument from `index` on.
+    /// Specifies that every argument from `index` to the end is a key.
     pub const fn all_from(index: usize, flags: KeyFlag) -> Self {
         Self::range(index, -1, 1, flags)
     }
@@ -100,12 +105,13 @@ impl KeySpec {
         Self { flags, begin: Begin::Index(index), find: Find::Range { last, step } }
     }
 
-    /// A count at `index`, and that many keys after it.
+    /// Specifies a `numkeys` argument at `index`, followed by that many keys.
     pub const fn counted(index: usize, flags: KeyFlag) -> Self {
         Self { flags, begin: Begin::Index(index), find: Find::Counted }
     }
 
-    /// The arguments that `find` picks after `word`, if the request has it at or after `from`.
+    /// Specifies keys that follow the keyword `word`, which is searched for from index `from`.
+    /// `find` selects the keys among the arguments after the keyword.
     pub const fn after_keyword(
         word: &'static str,
         from: isize,
@@ -115,12 +121,13 @@ impl KeySpec {
         Self { flags, begin: Begin::Keyword { word, from }, find }
     }
 
-    /// Keys that only the row's `find_keys` can find.
+    /// Specifies keys with no fixed position. The command needs its own `find_keys` function.
     pub const fn unknown(flags: KeyFlag) -> Self {
         Self { flags, begin: Begin::Unknown, find: Find::Unknown }
     }
 
-    /// Adds its keys in `request` to `found`. Fails if the request does not fit it.
+    /// Appends to `found` the keys that this specification selects in `request`. Returns `None` if
+    /// the request is malformed, or if only the command's `find_keys` function can find the keys.
     pub(super) fn find_in(&self, request: Request, found: &mut FoundKeys) -> Option<()> {
         let start = match self.begin {
             Begin::Index(index) => index,
@@ -135,7 +142,8 @@ impl KeySpec {
             Begin::Unknown => return None,
         };
         let (first, last, step) = match self.find {
-            // The list is optional, as the sources of `PFMERGE` are.
+            // A key list that runs to the end of the request may be empty, like the source keys of
+            // `PFMERGE`.
             Find::Range { last: -1, .. } if start == request.len() => return Some(()),
             Find::Range { last, step } => (
                 start,
@@ -153,7 +161,8 @@ impl KeySpec {
         (first <= last && last < request.len()).then(|| found.extend(keys))
     }
 
-    /// Joins the specifications that are plain ranges and follow each other.
+    /// Computes a command's legacy key range by merging consecutive specifications that are ranges
+    /// at a fixed index. Any other specification sets `movable`.
     pub fn legacy_range(specs: &[Self]) -> LegacyRange {
         let mut range = LegacyRange::default();
         for spec in specs {

@@ -1,11 +1,11 @@
-//! Reads a row's syntax line into the tree of arguments that `COMMAND DOCS` gives, and from which
-//! `redis-cli` makes its hints.
+//! Parses a command's syntax line from the command table into the argument tree that `COMMAND DOCS`
+//! returns. `redis-cli` builds its hints from that tree.
 //!
 //! | Notation | Meaning |
 //! |---|---|
 //! | `name` | A string; a key if the name ends in `key`; a pattern if it is `pattern` |
-//! | `name:integer` | A value of another of Redis's types: `key`, `integer`, `double`, `unix-time` |
-//! | `TOKEN` | That very word. At the start of a group, it introduces the rest of the group. |
+//! | `name:integer` | A value with an explicit type: `key`, `integer`, `double`, `unix-time` |
+//! | `TOKEN` | A literal keyword. At the start of a group, it introduces the rest of the group. |
 //! | `[a b]`, `<a b>` | An optional group, a required group |
 //! | `[a\|b]`, `<a\|b>` | One of the alternatives |
 //! | `a...`, `<a b>...` | One or more |
@@ -13,8 +13,9 @@
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Argument {
     pub name: String,
-    /// Redis's name for its type.
+    /// The argument's type as `COMMAND DOCS` names it, such as `key`, `pure-token` or `oneof`.
     pub kind: &'static str,
+    /// The literal keyword that precedes the value, such as `EX`, or that is the whole argument.
     pub token: Option<&'static str>,
     pub optional: bool,
     pub multiple: bool,
@@ -60,7 +61,8 @@ fn group(text: &mut &'static str, closing: &str) -> Argument {
     wrap(alternatives, "oneof", "-or-")
 }
 
-/// Makes one argument of a sequence.
+/// Combines a sequence of arguments into one. If the sequence starts with a required keyword, as in
+/// `EX seconds`, the keyword becomes the `token` of the combined argument.
 fn join(mut parts: Vec<Argument>) -> Argument {
     match &parts[..] {
         [first, _, ..] if first.kind == "pure-token" && !first.optional => {
@@ -85,6 +87,8 @@ fn join(mut parts: Vec<Argument>) -> Argument {
     }
 }
 
+/// Makes `children` the children of a new argument of type `kind`. A single child is returned as
+/// is.
 fn wrap(mut children: Vec<Argument>, kind: &'static str, separator: &str) -> Argument {
     if children.len() == 1 {
         return children.remove(0);

@@ -1,4 +1,4 @@
-//! The subcommands of `ACL` that show users, rights and refusals.
+//! The `ACL` subcommands that report users, their permissions, and denied requests.
 
 use super::optional_argument;
 use crate::acl::{Selector, User};

@@ -1,4 +1,5 @@
-//! The subcommands of `ACL` that change or store users, and what follows for their clients.
+//! The `ACL` subcommands that change, load or save users, and `ACL GENPASS`. Clients that lose
+//! their user or the permission for a subscription are disconnected here.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -89,7 +90,8 @@ pub fn acl_genpass_command(engine: &mut Engine, args: &mut Args) -> CommandResul
     Ok(())
 }
 
-/// The caller may be one of them, with the rest of a transaction to run, so it loses all rights.
+/// Disconnects every client whose user satisfies `is_gone`. The calling client may be among them
+/// and still have the rest of a transaction to run, so each client first loses all permissions.
 fn disconnect_users(engine: &mut Engine, is_gone: impl Fn(UserId) -> bool) {
     let tokens: Vec<_> =
         engine.clients.tokens().filter(|&token| is_gone(engine.clients[token].user)).collect();
@@ -118,7 +120,8 @@ fn disconnect_revoked_subscribers(engine: &mut Engine, id: UserId) {
     }
 }
 
-/// The caller still gets its reply, but no message after it.
+/// Disconnects a client. The calling client still gets the reply to its current command, but no
+/// Pub/Sub messages after that reply.
 fn disconnect(engine: &mut Engine, token: ClientToken) {
     if token == engine.cx.caller {
         engine.forget_client(token);

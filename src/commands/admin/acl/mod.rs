@@ -1,4 +1,4 @@
-//! `ACL`, and the checks that hold other commands to their caller's rights.
+//! The command table entries of `ACL` and its subcommands.
 
 mod inspect;
 mod manage;
@@ -81,7 +81,7 @@ const SUBCOMMANDS: &[Command] = &[
     help("acl|help", "6.0.0"),
 ];
 
-/// The one argument that a subcommand may have.
+/// Reads the single optional argument of an `ACL` subcommand. More than one argument is an error.
 fn optional_argument<'a>(args: &mut Args<'a>) -> CommandResult<Option<&'a [u8]>> {
     if args.len() > 1 { Err(args.subcommand_error("ACL")) } else { Ok(args.next()) }
 }

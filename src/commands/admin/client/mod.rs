@@ -106,7 +106,8 @@ fn client_list_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
         args.finish()?;
         tokens.extend(engine.clients.tokens());
     }
-    // An id may be given many times, and a line can be costly.
+    // A request may repeat an id many times, and describing a client can be expensive, so each
+    // client's line is built only once.
     let (mut described, mut lines) = (HashMap::new(), String::new());
     for token in tokens {
         lines.push_str(
@@ -214,7 +215,8 @@ pub(super) fn client_name(name: &[u8]) -> CommandResult<Box<str>> {
     label(b"Client names", name)
 }
 
-/// `CLIENT LIST` has no quoting, so a label must be a single printable word.
+/// Validates a client name, library name or library version. `CLIENT LIST` does not quote values,
+/// so the text must be printable ASCII without spaces. `what` names the value in the error.
 fn label(what: &[u8], text: &[u8]) -> CommandResult<Box<str>> {
     if !text.iter().all(u8::is_ascii_graphic) {
         return Err(Error::quoting(

@@ -7,7 +7,7 @@ use crate::engine::PauseScope;
 
 /// CLIENT PAUSE timeout [WRITE | ALL]
 pub fn client_pause_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
-    /// For a timeout past what the clock can hold.
+    /// The pause length used when the requested timeout is too large for the clock to represent.
     const A_CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
     if args.len() > 2 {
         return Err(args.subcommand_error("CLIENT"));
@@ -20,6 +20,7 @@ pub fn client_pause_command(engine: &mut Engine, args: &mut Args) -> CommandResu
         args.choice(&[("ALL", PauseScope::All), ("WRITE", PauseScope::Writes)])
             .map_err(|_| Error::new("CLIENT PAUSE mode must be WRITE or ALL"))?
     };
+    // `deadline` is `None` both for a timeout of 0 and for one that overflows the clock.
     let until = deadline?
         .unwrap_or(engine.cx.clock.now() + if is_zero { Duration::ZERO } else { A_CENTURY });
     engine.pause_clients(Some(until), scope);

@@ -67,7 +67,8 @@ impl<'a> Options<'a> {
         }
     }
 
-    /// One change would be told twice under two prefixes of which one begins the other.
+    /// Rejects a `BCAST` prefix if it starts with another of the client's prefixes, or the reverse.
+    /// Overlapping prefixes would send the client two invalidations for one key change.
     fn check_overlap(&self, tracker: Option<&Tracker>) -> CommandResult {
         let complain = |first: &[u8], which: &str, second: &[u8]| {
             let middle = format!("' overlaps with {which} prefix '");
@@ -92,7 +93,8 @@ impl<'a> Options<'a> {
     }
 }
 
-/// Among prefixes that do not overlap, only a neighbour in order can overlap another.
+/// Finds a member of `prefixes` that starts with `prefix`, or that `prefix` starts with. Members do
+/// not overlap each other, so only the two neighbours of `prefix` in sorted order can match.
 fn overlapping<'a>(prefixes: &'a BTreeSet<Box<[u8]>>, prefix: &[u8]) -> Option<&'a [u8]> {
     let before = prefixes.range::<[u8], _>((Unbounded, Included(prefix))).next_back();
     let after = prefixes.range::<[u8], _>((Included(prefix), Unbounded)).next();

@@ -102,7 +102,8 @@ fn write_slots(engine: &Engine, reply: &mut Reply, topology: &Topology) {
     let mut ranges = Vec::new();
     for (key, node) in topology.nodes() {
         ranges.extend(node.slot_ranges().into_iter().map(|range| (range.into_inner(), key)));
-        // One that has none of the stream has nothing to read.
+        // Leave out failed replicas, and replicas at replication offset 0, which have no data to
+        // serve yet.
         if let Some(primary) = node.primary().filter(|_| !node.has_failed() && node.offset != 0) {
             servers.entry(primary).or_default().push(node);
         }

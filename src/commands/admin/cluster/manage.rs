@@ -1,4 +1,5 @@
-//! The subcommands of `CLUSTER` that change something. The change is on disk before the reply.
+//! The `CLUSTER` subcommands that change the cluster state. Each change is saved to the cluster
+//! config file before the reply is sent.
 
 use std::net::IpAddr;
 
@@ -20,7 +21,7 @@ fn slot(word: &[u8]) -> CommandResult<HashSlot> {
     parse_integer(word).and_then(as_slot).ok_or_else(|| Error::new("Invalid or out of range slot"))
 }
 
-/// The one optional word that ends the request.
+/// Parses an optional last keyword, such as `HARD` or `SOFT`. Returns `default` if it is absent.
 fn mode<T: Copy>(args: &mut Args, default: T, choices: &[(&str, T)]) -> CommandResult<T> {
     match args.len() {
         0 => Ok(default),

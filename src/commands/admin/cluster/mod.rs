@@ -1,4 +1,5 @@
-//! `CLUSTER`, and the commands with which a client steers its redirections.
+//! `CLUSTER`, and the commands that control how a client is redirected: `ASKING`, `READONLY` and
+//! `READWRITE`.
 
 mod inspect;
 mod manage;
@@ -167,8 +168,8 @@ const SUBCOMMANDS: &[Command] =
 
 const DISABLED: Error = Error::coded("ERR This instance has cluster support disabled");
 
-/// The state machine, or an error outside cluster mode. This takes the field and not the engine, so
-/// that a handler can write its reply while it reads the state.
+/// Returns the cluster state machine, or an error outside cluster mode. This borrows only the
+/// engine's `cluster` field, so that a handler can write its reply while it reads the state.
 fn machine(node: &Option<Box<ClusterNode>>) -> CommandResult<&Cluster> {
     node.as_ref().map(|node| &node.machine).ok_or(DISABLED)
 }
@@ -177,7 +178,8 @@ fn unknown_node(id: &[u8]) -> Error {
     Error::quoting("Unknown node ", id, "")
 }
 
-/// The state machine, after telling it the time and how up to date the data is.
+/// Returns the cluster state machine after updating it with the current time and this server's
+/// replication progress. Fails outside cluster mode.
 fn current_machine(engine: &mut Engine) -> CommandResult<&mut Cluster> {
     engine.cluster_node().map(|node| &mut node.machine).ok_or(DISABLED)
 }

@@ -1,4 +1,5 @@
-//! `DEBUG DIGEST`. The fingerprints are Redis's, so that a data set can be compared across servers.
+//! `DEBUG DIGEST` and `DEBUG DIGEST-VALUE`. The digests are the same as Redis's, so that a dataset
+//! can be compared between Herald and Redis.
 
 use crate::commands::admin::prelude::*;
 use crate::keyspace::{Entry, View};
@@ -12,13 +13,15 @@ fn sha1(bytes: &[u8]) -> [u8; 20] {
 }
 
 impl Digest {
-    /// Takes in a part whose place among the others does not matter.
+    /// Mixes `part` into the digest by XOR, so that the order of the parts does not affect the
+    /// result.
     fn with(mut self, part: impl AsRef<[u8]>) -> Self {
         self.0.iter_mut().zip(sha1(part.as_ref())).for_each(|(own, new)| *own ^= new);
         self
     }
 
-    /// Takes in the next part of a sequence.
+    /// Mixes `part` into the digest and rehashes, so that the order of the parts affects the
+    /// result.
     fn then(self, part: impl AsRef<[u8]>) -> Self {
         Self(sha1(&self.with(part).0))
     }
@@ -27,6 +30,8 @@ impl Digest {
         self.with(Self::default().then(first).then(second).0)
     }
 
+    /// Mixes in a key's value, and whether the key has a TTL. The type numbers and the `!!expire!!`
+    /// marker are the ones that give Redis's digests.
     fn then_value(self, entry: &Entry) -> Self {
         let typed = |number: u32| self.then(number.to_be_bytes());
         let digest = match entry.view() {

@@ -1,5 +1,5 @@
-//! `DEBUG`: what test suites use to drive a server. As in Redis it is one command to the table, so
-//! that one rule allows or denies all of it.
+//! `DEBUG`, which test suites use to control a server. As in Redis, the command table has a single
+//! entry for all of its subcommands, so one ACL rule allows or denies them all.
 
 mod digest;
 mod protocol;

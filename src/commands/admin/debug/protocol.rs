@@ -1,4 +1,4 @@
-//! `DEBUG PROTOCOL`: a sample of each type of reply, for the tests of client libraries.
+//! `DEBUG PROTOCOL`, which replies with a sample of a RESP type, for testing client libraries.
 
 use crate::commands::admin::prelude::*;
 use crate::resp::Protocol;

@@ -1,4 +1,5 @@
-//! Replacing the data with what is on disk, to test that it is all there.
+//! `DEBUG RELOAD` and `DEBUG LOADAOF`, which reload the dataset from the RDB file or the AOF. Tests
+//! use them to check that persistence loses nothing.
 
 use std::io;
 use std::time::Duration;
@@ -81,7 +82,8 @@ fn reload(
     }
     engine.cx.propagate_nothing();
     let result = engine.continue_loading(Duration::MAX);
-    // Otherwise a load that fails stays unfinished, and the loop ends the process on its account.
+    // With `NOFLUSH` the old data is still there, so the server can go on after a failed load.
+    // Without `NOFLUSH`, a failed load stays unfinished, and the event loop then exits the process.
     if options.keeps_data {
         engine.stop_loading();
     }

@@ -16,7 +16,7 @@ pub fn memory(engine: &Engine, fields: &mut Fields) {
     fields.add("used_memory_startup", startup);
     fields.add("used_memory_dataset", report.dataset());
     fields.add_percentage("used_memory_dataset_perc", report.dataset(), report.since_startup());
-    // mimalloc does not count its active pages, so they are taken to be its resident ones.
+    // mimalloc does not count active pages, so `allocator_active` reports the resident size.
     fields.add("allocator_allocated", used);
     fields.add("allocator_active", heap);
     fields.add("allocator_resident", heap);

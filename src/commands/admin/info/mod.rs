@@ -1,5 +1,5 @@
-//! `INFO`. It has every field of Redis 7.2, in Redis's order. A field about something that Herald
-//! does not have or do gives the value that says so.
+//! `INFO`. The report has every field of Redis 7.2, in Redis's order. A field about a feature that
+//! Herald lacks has the value that means "none" or "off", usually 0.
 
 mod memory;
 mod persistence;
@@ -29,7 +29,8 @@ struct Section {
     write: fn(&Engine, &mut Fields),
 }
 
-/// The least that has to be asked for.
+/// Which `INFO` requests include a section, besides a request that names the section. `WithAll`
+/// sections need `INFO all` or `INFO everything`, and `ByName` sections appear only when named.
 #[derive(Clone, Copy)]
 enum Shown {
     ByDefault,
@@ -66,7 +67,7 @@ const SENTINEL_SECTIONS: &[Section] = &[
     Section { title: "Sentinel", shown: Shown::ByDefault, write: sentinel::sentinel },
 ];
 
-/// The report being written.
+/// The text of the `INFO` reply that is being built.
 #[derive(Default)]
 struct Fields(String);
 
@@ -75,12 +76,14 @@ impl Fields {
         let _ = write!(self.0, "{name}:{value}\r\n");
     }
 
-    /// Adds a value that came from outside, and so could hold a line break.
+    /// Adds a field whose value is external text, such as a path. Control characters are escaped,
+    /// so that a line break in the value cannot forge another field.
     fn add_text(&mut self, name: &str, value: impl Display) {
         self.add(name, escape_controls(&value.to_string()));
     }
 
-    /// Adds fields that count what never happens in Herald, named in a list with blanks.
+    /// Adds a field with the value 0 for each space-separated name. These Redis fields count things
+    /// that never happen in Herald.
     fn add_zeros(&mut self, names: &str) {
         names.split_whitespace().for_each(|name| self.add(name, 0));
     }
@@ -102,7 +105,7 @@ fn info_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// The text of `INFO all`, followed in a cluster by that of `CLUSTER INFO`.
+/// Returns the text of `INFO all`, followed in cluster mode by the text of `CLUSTER INFO`.
 pub fn full_info(engine: &Engine) -> String {
     report(engine, |name| name == "all") + &super::cluster::cluster_info(engine).unwrap_or_default()
 }

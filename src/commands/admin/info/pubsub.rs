@@ -1,4 +1,4 @@
-//! The fields about Pub/Sub that Herald adds to the Stats section.
+//! The Pub/Sub fields that Herald adds to the Stats section of `INFO`.
 
 use super::Fields;
 use crate::engine::Engine;

@@ -1,4 +1,4 @@
-//! The Replication section of `INFO`. Sentinels act on it.
+//! The Replication section of `INFO`. Sentinels parse it to discover replicas and check roles.
 
 use super::Fields;
 use crate::engine::Engine;

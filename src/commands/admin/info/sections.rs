@@ -1,4 +1,4 @@
-//! The sections of `INFO` that describe the process and its role.
+//! The Server, Clients, Keyspace and CPU sections of `INFO`.
 
 use super::Fields;
 use crate::config::Supervised;

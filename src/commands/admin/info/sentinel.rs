@@ -1,4 +1,4 @@
-//! The section of `INFO` that only a sentinel has.
+//! The Sentinel section of `INFO`, which appears only in Sentinel mode.
 
 use super::Fields;
 use crate::engine::Engine;

@@ -1,4 +1,5 @@
-//! The sections of `INFO` that count events.
+//! The `INFO` sections that report counters: Stats, Commandstats, Errorstats, Latencystats and
+//! Debug.
 
 use super::Fields;
 use crate::engine::Engine;

@@ -8,14 +8,16 @@ const ON_REPLICA: Error = Error::coded(
     "READONLY You can't publish to a channel with a history on a replica. Use its primary.",
 );
 
-/// Stores a published message if its channel has a history. Returns the number of resuming subscribers.
+/// Appends a published message to its channel's history, if the channel has one. Returns the number
+/// of resuming subscribers of the channel.
 ///
-/// A server that cannot issue the channel's next id refuses the message. If it accepted it, resuming
-/// subscribers would lose it with no gap notice.
+/// A server that cannot assign the channel's next message id, such as a replica, refuses the
+/// message. Otherwise resuming subscribers would miss the message and get no gap notice.
 #[inline(never)]
 pub fn record(engine: &mut Engine, channel: &[u8], payload: &[u8]) -> CommandResult<usize> {
     let Some(retention) = engine.histories.retention(channel) else { return Ok(0) };
-    // The primary or the AOF has the message's `XADD` as a separate command.
+    // Do not store a replayed message: the replication stream or the AOF carries a separate `XADD`
+    // that stores it.
     if engine.cx.is_replay() {
         engine.histories.subscriptions.note_replicated_message(channel);
         return Ok(0);
@@ -35,9 +37,9 @@ pub fn record(engine: &mut Engine, channel: &[u8], payload: &[u8]) -> CommandRes
     }))
 }
 
-/// Turns `MOVED` into `ASK` if braces in the channel's name put the channel and its history's key in
-/// different slots. After `MOVED` a client may pick the node by the channel's slot again, and so loop.
-/// After `ASK` it goes to the node that it is told.
+/// Turns `MOVED` into `ASK` if braces in the channel's name put the channel and its history's key
+/// in different hash slots. After `MOVED`, a client may route by the channel's slot again and be
+/// redirected forever. After `ASK`, it goes to the node named in the error.
 fn redirect_publisher(error: Error, channel: &[u8], key: &[u8]) -> Error {
     match error {
         Error::Redirection(text) if slot_of(channel) != slot_of(key) => {
@@ -47,8 +49,8 @@ fn redirect_publisher(error: Error, channel: &[u8], key: &[u8]) -> Error {
     }
 }
 
-/// Checks that the caller can resume from `pattern` on this server. Returns `None` for an ordinary
-/// pattern.
+/// Parses `pattern` as a `__from__:<id>:<channel>` subscription, and checks that this server can
+/// serve the channel's history. Returns `None` for an ordinary pattern.
 pub fn admit_resume<'a>(engine: &Engine, pattern: &'a [u8]) -> CommandResult<Option<Resume<'a>>> {
     let resume = engine.histories.parse_resume(pattern).map_err(|error| match error {
         ResumeError::Malformed => Error::new("To resume, subscribe to __from__:<id>:<channel>"),

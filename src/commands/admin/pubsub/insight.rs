@@ -1,4 +1,5 @@
-//! Who listens to what, who is behind, and which channels are busy.
+//! Herald's own `PUBSUB PATTERNS`, `SUBSCRIBERS` and `TOP`, which show the subscribed patterns, how
+//! far behind a channel's subscribers are, and the busiest channels.
 
 use std::cmp::Reverse;
 
@@ -24,6 +25,7 @@ struct Subscription {
     token: ClientToken,
     kind: &'static str,
     name: Box<[u8]>,
+    /// How many history messages a resuming subscriber has yet to be sent. `None` for other kinds.
     messages_behind: Option<u64>,
 }
 

@@ -120,7 +120,8 @@ fn spublish_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Forwards a message to the other cluster nodes, or else to the replicas. It never goes to the AOF.
+/// Forwards a published message over the cluster bus in cluster mode, and otherwise propagates it
+/// to the replicas. `PUBLISH` and `SPUBLISH` are never written to the AOF.
 #[inline(always)]
 fn forward(engine: &mut Engine, message: Message) {
     if let Some(node) = engine.cluster.as_deref_mut() {
@@ -144,7 +145,8 @@ fn subscribe(engine: &mut Engine, args: &mut Args, kind: Kind) -> CommandResult 
     if kind == Kind::Shard && !engine.cx.may_block() {
         return Err(Error::new("SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
     }
-    // All patterns are checked before any is subscribed to, so that an error changes nothing.
+    // Validate every resume pattern before subscribing to any, so that an error leaves the client's
+    // subscriptions unchanged.
     let mut resumes = Vec::new();
     if kind == Kind::Pattern && engine.histories.is_on() {
         resumes = args

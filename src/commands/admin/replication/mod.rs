@@ -1,4 +1,4 @@
-//! Replication's commands.
+//! The command table entries of the replication commands.
 
 mod roles;
 mod sync;

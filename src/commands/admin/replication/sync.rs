@@ -41,8 +41,8 @@ pub fn psync_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// This server is the target of a `FAILOVER`. The caller is its former primary, which has already
-/// become a replica, and `id` must be the replication ID that the two share.
+/// Promotes this replica to primary on `PSYNC ... FAILOVER`. The caller is the former primary,
+/// which has already become a replica. `id` must be the replication ID that both servers share.
 fn promote_for_failover(engine: &mut Engine, id: &[u8]) -> CommandResult {
     engine.cx.refuse_in_cluster("PSYNC FAILOVER is not allowed in cluster mode.")?;
     if !engine.replication.is_replica() {
@@ -124,8 +124,8 @@ pub fn replconf_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Checks the host that a replica announces. It appears in `INFO`, which sentinels act on, so it must
-/// not be able to forge other fields.
+/// Validates the host that a replica announces with `REPLCONF ip-address`. The host appears in
+/// `INFO`, which sentinels act on, so it must not contain text that could forge other fields.
 fn announced_host(host: &[u8]) -> CommandResult<String> {
     let subject = "REPLCONF ip-address provided by replica instance";
     if host.len() > MAX_HOST_LEN {

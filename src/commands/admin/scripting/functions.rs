@@ -231,7 +231,8 @@ fn function_stats_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// The limits on loading a library. A replayed library has loaded before, so it has no time limit.
+/// The memory and time limits for loading a function library. A library that comes from the AOF or
+/// the primary has already loaded successfully once, so it gets no time limit.
 fn load_budget(cx: &Context) -> Budget {
     const TIMEOUT: Duration = Duration::from_millis(500);
     let deadline = (!cx.is_replay()).then(|| Instant::now() + TIMEOUT);

@@ -12,7 +12,8 @@ const fn row(name: &'static str, arity: i32, handler: AdminHandler) -> Command {
     Command::admin(name, arity, handler).flags(&[Flag::NOSCRIPT]).category(Category::SCRIPTING)
 }
 
-/// A command that runs a script, and shows itself to monitors before it does.
+/// Builds the table entry of a command that runs a script. The entry has `SKIP_MONITOR` because the
+/// handler feeds `MONITOR` itself, so that the command appears before the script's commands.
 const fn runner(name: &'static str, special: Special, handler: AdminHandler) -> Command {
     row(name, -3, handler).special(special).flags(&[
         Flag::SKIP_MONITOR,
@@ -33,7 +34,8 @@ const fn reading_runner(name: &'static str, special: Special, handler: AdminHand
 
 const KILL_TIPS: &str = "request_policy:all_shards response_policy:one_succeeded";
 
-/// Freeing scripts is quick, so both modes do it at once.
+/// Consumes an optional `SYNC` or `ASYNC`, and returns false if any other argument remains. The
+/// mode is ignored: freeing scripts is quick, so it is always synchronous.
 fn take_flush_mode(args: &mut Args) -> bool {
     _ = args.take_word("SYNC") || args.take_word("ASYNC");
     args.is_finished()

@@ -1,4 +1,4 @@
-//! The commands of a sentinel that only look.
+//! The Sentinel commands that report state without changing it.
 
 use super::{NO_SUCH_GROUP, machine_and_reply};
 use crate::commands::admin::prelude::*;

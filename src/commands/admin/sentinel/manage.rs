@@ -1,4 +1,5 @@
-//! The commands that change what is watched, and those that other sentinels send.
+//! The Sentinel commands that change what is monitored, and the commands that sentinels send to
+//! each other.
 
 use log::warn;
 

@@ -16,7 +16,7 @@ use crate::engine::table::{CommandTable, Handler};
 use crate::resp::Reply;
 use crate::sentinel::{Sentinel, SentinelRuntime};
 
-/// The commands of an ordinary server that a sentinel has too.
+/// The ordinary server commands that are also available in Sentinel mode.
 const SHARED_COMMANDS: &[&str] = &[
     "acl",
     "auth",
@@ -36,7 +36,8 @@ const SHARED_COMMANDS: &[&str] = &[
 
 const NO_SUCH_GROUP: Error = Error::coded("ERR No such master with that name");
 
-/// Builds the table from `families`, which are the commands of an ordinary server.
+/// Builds the command table for Sentinel mode: `SENTINEL`, plus the `SHARED_COMMANDS` taken from
+/// `families`, the commands of an ordinary server.
 pub fn command_table(families: &[Family]) -> CommandTable {
     CommandTable::adapted(families.iter().chain([&FAMILY]), |mut command| {
         match command.name {
@@ -167,20 +168,23 @@ fn runtime(sentinel: &mut Option<Box<SentinelRuntime>>) -> &mut SentinelRuntime 
     sentinel.as_mut().expect("only a sentinel's command table has these handlers")
 }
 
-/// The state machine, after telling it the time, and the reply to write to.
+/// Updates the Sentinel state machine's clock, and returns the state machine and the reply buffer.
 fn machine_and_reply(engine: &mut Engine) -> (&mut Sentinel, &mut Reply) {
     let runtime = runtime(&mut engine.sentinel);
     runtime.machine.handle_time(runtime.time(engine.cx.clock.now()));
     (&mut runtime.machine, &mut engine.cx.reply)
 }
 
-/// Blocks the caller until the sentinel's current state is in the config file, and then retries it.
+/// Blocks the calling client until the sentinel's current state has been written to the config
+/// file. The client's command is then run again.
 fn await_save(engine: &mut Engine, args: &Args) {
     let revision = runtime(&mut engine.sentinel).request_save();
     engine.block_caller(BlockReason::SentinelSave(revision), args.request(), None);
 }
 
-/// Runs `change`, which must write no reply, and replies `OK` once the change is in the config file.
+/// Runs `change`, and replies `OK` only once the change is in the config file. The first call makes
+/// the change and blocks the client. After the save the command is run again, with `saving.outcome`
+/// set, and only replies. `change` itself must not write a reply.
 fn durably(engine: &mut Engine, args: &mut Args, change: AdminHandler) -> CommandResult {
     match runtime(&mut engine.sentinel).saving.outcome {
         Some(true) => engine.cx.reply.ok(),

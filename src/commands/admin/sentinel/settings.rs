@@ -1,4 +1,5 @@
-//! `SENTINEL SET`, `CONFIG` and `DEBUG`. Each makes all of its changes, or none.
+//! `SENTINEL SET`, `SENTINEL CONFIG` and `SENTINEL DEBUG`. Each command applies either all of its
+//! changes or none.
 
 use super::{NO_SUCH_GROUP, durably, machine_and_reply};
 use crate::commands::admin::prelude::*;
