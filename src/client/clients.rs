@@ -296,6 +296,8 @@ impl Clients {
                 continue;
             }
             let is_executing = self.executing.token == Some(token);
+            // The first comparison keeps the usual case from reading `history_output_len`, which is
+            // on another cache line.
             if (client.output.len() >= cap
                 && client.output.len().saturating_sub(client.history_output_len) >= cap)
                 || (is_executing && self.executing.deferred_pushes.len() >= cap)

@@ -23,13 +23,13 @@ pub enum ClientType {
     Normal,
     PubSub,
     Replica,
-    Master,
+    Primary,
 }
 
 /// The peer's role in replication with this server. `User` is an ordinary client.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    User,
+    Normal,
     /// A replica of this server. It receives the replication stream, and no replies to its
     /// commands.
     Replica,
@@ -77,10 +77,10 @@ pub struct RequestFlags {
     /// The request may propagate commands to replicas.
     pub replicates: bool,
     /// The request is refused while the server is loading its dataset.
-    pub needs_data: bool,
+    pub denied_while_loading: bool,
     /// The request is refused on a replica whose link to its primary is down, if
     /// `replica-serve-stale-data` is `no`.
-    pub needs_fresh_data: bool,
+    pub denied_when_stale: bool,
 }
 
 impl std::ops::BitOrAssign for RequestFlags {
@@ -88,8 +88,8 @@ impl std::ops::BitOrAssign for RequestFlags {
         self.writes |= other.writes;
         self.grows |= other.grows;
         self.replicates |= other.replicates;
-        self.needs_data |= other.needs_data;
-        self.needs_fresh_data |= other.needs_fresh_data;
+        self.denied_while_loading |= other.denied_while_loading;
+        self.denied_when_stale |= other.denied_when_stale;
     }
 }
 
@@ -168,7 +168,7 @@ impl Client {
             connection,
             input: None,
             has_requests_left: false,
-            role: Role::User,
+            role: Role::Normal,
             write_offset: 0,
             user: UserId::DEFAULT,
             db: 0,

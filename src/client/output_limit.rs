@@ -27,7 +27,7 @@ impl Client {
     /// The unsent output that counts against the limits, in bytes: zero up to
     /// `UNLIMITED_OUTPUT_LEN`, and the whole output buffer above that size.
     pub fn limited_output_len(&self) -> usize {
-        Some(self.output.len()).filter(|&len| len > UNLIMITED_OUTPUT_LEN).unwrap_or(0)
+        if self.output.len() > UNLIMITED_OUTPUT_LEN { self.output.len() } else { 0 }
     }
 
     /// Whether a client with `len` bytes of unsent output must be disconnected. This also starts

@@ -93,12 +93,12 @@ fn admit_by_role(engine: &mut Engine, row: &Row, request: Request) -> CommandRes
     if flags.writes {
         engine.check_role_allows_writes()?;
     }
-    if flags.needs_fresh_data {
+    if flags.denied_when_stale {
         engine.check_not_stale()?;
     }
     let is_refused = match engine.replication.visible_load(engine.cx.clock.now()) {
         Some(load) if load.is_async => row.has(Flag::NO_ASYNC_LOADING),
-        Some(_) => flags.needs_data,
+        Some(_) => flags.denied_while_loading,
         None => false,
     };
     if is_refused { Err(Error::Loading) } else { Ok(()) }

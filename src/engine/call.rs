@@ -49,7 +49,7 @@ pub fn process_command(engine: &mut Engine, request: Request) {
 #[inline(always)]
 fn finish_request(engine: &mut Engine, row: Option<&Row>, reply_start: usize, is_push: bool) {
     let client = &mut engine.clients[engine.cx.caller];
-    if client.role != Role::User {
+    if client.role != Role::Normal {
         return withhold_reply(engine, reply_start);
     }
     if !client.is_blocked() {
@@ -198,7 +198,7 @@ fn fail(engine: &mut Engine, row: &Row, reply_start: usize, error: Error) {
 pub fn reply_with_error(engine: &mut Engine, error: Error) {
     let text = error.into_text(engine.client().last_command.unwrap_or_default());
     engine.stats.record_error(&text);
-    if engine.client().role != Role::User && engine.cx.execution.script_time().is_none() {
+    if engine.client().role != Role::Normal && engine.cx.execution.script_time().is_none() {
         engine.report_replication_error(&text);
     }
     engine.cx.reply.error(&text);

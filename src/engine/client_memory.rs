@@ -87,7 +87,7 @@ impl Engine {
         self.update_all_client_memory();
         let mut tokens: Vec<_> = self.clients.tokens().collect();
         tokens.retain(|&token| {
-            !self.clients[token].is_exempt_from_eviction && self.clients[token].role == Role::User
+            !self.clients[token].is_exempt_from_eviction && self.clients[token].role == Role::Normal
         });
         // Clients are evicted from the end: first the ones being closed anyway, then the largest.
         tokens.sort_by_cached_key(|&token| {

@@ -16,10 +16,10 @@ const MAX_LOGGED_NAME_LEN: usize = 128;
 impl Engine {
     pub fn client_type(&self, token: ClientToken) -> ClientType {
         match self.clients[token].role {
-            Role::Primary => ClientType::Master,
+            Role::Primary => ClientType::Primary,
             Role::Replica => ClientType::Replica,
-            Role::User if self.pubsub.is_subscriber(token) => ClientType::PubSub,
-            Role::User => ClientType::Normal,
+            Role::Normal if self.pubsub.is_subscriber(token) => ClientType::PubSub,
+            Role::Normal => ClientType::Normal,
         }
     }
 
@@ -27,7 +27,7 @@ impl Engine {
         let limits = &self.cx.config.client_output_buffer_limit;
         match self.client_type(token) {
             ClientType::Normal => limits.normal,
-            ClientType::Master => OutputLimit { hard: 0, soft: 0, soft_seconds: 0 },
+            ClientType::Primary => OutputLimit { hard: 0, soft: 0, soft_seconds: 0 },
             ClientType::PubSub => limits.pubsub,
             ClientType::Replica if limits.replica.hard == 0 => limits.replica,
             // The limit must cover the backlog, or a partial resync could exceed it at once.

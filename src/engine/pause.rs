@@ -44,7 +44,7 @@ impl Engine {
         // A blocked command that is being retried was admitted before the pause began.
         (scope == PauseScope::All || request_flags(self, row, request).replicates)
             && !self.cx.execution.is_retry()
-            && self.client().role == Role::User
+            && self.client().role == Role::Normal
     }
 
     /// Ends the pause if its time is up, and runs the commands that it postponed.

@@ -21,16 +21,16 @@ pub fn request_flags(engine: &mut Engine, row: &Row, request: Request) -> Reques
                 writes,
                 grows: writes && !flags.contains(Flags::ALLOW_OOM),
                 replicates: writes,
-                needs_data: true,
-                needs_fresh_data: !flags.contains(Flags::ALLOW_STALE),
+                denied_while_loading: true,
+                denied_when_stale: !flags.contains(Flags::ALLOW_STALE),
             }
         }
         None => RequestFlags {
             writes: row.has(Flag::WRITE),
             grows: row.has(Flag::DENYOOM),
             replicates: row.has(Flag::WRITE | Flag::MAY_REPLICATE),
-            needs_data: !row.has(Flag::LOADING),
-            needs_fresh_data: !row.has(Flag::STALE),
+            denied_while_loading: !row.has(Flag::LOADING),
+            denied_when_stale: !row.has(Flag::STALE),
         },
     }
 }

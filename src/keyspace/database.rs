@@ -40,7 +40,7 @@ impl Database {
 
     /// An empty database to replace this database on a flush. It has the same number, and has a
     /// slot index if this database does.
-    pub(super) fn successor(&self) -> Self {
+    pub(super) fn empty_copy(&self) -> Self {
         Self::new(self.number).with_slot_index(self.slots.is_some())
     }
 

@@ -152,9 +152,13 @@ impl Keyspace {
             .databases
             .iter()
             .map(|db| if only_expiring { db.expiring_len() } else { db.len() });
-        let mut drawn = rng.usize(..counts.clone().sum::<usize>().max(1));
-        let index =
-            counts.position(|count| drawn.checked_sub(count).map(|rest| drawn = rest).is_none())?;
+        // Each database is picked in proportion to its number of candidate keys.
+        let drawn = rng.usize(..counts.clone().sum::<usize>().max(1));
+        let mut total = 0;
+        let index = counts.position(|count| {
+            total += count;
+            drawn < total
+        })?;
         let db = &self.databases[index];
         Some((
             index,

@@ -36,7 +36,7 @@ impl Keyspace {
     /// On a writable replica, removes expired keys that the replica's own clients wrote. Runs for
     /// up to `budget`, and returns whether expired keys may remain.
     pub fn expire_local_keys(&mut self, budget: Duration) -> bool {
-        let (started, now_ms) = (Instant::now(), self.expiry_time_ms());
+        let (started, now_ms) = (Instant::now(), self.now_for_expiry_ms());
         while let Some((db, key)) = self.local_deadlines.pop_due(now_ms) {
             self.within(db, |keyspace| keyspace.force_expiry_if_due(&key));
             self.propagation.end_unit();
@@ -50,7 +50,7 @@ impl Keyspace {
     /// Removes expired keys, earliest expiry time first. Runs for up to `budget`, and returns
     /// whether expired keys may remain.
     pub fn expire_actively(&mut self, budget: Duration) -> bool {
-        let (started, selected, now_ms) = (Instant::now(), self.selected, self.expiry_time_ms());
+        let (started, selected, now_ms) = (Instant::now(), self.selected, self.now_for_expiry_ms());
         let mut unfinished = true;
         // Visit the databases round-robin, so that a backlog of expired keys in one database does
         // not delay the others.
@@ -67,7 +67,7 @@ impl Keyspace {
             }
         }
         self.selected = selected;
-        self.stats.expiry_time_us += started.elapsed().as_micros() as u64;
+        self.stats.active_expiry_us += started.elapsed().as_micros() as u64;
         unfinished
     }
 }

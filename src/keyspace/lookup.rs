@@ -59,7 +59,7 @@ impl Entry {
 impl Keyspace {
     #[inline]
     fn find(&mut self, key: &[u8]) -> Place {
-        let (hash, now_ms) = (hash_bytes(key), self.expiry_time_ms());
+        let (hash, now_ms) = (hash_bytes(key), self.now_for_expiry_ms());
         let db = self.db_mut();
         let location = db.locate(hash, key);
         if location.is_some_and(|location| db.at(location).is_expired(now_ms)) {
@@ -75,7 +75,7 @@ impl Keyspace {
     #[inline]
     fn find_live(&mut self, key: &[u8]) -> Option<Location> {
         let must_keep = self.keeps_expired()
-            && self.db().get(key).is_some_and(|entry| entry.is_expired(self.expiry_time_ms()));
+            && self.db().get(key).is_some_and(|entry| entry.is_expired(self.now_for_expiry_ms()));
         if must_keep { None } else { self.find(key).location }
     }
 
@@ -189,7 +189,7 @@ impl Keyspace {
         as_type: impl Fn(&'a Entry) -> Result<T, WrongType>,
     ) -> Result<Vec<Option<T>>, WrongType> {
         keys.clone().for_each(|key| _ = self.read_entry(key));
-        let (db, now_ms) = (self.db(), self.expiry_time_ms());
+        let (db, now_ms) = (self.db(), self.now_for_expiry_ms());
         keys.map(|key| {
             db.get(key).filter(|entry| !entry.is_expired(now_ms)).map(&as_type).transpose()
         })
@@ -281,7 +281,7 @@ impl Keyspace {
 
     pub fn take(&mut self, key: &[u8]) -> Option<Entry> {
         let entry = self.db_mut().remove(hash_bytes(key), key)?;
-        if entry.is_expired(self.expiry_time_ms()) {
+        if entry.is_expired(self.now_for_expiry_ms()) {
             self.dispose_of_expired(entry);
             return None;
         }
@@ -290,7 +290,9 @@ impl Keyspace {
 
     /// Deletes a key. Returns whether the key existed and had not expired.
     pub fn delete(&mut self, key: &[u8], freeing: Freeing) -> bool {
-        self.take(key).map(|entry| self.lazy_free.free(entry, freeing)).is_some()
+        let Some(entry) = self.take(key) else { return false };
+        self.lazy_free.free(entry, freeing);
+        true
     }
 
     pub fn random_key(&mut self) -> Option<Vec<u8>> {

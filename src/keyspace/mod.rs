@@ -47,7 +47,7 @@ pub struct KeyspaceStats {
     pub misses: u64,
     pub expired_keys: u64,
     pub evicted_keys: u64,
-    pub expiry_time_us: u64,
+    pub active_expiry_us: u64,
     /// How many times active expiry used up its time budget before it had finished.
     pub expiry_cut_short: u64,
 }
@@ -130,7 +130,7 @@ impl Keyspace {
     /// The time that expiry times are compared with. For replayed commands this is `i64::MIN`, so
     /// that nothing expires and they find the same keys as when they first ran.
     #[inline]
-    pub fn expiry_time_ms(&self) -> i64 {
+    pub fn now_for_expiry_ms(&self) -> i64 {
         if self.mode.expiry == ExpiryMode::Ignore { i64::MIN } else { self.now_ms }
     }
 
@@ -182,7 +182,7 @@ impl Keyspace {
     /// Empties the selected database.
     pub fn flush(&mut self, freeing: Freeing) {
         self.contents_replaced();
-        let empty = self.db().successor();
+        let empty = self.db().empty_copy();
         let contents = std::mem::replace(self.db_mut(), empty);
         self.changes += contents.len() as u64;
         self.lazy_free.free_database(contents, freeing);

@@ -76,7 +76,7 @@ pub const PLAIN: Table = &[
     ("aof_last_write_status", gauge("redis_aof_last_write_status", "Whether the last append succeeded.")),
     ("aof_last_cow_size", gauge("redis_aof_last_cow_size_bytes", "Memory copied in the last rewrite.")),
     ("aof_current_size", gauge("redis_aof_current_size_bytes", "The size of the append-only file.")),
-    ("aof_base_size", gauge("redis_aof_base_size_bytes", "Its size after the last rewrite.")),
+    ("aof_base_size", gauge("redis_aof_base_size_bytes", "The size of the AOF after the last rewrite.")),
     ("aof_buffer_length", gauge("redis_aof_buffer_length", "Bytes waiting to be appended.")),
     ("aof_pending_bio_fsync", gauge("redis_aof_pending_bio_fsync", "Syncs waiting for the disk.")),
     // Stats
@@ -145,14 +145,14 @@ pub const PLAIN: Table = &[
     ("herald_clients_cut_off", counter("herald_clients_cut_off_total", "Clients closed by an output limit.")),
     ("herald_pubsub_subscribers_cut_off", counter("herald_pubsub_subscribers_cut_off_total", "Subscribers closed by their output limit.")),
     ("herald_pubsub_subscribers", gauge("herald_pubsub_subscribers", "Clients with a subscription.")),
-    ("herald_pubsub_max_bytes_behind", gauge("herald_pubsub_max_behind_bytes", "The most that a subscriber is owed.")),
+    ("herald_pubsub_max_bytes_behind", gauge("herald_pubsub_max_behind_bytes", "The largest output buffer of any subscriber.")),
     ("herald_pubsub_messages", counter("herald_pubsub_messages_total", "Messages published.")),
     ("herald_pubsub_message_bytes", counter("herald_pubsub_message_bytes_total", "Payload published.")),
     ("herald_pubsub_deliveries", counter("herald_pubsub_deliveries_total", "Receivers of the messages published.")),
     ("herald_history_recorded", counter("herald_history_recorded_total", "Messages stored in a history.")),
     ("herald_history_unrecorded", counter("herald_history_unrecorded_total", "Messages that could not be stored.")),
     ("herald_resume_subscriptions", gauge("herald_resume_subscriptions", "Subscriptions that read a history.")),
-    ("herald_resume_max_messages_behind", gauge("herald_resume_max_behind_messages", "The most that one of them has left to read.")),
+    ("herald_resume_max_messages_behind", gauge("herald_resume_max_behind_messages", "The most messages that a resuming subscription has left to read.")),
     ("herald_resume_deliveries", counter("herald_resume_deliveries_total", "Messages sent from a history.")),
     ("herald_resume_gaps", counter("herald_resume_gaps_total", "Notices of a gap sent.")),
     ("total_cluster_publish_dropped", counter("herald_cluster_publish_dropped_total", "Messages not passed on to a node.")),
@@ -187,15 +187,15 @@ pub const ERROR: Table = &[
 #[rustfmt::skip]
 pub const DATABASE: Table = &[
     ("keys", gauge("redis_db_keys", "Keys in a database.")),
-    ("expires", gauge("redis_db_keys_expiring", "Keys with a deadline.")),
-    ("avg_ttl", gauge("redis_db_avg_ttl_seconds", "Their mean time to live.")),
+    ("expires", gauge("redis_db_keys_expiring", "Keys with a time to live.")),
+    ("avg_ttl", gauge("redis_db_avg_ttl_seconds", "The mean time to live of the keys that have one.")),
 ];
 
 /// Metrics for the values in each `slave<number>` line of `INFO`.
 #[rustfmt::skip]
 pub const REPLICA: Table = &[
     ("offset", gauge("redis_connected_slave_offset_bytes", "The offset that a replica has confirmed.")),
-    ("lag", gauge("redis_connected_slave_lag_seconds", "Time since it last did.")),
+    ("lag", gauge("redis_connected_slave_lag_seconds", "Time since the replica was last heard from.")),
 ];
 
 /// Metrics for the values in each `master<number>` line of a sentinel's `INFO`.

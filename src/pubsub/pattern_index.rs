@@ -82,7 +82,7 @@ pub struct PatternIndex {
     buckets: HashMap<u64, Bucket>,
     lengths: [Lengths; 3],
     /// For each pattern, its anchor and its index in that anchor's `Bucket::patterns`.
-    filed: HashMap<TopicId, (Anchor, usize)>,
+    anchors: HashMap<TopicId, (Anchor, usize)>,
     lookups: u64,
 }
 
@@ -90,26 +90,26 @@ impl PatternIndex {
     pub fn insert(&mut self, id: TopicId, pattern: &[u8]) {
         let anchor = self.choose_anchor(pattern);
         let bucket = self.buckets.entry(anchor.key).or_default();
-        self.filed.insert(id, (anchor, bucket.patterns.len()));
+        self.anchors.insert(id, (anchor, bucket.patterns.len()));
         bucket.patterns.push(id);
         self.lengths[anchor.place as usize].add(anchor.len);
     }
 
     pub fn contains(&self, id: TopicId) -> bool {
-        self.filed.contains_key(&id)
+        self.anchors.contains_key(&id)
     }
 
     pub fn remove(&mut self, id: TopicId) {
-        let (anchor, index) = self.filed.remove(&id).expect("the pattern was inserted");
+        let (anchor, index) = self.anchors.remove(&id).expect("the pattern was inserted");
         let patterns = &mut self.buckets.get_mut(&anchor.key).expect("it has a bucket").patterns;
         patterns.swap_remove(index);
         if let Some(&moved) = patterns.get(index) {
-            self.filed.entry(moved).and_modify(|filed| filed.1 = index);
+            self.anchors.entry(moved).and_modify(|anchors| anchors.1 = index);
         } else if patterns.is_empty() {
             self.buckets.remove(&anchor.key);
         }
         self.lengths[anchor.place as usize].remove(anchor.len);
-        if self.filed.is_empty() {
+        if self.anchors.is_empty() {
             *self = Self::default();
         }
     }
@@ -133,7 +133,7 @@ impl PatternIndex {
     /// check that the whole pattern matches.
     #[inline]
     pub fn for_each_candidate(&mut self, channel: &[u8], mut visit: impl FnMut(TopicId)) {
-        if self.filed.is_empty() {
+        if self.anchors.is_empty() {
             return;
         }
         self.lookups += 1;

@@ -120,7 +120,7 @@ impl Replication {
         self.announced.remove(&token);
         self.waits.remove(token);
         match clients[token].role {
-            Role::User => {}
+            Role::Normal => {}
             Role::Replica => self.remove_replica(token, clients),
             Role::Primary => self.primary_closed(token, now),
         }

@@ -111,7 +111,7 @@ impl EventLoop {
         }
         self.before_sleep(engine, mode)?;
         if is_normal {
-            engine.stats.record_cycle(engine.cx.clock.tick() - woke, commands);
+            engine.stats.record_iteration(engine.cx.clock.tick() - woke, commands);
         }
         Ok(())
     }

@@ -56,7 +56,7 @@ impl RequestReader {
         }
         client.last_interaction = engine.cx.clock.tick();
         match role {
-            Role::User => {}
+            Role::Normal => {}
             Role::Replica => engine.replication.handle_replica_input(token, engine.cx.clock.now()),
             Role::Primary => {
                 engine.stats.replication_input_bytes += len as u64;
@@ -169,7 +169,7 @@ fn can_execute(engine: &Engine) -> bool {
 fn refuse_protocol_error(engine: &mut Engine, error: ProtocolError) {
     debug!("{error}, from client: {}", engine.describe_client(engine.cx.caller));
     reply_with_error(engine, Error::new(error.message()));
-    let is_user = engine.client().role == Role::User;
+    let is_user = engine.client().role == Role::Normal;
     engine.client().lifecycle =
         if is_user { Lifecycle::CloseAfterReply } else { Lifecycle::CloseNow };
 }

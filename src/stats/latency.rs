@@ -24,16 +24,16 @@ pub struct LatencyMonitor(pub BTreeMap<&'static str, LatencySeries>);
 
 impl LatencyMonitor {
     pub fn add(&mut self, event: &'static str, spike: Spike) {
-        let history = self.0.entry(event).or_default();
-        history.worst_ms = history.worst_ms.max(spike.duration_ms);
-        match history.spikes.back_mut() {
+        let series = self.0.entry(event).or_default();
+        series.worst_ms = series.worst_ms.max(spike.duration_ms);
+        match series.spikes.back_mut() {
             Some(last) if last.unix_time_s == spike.unix_time_s => {
                 last.duration_ms = last.duration_ms.max(spike.duration_ms)
             }
-            _ => history.spikes.push_back(spike),
+            _ => series.spikes.push_back(spike),
         }
-        if history.spikes.len() > MAX_SAMPLES {
-            history.spikes.pop_front();
+        if series.spikes.len() > MAX_SAMPLES {
+            series.spikes.pop_front();
         }
     }
 
@@ -54,8 +54,8 @@ mod tests {
         {
             spikes.add("command", Spike { unix_time_s, duration_ms });
         }
-        let history = spikes.get(b"command").unwrap();
-        assert_eq!((history.spikes.len(), history.worst_ms), (160, 500));
-        assert_eq!(history.spikes[0], Spike { unix_time_s: 40, duration_ms: 460 });
+        let series = spikes.get(b"command").unwrap();
+        assert_eq!((series.spikes.len(), series.worst_ms), (160, 500));
+        assert_eq!(series.spikes[0], Spike { unix_time_s: 40, duration_ms: 460 });
     }
 }

@@ -43,10 +43,10 @@ pub struct Stats {
     pub denied_channels: u64,
     pub error_replies: u64,
     pub errors_by_code: BTreeMap<Box<[u8]>, u64>,
-    pub loop_cycles: u64,
+    pub loop_iterations: u64,
     pub loop_time: Duration,
-    pub longest_cycle: Duration,
-    pub most_commands_in_a_cycle: u64,
+    pub longest_iteration: Duration,
+    pub most_commands_in_an_iteration: u64,
     pub aof_time: Duration,
     pub cron_time: Duration,
     pub evicted_clients: u64,
@@ -67,7 +67,7 @@ pub struct Rates {
     pub net_output_bytes: Rate,
     pub replication_input_bytes: Rate,
     pub replication_output_bytes: Rate,
-    pub loop_cycles: Rate,
+    pub loop_iterations: Rate,
     pub loop_time_us: Rate,
 }
 
@@ -133,12 +133,12 @@ impl Stats {
 
     /// Records one event loop iteration that took `time`. `commands_before` is the value of
     /// `commands_processed` when the iteration began.
-    pub fn record_cycle(&mut self, time: Duration, commands_before: u64) {
-        self.loop_cycles += 1;
+    pub fn record_iteration(&mut self, time: Duration, commands_before: u64) {
+        self.loop_iterations += 1;
         self.loop_time += time;
-        self.longest_cycle = self.longest_cycle.max(time);
+        self.longest_iteration = self.longest_iteration.max(time);
         let commands = self.commands_processed.saturating_sub(commands_before);
-        self.most_commands_in_a_cycle = self.most_commands_in_a_cycle.max(commands);
+        self.most_commands_in_an_iteration = self.most_commands_in_an_iteration.max(commands);
     }
 
     pub fn note_memory(&mut self, used: usize) {
@@ -155,7 +155,7 @@ impl Stats {
         self.rates.net_output_bytes.sample(self.net_output_bytes, now);
         self.rates.replication_input_bytes.sample(self.replication_input_bytes, now);
         self.rates.replication_output_bytes.sample(self.replication_output_bytes, now);
-        self.rates.loop_cycles.sample(self.loop_cycles, now);
+        self.rates.loop_iterations.sample(self.loop_iterations, now);
         self.rates.loop_time_us.sample(self.loop_time.as_micros() as u64, now);
     }
 }

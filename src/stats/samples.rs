@@ -37,12 +37,17 @@ pub struct RecentPeak([(u64, usize); 8]);
 
 impl RecentPeak {
     pub fn record(&mut self, value: usize, second: u64) {
-        let slot = &mut self.0[(second % 8) as usize];
-        *slot = (*slot).max((second, value));
+        let bucket = &mut self.0[(second % 8) as usize];
+        *bucket = (*bucket).max((second, value));
     }
 
     pub fn get(&self, second: u64) -> usize {
-        self.0.iter().filter(|slot| slot.0 + 8 > second).map(|slot| slot.1).max().unwrap_or(0)
+        self.0
+            .iter()
+            .filter(|bucket| bucket.0 + 8 > second)
+            .map(|bucket| bucket.1)
+            .max()
+            .unwrap_or(0)
     }
 }
 

@@ -36,8 +36,11 @@ impl Prefixes {
         clients.remove(&token);
         if clients.is_empty() {
             self.clients.remove(prefix);
-            let count = self.lengths.remove(&prefix.len()).filter(|&count| count > 1);
-            self.lengths.extend(count.map(|count| (prefix.len(), count - 1)));
+            let count = self.lengths.get_mut(&prefix.len()).expect("every prefix is counted");
+            *count -= 1;
+            if *count == 0 {
+                self.lengths.remove(&prefix.len());
+            }
         }
     }
 

@@ -181,7 +181,7 @@ fn quit_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
 
 /// RESET
 fn reset_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
-    if engine.client().role != Role::User {
+    if engine.client().role != Role::Normal {
         return Err(Error::new("can only reset normal client connections"));
     }
     engine.forget_client(engine.cx.caller);

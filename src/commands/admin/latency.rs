@@ -70,9 +70,9 @@ fn latency_latest_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
 
 /// LATENCY HISTORY event
 fn latency_history_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
-    let history = engine.latency.get(args.bytes()?);
-    engine.cx.reply.array(history.map_or(0, |history| history.spikes.len()));
-    for spike in history.into_iter().flat_map(|history| &history.spikes) {
+    let series = engine.latency.get(args.bytes()?);
+    engine.cx.reply.array(series.map_or(0, |series| series.spikes.len()));
+    for spike in series.into_iter().flat_map(|series| &series.spikes) {
         engine.cx.reply.array(2);
         engine.cx.reply.count(spike.unix_time_s as usize);
         engine.cx.reply.count(spike.duration_ms as usize);
@@ -94,18 +94,18 @@ fn latency_reset_command(engine: &mut Engine, args: &mut Args) -> CommandResult 
 fn latency_graph_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     const BAR_WIDTH: u64 = 50;
     let event = args.bytes()?;
-    let history = engine
+    let series = engine
         .latency
         .get(event)
         .ok_or_else(|| Error::quoting("No samples available for event '", event, "'"))?;
-    let times = history.spikes.iter().map(|spike| spike.duration_ms);
+    let times = series.spikes.iter().map(|spike| spike.duration_ms);
     let (high, low) = (times.clone().max().unwrap_or(1), times.min().unwrap_or(0));
     let mut graph = format!(
         "{} - high {high} ms, low {low} ms (all time high {} ms)\n",
         event.escape_ascii(),
-        history.worst_ms
+        series.worst_ms
     );
-    for &Spike { unix_time_s, duration_ms } in &history.spikes {
+    for &Spike { unix_time_s, duration_ms } in &series.spikes {
         let age_s = engine.cx.clock.unix_time().as_secs().saturating_sub(unix_time_s);
         let bar = "#".repeat((duration_ms * BAR_WIDTH).div_ceil(high) as usize);
         graph += &format!("{age_s:>7} s ago {duration_ms:>7} ms {bar}\n");

@@ -134,12 +134,12 @@ fn delete(engine: &mut Engine, mut keys: Vec<&[u8]>) {
 const CANNOT_CONNECT: Error = Error::coded("IOERR error or timeout connecting to the client");
 
 /// An I/O failure after which the connection to the target cannot be reused.
-enum Broken {
+enum ConnectionError {
     Writing(io::Error),
     Reading(io::Error),
 }
 
-impl Broken {
+impl ConnectionError {
     fn is_timeout(&self) -> bool {
         let (Self::Writing(error) | Self::Reading(error)) = self;
         matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut)
@@ -198,8 +198,8 @@ impl<'a> Transfer<'a> {
             match outcome {
                 // The target may have closed the cached connection while it was idle, so retry on a
                 // new connection.
-                Err(broken) if is_cached && !has_answered && !broken.is_timeout() => {}
-                Err(broken) => return Err(self.refusal.take().unwrap_or(broken.into_error())),
+                Err(error) if is_cached && !has_answered && !error.is_timeout() => {}
+                Err(error) => return Err(self.refusal.take().unwrap_or(error.into_error())),
                 Ok(()) => {
                     engine.migrate_targets.keep(target, engine.cx.clock.now());
                     return self.refusal.take().map_or(Ok(()), Err);
@@ -211,7 +211,7 @@ impl<'a> Transfer<'a> {
     /// Sends `AUTH` and `SELECT` if needed, and then the `RESTORE` commands. No key is sent until
     /// the target has accepted `SELECT`, because the key could otherwise land in the wrong
     /// database.
-    fn exchange(&mut self, target: &mut Target) -> Result<(), Broken> {
+    fn exchange(&mut self, target: &mut Target) -> Result<(), ConnectionError> {
         if let Some(credentials) = self.credentials
             && !self.ask(target, "AUTH", credentials.iter())?
         {
@@ -223,7 +223,7 @@ impl<'a> Transfer<'a> {
             }
             target.db = Some(self.db);
         }
-        target.send(&self.commands, self.timeout).map_err(Broken::Writing)?;
+        target.send(&self.commands, self.timeout).map_err(ConnectionError::Writing)?;
         for index in 0..self.keys.len() {
             if self.is_accepted(target)? {
                 self.acknowledged.push(self.keys[index]);
@@ -237,24 +237,24 @@ impl<'a> Transfer<'a> {
         target: &mut Target,
         name: &str,
         arguments: impl ExactSizeIterator<Item = &'b [u8]>,
-    ) -> Result<bool, Broken> {
+    ) -> Result<bool, ConnectionError> {
         let mut command = Vec::new();
         encode(&mut command, name, arguments);
-        target.send(&command, self.timeout).map_err(Broken::Writing)?;
+        target.send(&command, self.timeout).map_err(ConnectionError::Writing)?;
         self.is_accepted(target)
     }
 
     /// Reads one reply from the target, and returns whether it is `+OK`. The first error reply is
     /// saved in `refusal`.
-    fn is_accepted(&mut self, target: &mut Target) -> Result<bool, Broken> {
-        match &target.read_line().map_err(Broken::Reading)?[..] {
+    fn is_accepted(&mut self, target: &mut Target) -> Result<bool, ConnectionError> {
+        match &target.read_line().map_err(ConnectionError::Reading)?[..] {
             b"+OK" => Ok(true),
             [b'-', text @ ..] => {
                 let quoted = || Error::quoting("Target instance replied with error: ", text, "");
                 self.refusal.get_or_insert_with(quoted);
                 Ok(false)
             }
-            _ => Err(Broken::Reading(ErrorKind::InvalidData.into())),
+            _ => Err(ConnectionError::Reading(ErrorKind::InvalidData.into())),
         }
     }
 }

@@ -108,7 +108,7 @@ fn restore_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         .map_err(|error| Error::new(format!("Bad data format. {error}")))?;
 
     cx.reply.ok();
-    if deadline_ms.is_some_and(|deadline_ms| deadline_ms <= cx.keyspace.expiry_time_ms()) {
+    if deadline_ms.is_some_and(|deadline_ms| deadline_ms <= cx.keyspace.now_for_expiry_ms()) {
         let freeing = cx.keyspace.lazy_free.on_overwrite;
         if cx.keyspace.delete(key, freeing) {
             cx.keyspace.key_changed(key, Event::DEL, 1);

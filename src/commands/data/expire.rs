@@ -86,7 +86,7 @@ impl TimeForm {
 /// Sets the expiry time of an existing key, or deletes the key if that time has already passed. The
 /// expiry time is propagated as an absolute `PEXPIREAT`, so that it means the same when replayed.
 pub fn apply_deadline(cx: &mut Context, key: &[u8], deadline_ms: i64) {
-    if deadline_ms <= cx.keyspace.expiry_time_ms() {
+    if deadline_ms <= cx.keyspace.now_for_expiry_ms() {
         let freeing = cx.keyspace.lazy_free.on_expiry;
         cx.keyspace.delete(key, freeing);
         cx.keyspace.key_changed(key, Event::DEL, 1);

@@ -173,14 +173,14 @@ fn scan_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     });
     scan::reply_with_page(&mut cx.reply, next, found);
     expired.iter().for_each(|key| _ = cx.keyspace.expire_if_due(key));
-    keep_expiries_apart(cx);
+    propagate_expiries_without_multi(cx);
     Ok(())
 }
 
 /// Propagates the deletions of expired keys that `SCAN` or `RANDOMKEY` came across without
 /// `MULTI`/`EXEC`. Those keys may be in different hash slots, which one transaction must not mix.
 /// Does nothing inside a transaction or a script.
-fn keep_expiries_apart(cx: &mut Context) {
+fn propagate_expiries_without_multi(cx: &mut Context) {
     if !cx.execution.is_nested() {
         cx.keyspace.propagation.skip_transaction();
     }
@@ -189,7 +189,7 @@ fn keep_expiries_apart(cx: &mut Context) {
 /// RANDOMKEY
 fn randomkey_command(cx: &mut Context, _: &mut Args) -> CommandResult {
     cx.reply.bulk_or_null(cx.keyspace.random_key());
-    keep_expiries_apart(cx);
+    propagate_expiries_without_multi(cx);
     Ok(())
 }
 

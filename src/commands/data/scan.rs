@@ -13,14 +13,15 @@ pub fn matches(pattern: &[u8], name: &[u8]) -> bool {
 /// Parses a cursor the way C's `strtoul` does, for compatibility with Redis: an empty string is 0,
 /// and a negative number wraps around.
 pub fn cursor(args: &mut Args) -> CommandResult<u64> {
+    let invalid = || Error::new("invalid cursor");
     let cursor = match str::from_utf8(args.bytes()?).unwrap_or("?") {
         "" => Ok(0),
-        text if text.starts_with("-+") => "".parse(),
+        text if text.starts_with("-+") => return Err(invalid()),
         text => text
             .strip_prefix('-')
             .map_or_else(|| text.parse(), |text| text.parse().map(u64::wrapping_neg)),
     };
-    cursor.map_err(|_| Error::new("invalid cursor"))
+    cursor.map_err(|_| invalid())
 }
 
 pub struct ScanOptions<'a> {

@@ -157,8 +157,11 @@ impl KeySpec {
             }
             Find::Unknown => return None,
         };
-        let keys = (first..=last).step_by(step).map(|index| (index, self.flags));
-        (first <= last && last < request.len()).then(|| found.extend(keys))
+        if first > last || last >= request.len() {
+            return None;
+        }
+        found.extend((first..=last).step_by(step).map(|index| (index, self.flags)));
+        Some(())
     }
 
     /// Computes a command's legacy key range by merging consecutive specifications that are ranges

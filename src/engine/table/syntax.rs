@@ -30,7 +30,9 @@ pub fn parse(mut syntax: &'static str) -> Vec<Argument> {
 }
 
 fn take(text: &mut &'static str, prefix: &str) -> bool {
-    text.strip_prefix(prefix).map(|rest| *text = rest).is_some()
+    let Some(rest) = text.strip_prefix(prefix) else { return false };
+    *text = rest;
+    true
 }
 
 fn sequence(text: &mut &'static str) -> Vec<Argument> {

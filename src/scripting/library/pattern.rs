@@ -122,7 +122,9 @@ impl<'a> Matcher<'a> {
 
     /// Removes a leading `^` from the pattern, and returns whether the pattern had one.
     pub fn take_anchor(&mut self) -> bool {
-        self.pattern.strip_prefix(b"^").map(|rest| self.pattern = rest).is_some()
+        let Some(rest) = self.pattern.strip_prefix(b"^") else { return false };
+        self.pattern = rest;
+        true
     }
 
     /// Returns the start and end of the first match at or after offset `from`. If `is_anchored`,

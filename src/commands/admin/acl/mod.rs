@@ -18,7 +18,7 @@ pub const FAMILY: Family = Family {
     commands: &[Command::container("acl", SUBCOMMANDS).docs(
         "6.0.0",
         "",
-        "Manages users and their rights.",
+        "Manages users and their permissions.",
     )],
 };
 
@@ -46,7 +46,7 @@ const SUBCOMMANDS: &[Command] = &[
     admin("acl|getuser", 3, inspect::acl_getuser_command).docs(
         "6.0.0",
         "username",
-        "Gives a user's flags, password hashes and rights.",
+        "Gives a user's flags, password hashes and permissions.",
     ),
     admin("acl|list", 2, inspect::acl_list_command).docs(
         "6.0.0",

@@ -124,7 +124,7 @@ fn client_type(args: &mut Args) -> CommandResult<ClientType> {
         "NORMAL" => Ok(ClientType::Normal),
         "PUBSUB" => Ok(ClientType::PubSub),
         "REPLICA" | "SLAVE" => Ok(ClientType::Replica),
-        "MASTER" => Ok(ClientType::Master),
+        "MASTER" => Ok(ClientType::Primary),
         _ => Err(Error::quoting("Unknown client type '", name.as_sent, "'")),
     }
 }

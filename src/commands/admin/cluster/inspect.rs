@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use super::{DISABLED, current_machine, machine, unknown_node};
+use super::{DISABLED, machine, refreshed_machine, unknown_node};
 use crate::cluster::{Health, Kind, Node, NodeKey, Topology, preferred_endpoint};
 use crate::commands::admin::prelude::*;
 use crate::config::EndpointType;
@@ -86,7 +86,7 @@ pub fn replicas_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
 
 /// CLUSTER SLOTS
 pub fn slots_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
-    current_machine(engine)?;
+    refreshed_machine(engine)?;
     let mut reply = std::mem::take(&mut engine.cx.reply);
     write_slots(
         engine,
@@ -140,7 +140,7 @@ fn write_server(engine: &Engine, reply: &mut Reply, node: &Node) {
 
 /// CLUSTER SHARDS
 pub fn shards_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
-    current_machine(engine)?;
+    refreshed_machine(engine)?;
     let mut reply = std::mem::take(&mut engine.cx.reply);
     write_shards(
         engine,

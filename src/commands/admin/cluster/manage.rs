@@ -4,14 +4,14 @@
 use std::net::IpAddr;
 
 use super::inspect::as_slot;
-use super::{DISABLED, current_machine, machine, unknown_node};
+use super::{DISABLED, machine, refreshed_machine, unknown_node};
 use crate::cluster::{BUS_PORT_OFFSET, FailoverMode, NodeKey, SlotMigration, Topology};
 use crate::commands::admin::prelude::*;
 use crate::keyspace::Freeing;
 use crate::text::number::parse_integer;
 use crate::text::slot::HashSlot;
 
-fn confirm(engine: &mut Engine) -> CommandResult {
+fn apply_and_reply_ok(engine: &mut Engine) -> CommandResult {
     engine.apply_cluster_changes();
     engine.cx.reply.ok();
     Ok(())
@@ -32,7 +32,7 @@ fn mode<T: Copy>(args: &mut Args, default: T, choices: &[(&str, T)]) -> CommandR
 
 /// CLUSTER MEET ip port [cluster-bus-port]
 pub fn meet_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
-    let cluster = current_machine(engine)?;
+    let cluster = refreshed_machine(engine)?;
     let (ip, port_text, bus_text) = (args.bytes()?, args.bytes()?, args.next());
     args.finish().map_err(|_| args.subcommand_error("CLUSTER"))?;
     let number = |kind, text| {
@@ -53,29 +53,29 @@ pub fn meet_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
         ));
     };
     cluster.meet(&address.to_string(), port, bus_port);
-    confirm(engine)
+    apply_and_reply_ok(engine)
 }
 
 /// CLUSTER FORGET node-id
 pub fn forget_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     let id = args.bytes()?;
-    if !current_machine(engine)?.forget(id).map_err(Error::new)? {
+    if !refreshed_machine(engine)?.forget(id).map_err(Error::new)? {
         return Err(unknown_node(id));
     }
-    confirm(engine)
+    apply_and_reply_ok(engine)
 }
 
 /// CLUSTER ADDSLOTS slot [slot ...], and CLUSTER DELSLOTS
 pub fn change_slots(engine: &mut Engine, args: &mut Args, adds: bool) -> CommandResult {
-    let cluster = current_machine(engine)?;
+    let cluster = refreshed_machine(engine)?;
     let slots: Vec<_> = args.map(slot).collect::<CommandResult<_>>()?;
     cluster.change_slots(slots.into_iter(), adds).map_err(Error::new)?;
-    confirm(engine)
+    apply_and_reply_ok(engine)
 }
 
 /// CLUSTER ADDSLOTSRANGE start-slot end-slot [start-slot end-slot ...], and CLUSTER DELSLOTSRANGE
 pub fn change_ranges(engine: &mut Engine, args: &mut Args, adds: bool) -> CommandResult {
-    let (cluster, mut ranges) = (current_machine(engine)?, Vec::new());
+    let (cluster, mut ranges) = (refreshed_machine(engine)?, Vec::new());
     for (first, last) in args.pairs()? {
         let (first, last) = (slot(first)?, slot(last)?);
         if first > last {
@@ -86,17 +86,17 @@ pub fn change_ranges(engine: &mut Engine, args: &mut Args, adds: bool) -> Comman
         ranges.push(first..=last);
     }
     cluster.change_slots(ranges.into_iter().flatten(), adds).map_err(Error::new)?;
-    confirm(engine)
+    apply_and_reply_ok(engine)
 }
 
 /// CLUSTER FLUSHSLOTS
 pub fn flushslots_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
-    let (has_keys, cluster) = (engine.cx.keyspace.db().len() > 0, current_machine(engine)?);
+    let (has_keys, cluster) = (engine.cx.keyspace.db().len() > 0, refreshed_machine(engine)?);
     if has_keys {
         return Err(Error::new("DB must be empty to perform CLUSTER FLUSHSLOTS."));
     }
     cluster.flush_slots();
-    confirm(engine)
+    apply_and_reply_ok(engine)
 }
 
 /// CLUSTER SETSLOT slot <IMPORTING node-id | MIGRATING node-id | NODE node-id | STABLE>
@@ -106,7 +106,7 @@ pub fn setslot_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     }
     let (slot, action) = (slot(args.bytes()?)?, args.keyword().ok_or(Error::Syntax)?);
     let (has_keys, cluster) =
-        (engine.cx.keyspace.db().count_in_slot(slot) > 0, current_machine(engine)?);
+        (engine.cx.keyspace.db().count_in_slot(slot) > 0, refreshed_machine(engine)?);
     let topology = &cluster.topology;
     let is_own = topology.owner(slot) == Some(topology.myself);
     let partner = |id| target(topology, id, "I don't know about node ");
@@ -134,7 +134,7 @@ pub fn setslot_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
             ));
         }
     }
-    confirm(engine)
+    apply_and_reply_ok(engine)
 }
 
 fn target(topology: &Topology, id: &[u8], if_unknown: &str) -> CommandResult<NodeKey> {
@@ -149,7 +149,7 @@ fn target(topology: &Topology, id: &[u8], if_unknown: &str) -> CommandResult<Nod
 
 /// CLUSTER BUMPEPOCH
 pub fn bumpepoch_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
-    let cluster = current_machine(engine)?;
+    let cluster = refreshed_machine(engine)?;
     let verdict = if cluster.bump_epoch() { "BUMPED" } else { "STILL" };
     let status = format!("{verdict} {}", cluster.topology.me().config_epoch);
     engine.apply_cluster_changes();
@@ -159,41 +159,41 @@ pub fn bumpepoch_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
 
 /// CLUSTER SET-CONFIG-EPOCH config-epoch
 pub fn set_config_epoch_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
-    let (cluster, epoch) = (current_machine(engine)?, args.integer()?);
+    let (cluster, epoch) = (refreshed_machine(engine)?, args.integer()?);
     let invalid = |_| Error::new(format!("Invalid config epoch specified: {epoch}"));
     cluster.set_config_epoch(epoch.try_into().map_err(invalid)?).map_err(Error::new)?;
-    confirm(engine)
+    apply_and_reply_ok(engine)
 }
 
 /// CLUSTER SAVECONFIG
 pub fn saveconfig_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
     let saved = engine.cluster.as_mut().ok_or(DISABLED)?.save();
     saved.map_err(|error| Error::new(format!("error saving the cluster node config: {error}")))?;
-    confirm(engine)
+    apply_and_reply_ok(engine)
 }
 
 /// CLUSTER REPLICATE node-id
 pub fn replicate_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     let (has_keys, cluster, id) =
-        (engine.cx.keyspace.db().len() > 0, current_machine(engine)?, args.bytes()?);
+        (engine.cx.keyspace.db().len() > 0, refreshed_machine(engine)?, args.bytes()?);
     let primary = cluster.topology.find(id).ok_or_else(|| unknown_node(id))?;
     cluster.replicate(primary, has_keys).map_err(Error::new)?;
-    confirm(engine)
+    apply_and_reply_ok(engine)
 }
 
 /// CLUSTER FAILOVER [FORCE | TAKEOVER]
 pub fn failover_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
-    let cluster = current_machine(engine)?;
+    let cluster = refreshed_machine(engine)?;
     let choices = [("FORCE", FailoverMode::Forced), ("TAKEOVER", FailoverMode::Takeover)];
     cluster
         .request_manual_failover(mode(args, FailoverMode::Agreed, &choices)?)
         .map_err(Error::new)?;
-    confirm(engine)
+    apply_and_reply_ok(engine)
 }
 
 /// CLUSTER RESET [HARD | SOFT]
 pub fn reset_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
-    let (has_keys, cluster) = (engine.cx.keyspace.db().len() > 0, current_machine(engine)?);
+    let (has_keys, cluster) = (engine.cx.keyspace.db().len() > 0, refreshed_machine(engine)?);
     let (is_hard, was_replica) = (
         mode(args, false, &[("HARD", true), ("SOFT", false)])?,
         cluster.topology.me().is_replica(),
@@ -209,18 +209,18 @@ pub fn reset_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
         engine.cx.propagate(["FLUSHALL"]);
         engine.cx.propagate(["FUNCTION", "FLUSH"]);
     }
-    confirm(engine)
+    apply_and_reply_ok(engine)
 }
 
 /// DEBUG DROP-CLUSTER-PACKET-FILTER type
 pub fn debug_drop_packets_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
-    current_machine(engine)?.ignored_kind = Some(args.integer()?);
-    confirm(engine)
+    refreshed_machine(engine)?.ignored_kind = Some(args.integer()?);
+    apply_and_reply_ok(engine)
 }
 
 /// DEBUG CLUSTERLINK KILL <TO | FROM | ALL> node-id
 pub fn debug_link_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
-    let cluster = current_machine(engine)?;
+    let cluster = refreshed_machine(engine)?;
     args.choice(&[("KILL", ())])?;
     let (to, from) =
         args.choice(&[("TO", (true, false)), ("FROM", (false, true)), ("ALL", (true, true))])?;
@@ -230,5 +230,5 @@ pub fn debug_link_command(engine: &mut Engine, args: &mut Args) -> CommandResult
     {
         cluster.close_link(link);
     }
-    confirm(engine)
+    apply_and_reply_ok(engine)
 }

@@ -180,7 +180,7 @@ fn unknown_node(id: &[u8]) -> Error {
 
 /// Returns the cluster state machine after updating it with the current time and this server's
 /// replication progress. Fails outside cluster mode.
-fn current_machine(engine: &mut Engine) -> CommandResult<&mut Cluster> {
+fn refreshed_machine(engine: &mut Engine) -> CommandResult<&mut Cluster> {
     engine.cluster_node().map(|node| &mut node.machine).ok_or(DISABLED)
 }
 

@@ -28,7 +28,7 @@ pub fn stats(engine: &Engine, fields: &mut Fields) {
     fields.add("expired_keys", keyspace.expired_keys);
     fields.add("expired_stale_perc", format_args!("{:.2}", engine.cx.keyspace.stale_percentage()));
     fields.add("expired_time_cap_reached_count", keyspace.expiry_cut_short);
-    fields.add("expire_cycle_cpu_milliseconds", keyspace.expiry_time_us / 1000);
+    fields.add("expire_cycle_cpu_milliseconds", keyspace.active_expiry_us / 1000);
     fields.add("evicted_keys", keyspace.evicted_keys);
     fields.add("evicted_clients", stats.evicted_clients);
     let over_limit = engine
@@ -67,8 +67,8 @@ pub fn stats(engine: &Engine, fields: &mut Fields) {
         "io_threaded_reads_processed io_threaded_writes_processed reply_buffer_shrinks \
          reply_buffer_expands",
     );
-    let cycles_per_second = rates.loop_cycles.per_second();
-    fields.add("eventloop_cycles", stats.loop_cycles);
+    let cycles_per_second = rates.loop_iterations.per_second();
+    fields.add("eventloop_cycles", stats.loop_iterations);
     fields.add("eventloop_duration_sum", stats.loop_time.as_micros());
     fields.add("eventloop_duration_cmd_sum", stats.command_time_ns() / 1000);
     fields.add("instantaneous_eventloop_cycles_per_sec", cycles_per_second as u64);
@@ -84,8 +84,8 @@ pub fn stats(engine: &Engine, fields: &mut Fields) {
 pub fn debug(engine: &Engine, fields: &mut Fields) {
     fields.add("eventloop_duration_aof_sum", engine.stats.aof_time.as_micros());
     fields.add("eventloop_duration_cron_sum", engine.stats.cron_time.as_micros());
-    fields.add("eventloop_duration_max", engine.stats.longest_cycle.as_micros());
-    fields.add("eventloop_cmd_per_cycle_max", engine.stats.most_commands_in_a_cycle);
+    fields.add("eventloop_duration_max", engine.stats.longest_iteration.as_micros());
+    fields.add("eventloop_cmd_per_cycle_max", engine.stats.most_commands_in_an_iteration);
 }
 
 fn used_commands(engine: &Engine) -> impl Iterator<Item = (&'static str, &CommandStats)> {

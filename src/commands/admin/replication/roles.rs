@@ -97,17 +97,19 @@ pub fn failover_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
             _ => return Err(Error::Syntax),
         }
     }
-    let refusal = match &engine.replication {
-        state if state.failover.is_some() => "already in progress.",
-        state if state.is_replica() => "is not valid when server is a replica.",
-        state if state.replicas.is_empty() => "requires connected replicas.",
-        _ if is_forced && (timeout.is_none() || target.is_none()) => {
-            "with force option requires both a timeout and target HOST and IP."
-        }
-        _ => "",
-    };
-    if !refusal.is_empty() {
-        return Err(Error::new(format!("FAILOVER {refusal}")));
+    if engine.replication.failover.is_some() {
+        return Err(Error::new("FAILOVER already in progress."));
+    }
+    if engine.replication.is_replica() {
+        return Err(Error::new("FAILOVER is not valid when server is a replica."));
+    }
+    if engine.replication.replicas.is_empty() {
+        return Err(Error::new("FAILOVER requires connected replicas."));
+    }
+    if is_forced && (timeout.is_none() || target.is_none()) {
+        return Err(Error::new(
+            "FAILOVER with force option requires both a timeout and target HOST and IP.",
+        ));
     }
     let target = target.map(|(host, port)| find_target(engine, host, port)).transpose()?;
     match &target {

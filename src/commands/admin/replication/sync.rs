@@ -13,7 +13,7 @@ const MAX_HOST_LEN: usize = 255;
 
 /// SYNC
 pub fn sync_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
-    if engine.client().role == Role::User {
+    if engine.client().role == Role::Normal {
         check_may_sync(engine)?;
         let caller = engine.cx.caller;
         engine.forget_client(caller);
@@ -24,7 +24,7 @@ pub fn sync_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
 
 /// PSYNC replicationid offset [FAILOVER]
 pub fn psync_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
-    if engine.client().role != Role::User {
+    if engine.client().role != Role::Normal {
         return Ok(());
     }
     let (caller, id, offset) = (engine.cx.caller, args.bytes()?, args.integer());

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{KILL_TIPS, kill, reading_runner, row, take_flush_mode, writing_runner};
+use super::{KILL_TIPS, kill, reading_runner, row, skip_flush_mode, writing_runner};
 use crate::commands::admin::prelude::*;
 use crate::engine::{Access, Invocation, show_to_monitors};
 use crate::persistence::rdb::payload::{Payload, dump_libraries};
@@ -117,7 +117,7 @@ fn function_flush_command(engine: &mut Engine, args: &mut Args) -> CommandResult
     if args.len() > 1 {
         return Err(args.subcommand_error("FUNCTION"));
     }
-    if !take_flush_mode(args) {
+    if !skip_flush_mode(args) {
         return Err(Error::new("FUNCTION FLUSH only supports SYNC|ASYNC option"));
     }
     engine.scripting.libraries = Libraries::default();

@@ -36,7 +36,7 @@ const KILL_TIPS: &str = "request_policy:all_shards response_policy:one_succeeded
 
 /// Consumes an optional `SYNC` or `ASYNC`, and returns false if any other argument remains. The
 /// mode is ignored: freeing scripts is quick, so it is always synchronous.
-fn take_flush_mode(args: &mut Args) -> bool {
+fn skip_flush_mode(args: &mut Args) -> bool {
     _ = args.take_word("SYNC") || args.take_word("ASYNC");
     args.is_finished()
 }

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::{KILL_TIPS, kill, reading_runner, row, take_flush_mode, writing_runner};
+use super::{KILL_TIPS, kill, reading_runner, row, skip_flush_mode, writing_runner};
 use crate::commands::admin::prelude::*;
 use crate::engine::{Access, Invocation, show_to_monitors};
 use crate::scripting::{Budget, Cache, Retention, Script};
@@ -94,7 +94,7 @@ fn script_exists_command(engine: &mut Engine, args: &mut Args) -> CommandResult 
 
 /// SCRIPT FLUSH [ASYNC | SYNC]
 fn script_flush_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
-    if !take_flush_mode(args) {
+    if !skip_flush_mode(args) {
         return Err(Error::new("SCRIPT FLUSH only support SYNC|ASYNC option"));
     }
     engine.scripting.cache = Cache::default();

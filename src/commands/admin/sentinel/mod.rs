@@ -85,11 +85,10 @@ const SUBCOMMANDS: &[Command] = &[
         "master-name",
         "Promotes a replica now, without asking other sentinels.",
     ),
-    row("sentinel|flushconfig", 2, |engine, args| durably(engine, args, manage::flushconfig)).docs(
-        "2.8.4",
-        "",
-        "Writes the config file.",
-    ),
+    row("sentinel|flushconfig", 2, |engine, args| {
+        change_and_await_save(engine, args, manage::flushconfig)
+    })
+    .docs("2.8.4", "", "Writes the config file."),
     row("sentinel|get-master-addr-by-name", 3, inspect::get_master_addr_by_name_command).docs(
         "2.8.4",
         "master-name",
@@ -115,22 +114,16 @@ const SUBCOMMANDS: &[Command] = &[
         "",
         "Describes every primary.",
     ),
-    row("sentinel|monitor", 6, |engine, args| durably(engine, args, manage::monitor)).docs(
-        "2.8.4",
-        "name ip port:integer quorum:integer",
-        "Starts watching a primary.",
-    ),
+    row("sentinel|monitor", 6, |engine, args| change_and_await_save(engine, args, manage::monitor))
+        .docs("2.8.4", "name ip port:integer quorum:integer", "Starts watching a primary."),
     row("sentinel|myid", 2, inspect::myid_command).docs("6.2.0", "", "Gives this sentinel's id."),
     row("sentinel|pending-scripts", 2, inspect::pending_scripts_command).docs(
         "2.8.4",
         "",
         "Describes the scripts that are running or waiting.",
     ),
-    row("sentinel|remove", 3, |engine, args| durably(engine, args, manage::remove)).docs(
-        "2.8.4",
-        "master-name",
-        "Stops watching a primary.",
-    ),
+    row("sentinel|remove", 3, |engine, args| change_and_await_save(engine, args, manage::remove))
+        .docs("2.8.4", "master-name", "Stops watching a primary."),
     row("sentinel|replicas", 3, inspect::replicas_command).docs(
         "5.0.0",
         "master-name",
@@ -146,11 +139,12 @@ const SUBCOMMANDS: &[Command] = &[
         "master-name",
         "Describes the other sentinels that watch a primary.",
     ),
-    row("sentinel|set", -5, |engine, args| durably(engine, args, settings::set)).docs(
-        "2.8.4",
-        "master-name <option value>...",
-        "Changes the settings of a primary: all of them, or none.",
-    ),
+    row("sentinel|set", -5, |engine, args| change_and_await_save(engine, args, settings::set))
+        .docs(
+            "2.8.4",
+            "master-name <option value>...",
+            "Changes the settings of a primary: all of them, or none.",
+        ),
     row("sentinel|simulate-failure", -3, manage::simulate_failure_command).docs(
         "3.2.0",
         "<CRASH-AFTER-ELECTION|CRASH-AFTER-PROMOTION|HELP>...",
@@ -185,7 +179,11 @@ fn await_save(engine: &mut Engine, args: &Args) {
 /// Runs `change`, and replies `OK` only once the change is in the config file. The first call makes
 /// the change and blocks the client. After the save the command is run again, with `saving.outcome`
 /// set, and only replies. `change` itself must not write a reply.
-fn durably(engine: &mut Engine, args: &mut Args, change: AdminHandler) -> CommandResult {
+fn change_and_await_save(
+    engine: &mut Engine,
+    args: &mut Args,
+    change: AdminHandler,
+) -> CommandResult {
     match runtime(&mut engine.sentinel).saving.outcome {
         Some(true) => engine.cx.reply.ok(),
         Some(false) => return Err(Error::new("Failed to save config file. Check server logs.")),

@@ -1,7 +1,7 @@
 //! `SENTINEL SET`, `SENTINEL CONFIG` and `SENTINEL DEBUG`. Each command applies either all of its
 //! changes or none.
 
-use super::{NO_SUCH_GROUP, durably, machine_and_reply};
+use super::{NO_SUCH_GROUP, change_and_await_save, machine_and_reply};
 use crate::commands::admin::prelude::*;
 use crate::engine::until_nul;
 use crate::logging;
@@ -84,7 +84,7 @@ pub fn config_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
         config_get(engine, args);
         Ok(())
     } else if args.take_word("SET") && args.len() >= 2 {
-        durably(engine, args, config_set)
+        change_and_await_save(engine, args, config_set)
     } else {
         Err(Error::new(
             "Only SENTINEL CONFIG GET <param> [<param> <param> ...]/ SET <param> <value> \

@@ -2,7 +2,6 @@
 
 use crate::commands::data::scan::scan_collection;
 use crate::commands::prelude::*;
-use crate::keyspace::Freeing;
 use crate::resp::Reply;
 use crate::types::{OwnedItem, Set};
 
@@ -87,10 +86,7 @@ fn pop_several(cx: &mut Context, key: &[u8], count: usize) -> CommandResult {
             cx.keyspace.delete(key, freeing);
             cx.keyspace.key_changed(key, POPPED, len);
             cx.keyspace.notify(key, Event::DEL);
-            cx.propagate([
-                if matches!(freeing, Freeing::Now) { b"DEL" } else { &b"UNLINK"[..] },
-                key,
-            ]);
+            cx.propagate([freeing.command(), key]);
         }
         Some(set) => {
             let sample = set.sample(count, &mut rng);

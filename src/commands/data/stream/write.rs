@@ -14,7 +14,7 @@ const XTRIM: Event = Event::stream("xtrim");
 struct TrimOptions {
     threshold: Option<Threshold>,
     /// Whether `~` asked for approximate trimming.
-    is_rough: bool,
+    is_approximate: bool,
     limit: Option<usize>,
 }
 
@@ -34,7 +34,11 @@ impl TrimOptions {
                         "syntax error, MAXLEN and MINID options at the same time are not compatible",
                     ));
                 }
-                self.is_rough = args.len() > 1 && !args.take_word("=") && args.take_word("~");
+                // A last argument is the threshold, even if it is `=` or `~`.
+                if args.len() > 1 {
+                    self.is_approximate =
+                        args.choice(&[("=", false), ("~", true)]).unwrap_or(false);
+                }
                 self.threshold = Some(match name {
                     "MAXLEN" => Threshold::MaxLen(non_negative(args, name)?),
                     _ => Threshold::MinId(parse::id(args.bytes()?)?),
@@ -51,7 +55,7 @@ impl TrimOptions {
             (None, Some(1..)) => Err(Error::new(
                 "syntax error, LIMIT cannot be used without specifying a trimming strategy",
             )),
-            (Some(threshold), limit) if self.is_rough => {
+            (Some(threshold), limit) if self.is_approximate => {
                 let limit =
                     limit.map_or_else(|| default_limit(&cx.config), parse::unlimited_if_zero);
                 Ok(Some(Trim::Approximately { threshold, limit }))
