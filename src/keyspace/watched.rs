@@ -13,11 +13,18 @@ struct WatchedKey {
     watchers: usize,
 }
 
+#[derive(Clone, Copy)]
+struct SeenKey {
+    version: u64,
+    /// The key had expired but could not be deleted, as on a replica or during a pause.
+    was_expired: bool,
+}
+
 /// The keys that one client watches.
 #[derive(Default)]
 struct Seen {
-    /// The version that each key had at `WATCH` time, by database number and key.
-    versions: HashMap<(usize, Box<[u8]>), u64>,
+    /// The state of each key at `WATCH` time, by database number and key.
+    versions: HashMap<(usize, Box<[u8]>), SeenKey>,
     key_bytes: usize,
 }
 
@@ -46,7 +53,7 @@ impl Keyspace {
     pub fn watch(&mut self, token: ClientToken, key: &[u8]) {
         // Delete the key now if it has already expired, so that its later removal does not fail the
         // client's transaction.
-        self.expire_if_due(key);
+        let was_expired = !self.expire_if_due(key) && self.db().get(key).is_some();
         let db = self.db().number;
         let Watched { by_db, by_client } = &mut self.watched;
         let seen = by_client.entry(token).or_default();
@@ -54,7 +61,7 @@ impl Keyspace {
             seen.key_bytes += key.len();
             let watched = by_db.entry(db).or_default().entry(key.into()).or_default();
             watched.watchers += 1;
-            watched.version
+            SeenKey { version: watched.version, was_expired }
         });
     }
 
@@ -63,8 +70,13 @@ impl Keyspace {
         self.watched.by_client.get(&token).into_iter().flat_map(|seen| &seen.versions).any(
             |((db, key), &seen)| {
                 let entry = self.databases[self.indexes[db]].get(key);
-                self.watched.by_db[db][key].version != seen
-                    || entry.is_some_and(|entry| entry.is_expired(self.now_ms))
+                let changes = self.watched.by_db[db][key].version - seen.version;
+                if seen.was_expired {
+                    // The client saw the key as missing, so its deletion is no change.
+                    changes > u64::from(entry.is_none())
+                } else {
+                    changes > 0 || entry.is_some_and(|entry| entry.is_expired(self.now_ms))
+                }
             },
         )
     }

@@ -57,3 +57,29 @@ fn an_expired_key_reads_as_missing_but_stays_during_a_pause() {
     client.ok("CLIENT UNPAUSE");
     client.causes("GET k", "expired k", "DEL k");
 }
+
+#[test]
+fn an_expired_key_that_stays_during_a_pause_is_missing_for_object_and_watch() {
+    let server = Server::with("--enable-debug-command yes");
+    let [mut admin, mut reader, mut late_reader, mut outrun] = server.clients();
+    admin.ok("DEBUG SET-ACTIVE-EXPIRE 0");
+    admin.ok("SET k v PXAT 1");
+    admin.ok("CLIENT PAUSE 100000 WRITE");
+    for subcommand in ["ENCODING", "IDLETIME", "REFCOUNT"] {
+        admin.answers(["OBJECT", subcommand, "k"], "$-1");
+    }
+    for client in [&mut reader, &mut late_reader, &mut outrun] {
+        client.ok("WATCH k");
+        client.ok("MULTI");
+        client.answers("PING", "+QUEUED");
+    }
+    reader.answers("EXEC", "[+PONG]");
+    admin.ok("CLIENT UNPAUSE");
+    wait_until(|| {
+        admin.call("GET k");
+        admin.call("DBSIZE").integer() == 0
+    });
+    late_reader.answers("EXEC", "[+PONG]");
+    admin.ok("SET k new");
+    outrun.check("EXEC", "*-1\r\n");
+}

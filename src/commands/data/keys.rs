@@ -291,8 +291,8 @@ fn describe(
     measure: fn(&Keyspace, &Entry) -> CommandResult<i64>,
 ) -> CommandResult {
     let key = args.bytes()?;
-    cx.keyspace.inspect(key);
-    match cx.keyspace.db().get(key) {
+    let is_live = cx.keyspace.inspect(key).is_some();
+    match cx.keyspace.db().get(key).filter(|_| is_live) {
         Some(entry) => cx.reply.integer(measure(&cx.keyspace, entry)?),
         None => cx.reply.null(),
     }
