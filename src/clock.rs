@@ -7,23 +7,32 @@ pub struct Clock {
     /// The monotonic time at which the wall clock was last read into `unix_time_when_synced`.
     synced: Instant,
     unix_time_when_synced: Duration,
-    /// The Unix time in milliseconds, and the instant at which that millisecond ends. Every command
-    /// needs the value, so it is cached and recomputed only after that instant.
-    millisecond: (i64, Instant),
+    /// Every command needs the Unix time in milliseconds, so the value is cached and recomputed
+    /// only when the millisecond has ended.
+    millisecond: Millisecond,
 }
 
 impl Default for Clock {
     fn default() -> Self {
         let unix_time = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let now = Instant::now();
-        let millisecond = millisecond_at(now, unix_time);
+        let millisecond = Millisecond::at(now, unix_time);
         Self { now, synced: now, unix_time_when_synced: unix_time, millisecond }
     }
 }
 
-fn millisecond_at(now: Instant, unix_time: Duration) -> (i64, Instant) {
-    let left = Duration::from_nanos((1_000_000 - unix_time.subsec_nanos() % 1_000_000).into());
-    (unix_time.as_millis() as i64, now + left)
+/// One millisecond of Unix time.
+struct Millisecond {
+    unix_ms: i64,
+    ends_at: Instant,
+}
+
+impl Millisecond {
+    /// The millisecond that contains `now`, given that the Unix time at `now` is `unix_time`.
+    fn at(now: Instant, unix_time: Duration) -> Self {
+        let left = Duration::from_nanos((1_000_000 - unix_time.subsec_nanos() % 1_000_000).into());
+        Self { unix_ms: unix_time.as_millis() as i64, ends_at: now + left }
+    }
 }
 
 impl Clock {
@@ -31,8 +40,8 @@ impl Clock {
     #[inline]
     pub fn tick(&mut self) -> Instant {
         self.now = Instant::now();
-        if self.now >= self.millisecond.1 {
-            self.millisecond = millisecond_at(self.now, self.unix_time());
+        if self.now >= self.millisecond.ends_at {
+            self.millisecond = Millisecond::at(self.now, self.unix_time());
         }
         self.now
     }
@@ -50,7 +59,7 @@ impl Clock {
 
     #[inline]
     pub fn unix_ms(&self) -> i64 {
-        self.millisecond.0
+        self.millisecond.unix_ms
     }
 
     /// The Unix time as of the last [`tick`](Self::tick).

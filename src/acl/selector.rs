@@ -37,7 +37,7 @@ pub enum Denial {
 
 /// The context needed to interpret ACL rules: the known commands and the default channel access.
 #[derive(Clone, Copy)]
-pub struct Grammar<'a> {
+pub struct RuleContext<'a> {
     pub catalog: &'a Catalog,
     /// Whether a new selector allows all channels, as with `acl-pubsub-default allchannels`.
     pub starts_with_all_channels: bool,
@@ -51,11 +51,11 @@ pub struct Selector {
 }
 
 impl Selector {
-    pub(super) fn new(grammar: Grammar) -> Self {
+    pub(super) fn new(context: RuleContext) -> Self {
         Self {
-            commands: CommandPermissions::new(grammar.catalog, false),
+            commands: CommandPermissions::new(context.catalog, false),
             keys: Keys::none(),
-            channels: if grammar.starts_with_all_channels {
+            channels: if context.starts_with_all_channels {
                 Channels::All
             } else {
                 Channels::none()

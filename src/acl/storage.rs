@@ -47,8 +47,8 @@ impl Users {
         if !is_one_word(name) {
             return Err(BAD_NAME.into());
         }
-        let grammar = self.grammar(config);
-        let user = User::new(grammar, name).with_rules(grammar, rules);
+        let context = self.rule_context(config);
+        let user = User::new(context, name).with_rules(context, rules);
         self.insert(user.map_err(|bad| bad.without_secrets())?);
         Ok(())
     }

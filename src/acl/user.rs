@@ -3,7 +3,7 @@
 use super::error::{BadRule, RuleError};
 use super::password::PasswordHash;
 use super::patterns::{KeyPermissions, Keys};
-use super::selector::{ChannelOfPattern, Denial, Grammar, Requirements, Selector};
+use super::selector::{ChannelOfPattern, Denial, Requirements, RuleContext, Selector};
 use crate::text::words::{quote, split};
 
 const MAX_PASSWORDS: usize = 1024;
@@ -26,14 +26,14 @@ pub struct User {
 /// Creating a user and applying ACL rules.
 impl User {
     /// Creates a user that is disabled, has no password and may run no command.
-    pub(super) fn new(grammar: Grammar, name: &[u8]) -> Self {
+    pub(super) fn new(context: RuleContext, name: &[u8]) -> Self {
         Self {
             name: name.into(),
             is_enabled: false,
             takes_any_password: false,
             passwords: Vec::new(),
             skips_sanitizing: false,
-            root: Selector::new(grammar),
+            root: Selector::new(context),
             selectors: Vec::new(),
             is_unrestricted: false,
         }
@@ -42,23 +42,23 @@ impl User {
     /// Applies ACL rules in order. A parenthesized selector may be one word or span several words.
     pub(super) fn with_rules(
         mut self,
-        grammar: Grammar,
+        context: RuleContext,
         words: impl IntoIterator<Item: AsRef<[u8]>>,
     ) -> Result<Self, BadRule> {
         for rule in join_selectors(words)? {
-            self.apply(grammar, &rule).map_err(|error| BadRule { rule, error })?;
+            self.apply(context, &rule).map_err(|error| BadRule { rule, error })?;
         }
         let is_unrestricted = self.all_selectors().any(Selector::allows_everything);
         Ok(Self { is_unrestricted, ..self })
     }
 
-    fn apply(&mut self, grammar: Grammar, rule: &[u8]) -> Result<(), RuleError> {
+    fn apply(&mut self, context: RuleContext, rule: &[u8]) -> Result<(), RuleError> {
         match rule {
             [b'>', password @ ..] => self.add_password(PasswordHash::of(password))?,
             [b'#', digits @ ..] => self.add_password(PasswordHash::parse(digits)?)?,
             [b'<', password @ ..] => self.remove_password(&PasswordHash::of(password))?,
             [b'!', digits @ ..] => self.remove_password(&PasswordHash::parse(digits)?)?,
-            [b'(', rules @ .., b')'] => self.selectors.push(parse_selector(grammar, rules)?),
+            [b'(', rules @ .., b')'] => self.selectors.push(parse_selector(context, rules)?),
             _ => match &rule.to_ascii_lowercase()[..] {
                 b"" => {}
                 b"on" => self.is_enabled = true,
@@ -68,8 +68,8 @@ impl User {
                 b"sanitize-payload" => self.skips_sanitizing = false,
                 b"skip-sanitize-payload" => self.skips_sanitizing = true,
                 b"clearselectors" => self.selectors.clear(),
-                b"reset" => *self = Self::new(grammar, &self.name),
-                _ => self.root.apply(grammar.catalog, rule)?,
+                b"reset" => *self = Self::new(context, &self.name),
+                _ => self.root.apply(context.catalog, rule)?,
             },
         }
         Ok(())
@@ -117,10 +117,10 @@ fn join_selectors(words: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<Vec<Vec
     Ok(rules)
 }
 
-fn parse_selector(grammar: Grammar, rules: &[u8]) -> Result<Selector, RuleError> {
-    let mut selector = Selector::new(grammar);
+fn parse_selector(context: RuleContext, rules: &[u8]) -> Result<Selector, RuleError> {
+    let mut selector = Selector::new(context);
     for rule in split(rules).map_err(|_| RuleError::Syntax)? {
-        selector.apply(grammar.catalog, &rule)?;
+        selector.apply(context.catalog, &rule)?;
     }
     Ok(selector)
 }

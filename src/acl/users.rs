@@ -9,7 +9,7 @@ use slab::Slab;
 use super::catalog::Catalog;
 use super::is_one_word;
 use super::password::PasswordHash;
-use super::selector::Grammar;
+use super::selector::RuleContext;
 use super::user::User;
 use crate::config::{Config, DefaultChannels};
 
@@ -49,9 +49,9 @@ impl Users {
     /// Creates a set whose only named user is `default`, which has every permission and uses
     /// `requirepass` as its password.
     pub(super) fn new(catalog: Rc<Catalog>, config: &Config) -> Self {
-        let grammar = Grammar { catalog: &catalog, starts_with_all_channels: false };
+        let context = RuleContext { catalog: &catalog, starts_with_all_channels: false };
         let built_in = |name, rules: &str| {
-            User::new(grammar, name).with_rules(grammar, rules.split(' ')).expect("valid rules")
+            User::new(context, name).with_rules(context, rules.split(' ')).expect("valid rules")
         };
         let in_order_of_id = [
             built_in(DEFAULT_NAME, "on ~* &* +@all"),
@@ -71,9 +71,9 @@ impl Users {
         &self.catalog
     }
 
-    pub(super) fn grammar(&self, config: &Config) -> Grammar<'_> {
+    pub(super) fn rule_context(&self, config: &Config) -> RuleContext<'_> {
         let starts_with_all_channels = config.acl_pubsub_default == DefaultChannels::All;
-        Grammar { catalog: &self.catalog, starts_with_all_channels }
+        RuleContext { catalog: &self.catalog, starts_with_all_channels }
     }
 
     pub fn find(&self, name: &[u8]) -> Option<UserId> {
@@ -111,9 +111,9 @@ impl Users {
         if !is_one_word(name) {
             return Err(BAD_NAME.into());
         }
-        let (grammar, earlier) = (self.grammar(config), self.get(name));
-        let user = earlier.cloned().unwrap_or_else(|| User::new(grammar, name));
-        let user = user.with_rules(grammar, rules).map_err(|bad| bad.setuser_reply())?;
+        let (context, earlier) = (self.rule_context(config), self.get(name));
+        let user = earlier.cloned().unwrap_or_else(|| User::new(context, name));
+        let user = user.with_rules(context, rules).map_err(|bad| bad.setuser_reply())?;
         let may_have_lost = earlier.is_some_and(|earlier| !user.surely_has_channels_of(earlier));
         self.insert(user);
         Ok(may_have_lost)

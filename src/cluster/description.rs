@@ -18,7 +18,7 @@ const FLAG_NAMES: [(Flags, &str); 8] = [
     (Flags::MYSELF, "myself"),
     (Flags::PRIMARY, "master"),
     (Flags::REPLICA, "slave"),
-    (Flags::SUSPECTED, "fail?"),
+    (Flags::PFAIL, "fail?"),
     (Flags::FAILED, "fail"),
     (Flags::HANDSHAKE, "handshake"),
     (Flags::NO_ADDRESS, "noaddr"),

@@ -18,7 +18,7 @@ const ELECTION_DELAY: Ms = 500;
 /// Extra election delay for each other replica of the same primary that has a higher replication
 /// offset, so that the most up-to-date replica asks for votes first.
 const DELAY_PER_RANK: Ms = 1000;
-const COMPLAINT_INTERVAL: Ms = 10_000;
+const CANNOT_FAIL_OVER_LOG_INTERVAL: Ms = 10_000;
 
 pub struct Election {
     starts: Ms,
@@ -69,7 +69,7 @@ impl Cluster {
         }
         let is_too_old = |max_age| self.progress.data_age.is_none_or(|age| age > max_age);
         if !is_manual && self.settings.max_data_age.is_some_and(is_too_old) {
-            return self.complain(
+            return self.log_cannot_fail_over(
                 "Disconnected from master for longer than allowed. Please check the \
                  'cluster-replica-validity-factor' configuration option.",
             );
@@ -81,7 +81,7 @@ impl Cluster {
             self.election.take().filter(|election| self.now - election.starts <= 2 * timeout);
         let mut election = election.unwrap_or_else(|| self.plan_election(primary, is_manual));
         if self.now - election.starts > timeout {
-            self.complain("Failover attempt expired.");
+            self.log_cannot_fail_over("Failover attempt expired.");
         } else if let Some(epoch) = election.epoch {
             if election.voters.len() >= self.topology.majority() {
                 info!("Failover election won: I'm the new master.");
@@ -158,14 +158,14 @@ impl Cluster {
         self.announce(false);
     }
 
-    /// Logs why a failover cannot proceed, repeating a reason only every `COMPLAINT_INTERVAL`.
-    fn complain(&mut self, reason: &'static str) {
-        if self
-            .last_complaint
-            .is_none_or(|(last, at)| last != reason || self.now - at >= COMPLAINT_INTERVAL)
-        {
+    /// Logs why a failover cannot proceed, repeating a reason only every
+    /// `CANNOT_FAIL_OVER_LOG_INTERVAL`.
+    fn log_cannot_fail_over(&mut self, reason: &'static str) {
+        if self.last_cannot_fail_over_log.is_none_or(|(last, at)| {
+            last != reason || self.now - at >= CANNOT_FAIL_OVER_LOG_INTERVAL
+        }) {
             info!("Currently unable to failover: {reason}");
-            self.last_complaint = Some((reason, self.now));
+            self.last_cannot_fail_over_log = Some((reason, self.now));
         }
     }
 }

@@ -76,7 +76,7 @@ impl Cluster {
     }
 
     fn hear_about(&mut self, key: NodeKey, sender: Option<NodeKey>, gossip: &Gossip) {
-        let is_reported = gossip.flags.intersects(Flags::SUSPECTED | Flags::FAILED);
+        let is_reported = gossip.flags.intersects(Flags::PFAIL | Flags::FAILED);
         if let Some(sender) = sender.filter(|&sender| self.topology[sender].is_primary()) {
             let reports = &mut self.topology[key].reports;
             let was_reported = reports.extract_if(.., |report| report.0 == sender).count() > 0;

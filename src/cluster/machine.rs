@@ -86,7 +86,7 @@ pub struct Cluster {
     /// back.
     pub(super) forgotten: BTreeMap<NodeId, Ms>,
     pub(super) election: Option<Election>,
-    pub(super) last_complaint: Option<(&'static str, Ms)>,
+    pub(super) last_cannot_fail_over_log: Option<(&'static str, Ms)>,
     pub(super) manual_failover: Option<ManualFailover>,
     pub stats: Stats,
     /// The packet type to drop on receipt. Tests set it with `DEBUG DROP-CLUSTER-PACKET-FILTER`.
@@ -113,7 +113,7 @@ impl Cluster {
             last_random_ping: now,
             forgotten: BTreeMap::new(),
             election: None,
-            last_complaint: None,
+            last_cannot_fail_over_log: None,
             manual_failover: None,
             stats: Stats::default(),
             ignored_kind: None,
@@ -136,20 +136,14 @@ impl Cluster {
         if endpoint.ip.is_empty() && !forgets_ip {
             endpoint.ip.clone_from(&me.endpoint.ip);
         }
-        let new = (
-            endpoint,
-            settings.hostname.clone(),
-            settings.human_nodename.clone(),
-            settings.refuses_failover,
-        );
-        let old = (
-            take(&mut me.endpoint),
-            take(&mut me.hostname),
-            take(&mut me.human_nodename),
-            me.refuses_failover,
-        );
-        self.is_unsaved |= old != new;
-        (me.endpoint, me.hostname, me.human_nodename, me.refuses_failover) = new;
+        self.is_unsaved |= me.endpoint != endpoint
+            || me.hostname != settings.hostname
+            || me.human_nodename != settings.human_nodename
+            || me.refuses_failover != settings.refuses_failover;
+        me.endpoint = endpoint;
+        me.hostname.clone_from(&settings.hostname);
+        me.human_nodename.clone_from(&settings.human_nodename);
+        me.refuses_failover = settings.refuses_failover;
         self.is_state_stale = true;
     }
 

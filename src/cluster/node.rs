@@ -53,7 +53,7 @@ bitflags! {
     pub struct Flags: u16 {
         const PRIMARY = 1 << 0;
         const REPLICA = 1 << 1;
-        const SUSPECTED = 1 << 2;
+        const PFAIL = 1 << 2;
         const FAILED = 1 << 3;
         const MYSELF = 1 << 4;
         const HANDSHAKE = 1 << 5;
@@ -221,7 +221,7 @@ impl Node {
             Role::Replica(_) => Flags::REPLICA,
         };
         for (is_set, flag) in [
-            (matches!(self.health, Health::Suspected), Flags::SUSPECTED),
+            (matches!(self.health, Health::Suspected), Flags::PFAIL),
             (self.has_failed(), Flags::FAILED),
             (self.handshake.is_some(), Flags::HANDSHAKE),
             (self.has_lost_address, Flags::NO_ADDRESS),
@@ -245,7 +245,7 @@ impl Node {
         };
         self.health = match flags {
             _ if flags.contains(Flags::FAILED) => Health::Failed { since: now },
-            _ if flags.contains(Flags::SUSPECTED) => Health::Suspected,
+            _ if flags.contains(Flags::PFAIL) => Health::Suspected,
             _ => Health::Good,
         };
         self.has_lost_address = flags.contains(Flags::NO_ADDRESS);

@@ -58,16 +58,17 @@ impl Problem {
         }
         let (name, name_end) = names(&text).next().unwrap_or_default();
         let nearest_name = nearest_name(name);
-        // Redact everything after the first name that takes a secret. Also redact after a leading
-        // name that resembles no directive, because its arguments could be a password.
-        let public_len = if nearest_name.is_none_or(takes_secret) {
+        // A leading name that resembles no directive could be followed by a password.
+        let may_take_secret = nearest_name.is_none_or(takes_secret);
+        // Redact everything after the first name that may take a secret.
+        let redact_from = if may_take_secret {
             Some(name_end)
         } else {
             names(&text).find(|(name, _)| takes_secret(name)).map(|(_, end)| end)
         };
-        let shown = match public_len {
-            Some(len) if !text[len..].trim_matches('"').is_empty() => {
-                format!("{} (redacted)", &text[..len])
+        let shown = match redact_from {
+            Some(start) if !text[start..].trim_matches('"').is_empty() => {
+                format!("{} (redacted)", &text[..start])
             }
             _ => text.to_string(),
         };

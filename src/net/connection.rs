@@ -26,7 +26,7 @@ pub enum Received {
 /// watches only after the socket has filled, because a Unix socket would otherwise wake the event
 /// loop every time that the peer reads.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Room {
+enum WriteState {
     /// The socket has room, and the poller is not watching for writability.
     Unwatched,
     /// The socket is full or still connecting. Writes wait for a writable event.
@@ -43,8 +43,8 @@ pub struct Connection {
     readable: bool,
     /// Whether end of stream, an error or urgent data has been reported. After that, a short read
     /// no longer proves that the socket is drained.
-    hides_input: bool,
-    room: Room,
+    has_eof_or_urgent_data: bool,
+    write_state: WriteState,
     tls: Option<Box<Session>>,
 }
 
@@ -85,8 +85,15 @@ impl Connection {
 
     /// A connection with no socket, for an internal client.
     pub fn detached() -> Self {
-        let room = Room::Unwatched;
-        Self { socket: None, peer: None, readable: false, hides_input: false, room, tls: None }
+        let write_state = WriteState::Unwatched;
+        Self {
+            socket: None,
+            peer: None,
+            readable: false,
+            has_eof_or_urgent_data: false,
+            write_state,
+            tls: None,
+        }
     }
 
     pub fn close(self, registry: &Registry) {
@@ -104,8 +111,8 @@ impl Connection {
     }
 
     /// Sets the socket's options, and registers the socket with the poller. Events for the socket
-    /// are reported with `key` as their token.
-    pub fn register(&self, registry: &Registry, key: usize, keepalive_s: u32) -> io::Result<()> {
+    /// are reported with `token`.
+    pub fn register(&self, registry: &Registry, token: usize, keepalive_s: u32) -> io::Result<()> {
         let socket = attached(&self.socket)?;
         super::descriptors::leave_room_for_files(socket.as_raw_fd())?;
         socket.set_nonblocking(true)?;
@@ -121,7 +128,7 @@ impl Connection {
                 .with_retries(3);
             socket.set_tcp_keepalive(&keepalive)?;
         }
-        registry.add(socket, key)
+        registry.add(socket, token)
     }
 
     /// Closes a rejected connection, after one attempt to send the error `reply`. A TLS connection
@@ -139,9 +146,9 @@ impl Connection {
 
     pub fn set_ready(&mut self, readiness: Readiness) {
         self.readable |= readiness.is_readable;
-        self.hides_input |= readiness.hides_input;
-        if readiness.is_writable && self.room == Room::Full {
-            self.room = Room::Watched;
+        self.has_eof_or_urgent_data |= readiness.has_eof_or_urgent_data;
+        if readiness.is_writable && self.write_state == WriteState::Full {
+            self.write_state = WriteState::Watched;
         }
     }
 
@@ -150,7 +157,7 @@ impl Connection {
     }
 
     pub fn is_writable(&self) -> bool {
-        self.room != Room::Full
+        self.write_state != WriteState::Full
     }
 
     pub fn is_handshaking(&self) -> bool {
@@ -202,7 +209,7 @@ impl Connection {
                 // A short read means that the socket is drained, which saves a read that would
                 // return `EAGAIN`. The exception is a read that stopped at end of stream or urgent
                 // data: no second event would report those, so keep reading.
-                self.readable = len == buffer.len() || self.hides_input;
+                self.readable = len == buffer.len() || self.has_eof_or_urgent_data;
                 Ok(Received::Bytes(len))
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
@@ -221,7 +228,7 @@ impl Connection {
         is_last: bool,
         sendfile: Option<&mut SendfileBuffer>,
         registry: &Registry,
-        key: usize,
+        token: usize,
     ) -> io::Result<usize> {
         let (len, is_full) = match &mut self.tls {
             None if output.is_empty() => (0, false),
@@ -234,18 +241,22 @@ impl Connection {
         if is_full {
             // Re-register on every short write, so that the edge-triggered poller reports a
             // writable event even if the socket was not quite full.
-            self.await_room(registry, key)?;
-        } else if output.is_empty() && self.room == Room::Watched {
-            registry.watch_writable(attached(&self.socket)?, key, false)?;
-            self.room = Room::Unwatched;
+            self.wait_until_writable(registry, token)?;
+        } else if output.is_empty() && self.write_state == WriteState::Watched {
+            registry.watch_writable(attached(&self.socket)?, token, false)?;
+            self.write_state = WriteState::Unwatched;
         }
         Ok(len)
     }
 
     /// Marks the socket as full, and asks the poller for an event when the socket is writable.
-    pub(super) fn await_room(&mut self, registry: &Registry, key: usize) -> io::Result<()> {
-        self.room = Room::Full;
-        registry.watch_writable(attached(&self.socket)?, key, true)
+    pub(super) fn wait_until_writable(
+        &mut self,
+        registry: &Registry,
+        token: usize,
+    ) -> io::Result<()> {
+        self.write_state = WriteState::Full;
+        registry.watch_writable(attached(&self.socket)?, token, true)
     }
 
     /// Writes without TLS, in one system call. Returns the number of bytes sent, and whether the
@@ -258,7 +269,7 @@ impl Connection {
         let socket = attached(&self.socket)?;
         let (offered, result) = match sendfile.and_then(|sendfile| sendfile.send(output, socket)) {
             Some(result) => (output.len(), result),
-            None => output.offer(&mut Sender(socket)),
+            None => output.write_front(&mut Sender(socket)),
         };
         let len = match result {
             Err(error)

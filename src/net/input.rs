@@ -5,9 +5,9 @@ use std::mem::take;
 use super::Slice;
 use crate::resp::Parser;
 
-/// Memory for a request's declared length is reserved only once 1/`MAX_TRUST` of that length has
-/// arrived, so that a client cannot cause a huge allocation just by declaring a length.
-const MAX_TRUST: usize = 64;
+/// Memory for a request's declared length is reserved only once 1/`MAX_RESERVE_RATIO` of that
+/// length has arrived, so that a client cannot cause a huge allocation just by declaring a length.
+const MAX_RESERVE_RATIO: usize = 64;
 /// Input of at least this many bytes is offered to commands as a shared [`Slice`].
 const MIN_SHARED_LEN: usize = 1024 * 1024;
 
@@ -45,7 +45,9 @@ impl Input {
     pub fn extend(&mut self, bytes: &[u8], limit: usize) {
         let needed = self.bytes.len() + bytes.len();
         let declared = self.start.saturating_add(self.parser.expected_len().min(limit));
-        if needed > self.bytes.capacity() && (needed..MAX_TRUST * needed).contains(&declared) {
+        if needed > self.bytes.capacity()
+            && (needed..MAX_RESERVE_RATIO * needed).contains(&declared)
+        {
             // Reserve the declared length, because doubling would copy the large argument again and
             // again. The extra eighth is for data that arrives together with the end of the
             // argument, and keeps the growth geometric.

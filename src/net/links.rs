@@ -13,7 +13,7 @@ use hashbrown::HashMap;
 
 use super::connection::{Connection, Received};
 use super::output::Output;
-use super::poller::{FIRST_LINK_KEY, Readiness, Registry, Waker};
+use super::poller::{FIRST_LINK_TOKEN, Readiness, Registry, Waker};
 use super::resolver::Resolver;
 use super::targets::Address;
 use super::tls::TlsClient;
@@ -67,6 +67,24 @@ struct Link {
     is_queued_for_write: bool,
 }
 
+impl Link {
+    /// Adds this link's `id` to `read_queue`, unless the link is already queued.
+    fn queue_for_read(&mut self, id: LinkId, read_queue: &mut Vec<LinkId>) {
+        if !self.is_queued_for_read {
+            self.is_queued_for_read = true;
+            read_queue.push(id);
+        }
+    }
+
+    /// Adds this link's `id` to `write_queue`, unless the link is already queued.
+    fn queue_for_write(&mut self, id: LinkId, write_queue: &mut Vec<LinkId>) {
+        if !self.is_queued_for_write {
+            self.is_queued_for_write = true;
+            write_queue.push(id);
+        }
+    }
+}
+
 pub struct Links {
     links: HashMap<LinkId, Link>,
     last_id: usize,
@@ -88,7 +106,7 @@ impl Links {
     pub fn new(registry: Registry, config: &Config) -> Self {
         let mut links = Self {
             links: HashMap::new(),
-            last_id: FIRST_LINK_KEY,
+            last_id: FIRST_LINK_TOKEN,
             events: Default::default(),
             read_queue: Vec::new(),
             write_queue: Vec::new(),
@@ -181,7 +199,9 @@ impl Links {
     /// registered with the poller), the unconsumed input and the unsent output.
     pub fn detach(&mut self, id: LinkId) -> Option<(Connection, Vec<u8>, Output)> {
         let Link { connection, input, output, .. } = self.links.remove(&id)?;
-        connection.inspect(|one| one.unregister(&self.registry)).map(|one| (one, input, output))
+        let connection = connection?;
+        connection.unregister(&self.registry);
+        Some((connection, input, output))
     }
 
     pub fn connection(&self, id: LinkId) -> Option<&Connection> {
@@ -197,12 +217,11 @@ impl Links {
     /// Pauses or resumes reading from the link. While the link is paused, TCP backpressure slows
     /// the peer down.
     pub fn set_paused(&mut self, id: LinkId, is_paused: bool) {
-        if let Some(link) = self.links.get_mut(&id)
-            && std::mem::replace(&mut link.is_paused, is_paused)
-            && !is_paused
-            && !std::mem::replace(&mut link.is_queued_for_read, true)
-        {
-            self.read_queue.push(id);
+        let Some(link) = self.links.get_mut(&id) else { return };
+        let is_resuming = link.is_paused && !is_paused;
+        link.is_paused = is_paused;
+        if is_resuming {
+            link.queue_for_read(id, &mut self.read_queue);
         }
     }
 
@@ -221,9 +240,7 @@ impl Links {
     /// [`flush`](Self::flush).
     pub fn output(&mut self, id: LinkId) -> Option<&mut Output> {
         let link = self.links.get_mut(&id)?;
-        if !std::mem::replace(&mut link.is_queued_for_write, true) {
-            self.write_queue.push(id);
-        }
+        link.queue_for_write(id, &mut self.write_queue);
         Some(&mut link.output)
     }
 
@@ -254,11 +271,9 @@ impl Links {
         let Some(link) = self.links.get_mut(&id) else { return };
         let Some(connection) = &mut link.connection else { return };
         connection.set_ready(readiness);
-        if !std::mem::replace(&mut link.is_queued_for_read, true) {
-            self.read_queue.push(id);
-        }
+        link.queue_for_read(id, &mut self.read_queue);
         if readiness.is_writable {
-            self.output(id);
+            link.queue_for_write(id, &mut self.write_queue);
         }
     }
 
@@ -324,23 +339,25 @@ impl Links {
             connection = connection.with_tls(self.tls()?.connect(address.ip())?);
         }
         connection.register(&self.registry, id.0, self.keepalive_s)?;
-        connection.await_room(&self.registry, id.0)?;
+        connection.wait_until_writable(&self.registry, id.0)?;
         Ok(connection)
     }
 
     fn finish_connecting(&mut self, id: LinkId) {
-        let link = self.link(id);
+        let link = self.links.get_mut(&id).expect("the caller has checked that it is here");
         match link.connection.as_ref().map_or(Ok(false), Connection::is_connected) {
             Ok(false) => {}
             Ok(true) => {
                 link.state = State::Handshaking;
-                self.output(id);
+                link.queue_for_write(id, &mut self.write_queue);
                 self.read(id);
             }
             Err(error) => {
                 let State::Connecting(addresses) = &mut link.state else { return };
-                let (addresses, failed) = (take(addresses), link.connection.take());
-                failed.into_iter().for_each(|connection| connection.close(&self.registry));
+                let addresses = take(addresses);
+                if let Some(failed) = link.connection.take() {
+                    failed.close(&self.registry);
+                }
                 self.connect(id, addresses, Some(error));
             }
         }
@@ -373,11 +390,12 @@ impl Links {
             link.input.extend_from_slice(&self.buffer[..len]);
             events.push_back((id, LinkEvent::Input));
         }
-        if connection.is_readable() && !std::mem::replace(&mut link.is_queued_for_read, true) {
-            self.read_queue.push(id);
+        let (is_readable, has_unsent) = (connection.is_readable(), connection.has_unsent());
+        if is_readable {
+            link.queue_for_read(id, &mut self.read_queue);
         }
-        if has_opened || connection.has_unsent() {
-            self.output(id);
+        if has_opened || has_unsent {
+            link.queue_for_write(id, &mut self.write_queue);
         }
     }
 
@@ -404,7 +422,7 @@ impl Links {
         };
         connection.write(output, false, None, &self.registry, id.0)?;
         if !output.is_empty() && connection.is_writable() {
-            self.output(id);
+            link.queue_for_write(id, &mut self.write_queue);
         }
         Ok(())
     }
@@ -413,7 +431,9 @@ impl Links {
         let link = self.link(id);
         (link.state, link.output) = (State::Failed, Output::default());
         let (owner, connection) = (link.owner, link.connection.take());
-        connection.into_iter().for_each(|connection| connection.close(&self.registry));
+        if let Some(connection) = connection {
+            connection.close(&self.registry);
+        }
         self.events[owner as usize].push_back((id, LinkEvent::Closed(error)));
     }
 }

@@ -66,7 +66,7 @@ impl Output {
         match &mut self.last {
             _ if len == 0 => {}
             _ if len >= Chunk::FULL_LEN => self.start_slice(std::mem::take(buffer).into()),
-            Some(last) if is_private_tail(last) && last.chunk.has_room_for(len) => {
+            Some(last) if can_extend_in_place(last) && last.chunk.has_room_for(len) => {
                 last.range.end =
                     last.chunk.append(len, |bytes| bytes.extend_from_slice(buffer)).end;
             }
@@ -85,7 +85,7 @@ impl Output {
 
     /// Writes from the front of the queue to `socket` in one call, without dequeuing anything.
     /// Returns the number of bytes offered, and the result of the write.
-    pub(super) fn offer(&self, socket: &mut impl Write) -> (usize, io::Result<usize>) {
+    pub(super) fn write_front(&self, socket: &mut impl Write) -> (usize, io::Result<usize>) {
         match &self.last {
             Some(only) if self.earlier.is_empty() && self.len <= MAX_BYTES_PER_WRITE => {
                 (self.len, socket.write(&only.bytes()))
@@ -130,7 +130,7 @@ impl Output {
 
 /// Whether a slice can be extended in place with private data: the slice ends where its chunk ends,
 /// and nothing else reads the chunk or holds a weak reference through which to append.
-fn is_private_tail(Slice { chunk, range }: &Slice) -> bool {
+fn can_extend_in_place(Slice { chunk, range }: &Slice) -> bool {
     Rc::strong_count(chunk) == 1 && Rc::weak_count(chunk) == 0 && chunk.len() == range.end
 }
 
@@ -190,14 +190,14 @@ mod tests {
                 }
                 _ => {
                     socket.room = rng.usize(..3_000);
-                    output.advance(output.offer(&mut socket).1.unwrap_or(0));
+                    output.advance(output.write_front(&mut socket).1.unwrap_or(0));
                 }
             }
             assert_eq!(output.len(), expected.len() - socket.received.len());
         }
         socket.room = usize::MAX;
         while !output.is_empty() {
-            let (offered, result) = output.offer(&mut socket);
+            let (offered, result) = output.write_front(&mut socket);
             assert_eq!(result.unwrap(), offered);
             output.advance(offered);
         }

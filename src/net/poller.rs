@@ -19,7 +19,7 @@ const SIGNALS: Token = Token(usize::MAX);
 const LISTENERS: Token = Token(usize::MAX - 1);
 const WAKER: Token = Token(usize::MAX - 2);
 /// Poll tokens below this value identify clients. Link tokens start here.
-pub(super) const FIRST_LINK_KEY: usize = 1 << 31;
+pub(super) const FIRST_LINK_TOKEN: usize = 1 << 31;
 const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
 
 /// An event from the poller. Events are edge-triggered: each is reported only once, so a handler
@@ -38,7 +38,7 @@ pub struct Readiness {
     pub is_writable: bool,
     /// End of stream, an error or urgent data has arrived. A read stops early at these, so a short
     /// read does not prove that the socket is drained.
-    pub hides_input: bool,
+    pub has_eof_or_urgent_data: bool,
 }
 
 pub struct Poller {
@@ -72,17 +72,17 @@ impl Poller {
                 SIGNALS => self.signals.pending().for_each(|signal| handle(Event::Signal(signal))),
                 LISTENERS => handle(Event::Incoming),
                 WAKER => {}
-                Token(key) => {
-                    let hides_input =
+                Token(token) => {
+                    let has_eof_or_urgent_data =
                         event.is_read_closed() || event.is_error() || event.is_priority();
                     let readiness = Readiness {
-                        is_readable: event.is_readable() || hides_input,
+                        is_readable: event.is_readable() || has_eof_or_urgent_data,
                         is_writable: event.is_writable() || event.is_write_closed(),
-                        hides_input,
+                        has_eof_or_urgent_data,
                     };
-                    handle(match key {
-                        ..FIRST_LINK_KEY => Event::Client(key, readiness),
-                        _ => Event::Link(LinkId(key), readiness),
+                    handle(match token {
+                        ..FIRST_LINK_TOKEN => Event::Client(token, readiness),
+                        _ => Event::Link(LinkId(token), readiness),
                     });
                 }
             }
@@ -116,8 +116,8 @@ impl Registry {
         self.0.register(&mut SourceFd(&socket.as_raw_fd()), LISTENERS, Interest::READABLE)
     }
 
-    pub(super) fn add(&self, socket: &Socket, key: usize) -> io::Result<()> {
-        self.0.register(&mut SourceFd(&socket.as_raw_fd()), Token(key), INPUT)
+    pub(super) fn add(&self, socket: &Socket, token: usize) -> io::Result<()> {
+        self.0.register(&mut SourceFd(&socket.as_raw_fd()), Token(token), INPUT)
     }
 
     /// Stops watching `socket`. Closing the socket would not be enough, because epoll keeps the
@@ -129,10 +129,10 @@ impl Registry {
     pub(super) fn watch_writable(
         &self,
         socket: &Socket,
-        key: usize,
+        token: usize,
         watch: bool,
     ) -> io::Result<()> {
         let interest = if watch { INPUT | Interest::WRITABLE } else { INPUT };
-        self.0.reregister(&mut SourceFd(&socket.as_raw_fd()), Token(key), interest)
+        self.0.reregister(&mut SourceFd(&socket.as_raw_fd()), Token(token), interest)
     }
 }

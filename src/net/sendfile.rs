@@ -47,7 +47,7 @@ impl SendfileBuffer {
     /// output. Returns `None` if the caller must do an ordinary write instead.
     #[inline]
     pub(super) fn send(&mut self, output: &Output, socket: &Socket) -> Option<io::Result<usize>> {
-        if !(MIN_LEN..=MAX_BYTES_PER_WRITE).contains(&output.len()) || !self.holds(output) {
+        if !(MIN_LEN..=MAX_BYTES_PER_WRITE).contains(&output.len()) || !self.prepare_file(output) {
             return None;
         }
         match socket.sendfile(self.file.as_ref()?, 0, NonZeroUsize::new(output.len())) {
@@ -64,9 +64,9 @@ impl SendfileBuffer {
         }
     }
 
-    /// Whether the file holds the bytes of `output`. Widely shared output is remembered the first
-    /// time that it is seen, and written to the file the second time.
-    fn holds(&mut self, output: &Output) -> bool {
+    /// Remembers widely shared output the first time that it is seen, and writes it to the file the
+    /// second time. Returns whether the file now holds the bytes of `output`.
+    fn prepare_file(&mut self, output: &Output) -> bool {
         let is_popular = |slice: &Slice| Rc::strong_count(&slice.chunk) >= MIN_SHARERS;
         if self.state == State::Broken || output.slice_count() > MAX_SLICES_PER_WRITE {
             return false;
@@ -90,7 +90,7 @@ impl SendfileBuffer {
             none => none.insert(memory_file()?),
         };
         self.state = State::Filled;
-        match output.offer(file) {
+        match output.write_front(file) {
             (offered, Ok(len)) if len == offered => Ok(()),
             (_, result) => result.and(Err(io::ErrorKind::WriteZero.into())),
         }

@@ -123,7 +123,7 @@ impl Dataset<'_> {
             writer.select_db(db.number, db.len(), db.expiring_len())?;
             for entry in db.prefetched_entries() {
                 writer.entry(entry, saves_usage.then(|| self.keyspace.usage(entry)))?;
-                pause(self.config.rdb_key_save_delay);
+                sleep_us(self.config.rdb_key_save_delay);
                 after_key()?;
             }
         }
@@ -145,7 +145,7 @@ impl Dataset<'_> {
             aof::write_command(&mut output, &[b"SELECT", db.number.to_string().as_bytes()])?;
             for entry in db.prefetched_entries() {
                 aof::write_entry(&mut output, entry)?;
-                pause(self.config.rdb_key_save_delay);
+                sleep_us(self.config.rdb_key_save_delay);
                 after_key()?;
             }
         }
@@ -155,7 +155,7 @@ impl Dataset<'_> {
 
 /// Sleeps if `microseconds` is positive. Tests use this to slow down saving or loading, through
 /// hidden directives such as `rdb-key-save-delay` and `key-load-delay`.
-pub fn pause(microseconds: i32) {
+pub fn sleep_us(microseconds: i32) {
     if let Ok(microseconds @ 1..) = microseconds.try_into() {
         std::thread::sleep(Duration::from_micros(microseconds));
     }

@@ -21,7 +21,7 @@ pub fn join(directory: &Path, name: &[u8]) -> PathBuf {
 }
 
 /// Returns a function for `map_err` that prefixes an error's message with `path`.
-pub fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
+pub fn with_path(path: &Path) -> impl Fn(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), format!("{} : {error}", path.display()))
 }
 

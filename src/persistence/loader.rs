@@ -10,7 +10,7 @@ use std::time::{Instant, SystemTime};
 use log::{info, warn};
 
 use super::aof::{CommandReader, Ending};
-use super::dataset::{SavedPosition, pause};
+use super::dataset::{SavedPosition, sleep_us};
 use super::{disk, rdb, snapshots};
 use crate::config::Config;
 use crate::keyspace::{Entry, Keyspace, Usage};
@@ -23,7 +23,10 @@ const MAX_RUN_RECORDS: usize = 32;
 const MAX_RUN_LEN: u64 = 4096;
 /// When at least this many bytes are truncated from the AOF, they are saved to a separate file. A
 /// crash rarely leaves so much of one write, so they may be valid commands after a corrupt length.
-const SUSPICIOUS_TAIL_LEN: u64 = 4096;
+const SUSPICIOUS_TRUNCATION_LEN: u64 = 4096;
+/// A saved `repl-offset` at or above this limit is ignored. The limit leaves the offset room to
+/// grow without overflowing the signed 64-bit integer that `PSYNC` carries.
+const REPLICATION_OFFSET_LIMIT: u64 = 1 << 62;
 
 /// An item that [`Loader::step`] has read and passes to its caller.
 pub enum Loaded<'a> {
@@ -93,7 +96,7 @@ impl Loader {
                     .then_some(file.len())
                     .ok_or_else(|| io::Error::other("not a regular file"))
             };
-            let len = fs::metadata(&path).and_then(is_file).map_err(disk::about(&path))?;
+            let len = fs::metadata(&path).and_then(is_file).map_err(disk::with_path(&path))?;
             files.push_back((path, len));
         }
         Ok(Self {
@@ -132,7 +135,7 @@ impl Loader {
             return Ok(false);
         }
         if self.failure.is_none() {
-            pause(self.delay_us);
+            sleep_us(self.delay_us);
             self.failure = self.read_first_file(take).err();
         }
         self.failure
@@ -167,7 +170,7 @@ impl Loader {
                 match reader.step(|request| take(Loaded::Command(request)))? {
                     None => return Ok(()),
                     Some(Ending::Clean) => {}
-                    Some(Ending::CutShort { whole_len }) => self.drop_tail(whole_len)?,
+                    Some(Ending::Truncated { valid_len }) => self.truncate_last_file(valid_len)?,
                 }
                 self.end_file();
                 Ok(())
@@ -191,7 +194,8 @@ impl Loader {
             b"repl-stream-db" => self.stream_db = value.parse().ok(),
             b"repl-id" => self.stream_id = Some(value.into()),
             b"repl-offset" if !self.is_aof => {
-                let offset = value.parse().ok().filter(|&offset| offset < 1 << 62)?;
+                let offset =
+                    value.parse().ok().filter(|&offset| offset < REPLICATION_OFFSET_LIMIT)?;
                 return Some(SavedPosition {
                     id: self.stream_id.take()?,
                     offset,
@@ -245,11 +249,11 @@ impl Loader {
         }
     }
 
-    /// Truncates the last AOF file to `whole_len`, to remove the partial write that a crash leaves.
+    /// Truncates the last AOF file to `valid_len`, to remove the partial write that a crash leaves.
     /// Fails if the file is not the last one, or if `aof-load-truncated` is off.
-    fn drop_tail(&self, whole_len: u64) -> Result<(), String> {
+    fn truncate_last_file(&self, valid_len: u64) -> Result<(), String> {
         let problem = format!(
-            "Unexpected end of file reading the append only file, after offset {whole_len}"
+            "Unexpected end of file reading the append only file, after offset {valid_len}"
         );
         if self.files.len() > 1 {
             return Err(format!("{problem}, and the truncated file is not the last file"));
@@ -264,7 +268,7 @@ impl Loader {
             "{}: {problem}. Truncating it there, because aof-load-truncated is enabled",
             path.display()
         );
-        truncate(path, whole_len, len - whole_len >= SUSPICIOUS_TAIL_LEN)
+        truncate(path, valid_len, len - valid_len >= SUSPICIOUS_TRUNCATION_LEN)
             .map_err(|error| format!("{problem}: {error}"))
     }
 }
@@ -309,14 +313,15 @@ pub fn load_key(
         .map_err(|entry| format!("it has the key '{}' twice", entry.key().escape_ascii()))
 }
 
-/// Truncates a file to `len`. With `keeps_tail`, first copies the rest to `<path>.cut-at-<len>`.
-fn truncate(path: &Path, len: u64, keeps_tail: bool) -> io::Result<()> {
+/// Truncates a file to `len`. With `saves_removed_bytes`, first copies the rest to
+/// `<path>.cut-at-<len>`.
+fn truncate(path: &Path, len: u64, saves_removed_bytes: bool) -> io::Result<()> {
     let mut file = File::options().read(true).write(true).open(path)?;
-    if keeps_tail {
+    if saves_removed_bytes {
         let mut aside = path.as_os_str().to_owned();
         aside.push(format!(".cut-at-{len}"));
         file.seek(SeekFrom::Start(len))?;
-        disk::write_file(aside.as_ref(), |tail| io::copy(&mut file, tail).map(drop))?;
+        disk::write_file(aside.as_ref(), |copy| io::copy(&mut file, copy).map(drop))?;
         warn!("The bytes that were cut off are in {}", aside.display());
     }
     file.set_len(len)?;

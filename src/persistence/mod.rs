@@ -163,7 +163,7 @@ impl Persistence {
 
     /// Records an attempt to fork a child: updates the statistics, logs the result, and on success
     /// stores the child in `self.child`.
-    fn adopt(&mut self, purpose: Purpose, child: io::Result<Child>) -> io::Result<()> {
+    fn record_fork(&mut self, purpose: Purpose, child: io::Result<Child>) -> io::Result<()> {
         let runs = self.runs(purpose);
         (runs.is_scheduled, runs.last_attempt) = (false, Some(Instant::now()));
         let child = child.inspect_err(|error| {

@@ -12,7 +12,7 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::dataset::pause;
+use super::dataset::sleep_us;
 use super::disk::{self, Sequential};
 use super::{rdb, snapshots};
 use crate::config::Config;
@@ -53,7 +53,7 @@ pub struct SnapshotReceiver {
     pub started: SystemTime,
     /// The instant from which [`load_time`](Self::load_time) counts: the start of a diskless load,
     /// or the end of the transfer when the snapshot goes through a file.
-    sole_task_since: Option<Instant>,
+    load_timed_from: Option<Instant>,
     pieces: Option<Sender<Piece>>,
     outcome: Receiver<Result<Received, String>>,
     progress: Arc<Progress>,
@@ -69,7 +69,7 @@ impl SnapshotReceiver {
         let (started, progress) = (SystemTime::now(), Arc::<Progress>::default());
         let mut receiver = Self {
             started,
-            sole_task_since: (!uses_disk).then(Instant::now),
+            load_timed_from: (!uses_disk).then(Instant::now),
             pieces: Some(pieces),
             outcome,
             progress,
@@ -79,7 +79,7 @@ impl SnapshotReceiver {
         let mut file = None;
         if uses_disk {
             let path = config.dir.join(format!("temp-sync-{}.rdb", std::process::id()));
-            let writer = Sequential::create(&path).map_err(disk::about(&path))?;
+            let writer = Sequential::create(&path).map_err(disk::with_path(&path))?;
             file = Some(File::open(&receiver.file.insert((writer, path)).1)?);
         }
         let progress = Arc::clone(&receiver.progress);
@@ -101,27 +101,29 @@ impl SnapshotReceiver {
         self.given_len += bytes.len() as u64;
         let piece = match &mut self.file {
             Some((file, path)) => {
-                file.write_all(&bytes).map_err(disk::about(path))?;
+                file.write_all(&bytes).map_err(disk::with_path(path))?;
                 Piece::Written(bytes.len())
             }
             None => Piece::Bytes(bytes),
         };
-        // Sending fails only if the loading thread has ended, and `outcome` then reports why.
-        let _ = self.pieces.as_ref().map(|pieces| pieces.send(piece));
+        if let Some(pieces) = &self.pieces {
+            // Sending fails only if the loading thread has ended, and `outcome` then reports why.
+            let _ = pieces.send(piece);
+        }
         Ok(())
     }
 
     /// Tells the loading thread that the whole snapshot has been received.
     pub fn end(&mut self) {
         self.pieces = None;
-        self.sole_task_since.get_or_insert_with(Instant::now);
+        self.load_timed_from.get_or_insert_with(Instant::now);
     }
 
     /// How long loading the keys has taken, excluding any time spent receiving the snapshot to
     /// disk.
     pub fn load_time(&self, now: Instant) -> Duration {
         let until = self.progress.parsed.get().copied().unwrap_or(now);
-        self.sole_task_since.map_or(Duration::ZERO, |since| until - since)
+        self.load_timed_from.map_or(Duration::ZERO, |since| until - since)
     }
 
     pub fn loaded_len(&self) -> u64 {
@@ -175,7 +177,7 @@ fn load(mut source: Source, config: &Config) -> Result<Received, String> {
         match record {
             rdb::Record::Key { db, entry, usage } => {
                 super::loader::load_key(keyspace, db, entry, usage, config)?;
-                pause(config.key_load_delay);
+                sleep_us(config.key_load_delay);
             }
             rdb::Record::Library(source) => received.libraries.push(source),
             rdb::Record::Aux { name, value } if name == b"repl-stream-db" => {

@@ -105,13 +105,13 @@ impl Persistence {
         contents: Contents,
         pipe: UnixStream,
     ) -> io::Result<()> {
-        self.adopt(Purpose::Transfer, Child::spawn_transfer(&data, contents, &pipe))
+        self.record_fork(Purpose::Transfer, Child::spawn_transfer(&data, contents, &pipe))
     }
 
     /// Forks a child that saves the RDB file. No other child may be running.
     pub fn start_background_save(&mut self, data: Dataset) -> io::Result<()> {
         let child =
             Child::spawn(&data, Format::Snapshot, &data.config.dir, Some(&path(data.config)));
-        self.adopt(Purpose::Snapshot, child)
+        self.record_fork(Purpose::Snapshot, child)
     }
 }

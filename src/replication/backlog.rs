@@ -75,21 +75,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_holds_the_end_of_the_stream_and_whatever_is_owed() {
+    fn it_holds_the_end_of_the_stream_and_whatever_is_unsent() {
         let mut rng = fastrand::Rng::with_seed(71);
-        let (mut backlog, mut stream, mut owed) = (Backlog::default(), Vec::new(), Vec::new());
+        let (mut backlog, mut stream, mut unsent) = (Backlog::default(), Vec::new(), Vec::new());
         for _ in 0..300 {
             let len = [0, rng.usize(..50), CHUNK_LEN, rng.usize(..3 * CHUNK_LEN)][rng.usize(..4)];
             let (bytes, size) = (vec![rng.u8(..); len], rng.usize(..4 * CHUNK_LEN));
             let before = backlog.len();
-            backlog.append(&bytes, |slice| owed.push(slice.clone()));
+            backlog.append(&bytes, |slice| unsent.push(slice.clone()));
             stream.extend(bytes);
             if rng.bool() {
-                owed.clear();
+                unsent.clear();
             }
             backlog.trim(size);
-            let owed_len = owed.iter().map(|slice| slice.range.len()).sum::<usize>();
-            let needed = owed_len.max(size).max(CHUNK_LEN);
+            let unsent_len = unsent.iter().map(|slice| slice.range.len()).sum::<usize>();
+            let needed = unsent_len.max(size).max(CHUNK_LEN);
             assert!((needed.min(before + len)..needed + CHUNK_LEN).contains(&backlog.len()));
 
             let wanted = rng.usize(..=backlog.len());

@@ -367,8 +367,12 @@ impl PrimaryLink {
             info!("Partial resynchronization not possible (no cached master)");
             ("?", "-1".into())
         };
-        let command = [b"PSYNC", id.as_bytes(), offset.as_bytes(), b"FAILOVER"];
-        self.ask(Asked::Psync, &command[..3 + usize::from(self.requests_failover)]);
+        let (id, offset) = (id.as_bytes(), offset.as_bytes());
+        if self.requests_failover {
+            self.ask(Asked::Psync, &[b"PSYNC", id, offset, b"FAILOVER"]);
+        } else {
+            self.ask(Asked::Psync, &[b"PSYNC", id, offset]);
+        }
     }
 
     fn take_sync_answer(

@@ -94,8 +94,9 @@ impl ReplicationStream {
     /// whether the ID changed.
     pub fn resume(&mut self, id: Option<String>) -> bool {
         self.backlog.get_or_insert_default();
-        let id = id.filter(|id| *id != self.current.id);
-        id.map(|id| self.shift_id(id)).is_some()
+        let Some(new_id) = id.filter(|id| *id != self.current.id) else { return false };
+        self.shift_id(new_id);
+        true
     }
 
     #[inline]

@@ -69,6 +69,14 @@ impl fmt::Display for ProtocolError {
     }
 }
 
+/// A complete `*<count>` or `$<length>` line.
+struct NumberLine {
+    /// `None` if the line does not hold a valid integer.
+    number: Option<i64>,
+    /// The offset of the first byte after the line.
+    end: usize,
+}
+
 /// The state of parsing one request. All offsets are relative to the request's first byte, so the
 /// caller may move the input to another buffer between calls.
 #[derive(Default)]
@@ -140,15 +148,17 @@ impl Parser {
         input: &[u8],
         limits: Limits,
     ) -> Result<Option<usize>, ProtocolError> {
-        let Some((count, next)) = self.number_line(input, ProtocolError::CountLineTooLong)? else {
+        let Some(line) = self.number_line(input, ProtocolError::CountLineTooLong)? else {
             return Ok(None);
         };
-        let count =
-            count.filter(|&count| count <= MAX_ARGUMENTS).ok_or(ProtocolError::InvalidCount)?;
+        let count = line
+            .number
+            .filter(|&count| count <= MAX_ARGUMENTS)
+            .ok_or(ProtocolError::InvalidCount)?;
         if count > MAX_ARGUMENTS_BEFORE_AUTH && !limits.authenticated {
             return Err(ProtocolError::CountTooLargeBeforeAuth);
         }
-        self.position = next;
+        self.position = line.end;
         Ok(Some(count.max(0) as usize))
     }
 
@@ -173,19 +183,21 @@ impl Parser {
 
     #[inline(never)]
     fn parse_bulk(&mut self, input: &[u8], limits: Limits) -> Result<Option<Span>, ProtocolError> {
-        let Some((len, start)) = self.number_line(input, ProtocolError::LengthLineTooLong)? else {
+        let Some(line) = self.number_line(input, ProtocolError::LengthLineTooLong)? else {
             return Ok(None);
         };
         if input[self.position] != b'$' {
             return Err(ProtocolError::ExpectedBulk(input[self.position]));
         }
-        let len = len
+        let len = line
+            .number
             .and_then(|len| usize::try_from(len).ok())
             .filter(|&len| len <= limits.max_bulk_len)
             .ok_or(ProtocolError::InvalidLength)?;
         if len > MAX_BULK_LEN_BEFORE_AUTH && !limits.authenticated {
             return Err(ProtocolError::LengthTooLargeBeforeAuth);
         }
+        let start = line.end;
         // Like Redis, skip the two bytes after the data without checking that they are CRLF.
         let next = (start + 2).saturating_add(len);
         if input.len() < next {
@@ -197,16 +209,17 @@ impl Parser {
     }
 
     /// Reads the `*<count>` or `$<length>` line at `position`. Returns `None` if the line is
-    /// incomplete. Otherwise returns the number (`None` if invalid) and the offset of the next
-    /// line.
+    /// incomplete.
     #[inline(always)]
     fn number_line(
         &mut self,
         input: &[u8],
         too_long: ProtocolError,
-    ) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
+    ) -> Result<Option<NumberLine>, ProtocolError> {
         match short_number_line(&input[self.position..]) {
-            Some((number, len)) => Ok(Some((Some(number as i64), self.position + len))),
+            Some((number, len)) => {
+                Ok(Some(NumberLine { number: Some(number as i64), end: self.position + len }))
+            }
             None => self.long_number_line(input, too_long),
         }
     }
@@ -216,10 +229,13 @@ impl Parser {
         &mut self,
         input: &[u8],
         too_long: ProtocolError,
-    ) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
+    ) -> Result<Option<NumberLine>, ProtocolError> {
         let start = self.position;
         let end = self.find_line_end(input, b'\r', too_long)?.filter(|end| end + 1 < input.len());
-        Ok(end.map(|end| (input.get(start + 1..end).and_then(parse_integer), end + 2)))
+        Ok(end.map(|end| NumberLine {
+            number: input.get(start + 1..end).and_then(parse_integer),
+            end: end + 2,
+        }))
     }
 
     fn find_line_end(

@@ -28,13 +28,13 @@ impl Sentinel {
     /// Checks that `host` resolves to an IP, for `SENTINEL MONITOR`. Pass `is_first_call` on the
     /// command's first attempt, so that a name whose lookup failed earlier is looked up again.
     pub fn resolve(&mut self, host: &Host, is_first_call: bool) -> Resolution {
-        let local = &mut self.local;
+        let shared = &mut self.shared;
         if let (Host::Name(name), true) = (host, is_first_call) {
-            local.names.forget_failure(name);
+            shared.names.forget_failure(name);
         }
-        if !local.settle(host) {
+        if !shared.ensure_resolved(host) {
             Resolution::Pending
-        } else if local.accepts(host) && local.names.ip(host).is_some() {
+        } else if shared.accepts(host) && shared.names.ip(host).is_some() {
             Resolution::Known
         } else {
             Resolution::Failed
@@ -46,19 +46,19 @@ impl Sentinel {
         if self.groups.contains_key(name) {
             return false;
         }
-        let group = Group::new(&mut self.local, name.into(), address, quorum);
-        group.announce_monitoring(&mut self.local);
+        let group = Group::new(&mut self.shared, name.into(), address, quorum);
+        group.announce_monitoring(&mut self.shared);
         self.groups.insert(group.name.clone(), group);
-        self.local.note_change();
+        self.shared.note_change();
         true
     }
 
     /// Stops monitoring a group. Returns `false` if there is no group with this name.
     pub fn remove(&mut self, name: &[u8]) -> bool {
         let Some(group) = self.groups.remove(name) else { return false };
-        group.warn(&mut self.local, "-monitor", Member::Primary);
-        group.release_links(&mut self.local);
-        self.local.note_change();
+        group.warn(&mut self.shared, "-monitor", Member::Primary);
+        group.release_links(&mut self.shared);
+        self.shared.note_change();
         true
     }
 
@@ -70,9 +70,9 @@ impl Sentinel {
             // If a failover has promoted a replica, the config epoch already belongs to that
             // promotion. Take the replica's address, so the epoch is not paired with the old one.
             group.primary.instance.address = group.current_address().clone();
-            group.reset(&mut self.local);
-            group.warn(&mut self.local, "+reset-master", Member::Primary);
-            self.local.note_change();
+            group.reset(&mut self.shared);
+            group.warn(&mut self.shared, "+reset-master", Member::Primary);
+            self.shared.note_change();
             count += 1;
         }
         count
@@ -83,9 +83,9 @@ impl Sentinel {
         if group.failover.is_some() {
             return Err(FailoverRefusal::InProgress);
         }
-        group.best_replica(&self.local).ok_or(FailoverRefusal::NoGoodReplica)?;
+        group.best_replica(&self.shared).ok_or(FailoverRefusal::NoGoodReplica)?;
         info!("Executing user requested FAILOVER of '{}'", name.escape_ascii());
-        group.start_failover(&mut self.local, true);
+        group.start_failover(&mut self.shared, true);
         Ok(())
     }
 
@@ -95,53 +95,54 @@ impl Sentinel {
 
     /// Replaces a group's settings, and publishes a `+set` event for each entry of `changes`.
     pub fn set_policy(&mut self, name: &[u8], policy: Policy, changes: &[Vec<u8>]) {
-        let (local, Some(group)) = (&mut self.local, self.groups.get_mut(name)) else { return };
+        let (shared, Some(group)) = (&mut self.shared, self.groups.get_mut(name)) else { return };
         if std::mem::replace(&mut group.policy, policy).credentials != group.policy.credentials {
             for server in group.servers() {
-                local.reconnect(server.instance.link);
+                shared.reconnect(server.instance.link);
             }
         }
         for change in changes {
-            let payload = [&group.label(local, Member::Primary)[..], b" ", change].concat();
-            group.emit(local, Level::Warn, "+set", payload);
+            let payload = [&group.label(shared, Member::Primary)[..], b" ", change].concat();
+            group.emit(shared, Level::Warn, "+set", payload);
         }
-        local.note_change();
+        shared.note_change();
     }
 
     pub fn options(&self) -> &Options {
-        &self.local.options
+        &self.shared.options
     }
 
     pub fn set_options(&mut self, options: Options) {
-        let local = &mut self.local;
-        if std::mem::replace(&mut local.options, options).credentials != local.options.credentials {
+        let shared = &mut self.shared;
+        if std::mem::replace(&mut shared.options, options).credentials != shared.options.credentials
+        {
             for peer in self.groups.values().flat_map(|group| &group.peers) {
-                local.reconnect(peer.instance.link);
+                shared.reconnect(peer.instance.link);
             }
         }
-        local.note_change();
+        shared.note_change();
     }
 
     pub fn timing(&self) -> &Timing {
-        &self.local.timing
+        &self.shared.timing
     }
 
     pub fn set_timing(&mut self, timing: Timing) {
-        self.local.timing = timing;
+        self.shared.timing = timing;
     }
 
     pub fn crash_points(&self) -> CrashPoints {
-        self.local.crash_points
+        self.shared.crash_points
     }
 
     pub fn set_crash_points(&mut self, points: CrashPoints) {
-        self.local.crash_points = points;
+        self.shared.crash_points = points;
     }
 
     /// Requests a rewrite of the config file even if nothing has changed. Returns the revision that
     /// the write must reach.
     pub fn request_save(&mut self) -> u64 {
-        self.local.note_change();
-        self.local.revision
+        self.shared.note_change();
+        self.shared.revision
     }
 }

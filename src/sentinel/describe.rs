@@ -3,8 +3,8 @@
 use std::fmt::Display;
 
 use super::group::{Group, Member};
-use super::instance::{Peer, Repointing, Server};
-use super::machine::{Local, Sentinel};
+use super::instance::{Peer, Reconfiguration, Server};
+use super::machine::{Sentinel, SharedState};
 use super::{Address, Ms};
 
 /// The field names and values that describe one instance, as in a `SENTINEL MASTER` reply.
@@ -24,7 +24,7 @@ impl Description {
 /// A read-only view of one group, for building replies.
 #[derive(Clone, Copy)]
 pub struct View<'a> {
-    local: &'a Local,
+    shared: &'a SharedState,
     group: &'a Group,
 }
 
@@ -38,20 +38,20 @@ pub struct Headcount {
 
 impl Sentinel {
     pub fn id(&self) -> &[u8] {
-        &self.local.id
+        &self.shared.id
     }
 
     /// How long this sentinel has been in TILT mode, or `None` if it is not in TILT mode.
     pub fn tilt_age(&self) -> Option<Ms> {
-        self.local.tilted_at.map(|since| self.local.now - since)
+        self.shared.tilted_at.map(|since| self.shared.now - since)
     }
 
     pub fn group(&self, name: &[u8]) -> Option<View<'_>> {
-        Some(View { local: &self.local, group: self.groups.get(name)? })
+        Some(View { shared: &self.shared, group: self.groups.get(name)? })
     }
 
     pub fn groups(&self) -> impl ExactSizeIterator<Item = View<'_>> {
-        self.groups.values().map(|group| View { local: &self.local, group })
+        self.groups.values().map(|group| View { shared: &self.shared, group })
     }
 }
 
@@ -63,7 +63,7 @@ impl<'a> View<'a> {
     /// The primary's address as given to clients. During a failover, this is the promoted replica's
     /// address as soon as the promotion is confirmed.
     pub fn address(self) -> Address {
-        self.local.announced(self.group.current_address())
+        self.shared.announced(self.group.current_address())
     }
 
     /// The text that follows the group's name on its line in `INFO sentinel`.
@@ -71,16 +71,16 @@ impl<'a> View<'a> {
         let Group { primary, replicas, peers, objectively_down_since, .. } = self.group;
         let status = match objectively_down_since {
             Some(_) => "odown",
-            None if primary.instance.is_down => "sdown",
+            None if primary.instance.is_sdown => "sdown",
             None => "ok",
         };
-        let Address { host, port } = self.local.announced(&primary.instance.address);
+        let Address { host, port } = self.shared.announced(&primary.instance.address);
         let (replicas, sentinels) = (replicas.len(), peers.len() + 1);
         format!("status={status},address={host}:{port},slaves={replicas},sentinels={sentinels}")
     }
 
     pub fn headcount(self) -> Headcount {
-        let usable = 1 + self.group.peers.iter().filter(|peer| !peer.instance.is_down).count();
+        let usable = 1 + self.group.peers.iter().filter(|peer| !peer.instance.is_sdown).count();
         let has_quorum = usable >= self.group.policy.quorum;
         Headcount { usable, has_quorum, has_majority: usable >= self.group.majority() }
     }
@@ -134,7 +134,7 @@ impl<'a> View<'a> {
 
     fn peer(self, index: usize, peer: &Peer) -> Description {
         let mut fields = self.instance(Member::Peer(index), &peer.id);
-        fields.add("last-hello-message", self.local.now - peer.hello_at);
+        fields.add("last-hello-message", self.shared.now - peer.hello_at);
         fields.add_bytes("voted-leader", peer.vote.leader.as_deref().unwrap_or(b"?"));
         fields.add("voted-leader-epoch", peer.vote.epoch);
         fields
@@ -144,20 +144,20 @@ impl<'a> View<'a> {
         let mut fields = self.instance(member, server.run_id.as_deref().unwrap_or_default());
         fields.add("info-refresh", self.info_age(server));
         fields.add("role-reported", server.role.name());
-        fields.add("role-reported-time", self.local.now - server.role_since);
+        fields.add("role-reported-time", self.shared.now - server.role_since);
         fields
     }
 
     fn info_age(self, server: &Server) -> Ms {
-        if server.info.is_some() { self.local.now - server.info_at } else { 0 }
+        if server.info.is_some() { self.shared.now - server.info_at } else { 0 }
     }
 
     fn instance(self, member: Member, run_id: &[u8]) -> Description {
-        let Self { local, group } = self;
-        let (now, instance) = (local.now, group.instance(member));
-        let (link, address) = (&local.links[instance.link], local.announced(&instance.address));
+        let Self { shared, group } = self;
+        let (now, instance) = (shared.now, group.instance(member));
+        let (link, address) = (&shared.links[instance.link], shared.announced(&instance.address));
         let mut fields = Description::default();
-        fields.add_bytes("name", &group.name_of(local, member));
+        fields.add_bytes("name", &group.name_of(shared, member));
         fields.add("ip", address.host);
         fields.add("port", address.port);
         fields.add_bytes("runid", run_id);
@@ -170,7 +170,7 @@ impl<'a> View<'a> {
         fields.add("last-ping-sent", link.silent_since.map_or(0, |since| now - since));
         fields.add("last-ok-ping-reply", now - link.healthy_at);
         fields.add("last-ping-reply", now - link.answered_at);
-        if instance.is_down {
+        if instance.is_sdown {
             fields.add("s-down-time", now - instance.went_down_at);
         }
         if let (Member::Primary, Some(since)) = (member, group.objectively_down_since) {
@@ -182,21 +182,21 @@ impl<'a> View<'a> {
 
     fn flags(self, member: Member) -> Vec<&'static str> {
         let (group, instance) = (self.group, self.group.instance(member));
-        let (link, server) = (&self.local.links[instance.link], group.server(member));
+        let (link, server) = (&self.shared.links[instance.link], group.server(member));
         let (is_primary, failover) = (member == Member::Primary, group.failover.as_ref());
         let chosen = failover.and_then(|failover| failover.chosen()).map(Member::Replica);
-        let repointing = server.map(|server| server.repointing);
+        let reconfiguration = server.map(|server| server.reconfiguration);
         let flags = [
-            ("s_down", instance.is_down),
+            ("s_down", instance.is_sdown),
             ("o_down", is_primary && group.objectively_down_since.is_some()),
             (member.kind(), true),
             ("disconnected", !link.takes_commands() || (server.is_some() && !link.is_subscribed())),
             ("master_down", matches!(member, Member::Peer(index) if group.peers[index].says_down)),
             ("failover_in_progress", is_primary && failover.is_some()),
             ("promoted", chosen == Some(member)),
-            ("reconf_sent", matches!(repointing, Some(Repointing::SentAt(_)))),
-            ("reconf_inprog", repointing == Some(Repointing::Syncing)),
-            ("reconf_done", repointing == Some(Repointing::Done)),
+            ("reconf_sent", matches!(reconfiguration, Some(Reconfiguration::SentAt(_)))),
+            ("reconf_inprog", reconfiguration == Some(Reconfiguration::Syncing)),
+            ("reconf_done", reconfiguration == Some(Reconfiguration::Done)),
             ("force_failover", is_primary && failover.is_some_and(|failover| failover.is_forced)),
             ("script_kill_sent", server.is_some_and(|server| server.was_told_to_kill_script)),
             ("master_reboot", is_primary && group.rebooted_at.is_some()),

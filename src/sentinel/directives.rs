@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::path::Path;
 
 use super::group::{Group, Member};
-use super::machine::{Local, Sentinel};
+use super::machine::{Sentinel, SharedState};
 use super::settings::{Invalid, yes_if};
 use super::{Address, Host, Word, parse, parse_epoch};
 
@@ -39,37 +39,37 @@ impl Sentinel {
         problems.sort();
         for group in self.groups.values() {
             let epoch = group.config_epoch.max(group.vote.epoch);
-            self.local.current_epoch = self.local.current_epoch.max(epoch);
-            group.announce_monitoring(&mut self.local);
+            self.shared.current_epoch = self.shared.current_epoch.max(epoch);
+            group.announce_monitoring(&mut self.shared);
         }
         problems
     }
 
     fn apply(&mut self, words: &[&[u8]], dir: &Path) -> Result<(), Reason> {
         let [name, arguments @ ..] = words else { return Err(UNRECOGNIZED) };
-        let local = &mut self.local;
+        let shared = &mut self.shared;
         match (&name.to_ascii_lowercase()[..], arguments) {
-            (b"myid", [id]) if id.len() == ID_LEN => local.id = Word::from(*id),
+            (b"myid", [id]) if id.len() == ID_LEN => shared.id = Word::from(*id),
             (b"myid", [_]) => return Err("Malformed Sentinel id in myid option.".into()),
             (b"current-epoch", [text]) => {
-                local.current_epoch = local.current_epoch.max(epoch(text)?)
+                shared.current_epoch = shared.current_epoch.max(epoch(text)?)
             }
-            (name, [value]) => local.options.set(name, value).map_err(explain)?,
+            (name, [value]) => shared.options.set(name, value).map_err(explain)?,
             (b"monitor", [name, host, port, quorum]) => {
                 let quorum = parse::<i32>(quorum).filter(|&quorum| quorum > 0);
                 let quorum = quorum.ok_or("Quorum must be 1 or greater.")? as usize;
-                let address = address(local, host, port)?;
+                let address = address(shared, host, port)?;
                 if self.groups.contains_key(*name) {
                     return Err("Duplicate master name.".into());
                 }
-                let group = Group::new(local, Word::from(*name), address, quorum);
+                let group = Group::new(shared, Word::from(*name), address, quorum);
                 self.groups.insert(group.name.clone(), group);
             }
             (b"known-sentinel", [name, host, port, id]) => {
-                let (id, address) = (Word::from(*id), address(local, host, port)?);
+                let (id, address) = (Word::from(*id), address(shared, host, port)?);
                 let group = self.groups.get_mut(*name).ok_or(NO_SUCH_GROUP)?;
-                group.remove_peer(local, &id);
-                if id != local.id {
+                group.remove_peer(shared, &id);
+                if id != shared.id {
                     self.add_peer(name, &id, &address);
                 }
             }
@@ -81,7 +81,7 @@ impl Sentinel {
                 self.groups
                     .get_mut(*group)
                     .ok_or(NO_SUCH_GROUP)?
-                    .apply(local, name, values, dir)?;
+                    .apply(shared, name, values, dir)?;
             }
         }
         Ok(())
@@ -89,26 +89,26 @@ impl Sentinel {
 
     /// Returns the `sentinel` lines from which a restart restores the current settings and state.
     pub fn directives(&self) -> Vec<Directive> {
-        let local = &self.local;
-        let denies_script_changes = yes_if(!local.options.allows_script_changes);
+        let shared = &self.shared;
+        let denies_script_changes = yes_if(!shared.options.allows_script_changes);
         let mut settings = vec![
-            ("myid", local.id.to_vec()),
-            ("current-epoch", local.current_epoch.to_string().into()),
+            ("myid", shared.id.to_vec()),
+            ("current-epoch", shared.current_epoch.to_string().into()),
             ("deny-scripts-reconfig", denies_script_changes.into()),
         ];
         let is_set = |(name, value): &(&str, Vec<u8>)| {
             !value.is_empty() && (*name != "announce-port" || value != b"0")
         };
-        settings.extend(local.options.changeable().into_iter().filter(is_set));
+        settings.extend(shared.options.changeable().into_iter().filter(is_set));
         let settings = settings.into_iter().map(|(name, value)| vec![name.into(), value]);
-        settings.chain(self.groups.values().flat_map(|group| group.directives(local))).collect()
+        settings.chain(self.groups.values().flat_map(|group| group.directives(shared))).collect()
     }
 }
 
 impl Group {
     fn apply(
         &mut self,
-        local: &mut Local,
+        shared: &mut SharedState,
         name: &[u8],
         values: &[&[u8]],
         dir: &Path,
@@ -117,15 +117,15 @@ impl Group {
             (b"config-epoch", [text]) => self.config_epoch = self.config_epoch.max(epoch(text)?),
             (b"leader-epoch", [text]) => self.vote.epoch = self.vote.epoch.max(epoch(text)?),
             (b"known-replica" | b"known-slave", [host, port]) => {
-                let address = address(local, host, port)?;
-                self.add_replica(local, &address);
+                let address = address(shared, host, port)?;
+                self.add_replica(shared, &address);
             }
             _ => self.policy.set(name, values, dir).map_err(explain)?,
         }
         Ok(())
     }
 
-    fn directives(&self, local: &Local) -> Vec<Directive> {
+    fn directives(&self, shared: &SharedState) -> Vec<Directive> {
         let (policy, acting_primary) = (&self.policy, self.acting_primary());
         let mut lines = Vec::new();
         let mut add = |name: &str, values: &[Vec<u8>]| {
@@ -133,10 +133,10 @@ impl Group {
         };
         let text = |value: &dyn ToString| value.to_string().into_bytes();
         let place = |member| {
-            let mut address = local.announced(&self.instance(member).address);
+            let mut address = shared.announced(&self.instance(member).address);
             // With `resolve-hostnames` off, a restart would reject a host name, so save the IP.
             if let Some(ip) =
-                local.names.ip(&address.host).filter(|_| !local.accepts(&address.host))
+                shared.names.ip(&address.host).filter(|_| !shared.accepts(&address.host))
             {
                 address.host = Host::Ip(ip);
             }
@@ -177,10 +177,10 @@ impl Group {
     }
 }
 
-fn address(local: &Local, host: &[u8], port: &[u8]) -> Result<Address, Reason> {
+fn address(shared: &SharedState, host: &[u8], port: &[u8]) -> Result<Address, Reason> {
     let port = parse(port).ok_or("Invalid port number.")?;
     match Host::parse(host) {
-        Some(host) if local.accepts(&host) => Ok(Address { host, port }),
+        Some(host) if shared.accepts(&host) => Ok(Address { host, port }),
         Some(_) => {
             Err("Can't resolve instance hostname. Names need 'sentinel resolve-hostnames yes'."
                 .into())

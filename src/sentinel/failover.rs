@@ -6,9 +6,9 @@ use std::cmp::Reverse;
 
 use super::Ms;
 use super::group::{Group, Member};
-use super::instance::{Repointing, Server};
+use super::instance::{Reconfiguration, Server};
 use super::link::{Expected, Purpose};
-use super::machine::{CrashPoints, Local};
+use super::machine::{CrashPoints, SharedState};
 use super::report::Role;
 
 pub struct Failover {
@@ -27,7 +27,7 @@ pub enum Stage {
     Selection,
     Promoting(usize),
     AwaitingPromotion(usize),
-    Repointing(usize),
+    Reconfiguration(usize),
 }
 
 impl Stage {
@@ -37,7 +37,7 @@ impl Stage {
             Self::Selection => "select_slave",
             Self::Promoting(_) => "send_slaveof_noone",
             Self::AwaitingPromotion(_) => "wait_promotion",
-            Self::Repointing(_) => "reconf_slaves",
+            Self::Reconfiguration(_) => "reconf_slaves",
         }
     }
 }
@@ -47,111 +47,117 @@ impl Failover {
         match self.stage {
             Stage::Election | Stage::Selection => None,
             Stage::Promoting(index) | Stage::AwaitingPromotion(index) => Some(index),
-            Stage::Repointing(index) => Some(index),
+            Stage::Reconfiguration(index) => Some(index),
         }
     }
 
     /// Returns the chosen replica's index once its `INFO` has confirmed the promotion. From then
     /// on, the failover can no longer be aborted.
     pub fn promoted(&self) -> Option<usize> {
-        self.chosen().filter(|_| matches!(self.stage, Stage::Repointing(_)))
+        self.chosen().filter(|_| matches!(self.stage, Stage::Reconfiguration(_)))
     }
 }
 
 impl Group {
     /// Updates ODOWN, starts a failover if one is due, and runs every failover step that is
     /// possible now. Does nothing in TILT mode.
-    pub fn advance(&mut self, local: &mut Local) {
-        if local.tilted_at.is_some() {
+    pub fn advance(&mut self, shared: &mut SharedState) {
+        if shared.tilted_at.is_some() {
             return;
         }
-        self.check_objectively_down(local);
-        if self.objectively_down_since.is_some() && self.failover.is_none() && self.may_stand(local)
+        self.check_objectively_down(shared);
+        if self.objectively_down_since.is_some()
+            && self.failover.is_none()
+            && self.may_start_failover(shared)
         {
-            self.start_failover(local, false);
+            self.start_failover(shared, false);
         }
-        let mut previous = None;
-        while let Some(failover) = &self.failover
-            && previous.replace(failover.stage) != Some(failover.stage)
-        {
-            let age = local.now - failover.stage_since;
-            match failover.stage {
-                Stage::Election => self.await_election(local, age),
-                Stage::Selection => self.select_replica(local, failover.started_at),
-                Stage::Repointing(promoted) => self.repoint_replicas(local, promoted, age),
-                _ if age > self.policy.failover_timeout => {
-                    self.abort(local, "-failover-abort-slave-timeout");
+        while let Some(failover) = &self.failover {
+            let (stage, age) = (failover.stage, shared.now - failover.stage_since);
+            match stage {
+                Stage::Election => self.await_election(shared, age),
+                Stage::Selection => self.select_replica(shared, failover.started_at),
+                Stage::Reconfiguration(promoted) => {
+                    self.reconfigure_replicas(shared, promoted, age)
                 }
-                Stage::Promoting(chosen) => self.promote(local, chosen),
+                _ if age > self.policy.failover_timeout => {
+                    self.abort(shared, "-failover-abort-slave-timeout");
+                }
+                Stage::Promoting(chosen) => self.promote(shared, chosen),
                 Stage::AwaitingPromotion(_) => {}
             }
+            // A step that stays in its stage is waiting for a reply or a timeout.
+            if self.failover.as_ref().is_some_and(|failover| failover.stage == stage) {
+                break;
+            }
         }
-        if self.primary.instance.is_down {
-            self.ask_peers(local);
+        if self.primary.instance.is_sdown {
+            self.ask_peers(shared);
         }
     }
 
-    pub fn start_failover(&mut self, local: &mut Local, is_forced: bool) {
-        let (epoch, now) = (self.stand(local), local.now);
+    pub fn start_failover(&mut self, shared: &mut SharedState, is_forced: bool) {
+        let (epoch, now) = (self.start_election(shared), shared.now);
         let stage = Stage::Election;
         self.failover =
             Some(Failover { epoch, is_forced, stage, stage_since: now, started_at: now });
         // Request fresh `INFO`, so that the replica is selected by its final replication offset.
         for index in 0..self.replicas.len() {
-            self.ask_for_info(local, Member::Replica(index));
+            self.ask_for_info(shared, Member::Replica(index));
         }
     }
 
-    fn enter(&mut self, local: &Local, stage: Stage) {
+    fn enter(&mut self, shared: &SharedState, stage: Stage) {
         if let Some(failover) = &mut self.failover {
-            (failover.stage, failover.stage_since) = (stage, local.now);
+            (failover.stage, failover.stage_since) = (stage, shared.now);
         }
     }
 
-    fn abort(&mut self, local: &mut Local, event: &'static str) {
-        self.warn(local, event, Member::Primary);
+    fn abort(&mut self, shared: &mut SharedState, event: &'static str) {
+        self.warn(shared, event, Member::Primary);
         self.failover = None;
     }
 
-    fn await_election(&mut self, local: &mut Local, age: Ms) {
+    fn await_election(&mut self, shared: &mut SharedState, age: Ms) {
         let Some(Failover { epoch, is_forced, .. }) = self.failover else { return };
-        if is_forced || self.is_elected(local, epoch) {
-            self.warn(local, "+elected-leader", Member::Primary);
-            if !local.crashes_at(CrashPoints::AFTER_ELECTION) {
-                self.enter(local, Stage::Selection);
-                self.warn(local, "+failover-state-select-slave", Member::Primary);
+        if is_forced || self.is_elected(shared, epoch) {
+            self.warn(shared, "+elected-leader", Member::Primary);
+            if !shared.crashes_at(CrashPoints::AFTER_ELECTION) {
+                self.enter(shared, Stage::Selection);
+                self.warn(shared, "+failover-state-select-slave", Member::Primary);
             }
-        } else if age > local.timing.election_timeout.min(self.policy.failover_timeout) {
-            self.abort(local, "-failover-abort-not-elected");
-        } else if local.now - self.voted_at > local.timing.ask_period {
-            let epoch = self.renew_candidacy(local, epoch);
+        } else if age > shared.timing.election_timeout.min(self.policy.failover_timeout) {
+            self.abort(shared, "-failover-abort-not-elected");
+        } else if shared.now - self.voted_at > shared.timing.ask_period {
+            let epoch = self.renew_candidacy(shared, epoch);
             self.failover.iter_mut().for_each(|failover| failover.epoch = epoch);
         }
     }
 
-    fn select_replica(&mut self, local: &mut Local, started_at: Ms) {
+    fn select_replica(&mut self, shared: &mut SharedState, started_at: Ms) {
         let is_awaited = |replica: &Server| {
             replica.info_at < started_at
-                && !replica.instance.is_down
-                && local.links[replica.instance.link].takes_commands()
+                && !replica.instance.is_sdown
+                && shared.links[replica.instance.link].takes_commands()
         };
-        if local.now - started_at < local.timing.ping_period && self.replicas.iter().any(is_awaited)
+        if shared.now - started_at < shared.timing.ping_period
+            && self.replicas.iter().any(is_awaited)
         {
             return;
         }
-        let Some(chosen) = self.best_replica(local) else {
-            return self.abort(local, "-failover-abort-no-good-slave");
+        let Some(chosen) = self.best_replica(shared) else {
+            return self.abort(shared, "-failover-abort-no-good-slave");
         };
-        self.warn(local, "+selected-slave", Member::Replica(chosen));
-        self.enter(local, Stage::Promoting(chosen));
-        self.notice(local, "+failover-state-send-slaveof-noone", Member::Replica(chosen));
+        self.warn(shared, "+selected-slave", Member::Replica(chosen));
+        self.enter(shared, Stage::Promoting(chosen));
+        self.notice(shared, "+failover-state-send-slaveof-noone", Member::Replica(chosen));
     }
 
     /// Returns the index of the replica to promote. As in Redis, eligible replicas are ranked by
     /// lowest priority, then highest replication offset, then lowest run ID.
-    pub fn best_replica(&self, local: &Local) -> Option<usize> {
+    pub fn best_replica(&self, shared: &SharedState) -> Option<usize> {
         let fit =
-            self.replicas.iter().enumerate().filter(|(_, replica)| self.is_fit(local, replica));
+            self.replicas.iter().enumerate().filter(|(_, replica)| self.is_fit(shared, replica));
         let best = fit.min_by_key(|(_, Server { replication, run_id, .. })| {
             (replication.priority, Reverse(replication.offset), run_id.is_none(), run_id)
         });
@@ -161,37 +167,42 @@ impl Group {
     /// Whether a replica may be promoted. It must have a non-zero priority, be up, have answered
     /// `PING` and `INFO` recently, and not have lost its link long before the primary went down.
     /// The time limits follow Redis's.
-    fn is_fit(&self, local: &Local, replica: &Server) -> bool {
-        let (now, timing, primary) = (local.now, &local.timing, &self.primary.instance);
-        let link = &local.links[replica.instance.link];
-        let (outage, max_info_age) = if primary.is_down {
+    fn is_fit(&self, shared: &SharedState, replica: &Server) -> bool {
+        let (now, timing, primary) = (shared.now, &shared.timing, &self.primary.instance);
+        let link = &shared.links[replica.instance.link];
+        let (outage, max_info_age) = if primary.is_sdown {
             (now - primary.went_down_at, 5 * timing.ping_period)
         } else {
             (0, 3 * timing.info_period)
         };
         replica.replication.priority != 0
-            && !replica.instance.is_down
+            && !replica.instance.is_sdown
             && link.takes_commands()
             && now - link.healthy_at <= 5 * timing.ping_period
             && now - replica.info_at <= max_info_age
             && replica.replication.link_down_ms <= outage + 10 * self.policy.down_after
     }
 
-    fn promote(&mut self, local: &mut Local, chosen: usize) {
-        if local.links[self.replicas[chosen].instance.link].takes_commands() {
-            self.send_replicaof(local, chosen, None);
-            self.notice(local, "+failover-state-wait-promotion", Member::Replica(chosen));
-            self.enter(local, Stage::AwaitingPromotion(chosen));
+    fn promote(&mut self, shared: &mut SharedState, chosen: usize) {
+        if shared.links[self.replicas[chosen].instance.link].takes_commands() {
+            self.send_replicaof(shared, chosen, None);
+            self.notice(shared, "+failover-state-wait-promotion", Member::Replica(chosen));
+            self.enter(shared, Stage::AwaitingPromotion(chosen));
         }
     }
 
     /// Makes a replica replicate `source`, or promotes it if `source` is `None`. The same
     /// transaction disconnects its clients, so that they ask a sentinel for the primary again. The
     /// replies are ignored: only a later `INFO` shows whether the change took effect.
-    pub fn send_replicaof(&mut self, local: &mut Local, index: usize, source: Option<Member>) {
+    pub fn send_replicaof(
+        &mut self,
+        shared: &mut SharedState,
+        index: usize,
+        source: Option<Member>,
+    ) {
         let [host, port] = match source {
             Some(source) => {
-                let address = local.announced(&self.instance(source).address);
+                let address = shared.announced(&self.instance(source).address);
                 [address.host.to_string(), address.port.to_string()]
             }
             None => ["NO".into(), "ONE".into()],
@@ -206,100 +217,108 @@ impl Group {
         ];
         let route = (self.replicas[index].instance.link, Purpose::Commands);
         for command in transaction {
-            local.send(self, route, command, Expected::Nothing);
+            shared.send(self, route, command, Expected::Nothing);
         }
         if self.failover.is_some() {
-            self.ask_for_info(local, Member::Replica(index));
+            self.ask_for_info(shared, Member::Replica(index));
         }
     }
 
     /// Updates the failover's progress from the `INFO` reply that a replica has just sent.
-    pub fn follow_progress(&mut self, local: &mut Local, index: usize) {
+    pub fn follow_progress(&mut self, shared: &mut SharedState, index: usize) {
         let Some(Failover { epoch, stage, .. }) = self.failover else { return };
         match (stage, self.replicas[index].role) {
             (Stage::AwaitingPromotion(chosen), Role::Primary) if chosen == index => {
-                self.confirm_promotion(local, chosen, epoch);
+                self.confirm_promotion(shared, chosen, epoch);
             }
-            (Stage::Repointing(promoted), Role::Replica) => {
-                self.follow_repointing(local, index, promoted);
+            (Stage::Reconfiguration(promoted), Role::Replica) => {
+                self.track_reconfiguration(shared, index, promoted);
             }
             _ => {}
         }
     }
 
-    fn confirm_promotion(&mut self, local: &mut Local, promoted: usize, epoch: u64) {
+    fn confirm_promotion(&mut self, shared: &mut SharedState, promoted: usize, epoch: u64) {
         self.config_epoch = epoch;
-        self.enter(local, Stage::Repointing(promoted));
-        local.note_change();
-        self.warn(local, "+promoted-slave", Member::Replica(promoted));
-        if local.crashes_at(CrashPoints::AFTER_PROMOTION) {
+        self.enter(shared, Stage::Reconfiguration(promoted));
+        shared.note_change();
+        self.warn(shared, "+promoted-slave", Member::Replica(promoted));
+        if shared.crashes_at(CrashPoints::AFTER_PROMOTION) {
             return;
         }
-        self.warn(local, "+failover-state-reconf-slaves", Member::Primary);
+        self.warn(shared, "+failover-state-reconf-slaves", Member::Primary);
         let (from, to) = (&self.primary.instance.address, self.current_address());
-        self.reconfigure_clients(local, "leader", from, to);
-        self.members().for_each(|member| self.say_hello(local, member));
+        self.reconfigure_clients(shared, "leader", from, to);
+        self.members().for_each(|member| self.say_hello(shared, member));
     }
 
-    fn follow_repointing(&mut self, local: &mut Local, index: usize, promoted: usize) {
+    fn track_reconfiguration(&mut self, shared: &mut SharedState, index: usize, promoted: usize) {
         let (replica, target) = (&self.replicas[index], &self.replicas[promoted].instance.address);
         let source = replica.replication.source.as_ref();
-        if matches!(replica.repointing, Repointing::SentAt(_))
-            && source.is_some_and(|source| local.names.is_same(source, target))
+        if matches!(replica.reconfiguration, Reconfiguration::SentAt(_))
+            && source.is_some_and(|source| shared.names.is_same(source, target))
         {
-            self.mark(local, index, Repointing::Syncing, "+slave-reconf-inprog");
+            self.mark(shared, index, Reconfiguration::Syncing, "+slave-reconf-inprog");
         }
         let replica = &self.replicas[index];
-        if replica.repointing == Repointing::Syncing && replica.replication.is_link_up {
-            self.mark(local, index, Repointing::Done, "+slave-reconf-done");
+        if replica.reconfiguration == Reconfiguration::Syncing && replica.replication.is_link_up {
+            self.mark(shared, index, Reconfiguration::Done, "+slave-reconf-done");
         }
     }
 
-    fn mark(&mut self, local: &mut Local, index: usize, progress: Repointing, event: &'static str) {
-        self.replicas[index].repointing = progress;
-        self.notice(local, event, Member::Replica(index));
+    fn mark(
+        &mut self,
+        shared: &mut SharedState,
+        index: usize,
+        progress: Reconfiguration,
+        event: &'static str,
+    ) {
+        self.replicas[index].reconfiguration = progress;
+        self.notice(shared, event, Member::Replica(index));
     }
 
     /// Points the other replicas at the promoted replica, `parallel-syncs` at a time, and then ends
     /// the failover. `correct_replica` later fixes any replica that was missed.
-    fn repoint_replicas(&mut self, local: &mut Local, promoted: usize, age: Ms) {
+    fn reconfigure_replicas(&mut self, shared: &mut SharedState, promoted: usize, age: Ms) {
         let others = (0..self.replicas.len()).filter(|&index| index != promoted);
         let mut busy = 0;
         for index in others.clone() {
-            match self.replicas[index].repointing {
-                Repointing::SentAt(at) if local.now - at > local.timing.reconfiguration_timeout => {
-                    self.mark(local, index, Repointing::Done, "-slave-reconf-sent-timeout");
+            match self.replicas[index].reconfiguration {
+                Reconfiguration::SentAt(at)
+                    if shared.now - at > shared.timing.reconfiguration_timeout =>
+                {
+                    self.mark(shared, index, Reconfiguration::Done, "-slave-reconf-sent-timeout");
                 }
-                Repointing::SentAt(_) | Repointing::Syncing => busy += 1,
-                Repointing::NotBegun | Repointing::Done => {}
+                Reconfiguration::SentAt(_) | Reconfiguration::Syncing => busy += 1,
+                Reconfiguration::NotBegun | Reconfiguration::Done => {}
             }
         }
         let room = self.policy.parallel_syncs.saturating_sub(busy);
-        self.repoint_some(local, promoted, room, "+slave-reconf-sent");
+        self.reconfigure_some(shared, promoted, room, "+slave-reconf-sent");
 
         let is_settled = |index: usize| {
             let replica = &self.replicas[index];
-            replica.repointing == Repointing::Done || replica.instance.is_down
+            replica.reconfiguration == Reconfiguration::Done || replica.instance.is_sdown
         };
         let is_late = age > self.policy.failover_timeout;
         // While the promoted replica is down, only the timeout ends this failover. It must end
         // then, because no new failover can start before it does.
-        let is_done = !self.replicas[promoted].instance.is_down && others.clone().all(is_settled);
+        let is_done = !self.replicas[promoted].instance.is_sdown && others.clone().all(is_settled);
         if is_late {
-            self.warn(local, "+failover-end-for-timeout", Member::Primary);
+            self.warn(shared, "+failover-end-for-timeout", Member::Primary);
         } else if !is_done {
             return;
         }
-        self.warn(local, "+failover-end", Member::Primary);
-        self.repoint_some(local, promoted, usize::MAX, "+slave-reconf-sent-be");
+        self.warn(shared, "+failover-end", Member::Primary);
+        self.reconfigure_some(shared, promoted, usize::MAX, "+slave-reconf-sent-be");
         let address = self.current_address().clone();
-        self.announce_switch(local, &self.primary.instance.address, &address);
-        self.switch_primary(local, address);
+        self.announce_switch(shared, &self.primary.instance.address, &address);
+        self.switch_primary(shared, address);
     }
 
-    fn repoint_some(
+    fn reconfigure_some(
         &mut self,
-        local: &mut Local,
+        shared: &mut SharedState,
         promoted: usize,
         most: usize,
         event: &'static str,
@@ -307,13 +326,13 @@ impl Group {
         let is_next = |&index: &usize| {
             let replica = &self.replicas[index];
             index != promoted
-                && replica.repointing == Repointing::NotBegun
-                && local.links[replica.instance.link].takes_commands()
+                && replica.reconfiguration == Reconfiguration::NotBegun
+                && shared.links[replica.instance.link].takes_commands()
         };
         let next: Vec<_> = (0..self.replicas.len()).filter(is_next).take(most).collect();
         for index in next {
-            self.send_replicaof(local, index, Some(Member::Replica(promoted)));
-            self.mark(local, index, Repointing::SentAt(local.now), event);
+            self.send_replicaof(shared, index, Some(Member::Replica(promoted)));
+            self.mark(shared, index, Reconfiguration::SentAt(shared.now), event);
         }
     }
 }

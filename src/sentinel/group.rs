@@ -8,7 +8,7 @@ use log::Level;
 use super::failover::Failover;
 use super::instance::{Instance, Peer, Server, Vote};
 use super::link::{InstanceLink, InstanceLinkId};
-use super::machine::{Action, Event, Local};
+use super::machine::{Action, Event, SharedState};
 use super::report::Role;
 use super::settings::Policy;
 use super::{Address, LONG_AGO, Ms, Word};
@@ -57,12 +57,12 @@ impl Member {
 }
 
 impl Group {
-    pub fn new(local: &mut Local, name: Word, address: Address, quorum: usize) -> Self {
+    pub fn new(shared: &mut SharedState, name: Word, address: Address, quorum: usize) -> Self {
         Self {
             name,
-            policy: Policy::new(quorum, &local.timing),
+            policy: Policy::new(quorum, &shared.timing),
             config_epoch: 0,
-            primary: new_server(local, address, Role::Primary),
+            primary: new_server(shared, address, Role::Primary),
             replicas: Vec::new(),
             peers: Vec::new(),
             objectively_down_since: None,
@@ -139,56 +139,56 @@ impl Group {
     }
 
     /// Adds a replica and returns it. Returns `None` if the primary or a replica has this address.
-    pub fn add_replica(&mut self, local: &mut Local, address: &Address) -> Option<Member> {
-        if self.servers().any(|server| local.names.is_same(&server.instance.address, address)) {
+    pub fn add_replica(&mut self, shared: &mut SharedState, address: &Address) -> Option<Member> {
+        if self.servers().any(|server| shared.names.is_same(&server.instance.address, address)) {
             return None;
         }
-        self.replicas.push(new_server(local, address.clone(), Role::Replica));
+        self.replicas.push(new_server(shared, address.clone(), Role::Replica));
         Some(Member::Replica(self.replicas.len() - 1))
     }
 
-    pub fn remove_peer(&mut self, local: &mut Local, id: &Word) {
+    pub fn remove_peer(&mut self, shared: &mut SharedState, id: &Word) {
         for peer in self.peers.extract_if(.., |peer| peer.id == *id) {
-            local.release(peer.instance.link);
+            shared.release(peer.instance.link);
         }
     }
 
     /// Makes the server at `address` the primary, and all other servers replicas. Their `INFO` data
     /// and timers are reset, so that no server is judged on what it reported before the switch.
-    pub fn switch_primary(&mut self, local: &mut Local, address: Address) {
-        let new_primary = new_server(local, address.clone(), Role::Primary);
+    pub fn switch_primary(&mut self, shared: &mut SharedState, address: Address) {
+        let new_primary = new_server(shared, address.clone(), Role::Primary);
         let old_primary = std::mem::replace(&mut self.primary, new_primary);
         for server in std::mem::take(&mut self.replicas).into_iter().chain([old_primary]) {
             let Instance { address: own_address, link, .. } = server.instance;
-            if local.names.is_same(&own_address, &address) {
-                local.release(link);
+            if shared.names.is_same(&own_address, &address) {
+                shared.release(link);
                 continue;
             }
-            if let Some(since) = &mut local.links[link].silent_since {
-                *since = local.now;
+            if let Some(since) = &mut shared.links[link].silent_since {
+                *since = shared.now;
             }
             let instance = Instance::new(own_address, link);
-            self.replicas.push(Server::new(instance, Role::Replica, local.now));
-            self.notice(local, "+slave", Member::Replica(self.replicas.len() - 1));
+            self.replicas.push(Server::new(instance, Role::Replica, shared.now));
+            self.notice(shared, "+slave", Member::Replica(self.replicas.len() - 1));
         }
         for peer in &mut self.peers {
             peer.says_down = false;
         }
         self.forget_outage();
-        local.note_change();
+        shared.note_change();
     }
 
     /// Forgets the discovered replicas and sentinels, the primary's state, and any failover.
-    pub fn reset(&mut self, local: &mut Local) {
-        self.release_links(local);
-        self.primary = new_server(local, self.primary.instance.address.clone(), Role::Primary);
+    pub fn reset(&mut self, shared: &mut SharedState) {
+        self.release_links(shared);
+        self.primary = new_server(shared, self.primary.instance.address.clone(), Role::Primary);
         self.replicas.clear();
         self.peers.clear();
         self.forget_outage();
     }
 
-    pub fn release_links(&self, local: &mut Local) {
-        self.members().for_each(|member| local.release(self.instance(member).link));
+    pub fn release_links(&self, shared: &mut SharedState) {
+        self.members().for_each(|member| shared.release(self.instance(member).link));
     }
 
     fn forget_outage(&mut self) {
@@ -196,20 +196,20 @@ impl Group {
         self.attempted_at = LONG_AGO;
     }
 
-    pub fn name_of(&self, local: &Local, member: Member) -> Vec<u8> {
+    pub fn name_of(&self, shared: &SharedState, member: Member) -> Vec<u8> {
         match member {
             Member::Primary => self.name.to_vec(),
-            Member::Replica(_) => local.announced(&self.instance(member).address).as_name().into(),
+            Member::Replica(_) => shared.announced(&self.instance(member).address).as_name().into(),
             Member::Peer(index) => self.peers[index].id.to_vec(),
         }
     }
 
     /// Formats a member for an event as `kind name ip port`. For a replica or a sentinel, the
     /// primary follows as `@ name ip port`.
-    pub fn label(&self, local: &Local, member: Member) -> Vec<u8> {
+    pub fn label(&self, shared: &SharedState, member: Member) -> Vec<u8> {
         let place = |member| {
-            let address = local.announced(&self.instance(member).address);
-            followed_by(self.name_of(local, member), address)
+            let address = shared.announced(&self.instance(member).address);
+            followed_by(self.name_of(shared, member), address)
         };
         let label = [member.kind().as_bytes(), b" ", &place(member)].concat();
         match member {
@@ -218,50 +218,67 @@ impl Group {
         }
     }
 
-    pub fn notice(&self, local: &mut Local, name: &'static str, member: Member) {
-        self.emit(local, Level::Info, name, self.label(local, member));
+    pub fn notice(&self, shared: &mut SharedState, name: &'static str, member: Member) {
+        self.emit(shared, Level::Info, name, self.label(shared, member));
     }
 
-    pub fn warn(&self, local: &mut Local, name: &'static str, member: Member) {
-        self.emit(local, Level::Warn, name, self.label(local, member));
+    pub fn warn(&self, shared: &mut SharedState, name: &'static str, member: Member) {
+        self.emit(shared, Level::Warn, name, self.label(shared, member));
     }
 
     /// Logs and publishes an event. A warning-level event also runs the notification script.
-    pub fn emit(&self, local: &mut Local, level: Level, name: &'static str, payload: Vec<u8>) {
+    pub fn emit(
+        &self,
+        shared: &mut SharedState,
+        level: Level,
+        name: &'static str,
+        payload: Vec<u8>,
+    ) {
         if let (Level::Warn, Some(script)) = (level, &self.policy.notification_script) {
             let command = vec![script.to_vec(), name.into(), payload.clone()];
-            local.actions.push_back(Action::RunScript(command));
+            shared.actions.push_back(Action::RunScript(command));
         }
-        local.actions.push_back(Action::Publish(Event { level, name, payload }));
+        shared.actions.push_back(Action::Publish(Event { level, name, payload }));
     }
 
-    pub fn announce_monitoring(&self, local: &mut Local) {
+    pub fn announce_monitoring(&self, shared: &mut SharedState) {
         let detail = format_args!("quorum {}", self.policy.quorum);
-        let payload = followed_by(self.label(local, Member::Primary), detail);
-        self.emit(local, Level::Warn, "+monitor", payload);
+        let payload = followed_by(self.label(shared, Member::Primary), detail);
+        self.emit(shared, Level::Warn, "+monitor", payload);
     }
 
     /// Publishes `+switch-master`, the event from which clients learn the new primary's address.
-    pub fn announce_switch(&self, local: &mut Local, from: &Address, to: &Address) {
-        let addresses = format!("{} {}", local.announced(from), local.announced(to));
-        self.emit(local, Level::Warn, "+switch-master", followed_by(self.name.to_vec(), addresses));
+    pub fn announce_switch(&self, shared: &mut SharedState, from: &Address, to: &Address) {
+        let addresses = format!("{} {}", shared.announced(from), shared.announced(to));
+        self.emit(
+            shared,
+            Level::Warn,
+            "+switch-master",
+            followed_by(self.name.to_vec(), addresses),
+        );
     }
 
     /// Runs the `client-reconfig-script`, if one is set. `role` is `leader` on the sentinel that
     /// led the failover and `observer` on the others.
-    pub fn reconfigure_clients(&self, local: &mut Local, role: &str, from: &Address, to: &Address) {
+    pub fn reconfigure_clients(
+        &self,
+        shared: &mut SharedState,
+        role: &str,
+        from: &Address,
+        to: &Address,
+    ) {
         let Some(script) = &self.policy.reconfiguration_script else { return };
         let mut command = vec![script.to_vec(), self.name.to_vec(), role.into(), "start".into()];
-        for address in [local.announced(from), local.announced(to)] {
+        for address in [shared.announced(from), shared.announced(to)] {
             command.extend([address.host.to_string().into(), address.port.to_string().into()]);
         }
-        local.actions.push_back(Action::RunScript(command));
+        shared.actions.push_back(Action::RunScript(command));
     }
 }
 
-fn new_server(local: &mut Local, address: Address, role: Role) -> Server {
-    let link = local.links.insert(InstanceLink::new(local.now));
-    Server::new(Instance::new(address, link), role, local.now)
+fn new_server(shared: &mut SharedState, address: Address, role: Role) -> Server {
+    let link = shared.links.insert(InstanceLink::new(shared.now));
+    Server::new(Instance::new(address, link), role, shared.now)
 }
 
 /// Appends a space and `more` to an event's payload.

@@ -9,15 +9,15 @@ pub struct Instance {
     pub address: Address,
     pub link: InstanceLinkId,
     /// SDOWN: whether the instance is down in this sentinel's own view.
-    pub is_down: bool,
+    pub is_sdown: bool,
     pub went_down_at: Ms,
     /// When this sentinel last sent the instance a hello message.
-    pub greeted_at: Ms,
+    pub hello_sent_at: Ms,
 }
 
 impl Instance {
     pub fn new(address: Address, link: InstanceLinkId) -> Self {
-        Self { address, link, is_down: false, went_down_at: LONG_AGO, greeted_at: LONG_AGO }
+        Self { address, link, is_sdown: false, went_down_at: LONG_AGO, hello_sent_at: LONG_AGO }
     }
 }
 
@@ -36,13 +36,13 @@ pub struct Server {
     pub replication: Replication,
     /// When the server last reported a change of role or of the primary that it replicates.
     pub source_since: Ms,
-    pub repointing: Repointing,
+    pub reconfiguration: Reconfiguration,
     pub was_told_to_kill_script: bool,
 }
 
 /// The failover leader's progress in pointing one replica at the promoted replica.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Repointing {
+pub enum Reconfiguration {
     NotBegun,
     SentAt(Ms),
     Syncing,
@@ -61,7 +61,7 @@ impl Server {
             role_since: now,
             replication: Replication::default(),
             source_since: now,
-            repointing: Repointing::NotBegun,
+            reconfiguration: Reconfiguration::NotBegun,
             was_told_to_kill_script: false,
         }
     }

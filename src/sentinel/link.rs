@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 
 use super::group::Group;
-use super::machine::{Action, Local};
+use super::machine::{Action, SharedState};
 use super::{LONG_AGO, Ms, Word};
 use crate::resp::{write_bulk, write_header};
 
@@ -12,7 +12,7 @@ use crate::resp::{write_bulk, write_header};
 /// commands and vote requests are skipped, but a failover's other commands are still sent.
 const MAX_PENDING: usize = 100;
 
-/// A link's index in `Local::links`.
+/// A link's index in `SharedState::links`.
 pub type InstanceLinkId = usize;
 
 /// Identifies one connection. IDs are never reused, so late input for a closed connection cannot be
@@ -39,7 +39,7 @@ pub enum Expected {
     Info(Word),
     /// `IS-MASTER-DOWN-BY-ADDR`. The link ID is that of the primary asked about, so the reply can
     /// be dropped if the group's primary has changed since.
-    Opinion(Word, InstanceLinkId),
+    IsMasterDown(Word, InstanceLinkId),
 }
 
 pub struct Connection {
@@ -85,7 +85,7 @@ impl InstanceLink {
         }
     }
 
-    pub fn slot(&mut self, purpose: Purpose) -> &mut Option<Connection> {
+    pub fn connection_mut(&mut self, purpose: Purpose) -> &mut Option<Connection> {
         match purpose {
             Purpose::Commands => &mut self.commands,
             Purpose::Hellos => &mut self.hellos,
@@ -112,10 +112,10 @@ impl InstanceLink {
     }
 }
 
-impl Local {
+impl SharedState {
     /// Returns the connection with this ID, or `None` if it has been closed.
     pub fn connection(&mut self, id: ConnectionId) -> Option<&mut Connection> {
-        match self.links.get_mut(id.link)?.slot(id.purpose) {
+        match self.links.get_mut(id.link)?.connection_mut(id.purpose) {
             Some(connection) if connection.id.serial == id.serial => Some(connection),
             _ => None,
         }
@@ -124,7 +124,7 @@ impl Local {
     pub fn dial(&mut self, link: InstanceLinkId, purpose: Purpose, target: SocketAddr) {
         self.connections_made += 1;
         let id = ConnectionId { link, purpose, serial: self.connections_made };
-        *self.links[link].slot(purpose) = Some(Connection {
+        *self.links[link].connection_mut(purpose) = Some(Connection {
             id,
             remote_ip: target.ip(),
             local_ip: None,
@@ -145,7 +145,7 @@ impl Local {
         command: &[&[u8]],
         expected: Expected,
     ) {
-        let Some(connection) = self.links[link].slot(purpose) else { return };
+        let Some(connection) = self.links[link].connection_mut(purpose) else { return };
         let renamed = group.policy.renamed_commands.get(command[0]);
         let mut bytes = Vec::with_capacity(256);
         write_header(&mut bytes, b'*', command.len());
@@ -159,7 +159,7 @@ impl Local {
 
     pub fn hang_up(&mut self, link: InstanceLinkId, purpose: Purpose) {
         let link = &mut self.links[link];
-        if let Some(connection) = link.slot(purpose).take() {
+        if let Some(connection) = link.connection_mut(purpose).take() {
             self.actions.push_back(Action::Close(connection.id));
         }
         if purpose == Purpose::Commands {

@@ -53,15 +53,15 @@ bitflags! {
 }
 
 pub struct Sentinel {
-    pub(super) local: Local,
+    pub(super) shared: SharedState,
     pub(super) groups: BTreeMap<Word, Group>,
     /// Hello messages that are waiting for the first DNS lookup of a host name that they contain.
-    pub(super) held_hellos: VecDeque<Hello>,
+    pub(super) hellos_awaiting_dns: VecDeque<Hello>,
     names_swept_at: Ms,
 }
 
 /// This sentinel's own state, which all groups share.
-pub(super) struct Local {
+pub(super) struct SharedState {
     pub id: Word,
     pub current_epoch: u64,
     pub options: Options,
@@ -89,7 +89,7 @@ pub(super) struct Local {
 impl Sentinel {
     /// Creates a sentinel with a random ID that monitors nothing. Its clock starts at zero.
     pub fn new(port: u16, own_password: Option<Word>, mut rng: Rng) -> Self {
-        let local = Local {
+        let shared = SharedState {
             id: (0..40).map(|_| rng.digit(16) as u8).collect(),
             current_epoch: 0,
             options: Options::default(),
@@ -107,54 +107,59 @@ impl Sentinel {
             rng,
             actions: VecDeque::new(),
         };
-        Self { local, groups: BTreeMap::new(), held_hellos: VecDeque::new(), names_swept_at: 0 }
+        Self {
+            shared,
+            groups: BTreeMap::new(),
+            hellos_awaiting_dns: VecDeque::new(),
+            names_swept_at: 0,
+        }
     }
 
     pub fn poll_action(&mut self) -> Option<Action> {
-        self.local.actions.pop_front()
+        self.shared.actions.pop_front()
     }
 
     /// Returns the current revision if the config file is out of date. The caller should then save
     /// [`directives`](Self::directives) and report this revision as saved.
     pub fn unsaved_revision(&self) -> Option<u64> {
-        (self.local.revision > self.local.saved_revision).then_some(self.local.revision)
+        (self.shared.revision > self.shared.saved_revision).then_some(self.shared.revision)
     }
 
     /// Sets the current time, and must precede every input. If the clock went backwards or jumped
     /// ahead, the timers cannot be trusted, so the sentinel enters TILT mode: for a while it keeps
     /// monitoring, but marks nothing as down and takes no action.
     pub fn handle_time(&mut self, now: Ms) {
-        let local = &mut self.local;
-        let gap = now - std::mem::replace(&mut local.now, now);
-        if gap < 0 || gap > local.timing.tilt_trigger {
-            local.tilted_at = Some(now);
-            local.warn("+tilt", "#tilt mode entered");
+        let shared = &mut self.shared;
+        let gap = now - std::mem::replace(&mut shared.now, now);
+        if gap < 0 || gap > shared.timing.tilt_trigger {
+            shared.tilted_at = Some(now);
+            shared.warn("+tilt", "#tilt mode entered");
         }
     }
 
     /// Does the periodic work, and returns the time at which the next tick is due.
     pub fn handle_tick(&mut self, now: Ms) -> Ms {
         self.handle_time(now);
-        let local = &mut self.local;
-        if local.tilted_at.take_if(|since| now - *since >= local.timing.tilt_period).is_some() {
-            local.warn("-tilt", "#tilt mode exited");
+        let shared = &mut self.shared;
+        if shared.tilted_at.take_if(|since| now - *since >= shared.timing.tilt_period).is_some() {
+            shared.warn("-tilt", "#tilt mode exited");
         }
         for group in self.groups.values_mut() {
-            group.watch(local);
-            group.advance(local);
+            group.watch(shared);
+            group.advance(shared);
         }
         if now - self.names_swept_at > NAME_SWEEP_PERIOD {
             self.names_swept_at = now;
             let instances = (self.groups.values())
                 .flat_map(|group| group.members().map(|member| group.instance(member)));
-            local.sweep_names(instances.map(|instance| &instance.address.host));
+            shared.sweep_names(instances.map(|instance| &instance.address.host));
         }
-        now + local.rng.i64(TICK)
+        now + shared.rng.i64(TICK)
     }
 
     pub fn handle_connected(&mut self, id: ConnectionId, local_ip: IpAddr, now: Ms) {
         self.handle_time(now);
-        if let Some(connection) = self.local.connection(id) {
+        if let Some(connection) = self.shared.connection(id) {
             connection.local_ip = Some(local_ip);
         }
     }
@@ -162,20 +167,20 @@ impl Sentinel {
     /// Handles a connection that was lost or could not be established.
     pub fn handle_closed(&mut self, id: ConnectionId, now: Ms) {
         self.handle_time(now);
-        if self.local.connection(id).is_some() {
-            self.local.hang_up(id.link, id.purpose);
+        if self.shared.connection(id).is_some() {
+            self.shared.hang_up(id.link, id.purpose);
         }
     }
 
     pub fn handle_input(&mut self, id: ConnectionId, bytes: &[u8], now: Ms) {
         self.handle_time(now);
-        let Some(connection) = self.local.connection(id) else { return };
+        let Some(connection) = self.shared.connection(id) else { return };
         connection.heard_at = now;
         let mut input = std::mem::take(&mut connection.input);
         input.extend_from_slice(bytes);
         let mut consumed = 0;
         // Look up the connection again for each reply, because handling a reply can close it.
-        while let Some(connection) = self.local.connection(id)
+        while let Some(connection) = self.shared.connection(id)
             && consumed < input.len()
         {
             match Value::parse(&input[consumed..]) {
@@ -191,33 +196,33 @@ impl Sentinel {
                 }
                 Err(NoValue::Malformed) => {
                     debug!("Protocol error in a reply from {}", connection.remote_ip);
-                    self.local.hang_up(id.link, id.purpose);
+                    self.shared.hang_up(id.link, id.purpose);
                 }
             }
         }
     }
 
     fn handle_reply(&mut self, id: ConnectionId, expected: Option<Expected>, reply: Value) {
-        let local = &mut self.local;
+        let shared = &mut self.shared;
         match (expected, reply) {
             (Some(Expected::Pong(group)), reply) => {
-                local.note_pong(id.link, &reply);
+                shared.note_pong(id.link, &reply);
                 if let Some((group, member)) = find(&mut self.groups, &group, id) {
-                    group.handle_pong(local, member, &reply);
+                    group.handle_pong(shared, member, &reply);
                 }
             }
             (Some(Expected::Info(group)), Value::Bulk(info)) => {
                 if let Some((group, member)) = find(&mut self.groups, &group, id) {
-                    group.handle_info(local, member, info);
-                    group.advance(local);
+                    group.handle_info(shared, member, info);
+                    group.advance(shared);
                 }
             }
-            (Some(Expected::Opinion(group, primary)), Value::Array(opinion)) => {
+            (Some(Expected::IsMasterDown(group, primary)), Value::Array(fields)) => {
                 if let Some((group, Member::Peer(index))) = find(&mut self.groups, &group, id)
                     && group.primary.instance.link == primary
                 {
-                    group.handle_opinion(local, index, &opinion);
-                    group.advance(local);
+                    group.handle_is_master_down_reply(shared, index, &fields);
+                    group.advance(shared);
                 }
             }
             (None, Value::Array(message)) if id.purpose == Purpose::Hellos => {
@@ -226,7 +231,7 @@ impl Sentinel {
                 }
             }
             (Some(Expected::Subscription), Value::Error(_)) | (None, _) => {
-                local.hang_up(id.link, id.purpose);
+                shared.hang_up(id.link, id.purpose);
             }
             (Some(_), _) => {}
         }
@@ -235,8 +240,8 @@ impl Sentinel {
     /// Handles the result of a DNS lookup. `ips` is empty if the lookup failed.
     pub fn handle_resolved(&mut self, name: &str, ips: &[IpAddr], now: Ms) {
         self.handle_time(now);
-        self.local.names.record(name, ips);
-        for hello in std::mem::take(&mut self.held_hellos) {
+        self.shared.names.record(name, ips);
+        for hello in std::mem::take(&mut self.hellos_awaiting_dns) {
             self.learn_from(hello);
         }
     }
@@ -247,14 +252,14 @@ impl Sentinel {
         self.handle_time(now);
         self.note_saved(revision);
         for group in self.groups.values_mut() {
-            group.advance(&mut self.local);
+            group.advance(&mut self.shared);
         }
     }
 
     /// Records that `revision` is saved without advancing any election, unlike
     /// [`handle_saved`](Self::handle_saved). Used for the saves at start-up and shutdown.
     pub fn note_saved(&mut self, revision: u64) {
-        self.local.saved_revision = revision;
+        self.shared.saved_revision = revision;
     }
 }
 
@@ -270,7 +275,7 @@ fn find<'a>(
     Some((group, member))
 }
 
-impl Local {
+impl SharedState {
     pub fn note_change(&mut self) {
         self.revision += 1;
     }

@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use log::warn;
 
-use super::machine::{Action, Local};
+use super::machine::{Action, SharedState};
 use super::{Address, Host};
 
 /// Limit on concurrent DNS lookups, each of which uses a thread. A lookup over the limit is skipped
@@ -65,18 +65,18 @@ impl Names {
     }
 }
 
-impl Local {
+impl SharedState {
     /// Returns `false` if `host` is a name whose first lookup has not finished, and starts that
     /// lookup if needed. Until then, the host cannot be compared with other addresses.
-    pub fn settle(&mut self, host: &Host) -> bool {
+    pub fn ensure_resolved(&mut self, host: &Host) -> bool {
         let Host::Name(name) = host else { return true };
-        let is_settled = !self.options.resolve_hostnames || self.names.answers.contains_key(name);
-        if !is_settled {
+        let is_resolved = !self.options.resolve_hostnames || self.names.answers.contains_key(name);
+        if !is_resolved {
             self.look_up(host);
         } else if self.options.resolve_hostnames {
             self.names.used.insert(name.clone());
         }
-        is_settled
+        is_resolved
     }
 
     pub fn look_up(&mut self, host: &Host) {
@@ -96,7 +96,7 @@ impl Local {
 
     /// Like [`accepts`](Self::accepts), but logs a rejection. Used for hosts discovered from `INFO`
     /// or from hello messages.
-    pub fn admits(&mut self, host: &Host) -> bool {
+    pub fn accepts_or_warn(&mut self, host: &Host) -> bool {
         let Host::Name(name) = host else { return true };
         let (is_accepted, refused) = (self.accepts(host), &mut self.names.refused);
         if !is_accepted && refused.len() < MAX_REFUSALS && refused.insert(name.clone()) {

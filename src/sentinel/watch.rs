@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use super::group::{Group, Member};
 use super::hello::{HELLO_CHANNEL, Hello};
 use super::link::{Connection, Expected, InstanceLinkId, Purpose};
-use super::machine::Local;
+use super::machine::SharedState;
 use super::report::Role;
 use super::settings::Credentials;
 use super::{Address, Host, Ms};
@@ -18,26 +18,26 @@ const URGENT_INFO_PERIOD: Ms = 1000;
 
 impl Group {
     /// Does one tick's monitoring for every member of the group.
-    pub fn watch(&mut self, local: &mut Local) {
+    pub fn watch(&mut self, shared: &mut SharedState) {
         for member in self.members() {
-            self.drop_dead_connections(local, member);
-            self.connect(local, member);
-            self.send_what_is_due(local, member);
-            if local.tilted_at.is_none() {
-                self.judge(local, member);
+            self.drop_dead_connections(shared, member);
+            self.connect(shared, member);
+            self.send_what_is_due(shared, member);
+            if shared.tilted_at.is_none() {
+                self.check_sdown(shared, member);
             }
         }
     }
 
     /// Closes connections that have gone silent, or whose host name now resolves to another IP. A
     /// TCP connection can look open long after the other end has gone.
-    fn drop_dead_connections(&self, local: &mut Local, member: Member) {
-        let (now, instance) = (local.now, self.instance(member));
-        let link = &local.links[instance.link];
-        let ip = local.names.ip(&instance.address.host);
+    fn drop_dead_connections(&self, shared: &mut SharedState, member: Member) {
+        let (now, instance) = (shared.now, self.instance(member));
+        let link = &shared.links[instance.link];
+        let ip = shared.names.ip(&instance.address.host);
         let is_dead = |connection: &Option<Connection>, is_quiet: bool| {
             let Some(connection) = connection else { return false };
-            let is_old = now - connection.dialed_at > local.timing.min_connection_age;
+            let is_old = now - connection.dialed_at > shared.timing.min_connection_age;
             (is_old && is_quiet) || ip != Some(connection.remote_ip)
         };
         let patience = self.policy.down_after / 2;
@@ -46,20 +46,20 @@ impl Group {
         // This sentinel receives at least its own hello messages, so a working subscription is
         // never silent for long.
         let lacks_hellos = matches!(&link.hellos, Some(hellos)
-            if now - hellos.heard_at > 3 * local.timing.hello_period);
+            if now - hellos.heard_at > 3 * shared.timing.hello_period);
         let (commands, hellos) =
             (is_dead(&link.commands, is_ping_overdue), is_dead(&link.hellos, lacks_hellos));
         if commands {
-            local.hang_up(instance.link, Purpose::Commands);
+            shared.hang_up(instance.link, Purpose::Commands);
         }
         if hellos {
-            local.hang_up(instance.link, Purpose::Hellos);
+            shared.hang_up(instance.link, Purpose::Hellos);
         }
     }
 
-    fn connect(&self, local: &mut Local, member: Member) {
+    fn connect(&self, shared: &mut SharedState, member: Member) {
         let instance = self.instance(member);
-        let link = &local.links[instance.link];
+        let link = &shared.links[instance.link];
         let lacks_commands = link.commands.is_none();
         let lacks_hellos = link.hellos.is_none() && !matches!(member, Member::Peer(_));
         if !lacks_commands && !lacks_hellos {
@@ -67,33 +67,33 @@ impl Group {
         }
         // Retry within half of `down-after-milliseconds`, so that a lost connection is restored
         // before the instance is marked SDOWN.
-        let pause = local.timing.ping_period.min(self.policy.down_after / 2);
+        let pause = shared.timing.ping_period.min(self.policy.down_after / 2);
         let Address { host, port } = &instance.address;
-        if local.now - link.dialed_at < pause || *port == 0 || !local.settle(host) {
+        if shared.now - link.dialed_at < pause || *port == 0 || !shared.ensure_resolved(host) {
             return;
         }
-        local.links[instance.link].dialed_at = local.now;
+        shared.links[instance.link].dialed_at = shared.now;
         // Refresh the DNS entry, because the instance may have come back at another IP.
-        local.look_up(host);
-        let Some(ip) = local.names.ip(host) else { return };
+        shared.look_up(host);
+        let Some(ip) = shared.names.ip(host) else { return };
         let target = SocketAddr::new(ip, *port);
         if lacks_commands {
-            self.open(local, member, Purpose::Commands, target);
-            self.ping(local, instance.link);
+            self.open(shared, member, Purpose::Commands, target);
+            self.ping(shared, instance.link);
         }
         if lacks_hellos {
-            self.open(local, member, Purpose::Hellos, target);
+            self.open(shared, member, Purpose::Hellos, target);
             let route = (instance.link, Purpose::Hellos);
-            local.send(self, route, &[b"SUBSCRIBE", HELLO_CHANNEL], Expected::Subscription);
+            shared.send(self, route, &[b"SUBSCRIBE", HELLO_CHANNEL], Expected::Subscription);
         }
     }
 
-    fn open(&self, local: &mut Local, member: Member, purpose: Purpose, target: SocketAddr) {
+    fn open(&self, shared: &mut SharedState, member: Member, purpose: Purpose, target: SocketAddr) {
         let route = (self.instance(member).link, purpose);
-        local.dial(route.0, purpose, target);
-        let credentials = match (member, &local.options.credentials) {
+        shared.dial(route.0, purpose, target);
+        let credentials = match (member, &shared.options.credentials) {
             (Member::Peer(_), Credentials { password: None, .. }) => {
-                Credentials { user: None, password: local.own_password.clone() }
+                Credentials { user: None, password: shared.own_password.clone() }
             }
             (Member::Peer(_), credentials) => credentials.clone(),
             _ => self.policy.credentials.clone(),
@@ -101,115 +101,115 @@ impl Group {
         if let Some(password) = credentials.password.as_deref() {
             let words = [Some(&b"AUTH"[..]), credentials.user.as_deref(), Some(password)];
             let command: Vec<_> = words.into_iter().flatten().collect();
-            local.send(self, route, &command, Expected::Nothing);
+            shared.send(self, route, &command, Expected::Nothing);
         }
         let suffix = if purpose == Purpose::Commands { "-cmd" } else { "-pubsub" };
-        let name = [b"sentinel-", &local.id[..8], suffix.as_bytes()].concat();
-        local.send(self, route, &[b"CLIENT", b"SETNAME", &name], Expected::Nothing);
+        let name = [b"sentinel-", &shared.id[..8], suffix.as_bytes()].concat();
+        shared.send(self, route, &[b"CLIENT", b"SETNAME", &name], Expected::Nothing);
     }
 
-    fn send_what_is_due(&mut self, local: &mut Local, member: Member) {
-        let (now, instance) = (local.now, self.instance(member));
-        let link = &local.links[instance.link];
+    fn send_what_is_due(&mut self, shared: &mut SharedState, member: Member) {
+        let (now, instance) = (shared.now, self.instance(member));
+        let link = &shared.links[instance.link];
         if !link.is_ready() {
             return;
         }
-        let ping_period = local.timing.ping_period.min(self.policy.down_after);
-        let is_hello_due = now - instance.greeted_at > local.timing.hello_period;
+        let ping_period = shared.timing.ping_period.min(self.policy.down_after);
+        let is_hello_due = now - instance.hello_sent_at > shared.timing.hello_period;
         if now - link.answered_at > ping_period && now - link.pinged_at > ping_period / 2 {
-            self.ping(local, instance.link);
+            self.ping(shared, instance.link);
         }
-        if self.is_info_due(local, member) {
-            self.ask_for_info(local, member);
+        if self.is_info_due(shared, member) {
+            self.ask_for_info(shared, member);
         }
         if is_hello_due {
-            self.say_hello(local, member);
+            self.say_hello(shared, member);
         }
     }
 
-    fn ping(&self, local: &mut Local, id: InstanceLinkId) {
-        local.send(self, (id, Purpose::Commands), &[b"PING"], Expected::Pong(self.name.clone()));
-        let link = &mut local.links[id];
-        link.pinged_at = local.now;
-        link.silent_since.get_or_insert(local.now);
+    fn ping(&self, shared: &mut SharedState, id: InstanceLinkId) {
+        shared.send(self, (id, Purpose::Commands), &[b"PING"], Expected::Pong(self.name.clone()));
+        let link = &mut shared.links[id];
+        link.pinged_at = shared.now;
+        link.silent_since.get_or_insert(shared.now);
     }
 
-    fn is_info_due(&self, local: &Local, member: Member) -> bool {
+    fn is_info_due(&self, shared: &SharedState, member: Member) -> bool {
         let Some(server) = self.server(member) else { return false };
-        let Some(connection) = &local.links[server.instance.link].commands else { return false };
+        let Some(connection) = &shared.links[server.instance.link].commands else { return false };
         let is_urgent = server.info.is_none()
             || (member != Member::Primary
                 && (self.objectively_down_since.is_some()
                     || self.failover.is_some()
                     || server.replication.link_down_ms != 0));
-        let period = local.timing.info_period;
+        let period = shared.timing.info_period;
         let period = if is_urgent { period.min(URGENT_INFO_PERIOD) } else { period };
         // Also ask after every reconnection, because the server may have restarted.
-        local.now - server.info_asked_at > period || server.info_asked_at < connection.dialed_at
+        shared.now - server.info_asked_at > period || server.info_asked_at < connection.dialed_at
     }
 
-    pub fn ask_for_info(&mut self, local: &mut Local, member: Member) {
+    pub fn ask_for_info(&mut self, shared: &mut SharedState, member: Member) {
         let route = (self.instance(member).link, Purpose::Commands);
-        local.send(self, route, &[b"INFO"], Expected::Info(self.name.clone()));
+        shared.send(self, route, &[b"INFO"], Expected::Info(self.name.clone()));
         if let Some(server) = self.server_mut(member) {
-            server.info_asked_at = local.now;
+            server.info_asked_at = shared.now;
         }
     }
 
     /// Sends a hello message to a member with `PUBLISH`. Other sentinels are sent it directly too,
     /// so they receive it even when all servers are down.
-    pub fn say_hello(&mut self, local: &mut Local, member: Member) {
+    pub fn say_hello(&mut self, shared: &mut SharedState, member: Member) {
         let link = self.instance(member).link;
-        let Some(Connection { local_ip: Some(own_ip), .. }) = local.links[link].commands else {
+        let Some(Connection { local_ip: Some(own_ip), .. }) = shared.links[link].commands else {
             return;
         };
-        let options = &local.options;
+        let options = &shared.options;
         let hello = Hello {
             sender: Address {
                 host: options.announce_ip.clone().unwrap_or(Host::Ip(own_ip)),
-                port: if options.announce_port == 0 { local.port } else { options.announce_port },
+                port: if options.announce_port == 0 { shared.port } else { options.announce_port },
             },
-            sender_id: local.id.clone(),
-            current_epoch: local.current_epoch,
+            sender_id: shared.id.clone(),
+            current_epoch: shared.current_epoch,
             group: self.name.clone(),
-            primary: local.announced(self.current_address()),
+            primary: shared.announced(self.current_address()),
             config_epoch: self.config_epoch,
         };
         let command: [&[u8]; _] = [b"PUBLISH", HELLO_CHANNEL, &hello.to_bytes()];
-        local.send(self, (link, Purpose::Commands), &command, Expected::Nothing);
-        self.instance_mut(member).greeted_at = local.now;
+        shared.send(self, (link, Purpose::Commands), &command, Expected::Nothing);
+        self.instance_mut(member).hello_sent_at = shared.now;
     }
 
-    pub fn handle_pong(&mut self, local: &mut Local, member: Member, reply: &Value) {
+    pub fn handle_pong(&mut self, shared: &mut SharedState, member: Member, reply: &Value) {
         match reply {
             Value::Status(b"PONG") if member == Member::Primary => self.rebooted_at = None,
             // Try `SCRIPT KILL` once on an SDOWN server that is busy with a script. Killing a
             // script that has not written is less disruptive than a failover.
             Value::Error(error) if error.starts_with(b"BUSY") => {
                 if let Some(server) = self.server_mut(member)
-                    && server.instance.is_down
+                    && server.instance.is_sdown
                     && !std::mem::replace(&mut server.was_told_to_kill_script, true)
                 {
                     let route = (server.instance.link, Purpose::Commands);
-                    local.send(self, route, &[b"SCRIPT", b"KILL"], Expected::Nothing);
+                    shared.send(self, route, &[b"SCRIPT", b"KILL"], Expected::Nothing);
                 }
             }
             _ => {}
         }
     }
 
-    fn judge(&mut self, local: &mut Local, member: Member) {
-        let (now, instance) = (local.now, self.instance(member));
-        let silent_since = local.links[instance.link].silent_since;
-        let is_down = matches!(silent_since, Some(since) if now - since > self.policy.down_after)
-            || (matches!(member, Member::Primary) && self.is_primary_unfit(local));
-        if is_down == instance.is_down {
+    fn check_sdown(&mut self, shared: &mut SharedState, member: Member) {
+        let (now, instance) = (shared.now, self.instance(member));
+        let silent_since = shared.links[instance.link].silent_since;
+        let is_sdown = matches!(silent_since, Some(since) if now - since > self.policy.down_after)
+            || (matches!(member, Member::Primary) && self.is_primary_unfit(shared));
+        if is_sdown == instance.is_sdown {
             return;
         }
-        self.warn(local, if is_down { "+sdown" } else { "-sdown" }, member);
+        self.warn(shared, if is_sdown { "+sdown" } else { "-sdown" }, member);
         let instance = self.instance_mut(member);
-        instance.is_down = is_down;
-        if is_down {
+        instance.is_sdown = is_sdown;
+        if is_sdown {
             instance.went_down_at = now;
         } else if let Some(server) = self.server_mut(member) {
             server.was_told_to_kill_script = false;
@@ -218,15 +218,15 @@ impl Group {
 
     /// Whether the primary counts as SDOWN even though it answers pings: it has reported being a
     /// replica for too long, or has been loading for too long after a restart.
-    fn is_primary_unfit(&self, local: &Local) -> bool {
+    fn is_primary_unfit(&self, shared: &SharedState) -> bool {
         let (primary, policy) = (&self.primary, &self.policy);
-        let patience = policy.down_after + 2 * local.timing.info_period;
-        (primary.role == Role::Replica && local.now - primary.role_since > patience)
-            || self.rebooted_at.is_some_and(|time| local.now - time > policy.reboot_down_after)
+        let patience = policy.down_after + 2 * shared.timing.info_period;
+        (primary.role == Role::Replica && shared.now - primary.role_since > patience)
+            || self.rebooted_at.is_some_and(|time| shared.now - time > policy.reboot_down_after)
     }
 }
 
-impl Local {
+impl SharedState {
     pub fn note_pong(&mut self, link: InstanceLinkId, reply: &Value) {
         let link = &mut self.links[link];
         link.answered_at = self.now;

@@ -34,16 +34,16 @@ impl<T> Calendar<T> {
     pub fn next_until(&mut self, limit_ms: u64) -> Option<T> {
         let wheel = &mut self.wheel[..];
         loop {
-            let slot = &mut wheel[(self.now_ms % WHEEL_MS) as usize];
-            if !slot.is_empty() {
-                while let Some((due_ms, item)) = slot.pop_front() {
+            let bucket = &mut wheel[(self.now_ms % WHEEL_MS) as usize];
+            if !bucket.is_empty() {
+                while let Some((due_ms, item)) = bucket.pop_front() {
                     if due_ms == self.now_ms {
-                        slot.append(&mut self.postponed);
+                        bucket.append(&mut self.postponed);
                         return Some(item);
                     }
                     self.postponed.push_back((due_ms, item));
                 }
-                slot.append(&mut self.postponed);
+                bucket.append(&mut self.postponed);
             }
             if self.now_ms >= limit_ms {
                 return None;

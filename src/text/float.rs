@@ -206,9 +206,21 @@ fn shortest_digits(magnitude: f64) -> (DoubleText, i64) {
 /// Writes `digits`, whose first digit stands for 10^`power`, in plain or scientific notation. The
 /// thresholds between the two notations match Redis's replies.
 fn lay_out(sign: &[u8], digits: &[u8], power: i64) -> DoubleText {
-    let zeros = |count: i64| &b"0000000"[..count as usize];
+    /// An integer is plain if it ends in at most this many zeros.
+    const MAX_TRAILING_ZEROS: i64 = 7;
+    /// A fraction is plain if it has at most this many digits after the point.
+    const MAX_DECIMALS: i64 = 6;
+    /// A longer fraction is still plain if `power` is at most this far from zero.
+    const MAX_POWER: i64 = 3;
+
+    let zeros = |count: i64| &[b'0'; MAX_TRAILING_ZEROS as usize][..count as usize];
+    // A negative `decimals` counts the zeros between the last digit and the point.
     let decimals = digits.len() as i64 - 1 - power;
-    let is_plain = if decimals <= 0 { decimals >= -7 } else { decimals <= 6 || power.abs() <= 3 };
+    let is_plain = if decimals <= 0 {
+        -decimals <= MAX_TRAILING_ZEROS
+    } else {
+        decimals <= MAX_DECIMALS || power.abs() <= MAX_POWER
+    };
     if !is_plain {
         let (first, rest) = digits.split_at(1);
         let point: &[u8] = if rest.is_empty() { b"" } else { b"." };

@@ -282,7 +282,7 @@ impl Packed {
             (entry, gap) = gap.split_at_mut(value.size());
             value.write(entry);
         }
-        self.settle(len);
+        self.set_len_and_shrink(len);
     }
 
     /// Removes the pair whose first entry equals `value`. Returns whether such a pair existed.
@@ -309,7 +309,7 @@ impl Packed {
             kept += survivors.len();
         }
         self.bytes.truncate(HEADER_SIZE + kept);
-        self.settle(self.len() - starts.len());
+        self.set_len_and_shrink(self.len() - starts.len());
         starts.len()
     }
 
@@ -320,7 +320,7 @@ impl Packed {
         }
         let (span, mut rest) = (offset..self.size(), Self::default());
         rest.resize_span(0..0, span.len()).copy_from_slice(&self.body()[offset..]);
-        rest.settle(self.within(span.clone()).count());
+        rest.set_len_and_shrink(self.within(span.clone()).count());
         self.splice(span, &[]);
         rest
     }
@@ -328,7 +328,7 @@ impl Packed {
     pub fn append(&mut self, other: &Self) {
         let (len, size) = (self.len() + other.len(), self.size());
         self.resize_span(size..size, other.size()).copy_from_slice(other.body());
-        self.settle(len);
+        self.set_len_and_shrink(len);
     }
 
     #[inline]
@@ -361,7 +361,7 @@ impl Packed {
     /// Stores the new entry count `len` after a change, and shrinks the allocation if more than
     /// half of it is unused.
     #[inline]
-    fn settle(&mut self, len: usize) {
+    fn set_len_and_shrink(&mut self, len: usize) {
         if len == 0 {
             self.bytes = Vec::new();
             return;

@@ -34,13 +34,13 @@ impl<T> PagedSlab<T> {
         number * PAGE_LEN + place
     }
 
-    pub fn remove(&mut self, key: usize) -> T {
-        let page = &mut self.pages[key / PAGE_LEN];
-        let item = page.remove(key % PAGE_LEN);
+    pub fn remove(&mut self, index: usize) -> T {
+        let page = &mut self.pages[index / PAGE_LEN];
+        let item = page.remove(index % PAGE_LEN);
         if page.is_empty() {
             *page = Slab::new();
         }
-        self.with_room.insert(key / PAGE_LEN);
+        self.with_room.insert(index / PAGE_LEN);
         item
     }
 }
@@ -49,15 +49,15 @@ impl<T> Index<usize> for PagedSlab<T> {
     type Output = T;
 
     #[inline]
-    fn index(&self, key: usize) -> &T {
-        &self.pages[key / PAGE_LEN][key % PAGE_LEN]
+    fn index(&self, index: usize) -> &T {
+        &self.pages[index / PAGE_LEN][index % PAGE_LEN]
     }
 }
 
 impl<T> IndexMut<usize> for PagedSlab<T> {
     #[inline]
-    fn index_mut(&mut self, key: usize) -> &mut T {
-        &mut self.pages[key / PAGE_LEN][key % PAGE_LEN]
+    fn index_mut(&mut self, index: usize) -> &mut T {
+        &mut self.pages[index / PAGE_LEN][index % PAGE_LEN]
     }
 }
 
@@ -66,21 +66,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn items_keep_their_keys_and_empty_pages_hold_nothing() {
+    fn items_keep_their_indexes_and_empty_pages_hold_nothing() {
         let mut rng = fastrand::Rng::with_seed(112);
         let (mut slab, mut model) = (PagedSlab::default(), Vec::new());
         for value in 0..12 * PAGE_LEN {
             if model.is_empty() || rng.u8(..3) > 0 {
                 model.push((slab.insert(value), value));
             } else {
-                let (key, value) = model.swap_remove(rng.usize(..model.len()));
-                assert_eq!(slab.remove(key), value);
+                let (index, value) = model.swap_remove(rng.usize(..model.len()));
+                assert_eq!(slab.remove(index), value);
             }
         }
         assert!(slab.pages.len() <= model.len() / PAGE_LEN + 2);
-        model
-            .iter()
-            .for_each(|&(key, value)| assert_eq!((slab[key], slab.remove(key)), (value, value)));
+        model.iter().for_each(|&(index, value)| {
+            assert_eq!((slab[index], slab.remove(index)), (value, value))
+        });
         assert!(slab.pages.iter().all(|page| page.capacity() == 0));
     }
 }

@@ -29,16 +29,16 @@ pub struct Batch {
     pub replies: Vec<u8>,
     /// The exact bytes that each subscriber must receive.
     pub deliveries: Vec<u8>,
-    slots: Vec<Slot>,
+    payload_offsets: Vec<PayloadOffsets>,
     message_bytes: usize,
     noise: Vec<u8>,
     sequence: u64,
 }
 
 /// The offsets of one message's payload in `requests` and in `deliveries`.
-struct Slot {
-    request_offset: usize,
-    delivery_offset: usize,
+struct PayloadOffsets {
+    in_requests: usize,
+    in_deliveries: usize,
 }
 
 impl Batch {
@@ -58,9 +58,9 @@ impl Batch {
                 Some(pattern) => resp::array(&[b"pmessage", pattern.as_bytes(), channel, &blank]),
                 None => resp::array(&[b"message", channel, &blank]),
             });
-            batch.slots.push(Slot {
-                request_offset: last_message_offset(&batch.requests),
-                delivery_offset: last_message_offset(&batch.deliveries),
+            batch.payload_offsets.push(PayloadOffsets {
+                in_requests: last_message_offset(&batch.requests),
+                in_deliveries: last_message_offset(&batch.deliveries),
             });
         }
         batch.advance();
@@ -68,19 +68,21 @@ impl Batch {
     }
 
     pub fn messages(&self) -> impl Iterator<Item = &[u8]> {
-        self.slots.iter().map(|slot| &self.requests[slot.request_offset..][..self.message_bytes])
+        self.payload_offsets
+            .iter()
+            .map(|offsets| &self.requests[offsets.in_requests..][..self.message_bytes])
     }
 
     /// Overwrites every payload with a new payload that has never been used.
     pub fn advance(&mut self) {
-        for slot in &self.slots {
+        for offsets in &self.payload_offsets {
             self.sequence += 1;
-            let message = &mut self.requests[slot.request_offset..][..self.message_bytes];
+            let message = &mut self.requests[offsets.in_requests..][..self.message_bytes];
             let (number, rest) = message.split_at_mut(SEQUENCE_BYTES);
             number.copy_from_slice(&self.sequence.to_be_bytes());
             let noise_offset = self.sequence as usize % NOISE_OFFSETS;
             rest.copy_from_slice(&self.noise[noise_offset..][..rest.len()]);
-            self.deliveries[slot.delivery_offset..][..self.message_bytes].copy_from_slice(message);
+            self.deliveries[offsets.in_deliveries..][..self.message_bytes].copy_from_slice(message);
         }
     }
 }

@@ -14,7 +14,7 @@ use crate::outcome::Outcome;
 use crate::process::free_address;
 use crate::server::Server;
 use crate::subject::Subject;
-use crate::testbed::Rounds;
+use crate::testbed::RepeatableWorkload;
 
 const SLOTS: [[&[u8]; 2]; 3] = [[b"0", b"5460"], [b"5461", b"10922"], [b"10923", b"16383"]];
 const SATURATION_TIME: Duration = Duration::from_secs(60);
@@ -79,7 +79,7 @@ impl Load {
     }
 }
 
-impl Rounds for Load {
+impl RepeatableWorkload for Load {
     /// The outcome's cost is CPU nanoseconds per published message, summed over all nodes.
     fn run_round(&mut self, length: Duration) -> Result<Outcome> {
         let (before, started, mut messages) = (self.cpu_time()?, Instant::now(), 0);
@@ -117,7 +117,10 @@ pub fn count_false_alarms(subject: &Subject) -> Result<usize> {
             last_look = Instant::now();
             for (node, is_alarmed) in nodes.iter_mut().zip(&mut is_alarmed) {
                 let suspects = !node.cluster_info()?.contains("cluster_slots_ok:16384");
-                alarms += usize::from(!std::mem::replace(is_alarmed, suspects) && suspects);
+                if suspects && !*is_alarmed {
+                    alarms += 1;
+                }
+                *is_alarmed = suspects;
             }
         }
     }

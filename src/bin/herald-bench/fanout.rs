@@ -9,7 +9,7 @@ use crate::batch::{Batch, Shape};
 use crate::connection::Connection;
 use crate::outcome::{Outcome, Traffic};
 use crate::server::Server;
-use crate::testbed::Rounds;
+use crate::testbed::RepeatableWorkload;
 
 pub const DEFAULT_MESSAGE_BYTES: usize = 64;
 const MATCHING_PATTERN: &str = "bench.*";
@@ -121,7 +121,7 @@ pub fn time_batches<L>(
     })
 }
 
-impl Rounds for Load {
+impl RepeatableWorkload for Load {
     fn run_round(&mut self, length: Duration) -> Result<Outcome> {
         time_batches(self, length, |load| &mut load.server, Self::publish_batch)
     }

@@ -11,7 +11,7 @@ use crate::outcome::{Outcome, Traffic};
 use crate::replication;
 use crate::server::Server;
 use crate::subject::Subject;
-use crate::testbed::Rounds;
+use crate::testbed::RepeatableWorkload;
 
 pub const CLIENTS: usize = 50;
 const KEYS: &str = "1000000";
@@ -51,7 +51,7 @@ impl<'a> Load<'a> {
     }
 }
 
-impl Rounds for Load<'_> {
+impl RepeatableWorkload for Load<'_> {
     fn run_round(&mut self, length: Duration) -> Result<Outcome> {
         let Requests { test, pipeline, per_second, .. } = *self.requests;
         let count = (per_second as f64 * length.as_secs_f64()) as usize;

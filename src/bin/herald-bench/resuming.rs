@@ -13,12 +13,12 @@ use crate::fanout::{self, Fanout, channel_names};
 use crate::outcome::Outcome;
 use crate::resp;
 use crate::server::Server;
-use crate::testbed::Rounds;
+use crate::testbed::RepeatableWorkload;
 
 const RULE: &[u8] = b"bench.* 10000";
 const FIRST_ID: &[u8] = b"return redis.call('XRANGE', KEYS[1], '-', '+', 'COUNT', 1)[1][1]";
 
-pub fn connect(fanout: &Fanout, mut server: Server) -> Result<Box<dyn Rounds>> {
+pub fn connect(fanout: &Fanout, mut server: Server) -> Result<Box<dyn RepeatableWorkload>> {
     Ok(match server.name()?.starts_with("Herald") {
         true => Box::new(Load::connect(fanout, server)?),
         false => Box::new(fanout::Load::connect(fanout, server)?),
@@ -104,7 +104,7 @@ fn frames(patterns: &[String], messages: &[(String, &[u8])]) -> Vec<Vec<u8>> {
     patterns.iter().map(for_pattern).collect()
 }
 
-impl Rounds for Load {
+impl RepeatableWorkload for Load {
     fn run_round(&mut self, length: Duration) -> Result<Outcome> {
         fanout::time_batches(self, length, |load| &mut load.server, Self::publish_batch)
     }

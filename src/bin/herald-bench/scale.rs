@@ -49,11 +49,25 @@ pub fn measure(subject: &Subject, job: Job, size: usize, max_clients: usize) -> 
             run.step(|| Ok(()))?;
         }
         let bytes = run.server.peak_resident_bytes()?.saturating_sub(bytes_before) as f64;
-        Ok((run.slowest, cpu_ns / size as f64, bytes / size as f64))
+        Ok(Costs {
+            longest_wait: run.slowest,
+            cpu_ns_per_item: cpu_ns / size as f64,
+            peak_bytes_per_item: bytes / size as f64,
+        })
     };
-    let (usual, full) = (run(size / 10)?, run(size)?);
-    let scaling = Scaling { cpu_ns: [usual.1, full.1], peak_bytes: [usual.2, full.2] };
-    Ok(Outcome { scaling: Some(scaling), ..Outcome::of(full.0.as_nanos() as f64) })
+    let (tenth, full) = (run(size / 10)?, run(size)?);
+    let scaling = Scaling {
+        cpu_ns: [tenth.cpu_ns_per_item, full.cpu_ns_per_item],
+        peak_bytes: [tenth.peak_bytes_per_item, full.peak_bytes_per_item],
+    };
+    Ok(Outcome { scaling: Some(scaling), ..Outcome::of(full.longest_wait.as_nanos() as f64) })
+}
+
+/// What a job cost at one size.
+struct Costs {
+    longest_wait: Duration,
+    cpu_ns_per_item: f64,
+    peak_bytes_per_item: f64,
 }
 
 struct Run {

@@ -23,13 +23,13 @@ const SPARE_CLIENTS: usize = 16;
 const SPARE_FILES: usize = 64;
 
 /// A workload that is connected to one server and can be measured for any number of rounds.
-pub trait Rounds {
+pub trait RepeatableWorkload {
     fn run_round(&mut self, length: Duration) -> Result<Outcome>;
     /// Runs the correctness checks that are only possible after the last round.
     fn finish(&mut self) -> Result<()>;
 }
 
-impl Rounds for Box<dyn Rounds> {
+impl RepeatableWorkload for Box<dyn RepeatableWorkload> {
     fn run_round(&mut self, length: Duration) -> Result<Outcome> {
         (**self).run_round(length)
     }
@@ -113,7 +113,7 @@ impl Testbed {
         }
     }
 
-    fn alternate_rounds<L: Rounds>(
+    fn alternate_rounds<L: RepeatableWorkload>(
         &self,
         unit: Unit,
         start: impl Fn(&Subject) -> Result<L>,

@@ -7,23 +7,18 @@ use std::ops::RangeInclusive;
 use super::{Kind, Reason, Word, is_keyword, only};
 use crate::text::number::parse_integer;
 
-const UNITS: [(&str, u64); 8] = [
-    ("", 1),
-    ("b", 1),
-    ("k", 1_000),
-    ("m", 1_000_000),
-    ("g", 1_000_000_000),
-    ("kb", 1 << 10),
-    ("mb", 1 << 20),
-    ("gb", 1 << 30),
-];
+const DECIMAL_UNITS: [(&str, u64); 5] =
+    [("", 1), ("b", 1), ("k", 1_000), ("m", 1_000_000), ("g", 1_000_000_000)];
+/// Largest first, which is the order in which [`format_size`] tries them.
+const BINARY_UNITS: [(&str, u64); 3] = [("gb", 1 << 30), ("mb", 1 << 20), ("kb", 1 << 10)];
 
 /// Parses a memory size such as `64mb`: digits and an optional unit. A size too large for `i128`
 /// saturates, so that the caller's range check refuses it.
 pub fn parse_size(word: &[u8]) -> Option<i128> {
     let (digits, unit) =
         word.split_at(word.iter().take_while(|byte| byte.is_ascii_digit()).count());
-    let (_, multiplier) = UNITS.into_iter().find(|(name, _)| is_keyword(unit, name))?;
+    let mut units = DECIMAL_UNITS.into_iter().chain(BINARY_UNITS);
+    let (_, multiplier) = units.find(|(name, _)| is_keyword(unit, name))?;
     let count = digits.iter().fold(0_i128, |count, digit| {
         count.saturating_mul(10).saturating_add((digit - b'0').into())
     });
@@ -33,9 +28,8 @@ pub fn parse_size(word: &[u8]) -> Option<i128> {
 /// Formats a size in the largest of `gb`, `mb` and `kb` that divides it exactly, or else in bytes.
 pub fn format_size<T: Copy + Display + TryInto<u64>>(size: T) -> String {
     let in_unit = |bytes: u64| {
-        let mut binary_units = UNITS.iter().rev().filter(|(name, _)| name.len() == 2);
         let (name, unit) =
-            binary_units.find(|(_, unit)| bytes > 0 && bytes.is_multiple_of(*unit))?;
+            BINARY_UNITS.into_iter().find(|(_, unit)| bytes > 0 && bytes.is_multiple_of(*unit))?;
         Some(format!("{}{name}", bytes / unit))
     };
     size.try_into().ok().and_then(in_unit).unwrap_or_else(|| size.to_string())

@@ -89,7 +89,7 @@ impl Session {
     ) -> io::Result<usize> {
         let mut total = 0;
         while self.flush(socket)? && !output.is_empty() && total < MAX_BYTES_PER_WRITE {
-            let len = output.offer(&mut self.tls.writer()).1?;
+            let len = output.write_front(&mut self.tls.writer()).1?;
             if len == 0 {
                 return Err(ErrorKind::WriteZero.into());
             }

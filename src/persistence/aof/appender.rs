@@ -10,7 +10,7 @@ use log::{info, warn};
 
 use super::timestamp;
 use crate::keyspace::PropagationBuffer;
-use crate::persistence::disk::{DiskThread, about};
+use crate::persistence::disk::{DiskThread, with_path};
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
@@ -33,7 +33,7 @@ pub struct Appender {
 impl Appender {
     /// Opens a file for appending, and creates the file if it is missing.
     pub fn open(path: &Path) -> io::Result<Self> {
-        let file = File::options().append(true).create(true).open(path).map_err(about(path))?;
+        let file = File::options().append(true).create(true).open(path).map_err(with_path(path))?;
         let len = file.metadata()?.len();
         Ok(Self {
             file: file.into(),
@@ -47,7 +47,7 @@ impl Appender {
     }
 
     pub fn create(path: &Path) -> io::Result<Self> {
-        File::create(path).map_err(about(path))?;
+        File::create(path).map_err(with_path(path))?;
         Self::open(path)
     }
 

@@ -9,7 +9,7 @@ use log::info;
 
 use super::manifest::{Manifest, Part};
 use crate::config::Config;
-use crate::persistence::disk::{self, about};
+use crate::persistence::disk::{self, with_path};
 
 const MAX_MANIFEST_LEN: u64 = 16 * 1024 * 1024;
 
@@ -18,7 +18,7 @@ pub struct Directory {
     /// runs later.
     pub path: PathBuf,
     /// The value of `appendfilename`, from which the names of the AOF files are built.
-    pub stem: Vec<u8>,
+    pub file_name_prefix: Vec<u8>,
     /// The manifest that is currently on disk, or an empty manifest if there is none.
     pub manifest: Manifest,
 }
@@ -27,8 +27,11 @@ impl Directory {
     /// Reads the directory's manifest, if there is one. Creates no file or directory.
     pub fn open(config: &Config) -> io::Result<Self> {
         let path = disk::join(&config.dir, &config.appenddirname);
-        let mut directory =
-            Self { path, stem: config.appendfilename.clone(), manifest: Manifest::default() };
+        let mut directory = Self {
+            path,
+            file_name_prefix: config.appendfilename.clone(),
+            manifest: Manifest::default(),
+        };
         let manifest_path = directory.manifest_path("");
         let mut text = Vec::new();
         match File::open(&manifest_path)
@@ -43,7 +46,7 @@ impl Directory {
             Err(error) if error.kind() == ErrorKind::NotFound => directory.check_no_orphans(),
             Err(error) => Err(error),
         }
-        .map_err(about(&manifest_path))?;
+        .map_err(with_path(&manifest_path))?;
         Ok(directory)
     }
 
@@ -53,7 +56,9 @@ impl Directory {
     fn check_no_orphans(&self) -> io::Result<()> {
         for entry in fs::read_dir(&self.path).into_iter().flatten().flatten() {
             let name = entry.file_name();
-            let Some(suffix) = name.as_bytes().strip_prefix(&self.stem[..]) else { continue };
+            let Some(suffix) = name.as_bytes().strip_prefix(&self.file_name_prefix[..]) else {
+                continue;
+            };
             let parts: Vec<_> = suffix.split(|&byte| byte == b'.').collect();
             let holds_data = match parts[..] {
                 [b"", _, b"incr", b"aof"] => entry.metadata()?.len() > 0,
@@ -75,20 +80,20 @@ impl Directory {
     }
 
     fn manifest_path(&self, prefix: &str) -> PathBuf {
-        self.file(&[prefix.as_bytes(), &self.stem, b".manifest"].concat())
+        self.file(&[prefix.as_bytes(), &self.file_name_prefix, b".manifest"].concat())
     }
 
     /// The path of the temporary incremental file, which receives writes from the time the AOF is
     /// enabled until the first rewrite has produced a base file.
-    pub fn temporary_increment(&self) -> PathBuf {
-        self.file(&[b"temp-", &self.stem[..], b".incr"].concat())
+    pub fn temporary_incremental_file(&self) -> PathBuf {
+        self.file(&[b"temp-", &self.file_name_prefix[..], b".incr"].concat())
     }
 
     pub fn create(&self) -> io::Result<()> {
         match fs::create_dir(&self.path) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
             result => {
-                result.and_then(|()| disk::sync_parent(&self.path)).map_err(about(&self.path))
+                result.and_then(|()| disk::sync_parent(&self.path)).map_err(with_path(&self.path))
             }
         }
     }
@@ -101,7 +106,7 @@ impl Directory {
             // Make the files that the new manifest lists durable before the manifest itself.
             .and_then(|()| disk::sync_parent(&target))
             .and_then(|()| fs::rename(&temporary, &target))
-            .map_err(about(&target))?;
+            .map_err(with_path(&target))?;
         // After the rename, the new manifest is the one in effect. So callers must see success even
         // if the directory sync fails and a crash could undo the rename.
         self.manifest = manifest;
@@ -120,9 +125,10 @@ impl Directory {
     /// Moves a single-file AOF from Redis 6 or earlier into this directory as the base file. The
     /// manifest is written before the move, so the next start can finish an interrupted upgrade.
     pub fn upgrade_single_file(&mut self, config: &Config) -> io::Result<()> {
-        let (old, new) = (disk::join(&config.dir, &self.stem), self.file(&self.stem));
+        let (old, new) =
+            (disk::join(&config.dir, &self.file_name_prefix), self.file(&self.file_name_prefix));
         let upgraded = Manifest {
-            base: Some(Part { name: self.stem.clone(), sequence: 1 }),
+            base: Some(Part { name: self.file_name_prefix.clone(), sequence: 1 }),
             ..Manifest::default()
         };
         let is_due =
@@ -132,7 +138,7 @@ impl Directory {
         }
         self.create()?;
         self.commit(upgraded)?;
-        fs::rename(&old, &new).and_then(|()| disk::sync_parent(&new)).map_err(about(&old))?;
+        fs::rename(&old, &new).and_then(|()| disk::sync_parent(&new)).map_err(with_path(&old))?;
         info!("Successfully migrated an old-style AOF file into {}", self.path.display());
         Ok(())
     }

@@ -29,7 +29,7 @@ pub struct Manifest {
     /// The base file, which holds the whole dataset as of the last rewrite.
     pub base: Option<Part>,
     /// The incremental files, which hold the writes made after the base file, oldest first.
-    pub increments: Vec<Part>,
+    pub incremental_files: Vec<Part>,
     /// The history files, which a rewrite has superseded and which can be deleted, newest first.
     pub history: Vec<Part>,
 }
@@ -76,10 +76,14 @@ impl Manifest {
         match kind {
             b"b" if self.base.is_some() => return Err("Found duplicate base file information"),
             b"b" => self.base = Some(part),
-            b"i" if self.increments.last().is_some_and(|last| last.sequence >= part.sequence) => {
+            b"i" if self
+                .incremental_files
+                .last()
+                .is_some_and(|last| last.sequence >= part.sequence) =>
+            {
                 return Err("Found a non-monotonic sequence number");
             }
-            b"i" => self.increments.push(part),
+            b"i" => self.incremental_files.push(part),
             b"h" => self.history.push(part),
             _ => return Err("Unknown AOF file type"),
         }
@@ -89,7 +93,7 @@ impl Manifest {
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut text = String::new();
         for (parts, kind) in
-            [(self.base.as_slice(), 'b'), (&self.history, 'h'), (&self.increments, 'i')]
+            [(self.base.as_slice(), 'b'), (&self.history, 'h'), (&self.incremental_files, 'i')]
         {
             text.extend(parts.iter().map(|part| part.line(kind)));
         }
@@ -98,33 +102,41 @@ impl Manifest {
 
     /// The base file and the incremental files, in the order in which they are loaded.
     pub fn parts(&self) -> impl Iterator<Item = &Part> {
-        self.base.iter().chain(&self.increments)
+        self.base.iter().chain(&self.incremental_files)
     }
 
     /// Adds a new incremental file to the manifest, and returns the file's name.
-    pub fn add_increment(&mut self, stem: &[u8]) -> Vec<u8> {
-        let part = self.unused_part(stem, self.increments.last(), "incr.aof");
-        self.increments.push(part.clone());
+    pub fn add_incremental_file(&mut self, file_name_prefix: &[u8]) -> Vec<u8> {
+        let part = self.unused_part(file_name_prefix, self.incremental_files.last(), "incr.aof");
+        self.incremental_files.push(part.clone());
         part.name
     }
 
     /// Adds a new base file to the manifest, and returns the file's name. The old base file and all
     /// but the last `kept` incremental files become history files.
-    pub fn replace_base(&mut self, stem: &[u8], is_snapshot: bool, kept: usize) -> Vec<u8> {
+    pub fn replace_base(
+        &mut self,
+        file_name_prefix: &[u8],
+        is_snapshot: bool,
+        kept: usize,
+    ) -> Vec<u8> {
         let part = self.unused_part(
-            stem,
+            file_name_prefix,
             self.base.as_ref(),
             if is_snapshot { "base.rdb" } else { "base.aof" },
         );
-        let outdated = self.increments.drain(..self.increments.len() - kept).rev();
-        self.history.splice(..0, outdated.chain(self.base.replace(part.clone())));
+        let old_base = self.base.replace(part.clone());
+        let superseded = self.incremental_files.drain(..self.incremental_files.len() - kept);
+        // History files are listed newest first, and the old base predates its incremental files.
+        let older_history = std::mem::take(&mut self.history);
+        self.history = superseded.rev().chain(old_base).chain(older_history).collect();
         part.name
     }
 
-    fn unused_part(&self, stem: &[u8], previous: Option<&Part>, suffix: &str) -> Part {
+    fn unused_part(&self, file_name_prefix: &[u8], previous: Option<&Part>, suffix: &str) -> Part {
         let sequences = previous.map_or(1, |part| part.sequence + 1)..;
         let named = |sequence| Part {
-            name: [stem, format!(".{sequence}.{suffix}").as_bytes()].concat(),
+            name: [file_name_prefix, format!(".{sequence}.{suffix}").as_bytes()].concat(),
             sequence,
         };
         let is_unused =
@@ -138,18 +150,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn any_history_of_rewrites_reads_back_and_never_uses_a_name_twice() {
+    fn any_sequence_of_rewrites_reads_back_and_never_uses_a_name_twice() {
         let mut rng = fastrand::Rng::with_seed(18);
         for _ in 0..300 {
-            let stem: Vec<u8> =
+            let file_name_prefix: Vec<u8> =
                 (0..rng.usize(..6)).map(|_| *rng.choice(b"ab \"'\n#\xff").unwrap()).collect();
             let (mut manifest, mut names) = (Manifest::default(), Vec::new());
             for _ in 0..12 {
-                let kept = rng.usize(..=manifest.increments.len().min(1));
+                let kept = rng.usize(..=manifest.incremental_files.len().min(1));
                 let name = if rng.bool() {
-                    manifest.add_increment(&stem)
+                    manifest.add_incremental_file(&file_name_prefix)
                 } else {
-                    manifest.replace_base(&stem, rng.bool(), kept)
+                    manifest.replace_base(&file_name_prefix, rng.bool(), kept)
                 };
                 assert!(!names.contains(&name));
                 names.push(name);

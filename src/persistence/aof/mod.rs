@@ -24,7 +24,7 @@ use log::{info, warn};
 pub use manifest::Manifest;
 pub use reader::{CommandReader, Ending};
 
-use super::dataset::{Format, pause};
+use super::dataset::{Format, sleep_us};
 use super::disk::{self, DiskThread};
 use super::{ChildStats, Dataset, Persistence, Purpose};
 use crate::config::{AppendFsync, Config};
@@ -140,16 +140,18 @@ impl Aof {
         if manifest.parts().next().is_none() {
             let format = base_format(data.config);
             let base = directory.file(&manifest.replace_base(
-                &directory.stem,
+                &directory.file_name_prefix,
                 format == Format::Preamble,
                 0,
             ));
-            data.write_file(&base, format, || Ok(())).map_err(disk::about(&base))?;
+            data.write_file(&base, format, || Ok(())).map_err(disk::with_path(&base))?;
             info!("Creating AOF base file {} on server start", base.display());
         }
-        let appender = match manifest.increments.last() {
+        let appender = match manifest.incremental_files.last() {
             Some(last) => Appender::open(&directory.file(&last.name))?,
-            None => Appender::create(&directory.file(&manifest.add_increment(&directory.stem)))?,
+            None => Appender::create(
+                &directory.file(&manifest.add_incremental_file(&directory.file_name_prefix)),
+            )?,
         };
         if manifest != directory.manifest {
             directory.commit(manifest)?;
@@ -198,7 +200,7 @@ impl Aof {
             self.synced_offset = self.syncing_offset.or(self.synced_offset);
         }
         if !buffer.completed().is_empty() {
-            pause(self.write_delay_us);
+            sleep_us(self.write_delay_us);
         }
         if config.appendfsync == AppendFsync::Always {
             appender.write(buffer, config.aof_timestamp_enabled)?;
@@ -250,10 +252,10 @@ impl Aof {
 
     /// Deletes the temporary incremental file when the first rewrite after enabling the AOF has
     /// failed or is cancelled. Does nothing in any other state.
-    fn abandon_temporary_increment(&mut self, buffer: &mut PropagationBuffer) {
+    fn abandon_temporary_incremental_file(&mut self, buffer: &mut PropagationBuffer) {
         if self.state == State::Starting && self.appender.take().is_some() {
             buffer.restart(false);
-            if let Some(path) = self.directory.as_ref().map(Directory::temporary_increment) {
+            if let Some(path) = self.directory.as_ref().map(Directory::temporary_incremental_file) {
                 info!("Removing the temp incr aof file {}", path.display());
                 let _ = self.disk.delete(&path);
             }
@@ -281,7 +283,7 @@ impl Persistence {
 
     /// Turns the AOF off, after writing and syncing the commands that are still buffered.
     pub fn disable_aof(&mut self, buffer: &mut PropagationBuffer, config: &Config) {
-        self.aof.abandon_temporary_increment(buffer);
+        self.aof.abandon_temporary_incremental_file(buffer);
         if let Err(error) = self.aof.flush(buffer, config) {
             warn!("The last writes could not be added to the AOF file: {error}");
         }

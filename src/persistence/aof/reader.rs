@@ -10,10 +10,10 @@ const LIMITS: Limits = Limits { max_bulk_len: u32::MAX as usize, authenticated: 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Ending {
     Clean,
-    /// The file ends in the middle of a command or a transaction. `whole_len` is the offset at
+    /// The file ends in the middle of a command or a transaction. `valid_len` is the offset at
     /// which that command or transaction starts.
-    CutShort {
-        whole_len: u64,
+    Truncated {
+        valid_len: u64,
     },
 }
 
@@ -69,24 +69,20 @@ impl<R: Read> CommandReader<R> {
                         .get(0)
                         .filter(|_| bytes[..len].ends_with(b"\r\n"))
                         .ok_or_else(bad_format)?;
-                    match (
-                        &mut self.transaction,
-                        name.eq_ignore_ascii_case(b"MULTI"),
-                        name.eq_ignore_ascii_case(b"EXEC"),
-                    ) {
-                        (None, true, _) => {
-                            self.transaction = Some((offset, RequestList::default()))
+                    if name.eq_ignore_ascii_case(b"MULTI") {
+                        if self.transaction.is_some() {
+                            return Err(bad_format());
                         }
-                        (Some(_), true, _) => return Err(bad_format()),
-                        // `EXEC` runs the queued commands. As in Redis, an `EXEC` without a `MULTI`
-                        // is ignored.
-                        (open, _, true) => open
-                            .take()
-                            .iter()
-                            .flat_map(|(_, queued)| queued.iter())
-                            .try_for_each(run)?,
-                        (Some((_, queued)), ..) => queued.push(request.iter()),
-                        (None, ..) => run(request)?,
+                        self.transaction = Some((offset, RequestList::default()));
+                    } else if name.eq_ignore_ascii_case(b"EXEC") {
+                        // As in Redis, an `EXEC` without a `MULTI` is ignored.
+                        if let Some((_, queued)) = self.transaction.take() {
+                            queued.iter().try_for_each(run)?;
+                        }
+                    } else if let Some((_, queued)) = &mut self.transaction {
+                        queued.push(request.iter());
+                    } else {
+                        run(request)?;
                     }
                     Some(len)
                 }
@@ -110,9 +106,8 @@ impl<R: Read> CommandReader<R> {
         }
         Ok(Some(match &self.transaction {
             None if self.buffer.is_empty() => Ending::Clean,
-            open => {
-                Ending::CutShort { whole_len: open.as_ref().map_or(self.offset, |open| open.0) }
-            }
+            None => Ending::Truncated { valid_len: self.offset },
+            Some((multi_offset, _)) => Ending::Truncated { valid_len: *multi_offset },
         }))
     }
 }
@@ -157,11 +152,11 @@ mod tests {
             ends.push((file.len(), names.len()));
         }
         for cut in 0..=file.len() {
-            let &(whole_len, count) = ends.iter().rfind(|end| end.0 <= cut).unwrap();
-            let ending = if whole_len == cut {
+            let &(valid_len, count) = ends.iter().rfind(|end| end.0 <= cut).unwrap();
+            let ending = if valid_len == cut {
                 Ending::Clean
             } else {
-                Ending::CutShort { whole_len: whole_len as u64 }
+                Ending::Truncated { valid_len: valid_len as u64 }
             };
             assert_eq!(read_all(&file[..cut]), (names[..count].to_vec(), Ok(ending)));
         }

@@ -23,13 +23,13 @@ impl Persistence {
     pub fn start_rewrite(&mut self, data: Dataset) -> io::Result<()> {
         let child = self
             .aof
-            .start_increment(&mut data.keyspace.propagation.aof, data.config)
+            .start_incremental_file(&mut data.keyspace.propagation.aof, data.config)
             .and_then(|directory| Child::spawn(&data, base_format(data.config), &directory, None));
         if child.is_err() {
-            self.aof.abandon_temporary_increment(&mut data.keyspace.propagation.aof);
+            self.aof.abandon_temporary_incremental_file(&mut data.keyspace.propagation.aof);
         }
         self.aof.has_logged_backoff = false;
-        self.adopt(Purpose::Rewrite, child)
+        self.record_fork(Purpose::Rewrite, child)
     }
 }
 
@@ -64,7 +64,7 @@ impl Aof {
 
     /// Directs all further writes to a new incremental file, which will follow the new base file.
     /// Creates no incremental file if the AOF is off. Returns the path of the AOF directory.
-    fn start_increment(
+    fn start_incremental_file(
         &mut self,
         buffer: &mut PropagationBuffer,
         config: &Config,
@@ -83,11 +83,12 @@ impl Aof {
         let path = directory.path.clone();
         let appender = match state {
             State::Off => return Ok(path),
-            State::Starting => Appender::create(&directory.temporary_increment())?,
+            State::Starting => Appender::create(&directory.temporary_incremental_file())?,
             State::On => {
                 let mut manifest = directory.manifest.clone();
-                let appender =
-                    Appender::create(&directory.file(&manifest.add_increment(&directory.stem)))?;
+                let appender = Appender::create(
+                    &directory.file(&manifest.add_incremental_file(&directory.file_name_prefix)),
+                )?;
                 directory.commit(manifest)?;
                 appender
             }
@@ -110,7 +111,7 @@ impl Aof {
             Ok(()) => info!("Background AOF rewrite finished successfully"),
             Err(error) => {
                 warn!("Background AOF rewrite terminated with error: {error}");
-                self.abandon_temporary_increment(&mut keyspace.propagation.aof);
+                self.abandon_temporary_incremental_file(&mut keyspace.propagation.aof);
             }
         }
     }
@@ -128,14 +129,16 @@ impl Aof {
         let mut manifest = directory.manifest.clone();
         let mut renames = Vec::new();
         if self.state == State::Starting {
-            renames
-                .push((directory.temporary_increment(), manifest.add_increment(&directory.stem)));
+            renames.push((
+                directory.temporary_incremental_file(),
+                manifest.add_incremental_file(&directory.file_name_prefix),
+            ));
         }
-        let kept_increments = usize::from(self.state != State::Off);
+        let kept_incremental_files = usize::from(self.state != State::Off);
         let base = manifest.replace_base(
-            &directory.stem,
+            &directory.file_name_prefix,
             child.format == Format::Preamble,
-            kept_increments,
+            kept_incremental_files,
         );
         renames.push((child.temporary_path().into(), base));
         let renamed =

@@ -10,7 +10,7 @@ const MAX_SHOWN_KEY_LEN: usize = 256;
 #[derive(Debug)]
 pub enum Problem {
     Io(io::Error),
-    CutShort,
+    Truncated,
     NotRdb,
     WrongChecksum,
     Damaged(&'static str),
@@ -58,7 +58,7 @@ impl Display for Error {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         match &self.problem {
             Problem::Io(error) => write!(formatter, "{error}"),
-            Problem::CutShort => write!(formatter, "Unexpected EOF reading RDB data"),
+            Problem::Truncated => write!(formatter, "Unexpected EOF reading RDB data"),
             Problem::NotRdb => write!(formatter, "Wrong signature: this is not an RDB file"),
             Problem::WrongChecksum => write!(formatter, "RDB CRC error: wrong RDB checksum"),
             Problem::Damaged(damage) => write!(formatter, "Damaged RDB data: {damage}"),

@@ -74,6 +74,13 @@ pub mod entry_flag {
     pub const SHARES_NAMES: i64 = 2;
 }
 
+/// The length bytes that stand for a special value when a sorted set's score is stored as text.
+pub mod text_score {
+    pub const NAN: u8 = 253;
+    pub const INFINITY: u8 = 254;
+    pub const NEGATIVE_INFINITY: u8 = 255;
+}
+
 /// The byte that terminates a listpack, a ziplist or a zipmap.
 pub const END_MARK: u8 = 0xff;
 

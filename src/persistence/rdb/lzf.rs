@@ -51,8 +51,8 @@ impl Compressor {
     #[inline]
     fn note(&mut self, [first, second, third]: [u8; MIN_MATCH_LEN], position: usize) -> usize {
         let hash = u32::from_le_bytes([first, second, third, 0]).wrapping_mul(0x9e37_79b1);
-        let slot = &mut self.positions[(hash >> (u32::BITS - TABLE_BITS)) as usize];
-        (position as u16).wrapping_sub(std::mem::replace(slot, position as u16)).into()
+        let last_position = &mut self.positions[(hash >> (u32::BITS - TABLE_BITS)) as usize];
+        (position as u16).wrapping_sub(std::mem::replace(last_position, position as u16)).into()
     }
 }
 

@@ -55,7 +55,7 @@ impl Audit {
             );
             place += 1;
         };
-        check(machine.local.current_epoch);
+        check(machine.shared.current_epoch);
         for group in machine.groups.values() {
             check(group.config_epoch);
             check(group.vote.epoch);

@@ -28,7 +28,7 @@ fn what_is_saved_loads_again_in_any_order() {
 #[test]
 fn the_current_epoch_is_never_behind_a_saved_vote() {
     let (sentinel, _) = start_from(&directives("monitor m ::1 1 1\nleader-epoch m 4"), 0);
-    assert_eq!(sentinel.local.current_epoch, 4);
+    assert_eq!(sentinel.shared.current_epoch, 4);
 }
 
 #[test]

@@ -207,7 +207,7 @@ fn primaries_that_die_together_are_all_replaced_without_a_second_attempt() {
     run_seeds(10, |seed| {
         let plan = Plan { groups: 8, group_size: 2, ..USUAL };
         let mut world = World::new(plan, seed);
-        assert!(world.machine(16).local.links.iter().any(|(_, link)| link.users == plan.groups));
+        assert!(world.machine(16).shared.links.iter().any(|(_, link)| link.users == plan.groups));
         (0..plan.groups).for_each(|group| world.kill(2 * group));
         world.run_for(DOWN_AFTER_MS + FAILOVER_TIMEOUT_MS + 1000);
         for group in 0..plan.groups {
@@ -297,7 +297,7 @@ fn a_reset_forgets_the_dead_and_finds_the_living_again() {
     world.run_for(3000);
     let view = world.views(0).next().unwrap();
     assert_eq!((view.replicas.len(), view.peers.len()), (1, 1));
-    assert_eq!(world.machine(3).local.links.len(), 3);
+    assert_eq!(world.machine(3).shared.links.len(), 3);
 }
 
 #[test]

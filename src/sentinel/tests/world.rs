@@ -215,7 +215,7 @@ impl World {
             node_at(&view.current_address().host) == primary
                 && view.config_epoch == first.config_epoch
                 && view.failover.is_none()
-                && !view.primary.instance.is_down
+                && !view.primary.instance.is_sdown
         };
         let follows = |node: Node| {
             !self.network.is_up(node)

@@ -74,8 +74,14 @@ impl Point {
     /// character, which is always `0`, as in Redis.
     pub fn geohash(self) -> [u8; 11] {
         const ALPHABET: &[u8; 32] = b"0123456789bcdefghjkmnpqrstuvwxyz";
-        let bits = self.encode(&GEOHASH_LATITUDE) >> 2 << 5;
-        std::array::from_fn(|index| ALPHABET[(bits >> (50 - 5 * index)) as usize % 32])
+        const BITS_PER_CHARACTER: usize = 5;
+        // The first ten characters take the top 50 of the 52 bits. The last gets five zero bits.
+        let top_50_bits = self.encode(&GEOHASH_LATITUDE) >> 2;
+        let bits = top_50_bits << BITS_PER_CHARACTER;
+        std::array::from_fn(|index| {
+            let characters_after = 10 - index;
+            ALPHABET[(bits >> (BITS_PER_CHARACTER * characters_after)) as usize % ALPHABET.len()]
+        })
     }
 
     /// The great-circle distance, by the haversine formula.

@@ -73,7 +73,7 @@ impl<'a> Counter<'a> {
     }
 
     fn check(self) -> Result<(), Invalid> {
-        if self.is_dense() || sparse::is_whole(self.body()) {
+        if self.is_dense() || sparse::is_valid(self.body()) {
             Ok(())
         } else {
             Err(Invalid::Corrupt)
@@ -136,12 +136,15 @@ impl<'a> CounterMut<'a> {
     }
 
     fn raise(&mut self, index: usize, rank: u8, sparse_max_bytes: usize) -> bool {
-        let is_sparse = !Counter(self.0).is_dense();
-        let in_place = is_sparse.then(|| sparse::raise(self.0, index, rank, sparse_max_bytes));
-        let has_changed = in_place.flatten().unwrap_or_else(|| {
+        let has_changed = if !Counter(self.0).is_dense()
+            && let Some(has_changed) = sparse::raise(self.0, index, rank, sparse_max_bytes)
+        {
+            has_changed
+        } else {
+            // The counter is already dense, or the new rank does not fit the sparse encoding.
             self.make_dense();
             dense::raise(&mut self.0[HEADER_SIZE..], index, rank)
-        });
+        };
         if has_changed {
             self.forget_count();
         }

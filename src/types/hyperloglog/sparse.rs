@@ -55,7 +55,7 @@ fn runs(mut body: &[u8]) -> impl Iterator<Item = Run> {
 
 /// Whether `body` is a valid sparse encoding: complete runs that cover every register exactly once,
 /// with no bytes left over.
-pub fn is_whole(body: &[u8]) -> bool {
+pub fn is_valid(body: &[u8]) -> bool {
     let totals = runs(body).take(REGISTER_COUNT);
     let totals = totals.fold((0, 0), |(len, size), run| (len + run.len, size + run.size));
     totals == (REGISTER_COUNT, body.len())

@@ -152,7 +152,9 @@ impl Indexed {
     }
 
     pub fn remove(&mut self, member: &[u8]) -> bool {
-        self.id_of(member).map(|id| self.remove_record(id)).is_some()
+        let Some(id) = self.id_of(member) else { return false };
+        self.remove_record(id);
+        true
     }
 
     pub fn remove_range(&mut self, ranks: Range<usize>) {
@@ -191,7 +193,7 @@ impl Indexed {
         ids.remove(records.hash(id), |&other| other == id, |&id| records.hash(id));
         let last_id = ids.len() as u32;
         if id != last_id {
-            order.rename(id, &records.place_of(last_id));
+            order.set_id(id, &records.place_of(last_id));
             let entry = ids.find_mut(records.hash(last_id), |&other| other == last_id);
             *entry.expect("every record is in the table") = id;
         }

@@ -105,15 +105,15 @@ impl SortedSet {
     }
 
     pub fn ranks_by_score(&self, range: &ScoreRange) -> Range<usize> {
-        let start = self.count_scores(|score| range.starts_after(score));
-        start..self.count_scores(|score| range.reaches(score)).max(start)
+        let start = self.count_scores(|score| range.is_below_min(score));
+        start..self.count_scores(|score| range.is_within_max(score)).max(start)
     }
 
     /// The ranks of the members in a lexicographic range. As in Redis, the result is meaningful
     /// only if all members have the same score.
     pub fn ranks_by_lex(&self, range: &LexRange) -> Range<usize> {
-        let start = self.count_members(|member| range.starts_after(member));
-        start..self.count_members(|member| range.reaches(member)).max(start)
+        let start = self.count_members(|member| range.is_below_min(member));
+        start..self.count_members(|member| range.is_within_max(member)).max(start)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Item<'_>, f64)> {

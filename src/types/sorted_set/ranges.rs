@@ -21,7 +21,7 @@ impl ScoreRange {
     }
 
     /// Whether `score` is below the range.
-    pub(super) fn starts_after(&self, score: f64) -> bool {
+    pub(super) fn is_below_min(&self, score: f64) -> bool {
         match self.min {
             Included(min) => score < min,
             Excluded(min) => score <= min,
@@ -30,7 +30,7 @@ impl ScoreRange {
     }
 
     /// Whether `score` satisfies the range's upper bound.
-    pub(super) fn reaches(&self, score: f64) -> bool {
+    pub(super) fn is_within_max(&self, score: f64) -> bool {
         match self.max {
             Included(max) => score <= max,
             Excluded(max) => score < max,
@@ -72,7 +72,7 @@ impl<'a> LexRange<'a> {
     }
 
     /// Whether `member` sorts below the range.
-    pub(super) fn starts_after(&self, member: &[u8]) -> bool {
+    pub(super) fn is_below_min(&self, member: &[u8]) -> bool {
         match self.min {
             LexBound::Lowest => false,
             LexBound::Included(min) => member < min,
@@ -82,7 +82,7 @@ impl<'a> LexRange<'a> {
     }
 
     /// Whether `member` satisfies the range's upper bound.
-    pub(super) fn reaches(&self, member: &[u8]) -> bool {
+    pub(super) fn is_within_max(&self, member: &[u8]) -> bool {
         match self.max {
             LexBound::Lowest => false,
             LexBound::Included(max) => member <= max,

@@ -99,7 +99,7 @@ impl Tree {
     }
 
     /// Sets the `id` of the first key for which `is_before` is false.
-    pub fn rename(&mut self, id: u32, is_before: &impl Fn(Key) -> bool) {
+    pub fn set_id(&mut self, id: u32, is_before: &impl Fn(Key) -> bool) {
         match self {
             Self::Leaf(keys) => {
                 let index = place_in_leaf(keys, is_before);
@@ -107,7 +107,7 @@ impl Tree {
             }
             Self::Branch(children) => {
                 let index = place_in_branch(children, is_before);
-                children[index].tree.rename(id, is_before);
+                children[index].tree.set_id(id, is_before);
                 children[index].last = children[index].tree.last();
             }
         }

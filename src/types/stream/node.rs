@@ -101,10 +101,12 @@ impl Node {
         let shares_names = fields.len() == self.name_count
             && fields.clone().all(|(name, _)| read_string(&mut names) == name);
         let own_names = if shares_names { 0 } else { fields.len() };
-        let numbers =
-            [2 * own_names as u64, id.ms - self.base.ms, id.sequence ^ self.base.sequence];
+        let tag = 2 * own_names as u64;
+        let numbers = [tag, id.ms - self.base.ms, id.sequence ^ self.base.sequence];
+        // An entry that shares the node's field names stores only the value of each pair.
+        let skipped_per_pair = if shares_names { 1 } else { 0 };
         let strings =
-            fields.flat_map(|(name, value)| [name, value].into_iter().skip(shares_names.into()));
+            fields.flat_map(|(name, value)| [name, value].into_iter().skip(skipped_per_pair));
 
         let string_size = |string: &[u8]| varint_size(string.len() as u64) + string.len();
         let size = numbers.map(varint_size).iter().sum::<usize>()

@@ -131,7 +131,10 @@ fn a_group_agrees_with_a_map_of_owners() {
                     .unwrap()
                     .claim(id, &terms)
                     .is_some();
-                assert_eq!(claimed, owners.get_mut(&id).map(|owner| *owner = name).is_some());
+                assert_eq!(claimed, owners.contains_key(&id));
+                if claimed {
+                    owners.insert(id, name);
+                }
             }
         }
 

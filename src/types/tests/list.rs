@@ -82,12 +82,12 @@ fn shrink(list: &mut List, model: &mut Vec<Vec<u8>>, unwanted: &[u8], rng: &mut 
 
 #[test]
 fn changes_form_where_redis_does() {
-    for (list_max_listpack_size, most_packed, repacked) in [(5, 5, 2), (-1, 340, 170)] {
+    for (list_max_listpack_size, max_packed_len, repacked) in [(5, 5, 2), (-1, 340, 170)] {
         let (mut list, packing) = (List::default(), Packing { list_max_listpack_size, ..DEFAULTS });
         while list.encoding() == "listpack" {
             list.push(End::Back, b"ten bytes.", &packing);
         }
-        assert_eq!(list.len(), most_packed + 1);
+        assert_eq!(list.len(), max_packed_len + 1);
         while list.encoding() == "quicklist" {
             list.pop(End::Back);
         }

@@ -144,7 +144,7 @@ impl<R: BufRead> Input<R> {
             len -= piece.len() as u64;
             if len > 0 {
                 if self.position == 0 {
-                    return Err(Problem::CutShort);
+                    return Err(Problem::Truncated);
                 }
                 self.consume()?;
             }

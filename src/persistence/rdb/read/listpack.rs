@@ -32,7 +32,10 @@ fn read_element(cursor: &mut Cursor, batch: &mut Batch) -> Option<()> {
         ..0x80 => batch.push_integer(first.into()),
         0x80..0xc0 => batch.push(cursor.bytes((first & 0x3f).into())?),
         0xc0..0xe0 => {
-            batch.push_integer((i16::from_be_bytes([first, cursor.byte()?]) << 3 >> 3).into());
+            // Shift the three encoding bits out, and shift back to extend the integer's sign.
+            const ENCODING_BITS: u32 = 3;
+            let left_aligned = i16::from_be_bytes([first, cursor.byte()?]) << ENCODING_BITS;
+            batch.push_integer((left_aligned >> ENCODING_BITS).into());
         }
         0xe0..0xf0 => {
             let len = u16::from_be_bytes([first & 0x0f, cursor.byte()?]);

@@ -49,7 +49,7 @@ pub enum Record {
 
 /// Metadata for the next key, collected from the records that precede the key.
 #[derive(Default)]
-struct Preface {
+struct KeyMetadata {
     deadline_ms: Option<i64>,
     usage: Option<Usage>,
     active_times: Option<Vec<u8>>,
@@ -58,7 +58,7 @@ struct Preface {
 pub struct Reader<R> {
     decoder: Decoder<R>,
     db: usize,
-    preface: Preface,
+    key_metadata: KeyMetadata,
     /// The name of the key being read, valid while `is_in_value` is true. Error messages include
     /// it, and the allocation is reused for each key.
     key: Vec<u8>,
@@ -74,7 +74,7 @@ impl<R: BufRead> Reader<R> {
         Ok(Self {
             decoder: Decoder::new(input, version, settings),
             db: 0,
-            preface: Preface::default(),
+            key_metadata: KeyMetadata::default(),
             key: Vec::new(),
             is_in_value: false,
             has_ended: false,
@@ -112,7 +112,7 @@ impl<R: BufRead> Reader<R> {
     fn read_record(&mut self) -> Result<Option<Record>, Problem> {
         while !self.has_ended {
             let record = match self.decoder.input.byte()? {
-                opcode @ opcode::LOWEST.. => self.follow(opcode)?,
+                opcode @ opcode::LOWEST.. => self.read_opcode_record(opcode)?,
                 value_type => self.read_key(value_type)?,
             };
             if record.is_some() {
@@ -125,7 +125,8 @@ impl<R: BufRead> Reader<R> {
     /// Reads a key and its value. Returns `None` for an empty collection, which is skipped.
     #[inline]
     fn read_key(&mut self, value_type: u8) -> Result<Option<Record>, Problem> {
-        let Preface { deadline_ms, usage, active_times } = std::mem::take(&mut self.preface);
+        let KeyMetadata { deadline_ms, usage, active_times } =
+            std::mem::take(&mut self.key_metadata);
         self.key.clear();
         self.decoder.input.string(&mut self.key)?;
         require(self.key.len() <= Entry::MAX_KEY_LEN, "a key is longer than 4 GB")?;
@@ -141,15 +142,16 @@ impl<R: BufRead> Reader<R> {
 
     /// Reads the record that starts with `opcode`. Returns `None` if the record only updates the
     /// reader's own state.
-    fn follow(&mut self, opcode: u8) -> Result<Option<Record>, Problem> {
-        let (input, preface) = (&mut self.decoder.input, &mut self.preface);
+    fn read_opcode_record(&mut self, opcode: u8) -> Result<Option<Record>, Problem> {
+        let (input, key_metadata) = (&mut self.decoder.input, &mut self.key_metadata);
         match opcode {
-            opcode::DEADLINE_MS => preface.deadline_ms = input.optional_time_ms()?,
+            opcode::DEADLINE_MS => key_metadata.deadline_ms = input.optional_time_ms()?,
             opcode::DEADLINE_SECONDS => {
-                preface.deadline_ms = Some(1000 * i64::from(i32::from_le_bytes(input.array()?)));
+                key_metadata.deadline_ms =
+                    Some(1000 * i64::from(i32::from_le_bytes(input.array()?)));
             }
-            opcode::IDLE => preface.usage = Some(Usage::IdleSeconds(input.number()?)),
-            opcode::FREQUENCY => preface.usage = Some(Usage::Frequency(input.byte()?)),
+            opcode::IDLE => key_metadata.usage = Some(Usage::IdleSeconds(input.number()?)),
+            opcode::FREQUENCY => key_metadata.usage = Some(Usage::Frequency(input.byte()?)),
             opcode::SELECT_DB => self.db = input.number()?.try_into().unwrap_or(usize::MAX),
             opcode::RESIZE_DB => input.skip_numbers(2)?,
             opcode::SLOT_INFO => input.skip_numbers(3)?,
@@ -159,7 +161,7 @@ impl<R: BufRead> Reader<R> {
                 if name != ACTIVE_TIMES_FIELD.as_bytes() {
                     return Ok(Some(Record::Aux { name, value }));
                 }
-                preface.active_times = Some(value);
+                key_metadata.active_times = Some(value);
             }
             opcode::END => {
                 if self.decoder.version >= Version::FIRST_WITH_CHECKSUM {

@@ -80,12 +80,15 @@ impl Node<'_> {
         let (start, flags) = (self.position, self.integer()?);
         let ms = self.base.ms.wrapping_add_signed(self.integer()?);
         let id = Id { ms, sequence: self.base.sequence.wrapping_add_signed(self.integer()?) };
+        // An entry that shares the node's names holds only values. In any other entry, names and
+        // values alternate, so the two ranges start one element apart and are read with step 2.
         let (names, values, step) = if flags & entry_flag::SHARES_NAMES != 0 {
-            (shared_names.clone(), self.take(shared_names.len())?, 1)
+            let values = self.take(shared_names.len())?;
+            (shared_names, values, 1)
         } else {
-            let count = self.count()?;
-            let strings = self.take(count.saturating_mul(2))?;
-            (strings.clone(), strings.start + 1..strings.end, 2)
+            let field_count = self.count()?;
+            let Range { start: first_name, end } = self.take(field_count.saturating_mul(2))?;
+            (first_name..end, first_name + 1..end, 2)
         };
         self.expect(self.position - start)?;
         if flags & entry_flag::DELETED != 0 {

@@ -9,7 +9,7 @@ use super::compact::Compact::{self, Intset, Listpack, Ziplist, Zipmap};
 use super::{Input, Settings};
 use crate::keyspace::{Entry, Kind, Value};
 use crate::persistence::rdb::error::{Problem, require};
-use crate::persistence::rdb::format::{Version, container, module_name, value_type};
+use crate::persistence::rdb::format::{Version, container, module_name, text_score, value_type};
 use crate::text::float::parse_double;
 use crate::types::{End, Hash, List, Packing, Set, SortedSet};
 
@@ -116,15 +116,15 @@ impl<R: BufRead> Decoder<R> {
     fn set(&mut self, layout: Layout) -> Result<Value, Problem> {
         let Packing { set_max_intset_entries, set_max_listpack_entries, .. } =
             self.settings.packing;
-        let most_packed = set_max_intset_entries.max(set_max_listpack_entries);
-        self.fill(layout, most_packed, |set: &mut Set, batch, packing| {
+        let max_packed_len = set_max_intset_entries.max(set_max_listpack_entries);
+        self.fill(layout, max_packed_len, |set: &mut Set, batch, packing| {
             require(set.extend_distinct(batch.iter(), packing), "a set has a member twice")
         })
     }
 
     fn hash(&mut self, layout: Layout) -> Result<Value, Problem> {
-        let most_packed = self.settings.packing.hash_max_listpack_entries;
-        self.fill(layout, most_packed, |hash: &mut Hash, batch, packing| {
+        let max_packed_len = self.settings.packing.hash_max_listpack_entries;
+        self.fill(layout, max_packed_len, |hash: &mut Hash, batch, packing| {
             require(hash.extend_distinct(batch.pairs()?, packing), "a hash has a field twice")
         })
     }
@@ -136,8 +136,8 @@ impl<R: BufRead> Decoder<R> {
             }
             _ => parse_double(score),
         };
-        let most_packed = self.settings.packing.zset_max_listpack_entries;
-        self.fill(layout, most_packed, |set: &mut SortedSet, batch, packing| {
+        let max_packed_len = self.settings.packing.zset_max_listpack_entries;
+        self.fill(layout, max_packed_len, |set: &mut SortedSet, batch, packing| {
             let members: Option<SmallVec<[_; 32]>> =
                 batch.pairs()?.map(|(member, score)| Some((member, score_of(score)?))).collect();
             let mut members = members.ok_or(Problem::Damaged("a score is not a number"))?;
@@ -145,19 +145,19 @@ impl<R: BufRead> Decoder<R> {
         })
     }
 
-    /// Builds a collection by passing its elements to `add` in batches. `most_packed` is the most
-    /// elements that the collection's compact encoding holds. A collection within that limit
+    /// Builds a collection by passing its elements to `add` in batches. `max_packed_len` is the
+    /// most elements that the collection's compact encoding holds. A collection within that limit
     /// arrives as a single batch, so that it is packed in one step.
     fn fill<T: Default + Into<Value>>(
         &mut self,
         layout: Layout,
-        most_packed: usize,
+        max_packed_len: usize,
         mut add: impl FnMut(&mut T, &Batch, &Packing) -> Result<(), Problem>,
     ) -> Result<Value, Problem> {
         let mut collection = T::default();
         let mut left = if let Layout::Compact(_) = layout { 1 } else { self.input.number()? };
         while left > 0 {
-            left -= self.read_batch(layout, left.min((most_packed as u64).saturating_add(1)))?;
+            left -= self.read_batch(layout, left.min((max_packed_len as u64).saturating_add(1)))?;
             add(&mut collection, &self.batch, &self.settings.packing)?;
         }
         Ok(collection.into())
@@ -191,9 +191,9 @@ impl<R: BufRead> Decoder<R> {
             Element::TwoStrings => batch.push_with(|bytes| input.string(bytes))?,
             Element::StringAndBinaryScore => batch.push(&input.array::<8>()?),
             Element::StringAndTextScore => match input.byte()? {
-                253 => batch.push(b"nan"),
-                254 => batch.push(b"inf"),
-                255 => batch.push(b"-inf"),
+                text_score::NAN => batch.push(b"nan"),
+                text_score::INFINITY => batch.push(b"inf"),
+                text_score::NEGATIVE_INFINITY => batch.push(b"-inf"),
                 len => batch.push_with(|bytes| input.bytes(len.into(), bytes))?,
             },
         }

@@ -19,8 +19,9 @@ fn ziplist(elements: &[&[u8]]) -> Vec<u8> {
         }
         body.extend(*element);
     }
-    let [size, tail] = [body.len() + 11, last_start + 10].map(|size| (size as u32).to_le_bytes());
-    string(&[&size[..], &tail, &[elements.len() as u8, 0], &body, b"\xff"].concat())
+    let [size, last_offset] =
+        [body.len() + 11, last_start + 10].map(|size| (size as u32).to_le_bytes());
+    string(&[&size[..], &last_offset, &[elements.len() as u8, 0], &body, b"\xff"].concat())
 }
 
 #[test]

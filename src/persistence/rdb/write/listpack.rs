@@ -14,7 +14,7 @@ pub struct Listpack {
 impl Listpack {
     /// An approximate upper bound on the bytes that `string` takes in a listpack, used to size
     /// nodes. The estimate can be a few bytes too low for very long strings.
-    pub fn most_size_of(string: &[u8]) -> usize {
+    pub fn estimated_size(string: &[u8]) -> usize {
         string.len() + if string.len() < 0x40 { 2 } else { 7 }
     }
 

@@ -130,7 +130,7 @@ fn list(output: &mut Output<impl Write>, list: &List) -> io::Result<()> {
     const NODE_SIZE: usize = 8 * 1024;
     const HUGE_ITEM_LEN: usize = 1 << 30;
 
-    let sizes = list.iter().map(|item| Listpack::most_size_of(&item));
+    let sizes = list.iter().map(|item| Listpack::estimated_size(&item));
     let lens = node_lens(sizes, NODE_SIZE, usize::MAX);
     output.count(lens.len());
     let (mut items, mut listpack) = (list.iter().peekable(), Listpack::default());

@@ -21,7 +21,7 @@ pub fn active_times(stream: &Stream) -> Option<String> {
 
 pub fn write(output: &mut Output<impl Write>, stream: &Stream) -> io::Result<()> {
     let log = &stream.log;
-    let lens = node_lens(log.entries().map(most_size_of), NODE_SIZE, NODE_LEN);
+    let lens = node_lens(log.entries().map(estimated_size), NODE_SIZE, NODE_LEN);
     output.count(lens.len());
     let (mut entries, mut listpack) = (log.entries(), Listpack::default());
     for len in lens {
@@ -39,9 +39,9 @@ pub fn write(output: &mut Output<impl Write>, stream: &Stream) -> io::Result<()>
     stream.groups.iter().try_for_each(|(name, group)| write_group(output, name, group))
 }
 
-fn most_size_of(entry: Entry) -> usize {
+fn estimated_size(entry: Entry) -> usize {
     let strings = entry.fields.flat_map(<[_; 2]>::from);
-    strings.map(Listpack::most_size_of).sum()
+    strings.map(Listpack::estimated_size).sum()
 }
 
 fn names<'a>(entry: &Entry<'a>) -> impl Iterator<Item = &'a [u8]> {
