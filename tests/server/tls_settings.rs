@@ -78,14 +78,18 @@ fn bad_settings_stop_start_up_and_fail_the_check() {
     Launch::exactly(&check).run().check(1, &["tls-cert-file", "No such file"]);
 }
 
+fn encrypted_key_pem(identity: &Identity, passphrase: &str) -> String {
+    let parameters = Parameters::pbkdf2_sha256_aes256cbc(2048, b"saltsalt", &[7; 16]).unwrap();
+    let key = PrivateKeyInfo::try_from(identity.key.serialized_der()).unwrap();
+    let encrypted = key.encrypt_with_params(parameters, passphrase).unwrap();
+    encrypted.to_pem("ENCRYPTED PRIVATE KEY", LineEnding::LF).unwrap().to_string()
+}
+
 #[test]
 fn an_encrypted_key_needs_its_passphrase() {
     let server = TlsServer::with("");
     let identity = server.authority.issue();
-    let parameters = Parameters::pbkdf2_sha256_aes256cbc(2048, b"saltsalt", &[7; 16]).unwrap();
-    let key = PrivateKeyInfo::try_from(identity.key.serialized_der()).unwrap();
-    let encrypted = key.encrypt_with_params(parameters, "hunter2").unwrap();
-    let pem = encrypted.to_pem("ENCRYPTED PRIVATE KEY", LineEnding::LF).unwrap();
+    let pem = encrypted_key_pem(&identity, "hunter2");
     fs::write(server.plain.path("server.key"), identity.certificate_pem() + &pem).unwrap();
     let mut client = server.client();
     let set = "CONFIG SET tls-cert-file server.key tls-key-file-pass";
@@ -93,6 +97,26 @@ fn an_encrypted_key_needs_its_passphrase() {
     client.ok(format!("{set} hunter2"));
     server.client().check_quiet();
     assert!(!server.plain.log().contains("hunter"));
+}
+
+#[test]
+fn a_passphrase_error_names_the_directive_for_that_key() {
+    let server = TlsServer::with("--tls-replication yes");
+    let identity = server.authority.issue();
+    let pem = identity.certificate_pem() + &encrypted_key_pem(&identity, "hunter2");
+    fs::write(server.plain.path("both.pem"), pem).unwrap();
+    for prefix in ["tls", "tls-client"] {
+        let files = format!("{prefix}-cert-file both.pem {prefix}-key-file both.pem");
+        let directive = format!("{prefix}-key-file-pass");
+        for (passphrase, reason) in [
+            (String::new(), format!("there is no {directive}")),
+            (format!(" {directive} hunter3"), format!("{directive} does not decrypt it")),
+        ] {
+            let refusal = server.plain.client().call(format!("CONFIG SET {files}{passphrase}"));
+            assert_contains(&refusal.to_string(), "Unable to update TLS");
+            server.plain.wait_for_log(&reason);
+        }
+    }
 }
 
 #[test]

@@ -50,7 +50,7 @@ fn load_identity(
     let key_path = key_path.as_ref().ok_or(format!("No {key_name} configured!"))?;
     let chain = load(&chain_name, &directory.join(chain_path), read_certificates)?;
     let key = load(&key_name, &directory.join(key_path), |path| {
-        let key = read_key(path, passphrase)?;
+        let key = read_key(path, passphrase, &format!("{prefix}-key-file-pass"))?;
         let key = provider.key_provider.load_private_key(key).map_err(
             |_| "the key must be RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519",
         )?;
@@ -131,12 +131,17 @@ fn is_hashed_name(name: &str) -> bool {
     })
 }
 
-fn read_key(path: &Path, passphrase: &[u8]) -> Result<PrivateKeyDer<'static>, Reason> {
+/// Reads a private key. `passphrase_name` is the passphrase's directive, for error messages.
+fn read_key(
+    path: &Path,
+    passphrase: &[u8],
+    passphrase_name: &str,
+) -> Result<PrivateKeyDer<'static>, Reason> {
     let bytes = read_file(path)?;
     let text = String::from_utf8_lossy(&bytes);
     if let Some(start) = text.find(ENCRYPTED_KEY_START) {
         let section = text[start..].split_inclusive(ENCRYPTED_KEY_END).next();
-        return decrypt_key(section.unwrap_or_default(), passphrase);
+        return decrypt_key(section.unwrap_or_default(), passphrase, passphrase_name);
     }
     if text.contains("Proc-Type: 4,ENCRYPTED") {
         return Err("the key is encrypted in OpenSSL's traditional format; convert it with \
@@ -148,14 +153,20 @@ fn read_key(path: &Path, passphrase: &[u8]) -> Result<PrivateKeyDer<'static>, Re
         .map_err(|_| "it holds no private key in PEM format")?)
 }
 
-fn decrypt_key(pem: &str, passphrase: &[u8]) -> Result<PrivateKeyDer<'static>, Reason> {
+fn decrypt_key(
+    pem: &str,
+    passphrase: &[u8],
+    passphrase_name: &str,
+) -> Result<PrivateKeyDer<'static>, Reason> {
     const UNSUPPORTED: &str = "the key is damaged, or its encryption is not supported; convert it \
                                with 'openssl pkcs8 -topk8 -v2 aes256'";
     if passphrase.is_empty() {
-        return Err("the key is encrypted, and there is no tls-key-file-pass".into());
+        return Err(format!("the key is encrypted, and there is no {passphrase_name}").into());
     }
     let (_, document) = SecretDocument::from_pem(pem).map_err(|_| UNSUPPORTED)?;
     let encrypted: EncryptedPrivateKeyInfo = document.decode_msg().map_err(|_| UNSUPPORTED)?;
-    let key = encrypted.decrypt(passphrase).map_err(|_| "tls-key-file-pass does not decrypt it")?;
+    let key = encrypted
+        .decrypt(passphrase)
+        .map_err(|_| format!("{passphrase_name} does not decrypt it"))?;
     Ok(PrivatePkcs8KeyDer::from(key.as_bytes().to_vec()).into())
 }
