@@ -184,11 +184,7 @@ fn max_clients(scenario: &Scenario) -> usize {
 fn make_room_for_files(scenarios: &[&Scenario], servers: usize) -> Result<()> {
     let limit = sys::raise_open_file_limit().context("cannot raise the open-file limit")?;
     for scenario in scenarios {
-        let servers_at_once = match scenario.workload {
-            Workload::Fanout(_) | Workload::Requests(_) => servers,
-            _ => 1,
-        };
-        let needed = servers_at_once * max_clients(scenario) + SPARE_FILES;
+        let needed = files_needed(scenario, servers);
         ensure!(
             needed <= limit,
             "{} needs {needed} open files, but the hard limit is {limit}: \
@@ -197,4 +193,36 @@ fn make_room_for_files(scenarios: &[&Scenario], servers: usize) -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// How many files the benchmark can have open while it runs `scenario` on `servers` servers.
+fn files_needed(scenario: &Scenario, servers: usize) -> usize {
+    let servers_at_once = match scenario.workload {
+        // `alternate_rounds` keeps these workloads connected to every server.
+        Workload::Fanout(_)
+        | Workload::Resuming(_)
+        | Workload::Requests(_)
+        | Workload::ClusterPublish => servers,
+        Workload::Scale { .. }
+        | Workload::Snapshot { .. }
+        | Workload::FullSync { .. }
+        | Workload::Failover
+        | Workload::ClusterSaturation
+        | Workload::Cache { .. }
+        | Workload::Memory(_) => 1,
+    };
+    servers_at_once * max_clients(scenario) + SPARE_FILES
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalogue::SCENARIOS;
+
+    #[test]
+    fn resuming_subscribers_need_files_for_both_servers() {
+        let is_resuming = |scenario: &&Scenario| matches!(scenario.workload, Workload::Resuming(_));
+        let scenario = SCENARIOS.iter().find(is_resuming).unwrap();
+        assert!(files_needed(scenario, 2) >= 2 * scenario.workload.clients() + SPARE_FILES);
+    }
 }
