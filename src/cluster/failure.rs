@@ -21,7 +21,7 @@ impl Cluster {
         let node = &mut self.topology[key];
         if node.health == Health::Good && node.handshake.is_none() {
             debug!("Node {node} is possibly failing");
-            (node.health, self.is_state_stale) = (Health::Suspected, true);
+            (node.health, self.is_state_stale) = (Health::PFail, true);
             self.fail_if_agreed(key);
         }
     }
@@ -35,7 +35,7 @@ impl Cluster {
 
     pub(super) fn fail_if_agreed(&mut self, key: NodeKey) {
         let own = usize::from(self.topology.me().is_primary());
-        if self.topology[key].health == Health::Suspected
+        if self.topology[key].health == Health::PFail
             && self.report_count(key) + own >= self.topology.majority()
         {
             info!("Marking node {} as failing (quorum reached).", self.topology[key]);
@@ -65,7 +65,7 @@ impl Cluster {
         (node.ping_sent, node.pong_received) = (None, self.now);
         match node.health {
             Health::Good => return,
-            Health::Suspected => {}
+            Health::PFail => {}
             // A primary with slots stays FAIL for two node timeouts even if it answers, to give its
             // replicas time to replace it.
             Health::Failed { since }

@@ -28,7 +28,7 @@ impl Cluster {
                 continue;
             }
             match node.health {
-                Health::Suspected => chosen.push(key),
+                Health::PFail => chosen.push(key),
                 _ if node.outbound.is_some() || node.slot_count > 0 => others.push(key),
                 _ => {}
             }

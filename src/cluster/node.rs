@@ -75,7 +75,7 @@ pub enum Role {
 pub enum Health {
     Good,
     /// PFAIL: the node has not answered a ping within the node timeout.
-    Suspected,
+    PFail,
     /// FAIL: a majority of the primaries have reported the node as unreachable.
     Failed {
         since: Ms,
@@ -221,7 +221,7 @@ impl Node {
             Role::Replica(_) => Flags::REPLICA,
         };
         for (is_set, flag) in [
-            (matches!(self.health, Health::Suspected), Flags::PFAIL),
+            (matches!(self.health, Health::PFail), Flags::PFAIL),
             (self.has_failed(), Flags::FAILED),
             (self.handshake.is_some(), Flags::HANDSHAKE),
             (self.has_lost_address, Flags::NO_ADDRESS),
@@ -245,7 +245,7 @@ impl Node {
         };
         self.health = match flags {
             _ if flags.contains(Flags::FAILED) => Health::Failed { since: now },
-            _ if flags.contains(Flags::PFAIL) => Health::Suspected,
+            _ if flags.contains(Flags::PFAIL) => Health::PFail,
             _ => Health::Good,
         };
         self.has_lost_address = flags.contains(Flags::NO_ADDRESS);

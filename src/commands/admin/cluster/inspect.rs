@@ -246,7 +246,7 @@ pub fn cluster_info(engine: &Engine) -> CommandResult<String> {
     add("cluster_state", &if cluster.is_ok { "ok" } else { "fail" });
     add("cluster_slots_assigned", &slots_where(|_| true));
     add("cluster_slots_ok", &slots_where(|node| node.health == Health::Good));
-    add("cluster_slots_pfail", &slots_where(|node| node.health == Health::Suspected));
+    add("cluster_slots_pfail", &slots_where(|node| node.health == Health::PFail));
     add("cluster_slots_fail", &slots_where(Node::has_failed));
     add("cluster_known_nodes", &topology.nodes().len());
     add("cluster_size", &topology.size());
