@@ -23,8 +23,9 @@ impl Wait {
     }
 }
 
-/// What wakes a blocked client: `Some(kind as u8)` for a value of that type, `None` for any change.
-/// A key's waiters are grouped by lane, so that a change skips the clients that it cannot wake.
+/// The kind of change that wakes a blocked client: `Some(kind as u8)` if the key must hold that
+/// type of value, or `None` for any change. The clients blocked on a key are grouped by this value,
+/// so that a change skips the clients that it cannot wake.
 type Lane = Option<u8>;
 /// A blocked client's sequence number. A client that blocked earlier has a lower position.
 pub type Position = u64;

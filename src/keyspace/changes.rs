@@ -72,8 +72,9 @@ impl Keyspace {
         }
     }
 
-    /// Reports a change to a key's metadata, such as a stream's last id. Only `prefix_changes` is
-    /// told, so transactions that `WATCH` the key are not affected.
+    /// Reports a change to a key's metadata, such as a stream's last id. Only the Pub/Sub channel
+    /// histories are told, through `prefix_changes`. Transactions that `WATCH` the key are not
+    /// affected.
     pub fn metadata_changed(&mut self, key: &[u8]) {
         self.prefix_changes.key(self.db().number, key);
     }

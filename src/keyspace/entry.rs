@@ -38,8 +38,8 @@ pub struct Entry {
 
 const _: () = assert!(size_of::<Entry>() == 12);
 
-/// Compile-time check that `Value` is `Send`. An `Entry` stores its address as plain bytes, so the
-/// compiler treats it as `Send` without seeing the `Value` in the block that it alone owns.
+/// Compile-time check that `Value` is `Send`. An `Entry` owns a `Value`, but stores the address as
+/// plain bytes, so the compiler would treat `Entry` as `Send` even if `Value` were not.
 const _: fn(Value) -> Box<dyn Send> = |value| Box::new(value);
 
 #[inline]

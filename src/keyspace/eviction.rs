@@ -43,8 +43,9 @@ pub struct Eviction {
 impl Eviction {
     pub(super) fn new(config: &Config) -> Self {
         let order = config.maxmemory_policy.order();
-        // LRU takes twice as many samples. Access times have a resolution of one second, so the
-        // faster keys are replaced, the more of them tie and the less accurate the order is.
+        // Under LRU, take twice `maxmemory-samples`, to make up for coarse access times. Those have
+        // a resolution of one second, so the faster keys are evicted and replaced, the more keys
+        // have the same access time, and the harder it is to find the oldest.
         let samples =
             config.maxmemory_samples * if order == Some(EvictionOrder::Lru) { 2 } else { 1 };
         let order = match order {

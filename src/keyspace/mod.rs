@@ -218,8 +218,9 @@ impl Keyspace {
         if first == second {
             return;
         }
-        // First delete any expired key that is about to move under a watched name. Otherwise that
-        // key would fail the watcher's transaction, although the watcher never saw it exist.
+        // A client may be watching a key in one database while the other database holds an expired
+        // key of the same name. Delete that expired key first. Otherwise swapping it in would fail
+        // the client's transaction, although the client never saw the key exist.
         for (watched_in, held_in) in [(first, second), (second, first)] {
             for key in self.watched.keys_in(watched_in) {
                 self.within(held_in, |keyspace| keyspace.expire_if_due(&key));

@@ -1,5 +1,6 @@
-//! Collects changes to the keys that start with one prefix. Pub/Sub channel histories are stored in
-//! such keys, and use this to learn when something else changes them.
+//! Collects changes to the keys that start with one prefix. The stored messages of Pub/Sub channels
+//! (their histories) live in such keys, and the `history` module uses this to learn when something
+//! else, such as a client's `DEL`, changes one of those keys.
 
 use std::mem::{replace, take};
 

@@ -28,8 +28,9 @@ pub struct Propagation {
     pub replicas: PropagationBuffer,
     /// A slow script is yielding, so its `MULTI`/`EXEC` block stays open.
     is_unit_kept_open: bool,
-    /// How many execution units went to the AOF while there was no replication stream. Replication
-    /// takes this count and adds it to its offset, which `WAITAOF` relies on.
+    /// How many execution units (commands, transactions or scripts) went to the AOF while there was
+    /// no replication stream. The replication offset advances by one for each, because `WAITAOF`
+    /// needs an offset that advances even without replicas.
     pub unreplicated_units: u64,
 }
 

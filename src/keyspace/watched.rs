@@ -72,7 +72,8 @@ impl Keyspace {
                 let entry = self.databases[self.indexes[db]].get(key);
                 let changes = self.watched.by_db[db][key].version - seen.version;
                 if seen.was_expired {
-                    // The client saw the key as missing, so its deletion is no change.
+                    // The key had already expired at `WATCH` time, so the client saw it as missing.
+                    // If the key is now gone, one change was its deletion, which does not count.
                     changes > u64::from(entry.is_none())
                 } else {
                     changes > 0 || entry.is_some_and(|entry| entry.is_expired(self.now_ms))

@@ -41,8 +41,8 @@ pub struct Connection {
     /// The peer's TCP address. `None` for a Unix socket or an internal client.
     peer: Option<SocketAddr>,
     readable: bool,
-    /// Whether end of stream, an error or urgent data has been reported. After that, a short read
-    /// no longer proves that the socket is drained.
+    /// Whether the poller has reported end of stream, an error or TCP urgent data. After that, a
+    /// read that does not fill the buffer no longer proves that the socket has nothing left.
     has_eof_or_urgent_data: bool,
     write_state: WriteState,
     tls: Option<Box<Session>>,

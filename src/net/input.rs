@@ -5,8 +5,9 @@ use std::mem::take;
 use super::Slice;
 use crate::resp::Parser;
 
-/// Memory for a request's declared length is reserved only once 1/`MAX_RESERVE_RATIO` of that
-/// length has arrived, so that a client cannot cause a huge allocation just by declaring a length.
+/// A request declares its length in its `$<length>` lines. Memory for the whole request is reserved
+/// only once 1/`MAX_RESERVE_RATIO` of that length has arrived, so that a client cannot cause a huge
+/// allocation just by declaring a length.
 const MAX_RESERVE_RATIO: usize = 64;
 /// Input of at least this many bytes is offered to commands as a shared [`Slice`].
 const MIN_SHARED_LEN: usize = 1024 * 1024;
@@ -40,8 +41,8 @@ impl Input {
         size_of::<Self>() + self.bytes.capacity() + self.parser.memory_usage()
     }
 
-    /// Appends received bytes. When a large argument is arriving, reserves memory for its declared
-    /// length in advance, counting no more than `limit` bytes of that length.
+    /// Appends received bytes. When a large argument is arriving, reserves memory in advance for
+    /// the length that the request declares. A declared length above `limit` is treated as `limit`.
     pub fn extend(&mut self, bytes: &[u8], limit: usize) {
         let needed = self.bytes.len() + bytes.len();
         let declared = self.start.saturating_add(self.parser.expected_len().min(limit));

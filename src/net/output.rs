@@ -13,8 +13,11 @@ pub(super) const MAX_BYTES_PER_WRITE: usize = 1024 * 1024;
 
 #[derive(Clone, Default)]
 pub struct Output {
-    /// The newest slice, kept outside the `earlier` queue. Output of a single slice then allocates
-    /// no queue, and extending the slice follows no pointer. `None` only when the buffer is empty.
+    /// The slice that will be sent last, after all the slices in `earlier`. `None` only when the
+    /// output buffer is empty.
+    ///
+    /// This slice has its own field for speed. An output buffer with a single slice never allocates
+    /// `earlier`, and appending to the last slice does not have to read `earlier`'s heap memory.
     last: Option<Slice>,
     len: usize,
     earlier: VecDeque<Slice>,
@@ -128,8 +131,9 @@ impl Output {
     }
 }
 
-/// Whether a slice can be extended in place with private data: the slice ends where its chunk ends,
-/// and nothing else reads the chunk or holds a weak reference through which to append.
+/// Whether bytes meant for this connection alone can be appended to the slice's chunk. The slice
+/// must end where the chunk ends, and nothing else may refer to the chunk. Even a weak reference
+/// rules it out, because Pub/Sub appends shared messages through weak references.
 fn can_extend_in_place(Slice { chunk, range }: &Slice) -> bool {
     Rc::strong_count(chunk) == 1 && Rc::weak_count(chunk) == 0 && chunk.len() == range.end
 }

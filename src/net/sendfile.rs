@@ -96,8 +96,9 @@ impl SendfileBuffer {
         }
     }
 
-    /// Releases the remembered slices and the file's pages. Sockets may still refer to the pages,
-    /// so the pages must never be overwritten. Truncating detaches them from the file unchanged.
+    /// Releases the remembered slices and the file's pages. Sockets may still be sending from those
+    /// pages, so the pages must never be overwritten. Truncating the file is safe: the sockets keep
+    /// the old pages unchanged, and the next write to the file gets new pages.
     pub fn clear(&mut self) {
         self.slices.clear();
         if let (State::Filled, Some(file)) = (self.state, &mut self.file) {

@@ -72,8 +72,8 @@ pub fn output_buffer(capacity: usize) -> Vec<u8> {
     unsafe { Vec::from_raw_parts(block.cast(), 0, capacity) }
 }
 
-/// The number of `mi_option_purge_delay`, which the Rust bindings omit. The option is how many
-/// milliseconds mimalloc waits before it returns free pages to the system.
+/// The numeric id of mimalloc's `mi_option_purge_delay`, which the Rust bindings omit. The option
+/// sets how many milliseconds mimalloc waits before it returns free pages to the system.
 const PURGE_DELAY: mimalloc::mi_option_t = 15;
 
 /// Returns free pages to the operating system on a background thread, because releasing a gigabyte
@@ -88,7 +88,8 @@ impl Janitor {
     const INTERVAL: Duration = Duration::from_secs(1);
 
     /// Called by the server cron. Wakes the background thread at most once per `INTERVAL`. The
-    /// first call starts the thread, which is late enough not to get in the way of `daemonize`.
+    /// thread is not started until the first call, because `daemonize` runs earlier and needs the
+    /// process to have only one thread.
     pub fn tick(&mut self, now: Instant) {
         collect(false);
         if self.last_round.is_some_and(|last| now - last < Self::INTERVAL) {

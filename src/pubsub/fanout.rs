@@ -72,8 +72,9 @@ impl<'a> Message<'a> {
 
 #[derive(Default)]
 pub struct Fanout {
-    /// The chunk being filled for each audience, in RESP2 and in RESP3. The references are weak, so
-    /// a chunk is freed as soon as no subscriber has unsent output in it.
+    /// The chunk being filled for each set of subscribers (keyed by `Topic::audience`), in RESP2
+    /// and in RESP3. The references are weak, so a chunk is freed as soon as no subscriber has
+    /// unsent output in it.
     open: HashMap<u64, [Weak<Chunk>; 2]>,
     pub output_cap: Option<NonZeroUsize>,
     /// The input buffer of the large request being executed, if any. A large payload is delivered
@@ -134,8 +135,8 @@ impl Frame<'_> {
         let chunk = match open.upgrade() {
             Some(chunk) if chunk.has_room_for(len) => chunk,
             previous => {
-                // If the previous chunk filled up, the audience is busy, so allocate a full-size
-                // chunk at once.
+                // If the previous chunk filled up, these subscribers are getting many messages, so
+                // allocate a full-size chunk at once.
                 let chunk = Chunk::with_capacity(previous.map_or(0, |_| Chunk::FULL_LEN));
                 *open = Rc::downgrade(&chunk);
                 chunk

@@ -39,8 +39,9 @@ impl Kind {
     pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
 }
 
-/// Implemented by the feature that delivers messages for patterns that `PUBLISH` does not match, so
-/// that it learns when such a subscription ends. See [`PubSub::subscribe_unindexed`].
+/// Tells the `history` module when a subscription to one of its patterns, such as
+/// `__from__:<id>:<channel>`, ends. That module delivers the messages for these patterns itself, so
+/// they are left out of the pattern index. See [`PubSub::subscribe_unindexed`].
 pub trait UnindexedPatterns {
     fn subscription_ended(&mut self, token: ClientToken, pattern: TopicId);
 }
@@ -93,8 +94,9 @@ impl PubSub {
         }
     }
 
-    /// Subscribes the client to a pattern that `PUBLISH` never matches, because another feature
-    /// delivers its messages. The subscription is counted, listed and ended like any other.
+    /// Subscribes the client to a pattern without adding the pattern to the index, so `PUBLISH`
+    /// never matches it. This is for patterns such as `__from__:<id>:<channel>`, whose messages the
+    /// `history` module delivers. The subscription is counted, listed and ended like any other.
     pub fn subscribe_unindexed(&mut self, token: ClientToken, pattern: &[u8]) -> TopicId {
         self.pubsub_patterns.subscribe(token, pattern);
         self.pubsub_patterns.find(pattern).expect("it has a subscriber")
@@ -155,8 +157,8 @@ impl PubSub {
         }
     }
 
-    /// Ends the subscriptions to shard channels in the slots for which `has_left` is true, and sends
-    /// each subscriber `sunsubscribe`, so that it can follow the slot to its new node.
+    /// Ends the subscriptions to shard channels in the slots for which `has_left` is true. Sends
+    /// each subscriber `sunsubscribe`, so that the subscriber can follow the slot to its new node.
     pub fn release_slots(&mut self, clients: &mut Clients, has_left: impl Fn(HashSlot) -> bool) {
         for id in self.shard_channels_in(has_left) {
             let topic = &self.pubsubshard_channels[id];
@@ -264,8 +266,8 @@ impl PubSub {
         self.publish_counting(clients, channel, payload, 0)
     }
 
-    /// Like [`publish`](Self::publish), but also counts `other_receivers`, who get the message from
-    /// another feature.
+    /// Like [`publish`](Self::publish), but adds `other_receivers` to the count of deliveries.
+    /// Those are the subscribers that get the message from the channel's history instead.
     pub fn publish_counting(
         &mut self,
         clients: &mut Clients,

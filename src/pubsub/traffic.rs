@@ -14,7 +14,8 @@ const SETS: usize = 128;
 const WAYS: usize = 8;
 /// Longer channel names are truncated for display, but are still told apart by their full hash.
 const MAX_NAME_LEN: usize = 256;
-/// A channel earns one credit for each message, for each delivery, and for this many payload bytes.
+/// A channel's credit measures how busy the channel is. It earns one credit for each message, one
+/// for each delivery, and one for every `BYTES_PER_CREDIT` bytes of payload.
 const BYTES_PER_CREDIT: u64 = 256;
 /// Credits are halved this often, so that channels that are no longer busy can be replaced.
 const CREDIT_HALF_LIFE: Duration = Duration::from_secs(60);

@@ -12,8 +12,8 @@ pub struct LikelyKeys<'a> {
     pub last: &'a [u8],
 }
 
-/// Fills `found` with one [`LikelyKeys`] for each complete request at the start of `input`. Returns the
-/// number of requests found, and their total length in bytes.
+/// Fills `found` with one [`LikelyKeys`] for each complete request at the start of `input`. Returns
+/// the number of requests found, and their total length in bytes.
 ///
 /// The result is only a hint. Skimming stops at any long or unusual request, which is left to the
 /// real parser.

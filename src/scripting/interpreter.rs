@@ -7,8 +7,8 @@ use super::lua::{Lua, Machine, Outcome, Raise, Reference, Register, Value};
 use super::{Budget, Flags, Host, Problem, flags, quoting, replies, views};
 use crate::resp::{Protocol, Reply, Request};
 
-/// Garbage is collected right after a script if Lua's memory exceeds twice the live data of the
-/// last collection plus this many bytes.
+/// A full garbage collection runs right after a script if Lua's memory exceeds
+/// `2 * live + MAX_LEFTOVER_GARBAGE`, where `live` is the bytes that survived the last collection.
 const MAX_LEFTOVER_GARBAGE: usize = 8 << 20;
 
 const IN_USE: &str = "A script is already running";

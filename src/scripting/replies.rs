@@ -185,8 +185,9 @@ impl Writer<'_> {
         })
     }
 
-    /// Writes the value on top of the stack, which is a table's field `tag`, as the reply type that
-    /// `tag` names. Returns false and writes nothing if the value has the wrong Lua type.
+    /// Writes the reply for a table such as `{ ok = "OK" }` or `{ double = 1.5 }`. `tag` is the
+    /// field's name, which selects the reply type, and the field's value is on top of the stack.
+    /// Returns false and writes nothing if the value has the wrong Lua type.
     fn tagged(&mut self, lua: &mut Lua, tag: &str) -> Outcome<bool> {
         match (lua.value(-1), tag) {
             (Value::String(text), "err") => self.reply.error(text),

@@ -68,8 +68,9 @@ impl<'a> Numeral<'a> {
         (whole.len() + fraction.len() > 0).then_some(Self { is_negative, magnitude })
     }
 
-    /// Given whether the converted value is zero or infinite, checks that the conversion did not
-    /// underflow or overflow. Zero and infinity are valid only if the text says so literally.
+    /// Whether this number converted to a float without underflow or overflow. `is_zero` and
+    /// `is_infinite` describe that float. Zero and infinity are valid only if the text says so
+    /// literally: `0.0` and `inf` are in range for a double, but `1e-999` and `1e999` are not.
     fn is_in_range(&self, is_zero: bool, is_infinite: bool) -> bool {
         let Magnitude::Finite { whole, fraction, .. } = self.magnitude else { return true };
         !is_infinite && (!is_zero || whole.iter().chain(fraction).all(|&digit| digit == b'0'))
@@ -206,15 +207,16 @@ fn shortest_digits(magnitude: f64) -> (DoubleText, i64) {
 /// Writes `digits`, whose first digit stands for 10^`power`, in plain or scientific notation. The
 /// thresholds between the two notations match Redis's replies.
 fn lay_out(sign: &[u8], digits: &[u8], power: i64) -> DoubleText {
-    /// An integer is plain if it ends in at most this many zeros.
+    /// An integer is written without an exponent if it ends in at most this many zeros.
     const MAX_TRAILING_ZEROS: i64 = 7;
-    /// A fraction is plain if it has at most this many digits after the point.
+    /// A fraction is written without an exponent if it has at most this many decimal places.
     const MAX_DECIMALS: i64 = 6;
-    /// A longer fraction is still plain if `power` is at most this far from zero.
+    /// A longer fraction also gets no exponent if `power` is at most this far from zero.
     const MAX_POWER: i64 = 3;
 
     let zeros = |count: i64| &[b'0'; MAX_TRAILING_ZEROS as usize][..count as usize];
-    // A negative `decimals` counts the zeros between the last digit and the point.
+    // `decimals` is the number of digits after the point: 2 for 1.25. For an integer it is minus
+    // the number of trailing zeros: -3 for 25000, whose `digits` are "25" and whose `power` is 4.
     let decimals = digits.len() as i64 - 1 - power;
     let is_plain = if decimals <= 0 {
         -decimals <= MAX_TRAILING_ZEROS

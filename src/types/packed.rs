@@ -253,7 +253,8 @@ impl Packed {
         })
     }
 
-    /// The entry at `index`, together with all the entries that are further from `end`.
+    /// The entry at `index`, with all the entries after it if `end` is `Front`, or with all the
+    /// entries before it if `end` is `Back`.
     pub fn onward(&self, index: usize, end: End) -> Entries<'_> {
         self.slice(if end == End::Front { index..self.len() } else { 0..index + 1 })
     }

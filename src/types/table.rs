@@ -20,8 +20,8 @@ const BUCKET_BITS: u32 = 11;
 /// The capacity of a full-size segment: a SwissTable fills at most 7/8 of its buckets.
 const SEGMENT_CAPACITY: usize = (1 << BUCKET_BITS) / 8 * 7;
 const POSITION_BITS: u32 = 22;
-/// The width of a scan cursor's generation field. It is chosen so that the whole cursor fits in 53
-/// bits, because some clients store the cursor in a double.
+/// How many bits of a scan cursor hold `Cursor::generation`. The width is chosen so that the whole
+/// cursor fits in 53 bits, because some clients store the cursor in a double.
 const GENERATION_BITS: u32 = 20;
 
 /// Hashes `bytes` with a random seed that is chosen once per process.
@@ -33,8 +33,9 @@ pub fn hash_bytes(bytes: &[u8]) -> u64 {
     hasher.finish()
 }
 
-/// Maps a hash to the position that selects its segment. Uses the middle bits of the hash, because
-/// the SwissTable inside a segment uses the low and high bits.
+/// Maps a hash to its position: a number below 2^`POSITION_BITS`. Each segment holds the entries of
+/// one range of positions. Uses the middle bits of the hash, because the SwissTable inside a
+/// segment uses the low and high bits.
 ///
 /// The mapping is skewed on purpose: low positions get twice as many entries as high positions.
 /// With a uniform mapping, all segments would split at about the same time, and then all be half
@@ -49,7 +50,7 @@ fn position_of(hash: u64) -> u32 {
 #[derive(Clone)]
 struct Segment<T> {
     entries: HashTable<T>,
-    /// The first position in this segment's range.
+    /// The start of the range of hash positions (see `position_of`) that this segment holds.
     start: u32,
     /// The segment covers 1 / 2^`depth` of all positions.
     depth: u32,
@@ -58,8 +59,12 @@ struct Segment<T> {
     generation: u32,
 }
 
-/// A decoded scan cursor: the segment to resume in (its start position, and its generation when the
-/// cursor was issued), and the next bucket in that segment.
+/// A `SCAN` cursor, unpacked. The scan resumes at index `bucket` of the segment whose range of hash
+/// positions (see `position_of`) starts at `position`.
+///
+/// Each segment counts the times that its entries may have moved between buckets. `generation` is
+/// that count when the cursor was issued. If the count has changed since, `bucket` is stale, and
+/// the scan visits the whole segment again.
 struct Cursor {
     position: u32,
     generation: u32,
@@ -100,8 +105,9 @@ pub struct Location {
 #[derive(Clone)]
 pub struct Table<T> {
     segments: Vec<Segment<T>>,
-    /// Divides the positions into 2^`depth` equal ranges, and maps each range to an index in
-    /// `segments`.
+    /// Finds the segment for a hash position (see `position_of`). The positions are divided into
+    /// 2^`depth` equal ranges, and item `n` is the index in `segments` of the segment for range
+    /// `n`.
     directory: Vec<u32>,
     depth: u32,
     len: usize,
@@ -204,8 +210,9 @@ impl<T> Table<T> {
             let buckets = segment.entries.num_buckets();
             let is_unchanged = cursor.bucket == 0
                 || cursor.generation == segment.generation % (1 << GENERATION_BITS);
-            // If the segment has been rearranged since the cursor was issued, visit all of it in
-            // this call, ignoring `count`. Restarting it on every call might never finish.
+            // If the segment has been rearranged since the cursor was issued, start the segment
+            // again, and finish it in this call regardless of `count`. If the scan stopped partway,
+            // every later call might have to start again too, and the scan would never end.
             let resumes =
                 is_unchanged && cursor.position == segment.start && buckets <= 1 << BUCKET_BITS;
             for bucket in if resumes { cursor.bucket } else { 0 }..buckets {
@@ -293,8 +300,8 @@ impl<T> Table<T> {
         let fresh = || HashTable::with_capacity(SEGMENT_CAPACITY);
         let mut upper = Segment { entries: fresh(), start: lower.start + lower.width(), ..*lower };
         let entries = std::mem::replace(&mut lower.entries, fresh());
-        // Hashing an entry follows a pointer. Hash all entries in a separate loop, so that the
-        // cache misses overlap.
+        // Hashing an entry follows a pointer, which usually misses the CPU cache. Hash all entries
+        // in a separate loop, so that the cache misses overlap.
         let hashed: Vec<_> = entries.into_iter().map(|entry| (rehash(&entry), entry)).collect();
         for (hash, entry) in hashed {
             let half = if position_of(hash) < upper.start { &mut *lower } else { &mut upper };

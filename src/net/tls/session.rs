@@ -56,9 +56,11 @@ impl Session {
     }
 
     /// Decrypts the ciphertext in `buffer[HEADROOM..]`, writes the plaintext to the start of
-    /// `buffer`, and returns the plaintext's length. The headroom makes room for records begun in
-    /// earlier calls. So no plaintext is ever left inside `rustls`, where no poll event would
-    /// report it.
+    /// `buffer`, and returns the plaintext's length.
+    ///
+    /// The plaintext can be longer than the new ciphertext, because a TLS record may have begun in
+    /// an earlier call. The headroom guarantees that all the plaintext fits. Plaintext left inside
+    /// `rustls` would be stuck there, because no poll event would report it.
     pub fn decrypt(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let (mut len, mut position) = (0, Self::HEADROOM);
         while position < buffer.len() && !self.has_ended {

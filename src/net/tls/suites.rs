@@ -139,8 +139,9 @@ fn selects(word: &str, row: &Row) -> bool {
     has_word(KEYWORDS_FOR_ALL, word) || has_word(row.1, word)
 }
 
-/// Whether Herald knows exactly which suites `selector` matches, so that an exclusion can be
-/// applied safely. A word with a hyphen is the name of a single suite, and so is always understood.
+/// Whether Herald knows exactly which cipher suites `selector` matches. Only then can Herald safely
+/// apply an exclusion such as `!kRSA`, whose selector is `kRSA`. A word with a hyphen is the name
+/// of a single suite, and so is always understood.
 fn is_understood(selector: &str) -> bool {
     selector.split('+').all(|word| {
         word.contains('-')

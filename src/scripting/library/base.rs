@@ -46,7 +46,8 @@ pub fn install_table_guards(lua: &mut Lua) {
     ]);
 }
 
-/// Each new coroutine starts its instruction count at zero, so a script that ran many short
+/// Lua's instruction hook, which lets the server stop a script, runs after a fixed number of VM
+/// instructions. Each new coroutine starts that count at zero, so a script that ran many short
 /// coroutines would never trigger the hook. Creating a coroutine therefore runs the hook's checks.
 pub fn install_coroutine_guards(lua: &mut Lua) {
     lua.guard_functions(&[
@@ -77,9 +78,10 @@ fn guard_list_loop(lua: &mut Lua) -> Outcome {
     watch_callback(lua)
 }
 
-/// If the callback of `table.sort`, `table.foreach` or `table.foreachi` is a native function, wraps
-/// it so that each call checks in with the host. A C loop that calls a native function runs no VM
-/// instructions, however deeply such loops nest, so the hook could never stop the script.
+/// If the callback of `table.sort`, `table.foreach` or `table.foreachi` is a C or Rust function,
+/// wraps the callback so that each call gives the server a chance to stop the script. Normally
+/// Lua's instruction hook gives that chance. But a C loop that calls a C or Rust function runs no
+/// VM instructions, however deeply such loops nest, so the hook would never run.
 fn watch_callback(lua: &mut Lua) -> Outcome {
     if lua.is_native(2) {
         lua.push_copy(2);

@@ -7,7 +7,8 @@ use mlua_sys as ffi;
 
 use super::{Guard, Index, Lua, Native, Outcome, Raise, Value};
 
-/// Lua stores a closure's number of upvalues in a byte, and the first upvalue is the Rust function.
+/// The most upvalues that a native function can have. Lua allows a closure 255, and one of those
+/// holds the pointer to the Rust function.
 const MAX_UPVALUES: Index = 254;
 
 impl Lua<'_> {
@@ -188,7 +189,8 @@ unsafe fn run<T: Copy>(
 }
 
 /// Leaves the value to raise on top of the stack. For an error about an argument, returns the
-/// argument's number. The callback must have returned, because its pinned values may be removed.
+/// argument's number. Call this only after the Rust function that failed has returned, because
+/// making room may pop strings that the function had borrowed.
 #[cold]
 fn push_error(lua: &mut Lua, error: Raise) -> Option<Index> {
     if matches!(error, Raise::Top) && lua.top() > 0 {

@@ -26,7 +26,8 @@ impl Lua<'_> {
             self.push_string(message);
             return Err(Raise::Top);
         }
-        // An error in the parser can run the error handler of an enclosing call.
+        // Compiling can run Lua code, because an error in the parser can invoke the error handler
+        // of an enclosing call. That code could change a table that `for_each` is iterating over.
         self.note_change();
         self.prepare_push();
         self.runtime.memory.may_refuse.set(true);

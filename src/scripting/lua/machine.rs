@@ -30,7 +30,8 @@ pub enum Register {
     ErrorHandler,
     /// Lua's own `next`, which `pairs` returns for an ordinary table.
     Next,
-    /// The guarded `next`, which `pairs` returns for a read-only view.
+    /// The sandbox's `next`, which iterates over the original table behind a read-only view.
+    /// `pairs` returns this function for a view.
     NextInView,
 }
 

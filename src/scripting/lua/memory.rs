@@ -27,19 +27,21 @@ pub struct Memory {
     pub limit: Cell<usize>,
     /// The value of `used` after the last full garbage collection.
     pub live: Cell<usize>,
-    /// True while Lua's C code is running. Only then may an allocation fail, because the resulting
-    /// `longjmp` skips no Rust frame.
+    /// True while Lua's C code is running. Only then may an allocation fail: Lua reports the
+    /// failure with a `longjmp`, which must not skip a Rust frame.
     pub(super) may_refuse: Cell<bool>,
     /// Bytes in the Rust buffers of native functions that are waiting for a Lua callback to return.
     pub(super) held: Cell<usize>,
-    /// Whether the previous request was granted and had the size of a table's growing array part.
+    /// Whether the previous allocation looked like a Lua table growing its array part: it was
+    /// granted, and its size was a power-of-two number of array entries. See `must_grant`.
     has_grown_array: Cell<bool>,
 }
 
 impl Memory {
     /// Whether a full garbage collection is due. Lua 5.1 does not collect when an allocation fails,
-    /// so garbage may fill only half of the room between the live data and the limit. At least 1/16
-    /// of the limit must be allocated between collections, so that they do not run constantly.
+    /// so garbage alone could make a script hit the memory limit. A collection is therefore due
+    /// once `used` is halfway from `live` to `limit`. At least 1/16 of the limit must be allocated
+    /// between collections, so that they do not run constantly.
     #[inline]
     pub(super) fn is_tight(&self) -> bool {
         let (live, limit) = (self.live.get(), self.limit.get());
@@ -49,9 +51,10 @@ impl Memory {
     /// Whether an over-limit request must be granted anyway, leaving `Lua::check_memory` to stop
     /// the script.
     ///
-    /// Lua resizes a table by first growing its array part and then allocating a new hash part. If
-    /// the second allocation failed, the empty array entries would hide the keys that were about to
-    /// move there from the old hash part.
+    /// Lua resizes a table by first growing its array part, then allocating a new hash part, and
+    /// then moving integer keys from the old hash part into the array. If the second allocation
+    /// failed, those keys would read as nil, because Lua would look for them in the still empty
+    /// array entries.
     fn must_grant(&self, old_len: usize, len: usize) -> bool {
         self.has_grown_array.get()
             && old_len == 0

@@ -4,8 +4,10 @@
 //! free space itself, and panics if it is misused. No method here runs a metamethod or raises a Lua
 //! error.
 //!
-//! A function may always push twenty values. A function that pushes as many values as a script asks
-//! for must call [`Lua::reserve`] first, because a push that cannot grow the stack panics.
+//! A Rust function that Lua calls starts with room for twenty more values on the stack
+//! (`LUA_MINSTACK`). Pushing beyond that grows the stack, and panics if the stack is at Lua's
+//! limit. So if a script controls how many values are pushed, as with `unpack`, the Rust function
+//! must first check with [`Lua::reserve`] that they fit.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_int};
@@ -42,13 +44,16 @@ pub struct Lua<'a> {
     pub(super) top: Cell<Index>,
     /// The highest stack index for which Lua has set space aside. Never below `top`.
     pub(super) capacity: Cell<Index>,
-    /// Values up to this stack index must not be removed, moved or replaced: they are borrowed
-    /// strings, or the table and key of a running [`for_each`](Self::for_each).
+    /// Values up to this stack index must not be removed, moved or replaced. They include the
+    /// strings whose bytes Rust has borrowed, and the table and current table key of a running
+    /// [`for_each`](Self::for_each).
     pub(super) pinned: Index,
     /// The highest stack index whose string is borrowed for `'a`. Never above `pinned`.
     pub(super) borrowed: Index,
-    /// Counts the operations that could have invalidated the key of a running
-    /// [`for_each`](Self::for_each).
+    /// Counts table writes, runs of Lua code and calls to [`text`](Self::text). During
+    /// [`for_each`](Self::for_each), any of these could delete the current table key or convert it
+    /// to a string, and `lua_next` would then raise an error. So when this count has changed,
+    /// `for_each` checks that the key is still in the table.
     pub(super) changes: Cell<u64>,
     /// Whether the frame belongs to a [`Native`](super::Native). No other frame may use upvalues.
     pub(super) is_native_frame: bool,

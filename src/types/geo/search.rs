@@ -94,7 +94,8 @@ impl Area {
             Shape::Box { width_m, height_m } => (width_m / 2.0, height_m / 2.0),
         };
         let upwards = (upwards_m / EARTH_RADIUS_M).to_degrees() + MARGIN_DEGREES;
-        // A metre spans the most degrees of longitude at the edge of the area nearest to a pole.
+        // Meridians converge towards the poles, so the area spans the most degrees of longitude
+        // along whichever of its edges is nearest to a pole.
         let polar_edge = LATITUDE.clamp(self.centre.latitude.abs() + upwards).to_radians();
         let half_angle = (sideways_m / EARTH_RADIUS_M).min(PI) / 2.0;
         let sideways = 2.0 * (half_angle.sin() / polar_edge.cos()).min(1.0).asin();

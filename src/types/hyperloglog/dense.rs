@@ -20,7 +20,8 @@ pub fn pack(registers: &[u8]) -> Vec<u8> {
     registers.as_chunks().0.iter().copied().flat_map(pack_four).collect()
 }
 
-/// Raises register `index` to at least `rank`. Returns whether the register changed.
+/// Sets register `index` to `rank`, if the register holds a lower value. Returns whether the
+/// register changed.
 pub fn raise(packed: &mut [u8], index: usize, rank: u8) -> bool {
     let bytes = &mut packed.as_chunks_mut().0[index / 4];
     let mut four = unpack_four(*bytes);

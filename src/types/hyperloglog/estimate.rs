@@ -33,8 +33,9 @@ fn sigma(share: f64) -> f64 {
     })
 }
 
-/// The estimator's correction for registers at the top rank: (1 - x - Σ (1 - x^(2^-k))² · 2^-k) /
-/// 3, where x is `share`, the fraction of registers that are not at the top rank.
+/// The estimator's correction for registers that hold the highest possible value:
+/// (1 - x - Σ (1 - x^(2^-k))² · 2^-k) / 3, where x is `share`, the fraction of registers that hold
+/// a lower value.
 fn tau(share: f64) -> f64 {
     if share == 0.0 {
         return 0.0;

@@ -128,7 +128,9 @@ impl<'a> CounterMut<'a> {
         was_sparse
     }
 
-    /// Unpacks this counter's registers into a [`Union`] that has no other source.
+    /// Copies this counter's registers into a new [`Union`], which stores one byte per register.
+    /// The result is the union of this counter alone, and gives the same view of a sparse counter
+    /// as of a dense counter.
     pub fn union(&self) -> Union {
         let mut union = Union::default();
         union.absorb(Counter(self.0));
@@ -152,8 +154,9 @@ impl<'a> CounterMut<'a> {
     }
 }
 
-/// Hashes an element to its register index and its rank. The hash function and seed are Redis's, so
-/// that counters can move between the two servers.
+/// Hashes an element to the index of its register and its rank, which is the value that the
+/// register is raised to. The hash function and seed are Redis's, so that counters can move between
+/// Herald and Redis.
 fn register_of(element: &[u8]) -> (usize, u8) {
     const SEED: u64 = 0xadc8_3b19;
     let hash = murmur2::murmur64a(element, SEED);

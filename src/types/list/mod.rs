@@ -197,9 +197,9 @@ impl List {
         self.remove_range(0..kept.start);
     }
 
-    /// Prepares to store `item`, which lengthens the list by `added` items. Converts a packed list
-    /// to nodes if the list would exceed `list-max-listpack-size`. Returns the encoding to write
-    /// to.
+    /// Prepares to store `item`. `added` is 1 for an insertion, and 0 if `item` replaces another
+    /// item. Converts a packed list to nodes if the list would exceed `list-max-listpack-size`.
+    /// Returns the encoding to write to.
     #[inline]
     fn make_room(&mut self, added: usize, item: &[u8], packing: &Packing) -> &mut Form {
         let limit = Limit(packing.list_max_listpack_size);

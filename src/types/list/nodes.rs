@@ -56,7 +56,8 @@ impl Nodes {
         Some(packed)
     }
 
-    /// Iterates from the item at `index`, moving away from `end`.
+    /// Iterates from the item at `index`: towards the back of the list if `end` is `Front`, and
+    /// towards the front if `end` is `Back`.
     pub fn walk(&self, index: usize, end: End) -> Walk<'_> {
         let (node, index) = self.locate(index);
         let nodes = match end {
@@ -191,7 +192,8 @@ impl Nodes {
     }
 }
 
-/// An iterator over a list's items that moves away from `end`, crossing from node to node.
+/// An iterator over a list's items, which crosses from node to node. It moves towards the back of
+/// the list if `end` is `Front`, and towards the front if `end` is `Back`.
 pub struct Walk<'a> {
     entries: Entries<'a>,
     nodes: vec_deque::Iter<'a, Node>,

@@ -72,8 +72,8 @@ impl Records {
         move |&id| *self.get(id).member == *member
     }
 
-    /// Returns the `is_before` predicate that locates record `id` in the tree. The predicate reads
-    /// members only when scores are equal.
+    /// Returns a predicate that is true for the tree entries that sort before record `id`, which is
+    /// how the tree locates that record. The predicate reads members only when scores are equal.
     #[inline]
     fn place_of(&self, id: u32) -> impl Fn(Key) -> bool {
         let Record { member, score } = self.get(id);

@@ -48,8 +48,8 @@ pub struct ClaimOptions {
 }
 
 impl ClaimOptions {
-    /// The default terms: claim entries that have been idle for at least `min_idle_ms`, and record
-    /// a new delivery at `now_ms`.
+    /// The default options: claim entries that have been idle for at least `min_idle_ms`, and
+    /// record a new delivery at `now_ms`.
     pub fn new(min_idle_ms: i64, now_ms: i64) -> Self {
         Self {
             min_idle_ms,

@@ -93,7 +93,8 @@ impl Log {
         assert!(id > self.last_id, "ids only rise");
         let payload = fields.clone().map(|(name, value)| name.len() + value.len()).sum();
         // After `XSETID` has lowered `last_id`, the new id can be lower than that of a deleted
-        // entry in the last node. Such an entry starts a new node.
+        // entry in the last node. Ids must rise within a node, so the new entry then starts a new
+        // node.
         let takes_it = |node: &Node| node.last_id < id && node.has_room(payload, limits);
         match self.nodes.values_mut().next_back() {
             Some(node) if takes_it(node) => node.push(id, fields),
@@ -149,9 +150,10 @@ impl Log {
         }
     }
 
-    /// Finishes an exact trim by dropping single entries from the first node. A node that ends in
-    /// deleted entries can lose all of its live entries here, and then the next node is trimmed
-    /// too.
+    /// Finishes an exact trim, after whole nodes have been dropped, by dropping single entries from
+    /// the first node. With `MINID`, that node may have survived only because a deleted entry at
+    /// its end reaches the threshold. The node then loses all of its live entries here, and the
+    /// next node is trimmed too.
     fn trim_first_node(&mut self, threshold: Threshold) {
         while let Some(mut first) = self.nodes.first_entry() {
             let surplus = match threshold {

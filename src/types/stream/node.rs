@@ -126,7 +126,8 @@ impl Node {
     }
 
     /// The bytes that a Redis listpack uses for an entry, apart from the field names and values:
-    /// the flags, the id, and one or two counts. `own_names` is 0 if the entry shares its names.
+    /// the flags, the id, and one or two counts. `own_names` is how many field names the entry
+    /// stores itself, which is 0 if the entry uses the names at the start of the node.
     fn listpack_overhead(&self, id: Id, own_names: usize) -> usize {
         let counts = match own_names {
             0 => listpack_size::of_count(self.name_count + 3),
