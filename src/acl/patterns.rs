@@ -95,9 +95,9 @@ impl Channels {
         Ok(())
     }
 
-    /// Whether the channel `name`, or with `is_pattern` the `PSUBSCRIBE` pattern `name`, is
-    /// allowed. A pattern must equal an allowed pattern exactly, because it could match any
-    /// channel.
+    /// Whether `name` is allowed. It is a channel, or a `PSUBSCRIBE` pattern if `is_pattern` is
+    /// true. A channel need only match one of the ACL patterns. A `PSUBSCRIBE` pattern must be
+    /// identical to one, because it could otherwise match channels that are not allowed.
     pub fn allow(&self, name: &[u8], is_pattern: bool) -> bool {
         match self {
             Self::All => true,

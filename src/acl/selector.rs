@@ -21,13 +21,14 @@ pub struct Requirements<'a> {
     pub channel_of_pattern: ChannelOfPattern,
 }
 
-/// Finds the one channel that a pattern stands for, if the pattern is not a glob. A subscription to
-/// such a pattern, as to `__from__:<id>:<channel>`, needs the permission for that channel.
+/// Returns the single channel that a `PSUBSCRIBE` pattern such as `__from__:<id>:<channel>`
+/// resumes, or `None` for an ordinary glob pattern. Subscribing to a resuming pattern needs the
+/// permission for that channel.
 pub type ChannelOfPattern = fn(&[u8]) -> Option<&[u8]>;
 
 /// The first part of a request that a selector denies, with the argument index for a key or
-/// channel. The variants are ordered so that a greater denial means that more of the request was
-/// allowed.
+/// channel. The variants are in the order of checking, so of two denials, the greater comes from
+/// the selector that came closer to allowing the request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Denial {
     Command,

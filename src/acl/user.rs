@@ -201,7 +201,7 @@ impl User {
     }
 
     /// Whether a single selector both allows the request and allows reading every key. A command
-    /// needs this to read keys that its arguments do not name.
+    /// such as `SORT ... BY` needs this to read keys that its arguments do not name.
     pub fn may_read_every_key_in(&self, needs: &Requirements) -> bool {
         self.all_selectors().any(|selector| {
             selector.keys.allow_every_key(KeyPermissions::READ) && selector.check(needs).is_ok()

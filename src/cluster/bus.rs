@@ -12,14 +12,14 @@ use crate::config::Config;
 use crate::net::{Address, Connection, LinkEvent, LinkId, Links, Owner, Slice};
 use crate::text::slot::HashSlot;
 
-/// How much of a link's message queue is moved to its socket at a time. A heartbeat never waits behind
-/// more than this.
+/// How many bytes of a link's queued Pub/Sub messages move to its output buffer at a time. A
+/// heartbeat never waits behind more than one such batch.
 const BATCH_LEN: usize = 512 * 1024;
 const MAX_BATCHES_PER_ITERATION: usize = 16;
 const KEPT_INPUT_CAPACITY: usize = 1024 * 1024;
 const WARNING_INTERVAL: Duration = Duration::from_secs(5);
 
-/// The socket of one bus link.
+/// The socket of one cluster bus link, and the Pub/Sub messages queued for that link.
 struct Wire {
     id: LinkId,
     is_open: bool,
@@ -31,8 +31,8 @@ pub struct Bus {
     wires: HashMap<BusLinkId, Wire>,
     by_socket: HashMap<LinkId, BusLinkId>,
     encoder: Encoder,
-    /// The links that `PUBLISH` (first) and `SPUBLISH` (second) messages go to, cached until the state
-    /// machine changes. An inner `None` is a node that has no link.
+    /// The links that `PUBLISH` (index 0) and `SPUBLISH` (index 1) messages go to, cached until the
+    /// state machine changes. An inner `None` is a node that has no link.
     cached_recipients: [Option<Vec<Option<BusLinkId>>>; 2],
     /// The links that have messages queued.
     backlogged: Vec<BusLinkId>,
@@ -152,7 +152,8 @@ impl Bus {
         }
     }
 
-    /// Queues a published message for the other nodes, or for the nodes of this shard.
+    /// Queues a published message for all other nodes or, for `SPUBLISH`, for the other nodes of
+    /// this shard. A node misses the message if its queue would exceed `limit` bytes.
     pub fn publish(&mut self, machine: &mut Cluster, message: Message, limit: usize) {
         let recipients = self.cached_recipients[usize::from(message.is_sharded)]
             .get_or_insert_with(|| machine.recipients(message.is_sharded).collect());
@@ -175,12 +176,14 @@ impl Bus {
         self.wires.get(&link).is_some_and(|wire| wire.is_open && links.unsent_len(wire.id) == 0)
     }
 
-    /// Whether a link has messages queued and room to send them, so that the loop must not sleep.
+    /// Whether any link has Pub/Sub messages queued and room to send them. If so, the event loop
+    /// must not sleep.
     pub fn has_work(&self, links: &Links) -> bool {
         self.backlogged.iter().any(|&link| self.can_take_more(link, links))
     }
 
-    /// The links share one copy of each message, so the longest queue accounts for all of them.
+    /// The bytes used by Pub/Sub messages waiting for other nodes. The links share one copy of each
+    /// message, so this is the size of the longest queue, not the sum of all queues.
     pub fn memory_usage(&self, links: &Links) -> usize {
         self.backlogged.iter().map(|&link| self.unsent_len(link, links)).max().unwrap_or(0)
     }

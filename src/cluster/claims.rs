@@ -52,8 +52,8 @@ impl Cluster {
         self.accept_claim(key, config_epoch, claimed);
     }
 
-    /// Gives `claimant` each claimed slot that has no owner with an equal or higher config epoch,
-    /// except slots that this node is importing.
+    /// Gives `claimant` the slots in `claimed`. A slot is skipped if its owner has an equal or
+    /// higher config epoch and still claims it, or if this node is importing it.
     fn accept_claim(&mut self, claimant: NodeKey, config_epoch: u64, claimed: &SlotBits) {
         let topology = &mut self.topology;
         let (myself, leader) = (topology.myself, topology.primary_or_self(topology.myself));

@@ -75,8 +75,9 @@ impl Cluster {
             );
         }
         let timeout = (2 * self.settings.node_timeout).max(MIN_ELECTION_TIMEOUT);
-        // A lost election is retried only at twice the election timeout. By then the voters may
-        // vote again for a replica of the same primary.
+        // A lost election is retried only once twice `timeout` has passed since its start. After
+        // voting, a primary refuses every replica of the same primary for two node timeouts, and by
+        // then that period is over.
         let election =
             self.election.take().filter(|election| self.now - election.starts <= 2 * timeout);
         let mut election = election.unwrap_or_else(|| self.plan_election(primary, is_manual));

@@ -362,8 +362,9 @@ impl Cluster {
         (key != self.topology.myself && self.topology[key].handshake.is_none()).then_some(key)
     }
 
-    /// Returns the sender if it is a known node, after tying an inbound link to it and recording
-    /// the epochs and offset that every packet header carries.
+    /// Returns the packet's sender, or `None` if that is not a known node. Also records the epochs
+    /// and replication offset from `header`, and makes `link` the sender's inbound link if the link
+    /// has no node yet.
     fn identify(&mut self, link: BusLinkId, header: &Header) -> Option<NodeKey> {
         let sender = self.sender_of(header)?;
         if self.links[&link].node.is_none() {
@@ -408,8 +409,8 @@ impl Cluster {
         }
     }
 
-    /// Encodes a packet with no body. [`Queue`](super::Queue) also uses such packets as the headers
-    /// of published messages.
+    /// Encodes a packet that has a header but no body. [`Queue`](super::Queue) also takes from such
+    /// a packet the header that it sends before each Pub/Sub message.
     pub fn bare_packet(&self, kind: Kind) -> Vec<u8> {
         packet::encode(kind, &self.header(), &Body::Empty)
     }

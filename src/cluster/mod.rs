@@ -1,8 +1,8 @@
 //! A node of Redis Cluster.
 //!
 //! [`Cluster`] is a state machine with no I/O. It is told the time and what arrives on the cluster
-//! bus, and yields [`Action`]s. [`ClusterNode`] connects it to real sockets and files, and the tests
-//! connect it to a simulated network.
+//! bus, and yields [`Action`]s. [`ClusterNode`] connects it to real sockets and files, and the
+//! tests connect it to a simulated network.
 //!
 //! | Module | Job |
 //! |---|---|
@@ -53,6 +53,6 @@ pub use runtime::ClusterNode;
 pub use settings::{BUS_PORT_OFFSET, Settings};
 pub use topology::{SlotMigration, Topology};
 
-/// A Unix time or a duration, in milliseconds. The state machine's time must never jump, even if the
-/// system clock is set.
+/// A Unix time or a duration, in milliseconds. The state machine's time must never jump, even if
+/// the system clock is set.
 pub type Ms = i64;

@@ -22,7 +22,8 @@ impl NodesFile {
         if !file.metadata()?.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        // If the inode differs, another node replaced the file after `open`, and holds the new lock.
+        // If the inodes differ, another node has replaced `nodes.conf` since it was opened above,
+        // and that node holds the lock on the new file.
         if !try_lock(&file)? || file.metadata()?.ino() != fs::metadata(path)?.ino() {
             return Err(io::Error::new(
                 ErrorKind::ResourceBusy,
@@ -33,7 +34,8 @@ impl NodesFile {
         Ok((Self { path: path.canonicalize()?, _lock: file }, text))
     }
 
-    /// Replaces the file. The new file is locked before it is renamed, so the path is never unlocked.
+    /// Replaces `nodes.conf` with a new file that holds `text`. The new file is locked before it is
+    /// renamed into place, so the file at this path is never unlocked.
     pub fn save(&mut self, text: &str) -> io::Result<()> {
         self._lock = files::replace_with(&self.path, |file| {
             try_lock(file)?;

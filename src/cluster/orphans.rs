@@ -13,9 +13,9 @@ use super::node::{Health, NodeKey};
 const MIGRATION_DELAY: Ms = 5000;
 
 impl Cluster {
-    /// Migrates this replica to an orphaned primary, if there is one and this replica is the chosen
-    /// spare. The spare has the lowest ID among the replicas of the primaries with the most
-    /// replicas.
+    /// Migrates this replica to an orphaned primary (a primary with no working replica), if this
+    /// replica is the one chosen to move. The candidates are the replicas of the primaries that
+    /// have the most replicas, and the candidate with the lowest ID is chosen.
     pub(super) fn adopt_orphan(&mut self) {
         let mut replica_counts = HashMap::<NodeKey, usize>::new();
         for (_, node) in self.topology.nodes().filter(|(_, node)| !node.has_failed()) {

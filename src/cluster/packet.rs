@@ -59,7 +59,8 @@ bitflags! {
     pub struct MessageFlags: u8 {
         /// The sender has paused writes for a manual failover, so its offset is final.
         const PAUSED = 1 << 0;
-        /// The sender is in a manual failover, so it may get votes though its primary is not FAIL.
+        /// The sender is a replica in a manual failover, so primaries may vote for it even though
+        /// its own primary is not marked FAIL.
         const FORCED = 1 << 1;
         /// The sender supports heartbeat extensions, and this packet may contain some.
         const KNOWS_EXTENSIONS = 1 << 2;

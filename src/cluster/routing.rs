@@ -72,7 +72,8 @@ pub struct Router<'a> {
     first: Option<(HashSlot, &'a [u8])>,
     /// Whether any key was added. Shard channels do not count.
     has_keys: bool,
-    /// Set only while the slot is migrating, like `has_present_key` and `has_missing_key`.
+    /// Whether the request names two or more different keys. Like `has_present_key` and
+    /// `has_missing_key`, this is tracked only while the slot is migrating or importing.
     has_several_keys: bool,
     has_present_key: bool,
     has_missing_key: bool,
@@ -108,14 +109,16 @@ impl<'a> Router<'a> {
         Ok(())
     }
 
-    /// Returns the request's slot, and the first name that was added.
+    /// Adds the name of a key or shard channel. Returns the request's slot and the first name that
+    /// was added, or `CrossSlot` if `name` hashes to a different slot.
     fn add(&mut self, name: &'a [u8]) -> Result<(HashSlot, &'a [u8]), Redirection> {
         let slot = slot_of(name);
         let first = *self.first.get_or_insert((slot, name));
         if first.0 == slot { Ok(first) } else { Err(Redirection::CrossSlot) }
     }
 
-    /// If this node serves the request, returns its slot, or `None` if it names no key or channel.
+    /// Returns `Ok` if this node serves the request. The value is the request's slot, or `None` if
+    /// the request names no key or shard channel.
     pub fn route(self, intent: Intent, config: &Config) -> Result<Option<HashSlot>, Redirection> {
         let Some((slot, _)) = self.first else { return Ok(None) };
         let topology = &self.cluster.topology;
@@ -169,8 +172,8 @@ impl Cluster {
             || matches!(topology.migrations.get(&slot), Some(SlotMigration::ImportingFrom(_)))
     }
 
-    /// Whether the key belongs in this node's shard now. In a slot that is migrating away, only the
-    /// keys that are still here do.
+    /// Whether this node's shard is currently responsible for `key`. In a slot that is migrating
+    /// away, the shard is responsible only for the keys that this node still stores.
     pub fn shard_has_key(&self, key: &[u8], keyspace: &Keyspace) -> bool {
         let slot = slot_of(key);
         let is_leaving =

@@ -1,5 +1,5 @@
-//! Connects the cluster's state machine to the clock, the bus and `nodes.conf`, and tells the server
-//! which role and slots it should have.
+//! Connects the cluster's state machine to the clock, the bus and `nodes.conf`, and tells the
+//! server which role and slots it should have.
 
 use std::ffi::OsStr;
 use std::io;
@@ -20,7 +20,8 @@ use crate::os::random_id;
 use crate::replication::{Replication, Resync, RoleChange};
 use crate::text::slot::{HashSlot, SLOT_COUNT};
 
-/// A little under the cron's default period of 100 ms, so that jitter never skips a tick.
+/// The minimum time between two ticks of the state machine. It is a little under the cron's default
+/// period of 100 ms, so that a cron run that comes slightly early still ticks.
 const TICK_INTERVAL: Duration = Duration::from_millis(95);
 
 pub struct ClusterNode {
@@ -32,7 +33,8 @@ pub struct ClusterNode {
     /// counted from here, so setting the system clock does not affect it.
     started: (Instant, Ms),
     last_tick: Instant,
-    /// The shard whose data this server holds.
+    /// The ID of the shard whose data this server holds. If the node becomes a replica in a
+    /// different shard, it needs a full resync.
     data_shard: NodeId,
 }
 
@@ -89,8 +91,8 @@ impl ClusterNode {
         slots.for_each(|slot| self.machine.account_for_keys_in(slot));
     }
 
-    /// Tells the state machine the time, and how up to date the data is. `offset` is the replication
-    /// offset, and `is_busy` says that the server is loading or running a slow script.
+    /// Tells the state machine the time, and how up to date this server's data is. `offset` is the
+    /// replication offset, and `is_busy` says that the server is loading or running a slow script.
     pub fn observe(&mut self, replication: &Replication, offset: u64, is_busy: bool, now: Instant) {
         let link = replication.primary_link();
         let has_primarys_data = link
@@ -120,7 +122,8 @@ impl ClusterNode {
         if self.machine.is_unsaved
             && let Err(error) = self.save()
         {
-            // Going on could send a vote that the node would have forgotten after a restart.
+            // Exit rather than run the actions, which may send a failover vote. A vote that is not
+            // saved is forgotten at a restart, so the node could vote twice in one epoch.
             error!("Fatal: can't update cluster config file: {error}");
             std::process::exit(1);
         }
@@ -144,8 +147,9 @@ impl ClusterNode {
         Some(lost)
     }
 
-    /// The role that the topology gives this server, unless it already replicates the right primary
-    /// or does not know that primary's address yet.
+    /// The replication role that this server should take according to the cluster topology. Returns
+    /// `None` for a replica that already replicates the right primary, or that does not know its
+    /// primary's address yet.
     pub fn wanted_role(
         &mut self,
         replication: &Replication,

@@ -109,8 +109,8 @@ impl Topology {
             let has_others = self.replicas_of(former).next().is_some();
             self[former].is_migration_target &= has_others;
         }
-        // A primary is a target for replica migration if it has replicas. So is a newly promoted
-        // replica, because its shard had a replica until now.
+        // A primary that has replicas may be given another by replica migration if it loses them.
+        // The same holds for a newly promoted replica, because its shard had a replica until now.
         self[key].is_migration_target =
             role == Role::Primary && (former.is_some() || self.replicas_of(key).next().is_some());
         if let Role::Replica(Some(primary)) = role {

@@ -58,7 +58,8 @@ impl Problem {
         }
         let (name, name_end) = names(&text).next().unwrap_or_default();
         let nearest_name = nearest_name(name);
-        // A leading name that resembles no directive could be followed by a password.
+        // If the line's first word resembles no known directive, its arguments could be anything,
+        // so assume that they include a password.
         let may_take_secret = nearest_name.is_none_or(takes_secret);
         // Redact everything after the first name that may take a secret.
         let redact_from = if may_take_secret {

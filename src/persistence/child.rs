@@ -145,7 +145,8 @@ impl Child {
             Ok(())
         };
         // SAFETY: `work` reads the keyspace, the function libraries and the config, which no other
-        // thread changes. It does not log, and it uses only `kept` and files that it opens itself.
+        // thread changes. It does not log, and the only file descriptors that it uses are `kept`
+        // and those that it opens itself.
         #[allow(unsafe_code)]
         let process = unsafe { Forked::spawn(kept, work) }?;
         let file = TemporaryFile(purpose.temporary_path(directory, process.id()));

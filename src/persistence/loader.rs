@@ -22,7 +22,8 @@ const MAX_RUN_RECORDS: usize = 32;
 /// `MAX_RUN_RECORDS`, so that large values do not make the step long.
 const MAX_RUN_LEN: u64 = 4096;
 /// When at least this many bytes are truncated from the AOF, they are saved to a separate file. A
-/// crash rarely leaves so much of one write, so they may be valid commands after a corrupt length.
+/// crash rarely leaves so long a partial write. The cause may instead be a corrupt length field,
+/// which makes the valid commands after it look like one unfinished command.
 const SUSPICIOUS_TRUNCATION_LEN: u64 = 4096;
 /// A saved `repl-offset` at or above this limit is ignored. The limit leaves the offset room to
 /// grow without overflowing the signed 64-bit integer that `PSYNC` carries.
@@ -30,8 +31,8 @@ const REPLICATION_OFFSET_LIMIT: u64 = 1 << 62;
 
 /// An item that [`Loader::step`] has read and passes to its caller.
 pub enum Loaded<'a> {
-    /// The names of the next keys to be loaded. The caller can prefetch for them, so that their CPU
-    /// cache misses overlap.
+    /// The names of the next keys to be loaded. The caller can prefetch the hash table memory that
+    /// inserting these keys will touch, so that the CPU cache misses overlap.
     Upcoming(&'a [&'a [u8]]),
     Key {
         db: usize,
@@ -42,8 +43,8 @@ pub enum Loaded<'a> {
     /// The replication position stored in the RDB file. This item comes before any key.
     SavedPosition(SavedPosition),
     Command(Request<'a>),
-    /// A file, or the commands after an RDB preamble, start here. The caller must select database
-    /// 0.
+    /// Marks the start of a file, or of the commands after an RDB preamble. The caller must select
+    /// database 0.
     NewFile,
 }
 

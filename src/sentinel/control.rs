@@ -41,7 +41,7 @@ impl Sentinel {
         }
     }
 
-    /// Starts monitoring a primary. Returns `false` if a group with this name already exists.
+    /// Starts monitoring a primary under `name`. Returns `false` if that name is already in use.
     pub fn monitor(&mut self, name: &[u8], address: Address, quorum: usize) -> bool {
         if self.groups.contains_key(name) {
             return false;
@@ -53,7 +53,8 @@ impl Sentinel {
         true
     }
 
-    /// Stops monitoring a group. Returns `false` if there is no group with this name.
+    /// Stops monitoring the primary called `name`, and its replicas. Returns `false` if no primary
+    /// has this name.
     pub fn remove(&mut self, name: &[u8]) -> bool {
         let Some(group) = self.groups.remove(name) else { return false };
         group.warn(&mut self.shared, "-monitor", Member::Primary);
@@ -62,13 +63,14 @@ impl Sentinel {
         true
     }
 
-    /// Resets the groups whose names match `pattern`, for `SENTINEL RESET`, and returns their
-    /// count.
+    /// `SENTINEL RESET`: forgets what was discovered about each monitored primary whose name
+    /// matches `pattern`. Returns how many primaries matched.
     pub fn reset(&mut self, pattern: &[u8]) -> usize {
         let mut count = 0;
         for group in self.groups.values_mut().filter(|group| glob::matches(pattern, &group.name)) {
-            // If a failover has promoted a replica, the config epoch already belongs to that
-            // promotion. Take the replica's address, so the epoch is not paired with the old one.
+            // If a failover in progress has promoted a replica, the config epoch is already that
+            // failover's. Keep the promoted replica as the primary, so that this sentinel never
+            // announces the new epoch with the old primary's address.
             group.primary.instance.address = group.current_address().clone();
             group.reset(&mut self.shared);
             group.warn(&mut self.shared, "+reset-master", Member::Primary);
@@ -93,7 +95,8 @@ impl Sentinel {
         Some(&self.groups.get(name)?.policy)
     }
 
-    /// Replaces a group's settings, and publishes a `+set` event for each entry of `changes`.
+    /// Replaces the settings of the monitored primary called `name`, and publishes a `+set` event
+    /// for each entry of `changes`.
     pub fn set_policy(&mut self, name: &[u8], policy: Policy, changes: &[Vec<u8>]) {
         let (shared, Some(group)) = (&mut self.shared, self.groups.get_mut(name)) else { return };
         if std::mem::replace(&mut group.policy, policy).credentials != group.policy.credentials {
@@ -139,8 +142,8 @@ impl Sentinel {
         self.shared.crash_points = points;
     }
 
-    /// Requests a rewrite of the config file even if nothing has changed. Returns the revision that
-    /// the write must reach.
+    /// Requests a rewrite of the config file even if nothing has changed. Returns the new value of
+    /// the change counter `revision`; the request is met once that value has been saved.
     pub fn request_save(&mut self) -> u64 {
         self.shared.note_change();
         self.shared.revision

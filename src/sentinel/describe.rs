@@ -21,7 +21,7 @@ impl Description {
     }
 }
 
-/// A read-only view of one group, for building replies.
+/// A read-only view of one monitored primary with its replicas and sentinels, for building replies.
 #[derive(Clone, Copy)]
 pub struct View<'a> {
     shared: &'a SharedState,
@@ -66,7 +66,7 @@ impl<'a> View<'a> {
         self.shared.announced(self.group.current_address())
     }
 
-    /// The text that follows the group's name on its line in `INFO sentinel`.
+    /// The text that follows the primary's name on its line in `INFO sentinel`.
     pub fn summary(self) -> String {
         let Group { primary, replicas, peers, objectively_down_since, .. } = self.group;
         let status = match objectively_down_since {
@@ -108,7 +108,7 @@ impl<'a> View<'a> {
         fields
     }
 
-    /// Describes the group's replicas, except those configured with `replica-announced no`.
+    /// Describes the primary's replicas, except those configured with `replica-announced no`.
     pub fn replicas(self) -> Vec<Description> {
         let replicas = self.group.replicas.iter().enumerate();
         let announced = replicas.filter(|(_, replica)| replica.replication.is_announced);

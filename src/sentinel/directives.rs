@@ -23,7 +23,8 @@ impl Sentinel {
     /// each invalid line with the reason.
     pub fn configure(&mut self, directives: &[&Directive], dir: &Path) -> Vec<(usize, Reason)> {
         let mut order: Vec<_> = directives.iter().enumerate().collect();
-        // Apply global options first, then `monitor` lines, then the lines that refer to a group.
+        // Apply global options first, then `monitor` lines, then the lines that refer to a
+        // monitored primary by name.
         order.sort_by_key(|(_, words)| match &words[..] {
             [_, _] => 0,
             [name, ..] if name.eq_ignore_ascii_case(b"monitor") => 1,

@@ -11,8 +11,8 @@ use super::machine::{Sentinel, SharedState};
 use super::report::{Report, Role};
 use super::{Address, LONG_AGO, Word};
 
-/// Limit on the replicas, and on the other sentinels, discovered for one group. Anyone who can
-/// publish a hello message can invent a sentinel.
+/// Limit on the replicas, and on the other sentinels, discovered for one monitored primary. Without
+/// a limit, anyone who can publish hello messages could add any number of fake sentinels.
 const MAX_DISCOVERED: usize = 1024;
 const MAX_HELLOS_AWAITING_DNS: usize = 256;
 
@@ -123,15 +123,15 @@ impl Group {
             self.reconfigure_clients(shared, "observer", from, &hello.primary);
             self.switch_primary(shared, hello.primary);
         }
-        // Abandon this sentinel's own failover unless its epoch is higher than the adopted config
-        // epoch. Its promotion could never win against that configuration.
+        // Abandon this sentinel's own failover unless its epoch is higher than the config epoch
+        // just adopted. Other sentinels accept a new primary only if it comes with a higher epoch.
         self.failover.take_if(|failover| failover.epoch <= hello.config_epoch);
     }
 }
 
 impl Sentinel {
-    /// Handles a message from the hello channel. Messages that are malformed, about an unknown
-    /// group, or from this sentinel are ignored.
+    /// Handles a message from the hello channel. A message is ignored if it is malformed, names a
+    /// primary that this sentinel does not monitor, or comes from this sentinel.
     pub fn handle_hello(&mut self, text: &[u8]) {
         if let Some(hello) = Hello::parse(text)
             && hello.sender_id != self.shared.id
@@ -143,8 +143,8 @@ impl Sentinel {
     pub(super) fn learn_from(&mut self, hello: Hello) {
         let Some(group) = self.groups.get(&hello.group) else { return };
         let is_newer = hello.config_epoch > group.config_epoch;
-        // Resolve the primary's host even if the configuration is not newer, because the sender
-        // will use this name in `IS-MASTER-DOWN-BY-ADDR`.
+        // Resolve the primary's host name even if the hello's config epoch is not newer, because
+        // the sender will identify the primary by this host name in `IS-MASTER-DOWN-BY-ADDR`.
         let is_primary_resolved = self.shared.ensure_resolved(&hello.primary.host);
         if !self.shared.ensure_resolved(&hello.sender.host) || (is_newer && !is_primary_resolved) {
             if self.hellos_awaiting_dns.len() < MAX_HELLOS_AWAITING_DNS {
@@ -165,8 +165,9 @@ impl Sentinel {
         }
     }
 
-    /// Returns the index of the hello's sender among the group's peers, adding it or updating its
-    /// address as needed. Returns `None` if the sender cannot be added.
+    /// Returns the index of the hello's sender in `Group::peers`, the other sentinels that monitor
+    /// the hello's primary. Adds the sender or updates its address as needed. Returns `None` if the
+    /// sender cannot be added.
     fn meet(&mut self, hello: &Hello) -> Option<usize> {
         let (shared, group) = (&mut self.shared, self.groups.get(&hello.group)?);
         let is_there = |peer: &Peer| shared.names.is_same(&peer.instance.address, &hello.sender);
@@ -197,8 +198,9 @@ impl Sentinel {
         Some(index)
     }
 
-    /// Adds a sentinel that is not yet in the group, and returns its index. If another group
-    /// already knows that sentinel, the groups share one link to it.
+    /// Records that another sentinel also monitors the primary called `group`, and returns that
+    /// sentinel's index in `Group::peers`. It must not be listed there yet. If it is already known
+    /// for another primary, the existing link to it is shared.
     pub(super) fn add_peer(&mut self, group: &[u8], id: &Word, address: &Address) -> Option<usize> {
         let shared = &mut self.shared;
         let mut all_peers = self.groups.values().flat_map(|group| &group.peers);
@@ -217,8 +219,8 @@ impl Sentinel {
         Some(peers.len() - 1)
     }
 
-    /// Updates the address of the hello's sender in every group that knows the sender. `sender`
-    /// is the sender's entry in the group that the hello is about.
+    /// Updates the address of the sentinel that sent `hello`, under every monitored primary that
+    /// lists the sender. `sender` is its entry under the primary that the hello is about.
     fn move_peer(&mut self, hello: &Hello, sender: Member) {
         let shared = &mut self.shared;
         let mut others = 0;

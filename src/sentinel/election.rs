@@ -125,8 +125,8 @@ impl Group {
     }
 
     /// Moves this sentinel's candidacy from `epoch` to the current epoch, and returns the epoch
-    /// that it now runs in. All groups share the current epoch, so another group's election can
-    /// raise it, and other sentinels never vote in an older epoch.
+    /// that it now runs in. One current epoch serves all monitored primaries, so an election for
+    /// another primary can raise it. Other sentinels then no longer vote in the older `epoch`.
     pub fn renew_candidacy(&mut self, shared: &mut SharedState, epoch: u64) -> u64 {
         if !self.vote.is_for(&shared.id, epoch) {
             return epoch;

@@ -86,7 +86,7 @@ impl Group {
                 Stage::Promoting(chosen) => self.promote(shared, chosen),
                 Stage::AwaitingPromotion(_) => {}
             }
-            // A step that stays in its stage is waiting for a reply or a timeout.
+            // If the step above did not change the stage, it is waiting for a reply or a timeout.
             if self.failover.as_ref().is_some_and(|failover| failover.stage == stage) {
                 break;
             }
@@ -301,8 +301,8 @@ impl Group {
             replica.reconfiguration == Reconfiguration::Done || replica.instance.is_sdown
         };
         let is_late = age > self.policy.failover_timeout;
-        // While the promoted replica is down, only the timeout ends this failover. It must end
-        // then, because no new failover can start before it does.
+        // While the promoted replica is down, only `failover-timeout` ends this failover. The
+        // timeout must apply even then, because no new failover can start until this one has ended.
         let is_done = !self.replicas[promoted].instance.is_sdown && others.clone().all(is_settled);
         if is_late {
             self.warn(shared, "+failover-end-for-timeout", Member::Primary);

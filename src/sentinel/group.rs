@@ -30,7 +30,8 @@ pub struct Group {
     /// answers `PONG`. Set only if `master-reboot-down-after-period` is non-zero.
     pub rebooted_at: Option<Ms>,
     pub vote: Vote,
-    /// The first config file revision that contains `vote`. The vote counts once that is saved.
+    /// The value of the change counter `SharedState::revision` just after `vote` was cast. The vote
+    /// counts only once the config file has been saved up to that value.
     pub vote_revision: u64,
     pub voted_at: Ms,
     pub failover: Option<Failover>,
@@ -128,7 +129,7 @@ impl Group {
         }
     }
 
-    /// Returns the member that accepts writes. This is the primary, except between a replica's
+    /// Returns the server that accepts writes. This is the primary, except between a replica's
     /// promotion and the end of the failover, when it is the promoted replica.
     pub fn acting_primary(&self) -> Member {
         self.failover.as_ref().and_then(Failover::promoted).map_or(Member::Primary, Member::Replica)
@@ -204,7 +205,7 @@ impl Group {
         }
     }
 
-    /// Formats a member for an event as `kind name ip port`. For a replica or a sentinel, the
+    /// Formats an instance for an event as `kind name ip port`. For a replica or a sentinel, the
     /// primary follows as `@ name ip port`.
     pub fn label(&self, shared: &SharedState, member: Member) -> Vec<u8> {
         let place = |member| {

@@ -1,4 +1,4 @@
-//! The hello message, in which a sentinel announces itself and its view of a group's primary.
+//! The hello message, in which a sentinel announces itself and its view of one monitored primary.
 
 use super::{Address, Word, parse_epoch};
 
@@ -20,8 +20,8 @@ pub struct Hello {
 }
 
 impl Hello {
-    /// Reads the fixed fields from both ends of `text`, so the group name between them may contain
-    /// commas.
+    /// Parses a hello message. The fields are taken from both ends of `text`, so that
+    /// `master_name`, which is left in the middle, may contain commas.
     pub fn parse(mut text: &[u8]) -> Option<Self> {
         let mut first = || {
             let (field, rest) = text.split_at(memchr::memchr(b',', text)?);

@@ -29,7 +29,8 @@ pub struct Server {
     pub info: Option<Vec<u8>>,
     pub info_at: Ms,
     pub info_asked_at: Ms,
-    /// The role that the server reports in `INFO`, which may differ from its role in the group.
+    /// The role that the server reports in `INFO`, which may differ from the role that this
+    /// sentinel expects it to have.
     pub role: Role,
     pub role_since: Ms,
     /// The replication fields from the last `INFO` in which the server reported being a replica.
@@ -67,7 +68,8 @@ impl Server {
     }
 }
 
-/// Another sentinel that monitors the same group. Each group has its own `Peer` for that sentinel.
+/// Another sentinel that monitors the same primary. If two sentinels have several primaries in
+/// common, there is a separate `Peer` for each primary.
 pub struct Peer {
     pub instance: Instance,
     pub id: Word,

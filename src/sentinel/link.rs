@@ -8,8 +8,9 @@ use super::machine::{Action, SharedState};
 use super::{LONG_AGO, Ms, Word};
 use crate::resp::{write_bulk, write_header};
 
-/// Limit on a link's unanswered commands, per group that shares the link. At the limit, periodic
-/// commands and vote requests are skipped, but a failover's other commands are still sent.
+/// Limit on a link's unanswered commands, multiplied by the number of monitored primaries that
+/// share the link. At the limit, periodic commands and vote requests are skipped, but a failover's
+/// other commands are still sent.
 const MAX_PENDING: usize = 100;
 
 /// A link's index in `SharedState::links`.
@@ -31,14 +32,15 @@ pub enum Purpose {
     Hellos,
 }
 
-/// The command that a pending reply will answer. Each `Word` is the name of the group that asked.
+/// The command that a pending reply will answer. Each `Word` is the name of the monitored primary
+/// for which the command was sent.
 pub enum Expected {
     Nothing,
     Subscription,
     Pong(Word),
     Info(Word),
     /// `IS-MASTER-DOWN-BY-ADDR`. The link ID is that of the primary asked about, so the reply can
-    /// be dropped if the group's primary has changed since.
+    /// be dropped if another server has become the primary since.
     IsMasterDown(Word, InstanceLinkId),
 }
 
@@ -54,8 +56,8 @@ pub struct Connection {
     pub input: Vec<u8>,
 }
 
-/// The connections to one instance, and its `PING` timers. All groups that know the same other
-/// sentinel share one link to it, and `users` counts those groups.
+/// The connections to one instance, and its `PING` timers. Another sentinel gets only one link,
+/// however many primaries it monitors together with this sentinel. `users` counts those primaries.
 pub struct InstanceLink {
     pub users: usize,
     pub commands: Option<Connection>,
@@ -136,8 +138,8 @@ impl SharedState {
         self.actions.push_back(Action::Dial(id, target));
     }
 
-    /// Sends a command, applying the group's `rename-command` settings. The connection may still be
-    /// connecting. If there is no connection, the command is dropped.
+    /// Sends a command, under the name that `sentinel rename-command` gives it for `group`. The
+    /// connection may still be connecting. If there is no connection, the command is dropped.
     pub fn send(
         &mut self,
         group: &Group,

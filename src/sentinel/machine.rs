@@ -1,4 +1,5 @@
-//! The sentinel state machine: its inputs, its output actions and the state that all groups share.
+//! The sentinel state machine: its inputs, its output actions and the state that is common to all
+//! monitored primaries.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
@@ -60,7 +61,7 @@ pub struct Sentinel {
     names_swept_at: Ms,
 }
 
-/// This sentinel's own state, which all groups share.
+/// This sentinel's own state, which is common to all the primaries that it monitors.
 pub(super) struct SharedState {
     pub id: Word,
     pub current_epoch: u64,
@@ -76,7 +77,8 @@ pub(super) struct SharedState {
     /// The time of the input being handled, as last passed to `handle_time`.
     pub now: Ms,
     pub tilted_at: Option<Ms>,
-    /// Incremented at every change that must be saved in the config file.
+    /// A change counter, incremented at every change that must be saved in the config file. The
+    /// file is up to date when `saved_revision` has caught up with it.
     pub revision: u64,
     pub saved_revision: u64,
     pub links: Slab<InstanceLink>,
@@ -119,8 +121,9 @@ impl Sentinel {
         self.shared.actions.pop_front()
     }
 
-    /// Returns the current revision if the config file is out of date. The caller should then save
-    /// [`directives`](Self::directives) and report this revision as saved.
+    /// If the config file is out of date, returns the current value of the change counter
+    /// `revision`. The caller should then save [`directives`](Self::directives), and pass the value
+    /// to [`handle_saved`](Self::handle_saved).
     pub fn unsaved_revision(&self) -> Option<u64> {
         (self.shared.revision > self.shared.saved_revision).then_some(self.shared.revision)
     }
@@ -246,8 +249,8 @@ impl Sentinel {
         }
     }
 
-    /// Records that `revision` is saved in the config file, and continues any election that was
-    /// waiting for a vote to be saved.
+    /// Records that the config file now holds every change up to number `revision`, and continues
+    /// any election that was waiting for a vote to be saved.
     pub fn handle_saved(&mut self, revision: u64, now: Ms) {
         self.handle_time(now);
         self.note_saved(revision);
@@ -256,15 +259,15 @@ impl Sentinel {
         }
     }
 
-    /// Records that `revision` is saved without advancing any election, unlike
-    /// [`handle_saved`](Self::handle_saved). Used for the saves at start-up and shutdown.
+    /// Like [`handle_saved`](Self::handle_saved), but does not continue any election. Used when the
+    /// config file is saved at start-up and shutdown.
     pub fn note_saved(&mut self, revision: u64) {
         self.shared.saved_revision = revision;
     }
 }
 
-/// Finds the group and member that a reply belongs to. Returns `None` if either was removed after
-/// the command was sent.
+/// Finds the monitored primary's `Group`, and the instance in it, that a reply belongs to. Returns
+/// `None` if either was removed after the command was sent.
 fn find<'a>(
     groups: &'a mut BTreeMap<Word, Group>,
     name: &Word,

@@ -60,7 +60,8 @@ pub use {hello::Hello, report::Report};
 /// A time on a monotonic clock, or a duration, in milliseconds.
 pub type Ms = i64;
 
-/// The "last time" of something that has never happened, so that it is due at once.
+/// A timestamp far in the past, for something that has never happened. For example, an instance
+/// whose last `PING` was `LONG_AGO` is due for another at once.
 const LONG_AGO: Ms = Ms::MIN / 2;
 
 /// The largest epoch. The protocol sends epochs as signed 64-bit integers.

@@ -15,7 +15,8 @@ use super::{Address, Host};
 /// Limit on concurrent DNS lookups, each of which uses a thread. A lookup over the limit is skipped
 /// and requested again later.
 const MAX_LOOKUPS: usize = 64;
-/// How many rejected host names are logged between two calls of `sweep_names`.
+/// The most host names that are logged as rejected, because `resolve-hostnames` is off, between two
+/// DNS cache clean-ups (`sweep_names`).
 const MAX_REFUSALS: usize = 16;
 
 #[derive(Default)]
@@ -23,9 +24,9 @@ pub struct Names {
     /// The cached IP of each name. `None` if every lookup of the name has failed.
     answers: BTreeMap<Rc<str>, Option<IpAddr>>,
     lookups: BTreeSet<Rc<str>>,
-    /// The names whose cached result has been needed since the last sweep.
+    /// The host names whose cached result has been needed since the last `sweep_names`.
     used: BTreeSet<Rc<str>>,
-    /// The names logged as rejected since the last sweep.
+    /// The host names logged as rejected since the last `sweep_names`.
     refused: BTreeSet<Rc<str>>,
 }
 

@@ -82,8 +82,9 @@ impl SentinelRuntime {
         has_answers
     }
 
-    /// Ticks if that is due, and carries out the state machine's actions. Returns the events that the
-    /// caller must publish, which have been logged already.
+    /// Runs the state machine's periodic work if it is due, and carries out the machine's actions.
+    /// Returns the Sentinel events, such as `+sdown`, which are already logged but which the caller
+    /// must publish.
     #[must_use]
     pub fn run(
         &mut self,

@@ -11,14 +11,16 @@ use crate::acl::Users;
 use crate::config::{Config, files};
 use crate::net::Links;
 
-/// How long to wait after a failed write before trying again, unless a client is waiting.
+/// How long to wait before retrying a failed write of the config file. There is no wait if a client
+/// is blocked until the file is saved.
 const RETRY_DELAY: Ms = 5000;
 
 #[derive(Default)]
 pub struct Saving {
     writer: Writer,
     retry_at: Ms,
-    /// Whether the write succeeded, while the commands that waited for it are being retried.
+    /// Whether the last write of the config file succeeded. `Some` only while the commands that
+    /// were blocked on that write are run again to produce their replies.
     pub outcome: Option<bool>,
 }
 
@@ -44,13 +46,14 @@ fn warn_of_failure(error: &io::Error) {
 }
 
 impl SentinelRuntime {
-    /// Makes sure that a write of the current state will happen, and returns that state's revision.
+    /// Makes sure that the current state will be written to the config file. Returns the state's
+    /// revision (change counter), which `collect_save` reports once the write has ended.
     pub fn request_save(&mut self) -> u64 {
         self.machine.unsaved_revision().unwrap_or_else(|| self.machine.request_save())
     }
 
-    /// Starts writing the config file on a thread, if the state has changed and no write is running.
-    /// `is_awaited` says whether a client is blocked until the write ends.
+    /// Starts writing the config file on a thread, if the state has changed and no write is
+    /// running. `is_awaited` says whether a client is blocked until the write ends.
     pub fn start_save(
         &mut self,
         is_awaited: impl FnOnce() -> bool,
@@ -67,7 +70,8 @@ impl SentinelRuntime {
         }
     }
 
-    /// If a write has ended, returns its revision and whether it succeeded.
+    /// If a write of the config file has ended, returns the revision (change counter) of the state
+    /// that was being written, and whether the write succeeded.
     pub fn collect_save(&mut self, now: Ms) -> Option<(u64, bool)> {
         let (revision, outcome) = self.saving.writer.poll()?;
         self.saving.retry_at = if outcome.is_ok() { now } else { now + RETRY_DELAY };

@@ -1,5 +1,5 @@
-//! Global and per-group Sentinel settings, under the names that the config file and the `SENTINEL`
-//! subcommands use.
+//! Global and per-primary Sentinel settings, under the names that the config file and the
+//! `SENTINEL` subcommands use.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -26,7 +26,7 @@ pub enum Invalid {
     Script(&'static str),
 }
 
-/// The global settings, which apply to all groups.
+/// The global settings, which apply to all monitored primaries.
 #[derive(Clone, Default)]
 pub struct Options {
     pub resolve_hostnames: bool,
@@ -82,7 +82,7 @@ impl Options {
     }
 }
 
-/// The settings of one group.
+/// The settings of one monitored primary, which `SENTINEL SET` changes.
 #[derive(Clone)]
 pub struct Policy {
     pub quorum: usize,
@@ -96,7 +96,8 @@ pub struct Policy {
     pub credentials: Credentials,
     pub notification_script: Option<Word>,
     pub reconfiguration_script: Option<Word>,
-    /// Maps a command's standard name, in upper case, to its name on this group's instances.
+    /// Maps a command's standard name, in upper case, to the name that `sentinel rename-command`
+    /// gives it for this primary.
     pub renamed_commands: BTreeMap<Vec<u8>, Word>,
 }
 

@@ -31,14 +31,15 @@ pub fn load_sentinel(config: &Config) -> Result<Option<Sentinel>, Vec<String>> {
     if problems.is_empty() { Ok(Some(sentinel)) } else { Err(problems) }
 }
 
-/// The seed comes from the system, because sentinels that start at the same instant in identical
-/// containers must still get different ids.
+/// A seed for the generator that picks this sentinel's id. It comes from the operating system,
+/// because sentinels that start at the same instant in identical containers need different ids.
 fn random_seed() -> Result<u64, Vec<String>> {
     getrandom::u64().map_err(|error| vec![format!("Can't draw an id for the sentinel: {error}")])
 }
 
-/// Drops a `sentinel monitor` line of an included file or the command line if the main file monitors
-/// the same name. Sentinel saves its state to the main file, so that line has the current address.
+/// Drops a `sentinel monitor` line from an included file or the command line if the main config
+/// file monitors a primary of the same name. Sentinel saves its state to the main file, so the line
+/// there has the primary's current address.
 fn without_superseded<'a>(lines: &'a [SentinelLine], main_file: &Path) -> Vec<&'a SentinelLine> {
     let is_in_main_file = |line: &SentinelLine| matches!(&line.origin, Origin::File { path, .. } if **path == *main_file);
     let monitored = |line: &'a SentinelLine| match &line.words[..] {
@@ -51,7 +52,8 @@ fn without_superseded<'a>(lines: &'a [SentinelLine], main_file: &Path) -> Vec<&'
     lines.iter().filter(|line| is_in_main_file(line) || !is_superseded(line)).collect()
 }
 
-/// A file with no write permission is refused even for root, who could write to it anyway.
+/// Checks that the config file can be rewritten. A file with no write permission is refused even
+/// for root, who could write to it anyway.
 fn check_writable(path: &Path) -> io::Result<()> {
     let metadata = fs::metadata(path)?;
     if !metadata.is_file() {

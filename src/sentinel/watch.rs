@@ -17,7 +17,7 @@ use crate::resp::Value;
 const URGENT_INFO_PERIOD: Ms = 1000;
 
 impl Group {
-    /// Does one tick's monitoring for every member of the group.
+    /// Does one tick's monitoring of this primary, its replicas and its other sentinels.
     pub fn watch(&mut self, shared: &mut SharedState) {
         for member in self.members() {
             self.drop_dead_connections(shared, member);
@@ -156,8 +156,8 @@ impl Group {
         }
     }
 
-    /// Sends a hello message to a member with `PUBLISH`. Other sentinels are sent it directly too,
-    /// so they receive it even when all servers are down.
+    /// Sends a hello message to one instance with `PUBLISH`. The instance may be another sentinel,
+    /// so that sentinels hear from each other even when all servers are down.
     pub fn say_hello(&mut self, shared: &mut SharedState, member: Member) {
         let link = self.instance(member).link;
         let Some(Connection { local_ip: Some(own_ip), .. }) = shared.links[link].commands else {

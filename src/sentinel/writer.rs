@@ -12,7 +12,8 @@ use crate::net::Waker;
 /// Runs one config file write at a time. Changes made during a write are saved by the next write.
 #[derive(Default)]
 pub struct Writer {
-    /// The revision being written, and the channel on which the thread will send the result.
+    /// The revision (change counter) of the state being written, and the channel on which the
+    /// thread will send the result.
     in_flight: Option<(u64, Receiver<io::Result<()>>)>,
 }
 
@@ -36,7 +37,8 @@ impl Writer {
         }
     }
 
-    /// Returns the revision and result of the write in progress, once that write has finished.
+    /// Once the write in progress has finished, returns the `revision` that was passed to
+    /// [`start`](Self::start) and the write's result.
     pub fn poll(&mut self) -> Option<(u64, io::Result<()>)> {
         let outcome = self.in_flight.as_ref()?.1.try_recv().ok()?;
         Some((self.in_flight.take()?.0, outcome))

@@ -26,7 +26,7 @@ pub struct Network<M> {
     pub delay_ms: RangeInclusive<u64>,
     calendar: Calendar<Due>,
     hosts: Vec<Host>,
-    /// One wire for each direction between two nodes, at index `from * node count + to`.
+    /// A one-way message queue for each ordered pair of nodes, at index `from * node count + to`.
     wires: Vec<Wire<M>>,
 }
 
@@ -40,7 +40,8 @@ struct Host {
 struct Wire<M> {
     in_flight: VecDeque<M>,
     is_cut: bool,
-    /// How many messages came due while the wire was cut. Healing schedules them again.
+    /// How many messages were due to arrive while this direction was cut. [`Network::heal`]
+    /// schedules their delivery again.
     held: usize,
 }
 

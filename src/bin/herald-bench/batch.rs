@@ -5,8 +5,8 @@ use crate::resp;
 
 /// Each message starts with a sequence number of this many bytes, so no two messages are equal.
 const SEQUENCE_BYTES: usize = size_of::<u64>();
-/// The rest of each message is copied from a buffer of random bytes, starting at the sequence
-/// number modulo this prime.
+/// The rest of each message is copied from a buffer of random bytes. The copy starts at an offset
+/// in that buffer, which is the message's sequence number modulo this prime.
 const NOISE_OFFSETS: usize = 4093;
 
 /// The parameters from which a [`Batch`] is built.

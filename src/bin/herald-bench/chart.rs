@@ -1,4 +1,5 @@
-//! Draws the peer-to-Herald cost ratios of the headline scenarios as an SVG bar chart.
+//! Draws an SVG bar chart of the scenarios in `HEADLINES`. Each bar is the cost on the peer server
+//! (Redis or Valkey) divided by the cost on Herald.
 
 use std::fmt::{self, Display, Formatter};
 

@@ -17,8 +17,8 @@ pub struct Outcome {
     pub scaling: Option<Scaling>,
 }
 
-/// The per-item costs of a scale job. In each array, the first value is measured at a tenth of the
-/// job's size and the second at the full size.
+/// The per-item costs of a scale workload, which runs one job at two sizes. In each array, the
+/// first value is measured at a tenth of the full size and the second at the full size.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Scaling {
     pub cpu_ns: [f64; 2],

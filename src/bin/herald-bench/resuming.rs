@@ -88,8 +88,8 @@ impl Load {
     }
 }
 
-/// For each of `patterns`, the `pmessage` bytes that its subscriber must receive. Each of
-/// `messages` is the channel name as delivered and the payload.
+/// For each of `patterns`, the `pmessage` bytes that its subscriber must receive. Each element of
+/// `messages` is a pair: the channel name that the subscriber sees, and the payload.
 fn frames(patterns: &[String], messages: &[(String, &[u8])]) -> Vec<Vec<u8>> {
     let for_pattern = |pattern: &String| {
         let mut bytes = Vec::new();

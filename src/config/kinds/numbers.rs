@@ -56,8 +56,8 @@ impl<T: Display + TryFrom<i128>> Kind<T> for Integer {
     }
 }
 
-/// A value that must first pass as the given [`Integer`], and is then silently clamped to the
-/// range.
+/// An integer that is refused outside the bounds of the [`Integer`], and otherwise silently clamped
+/// to the narrower range. For example, `hz -1` is an error, but `hz 1000` sets 500.
 pub struct Clamped(pub Integer, pub RangeInclusive<u32>);
 
 impl Kind<u32> for Clamped {

@@ -91,8 +91,8 @@ fn write_stream(output: &mut impl Write, key: &[u8], stream: &Stream) -> io::Res
     write_log(output, key, log, &placeholders)?;
     stream.groups.iter().try_for_each(|(name, group)| write_group(output, key, name, group))?;
 
-    // Placeholders before the first real entry are removed with `XTRIM` and the others with `XDEL`,
-    // because `XTRIM` does not record a deletion in the stream's metadata.
+    // Remove the placeholders. `XDEL` raises the stream's `max-deleted-entry-id` and `XTRIM` does
+    // not, so use `XTRIM` where possible: for the placeholders before the first real entry.
     let deleted = if log.len() > 0 { placeholders.split_off(&log.first_id()) } else { [].into() };
     write_elements(output, b"XDEL", key, deleted.into_iter().map(|id| [id.text()]))?;
     if !placeholders.is_empty() {

@@ -130,9 +130,9 @@ impl Aof {
         Ok(self.directory.as_mut().expect("it is open while the file is on"))
     }
 
-    /// Turns the AOF on at startup, without a rewrite. Any existing AOF files must hold exactly
-    /// `data`. A missing directory, manifest or incremental file is created, as is the base file of
-    /// a new AOF.
+    /// Turns the AOF on at startup, without a rewrite. If AOF files exist, replaying them must
+    /// yield exactly `data`. A missing directory, manifest or incremental file is created, as is
+    /// the base file of a new AOF.
     pub fn resume(&mut self, data: Dataset) -> io::Result<()> {
         let directory = self.directory(data.config)?;
         directory.create()?;
@@ -267,8 +267,8 @@ impl Persistence {
     /// Handles `CONFIG SET appendonly yes` by starting or scheduling the first rewrite. Pass
     /// `may_fork` as false inside a transaction, because the rewrite must wait for its end.
     pub fn enable_aof(&mut self, data: Dataset, may_fork: bool) -> io::Result<()> {
-        // A rewrite started while the AOF was off has no incremental file, so its result would lack
-        // the writes made since its fork.
+        // Cancel a rewrite that began while the AOF was off. No incremental file has recorded the
+        // writes made since its fork, so the resulting AOF would lack them.
         self.cancel(Purpose::Rewrite);
         self.aof.state = State::Starting;
         self.aof.rewrites.consecutive_failures = 0;

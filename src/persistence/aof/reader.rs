@@ -97,8 +97,8 @@ impl<R: Read> CommandReader<R> {
 
     fn read_more(&mut self) -> Result<Option<Ending>, String> {
         self.buffer.drain(..std::mem::take(&mut self.start));
-        // The read size grows with the buffer, so that rescanning a long unfinished line takes
-        // linear time in total.
+        // The parser rescans an unfinished line after every read. Reading more as the buffer grows
+        // keeps the total rescanning time linear in the line's length.
         let wanted = READ_LEN.max(self.buffer.len() as u64 / 2);
         let read = self.input.by_ref().take(wanted).read_to_end(&mut self.buffer);
         if read.map_err(|error| format!("{error}, at offset {}", self.offset))? > 0 {

@@ -9,7 +9,7 @@ use crate::sentinel::instance::Vote;
 use crate::sentinel::{Event, Sentinel, parse};
 use crate::simulator::Node;
 
-/// Identifies an election by group number and epoch.
+/// Identifies an election by the index of the monitored primary and the epoch.
 type Election = (usize, u64);
 
 pub struct Audit {
@@ -18,8 +18,8 @@ pub struct Audit {
     pub leaders: BTreeMap<Election, Node>,
     /// Set by tests that force a failover, so that a leader is not required to have votes.
     pub allows_force: bool,
-    /// For each node, the epochs last seen since it started: its current epoch, then each group's
-    /// config epoch and vote epoch.
+    /// For each sentinel, the epochs last seen since it started: its current epoch, then the config
+    /// epoch and vote epoch for each monitored primary.
     epochs: Vec<Vec<u64>>,
 }
 

@@ -310,7 +310,8 @@ fn a_name_and_its_address_are_one_primary() {
         file.iter_mut().find(|line| line[0] == b"monitor").unwrap()[2] = b"10.0.0.0".into();
         world.restart(node);
     }
-    // Run through two DNS cache sweeps, which must keep a name that only other sentinels use.
+    // Run through two DNS cache clean-ups. Sentinels 4 and 5 know the primary by IP, but must keep
+    // its host name cached, because sentinel 3 uses that name.
     world.run_for(130_000);
     world.is_name_server_down = true;
     let by_name = Address::parse(b"node-0", b"6379").unwrap();

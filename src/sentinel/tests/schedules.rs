@@ -31,8 +31,8 @@ fn every_schedule_is_safe_and_converges() {
         world.heal();
         (0..world.sentinels().end).for_each(|node| world.restart(node));
         world.sentinels().for_each(|node| world.process(node).is_disk_full = false);
-        // A failover triggered by the earlier faults may still break an agreement, so allow three
-        // attempts to reach one that lasts.
+        // Even after the sentinels agree on the primaries, a failover caused by the earlier faults
+        // may still change one. So allow three attempts to reach an agreement that lasts.
         assert!((0..3).any(|_| reach_lasting_agreement(&mut world)), "no agreement lasts");
     });
 }

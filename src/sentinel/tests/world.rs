@@ -15,8 +15,9 @@ use crate::simulator::{self, Event, Network, Node};
 pub const DOWN_AFTER_MS: u64 = 1000;
 pub const FAILOVER_TIMEOUT_MS: u64 = 3000;
 
-/// The shape of a simulated deployment. Nodes are numbered with the servers first, group by group,
-/// and then the sentinels. The first server of each group starts as its primary.
+/// The shape of a simulated deployment, in which a group is a primary with its replicas. Nodes are
+/// numbered with the servers first, group by group, and then the sentinels. The first server of
+/// each group starts as its primary.
 #[derive(Clone, Copy)]
 pub struct Plan {
     pub groups: usize,
@@ -45,7 +46,8 @@ pub enum Message {
     Accepted(Socket),
     Reply(Socket, Vec<u8>),
     Reset(Socket),
-    /// A config file write has finished. A sentinel sends this and `Resolved` to itself.
+    /// A config file write has finished. A sentinel sends this and `Resolved` to itself, to
+    /// simulate the delay of a disk write or a DNS lookup.
     Written(u64, Vec<Directive>),
     Resolved(Rc<str>),
 }
@@ -189,7 +191,7 @@ impl World {
         self.network.now_ms() as Ms + self.process(node).clock_offset
     }
 
-    /// Iterates over each running sentinel's view of the group.
+    /// Iterates over what each running sentinel knows about monitored primary number `group`.
     pub fn views(&self, group: usize) -> impl Iterator<Item = &Group> {
         let running =
             self.sentinels().zip(&self.processes).filter(|(node, _)| self.network.is_up(*node));

@@ -25,9 +25,9 @@ use crate::types::stream::{Group, Id, Log, MAX_NODE_BYTES, NodeLimits, Pending, 
 
 const INVALID_NODE: Problem = Problem::Damaged("a stream has an invalid node");
 
-/// The largest allowed ratio between a node's size with the shared field names repeated in every
-/// entry and its encoded size. The limit bounds the work per input byte. With Redis's default node
-/// limits, the ratio never exceeds 100.
+/// A stream node stores shared field names once, but decoding repeats them in every entry. This
+/// limits a node's decoded size to a multiple of its encoded size, which bounds the work per input
+/// byte. With Redis's default node limits, the ratio never exceeds 100.
 const MAX_EXPANSION: usize = 256;
 
 impl<R: BufRead> Decoder<R> {
