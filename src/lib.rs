@@ -1,4 +1,5 @@
-//! Herald: a drop-in replacement for `redis-server` and `redis-sentinel`, with cheap Pub/Sub fan-out.
+//! Herald: a drop-in replacement for `redis-server` and `redis-sentinel`, with cheap Pub/Sub
+//! fan-out.
 //!
 //! The library is the inside of the `herald-server` binary, and its one public item is [`run`].
 //! Each module imports only the modules below it in this table, and `tests/architecture.rs` checks

@@ -196,8 +196,8 @@ impl Clients {
         self.slab[token.index()].join_write_queue(token, &mut self.write_queue);
     }
 
-    /// Rebuilds the read queue so that it includes the clients that the event loop has taken into
-    /// its current batch but not served yet. A slow script calls this so that they get `-BUSY`.
+    /// Rebuilds the read queue so that it includes the clients that this event loop iteration has
+    /// taken from it but not served yet. A slow script calls this so that they get `-BUSY`.
     pub fn requeue_readable_clients(&mut self) {
         let waiting = self.slab.iter().filter(|(_, client)| client.queued_for_read);
         self.read_queue = waiting
@@ -246,8 +246,8 @@ impl Clients {
         written
     }
 
-    /// Clears the `sendfile` buffer that clients share. Call this after writing to a batch of
-    /// clients.
+    /// Clears the in-memory file through which `sendfile` sends identical output to several
+    /// clients. Call this after writing to all the clients in the write queue.
     pub fn finish_writes(&mut self) {
         self.sendfile.clear();
     }
@@ -330,7 +330,8 @@ impl Clients {
         }
     }
 
-    /// Appends the push messages that a command sent to its own caller after that command's reply.
+    /// Appends to `reply` the push messages for the executing client that were held back while its
+    /// command ran, so that they follow the command's reply.
     #[inline]
     pub fn append_deferred_pushes(&mut self, reply: &mut Reply) {
         if !self.executing.deferred_pushes.is_empty() {

@@ -26,7 +26,7 @@ pub enum ClientType {
     Primary,
 }
 
-/// The peer's role in replication with this server. `User` is an ordinary client.
+/// The peer's role in replication with this server. `Normal` is an ordinary client.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     Normal,

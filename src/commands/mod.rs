@@ -1,7 +1,7 @@
 //! Commands. Each family's file holds its rows of the command table, and their handlers.
 //!
-//! A handler in `data` gets a [`Context`](crate::engine::Context): the keyspace, the reply, the config
-//! and the clock. A handler in `admin` can reach every feature.
+//! A handler in `data` gets a [`Context`](crate::engine::Context): the keyspace, the reply, the
+//! config and the clock. A handler in `admin` can reach every feature.
 
 mod admin;
 mod data;

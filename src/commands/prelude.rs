@@ -1,4 +1,4 @@
-//! What a file of handlers needs.
+//! The imports and constants that the files of command handlers share.
 
 pub use crate::engine::table::{
     Category, Command, DataHandler, Family, Flag, KeyFlag, KeySpec, help,

@@ -16,7 +16,8 @@ const PRIMARY_DOWN: Error = Error::coded(
     "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
 );
 
-/// The checks come in Redis's order, which decides the error that a request gets if it fails several.
+/// The checks come in Redis's order, which decides the error that a request gets if it fails
+/// several.
 #[inline]
 pub fn admit(engine: &mut Engine, row: &Row, request: Request) -> CommandResult {
     if !row.accepts_count(request.len()) {
@@ -80,7 +81,8 @@ pub fn admit(engine: &mut Engine, row: &Row, request: Request) -> CommandResult 
     Ok(())
 }
 
-/// Queueing any command takes memory, so a transaction that meets `maxmemory` can only be ended.
+/// Whether the request is refused above `maxmemory`. Queueing any command takes memory, so after
+/// `MULTI` every command is refused except those that end the transaction.
 #[cold]
 fn needs_memory(engine: &mut Engine, row: &Row, request: Request) -> bool {
     request_flags(engine, row, request).grows
@@ -153,7 +155,8 @@ impl Engine {
         if self.is_stale() { Err(PRIMARY_DOWN) } else { Ok(()) }
     }
 
-    /// A replayed command must always run. During a load, clients get `-LOADING` instead.
+    /// A command from the primary or the AOF must always run. During a load, a client's command
+    /// skips the role checks too, so that it gets `-LOADING` instead of their errors.
     fn is_exempt_from_role_checks(&self) -> bool {
         self.cx.is_replay() || self.is_loading()
     }

@@ -131,7 +131,8 @@ impl<'a> Args<'a> {
         self.next().map(Keyword::new)
     }
 
-    /// Takes one of the words in `choices`, and returns the value beside it.
+    /// Takes the next argument, which must be one of the words in `choices`, and returns the value
+    /// paired with that word.
     pub fn choice<T: Copy>(&mut self, choices: &[(&str, T)]) -> CommandResult<T> {
         let chosen = choices.iter().find(|(word, _)| self.take_word(word));
         chosen.map(|choice| choice.1).ok_or(Error::Syntax)

@@ -33,8 +33,8 @@ pub fn explain_denial(user: &User, denial: Denial, object: &[u8]) -> Vec<u8> {
 }
 
 impl Engine {
-    /// The permissions that `user` needs for `request`, whose arity has been checked. If the request's
-    /// keys cannot be found it is malformed, and is left for its handler to refuse.
+    /// The permissions that `user` needs for `request`, whose arity has been checked. If the
+    /// request's keys cannot be found it is malformed, and is left for its handler to refuse.
     pub fn needs<'a>(&self, user: &User, row: &Row, request: Request<'a>) -> Requirements<'a> {
         let keys =
             user.restricts_keys().then(|| row.keys_in(request)).flatten().unwrap_or_default();
@@ -60,14 +60,15 @@ impl Engine {
         &self.users[self.clients[self.cx.caller].user]
     }
 
-    /// Whether the caller may run `request`, whose arity has been checked. A denial is neither logged
-    /// nor counted.
+    /// Whether the caller may run `request`, whose arity has been checked. A denial is neither
+    /// logged nor counted.
     pub fn check_permissions(&self, row: &Row, request: Request) -> Result<(), Denial> {
         self.user().check(&self.needs(self.user(), row, request))
     }
 
-    /// Like [`check_permissions`](Self::check_rights), but a denial is logged and counted, and comes as
-    /// the error that Redis gives in `scope`.
+    /// Like [`check_permissions`](Self::check_permissions), but logs and counts a denial, and
+    /// returns it as an error reply. `scope` says whether the command is in a transaction, a script
+    /// or neither.
     #[inline]
     pub fn authorize(&mut self, row: &Row, request: Request, scope: Scope) -> CommandResult {
         if self.user().is_unrestricted() {
@@ -94,7 +95,8 @@ impl Engine {
         }
     }
 
-    /// Whether the running command, such as `SORT ... BY`, may read keys that `request` does not name.
+    /// Whether the running command, such as `SORT ... BY`, may read keys that `request` does not
+    /// name.
     pub fn may_read_every_key(&self, request: Request) -> bool {
         let user = self.user();
         user.is_unrestricted()
@@ -113,7 +115,8 @@ impl Engine {
         }
     }
 
-    /// Logs the caller in, for `AUTH` or `HELLO`. After a failure, the caller keeps its current user.
+    /// Logs the caller in, for `AUTH` or `HELLO`. After a failure, the caller keeps its current
+    /// user.
     pub fn authenticate(
         &mut self,
         request: Request,

@@ -56,7 +56,8 @@ impl Engine {
         self.clients.schedule_write(self.cx.caller);
     }
 
-    /// Runs `action` as a batch of the given client, even in the middle of another client's command.
+    /// Runs `action` as a batch of the given client, even in the middle of another client's
+    /// command.
     pub fn as_client(&mut self, token: ClientToken, action: impl FnOnce(&mut Self)) {
         self.suspend_batch(|engine| {
             engine.begin_batch(token);

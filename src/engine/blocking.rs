@@ -23,7 +23,8 @@ impl Engine {
         self.block_caller_in(reason, copy, deadline);
     }
 
-    /// A retried command that blocks again keeps its first deadline and its place in the order.
+    /// Blocks the caller. A retried command that blocks again keeps its first deadline, and its
+    /// place in the order in which blocked clients are served.
     #[cold]
     pub(super) fn block_caller_in(
         &mut self,
@@ -61,8 +62,8 @@ impl Engine {
         }
     }
 
-    /// Calls `action` for each client that is blocked for a reason that `is_wanted` accepts, in order
-    /// of arrival. A client that an earlier `action` has freed is skipped.
+    /// Calls `action` for each client that is blocked for a reason that `is_wanted` accepts, in
+    /// order of arrival. A client that an earlier `action` has freed is skipped.
     pub fn for_each_blocked(
         &mut self,
         is_wanted: impl Fn(BlockReason) -> bool,
@@ -106,8 +107,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Runs `answer` as the blocked client. Unless that blocks it again, the client then goes on with
-    /// the requests that it has sent meanwhile.
+    /// Runs `answer` as the blocked client. Unless that blocks it again, the client then goes on
+    /// with the requests that it has sent meanwhile.
     pub(super) fn unblock(&mut self, token: ClientToken, answer: impl FnOnce(&mut Self, &Blocked)) {
         let Some(blocked) = self.clients.unblock(token) else { return };
         // Nothing may be popped for a client that is being closed, or after a shutdown has saved.

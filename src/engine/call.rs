@@ -71,7 +71,8 @@ fn finish_request(engine: &mut Engine, row: Option<&Row>, reply_start: usize, is
     engine.clients.append_deferred_pushes(&mut engine.cx.reply);
 }
 
-/// Neither a primary nor a replica gets replies to the commands that it sends.
+/// Drops the reply when the caller is this server's primary or one of its replicas, since neither
+/// gets replies. A replica that sent a command with a reply is disconnected.
 #[inline]
 fn withhold_reply(engine: &mut Engine, reply_start: usize) {
     if engine.client().role == Role::Replica && engine.cx.reply.len() > reply_start {
@@ -115,8 +116,8 @@ fn reject(engine: &mut Engine, row: &Row, request: Request, error: Error) {
 /// Runs a command that has been admitted, and does all that follows from it: propagation,
 /// notifications, statistics, the slow log and `MONITOR`. Returns whether the command succeeded.
 ///
-/// The command's duration is measured from the clock's last tick, so that a pipeline reads the clock
-/// only once for each command.
+/// The command's duration is measured from the clock's last tick, so that a pipeline reads the
+/// clock only once for each command.
 #[inline]
 pub fn call(engine: &mut Engine, row: &'static Row, request: Request) -> bool {
     let (started, reply_start) = (engine.cx.clock.now(), engine.cx.reply.len());
@@ -140,7 +141,8 @@ pub fn call(engine: &mut Engine, row: &'static Row, request: Request) -> bool {
     false
 }
 
-/// Ends a blocked command without running it again, as when it times out. `answer` writes the reply.
+/// Ends a blocked command without running it again, as when it times out. `answer` writes the
+/// reply.
 pub(super) fn end_blocked_command(
     engine: &mut Engine,
     request: Request,
@@ -155,8 +157,8 @@ pub(super) fn end_blocked_command(
     finish_request(engine, Some(row), reply_start, false);
 }
 
-/// Runs the handler, and propagates and announces what it changed. A command from the AOF gets only
-/// this part of [`call`].
+/// Runs the handler, propagates its changes, and sends the resulting keyspace notifications and
+/// invalidation messages. A command from the AOF gets only this part of [`call`].
 #[inline]
 pub(super) fn run_handler(
     engine: &mut Engine,
@@ -205,8 +207,8 @@ pub fn reply_with_error(engine: &mut Engine, error: Error) {
 }
 
 impl Engine {
-    /// The command that a request of the caller's names. A primary sends commands under their original
-    /// names, whatever `rename-command` says here.
+    /// The command that a request of the caller's names. A primary sends commands under their
+    /// original names, whatever `rename-command` says here.
     #[inline]
     pub fn lookup(&mut self, request: Request) -> Option<&'static Row> {
         if self.cx.execution.is_from_primary() {

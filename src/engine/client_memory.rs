@@ -56,7 +56,7 @@ impl Engine {
         (limit > 0).then_some(limit.max(MIN_CLIENTS_LIMIT))
     }
 
-    /// Updates the client's share of the running total.
+    /// Measures the client's memory again, and updates the total that `maxmemory-clients` limits.
     #[inline]
     pub fn update_client_memory(&mut self, token: ClientToken) {
         if self.clients_limit().is_some() {
@@ -89,7 +89,8 @@ impl Engine {
         tokens.retain(|&token| {
             !self.clients[token].is_exempt_from_eviction && self.clients[token].role == Role::Normal
         });
-        // Clients are evicted from the end: first the ones being closed anyway, then the largest.
+        // Clients are evicted from the end of this list: first the clients that are being closed
+        // anyway, then the largest.
         tokens.sort_by_cached_key(|&token| {
             (self.clients[token].lifecycle == Lifecycle::CloseNow, self.client_memory(token))
         });

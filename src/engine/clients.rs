@@ -1,5 +1,5 @@
-//! The reasons for which the server disconnects a client: buffer limits, and errors on a replication
-//! connection.
+//! The reasons for which the server disconnects a client: buffer limits, and errors on a
+//! replication connection.
 
 use log::{error, warn};
 
@@ -118,8 +118,8 @@ impl Engine {
         self.replication.disconnect_replica(self.cx.caller, &mut self.clients);
     }
 
-    /// A command from the primary or from a replica has failed with the error `text`. If it came from
-    /// the primary, the two servers may hold different data from now on.
+    /// A command from the primary or from a replica has failed with the error `text`. If it came
+    /// from the primary, the two servers may hold different data from now on.
     #[cold]
     pub(super) fn report_replication_error(&mut self, text: &[u8]) {
         let (role, command) =

@@ -22,15 +22,17 @@ pub struct Context {
     pub clock: Clock,
 }
 
-/// How the running command came to be run, and what it asks of the call path.
+/// The running command's origin, and its handler's instructions about propagation and blocking.
 #[derive(Default)]
 pub struct Execution {
     pub(super) source: Source,
     pub nesting: Nesting,
-    /// If the command was blocked and is being retried, the ticket that its client had.
+    /// Set if the command was blocked and is being retried. The ticket holds the client's deadline
+    /// and its place among the blocked clients, in case the command blocks again.
     pub(super) retry: Option<Ticket>,
     pub(super) as_sent: AsSent,
-    /// The targets that a script has turned propagation off for, with `redis.set_repl`.
+    /// Where the command must not be propagated (the AOF, the replicas or both), as set by a
+    /// script's `redis.set_repl`.
     pub(super) muted: PropagateTo,
     /// Set by a data command that wants its client blocked.
     pub(super) block: Option<Box<BlockRequest>>,
@@ -46,13 +48,13 @@ pub enum Source {
     Aof,
 }
 
-/// What the running command is a part of.
+/// Whether the running command was called by `EXEC` or by a script.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Nesting {
     #[default]
     None,
     Transaction,
-    /// With the Unix time at which the script started.
+    /// A script called the command. Holds the Unix time at which the script started.
     Script(Duration),
 }
 
@@ -73,8 +75,8 @@ pub struct BlockRequest {
 }
 
 impl Execution {
-    /// Whether the command is run by `EXEC`, by a script or by the replay of the AOF, so that no other
-    /// client's command may run before the next one.
+    /// Whether the command is run by `EXEC`, by a script or by the replay of the AOF, so that no
+    /// other client's command may run before the next one.
     #[inline]
     pub fn is_nested(&self) -> bool {
         self.nesting != Nesting::None || self.source == Source::Aof
@@ -109,8 +111,8 @@ impl Context {
         }
     }
 
-    /// Whether the command comes from the primary or the AOF. It has succeeded once already, so this
-    /// server's own limits must not make it fail.
+    /// Whether the command comes from the primary or the AOF. It has succeeded once already, so
+    /// this server's own limits must not make it fail.
     pub fn is_replay(&self) -> bool {
         self.execution.source != Source::Client
     }
@@ -135,8 +137,8 @@ impl Context {
         number.ok_or_else(|| Error::new("DB index is out of range"))
     }
 
-    /// Propagates `command` in place of the running command, for instance `SREM` for `SPOP`. Without
-    /// a call to this, a command that counts any change is propagated as it was sent.
+    /// Propagates `command` in place of the running command, for instance `SREM` for `SPOP`. By
+    /// default, a command that has changed any data is propagated as the client sent it.
     #[inline]
     pub fn propagate(&mut self, command: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: Clone>) {
         self.propagate_to(PropagateTo::all(), command);
@@ -153,7 +155,7 @@ impl Context {
         self.keyspace.propagate(targets - self.execution.muted, command);
     }
 
-    /// Makes the running command propagate even if it counts no change.
+    /// Propagates the running command as the client sent it, even if it has changed no data.
     pub fn propagate_as_sent(&mut self) {
         self.execution.as_sent = AsSent::Always;
     }

@@ -21,7 +21,8 @@ pub enum Error {
     NoInputKey,
     /// The wrong number of arguments, in a way that the table's arity cannot express.
     Arity,
-    /// This cluster node does not serve the request. The text starts with its code, such as `MOVED`.
+    /// This cluster node does not serve the request. The text starts with its code, such as
+    /// `MOVED`.
     Redirection(Box<str>),
     /// Any other error, as its whole text, which starts with a code such as `ERR`.
     Other(Cow<'static, [u8]>),

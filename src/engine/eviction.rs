@@ -27,8 +27,8 @@ pub enum Pressure {
 pub struct MemoryState {
     pub pressure: Pressure,
     pub over_limit_since: Option<Instant>,
-    /// Clients exceed `maxmemory-clients`, but none is left that may be evicted. The search for one is
-    /// skipped until the next cron tick clears this.
+    /// Clients exceed `maxmemory-clients`, but none is left that may be evicted. The search for one
+    /// is skipped until the next cron tick clears this.
     pub has_unevictable_excess: bool,
 }
 
@@ -38,8 +38,8 @@ impl Engine {
         allocator::used_memory().saturating_sub(self.scripting.interpreter_memory())
     }
 
-    /// The AOF and replication buffers do not count towards `maxmemory`, because evicting a key adds a
-    /// `DEL` to them.
+    /// The AOF and replication buffers do not count towards `maxmemory`, because evicting a key
+    /// adds a `DEL` to them.
     pub fn memory_not_counted(&self) -> usize {
         let propagation = &self.cx.keyspace.propagation;
         propagation.aof.memory_usage()
@@ -70,8 +70,9 @@ impl Engine {
         }
     }
 
-    /// Only flags that eviction is needed. The event loop starts it, because `CONFIG SET` may be inside
-    /// a transaction.
+    /// Applies a change of `maxmemory` or `maxmemory-clients`. If keys must be evicted, this only
+    /// sets a flag and the event loop evicts them, because `CONFIG SET` may be inside a
+    /// transaction.
     pub(super) fn memory_limits_changed(&mut self, previous: &Config) {
         if self.cx.config.maxmemory != previous.maxmemory && self.excess_memory() > 0 {
             warn!(
@@ -93,7 +94,8 @@ impl Engine {
             _ if self.replication.is_replica() && self.cx.config.replica_ignore_maxmemory => {
                 Pressure::None
             }
-            // Nothing may be evicted during a pause. Writes are checked again when it ends.
+            // Nothing may be evicted while clients are paused. Postponed writes are checked against
+            // `maxmemory` when the pause ends.
             _ if self.pause.is_some() => Pressure::None,
             _ if !self.cx.keyspace.evicts() => Pressure::OutOfMemory,
             excess => self.evict_bytes(excess),
@@ -106,8 +108,8 @@ impl Engine {
         }
     }
 
-    /// Evicts keys until `excess` bytes are freed. It sums what each key frees instead of measuring total
-    /// memory, which the notifications about the evictions would keep raising.
+    /// Evicts keys until `excess` bytes are freed. It sums what each key frees instead of measuring
+    /// total memory, which the notifications about the evictions would keep raising.
     #[cold]
     fn evict_bytes(&mut self, mut excess: usize) -> Pressure {
         let (started, budget) =
@@ -135,8 +137,9 @@ impl Engine {
     }
 }
 
-/// How long one round of eviction may run for a `maxmemory-eviction-tenacity`. The formula follows
-/// Redis's: half a millisecond at the default of 10, about two minutes at 99, and no limit at 100.
+/// How long the server may evict keys without a break, for a `maxmemory-eviction-tenacity`. The
+/// formula follows Redis's: half a millisecond at the default of 10, about two minutes at 99, and
+/// no limit at 100.
 fn eviction_budget(tenacity: u32) -> Duration {
     match tenacity {
         ..=10 => Duration::from_micros(50) * tenacity,

@@ -1,7 +1,7 @@
 //! The events that concern several features, and the order in which the features hear of each.
 //!
-//! Features do not call each other. When a key changes, a client closes, the config changes, the role
-//! changes or hash slots move, one function here tells everyone who must know.
+//! Features do not call each other. When a key changes, a client closes, the config changes, the
+//! role changes or hash slots move, one function here tells everyone who must know.
 
 use std::mem::take;
 
@@ -25,10 +25,12 @@ const ROLE_CHANGED: Error = Error::coded(
     "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
 );
 
-/// The caller, the role, a pause or a load has changed.
+/// The hook for when another client becomes the caller, the replication role changes, or a pause or
+/// a load starts or ends.
 impl Engine {
-    /// Must be called whenever anything that [`keyspace_mode`](Self::keyspace_mode) reads has changed.
-    /// A debug build checks that before every command.
+    /// Tells the keyspace how to treat expired keys, and whether to propagate and to update LRU/LFU
+    /// data. Must be called whenever anything that [`keyspace_mode`](Self::keyspace_mode) reads has
+    /// changed. A debug build checks before every command that no call was missed.
     #[inline]
     pub fn update_keyspace_mode(&mut self) {
         self.cx.keyspace.mode = self.keyspace_mode();
@@ -53,7 +55,8 @@ impl Engine {
 
 /// Keys were read or changed.
 impl Engine {
-    /// Passes on what `Keyspace::key_changed` has collected since the last call.
+    /// Tells the Pub/Sub histories, the subscribers to keyspace notifications and the tracking
+    /// clients of the changes that `Keyspace::key_changed` has collected since the last call.
     #[inline]
     pub(super) fn keys_changed(&mut self) {
         if !self.cx.keyspace.prefix_changes.is_empty() {
@@ -67,8 +70,9 @@ impl Engine {
         }
     }
 
-    /// For keys that expired or were evicted outside any command. Whatever the histories store of the
-    /// notifications is propagated as an execution unit of its own.
+    /// Like `keys_changed`, for keys that expired or were evicted outside any command. If a Pub/Sub
+    /// history stores the resulting notifications, its `XADD`s are propagated now, so that they do
+    /// not join the next command's `MULTI`/`EXEC` block.
     pub fn keys_changed_by_server(&mut self) {
         self.keys_changed();
         self.cx.keyspace.propagation.end_unit();
@@ -77,21 +81,24 @@ impl Engine {
     #[inline(never)]
     fn review_changed_histories(&mut self) {
         if self.is_loading() {
-            // All histories are reviewed when the load ends.
+            // Discard the list of changed keys, because every history's stream is examined when the
+            // load ends.
             self.cx.keyspace.prefix_changes.take_keys();
         } else {
             self.with_histories(|histories| histories.review_changed_streams());
         }
     }
 
-    /// Publishes the keyspace notifications, and stores the ones whose channel has a history. A replica
-    /// and an AOF replay store none, because they get the `XADD` that the primary propagated.
+    /// Publishes the keyspace notifications, and stores the ones whose channel has a history. A
+    /// replica and an AOF replay store none, because they get the `XADD` that the primary
+    /// propagated.
     #[inline(never)]
     fn publish_notifications(&mut self) {
         let is_recording =
             self.histories.is_on() && !self.replication.is_replica() && !self.is_loading();
         let storage = is_recording.then(|| self.history_storage());
-        // While the queue is out of the keyspace, storing a notification cannot raise another.
+        // `take` leaves the keyspace an empty `Notifications` with every event turned off. So the
+        // stream write that stores a notification cannot raise another notification.
         let mut notifications = take(&mut self.cx.keyspace.notifications);
         notifications.drain(|notification| {
             let resuming = storage.map_or(0, |storage| {
@@ -105,7 +112,7 @@ impl Engine {
         self.cx.keyspace.notifications = notifications;
     }
 
-    /// How much of a published message a history can store at the moment.
+    /// Whether a channel's history can now store a published message, only its id, or nothing.
     pub fn history_storage(&self) -> Storage {
         if self.pause.is_some() || self.persistence.write_error(&self.cx.config).is_some() {
             Storage::Nothing
@@ -154,7 +161,7 @@ impl Engine {
         self.clients.close_soon(token);
     }
 
-    /// Closes a client that is not executing at once, and drops its unsent output.
+    /// Closes a client at once, and drops its unsent output. The client must not be executing.
     pub fn free_client(&mut self, token: ClientToken) {
         self.replication.forget_client(token, &self.clients, self.cx.clock.now());
         self.forget_client(token);
@@ -176,8 +183,9 @@ impl Engine {
 
 /// The config has changed.
 impl Engine {
-    /// Passes the config to the features that keep settings of their own. This can be undone by calling
-    /// it again with the previous config, so `CONFIG SET` calls it before the steps that can fail.
+    /// Passes the config to the features that keep settings of their own. This can be undone by
+    /// calling it again with the previous config, so `CONFIG SET` calls it before the steps that
+    /// can fail.
     pub fn configure_features(&mut self) {
         let config = &self.cx.config;
         logging::set_level(config.loglevel);
@@ -236,7 +244,8 @@ impl Engine {
                     self.cx.config.replicaof = None;
                     self.cx.keyspace.local_deadlines = Default::default();
                     self.role_changed();
-                    // They reconnect, learn the new replication ID, and resync partially.
+                    // This server's replicas then reconnect, learn the new replication ID, and
+                    // resync partially.
                     self.replication.disconnect_replicas(&mut self.clients);
                 }
             }
@@ -249,8 +258,8 @@ impl Engine {
         logging::set_role(if self.replication.is_replica() { b'S' } else { b'M' });
     }
 
-    /// On a replica, what a blocked client waits for may never come, and serving the client could be a
-    /// write that a replica must not make.
+    /// Called when this server becomes a replica. What a blocked client waits for may now never
+    /// come, and serving a command such as `BLPOP` would be a write, which a replica must not make.
     fn disconnect_blocked_clients(&mut self) {
         self.for_each_blocked(BlockReason::can_time_out, |engine, token| {
             engine.end_block(token, Some(ROLE_CHANGED));
@@ -260,8 +269,8 @@ impl Engine {
         });
     }
 
-    /// Replaces the data with the snapshot that a full sync has loaded. Every step that can fail comes
-    /// first, so that after an error the old data is intact.
+    /// Replaces the data with the snapshot that a full sync has loaded. Every step that can fail
+    /// comes first, so that after an error the old data is intact.
     pub fn full_sync_loaded(&mut self, mut load: Load, received: Received) -> Result<(), String> {
         let (config, mut libraries) = (&self.cx.config, Libraries::default());
         for source in &received.libraries {
@@ -290,7 +299,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Carries out what the cluster's state machine has decided. Call it after giving it any input.
+    /// Carries out what the cluster's state machine has decided. Call this after giving the state
+    /// machine any input.
     pub fn apply_cluster_changes(&mut self) {
         self.cluster_node();
         let is_busy = self.is_busy() || self.is_loading();

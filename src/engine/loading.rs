@@ -1,4 +1,5 @@
-//! Loads the RDB file or the AOF into the keyspace: keys directly, and commands through the call path.
+//! Loads the RDB file or the AOF into the keyspace: keys directly, and commands through the call
+//! path.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -37,8 +38,8 @@ pub fn library_error(problem: Problem) -> String {
 pub enum Occasion {
     StartUp,
     Reload,
-    /// `DEBUG RELOAD MERGE`: a loaded key or library replaces an existing one, which is otherwise an
-    /// error.
+    /// `DEBUG RELOAD MERGE`: a loaded key or library replaces an existing one, which is otherwise
+    /// an error.
     Merge,
 }
 
@@ -75,7 +76,8 @@ impl Engine {
         match (data.config.appendonly, persistence.aof.has_opened_directory()) {
             (false, _) => Ok(()),
             (true, true) => persistence.aof.resume(data),
-            // `appendonly` was turned on during the load, so any existing AOF does not hold this data.
+            // `appendonly` was turned on during the load, so any existing AOF does not hold this
+            // data.
             (true, false) => persistence.enable_aof(data, true),
         }
     }
@@ -190,8 +192,8 @@ impl Engine {
         usage: Option<Usage>,
         is_aof: bool,
     ) -> Result<(), String> {
-        // With an AOF, an expired key is kept for now: a later command in the AOF may extend its TTL,
-        // and its deletion must be written there.
+        // With an AOF, an expired key is loaded anyway: a later command in the AOF may extend its
+        // TTL, and otherwise the key's deletion must be appended to the AOF.
         let is_logged = is_aof || self.persistence.aof.state != State::Off;
         let is_dropped =
             !is_logged && !self.replication.is_replica() && db < self.cx.config.databases;
@@ -207,8 +209,9 @@ impl Engine {
         load_key(&mut self.cx.keyspace, db, entry, usage, &self.cx.config)
     }
 
-    /// Runs a command from the AOF. A command that Herald does not understand is fatal, since skipping
-    /// it would lose data. A command that fails because of the data is skipped, as in Redis.
+    /// Runs a command from the AOF. A command that Herald does not understand is fatal, since
+    /// skipping it would lose data. A command that fails because of the data is skipped, as in
+    /// Redis.
     fn replay(&mut self, request: Request) -> Result<(), String> {
         let name = request.get(0).unwrap_or_default();
         let name = name[..name.len().min(64)].escape_ascii();

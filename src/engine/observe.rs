@@ -1,4 +1,5 @@
-//! Tells the operator what commands do: statistics, the slow log, the latency monitor and `MONITOR`.
+//! Tells the operator what commands do: statistics, the slow log, the latency monitor and
+//! `MONITOR`.
 
 use std::time::Duration;
 

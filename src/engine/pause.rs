@@ -10,7 +10,7 @@ use crate::resp::Request;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum PauseScope {
-    /// The commands that write or are replicated.
+    /// Pauses the commands that write, or that may be propagated, such as `PUBLISH`.
     #[default]
     Writes,
     All,
@@ -18,8 +18,8 @@ pub enum PauseScope {
 
 #[derive(Default)]
 pub struct Pause {
-    /// When `CLIENT PAUSE` ends. With `None`, the pause lasts only while a failover or a shutdown is
-    /// waiting for replicas.
+    /// When `CLIENT PAUSE` ends. With `None`, the pause lasts only while a failover or a shutdown
+    /// is waiting for replicas.
     pub until: Option<Instant>,
     scope: PauseScope,
 }

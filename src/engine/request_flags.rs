@@ -6,8 +6,8 @@ use crate::client::RequestFlags;
 use crate::resp::Request;
 use crate::scripting::{Flags, parse_script};
 
-/// These are the command's own flags, with two exceptions. `EXEC` has the flags of its queued commands,
-/// and a script that declares flags has those.
+/// These are the command's own flags, with two exceptions. `EXEC` has the flags of its queued
+/// commands, and a script that declares flags has those.
 pub fn request_flags(engine: &mut Engine, row: &Row, request: Request) -> RequestFlags {
     if row.special == Special::Exec
         && let Some(transaction) = &engine.client().transaction

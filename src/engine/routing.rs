@@ -46,8 +46,8 @@ impl Engine {
         routed.map(drop).map_err(|redirection| self.redirection_error(token, redirection))
     }
 
-    /// If this node serves the request, returns its slot, or `None` if it has no keys. `EXEC` is routed
-    /// by the keys of its queued commands.
+    /// If this node serves the request, returns its slot, or `None` if it has no keys. `EXEC` is
+    /// routed by the keys of its queued commands.
     pub(super) fn route(
         &self,
         token: ClientToken,

@@ -4,8 +4,8 @@ use super::{CommandResult, Engine, Error};
 use crate::persistence::{Dataset, Purpose};
 
 impl Engine {
-    /// False while there is a child already, inside a transaction or script (the child would save half
-    /// of it), and while a thread loads the primary's snapshot.
+    /// False while there is a child already, inside a transaction or script (the child would save
+    /// half of it), and while a thread loads the primary's snapshot.
     pub fn may_fork(&self) -> bool {
         self.persistence.child.is_none()
             && !self.cx.execution.is_nested()
@@ -17,8 +17,8 @@ impl Engine {
         self.save_snapshot(!self.cx.execution.is_nested())
     }
 
-    /// `with_offset` must be false if the data has changes that are not in the replication stream yet.
-    /// A replica that resynced from the saved offset would never get those changes.
+    /// `with_offset` must be false if the data has changes that are not in the replication stream
+    /// yet. A replica that resynced from the saved offset would never get those changes.
     fn save_snapshot(&mut self, with_offset: bool) -> CommandResult {
         let (persistence, data) = self.persistence_and_dataset();
         let saved_position = data.saved_position.filter(|_| with_offset);

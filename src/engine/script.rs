@@ -96,7 +96,8 @@ impl<'a> Invocation<'a> {
         }
     }
 
-    /// A script that declares flags without `no-writes` is refused whenever a write command would be.
+    /// Checks that the script may run now, and returns whether it may write. A script that declares
+    /// flags (`#!lua`) but not `no-writes` is refused whenever a write command would be.
     fn admit(&self, engine: &Engine, script: &Script) -> CommandResult<Access> {
         if script.flags.is_some_and(|flags| flags.contains(Flags::NO_CLUSTER)) {
             engine
@@ -140,7 +141,8 @@ struct Run<'a> {
     /// In a cluster, the slot of the first key that the script declared or used.
     slot: Option<HashSlot>,
     started: Instant,
-    /// Set once the script has run past `busy-reply-threshold`, with the time at which it last yielded.
+    /// Set once the script has run past `busy-reply-threshold`, with the time at which it last
+    /// yielded.
     slow: Option<(SlowScript, Instant)>,
 }
 
@@ -159,7 +161,8 @@ impl Run<'_> {
         if self.access == Access::ReadOnly && row.has(Flag::WRITE | Flag::MAY_REPLICATE) {
             return Err(Error::new("Write commands are not allowed from read-only scripts."));
         }
-        // Only the first write is checked: refusing a later one would leave the script's work half done.
+        // Only the first write is checked: refusing a later one would leave the script's work half
+        // done.
         if row.has(Flag::WRITE) && !self.has_written {
             check_may_write(self.engine)?;
             let may_grow = self.script.flags.is_some_and(|flags| flags.contains(Flags::ALLOW_OOM));
@@ -178,7 +181,8 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// A script cannot be redirected, since it may have run in part.
+    /// Checks that this cluster node serves the keys of a script's command. A failure is an error
+    /// and never a redirection, because part of the script may have run already.
     fn admit_by_slot(&mut self, row: &Row, request: Request) -> CommandResult {
         let may_cross =
             self.script.flags.is_none_or(|flags| flags.contains(Flags::ALLOW_CROSS_SLOT_KEYS));
@@ -212,7 +216,8 @@ impl Host for Run<'_> {
                 reply_with_error(self.engine, error);
             }
             Some((row, Ok(()))) => {
-                // The time since the last command was spent in Lua, and must not count for this one.
+                // The time since the last command was spent in Lua, and must not count for this
+                // one.
                 self.engine.cx.clock.tick();
                 call(self.engine, row, request);
             }

@@ -64,7 +64,8 @@ impl Engine {
         }
     }
 
-    /// Completes a waiting shutdown if the replicas have caught up or `shutdown-timeout` has passed.
+    /// Completes a waiting shutdown if the replicas have caught up or `shutdown-timeout` has
+    /// passed.
     #[inline]
     pub fn shut_down_if_due(&mut self) {
         if let Some(WaitingShutdown { options, deadline }) = self.shutdown.waiting
@@ -130,7 +131,7 @@ impl Engine {
         (self.shutdown.is_stopping, self.shutdown.waiting) = (true, None);
     }
 
-    /// Flushes the AOF and writes the RDB file, as configured. If both fail, the error is the second.
+    /// Flushes the AOF and writes the RDB file, as configured. If both fail, returns the RDB error.
     fn save_before_exit(
         &mut self,
         options: ShutdownOptions,
@@ -140,7 +141,7 @@ impl Engine {
             sentinel.finish_saving(&self.cx.config, &self.users);
             return Ok(());
         }
-        // During a load, the files hold more of the data than memory does.
+        // During a load, save nothing: that would replace complete files with partial data.
         if self.is_loading() {
             return Ok(());
         }

@@ -1,5 +1,5 @@
-//! A script that has run past `busy-reply-threshold` yields to the event loop, so that other clients
-//! get `-BUSY` and can kill it or shut the server down.
+//! A script that has run past `busy-reply-threshold` yields to the event loop, so that other
+//! clients get `-BUSY` and can kill it or shut the server down.
 
 use std::time::Instant;
 
@@ -83,8 +83,9 @@ impl SlowScript {
         engine.cx.keyspace.propagation.keep_unit_open(false);
         engine.script_runner.serve_others = Some(serve_others);
         if engine.shutdown.is_stopping {
-            // The data has been saved. If the script is in a transaction, the rest of the transaction's
-            // writes are lost, so the caller must get no reply that confirms them.
+            // The shutdown has already saved the data. If the script is in a transaction, the
+            // transaction's remaining writes will be lost, so disconnect the caller before it gets
+            // a reply that confirms them.
             if !engine.is_loading() {
                 engine.clients.close_soon(engine.cx.caller);
             }
@@ -96,8 +97,9 @@ impl SlowScript {
         Err("ERR Script killed by user with SCRIPT KILL...")
     }
 
-    /// Handles a shutdown signal. A script that has not written is killed. A script that has written is
-    /// waited for if the shutdown saves a snapshot, which must not hold half of its writes.
+    /// Handles a shutdown signal that arrives during a slow script. A script that has not written
+    /// is killed. If the script has written and the shutdown saves a snapshot, the shutdown waits
+    /// for the script to end, so that the snapshot does not hold half of its writes.
     fn obey_signal(&mut self, engine: &mut Engine) {
         let Some(options) = engine.shutdown.signalled else { return };
         if !self.has_written && !engine.is_loading() {
@@ -132,7 +134,7 @@ impl SlowScript {
         Ok(())
     }
 
-    /// The `running_script` of `FUNCTION STATS`.
+    /// Writes the `running_script` field of the reply to `FUNCTION STATS`.
     pub fn describe_function(&self, reply: &mut Reply, now: Instant) -> CommandResult {
         if !self.is_function {
             return Err(self.busy_error());

@@ -39,8 +39,8 @@ fn clip(argument: &[u8], len: usize) -> &[u8] {
     until_nul(&argument[..argument.len().min(len)])
 }
 
-/// Closes a connection that speaks HTTP. A web page can make a browser post to this port, and the lines
-/// of the request's body would run as commands.
+/// Closes a connection that speaks HTTP. A web page can make a browser post to this port, and the
+/// lines of the request's body would run as commands.
 fn refuse_http(engine: &mut Engine) {
     let minute = engine.uptime_s() / 60;
     if engine.process.http_warning_minute.replace(minute) != Some(minute) {

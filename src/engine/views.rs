@@ -1,5 +1,5 @@
-//! The views through which features do their I/O. Each view borrows only the fields that its feature
-//! needs, so this file shows what each feature can touch.
+//! The views through which features do their I/O. Each view borrows only the fields that its
+//! feature needs, so this file shows what each feature can touch.
 
 use log::info;
 
@@ -69,7 +69,7 @@ impl Engine {
         }
     }
 
-    /// Runs `action` on the histories' view, and logs the subscribers that it disconnected.
+    /// Runs `action` on the Pub/Sub histories, and then logs the subscribers that it disconnected.
     pub fn with_histories<T>(&mut self, action: impl FnOnce(&mut HistoryIo) -> T) -> T {
         let mut io = HistoryIo {
             histories: &mut self.histories,
@@ -89,7 +89,8 @@ impl Engine {
         result
     }
 
-    /// The cluster node, after telling it the time and how up to date the data is.
+    /// Returns the cluster node, after giving it the current time and replication state, and
+    /// telling it whether a slow script or a load is running. `None` outside cluster mode.
     pub fn cluster_node(&mut self) -> Option<&mut ClusterNode> {
         self.cluster.as_ref()?;
         let (offset, is_busy) = (self.replication_offset(), self.is_busy() || self.is_loading());

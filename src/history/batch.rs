@@ -1,8 +1,9 @@
 //! Reads the next messages for a resuming subscription, and encodes their frames.
 //!
-//! Subscriptions at the same position share one [`Batch`], which is read and encoded once. A `pmessage`
-//! frame starts with the subscriber's own pattern. So subscriptions with the same pattern share the
-//! frames too, and the others get a copy of everything but the large payloads.
+//! Subscriptions at the same position share one [`Batch`] of messages, which is read and encoded
+//! once. A `pmessage` frame starts with the subscriber's own pattern, so only subscriptions with
+//! the same pattern can share whole frames. Each other pattern gets its own copy of the frames, in
+//! which only the large payloads are shared.
 
 use std::rc::Rc;
 
@@ -18,20 +19,24 @@ use crate::types::stream::{Id, Log};
 /// The field of a stream entry that holds the payload.
 pub const MESSAGE_FIELD: &[u8] = b"message";
 
-/// How many bytes of older messages a batch holds, on top of the messages that have just arrived.
+/// How many bytes of older messages a subscriber that is behind gets in one batch. The batch may
+/// also hold as many messages as have just been published, so that the subscriber gains ground.
 const CATCH_UP_LEN: usize = 64 * 1024;
-/// The limit on a batch, new messages included. It is as much as one write to a socket takes.
+/// The most bytes in one batch, new messages included. One write to a socket takes this much.
 const MAX_BATCH_LEN: usize = 1024 * 1024;
-/// How many bytes one round may copy. Subscriptions that are left over go first in the next round.
+/// The work budget of one [`Round`] (one pass over the subscriptions), in bytes copied.
+/// Subscriptions that it does not reach are served first in the next round.
 const ROUND_LEN: usize = 32 * 1024 * 1024;
-/// How many batches one round reads for subscriptions that stay behind. Catching up is not limited by
-/// any publisher's pace, so without this limit it could fill every event loop iteration.
+/// How many batches one [`Round`] reads for subscriptions that are still behind after the batch.
+/// Catching up is not limited by any publisher's pace, so without this limit it could fill every
+/// event loop iteration.
 const MAX_CATCH_UPS: usize = 16;
 /// Reading and encoding a byte costs about this many times as much as copying it.
 const READING_COST: usize = 4;
 /// Finding a position in a stream costs about as much as reading this many bytes.
 const SEEKING_LEN: usize = 1024;
-/// A payload of this length or more gets a chunk of its own, which all patterns share.
+/// A payload of this length or more is encoded in a separate chunk, so that subscriptions with
+/// different patterns share it instead of copying it.
 const SHARED_PAYLOAD_LEN: usize = 1024;
 /// The approximate length of a frame, apart from its payload and two copies of the channel's name.
 const FRAMING_LEN: usize = 96;
@@ -49,14 +54,14 @@ impl Source<'_> {
         self.issued.or(self.log.map(|log| log.last_id)).unwrap_or_default()
     }
 
-    /// Whether this is a replica whose stream ends in an earlier epoch than `id`. Either the replica
-    /// is lagging, or that epoch was lost in a failover.
+    /// Whether this is a replica whose stream ends in an earlier epoch (the first part of an id)
+    /// than `id`. Either the replica is lagging, or the epoch of `id` was lost in a failover.
     pub fn predates(&self, id: Id) -> bool {
         self.issued.is_none() && self.log.is_some_and(|log| log.last_id.ms < id.ms)
     }
 
-    /// The number of messages after `id`. If `id` is from an earlier epoch, only the messages that are
-    /// still stored are counted.
+    /// The number of messages after `id`. If `id` is from an earlier epoch, only the messages that
+    /// are still stored are counted.
     pub fn count_after(&self, id: Id) -> u64 {
         match (self.end(), self.log) {
             (end, _) if end.ms == id.ms => end.sequence.saturating_sub(id.sequence),
@@ -146,7 +151,8 @@ impl Batch {
     ) -> Self {
         let progress = Progress { after: cursor.after, is_at_end: true, messages: 0, gaps: 0 };
         let mut batch = Self { bodies: Vec::new(), ends: Vec::new(), progress, len: 0 };
-        // The subscriber's id is ahead of ours: its epoch was lost, or the id was never issued.
+        // The subscriber's id is past the last id that this server issued. Either the subscriber's
+        // epoch was lost, as in a failover, or its id was never issued.
         if let Some(issued) = source.issued.filter(|&issued| cursor.after > issued) {
             let sequence = if cursor.after.ms == issued.ms { issued.sequence } else { 0 };
             (cursor.after, cursor.needs_gap_notice) = (Id { sequence, ..issued }, true);
@@ -181,8 +187,8 @@ impl Batch {
         }
         if batch.progress.is_at_end && cursor.lost_end > cursor.after {
             cursor.needs_gap_notice = true;
-            // The cursor moves only within its epoch. A position in a later epoch than the stream's
-            // would get the subscriber disconnected.
+            // Skip the lost ids only if they are in the cursor's epoch. A replica disconnects a
+            // subscriber whose cursor is in a later epoch than the end of the stream.
             if cursor.lost_end.ms == cursor.after.ms {
                 cursor.after = cursor.lost_end;
             }
@@ -242,11 +248,12 @@ fn write_joined(bytes: &mut Vec<u8>, parts: &[&[u8]]) {
     bytes.extend_from_slice(b"\r\n");
 }
 
-/// A batch, and its frames by pattern id and protocol version.
+/// A batch of messages, and its encoded frames for each pattern id and RESP version.
 type Shared = (Batch, HashMap<(u32, u8), Vec<Slice>>);
 
-/// One pass over the subscriptions that have messages to read. No history changes during a round, so
-/// its batches can be shared.
+/// One pass over the resuming subscriptions that have messages to read, usually once per event loop
+/// iteration. No history changes during a round, so subscriptions at the same position can share
+/// one batch of messages.
 #[derive(Default)]
 pub struct Round {
     batches: HashMap<(Rc<[u8]>, Cursor), Shared>,
@@ -260,8 +267,8 @@ impl Round {
         self.reading + self.copied < ROUND_LEN
     }
 
-    /// Whether a batch that has been read can be sent to one more subscriber. That stays possible
-    /// after the budget for reading is spent.
+    /// Whether this round has read the batch at `cursor`, and can send it to one more subscriber.
+    /// Only the bytes copied count against the budget here, since no more reading is needed.
     pub(super) fn can_share(&self, channel: &Rc<[u8]>, cursor: Cursor) -> bool {
         self.copied < ROUND_LEN && self.has_read(channel, cursor)
     }
@@ -270,7 +277,9 @@ impl Round {
         self.batches.contains_key(&(channel.clone(), cursor))
     }
 
-    /// Reads the batch at `cursor`. `new_messages` is how many have arrived since the last round.
+    /// Reads the batch of messages after `cursor`, and keeps it for [`frames`](Self::frames).
+    /// `new_messages` is how many the channel has received since its subscriptions were last
+    /// served.
     pub fn read(
         &mut self,
         channel: &Rc<[u8]>,

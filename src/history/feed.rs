@@ -1,5 +1,5 @@
-//! Starts resuming subscriptions (`PSUBSCRIBE __from__:<id>:<channel>`), and sends them messages from
-//! the history as their output buffers have room.
+//! Starts resuming subscriptions (`PSUBSCRIBE __from__:<id>:<channel>`), and sends them messages
+//! from the history as their output buffers have room.
 
 use super::names::{key_of, split_resume};
 use super::store::usable_stream;
@@ -12,7 +12,7 @@ use crate::keyspace::Keyspace;
 use crate::pubsub::Kind;
 use crate::types::stream::Id;
 
-/// What a resuming pattern asks for.
+/// The starting position and the channel in a `__from__:<id>:<channel>` pattern.
 #[derive(Clone, Copy)]
 pub struct Resume<'a> {
     pub start: Start,
@@ -23,13 +23,14 @@ pub struct Resume<'a> {
 pub enum ResumeError<'a> {
     Malformed,
     InvalidId(&'a [u8]),
-    /// No rule matches this channel.
+    /// No `pubsub-history` rule matches this channel.
     NoHistory(&'a [u8]),
 }
 
-/// The state of a channel's history. On a primary, `issuer` is the id counters and the time in
-/// microseconds, and an epoch starts as soon as a subscription needs one. That gives every subscription
-/// an exact position, and an immediate gap notice if the previous epoch may have lost messages.
+/// The state of a channel's history. `issuer` is `None` on a replica. On a primary it holds the id
+/// counters and the Unix time in microseconds, and a channel with no valid counter starts a new
+/// epoch of ids now, without waiting for its next message. That gives every subscription an exact
+/// position, and an immediate gap notice if the previous epoch may have lost messages.
 fn source<'a>(
     keyspace: &'a Keyspace,
     channel: &[u8],
@@ -74,7 +75,8 @@ impl Histories {
 }
 
 impl HistoryIo<'_> {
-    /// The time to start a new epoch with. `None` on a replica, which issues no ids.
+    /// The Unix time in microseconds, which becomes the first part of the message ids if a new
+    /// epoch starts. `None` on a replica, which issues no ids.
     fn epoch_time_us(&self) -> Option<u64> {
         (!self.is_replica).then(|| self.clock.unix_time().as_micros() as u64)
     }
@@ -93,14 +95,15 @@ impl HistoryIo<'_> {
         subscriptions.note_found_end(channel, source.log.map_or(Id::ZERO, |log| log.last_id));
     }
 
-    /// The channel's stream has changed, and now has `stream_len` entries.
+    /// Tells the channel's subscriptions that its stream has changed, and now has `stream_len`
+    /// entries.
     pub(super) fn wake_subscriptions(&mut self, channel: &[u8], stream_len: usize) {
         let subscriptions = &mut self.histories.subscriptions;
         if subscriptions.mark_changed(channel, 1) < stream_len.max(1) {
             return;
         }
-        // The whole stream is new since the last round, so the next message could trim an entry that
-        // no subscriber has had a chance to read. Serve the subscribers now.
+        // Every entry in the stream has arrived since the subscribers were last served, so the next
+        // message could trim an entry that none of them has had a chance to read. Serve them now.
         let mut round = Round::default();
         for id @ (token, _) in subscriptions.of_channel(channel).collect::<Vec<_>>() {
             // Messages must not land in the middle of a command's reply.
@@ -113,7 +116,8 @@ impl HistoryIo<'_> {
         self.histories.subscriptions.clear_new_messages(channel);
     }
 
-    /// Sends one batch to each subscription that has messages to read and room for them.
+    /// Sends one batch of messages to each subscription that is behind and whose client's output
+    /// buffer has room.
     pub fn feed_subscribers(&mut self) {
         let mut round = Round::default();
         for _ in 0..self.histories.subscriptions.begin_round() {
@@ -172,7 +176,8 @@ impl HistoryIo<'_> {
         self.histories.stats.gaps += progress.gaps;
     }
 
-    /// Why this server can no longer tell a subscription at `cursor` of every message or loss.
+    /// The reason to disconnect a subscriber at `cursor`, if this server can no longer promise it
+    /// either every message or a gap notice.
     fn reason_to_disconnect(&self, channel: &[u8], cursor: Cursor) -> Option<&'static str> {
         if self.histories.retention(channel).is_none() {
             Some("its channel no longer has a history")
@@ -189,8 +194,9 @@ impl HistoryIo<'_> {
         self.cluster.is_none_or(|cluster| cluster.shard_has_key(&key_of(channel), self.keyspace))
     }
 
-    /// Hash slots have moved. A history that has left this shard loses its id counter, because its new
-    /// owner issues the ids now, and its subscribers are disconnected in the next round.
+    /// Called when hash slots have moved. A history that has left this shard loses its id counter,
+    /// because its new owner issues the ids now. Its subscribers are disconnected when they are
+    /// next served.
     pub fn release_moved_histories(&mut self) {
         for channel in self.histories.subscriptions.channels() {
             if !self.is_stored_here(&channel) {
@@ -200,8 +206,9 @@ impl HistoryIo<'_> {
         }
     }
 
-    /// Closes the connection, because client libraries ignore a `punsubscribe` that they did not ask
-    /// for. When the client subscribes again, it is redirected, refused or sent a gap notice.
+    /// Ends a resuming subscription by closing the connection, because client libraries ignore a
+    /// `punsubscribe` that they did not ask for. When the client subscribes again, it is
+    /// redirected, refused or sent a gap notice.
     pub(super) fn disconnect(&mut self, token: ClientToken, reason: &'static str) {
         if self.clients[token].lifecycle == Lifecycle::Open {
             self.clients.close_after_reply(token);

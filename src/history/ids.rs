@@ -1,13 +1,14 @@
 //! The last message id that this server has issued in each channel.
 //!
-//! The stream cannot be trusted for that: it may have lost its newest entries in a crash or a
-//! failover, or have been deleted or replaced. So the counters live in memory only, and a channel
-//! with no counter starts a new epoch.
+//! A message id is `<epoch>-<number>`. The channel's stream cannot be trusted to know the last id:
+//! it may have lost its newest entries in a crash or a failover, or have been deleted or replaced.
+//! So the id counters live in memory only, and a channel with no counter starts a new epoch.
 
 use crate::types::stream::{Id, Log};
 use crate::types::table::{Table, hash_bytes};
 
-/// Whether the stream's last id leaves room for later epochs. A user can `XADD` any id to it.
+/// Whether the stream's last id is low enough for Herald to issue higher ids. It may not be,
+/// because a user can `XADD` an entry with any id.
 pub fn is_usable(log: &Log) -> bool {
     log.last_id.ms < u64::MAX / 2
 }
@@ -55,8 +56,8 @@ impl IdCounters {
         self.counters.find_mut(hash_bytes(channel), |counter| *counter.channel == *channel)
     }
 
-    /// The channel's counter. A new epoch starts if there is no counter, or if the stream has entries
-    /// that this server did not write. `last_id` is the stream's last id, or zero.
+    /// The channel's counter. A new epoch starts if there is no counter, or if the stream has
+    /// entries that this server did not write. `last_id` is the stream's last id, or zero.
     pub fn get_or_start_epoch(
         &mut self,
         channel: &[u8],
@@ -72,15 +73,16 @@ impl IdCounters {
         }
     }
 
-    /// An epoch is the time in microseconds, so another server or another run is unlikely to pick the
-    /// same number.
+    /// Picks the first part of a channel's next message ids, above `stream_epoch`. An epoch is
+    /// normally the Unix time in microseconds, so another server or another run is unlikely to pick
+    /// the same number.
     fn new_epoch(&mut self, stream_epoch: u64, now_us: u64) -> u64 {
         self.last_epoch = now_us.max(self.last_epoch + 1);
         if self.last_epoch > stream_epoch {
             return self.last_epoch;
         }
-        // The stream's epoch is ahead of the clock. The clock's microseconds are mixed in, so that two
-        // servers that continue the same stream pick different epochs.
+        // The stream's epoch is ahead of the clock. The clock's microseconds are mixed in, so that
+        // two servers that continue the same stream pick different epochs.
         stream_epoch + 1 + self.last_epoch % 1_000_000
     }
 
@@ -108,8 +110,8 @@ impl IdCounters {
         }
     }
 
-    /// Keeps the counters of `channels`, and returns the rest for the caller to free. The cost does not
-    /// depend on how many are returned.
+    /// Keeps the counters of `channels`, and returns the rest for the caller to free. The cost does
+    /// not depend on how many are returned.
     pub(super) fn keep_only(&mut self, channels: &[Box<[u8]>]) -> Table<IdCounter> {
         let mut others = std::mem::take(&mut self.counters);
         for channel in channels {

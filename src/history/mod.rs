@@ -1,9 +1,11 @@
-//! Pub/Sub history: channels whose messages are stored in a stream, and subscribers who resume from it.
+//! Pub/Sub history: channels whose messages are stored in a stream, and subscribers who resume from
+//! it.
 //!
-//! A message's id is `<epoch>-<number>`. An epoch belongs to one server, which numbers the channel's
-//! messages in it from 1, whether or not it can store them. A server that cannot be sure that it knows
-//! the last id ever issued starts a new epoch. So no id names two messages, and detecting a loss takes
-//! one comparison: a subscriber gets a gap notice whenever the next id is not its last id plus one.
+//! A message's id is `<epoch>-<number>`. An epoch belongs to one server, which numbers the
+//! channel's messages in it from 1, whether or not it can store them. A server that cannot be sure
+//! that it knows the last id ever issued starts a new epoch. So no id names two messages, and
+//! detecting a loss takes one comparison: a subscriber gets a gap notice whenever the next id is
+//! not its last id plus one.
 //!
 //! | Module | Job |
 //! |---|---|
@@ -50,8 +52,9 @@ use crate::types::stream::{Id, Log};
 #[derive(Default)]
 pub struct Histories {
     rules: Vec<HistoryRule>,
-    /// Whether any rule has ever been configured. It stays true when the last rule is removed, so
-    /// that a client that comes back to resume gets an error, not a pattern that matches nothing.
+    /// Whether any `pubsub-history` rule has ever been configured. It stays true when the last rule
+    /// is removed, so that a client that comes back to resume gets an error, not a pattern that
+    /// matches nothing.
     is_on: bool,
     is_cluster: bool,
     ids: IdCounters,
@@ -69,7 +72,7 @@ pub struct HistoryStats {
     pub gaps: u64,
 }
 
-/// What recording and delivering messages needs of the server.
+/// The parts of the server that are needed to store and deliver history messages.
 pub struct HistoryIo<'a> {
     pub histories: &'a mut Histories,
     pub keyspace: &'a mut Keyspace,
@@ -89,14 +92,16 @@ impl Histories {
         self.is_on
     }
 
-    /// How much of the channel's history is kept, by the first rule that matches it. `None` if the
-    /// channel has no history.
+    /// How much of the channel's history is kept, by the first `pubsub-history` rule that matches
+    /// the channel. `None` if the channel has no history.
     pub fn retention(&self, channel: &[u8]) -> Option<Retention> {
-        // Each cluster node publishes its own notifications, but only one node could store them.
+        // In a cluster, keyspace notifications get no history. Every node publishes its own, but
+        // only the node that owns the history's key could store them.
         let is_notification =
             || [b"__keyspace@", b"__keyevent@"].iter().any(|prefix| channel.starts_with(*prefix));
         let rule = self.rules.iter().find(|rule| glob::matches(&rule.pattern, channel));
-        // Sentinels publish their hello messages on replicas too, where a history would refuse them.
+        // Sentinel's hello channel gets no history. Sentinels publish to it on replicas too, and a
+        // replica refuses `PUBLISH` to a channel with a history.
         let is_exempt = || channel == HELLO_CHANNEL || (self.is_cluster && is_notification());
         rule.filter(|_| !is_exempt()).map(|rule| rule.retention)
     }
@@ -111,9 +116,10 @@ impl Histories {
         if self.is_on { |pattern| Some(names::split_resume(pattern)?.1) } else { |_| None }
     }
 
-    /// Uses up an id for a message that is delivered but not stored, so that resuming subscribers get
-    /// a gap notice. A message from the cluster bus is such a message: a node without the rule
-    /// accepted it, or the slot's previous owner stored it.
+    /// Uses up an id for a message that is delivered but not stored, so that resuming subscribers
+    /// get a gap notice. For example, a message from the cluster bus is never stored here: it was
+    /// published either on a node with no `pubsub-history` rule for the channel, or on the slot's
+    /// previous owner, which stored it there.
     #[inline]
     pub fn note_unstored_message(&mut self, channel: &[u8]) {
         if self.is_on
@@ -130,7 +136,8 @@ impl Histories {
         self.subscriptions.flag_gaps_if_no_id();
     }
 
-    /// A command has changed the channel's key, which now holds `log`.
+    /// A command has changed the key of the channel's history. `log` is the stream that the key now
+    /// holds, if any.
     fn note_change(&mut self, channel: &[u8], log: Option<&Log>) {
         let last_id = log.map_or(Id::ZERO, |log| log.last_id);
         self.ids.note_stored(channel, last_id);
@@ -144,7 +151,7 @@ impl Histories {
         }
     }
 
-    /// Drops the id counters of channels that no rule matches any longer.
+    /// Drops the id counters of channels that no `pubsub-history` rule matches any longer.
     fn forget_unmatched(&mut self) {
         let channels = self.ids.iter().map(|counter| &counter.channel);
         let unmatched: Vec<_> =

@@ -1,5 +1,5 @@
-//! Shares one copy of a large payload among all resuming subscribers that have yet to receive it, even
-//! if they read it in different event loop iterations.
+//! Shares one copy of a large payload among all resuming subscribers that have yet to receive it,
+//! even if they read it in different event loop iterations.
 
 use std::rc::{Rc, Weak};
 
@@ -24,7 +24,8 @@ impl Payloads {
         })
     }
 
-    /// The bytes are compared too, because an id is not unique: a user can put any id in any stream.
+    /// The bytes are compared too, because an id is not unique: a user can put any id in any
+    /// stream.
     fn find(&self, id: Id, payload: &[u8]) -> Option<Slice> {
         let chunk = self.0.get(&id)?.upgrade()?;
         let slice = Slice { range: 0..chunk.len(), chunk };

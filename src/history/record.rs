@@ -1,5 +1,5 @@
-//! Stores published messages in their channels' histories, and follows the changes that other commands
-//! make to those streams.
+//! Stores published messages in their channels' histories, and follows the changes that other
+//! commands make to those streams.
 
 use super::ids::is_usable;
 use super::names::{channel_of, key_of};
@@ -9,14 +9,15 @@ use crate::config::Retention;
 use crate::keyspace::Notification;
 use crate::types::stream::{Id, MAX_NODE_BYTES, NodeLimits};
 
-/// How much of a message the server can store at the moment.
+/// How much of a published message the server can add to the stream that holds the channel's
+/// history. This depends on whether the server accepts writes at the moment.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Storage {
     Whole,
-    /// Writes are being refused, as at `maxmemory`. The id can still be propagated, since that takes
-    /// no memory.
+    /// Writes are being refused, as at `maxmemory`, so the payload is not stored. The message's id
+    /// still becomes the stream's last id, which takes no memory and tells replicas of the loss.
     IdOnly,
-    /// Nothing may be propagated, because writes are paused or the disk has failed.
+    /// The stream must not change at all, because writes are paused or the disk has failed.
     Nothing,
 }
 
@@ -40,8 +41,8 @@ impl HistoryIo<'_> {
         self.histories.subscriptions.count_for(channel)
     }
 
-    /// Stores a keyspace notification if its channel has a history, on a primary. Returns the number
-    /// of resuming subscribers. Notifications about a history's own key are never stored.
+    /// Stores a keyspace notification if its channel has a history, on a primary. Returns the
+    /// number of resuming subscribers. Notifications about a history's own key are never stored.
     pub fn record_notification(&mut self, notification: &Notification, storage: Storage) -> usize {
         let channel = notification.channel;
         let retention = self.histories.retention(channel);
@@ -49,8 +50,9 @@ impl HistoryIo<'_> {
             return 0;
         };
         let key = key_of(channel);
-        // A new stream for each evicted key could take more memory than the key did, and so cause
-        // more evictions.
+        // Do not create a history for an `evicted` notification on `__keyspace@<db>__:<key>`. A new
+        // stream for each evicted key could take more memory than the key did, and so cause more
+        // evictions.
         if notification.is_eviction_on_keys_channel
             && matches!(stream_of(self.keyspace, &key), Ok(None))
         {
@@ -60,8 +62,9 @@ impl HistoryIo<'_> {
         self.record_message((channel, &key), notification.payload, retention, storage)
     }
 
-    /// `last_id` is the stream's last id, or zero. A message that cannot be stored still uses up an id,
-    /// which is how subscribers learn of the loss.
+    /// Appends a message to the channel's stream, if `storage` and the message's size allow.
+    /// `last_id` is the stream's last id, or zero. A message that cannot be stored still uses up an
+    /// id, and the skipped id is how subscribers learn of the loss.
     fn record(
         &mut self,
         (channel, key): (&[u8], &[u8]),
@@ -87,7 +90,8 @@ impl HistoryIo<'_> {
         self.wake_subscriptions(channel, stream_len.expect("it was just found to be a stream"));
     }
 
-    /// Makes a lost message's id the stream's last id, so that replicas learn of the loss too.
+    /// For a message that is not stored, issues an id and makes it the stream's last id. That is
+    /// propagated as `XSETID`, so that replicas learn of the loss too.
     fn record_id_only(&mut self, channel: &[u8], key: &[u8], last_id: Id) {
         let id = self.issue_stored_id(channel, last_id);
         store::set_last_id(self.keyspace, key, id);
@@ -96,8 +100,8 @@ impl HistoryIo<'_> {
         self.histories.subscriptions.mark_changed(channel, 0);
     }
 
-    /// Issues the channel's next id, which the caller must make the stream's last id. `last_id` is the
-    /// stream's last id until then.
+    /// Issues the channel's next id, which the caller must make the stream's last id. `last_id` is
+    /// the stream's last id until then.
     fn issue_stored_id(&mut self, channel: &[u8], last_id: Id) -> Id {
         let now_us = self.clock.unix_time().as_micros() as u64;
         let counter = self.histories.ids.get_or_start_epoch(channel, last_id, now_us);
@@ -110,8 +114,9 @@ impl HistoryIo<'_> {
         self.histories.note_unstored_message(channel);
     }
 
-    /// Catches up with the changes that ordinary commands have made to the streams. On a replica, the
-    /// primary's `XADD` is such a command.
+    /// Updates the id counters and the subscriptions after ordinary commands, such as `DEL` or
+    /// `XTRIM`, have changed the histories' streams. On a replica, the primary's `XADD` is such a
+    /// command.
     pub fn review_changed_streams(&mut self) {
         let keys = self.keyspace.prefix_changes.take_keys();
         if self.keyspace.prefix_changes.take_database_replaced() {
@@ -139,8 +144,8 @@ impl HistoryIo<'_> {
         histories.subscriptions.mark_all_changed();
     }
 
-    /// If a channel has no stream after a full sync, the primary may have created and deleted one in
-    /// the meantime, so the channel's subscribers get a gap notice.
+    /// If a channel has no stream after a full sync, the primary may have created and deleted one
+    /// in the meantime, so the channel's subscribers get a gap notice.
     fn review_all_streams_on_replica(&mut self) {
         self.histories.note_primary_changed();
         for channel in self.histories.subscriptions.channels() {
@@ -152,7 +157,8 @@ impl HistoryIo<'_> {
         }
     }
 
-    /// Continues the ids of the last run, if it shut down cleanly. Call it once the data has loaded.
+    /// Restores the message id counters that the previous run saved, if it shut down cleanly. Call
+    /// this once the data has loaded.
     pub fn load_ids(&mut self) {
         ids_file::load(&mut self.histories.ids, self.config);
         self.keyspace.prefix_changes.take_database_replaced();

@@ -8,11 +8,11 @@ use crate::keyspace::{Event, KeyPrefix, Keyspace, PropagateTo, WrongType};
 use crate::text::number::Decimal;
 use crate::types::stream::{Id, Log, NodeLimits, Stream, Threshold, Trim};
 
-/// Where the streams are.
+/// The database and the key prefix of the streams that hold the histories.
 pub const KEYS: KeyPrefix = KeyPrefix { db: 0, prefix: KEY_PREFIX };
 
-/// The stream under a history's key. Unlike an ordinary lookup, this counts no hit, does not touch the
-/// key, and finds a key that has expired but has not been deleted yet.
+/// The stream under a history's key. Unlike an ordinary lookup, this counts no hit, does not touch
+/// the key, and finds a key that has expired but has not been deleted yet.
 pub fn stream_of<'a>(keyspace: &'a Keyspace, key: &[u8]) -> Result<Option<&'a Log>, WrongType> {
     let entry = keyspace.database(KEYS.db).and_then(|db| db.get(key));
     entry.map(|entry| Ok(&entry.collection::<Stream>()?.log)).transpose()
@@ -27,8 +27,8 @@ pub fn is_database_empty(keyspace: &Keyspace) -> bool {
     keyspace.database(KEYS.db).is_none_or(|db| db.len() == 0)
 }
 
-/// Runs `write` with the histories' database selected. Its changes are not reported back to the
-/// histories, as those of ordinary commands are.
+/// Runs `write` with the histories' database selected. The keyspace normally reports every change
+/// to a history's key to this module, but does not report the changes that `write` makes.
 fn own_write<T>(keyspace: &mut Keyspace, write: impl FnOnce(&mut Keyspace) -> T) -> T {
     let followed = keyspace.prefix_changes.follow(None);
     let result = keyspace.within(KEYS.db, write);

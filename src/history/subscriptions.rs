@@ -12,16 +12,17 @@ use crate::client::ClientToken;
 use crate::pubsub::TopicId;
 use crate::types::stream::Id;
 
-/// A client, and the pattern that it subscribed with. A queue may hold the id of a subscription that
-/// has ended or been served since, so its [`State`] is checked when the id is taken out.
+/// A client, and the pattern that it subscribed with. The `ready` and `stalled` queues may hold the
+/// id of a subscription that has ended or been served since, so its [`State`] is checked when the
+/// id is taken out.
 pub type SubscriptionId = (ClientToken, TopicId);
 
-/// An entry in the queue of who is served next.
+/// An entry in the `ready` queue, which decides who is sent history messages next.
 #[derive(Clone, Copy)]
 pub enum Work {
     Subscription(SubscriptionId),
-    /// A client whose output buffer has room again. Its stalled subscriptions are served until the
-    /// buffer is full.
+    /// A client whose output buffer was full and has room again. The subscriptions that were
+    /// waiting for room are served until the buffer is full.
     Client(ClientToken),
 }
 
@@ -29,7 +30,7 @@ pub enum Work {
 enum State {
     /// The subscription has been sent every message so far.
     Waiting,
-    /// The subscription is in the queue.
+    /// The subscription is in the `ready` queue, waiting for its turn to be sent messages.
     Ready,
     /// The subscription has messages to read, but its client's output buffer is full.
     Stalled,
@@ -59,8 +60,8 @@ struct Channel {
 #[derive(Default)]
 struct ClientState {
     subscription_count: usize,
-    /// The client's stalled subscriptions, oldest first. While there are any, either the client's
-    /// output buffer is full or the client is in the queue.
+    /// The client's subscriptions that wait for room in its output buffer, oldest first. While
+    /// there are any, either the buffer is full or the client is in the `ready` queue.
     stalled: VecDeque<TopicId>,
     is_queued: bool,
 }
@@ -71,12 +72,14 @@ pub struct Subscriptions {
     channels: HashMap<Rc<[u8]>, Channel>,
     clients: HashMap<ClientToken, ClientState>,
     ready: VecDeque<Work>,
-    /// The channels whose subscriptions must be looked at in the next round.
+    /// The channels that may have a new message or a gap to report. The next [`Round`] of
+    /// deliveries checks their subscriptions.
     changed_channels: Vec<Rc<[u8]>>,
 }
 
 impl Subscriptions {
-    /// A client whose output buffer holds this much gets no further batch.
+    /// A client whose output buffer holds this many bytes is sent no more history messages until
+    /// the buffer drains.
     pub const WINDOW_LEN: usize = 256 * 1024;
 
     pub fn len(&self) -> usize {
@@ -87,8 +90,8 @@ impl Subscriptions {
         self.subscriptions.get(&id)
     }
 
-    /// The subscriptions that have messages left to read. Each comes with how many ids it is behind,
-    /// unless the stream has moved on to another epoch.
+    /// The subscriptions that have messages left to read. Each comes with how many messages it is
+    /// behind, or `None` if the stream ends in another epoch, so that the ids cannot be subtracted.
     pub fn lagging(&self) -> impl Iterator<Item = (SubscriptionId, Option<u64>)> {
         let lagging = self
             .subscriptions
@@ -131,8 +134,9 @@ impl Subscriptions {
         self.channels.get_mut(channel).into_iter().for_each(|state| state.end = state.end.max(end));
     }
 
-    /// Records that the channel's stream now ends at `end`. If the end has moved back, subscriptions
-    /// that had not reached the old end remember it: a replica has no other record of the loss.
+    /// Records that the channel's stream now ends at `end`. If the end has moved back, as after
+    /// `DEL`, subscriptions that had not reached the old end keep it in `lost_end`, so that they
+    /// get a gap notice. A replica has no other record that messages were lost.
     pub fn note_end(&mut self, channel: &[u8], end: Id) {
         let Some(state) = self.channels.get_mut(channel) else { return };
         let previous = replace(&mut state.end, end);
@@ -163,8 +167,8 @@ impl Subscriptions {
         Some(channel)
     }
 
-    /// Makes the next round look at the channel's subscriptions. Returns how many changes they have
-    /// not been served for yet, `changes` included.
+    /// Makes the next [`Round`] of deliveries check the channel's subscriptions. Returns how often
+    /// the stream has changed since they were last served, including these `changes`.
     pub fn mark_changed(&mut self, channel: &[u8], changes: usize) -> usize {
         let Some((name, state)) = self.channels.get_key_value_mut(channel) else { return 0 };
         if !replace(&mut state.is_changed, true) {
@@ -178,13 +182,15 @@ impl Subscriptions {
         self.channels.get(channel).map_or(0, |state| state.new_messages)
     }
 
-    /// Records that the channel's subscriptions have been served ahead of the next round.
+    /// Records that the channel's subscriptions have been sent their new messages early, without
+    /// waiting for the end of the event loop iteration.
     pub fn clear_new_messages(&mut self, channel: &[u8]) {
         self.channels.get_mut(channel).into_iter().for_each(|state| state.new_messages = 0);
     }
 
-    /// On a replica, handles a `PUBLISH` from the primary. A stored message is preceded by its `XADD`,
-    /// so if the stream has not grown, the message was not stored and subscribers get a gap notice.
+    /// On a replica, handles a `PUBLISH` from the primary. A stored message is preceded by its
+    /// `XADD`, so if the stream has not grown, the message was not stored and subscribers get a gap
+    /// notice.
     pub fn note_replicated_message(&mut self, channel: &[u8]) {
         if self.channels.get_mut(channel).is_some_and(|state| !take(&mut state.has_grown)) {
             self.flag_gap(channel);
@@ -215,7 +221,8 @@ impl Subscriptions {
         self.channels().iter().for_each(|channel| _ = self.mark_changed(channel, 0));
     }
 
-    /// The client's output buffer has shrunk to `len`. If that leaves room, the client is queued.
+    /// The client's output buffer has shrunk to `len`. If that leaves room and the client has
+    /// stalled subscriptions, the client joins the `ready` queue.
     #[inline]
     pub fn note_drained(&mut self, token: ClientToken, len: usize) {
         let Some(client) = self.clients.get_mut(&token) else { return };
@@ -232,7 +239,8 @@ impl Subscriptions {
         !self.ready.is_empty() || !self.changed_channels.is_empty()
     }
 
-    /// Queues the waiting subscriptions of the changed channels. Returns the length of the queue.
+    /// Adds the caught-up subscriptions of the changed channels to the `ready` queue, and returns
+    /// the length of that queue.
     pub fn begin_round(&mut self) -> usize {
         for state in self.changed_channels.iter().filter_map(|channel| self.channels.get(channel)) {
             for id in &state.subscriptions {
@@ -246,7 +254,8 @@ impl Subscriptions {
         self.ready.len()
     }
 
-    /// Takes the head of the queue, unless it is a subscription that the round has no budget for.
+    /// Takes the head of the `ready` queue, unless it is a subscription that `round` has too little
+    /// work budget left to serve.
     pub fn next_work(&mut self, round: &Round) -> Option<Work> {
         let is_affordable = match *self.ready.front()? {
             Work::Subscription(id) => self.can_serve(id, round),
@@ -262,13 +271,14 @@ impl Subscriptions {
             })
     }
 
-    /// Returns whether a subscription from the queue is to be served now. If so, the caller must pass
-    /// it to `stall` or `advance` next.
+    /// Returns whether a subscription taken from the `ready` queue is to be served now. If so, the
+    /// caller must pass it to `stall` or `advance` next.
     pub fn begin_subscription(&mut self, id: SubscriptionId) -> bool {
         if !self.wake(id, State::Ready) {
             return false;
         }
-        // It waits behind the client's stalled subscriptions, or a busy channel could starve them.
+        // This subscription must wait behind any of the client's subscriptions that are already
+        // waiting for output buffer room. Otherwise a busy channel could starve them.
         let is_first = self.clients[&id.0].stalled.is_empty();
         if !is_first {
             self.stall(id);
@@ -276,7 +286,8 @@ impl Subscriptions {
         is_first
     }
 
-    /// Returns whether a client from the queue still has resuming subscriptions.
+    /// Marks a client taken from the `ready` queue as no longer queued. Returns whether it still
+    /// has resuming subscriptions.
     pub fn begin_client(&mut self, token: ClientToken) -> bool {
         let Some(client) = self.clients.get_mut(&token) else { return false };
         client.is_queued = false;
@@ -284,7 +295,8 @@ impl Subscriptions {
     }
 
     /// Takes the client's oldest stalled subscription, which the caller must pass to `stall` or
-    /// `advance` next. If the round has no budget for it, the client is queued again instead.
+    /// `advance` next. If `round` has too little work budget left to serve that subscription, the
+    /// client goes back in the `ready` queue instead.
     pub fn next_stalled(&mut self, token: ClientToken, round: &Round) -> Option<SubscriptionId> {
         loop {
             let id = (token, *self.clients.get(&token)?.stalled.front()?);
@@ -299,8 +311,8 @@ impl Subscriptions {
         }
     }
 
-    /// Moves a subscription from the state `from` to `Waiting`. Returns false if it has ended or is in
-    /// another state, which means that its queue entry was stale.
+    /// Moves a subscription from the state `from` to `Waiting`. Returns false if it has ended or is
+    /// in another state, which means that its queue entry was stale.
     fn wake(&mut self, id: SubscriptionId, from: State) -> bool {
         let subscription =
             self.subscriptions.get_mut(&id).filter(|subscription| subscription.state == from);
@@ -324,7 +336,8 @@ impl Subscriptions {
         }
     }
 
-    /// Moves a subscription past the batch that it has been sent, and queues it again if more is left.
+    /// Moves a subscription past the batch that it has been sent, and queues it again if more is
+    /// left.
     pub fn advance(&mut self, id: SubscriptionId, progress: Progress) {
         let Some(subscription) = self.subscriptions.get_mut(&id) else { return };
         subscription.cursor.advance(progress);

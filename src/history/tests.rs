@@ -1,4 +1,5 @@
-//! Resumes from a history that loses messages in every way, on a server that forgets its ids.
+//! Tests resuming while the history loses messages in every possible way, and while crashes and
+//! failovers wipe the server's id counters.
 
 use std::rc::Rc;
 

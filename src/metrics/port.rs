@@ -12,7 +12,8 @@ use super::http::{self, Parsed, Response};
 use super::{Page, Report};
 use crate::net::{Connection, LinkEvent, LinkId, Links, Owner};
 
-/// These connections use the file descriptors that are kept in reserve beyond `maxclients`.
+/// The most HTTP connections open at once. They use the file descriptors that are kept in reserve
+/// beyond `maxclients`.
 const MAX_CONNECTIONS: usize = 16;
 /// How long a connection has to send its request and read the response.
 const TIME_LIMIT: Duration = Duration::from_secs(5);
@@ -44,7 +45,8 @@ pub struct MetricsPort {
 }
 
 impl MetricsPort {
-    /// At the limit the oldest connection is closed, so that idle ones cannot lock Prometheus out.
+    /// Adds a connection. At `MAX_CONNECTIONS` the oldest connection is closed, so that idle
+    /// connections cannot lock Prometheus out.
     pub fn accept(
         &mut self,
         connection: Connection,
@@ -130,7 +132,8 @@ impl Request {
         links.send(self.link, response.encode(self.wants_body));
     }
 
-    /// `problem` says why the server would refuse a read now, if it would.
+    /// Answers `/healthz`. `problem` says why the server would refuse a read command now, or is
+    /// `None` if the server is healthy.
     pub fn answer_health(self, problem: Option<&str>, links: &mut Links) {
         let response = match problem {
             None => Response::line("200 OK", "ok"),

@@ -110,8 +110,8 @@ fn add_compound(page: &mut Page, name: &str, value: &str) {
     }
 }
 
-/// Adds the primaries that a sentinel monitors. They are not parsed from `INFO`, because a primary's
-/// name may hold a comma.
+/// Adds the primaries that a sentinel monitors. They are not parsed from `INFO`, because a
+/// primary's name may hold a comma.
 fn add_watched(page: &mut Page, sentinel: &Sentinel) {
     for group in sentinel.groups() {
         let (name, summary) = (String::from_utf8_lossy(group.name()), group.summary());

@@ -26,7 +26,8 @@ impl Backlog {
     }
 
     /// Estimates the bookkeeping memory for `len` backlog bytes that are also in the output buffers
-    /// of `replicas` replicas. Queue entries count twice, because queues grow by doubling.
+    /// of `replicas` replicas. The backlog and each buffer have a `VecDeque` entry per chunk, which
+    /// is counted twice because a `VecDeque` grows by doubling.
     pub fn overhead_of(len: usize, replicas: usize) -> usize {
         let queued = size_of::<Rc<Chunk>>() + replicas * size_of::<Slice>();
         len / CHUNK_LEN * (size_of::<(usize, usize, Chunk)>() + 2 * queued)

@@ -17,7 +17,8 @@ use crate::stats::Stats;
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 
 impl Replication {
-    /// Moves the commands of the completed execution units into the replication stream.
+    /// Moves the propagated commands into the replication stream, except those of a command,
+    /// transaction or script that is still running.
     #[inline]
     pub fn feed_replicas(&mut self, propagation: &mut Propagation, clients: &mut Clients) {
         let unreplicated = take(&mut propagation.unreplicated_units);
@@ -137,7 +138,7 @@ impl Replication {
     }
 }
 
-/// What accepting replicas and keeping them alive needs of the server.
+/// The parts of the server that are needed to accept replicas and keep them alive.
 pub struct DownstreamIo<'a> {
     pub replication: &'a mut Replication,
     pub clients: &'a mut Clients,
@@ -184,7 +185,8 @@ impl DownstreamIo<'_> {
         );
     }
 
-    /// The fork happens later, at the end of the event loop iteration.
+    /// Makes the client a replica that waits for a snapshot. The fork for that snapshot happens
+    /// later, at the end of the event loop iteration.
     fn queue_for_full_sync(&mut self, token: ClientToken) -> &mut Replica {
         self.stats.full_syncs += 1;
         if self.replication.stream.backlog.is_none() {
@@ -254,7 +256,8 @@ impl DownstreamIo<'_> {
         }
     }
 
-    /// Applies `repl-backlog-ttl`. A replica keeps its backlog, since it may be promoted at any time.
+    /// Applies `repl-backlog-ttl`. A replica keeps its backlog, since it may be promoted at any
+    /// time.
     fn expire_backlog(&mut self) {
         let (ttl_s, replication) = (self.config.repl_backlog_ttl, &mut *self.replication);
         let idle_s = (self.now - replication.last_with_replicas).as_secs();

@@ -1,5 +1,5 @@
-//! The steps of `FAILOVER`: wait, with writes paused, until a replica has every write, and then swap
-//! roles with that replica.
+//! The steps of `FAILOVER`: wait, with writes paused, until a replica has every write, and then
+//! swap roles with that replica.
 
 use std::time::Instant;
 
@@ -78,7 +78,8 @@ impl Replication {
         Some(RoleChange::ToReplica(new_primary, Resync::Failover))
     }
 
-    /// The link clears `requests_failover` when the target accepts `PSYNC ... FAILOVER`.
+    /// Ends the failover once the target has accepted `PSYNC ... FAILOVER`, which the link shows by
+    /// clearing `requests_failover`. Aborts the failover if the link has failed.
     fn await_promotion(&mut self) -> Option<RoleChange> {
         match self.primary_link() {
             Some(link) if !link.requests_failover => self.failover = None,

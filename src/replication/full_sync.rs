@@ -1,5 +1,5 @@
-//! Full syncs: a child process writes a snapshot to the disk, or to a pipe that the event loop relays
-//! to the replicas.
+//! Full syncs: a child process writes a snapshot to the disk, or to a pipe that the event loop
+//! relays to the replicas.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -66,7 +66,8 @@ impl Replication {
             })
     }
 
-    /// Sends a blank line to each replica that is waiting for a snapshot, so that it does not time out.
+    /// Sends a blank line to each replica that is waiting for a snapshot, so that it does not time
+    /// out.
     pub(super) fn keep_waiting_replicas_alive(&self, clients: &mut Clients) {
         let is_on_disk = self.snapshot.as_ref().is_some_and(|snapshot| !snapshot.is_diskless);
         for replica in &self.replicas {
@@ -77,7 +78,7 @@ impl Replication {
     }
 }
 
-/// What making and sending snapshots needs of the server.
+/// The parts of the server that are needed to make snapshots and send them to replicas.
 pub struct FullSyncIo<'a> {
     pub replication: &'a mut Replication,
     pub clients: &'a mut Clients,
@@ -96,7 +97,8 @@ impl FullSyncIo<'_> {
         (self.persistence, Dataset { keyspace: self.keyspace, libraries, config, saved_position })
     }
 
-    /// Takes every full sync one step further. Call it only between execution units.
+    /// Takes every full sync one step further. This may fork, so never call it in the middle of a
+    /// command, a transaction or a script.
     pub fn advance(&mut self) {
         self.watch_snapshot();
         if self.replication.replicas.iter().any(is_queued) {
@@ -194,8 +196,9 @@ impl FullSyncIo<'_> {
         })
     }
 
-    /// Lets queued replicas use the RDB file that is being written. Each gets a copy of the stream
-    /// that another waiting replica has accumulated since the fork.
+    /// Lets the replicas that still need a snapshot use the RDB file that is already being written.
+    /// Each also needs the replication stream since the fork, so it gets a copy of the
+    /// `pending_stream` of a replica that is already waiting for that file.
     fn join_snapshot(&mut self) {
         let replicas = &self.replication.replicas;
         let has_stream =
@@ -245,7 +248,8 @@ impl FullSyncIo<'_> {
         }
     }
 
-    /// Pauses the pipe while the slowest replica's output buffer is full, and handles the child's exit.
+    /// Pauses the pipe while the slowest replica's output buffer is full, and handles the child's
+    /// exit.
     fn watch_snapshot(&mut self) {
         let Some(&Snapshot { child, is_diskless, pipe, .. }) = self.replication.snapshot.as_ref()
         else {

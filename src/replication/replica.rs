@@ -15,7 +15,8 @@ pub struct ReplicaOptions {
     /// `capa eof`: the replica accepts a snapshot of unknown length, ended by an EOF mark.
     pub supports_eof: bool,
     pub supports_psync2: bool,
-    /// `rdb-only`: the client wants no replication stream after the snapshot, like `redis-cli --rdb`.
+    /// `rdb-only`: the client wants no replication stream after the snapshot, like
+    /// `redis-cli --rdb`.
     pub wants_snapshot_only: bool,
     pub contents: Contents,
 }
@@ -39,7 +40,8 @@ pub struct Replica {
     pub token: ClientToken,
     pub options: ReplicaOptions,
     pub phase: Phase,
-    /// The replica sent `SYNC` instead of `PSYNC`, so it gets no offset and sends no acknowledgements.
+    /// The replica sent `SYNC` instead of `PSYNC`, so it gets no offset and sends no
+    /// acknowledgements.
     pub is_legacy: bool,
     pub must_acknowledge_first: bool,
     /// The replication stream since the snapshot began. It is sent once the replica is online.

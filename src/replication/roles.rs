@@ -32,7 +32,8 @@ pub enum Resync {
 }
 
 impl Replication {
-    /// This server's own replicas stay connected, since the new primary may accept a partial resync.
+    /// Starts replicating from `primary`. This server's own replicas stay connected, because their
+    /// data stays valid if the new primary accepts a partial resync.
     pub fn become_replica(
         &mut self,
         (primary, resync): (Address, Resync),
@@ -41,7 +42,8 @@ impl Replication {
         clients: &mut Clients,
         now: Instant,
     ) {
-        // Inside a transaction, the writes so far still belong to this server's own stream.
+        // If `REPLICAOF` is inside a transaction, the transaction's earlier writes were made as a
+        // primary, so send them to this server's replicas first.
         propagation.replicas.end_unit();
         self.feed_replicas(propagation, clients);
         let (down_since, stream_db) = match self.leave_primary(links, clients) {
@@ -55,7 +57,8 @@ impl Replication {
         propagation.replicas.restart(false);
         let mut link = PrimaryLink::new(primary, now);
         link.requests_failover = resync == Resync::Failover;
-        // Until it has synced, a replica with unrelated data must not look fit for promotion.
+        // A replica that needs a full sync has none of the new primary's data. It reports that its
+        // link has never been up, so that a failover does not promote it.
         link.down_since = down_since.filter(|_| resync != Resync::Full);
         self.stream.can_try_partial_resync &= resync != Resync::Full;
         self.upstream = Some(Upstream::new(link, stream_db));
@@ -88,11 +91,12 @@ impl Replication {
         Some(upstream)
     }
 
-    /// The position to save in a snapshot, if a server that loads it could resync partially.
+    /// The replication ID and offset to save in a snapshot. `None` if a server that loads the
+    /// snapshot could not resync partially from them.
     pub fn saved_position(&self, propagation: &Propagation) -> Option<SavedPosition> {
         let db = match &self.upstream {
-            // A primary that knows only `SYNC` gives no position. This server then makes up its own
-            // replication ID, which its replicas follow for as long as the link is up.
+            // A primary that supports only `SYNC` sends no replication ID or offset. This server
+            // then makes up an ID, which is valid for its own replicas only while the link is up.
             Some(upstream) if self.stream.can_try_partial_resync || upstream.link.is_up() => {
                 upstream.stream_db
             }
@@ -115,8 +119,8 @@ impl Replication {
         self.stream = ReplicationStream::at(Position { id, offset });
         match &mut self.upstream {
             Some(upstream) => upstream.stream_db = db,
-            // A primary takes a new ID: under the old one, its replicas may have received writes that
-            // the snapshot lacks.
+            // A primary takes a new ID: under the old one, its replicas may have received writes
+            // that the snapshot lacks.
             None => {
                 self.stream.shift_id(random_id());
                 propagation.replicas.restart(true);

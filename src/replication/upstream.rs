@@ -53,7 +53,7 @@ pub struct Load {
     pub is_async: bool,
 }
 
-/// What other features must hear of.
+/// An event on the link to the primary that features other than replication must react to.
 #[derive(Clone, Copy)]
 pub enum UpstreamEvent {
     /// A partial resync continued under a new replication ID, so there has been a failover.
@@ -66,7 +66,7 @@ impl Upstream {
         Self { link, connection, load: None, stream_db, unapplied, reported_synced_offset: None }
     }
 
-    /// The primary's client, while the replication stream flows.
+    /// The client that represents the primary. `None` until the replication stream starts.
     pub fn client(&self) -> Option<ClientToken> {
         if let Connection::Client(token) = self.connection { Some(token) } else { None }
     }
@@ -98,8 +98,8 @@ impl Replication {
     }
 
     /// The load of the primary's snapshot, once it has lasted long enough for clients to get
-    /// `-LOADING`. Redis loads a small snapshot without serving clients in between, so clients do not
-    /// expect that error from a short load.
+    /// `-LOADING`. Redis loads a small snapshot without serving clients in between, so clients do
+    /// not expect that error from a short load.
     pub fn visible_load(&self, now: Instant) -> Option<&Load> {
         const HIDDEN_FOR: Duration = Duration::from_millis(100);
         let load = self.upstream.as_ref()?.load.as_ref()?;
@@ -168,7 +168,8 @@ impl Replication {
     }
 }
 
-/// What a replica's connection needs of the server. On a primary, every method does nothing.
+/// The parts of the server that a replica's connection to its primary needs. On a primary, every
+/// method does nothing.
 pub struct UpstreamIo<'a> {
     pub replication: &'a mut Replication,
     pub clients: &'a mut Clients,
@@ -207,7 +208,8 @@ impl UpstreamIo<'_> {
     /// Lets the link retry, time out and send its heartbeat.
     pub fn cron(&mut self) {
         let Some(upstream) = &mut self.replication.upstream else { return };
-        // The primary must not time out while this server is the one that is not reading.
+        // While this replica has chosen to stop reading, the primary's silence must not count
+        // towards `repl-timeout`.
         let is_loader_full = upstream.load.as_ref().is_some_and(|load| load.receiver.is_full());
         if is_loader_full || (self.is_stream_paused && upstream.link.is_up()) {
             upstream.link.last_heard = self.now;
@@ -215,15 +217,17 @@ impl UpstreamIo<'_> {
         upstream.link.handle_tick(self.config, self.now);
     }
 
-    /// Lets a link that is not connected dial without waiting for the cron. A link in any other state
-    /// is left to the cron, since it could time out here before its input has been read.
+    /// If the link to the primary is disconnected, reconnects when the retry is due, without
+    /// waiting for the cron. In any other state the link is left to the cron, because it could time
+    /// out here before its waiting input has been read.
     pub fn reconnect_if_due(&mut self) {
         if self.replication.primary_link().is_some_and(PrimaryLink::has_failed) {
             self.cron();
         }
     }
 
-    /// Carries out the link's actions, and stops reading the snapshot while its loader is behind.
+    /// Carries out the link's actions. Stops reading the snapshot from the socket while the thread
+    /// that loads it is behind.
     pub fn advance(&mut self) {
         self.run_actions();
         if let Some(Upstream { connection: Connection::Link(id), load: Some(load), link, .. }) =
@@ -233,8 +237,9 @@ impl UpstreamIo<'_> {
         }
     }
 
-    /// Acknowledges a newly fsynced offset, and reads on after a pause. Call it once the AOF has the
-    /// commands of this event loop iteration.
+    /// Sends `REPLCONF ACK` if the AOF's fsynced offset has changed, and resumes reading the
+    /// replication stream after a pause. Call this once the AOF has the commands of this event loop
+    /// iteration.
     pub fn report_to_primary(&mut self) {
         let Some(upstream) = &mut self.replication.upstream else { return };
         let Some(token) = upstream.client() else { return };

@@ -32,11 +32,12 @@ pub enum WaitEnd {
 #[derive(Default)]
 pub struct Waits {
     goals: HashMap<ClientToken, Goal>,
-    /// A replica has acknowledged an offset or come online since the goals were last checked.
+    /// A replica has acknowledged an offset or come online since the waiting clients were last
+    /// checked.
     pub(super) must_recheck: bool,
     /// A client has started to wait for replicas, and they have not been sent `GETACK` since.
     must_request_acknowledgements: bool,
-    /// `appendonly` and the AOF's fsynced offset, when the goals were last checked.
+    /// `appendonly` and the AOF's fsynced offset, when the waiting clients were last checked.
     local_aof: (bool, Option<u64>),
 }
 

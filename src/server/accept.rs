@@ -20,8 +20,8 @@ const PROTECTED_MODE: &[u8] = b"-DENIED Redis is running in protected mode becau
 pub struct Acceptor {
     /// Connections may be waiting to be accepted.
     pending: bool,
-    /// `accept` has failed, most likely because no file descriptor is free. The connections stay in the
-    /// kernel's backlog and raise no further event, so the cron has to try again.
+    /// `accept` has failed, most likely because no file descriptor is free. The connections stay in
+    /// the kernel's backlog and raise no further event, so the cron has to try again.
     failing: bool,
 }
 

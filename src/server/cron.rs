@@ -10,8 +10,8 @@ use crate::os::allocator::Janitor;
 
 const MIN_CLIENTS_PER_TICK: usize = 5;
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// The share of a tick's period that active expiry may use at `active-expire-effort 1`. As in Redis,
-/// each further step of effort adds 2%.
+/// The share of a tick's period that active expiry may use at `active-expire-effort 1`. As in
+/// Redis, each further step of effort adds 2%.
 const EXPIRY_PERCENT: u32 = 25;
 /// Active expiry runs for this long at a time, and clients are served in between.
 const EXPIRY_SLICE: Duration = Duration::from_micros(500);
@@ -64,8 +64,8 @@ impl Cron {
         engine.migrate_targets.close_idle(now);
         engine.cx.keyspace.set_time(engine.cx.clock.unix_ms());
         if !engine.is_loading() {
-            // Replication runs before persistence starts a child, so that a replica that waits for a
-            // snapshot gets the next fork before a save point or an AOF rewrite does.
+            // The order matters, because only one child process runs at a time. A replica that
+            // waits for a snapshot gets the next fork before a save point or an AOF rewrite does.
             collect_child(engine);
             replication_cron(engine);
             start_due_child(engine);

@@ -15,21 +15,24 @@ use crate::client::{ClientHandle, ClientToken};
 use crate::engine::{Engine, Pressure};
 use crate::net::{Event, Owner, Poller};
 
-/// How long the data is loaded for between two iterations.
+/// While the RDB file or the AOF is loading, how long the load runs before clients are served
+/// again.
 const LOADING_SLICE: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Mode {
     Normal,
-    /// A slow script is yielding. The iteration does not sleep and does not change the data: it answers
-    /// clients, mostly with `-BUSY`, and keeps the cluster bus and the metrics port alive.
+    /// A slow script is yielding. The iteration does not sleep and does not change the data: it
+    /// answers clients, mostly with `-BUSY`, and keeps the cluster bus and the metrics port alive.
     InsideScript,
 }
 
 pub struct EventLoop {
-    /// Shared with the loop that runs inside slow scripts.
+    /// Shared between the main event loop and the inner loop that serves clients during a slow
+    /// script.
     sockets: Rc<RefCell<Sockets>>,
-    /// Allocated by the first read, since most servers never run a slow script.
+    /// The read buffer and the parser. The inner loop, which serves clients during a slow script,
+    /// allocates its own at its first read, since most servers never run a slow script.
     reader: Option<RequestReader>,
     cron: Cron,
     /// The clients being served in the current step. It is kept so as not to allocate it again.
@@ -42,13 +45,15 @@ struct Sockets {
 }
 
 impl EventLoop {
-    /// Also gives the engine the loop that it runs inside slow scripts.
+    /// Creates the main event loop. Also gives the engine an inner loop, which serves other clients
+    /// during a slow script.
     pub fn new(engine: &mut Engine, poller: Poller) -> Self {
         let sockets = Rc::new(RefCell::new(Sockets { poller, acceptor: Acceptor::default() }));
         let now = engine.cx.clock.now();
         let with =
             |sockets, reader| Self { sockets, reader, cron: Cron::new(now), ready: Vec::new() };
-        // The inner loop needs its own read buffer, because the script's request is still in ours.
+        // The inner loop needs its own read buffer, because the main loop's buffer still holds the
+        // script's request.
         let mut inner = with(Rc::clone(&sockets), None);
         engine.script_runner.serve_others = Some(Box::new(move |engine| {
             if let Err(problem) = inner.iterate(engine, Mode::InsideScript) {
@@ -98,7 +103,8 @@ impl EventLoop {
         self.sockets.borrow_mut().acceptor.accept_clients(engine);
         match mode {
             Mode::Normal => engine.links.receive(None),
-            // Without the bus, the other nodes would mark this node as failing.
+            // Keep reading the cluster bus during a slow script, or the other nodes would mark this
+            // node as failing.
             Mode::InsideScript => {
                 engine.links.receive(Some(Owner::Cluster));
                 engine.links.receive(Some(Owner::Metrics));
@@ -136,8 +142,9 @@ impl EventLoop {
         waits.fold(self.cron.idle_time(now), Duration::min)
     }
 
-    /// Only records what is ready. No client is added or freed until all events have been read, so an
-    /// event cannot be meant for an earlier client that had the same token.
+    /// Waits for socket events, and only records which sockets are ready. No client is added or
+    /// freed until all events have been read, so an event cannot be meant for an earlier client
+    /// that had the same token.
     fn poll(&mut self, engine: &mut Engine, timeout: Duration) -> io::Result<()> {
         let Sockets { poller, acceptor } = &mut *self.sockets.borrow_mut();
         poller.wait(timeout, |event| match event {
@@ -158,7 +165,8 @@ impl EventLoop {
     }
 
     /// Reads and executes once for each client that has input. A client that is in the middle of a
-    /// command is dropped from the queue, and is queued again when its batch ends.
+    /// command, such as a slow script, is dropped from the read queue, and is queued again when its
+    /// commands have finished.
     fn serve_readable_clients(&mut self, engine: &mut Engine, mode: Mode) {
         engine.clients.take_read_queue(&mut self.ready);
         for handle in self.ready.drain(..) {
@@ -173,8 +181,8 @@ impl EventLoop {
         }
     }
 
-    /// Clients are written to last. That way all of a client's output from one iteration leaves in one
-    /// system call, and no reply leaves before its command is in the AOF.
+    /// Clients are written to last. That way all of a client's output from one iteration leaves in
+    /// one system call, and no reply leaves before its command is in the AOF.
     fn before_sleep(&mut self, engine: &mut Engine, mode: Mode) -> Result<(), String> {
         if mode == Mode::Normal {
             run_deferred_work(engine);
@@ -187,7 +195,8 @@ impl EventLoop {
                     "Can't recover from AOF write error when the AOF fsync policy is 'always': {error}. Exiting..."
                 ));
             }
-            // The replies must wait. If the error lasts, the outer loop ends the process.
+            // No reply may be sent until the AOF write succeeds. If it still fails after the
+            // script, the main loop ends the process.
             (Err(_), Mode::InsideScript) => {
                 write_to_links(engine, mode);
                 return Ok(());
@@ -230,7 +239,8 @@ fn run_deferred_work(engine: &mut Engine) {
 fn write_to_links(engine: &mut Engine, mode: Mode) {
     scrapes::serve(engine);
     engine.links.flush();
-    // The messages that a slow script publishes reach the other nodes only when the script has ended.
+    // The messages that a slow script publishes reach the other nodes only when the script has
+    // ended.
     if let (Some(node), Mode::Normal) = (engine.cluster.as_deref_mut(), mode) {
         node.bus.send_messages(&node.machine, &mut engine.links);
     }

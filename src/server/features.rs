@@ -1,5 +1,5 @@
-//! What replication, Cluster, Sentinel and the AOF do in each event loop iteration. Each function hands
-//! a feature its view, and acts on what the feature returns.
+//! What replication, Cluster, Sentinel and the AOF do in each event loop iteration. Each function
+//! lends a feature the fields of the `Engine` that it needs, and acts on what the feature returns.
 
 use std::io;
 
@@ -21,8 +21,9 @@ pub fn has_history_work(engine: &Engine) -> bool {
     engine.histories.subscriptions.has_work() && !engine.is_loading()
 }
 
-/// The bus is read before the cluster's tick. After a stall of this server, the answers that have been
-/// waiting in the sockets are then not mistaken for timeouts.
+/// Reads the cluster bus. This runs before the cluster checks its timeouts, so that after this
+/// server has stalled, nodes whose answers are waiting in the sockets do not seem to have timed
+/// out.
 #[inline]
 pub fn read_cluster_bus(engine: &mut Engine) {
     engine.cluster_node();
@@ -109,7 +110,8 @@ pub fn finish_replication(engine: &mut Engine) {
     }
     let Some(backlog) = &mut engine.replication.stream.backlog else { return };
     backlog.trim(engine.cx.config.repl_backlog_size);
-    // A replica in a full sync gets no writes, so `write_to_clients` would not check its limit.
+    // During a full sync, a replica's stream grows in `pending_stream` without putting the replica
+    // in the write queue. So `write_to_clients` would not check its output-buffer limit.
     for index in 0..engine.replication.replicas.len() {
         let replica = &engine.replication.replicas[index];
         if !replica.pending_stream.is_empty() {
@@ -118,7 +120,7 @@ pub fn finish_replication(engine: &mut Engine) {
     }
 }
 
-/// Unblocks the clients in `WAIT` and `WAITAOF` that have reached their goal.
+/// Unblocks the clients in `WAIT` and `WAITAOF` whose writes have been acknowledged as they asked.
 fn serve_waiting_clients(engine: &mut Engine) {
     // `GETACK` advances the replication offset, which must stand still during a pause.
     if engine.pause.is_none() && engine.replication.waits.take_acknowledgement_request() {
@@ -159,7 +161,8 @@ pub fn run_sentinel(engine: &mut Engine) {
     sentinel.start_save(is_awaited, &engine.links, &engine.cx.config, &engine.users, now);
 }
 
-/// Retries the commands that were waiting for the sentinel's state to be saved up to revision `saved`.
+/// Retries the commands that were waiting for the sentinel's state to be saved up to revision
+/// `saved`.
 fn retry_after_save(engine: &mut Engine, saved: u64, is_ok: bool) {
     let set_outcome = |engine: &mut Engine, outcome| {
         engine.sentinel.iter_mut().for_each(|sentinel| sentinel.saving.outcome = outcome);

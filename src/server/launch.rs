@@ -94,7 +94,8 @@ fn load_and_serve(engine: &mut Engine, event_loop: &mut EventLoop) -> Result<(),
         announce_ready(engine);
         return event_loop.run(engine);
     }
-    // The replica connects only once the data has loaded, which may allow a partial resync after all.
+    // `Resync::Full`, because there is no data yet. The replica connects only after loading, so a
+    // replication offset saved in the snapshot can still allow a partial resync.
     if let Some((host, port)) = engine.cx.config.replicaof.clone() {
         let primary = Address { host: String::from_utf8_lossy(&host).into(), port };
         engine.change_role(RoleChange::ToReplica(primary, Resync::Full));
@@ -153,7 +154,8 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<(Engine, EventLoop),
         let node = ClusterNode::start(&engine.cx.config, &mut engine.listeners, &engine.cx.clock)?;
         engine.cluster = Some(node.into());
         engine.take_cluster_role();
-        // A replica has no data yet. Loading a snapshot may make a partial resync possible.
+        // If this node is a replica, it has no data yet to resync partially from. Loading a
+        // snapshot may set this flag again.
         engine.replication.stream.can_try_partial_resync = false;
     }
     engine.with_histories(|histories| histories.configure());

@@ -10,10 +10,12 @@ const MIN_LEN: usize = 4096;
 const REQUESTS_PER_PREFETCH: usize = 16;
 
 /// Prefetches for the requests that follow `current`, on the guess that they are the same command.
-/// Returns how many bytes of `upcoming` need not be looked at again.
+/// `upcoming` is their unparsed input. Returns how many of its bytes can be executed before this
+/// function is worth calling again.
 pub fn look_ahead(engine: &mut Engine, current: Request, upcoming: &[u8]) -> usize {
     let Some(row) = engine.commands.lookup(current).filter(|row| !row.keys.is_empty()) else {
-        // A command with no keys may be the `MULTI` or `SELECT` before many that have keys.
+        // A command with no keys may be a `MULTI` or `SELECT` that is followed by many commands
+        // with keys. So in a large database, return 0 to look ahead again at the next request.
         return if engine.cx.keyspace.db().len() < MIN_LEN { upcoming.len() } else { 0 };
     };
     let (db, key) = (engine.cx.keyspace.db(), current.get(1).unwrap_or_default());

@@ -1,4 +1,4 @@
-//! Writes the clients' output buffers to their sockets, and closes the clients that are due.
+//! Writes the clients' output buffers to their sockets, and closes the clients marked for closing.
 
 use log::debug;
 

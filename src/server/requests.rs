@@ -13,8 +13,8 @@ use crate::resp::{Limits, Parsed, Parser, ProtocolError};
 const REQUEST_BUDGET: usize = 1024;
 /// How many bytes of one client's input an iteration executes. This is also the size of one read.
 const INPUT_BUDGET: usize = 256 * 1024;
-/// Once a client has this many bytes of new replies, its other requests wait for the next iteration,
-/// so that the replies can be sent before more are made.
+/// Once a client has this many bytes of new replies, its other requests wait for the next
+/// iteration, so that the replies can be sent before more are made.
 const OUTPUT_BUDGET: usize = 1024 * 1024;
 
 /// The read buffer and the parser that all clients share.
@@ -75,7 +75,8 @@ impl RequestReader {
         }
     }
 
-    /// Executes the client's own buffered input, followed by the first `len` bytes of the shared buffer.
+    /// Executes the client's own buffered input, followed by the first `len` bytes of the shared
+    /// buffer.
     fn execute_input(&mut self, engine: &mut Engine, token: ClientToken, len: usize) {
         let received = &self.buffer[..len];
         let left_over = match engine.clients[token].input.take() {

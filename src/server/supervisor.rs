@@ -7,7 +7,8 @@ use sd_notify::NotifyState;
 
 use crate::config::Supervised;
 
-/// The supervisor that the environment shows to be present, if the `supervised` directive allows it.
+/// The supervisor that the environment shows to be present, if the `supervised` directive allows
+/// it.
 pub fn detect(wanted: Supervised) -> Supervised {
     let is_set = |variable| env::var_os(variable).is_some();
     match wanted {

@@ -8,10 +8,11 @@ use crate::pubsub::PubSub;
 use crate::resp::{Protocol, Reply};
 use crate::types::table::{Table, hash_bytes};
 
-/// How many keys past `tracking-table-max-keys` one event loop iteration forgets.
+/// The most keys that one event loop iteration evicts from the tracking table, when the table is
+/// over `tracking-table-max-keys`.
 const KEYS_FORGOTTEN_PER_ITERATION: usize = 200;
 
-/// What sending invalidation messages needs of the server.
+/// The parts of the server that are needed to send invalidation messages.
 pub struct TrackingIo<'a> {
     pub tracking: &'a mut Tracking,
     pub clients: &'a mut Clients,
@@ -21,8 +22,8 @@ pub struct TrackingIo<'a> {
 }
 
 impl TrackingIo<'_> {
-    /// Remembers that the client has read `keys`. If the table is over its limit, up to as many other
-    /// keys are forgotten.
+    /// Remembers that the client has read `keys`. If the tracking table is then over
+    /// `tracking-table-max-keys`, evicts up to one random key for each key read.
     pub fn remember_reads<'k>(&mut self, token: ClientToken, keys: impl Iterator<Item = &'k [u8]>) {
         let (id, mut count) = (self.clients[token].id, 0);
         for key in keys {
@@ -32,7 +33,8 @@ impl TrackingIo<'_> {
         self.limit_keys(count);
     }
 
-    /// Tells the tracking clients of changes, which the executing client has made, if there is one.
+    /// Tells the tracking clients of `changes`. For `NOLOOP`, a change counts as made by the
+    /// executing client, if there is one, unless it is marked `by_server`.
     pub fn invalidate(&mut self, changes: Vec<Invalidation>) {
         for change in changes {
             match change {
@@ -52,7 +54,8 @@ impl TrackingIo<'_> {
         }
     }
 
-    /// Trims the table of keys, and sends each prefix's changed keys to its clients.
+    /// Trims the tracking table to `tracking-table-max-keys`, and sends each `BCAST` client the
+    /// changed keys under its prefixes.
     pub fn before_sleep(&mut self) {
         self.limit_keys(KEYS_FORGOTTEN_PER_ITERATION);
         let (tracking, mut sender) = self.split();
@@ -72,8 +75,8 @@ impl TrackingIo<'_> {
         });
     }
 
-    /// Forgets up to `effort` random keys beyond `tracking-table-max-keys`. The clients that read them
-    /// get an invalidation message, as if the keys had changed.
+    /// Forgets up to `effort` random keys beyond `tracking-table-max-keys`. The clients that read
+    /// them get an invalidation message, as if the keys had changed.
     fn limit_keys(&mut self, effort: usize) {
         let limit = Some(self.config.tracking_table_max_keys).filter(|&limit| limit > 0);
         let excess = self.tracking.read_keys.len().saturating_sub(limit.unwrap_or(usize::MAX));

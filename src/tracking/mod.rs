@@ -1,8 +1,8 @@
 //! Client-side caching: tells clients when keys that they may have cached change.
 //!
 //! By default the server remembers which clients have read each key, and sends each of them one
-//! invalidation message. In broadcast mode it remembers prefixes instead, and at the end of each event
-//! loop iteration tells a prefix's clients of every key under it that changed.
+//! invalidation message. In broadcast mode it remembers prefixes instead, and at the end of each
+//! event loop iteration tells a prefix's clients of every key under it that changed.
 
 mod io;
 mod prefixes;
@@ -59,8 +59,8 @@ impl Tracker {
 
 struct ReadKey {
     key: Box<[u8]>,
-    /// The clients that have read the key, sorted. Disconnected clients are removed before the list
-    /// has to grow.
+    /// The clients that have read the key, sorted by id. Disconnected clients are removed only when
+    /// the vector is full and would otherwise reallocate.
     readers: SmallVec<[ClientId; 2]>,
 }
 

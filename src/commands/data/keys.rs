@@ -177,9 +177,9 @@ fn scan_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Propagates the deletions of expired keys that `SCAN` or `RANDOMKEY` came across without
-/// `MULTI`/`EXEC`. Those keys may be in different hash slots, which one transaction must not mix.
-/// Does nothing inside a transaction or a script.
+/// Keeps the `DEL`s for the expired keys that `SCAN` or `RANDOMKEY` came across from being
+/// propagated inside `MULTI`/`EXEC`. Those keys may be in different hash slots, which one
+/// transaction must not mix. Does nothing inside a transaction or a script.
 fn propagate_expiries_without_multi(cx: &mut Context) {
     if !cx.execution.is_nested() {
         cx.keyspace.propagation.skip_transaction();

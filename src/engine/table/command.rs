@@ -28,7 +28,7 @@ impl Handler {
     }
 }
 
-/// The commands that the call path treats in a way of their own.
+/// Identifies the commands that the engine handles specially before or after their handler runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Special {
     No,
@@ -87,8 +87,8 @@ bitflags! {
         const ENDS_TRANSACTION = 1 << 24;
         /// The command is neither a write nor `MAY_REPLICATE`, but an AOF may hold it.
         const IN_AOF = 1 << 25;
-        /// If the command fails in an AOF, loading fails. The cause can only be a missing database or
-        /// an unknown payload format, and going on would lose data.
+        /// If the command fails in an AOF, loading fails. The cause can only be a missing database
+        /// or an unknown payload format, and going on would lose data.
         const MUST_REPLAY = 1 << 26;
     }
 
@@ -130,7 +130,7 @@ impl Flag {
 pub enum ChannelSpec {
     None,
     First,
-    /// The first argument of a subcommand.
+    /// The first argument after the subcommand, as in `PUBSUB SUBSCRIBERS channel`.
     Second,
     All,
     /// All arguments, which are patterns.
@@ -318,7 +318,8 @@ impl Command {
         ];
         let implied = implied.into_iter().filter(|pair| self.has(pair.0)).map(|pair| pair.1);
         let mut implied: Category = implied.collect();
-        // `EVAL_RO` and its kin are not in `@read`: the commands that a script calls are checked instead.
+        // `EVAL_RO` and its kin are not in `@read`: the commands that a script calls are checked
+        // instead.
         if self.categories.contains(Category::SCRIPTING) {
             implied.remove(Category::READ);
         }

@@ -17,7 +17,8 @@ pub use keys::{Begin, Find, FoundKeys, KeyFlag, KeySpec};
 use crate::acl::{Catalog, CommandInfo};
 use crate::resp::Request;
 
-/// Changes a command or subcommand on its way into a table, or leaves it out.
+/// Edits a command or subcommand before it is added to a table, or returns `None` to leave it out.
+/// Sentinel mode builds its smaller table this way.
 type Adapt = fn(Command) -> Option<Command>;
 
 /// A command or subcommand, in its place in the table.
@@ -87,7 +88,8 @@ pub struct CommandTable {
     /// The commands that `rename-command` has moved or removed, by their original names.
     renamed: HashMap<Box<[u8]>, &'static Row>,
     longest_name: usize,
-    /// The last name that was found, as it was sent, and its row. Pipelines tend to repeat a command.
+    /// The last name that was found, as it was sent, and its row. Pipelines tend to repeat a
+    /// command.
     recent: (Vec<u8>, Option<&'static Row>),
 }
 
@@ -169,8 +171,8 @@ impl CommandTable {
         !self.renamed.is_empty()
     }
 
-    /// The command that a request from the AOF or the primary calls. Both names of a renamed command
-    /// are accepted: Herald propagates the original name, and Redis the new one.
+    /// Looks up the command of a request from the AOF or the primary. After `rename-command`, both
+    /// names are accepted, because Herald propagates the original name and Redis the new name.
     pub fn lookup_stored(&mut self, request: Request) -> Option<&'static Row> {
         if self.has_renames()
             && let Some(row) = self.renamed.get(&request.get(0)?.to_ascii_lowercase()[..])

@@ -25,7 +25,8 @@ pub fn publish_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
 pub fn is_master_down_by_addr_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     let (host, port) = (Host::parse(args.bytes()?), u16::try_from(args.integer()?).ok());
     let primary = host.zip(port).map(|(host, port)| Address { host, port });
-    // An epoch that is not a number gets the generic error, and not that of `non_negative`.
+    // Parse the epoch as a plain integer first, so that a non-number gets the "not an integer"
+    // error instead of the "must be positive" error of `non_negative`.
     args.clone().integer()?;
     let (epoch, candidate) = (args.non_negative()? as u64, args.bytes()?);
     if candidate.len() > MAX_ID_LEN {

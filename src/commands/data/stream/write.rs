@@ -34,7 +34,7 @@ impl TrimOptions {
                         "syntax error, MAXLEN and MINID options at the same time are not compatible",
                     ));
                 }
-                // A last argument is the threshold, even if it is `=` or `~`.
+                // If only one argument is left, it is the threshold, even if it is `=` or `~`.
                 if args.len() > 1 {
                     self.is_approximate =
                         args.choice(&[("=", false), ("~", true)]).unwrap_or(false);
