@@ -37,9 +37,12 @@ impl Source {
     /// through enough `super::`.
     fn root_names(&self) -> BTreeSet<&str> {
         let depth = self.path.split('/').count() - usize::from(self.path.ends_with("/mod.rs"));
-        let supers = vec![["super", ":", ":"]; depth].concat();
+        // A file's unit tests come last, and are one module deeper.
+        let tests = self.tokens.windows(3).position(|words| *words == ["mod", "tests", "{"]);
         let mut names = BTreeSet::new();
         for start in 0..self.tokens.len() {
+            let is_in_tests = tests.is_some_and(|tests| start > tests);
+            let supers = vec![["super", ":", ":"]; depth + usize::from(is_in_tests)].concat();
             for prefix in [&["crate", ":", ":"][..], &supers] {
                 let rest = &self.tokens[start..];
                 if rest.len() > prefix.len() && rest[..prefix.len()] == *prefix {
@@ -56,8 +59,24 @@ impl Source {
         pairs.filter(|pair| pair[0] == "struct" || pair[0] == "enum").map(|pair| &*pair[1])
     }
 
-    /// The type of each `impl` block, and whether the block implements a trait.
-    fn impl_blocks(&self) -> Vec<(&str, bool)> {
+    /// The tokens between the braces of `struct <name>`.
+    fn struct_body(&self, name: &str) -> &[String] {
+        let start = self.tokens.windows(3).position(|words| *words == ["struct", name, "{"]);
+        let rest = &self.tokens[start.expect("the file declares the struct") + 3..];
+        &rest[..rest.iter().position(|token| token == "}").unwrap()]
+    }
+
+    /// Whether a `use` of the file brings `name` in from another top-level module.
+    fn imports_from_elsewhere(&self, name: &str) -> bool {
+        self.tokens.split(|token| token == ";").any(|statement| {
+            let start = statement.windows(2).position(|words| *words == ["use", "crate"]);
+            let path = start.map_or(&[][..], |start| &statement[start + 4..]);
+            path.first().is_some_and(|first| first != self.module())
+                && path.iter().any(|token| token == name)
+        })
+    }
+
+    fn impl_blocks(&self) -> Vec<ImplBlock<'_>> {
         let mut blocks = Vec::new();
         for (index, token) in self.tokens.iter().enumerate() {
             // Anywhere but at the start of an item, `impl` is the type of an argument or a result.
@@ -66,23 +85,32 @@ impl Source {
             if token != "impl" || !starts_item {
                 continue;
             }
-            let header = self.tokens[index + 1..]
-                .iter()
-                .take_while(|token| *token != "{" && *token != "where");
-            let (mut depth, mut name, mut is_trait) = (0, "", false);
-            for token in header {
+            let (mut depth, mut block) = (0, ImplBlock::default());
+            for token in &self.tokens[index + 1..] {
                 match token.as_str() {
+                    "{" | "where" => break,
                     "<" => depth += 1,
                     ">" => depth -= 1,
-                    "for" if depth == 0 => is_trait = true,
-                    word if depth == 0 && word.starts_with(char::is_uppercase) => name = word,
+                    _ if depth > 0 => {}
+                    "for" => block = ImplBlock { is_trait: true, ..ImplBlock::default() },
+                    "crate" => block.has_full_path = true,
+                    word if word.starts_with(char::is_uppercase) => block.name = word,
                     _ => {}
                 }
             }
-            blocks.push((name, is_trait));
+            blocks.push(block);
         }
         blocks
     }
+}
+
+#[derive(Debug, Default, PartialEq)]
+struct ImplBlock<'a> {
+    /// The type that gets the methods.
+    name: &'a str,
+    /// The type is written as `crate::...`.
+    has_full_path: bool,
+    is_trait: bool,
 }
 
 fn flatten(stream: TokenStream, tokens: &mut Vec<String>) {
@@ -155,13 +183,18 @@ fn layers() -> Vec<String> {
     rows.map(|(module, _)| module.to_owned()).collect()
 }
 
-fn upward_imports(source: &Source, layers: &[String]) -> Vec<String> {
-    let above = layers.iter().take_while(|layer| *layer != source.module());
-    let names = source.root_names();
-    above
-        .filter(|layer| names.contains(layer.as_str()))
-        .map(|layer| format!("{} imports {layer}", source.path))
-        .collect()
+/// What the file takes from the crate's root, apart from its own module, the modules below that, and
+/// the version constants. So a glob import and a re-export in `lib.rs` are found too.
+fn forbidden_imports(source: &Source, layers: &[String]) -> Vec<String> {
+    let allowed = || layers.iter().skip_while(|layer| *layer != source.module());
+    let is_allowed =
+        |name: &&str| allowed().any(|layer| layer == name) || name.ends_with("_VERSION");
+    let forbidden = source.root_names().into_iter().filter(|name| !is_allowed(name));
+    forbidden.map(|name| format!("{} imports {name}", source.path)).collect()
+}
+
+fn file<'a>(library: &'a [Source], path: &str) -> &'a Source {
+    library.iter().find(|source| source.path == path).unwrap()
 }
 
 #[track_caller]
@@ -180,7 +213,7 @@ fn the_table_in_lib_rs_lists_every_module_once() {
 #[test]
 fn a_module_imports_only_the_modules_below_it() {
     let layers = layers();
-    assert_none(library().iter().flat_map(|source| upward_imports(source, &layers)));
+    assert_none(library().iter().flat_map(|source| forbidden_imports(source, &layers)));
 }
 
 #[test]
@@ -202,7 +235,7 @@ fn data_commands_neither_use_admin_commands_nor_declare_admin_handlers() {
 #[test]
 fn only_the_engine_adds_methods_to_the_engine_and_only_one_file_to_the_context() {
     let is_misplaced = |source: &Source| {
-        source.impl_blocks().iter().any(|&(name, _)| match name {
+        source.impl_blocks().iter().any(|block| match block.name {
             "Engine" => !source.is_in(&["engine"]),
             "Context" => source.path != "engine/context.rs",
             _ => false,
@@ -211,6 +244,18 @@ fn only_the_engine_adds_methods_to_the_engine_and_only_one_file_to_the_context()
     assert_none(library().into_iter().filter(is_misplaced).map(|source| source.path));
 }
 
+/// A field that is added to `Context` is in reach of every data command. If a command needs a feature,
+/// make it an admin command instead.
+#[test]
+fn the_context_holds_only_what_data_commands_need() {
+    let library = library();
+    let body = file(&library, "engine/context.rs").struct_body("Context");
+    let types: Vec<_> = body.iter().filter(|token| token.starts_with(char::is_uppercase)).collect();
+    assert_eq!(types, ["Keyspace", "Reply", "ClientToken", "Execution", "Config", "Clock"]);
+}
+
+/// A trait may be implemented for another module's data structure, as `Collection` is for `List`, but
+/// not for the state that the `Engine` holds.
 #[test]
 fn no_module_adds_methods_to_a_type_of_another_module() {
     let library = library();
@@ -218,13 +263,27 @@ fn no_module_adds_methods_to_a_type_of_another_module() {
     for source in &library {
         declared.entry(source.module()).or_default().extend(source.declared_types());
     }
-    assert_none(library.iter().flat_map(|source| {
-        let own = &declared[source.module()];
-        let blocks = source.impl_blocks().into_iter();
-        blocks
-            .filter(|&(name, is_trait)| !is_trait && !own.contains(name))
-            .map(|(name, _)| format!("{} has an `impl {name}`", source.path))
-    }));
+    let state = [
+        file(&library, "engine/mod.rs").struct_body("Engine"),
+        file(&library, "engine/context.rs").struct_body("Context"),
+    ]
+    .concat();
+    let is_state = |name: &str| {
+        state.iter().any(|token| token == name)
+            && declared.values().any(|types| types.contains(name))
+    };
+    let mut violations = Vec::new();
+    for source in &library {
+        for ImplBlock { name, has_full_path, is_trait } in source.impl_blocks() {
+            let is_foreign = has_full_path
+                || source.imports_from_elsewhere(name)
+                || !declared[source.module()].contains(name);
+            if is_foreign && (!is_trait || is_state(name)) {
+                violations.push(format!("{} adds methods to {name}", source.path));
+            }
+        }
+    }
+    assert_none(violations);
 }
 
 #[test]
@@ -236,10 +295,11 @@ fn only_net_uses_mio() {
 
 #[test]
 fn an_upward_import_is_found_however_it_is_written() {
-    let count = |text| upward_imports(&Source::parse("pubsub/topics.rs", text), &layers()).len();
+    let count = |text| forbidden_imports(&Source::parse("pubsub/topics.rs", text), &layers()).len();
     assert_eq!(count("use crate::sentinel::HELLO_CHANNEL;"), 1);
     assert_eq!(count("use crate::{net::{Slice, Chunk}, cluster, history::Histories};"), 2);
     assert_eq!(count("fn f() { super::super::engine::call() }"), 1);
+    assert_eq!(count("use crate::*;"), 1);
     assert_eq!(count("use crate::net::{Slice, server}; // crate::engine"), 0);
 }
 
@@ -247,5 +307,9 @@ fn an_upward_import_is_found_however_it_is_written() {
 fn an_impl_block_is_found_however_it_is_written() {
     let text = "impl crate::engine::Engine {} #[cold] impl<T: Copy> From<T> for Context<T> {} \
                 fn f(_: impl Fn(&Engine)) -> impl Sized {}";
-    assert_eq!(Source::parse("a.rs", text).impl_blocks(), [("Engine", false), ("Context", true)]);
+    let expected = [
+        ImplBlock { name: "Engine", has_full_path: true, is_trait: false },
+        ImplBlock { name: "Context", has_full_path: false, is_trait: true },
+    ];
+    assert_eq!(Source::parse("a.rs", text).impl_blocks(), expected);
 }

@@ -409,7 +409,7 @@ impl Cluster {
         }
     }
 
-    /// Encodes a packet that has a header but no body. [`Queue`](super::Queue) also takes from such
+    /// Encodes a packet that has a header but no body. [`Queue`](super::messages::Queue) also takes from such
     /// a packet the header that it sends before each Pub/Sub message.
     pub fn bare_packet(&self, kind: Kind) -> Vec<u8> {
         packet::encode(kind, &self.header(), &Body::Empty)

@@ -6,7 +6,7 @@
 use std::mem::take;
 
 use super::Engine;
-use super::context::Source;
+use super::context::CommandSource;
 use crate::client::{ClientToken, Role, output_cap};
 
 impl Engine {
@@ -14,8 +14,11 @@ impl Engine {
     pub fn begin_batch(&mut self, token: ClientToken) {
         let client = &self.clients[token];
         self.cx.reply.protocol = client.protocol;
-        self.cx.execution.source =
-            if client.role == Role::Primary { Source::Primary } else { Source::Client };
+        self.cx.execution.source = if client.role == Role::Primary {
+            CommandSource::Primary
+        } else {
+            CommandSource::Client
+        };
         self.clients.set_executing(Some(token));
         self.switch_caller(token);
         self.cap_reply();
@@ -24,7 +27,7 @@ impl Engine {
     pub fn end_batch(&mut self) {
         self.commit_replies();
         self.clients.set_executing(None);
-        self.cx.execution.source = Source::Client;
+        self.cx.execution.source = CommandSource::Client;
         self.update_keyspace_mode();
     }
 

@@ -47,8 +47,8 @@ impl Engine {
                     (!entry.is_expired(keyspace.now_ms())).then(|| entry.view().kind())
                 });
                 let next = self.cx.keyspace.blocked.next_waiter(db, &key, kind, after);
-                let Some((position, token)) = next else { break };
-                after = position;
+                let Some((arrival, token)) = next else { break };
+                after = arrival;
                 self.retry_blocked(token);
             }
         }

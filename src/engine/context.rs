@@ -25,7 +25,7 @@ pub struct Context {
 /// The running command's origin, and its handler's instructions about propagation and blocking.
 #[derive(Default)]
 pub struct Execution {
-    pub(super) source: Source,
+    pub(super) source: CommandSource,
     pub nesting: Nesting,
     /// Set if the command was blocked and is being retried. The ticket holds the client's deadline
     /// and its place among the blocked clients, in case the command blocks again.
@@ -40,7 +40,7 @@ pub struct Execution {
 
 /// Where a command comes from.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Source {
+pub enum CommandSource {
     #[default]
     Client,
     /// The replication stream.
@@ -79,7 +79,7 @@ impl Execution {
     /// other client's command may run before the next one.
     #[inline]
     pub fn is_nested(&self) -> bool {
-        self.nesting != Nesting::None || self.source == Source::Aof
+        self.nesting != Nesting::None || self.source == CommandSource::Aof
     }
 
     /// Whether the command was blocked, and is being run again.
@@ -90,7 +90,7 @@ impl Execution {
 
     #[inline]
     pub fn is_from_primary(&self) -> bool {
-        self.source == Source::Primary
+        self.source == CommandSource::Primary
     }
 
     /// If a script called the command, the Unix time at which the script started.
@@ -114,7 +114,7 @@ impl Context {
     /// Whether the command comes from the primary or the AOF. It has succeeded once already, so
     /// this server's own limits must not make it fail.
     pub fn is_replay(&self) -> bool {
-        self.execution.source != Source::Client
+        self.execution.source != CommandSource::Client
     }
 
     pub fn max_string_len(&self) -> usize {

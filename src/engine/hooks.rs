@@ -13,11 +13,10 @@ use super::{Engine, Error};
 use crate::client::{BlockReason, ClientToken, Lifecycle};
 use crate::config::Config;
 use crate::history::Storage;
-use crate::keyspace::{ExpiryMode, Mode};
+use crate::keyspace::{ExpiryMode, KeyspaceMode};
 use crate::logging;
-use crate::persistence::aof::State;
-use crate::persistence::{LoadStats, Purpose, Received};
-use crate::replication::{Load, RoleChange};
+use crate::persistence::{Purpose, Received};
+use crate::replication::{Load, RoleChange, UpstreamEvent};
 use crate::resp::Request;
 use crate::scripting::{Budget, Libraries, Policy};
 
@@ -37,7 +36,7 @@ impl Engine {
     }
 
     #[inline]
-    pub(super) fn keyspace_mode(&self) -> Mode {
+    pub(super) fn keyspace_mode(&self) -> KeyspaceMode {
         let expiry = if self.is_loading() || self.cx.execution.is_from_primary() {
             ExpiryMode::Ignore
         } else if self.replication.is_replica() {
@@ -49,7 +48,7 @@ impl Engine {
         };
         let caller = self.clients.executing().map(|token| &self.clients[token]);
         let touches_keys = caller.is_none_or(|client| !client.leaves_keys_untouched);
-        Mode { expiry, propagates: !self.is_loading(), touches_keys }
+        KeyspaceMode { expiry, propagates: !self.is_loading(), touches_keys }
     }
 }
 
@@ -252,6 +251,12 @@ impl Engine {
         }
     }
 
+    pub fn upstream_changed(&mut self, event: UpstreamEvent) {
+        match event {
+            UpstreamEvent::ReplicationIdChanged => self.histories.note_primary_changed(),
+        }
+    }
+
     fn role_changed(&mut self) {
         self.update_keyspace_mode();
         self.histories.note_primary_changed();
@@ -287,15 +292,9 @@ impl Engine {
         let keys_loaded = self.cx.keyspace.replace_contents(received.keyspace) as u64;
         self.scripting.libraries = libraries;
         self.keys_changed();
-        self.persistence.last_load = LoadStats { keys_loaded, ..Default::default() };
-        if is_on_disk {
-            self.persistence.snapshots.saved_changes = self.cx.keyspace.changes();
-        }
+        let saved_changes = is_on_disk.then(|| self.cx.keyspace.changes());
+        self.persistence.handle_full_sync(keys_loaded, saved_changes, &self.cx.config);
         self.replication.adopt_snapshot(load, received.stream_db, is_on_disk);
-        if self.cx.config.appendonly {
-            // The cron starts the AOF rewrite, and tries again if it fails.
-            self.persistence.aof.state = State::Starting;
-        }
         Ok(())
     }
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use log::{info, warn};
 
 use super::call::run_handler;
-use super::context::Source;
+use super::context::CommandSource;
 use super::table::Flag;
 use super::{Engine, Error};
 use crate::client::ClientToken;
@@ -98,7 +98,7 @@ impl Engine {
         let mut has_more = Ok(true);
         self.cx.keyspace.set_time(self.cx.clock.unix_ms());
         self.as_client(client, |engine| {
-            engine.cx.execution.source = Source::Aof;
+            engine.cx.execution.source = CommandSource::Aof;
             has_more = engine.load_steps(&mut loader, occasion, budget);
         });
         if has_more == Ok(false) {

@@ -23,7 +23,7 @@ pub enum Storage {
 
 impl HistoryIo<'_> {
     /// Stores a message from `PUBLISH`, on a primary. `key` is the key of the channel's stream.
-    /// Returns the number of resuming subscribers.
+    /// Returns how many subscribers will get the message from the history (`__from__` patterns).
     pub fn record_message(
         &mut self,
         (channel, key): (&[u8], &[u8]),

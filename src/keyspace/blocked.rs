@@ -28,18 +28,18 @@ impl Wait {
 /// so that a change skips the clients that it cannot wake.
 type Lane = Option<u8>;
 /// A blocked client's sequence number. A client that blocked earlier has a lower position.
-pub type Position = u64;
+pub type ArrivalNumber = u64;
 
 struct Waiter {
     wait: Wait,
-    position: Position,
+    arrival: ArrivalNumber,
     db: usize,
     keys: Vec<Box<[u8]>>,
 }
 
 #[derive(Default)]
 struct Queue {
-    waiters: BTreeMap<(Lane, Position), ClientToken>,
+    waiters: BTreeMap<(Lane, ArrivalNumber), ClientToken>,
     /// Whether the key is already listed in `BlockedKeys::ready`.
     is_ready: bool,
 }
@@ -51,7 +51,7 @@ pub struct BlockedKeys {
     /// The keys, each with its database number, that have changed while a client was blocked on
     /// them.
     ready: VecDeque<(usize, Box<[u8]>)>,
-    last_position: Position,
+    last_arrival: ArrivalNumber,
 }
 
 impl BlockedKeys {
@@ -75,26 +75,26 @@ impl BlockedKeys {
         if self.waiters.contains_key(&token) {
             return;
         }
-        self.last_position += 1;
-        let (position, queues) = (self.last_position, self.queues.entry(db).or_default());
+        self.last_arrival += 1;
+        let (arrival, queues) = (self.last_arrival, self.queues.entry(db).or_default());
         let mut enqueue = |key: &[u8]| {
             queues
                 .entry(key.into())
                 .or_default()
                 .waiters
-                .insert((wait.lane(), position), token)
+                .insert((wait.lane(), arrival), token)
                 .is_none()
         };
         let keys = keys.filter(|key| enqueue(key)).map(Box::from).collect();
-        self.waiters.insert(token, Waiter { wait, position, db, keys });
+        self.waiters.insert(token, Waiter { wait, arrival, db, keys });
     }
 
     pub fn remove(&mut self, token: ClientToken) {
-        let Some(Waiter { wait, position, db, keys }) = self.waiters.remove(&token) else { return };
+        let Some(Waiter { wait, arrival, db, keys }) = self.waiters.remove(&token) else { return };
         let Some(queues) = self.queues.get_mut(&db) else { return };
         for key in keys {
             let waiters = &mut queues.get_mut(&key).expect("the client waits for it").waiters;
-            waiters.remove(&(wait.lane(), position));
+            waiters.remove(&(wait.lane(), arrival));
             if waiters.is_empty() {
                 queues.remove(&key);
             }
@@ -143,8 +143,8 @@ impl BlockedKeys {
         db: usize,
         key: &[u8],
         kind: Option<Kind>,
-        after: Position,
-    ) -> Option<(Position, ClientToken)> {
+        after: ArrivalNumber,
+    ) -> Option<(ArrivalNumber, ClientToken)> {
         let queue = self.queues.get(&db)?.get(key)?;
         let lanes = [None, kind.map(|kind| kind as u8)];
         lanes.into_iter().filter_map(|lane| queue.next(lane, after)).min_by_key(|waiter| waiter.0)
@@ -152,10 +152,10 @@ impl BlockedKeys {
 }
 
 impl Queue {
-    fn next(&self, lane: Lane, after: Position) -> Option<(Position, ClientToken)> {
-        let (&(_, position), &token) =
-            self.waiters.range((lane, after + 1)..=(lane, Position::MAX)).next()?;
-        Some((position, token))
+    fn next(&self, lane: Lane, after: ArrivalNumber) -> Option<(ArrivalNumber, ClientToken)> {
+        let (&(_, arrival), &token) =
+            self.waiters.range((lane, after + 1)..=(lane, ArrivalNumber::MAX)).next()?;
+        Some((arrival, token))
     }
 }
 
@@ -184,7 +184,7 @@ mod tests {
 
             let (key, kind) = (keys[0], kinds.get(rng.usize(..4)).copied());
             let next = |after| blocked.next_waiter(0, &key, kind, after);
-            let woken = std::iter::successors(next(0), |&(position, _)| next(position))
+            let woken = std::iter::successors(next(0), |&(arrival, _)| next(arrival))
                 .map(|waiter| waiter.1);
             let expected = model.iter().filter(|(_, keys, wait)| {
                 keys.contains(&key) && (wait.on_any_change || Some(wait.kind) == kind)

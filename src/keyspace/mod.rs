@@ -32,7 +32,7 @@ pub use entry::Entry;
 pub use invalidated::Invalidation;
 pub use lazy_free::Freeing;
 pub use lookup::{Expiry, WrongType};
-pub use mode::{ExpiryMode, Mode};
+pub use mode::{ExpiryMode, KeyspaceMode};
 pub use notifications::{Event, Notification, Notifications};
 pub use prefix_changes::KeyPrefix;
 pub use propagation::{PropagateTo, Propagation, PropagationBuffer};
@@ -62,7 +62,7 @@ pub struct Keyspace {
     selected: usize,
     /// The cached Unix time, which does not advance during a command or a whole transaction.
     now_ms: i64,
-    pub mode: Mode,
+    pub mode: KeyspaceMode,
     pub local_deadlines: local_deadlines::LocalDeadlines,
     access: access::Policy,
     eviction: eviction::Eviction,
@@ -88,7 +88,7 @@ impl Keyspace {
             indexes: BTreeMap::from([(0, 0)]),
             selected: 0,
             now_ms: 0,
-            mode: Mode::default(),
+            mode: KeyspaceMode::default(),
             local_deadlines: Default::default(),
             access: access::Policy::new(config),
             eviction: Default::default(),

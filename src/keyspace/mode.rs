@@ -1,9 +1,9 @@
 //! How the keyspace treats the commands that run next.
 
 /// The keyspace does not know the server's role, or whether it is paused or loading. The engine
-/// works out from those facts what the keyspace must do, and says so with a `Mode`.
+/// works out from those facts what the keyspace must do, and says so with a `KeyspaceMode`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Mode {
+pub struct KeyspaceMode {
     pub expiry: ExpiryMode,
     /// Whether changes are propagated to the AOF and the replicas.
     pub propagates: bool,
@@ -11,7 +11,7 @@ pub struct Mode {
     pub touches_keys: bool,
 }
 
-impl Default for Mode {
+impl Default for KeyspaceMode {
     fn default() -> Self {
         Self { expiry: ExpiryMode::Delete, propagates: true, touches_keys: true }
     }

@@ -102,6 +102,24 @@ impl Persistence {
             .then_some(self.last_success == Some(id))
     }
 
+    /// A replica has replaced its data with its primary's snapshot, after turning the AOF off. If
+    /// that snapshot is now the RDB file, `saved_changes` is the keyspace's count of changes.
+    pub fn handle_full_sync(
+        &mut self,
+        keys_loaded: u64,
+        saved_changes: Option<u64>,
+        config: &Config,
+    ) {
+        self.last_load = LoadStats { keys_loaded, ..Default::default() };
+        if let Some(changes) = saved_changes {
+            self.snapshots.saved_changes = changes;
+        }
+        if config.appendonly {
+            // The cron starts the AOF rewrite, and tries again if the rewrite fails.
+            self.aof.state = aof::State::Starting;
+        }
+    }
+
     pub fn reset_stats(&mut self) {
         (self.forks, self.last_fork_time) = (0, Duration::ZERO);
         (self.snapshots.runs.started, self.aof.rewrites.started) = (0, 0);

@@ -84,6 +84,12 @@ impl Replication {
         true
     }
 
+    /// Records that the server has no data yet, so that a replica asks for a full sync. Loading a
+    /// snapshot that has a saved position undoes this.
+    pub fn note_no_data(&mut self) {
+        self.stream.can_try_partial_resync = false;
+    }
+
     /// Closes the connection to the primary, if this server is a replica.
     pub fn leave_primary(&mut self, links: &mut Links, clients: &mut Clients) -> Option<Upstream> {
         let mut upstream = self.upstream.take()?;

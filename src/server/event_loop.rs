@@ -20,7 +20,7 @@ use crate::net::{Event, Owner, Poller};
 const LOADING_SLICE: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Mode {
+enum LoopMode {
     Normal,
     /// A slow script is yielding. The iteration does not sleep and does not change the data: it
     /// answers clients, mostly with `-BUSY`, and keeps the cluster bus and the metrics port alive.
@@ -56,7 +56,7 @@ impl EventLoop {
         // script's request.
         let mut inner = with(Rc::clone(&sockets), None);
         engine.script_runner.serve_others = Some(Box::new(move |engine| {
-            if let Err(problem) = inner.iterate(engine, Mode::InsideScript) {
+            if let Err(problem) = inner.iterate(engine, LoopMode::InsideScript) {
                 warn!("{problem}");
             }
         }));
@@ -81,14 +81,14 @@ impl EventLoop {
         goes_on: fn(&Engine) -> bool,
     ) -> Result<(), String> {
         while !engine.shutdown.is_stopping && goes_on(engine) {
-            self.iterate(engine, Mode::Normal)?;
+            self.iterate(engine, LoopMode::Normal)?;
             continue_loading(engine)?;
         }
         Ok(())
     }
 
-    fn iterate(&mut self, engine: &mut Engine, mode: Mode) -> Result<(), String> {
-        let is_normal = mode == Mode::Normal;
+    fn iterate(&mut self, engine: &mut Engine, mode: LoopMode) -> Result<(), String> {
+        let is_normal = mode == LoopMode::Normal;
         let timeout = if is_normal { self.sleep_time(engine) } else { Duration::ZERO };
         self.poll(engine, timeout).map_err(|error| format!("Polling failed: {error}"))?;
         engine.cx.clock.sync();
@@ -102,10 +102,10 @@ impl EventLoop {
         }
         self.sockets.borrow_mut().acceptor.accept_clients(engine);
         match mode {
-            Mode::Normal => engine.links.receive(None),
+            LoopMode::Normal => engine.links.receive(None),
             // Keep reading the cluster bus during a slow script, or the other nodes would mark this
             // node as failing.
-            Mode::InsideScript => {
+            LoopMode::InsideScript => {
                 engine.links.receive(Some(Owner::Cluster));
                 engine.links.receive(Some(Owner::Metrics));
             }
@@ -167,14 +167,14 @@ impl EventLoop {
     /// Reads and executes once for each client that has input. A client that is in the middle of a
     /// command, such as a slow script, is dropped from the read queue, and is queued again when its
     /// commands have finished.
-    fn serve_readable_clients(&mut self, engine: &mut Engine, mode: Mode) {
+    fn serve_readable_clients(&mut self, engine: &mut Engine, mode: LoopMode) {
         engine.clients.take_read_queue(&mut self.ready);
         for handle in self.ready.drain(..) {
             if let Some(token) = engine.clients.dequeue_read(handle)
                 && !engine.clients.is_suspended(token)
             {
                 self.reader.get_or_insert_default().serve(engine, token);
-                if mode == Mode::Normal {
+                if mode == LoopMode::Normal {
                     engine.evict_clients();
                 }
             }
@@ -183,21 +183,21 @@ impl EventLoop {
 
     /// Clients are written to last. That way all of a client's output from one iteration leaves in
     /// one system call, and no reply leaves before its command is in the AOF.
-    fn before_sleep(&mut self, engine: &mut Engine, mode: Mode) -> Result<(), String> {
-        if mode == Mode::Normal {
+    fn before_sleep(&mut self, engine: &mut Engine, mode: LoopMode) -> Result<(), String> {
+        if mode == LoopMode::Normal {
             run_deferred_work(engine);
         }
         match (features::write_aof(engine), mode) {
-            (Ok(()), Mode::Normal) => features::finish_replication(engine),
-            (Ok(()), Mode::InsideScript) => features::feed_replicas(engine),
-            (Err(error), Mode::Normal) => {
+            (Ok(()), LoopMode::Normal) => features::finish_replication(engine),
+            (Ok(()), LoopMode::InsideScript) => features::feed_replicas(engine),
+            (Err(error), LoopMode::Normal) => {
                 return Err(format!(
                     "Can't recover from AOF write error when the AOF fsync policy is 'always': {error}. Exiting..."
                 ));
             }
             // No reply may be sent until the AOF write succeeds. If it still fails after the
             // script, the main loop ends the process.
-            (Err(_), Mode::InsideScript) => {
+            (Err(_), LoopMode::InsideScript) => {
                 write_to_links(engine, mode);
                 return Ok(());
             }
@@ -236,12 +236,12 @@ fn run_deferred_work(engine: &mut Engine) {
     engine.evict_clients();
 }
 
-fn write_to_links(engine: &mut Engine, mode: Mode) {
+fn write_to_links(engine: &mut Engine, mode: LoopMode) {
     scrapes::serve(engine);
     engine.links.flush();
     // The messages that a slow script publishes reach the other nodes only when the script has
     // ended.
-    if let (Some(node), Mode::Normal) = (engine.cluster.as_deref_mut(), mode) {
+    if let (Some(node), LoopMode::Normal) = (engine.cluster.as_deref_mut(), mode) {
         node.bus.send_messages(&node.machine, &mut engine.links);
     }
 }

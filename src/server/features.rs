@@ -7,7 +7,7 @@ use crate::client::BlockReason;
 use crate::config::AppendFsync;
 use crate::engine::{Engine, Error};
 use crate::net::{LinkEvent, Owner};
-use crate::replication::{AOF_DISABLED, UpstreamEvent, WaitEnd};
+use crate::replication::{AOF_DISABLED, WaitEnd};
 
 /// Whether a feature has work left, so that the loop must not sleep.
 pub fn have_work(engine: &Engine) -> bool {
@@ -49,10 +49,8 @@ pub fn advance_replication(engine: &mut Engine) {
     while let Some((id, event)) = engine.links.next_event(Owner::Replication) {
         if engine.replication.is_snapshot_pipe(id) {
             engine.full_sync().relay_snapshot(matches!(event, LinkEvent::Closed(_)));
-        } else if let Some(UpstreamEvent::ReplicationIdChanged) =
-            engine.upstream().handle_link_event(id, event)
-        {
-            engine.histories.note_primary_changed();
+        } else if let Some(event) = engine.upstream().handle_link_event(id, event) {
+            engine.upstream_changed(event);
         }
     }
     if engine.replication.failover.is_some() {

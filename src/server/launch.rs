@@ -154,9 +154,7 @@ fn init_server(setup: Setup, executable: PathBuf) -> Result<(Engine, EventLoop),
         let node = ClusterNode::start(&engine.cx.config, &mut engine.listeners, &engine.cx.clock)?;
         engine.cluster = Some(node.into());
         engine.take_cluster_role();
-        // If this node is a replica, it has no data yet to resync partially from. Loading a
-        // snapshot may set this flag again.
-        engine.replication.stream.can_try_partial_resync = false;
+        engine.replication.note_no_data();
     }
     engine.with_histories(|histories| histories.configure());
     engine.process.startup_memory = engine.used_memory();

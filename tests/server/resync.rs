@@ -227,3 +227,13 @@ fn the_backlog_of_a_stalled_replica_evicts_nothing_even_as_it_leaves() {
     client.receives(":1 :2");
     client.info().check("evicted_keys=0 mem_clients_slaves=0");
 }
+
+#[test]
+fn a_replica_whose_blocked_command_times_out_is_dropped_and_not_answered() {
+    let primary = Server::replicating("");
+    let mut replica = primary.client();
+    replica.send("PSYNC ? -1");
+    primary.wait_for_info("connected_slaves=1");
+    replica.send("WAIT 5 1");
+    primary.wait_for_info("connected_slaves=0");
+}

@@ -182,7 +182,8 @@ impl CommandTable {
         self.lookup(request)
     }
 
-    /// Like [`lookup`](Self::lookup), but leaves the cache of the last name alone.
+    /// The command or subcommand that `request` calls. Unlike [`lookup`](Self::lookup), this
+    /// neither reads nor updates the cache of the most recent command, so it needs no `&mut self`.
     pub fn resolve(&self, request: Request) -> Option<&'static Row> {
         self.find(request.get(0)?)?.resolve(request)
     }

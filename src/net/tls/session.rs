@@ -7,7 +7,8 @@ use crate::net::output::Output;
 /// The most bytes that `rustls` buffers for TLS messages that have only partly arrived.
 const MAX_INCOMPLETE_LEN: usize = 64 * 1024;
 /// Output is encrypted this many bytes at a time, and only after the socket has accepted all
-/// earlier ciphertext. A stalled peer therefore holds only about this much unshared ciphertext.
+/// earlier ciphertext. Plaintext can be shared between clients but ciphertext cannot, so this
+/// limits the memory that a stalled client costs.
 const MAX_UNSENT_LEN: usize = 32 * 1024;
 /// The most bytes that one call to `write` encrypts, so that one fast reader cannot monopolise the
 /// event loop.

@@ -209,8 +209,8 @@ fn push_error(lua: &mut Lua, error: Raise) -> Option<Index> {
         }
         Raise::Message(text) => {
             lua.prepare_push();
-            // SAFETY: the stack has room for the position, and concatenating two strings runs no
-            // metamethod.
+            // SAFETY: the stack has room for the string with the script's name and line, and
+            // concatenating two strings runs no metamethod.
             unsafe {
                 ffi::luaL_where(lua.state, 1);
                 lua.push_string(text);
