@@ -18,7 +18,8 @@ run: build
 test:
 	$(CARGO) test --locked
 
-# Needs Debian's Redis. A test that misses a tool says what to install.
+# Needs Debian's Redis, and the paths of Redis 8.8 and Valkey 9.1 in HERALD_TEST_REDIS_8 and
+# HERALD_TEST_VALKEY. A test that misses a program says how to get it.
 interop:
 	$(CARGO) test --locked --test interop
 

@@ -1,5 +1,5 @@
-//! Tests against Debian's Redis packages. Redis's tools act as clients of Herald, and
-//! `redis-server` is the reference that Herald must agree with.
+//! Tests against Debian's Redis packages, Redis 8.8 and Valkey 9.1. Redis's tools act as clients of
+//! Herald, and the servers are the references that Herald must agree with.
 
 #[path = "../support/mod.rs"]
 mod support;

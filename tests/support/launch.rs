@@ -43,6 +43,20 @@ impl Launch {
         Self::herald(&format!("--save '' {flags}")).tool("redis-server")
     }
 
+    /// Like [`redis`](Self::redis), but for the Redis 8.8 that `HERALD_TEST_REDIS_8` names.
+    #[track_caller]
+    pub fn redis_8(flags: &str) -> Self {
+        let program = require_peer("HERALD_TEST_REDIS_8", "redis-server", "8.8.0");
+        Self::herald(&format!("--save '' {flags}")).program(program)
+    }
+
+    /// Like [`redis`](Self::redis), but for the Valkey 9.1 that `HERALD_TEST_VALKEY` names.
+    #[track_caller]
+    pub fn valkey(flags: &str) -> Self {
+        let program = require_peer("HERALD_TEST_VALKEY", "valkey-server", "9.1.0");
+        Self::herald(&format!("--save '' {flags}")).program(program)
+    }
+
     /// Prepares to launch Herald with exactly `arguments`, adding no `--port` or `--bind`.
     pub fn exactly(arguments: &str) -> Self {
         let stand_in = env::var_os("HERALD_TEST_SERVER");
@@ -156,6 +170,19 @@ impl Launch {
             .spawn();
         Server::new(child.expect("starting the server"), self.port, self.dir)
     }
+}
+
+/// Finds the server that the environment variable names, or fails the test and says how to get it.
+#[track_caller]
+fn require_peer(variable: &str, package: &str, version: &str) -> PathBuf {
+    let Some(path) = env::var_os(variable).and_then(|path| fs::canonicalize(path).ok()) else {
+        panic!(
+            "{variable} must be the path of {package} {version}. To get it:\n  \
+             micromamba create -y -p DIR -c conda-forge {package}={version}\n  \
+             export {variable}=DIR/bin/{package}"
+        )
+    };
+    path
 }
 
 /// Finds a program on the `PATH`, or fails the test and names the Debian package to install.
