@@ -67,6 +67,9 @@ impl Cluster {
         if self.topology[primary].slot_count == 0 || !(is_manual || is_needed) {
             return;
         }
+        if !is_manual && self.progress.has_diverged {
+            return self.log_cannot_fail_over("This replica has diverged from its master.");
+        }
         let is_too_old = |max_age| self.progress.data_age.is_none_or(|age| age > max_age);
         if !is_manual && self.settings.max_data_age.is_some_and(is_too_old) {
             return self.log_cannot_fail_over(
@@ -236,6 +239,11 @@ impl Cluster {
             FailoverMode::Agreed if node.has_failed() || !self.is_connected_to(primary) => {
                 return Err("Master is down or failed, please use CLUSTER FAILOVER FORCE");
             }
+            FailoverMode::Agreed if self.progress.has_diverged => {
+                return Err(
+                    "This replica has diverged from its master. CLUSTER FAILOVER FORCE would lose writes",
+                );
+            }
             FailoverMode::Agreed => {
                 info!("Manual failover user request accepted.");
                 self.send(
@@ -299,7 +307,10 @@ impl Cluster {
         let Some(ManualFailover { step, .. }) = &mut self.manual_failover else { return false };
         // A replica that has never synced (`data_age` is `None`) has none of the primary's data,
         // even if the offsets happen to match.
-        if *step == Step::CatchingUp(self.progress.offset) && self.progress.data_age.is_some() {
+        if *step == Step::CatchingUp(self.progress.offset)
+            && self.progress.data_age.is_some()
+            && !self.progress.has_diverged
+        {
             info!("All master replication stream processed, manual failover can start.");
             *step = Step::Ready;
         }

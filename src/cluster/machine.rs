@@ -42,6 +42,8 @@ pub struct ReplicationProgress {
     /// Whether a script is running or data is loading. If so, the offset is not final and the node
     /// must not change role.
     pub is_busy: bool,
+    /// This replica lacks a write that it could not apply, so only a forced failover may promote it.
+    pub has_diverged: bool,
 }
 
 pub struct BusLink {

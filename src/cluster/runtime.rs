@@ -104,6 +104,7 @@ impl ClusterNode {
             offset: if has_primarys_data { offset } else { 0 },
             data_age: last_heard.map(|time| (now - time).as_millis() as Ms),
             is_busy,
+            has_diverged: replication.divergence().is_some(),
         };
         self.machine.observe(self.started.1 + (now - self.started.0).as_millis() as Ms, progress);
     }

@@ -193,15 +193,21 @@ pub(super) fn run_handler(
 fn fail(engine: &mut Engine, row: &Row, reply_start: usize, error: Error) {
     engine.cx.reply.truncate(reply_start);
     engine.stats.command_mut(row.id).failed += 1;
-    reply_with_error(engine, Error::Other(error.into_text(row.name)));
+    send_error(engine, error, row.name);
 }
 
 #[cold]
 pub fn reply_with_error(engine: &mut Engine, error: Error) {
-    let text = error.into_text(engine.client().last_command.unwrap_or_default());
+    let command = engine.client().last_command.unwrap_or_default();
+    send_error(engine, error, command);
+}
+
+fn send_error(engine: &mut Engine, error: Error, command: &str) {
+    let is_not_understood = error.is_not_understood();
+    let text = error.into_text(command);
     engine.stats.record_error(&text);
     if engine.client().role != Role::Normal && engine.cx.execution.script_time().is_none() {
-        engine.report_replication_error(&text);
+        engine.report_replication_error(&text, is_not_understood);
     }
     engine.cx.reply.error(&text);
 }

@@ -121,7 +121,7 @@ impl Engine {
     /// A command from the primary or from a replica has failed with the error `text`. If it came
     /// from the primary, the two servers may hold different data from now on.
     #[cold]
-    pub(super) fn report_replication_error(&mut self, text: &[u8]) {
+    pub(super) fn report_replication_error(&mut self, text: &[u8], is_not_understood: bool) {
         let (role, command) =
             (self.client().role, self.client().last_command.unwrap_or("<unknown>"));
         let (own, other) =
@@ -131,12 +131,24 @@ impl Engine {
             "== CRITICAL == This {own} is sending an error to its {other}: '{text}' after processing the command '{command}'"
         );
         self.stats.unexpected_errors += 1;
-        if role == Role::Primary
-            && self.cx.config.replica_read_only
-            && self.cx.config.propagation_error_behavior != OnPropagationError::Ignore
+        if role != Role::Primary {
+            return;
+        }
+        let config = &self.cx.config;
+        if config.replica_read_only
+            && config.propagation_error_behavior != OnPropagationError::Ignore
         {
             error!("Exiting, as propagation-error-behavior asks.");
             std::process::exit(1);
+        }
+        // On a writable replica, a command may fail because of what the replica's own clients wrote.
+        if config.replica_read_only || is_not_understood {
+            let cause = match self.client().last_command {
+                Some(command) => format!("The master's '{command}' failed: {text}"),
+                None => format!("The master's command failed: {text}"),
+            };
+            let (token, now) = (self.cx.caller, self.cx.clock.now());
+            self.replication.diverge(token, cause, &mut self.links, &mut self.clients, now);
         }
     }
 }

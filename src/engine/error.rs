@@ -21,6 +21,8 @@ pub enum Error {
     NoInputKey,
     /// The wrong number of arguments, in a way that the table's arity cannot express.
     Arity,
+    /// There is no such command or subcommand. The text has no `ERR` in front.
+    Unknown(Box<[u8]>),
     /// This cluster node does not serve the request. The text starts with its code, such as
     /// `MOVED`.
     Redirection(Box<str>),
@@ -52,6 +54,11 @@ impl Error {
         Self::new([before.as_bytes(), until_nul(argument), after.as_bytes()].concat())
     }
 
+    /// Whether Herald does not understand the request, whatever data it holds.
+    pub fn is_not_understood(&self) -> bool {
+        matches!(self, Self::Unknown(_) | Self::Syntax | Self::Arity)
+    }
+
     /// The error reply, without its leading `-`. `command` is the name of the command that failed.
     pub fn into_text(self, command: &str) -> Cow<'static, [u8]> {
         match self {
@@ -76,6 +83,7 @@ impl Error {
             Self::Arity => {
                 format!("ERR wrong number of arguments for '{command}' command").into_bytes().into()
             }
+            Self::Unknown(text) => [b"ERR ", &*text].concat().into(),
             Self::Redirection(text) => text.into_string().into_bytes().into(),
             Self::Other(text) => text,
         }

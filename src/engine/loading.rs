@@ -228,7 +228,7 @@ impl Engine {
         };
         self.cx.reply.truncate(0);
         let Err(error) = result else { return Ok(()) };
-        let is_fatal = matches!(error, Error::Syntax | Error::Arity) || row.has(Flag::MUST_REPLAY);
+        let is_fatal = error.is_not_understood() || row.has(Flag::MUST_REPLAY);
         let failure =
             format!("'{name}' failed with '{}'", error.into_text(row.name).escape_ascii());
         if is_fatal {

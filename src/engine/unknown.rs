@@ -14,10 +14,10 @@ pub fn refuse(engine: &mut Engine, request: Request) {
     if name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:") {
         return refuse_http(engine);
     }
-    let error = match (engine.commands.find(name), request.get(1)) {
+    let text = match (engine.commands.find(name), request.get(1)) {
         (Some(_), Some(subcommand)) => {
             let hint = format!("'. Try {} HELP.", String::from_utf8_lossy(name).to_uppercase());
-            Error::quoting("unknown subcommand '", clip(subcommand, MAX_QUOTED_LEN), &hint)
+            [b"unknown subcommand '", clip(subcommand, MAX_QUOTED_LEN), hint.as_bytes()].concat()
         }
         _ => {
             let mut quoted = Vec::new();
@@ -26,13 +26,11 @@ pub fn refuse(engine: &mut Engine, request: Request) {
                 quoted.extend([b"'", clip(argument, room), b"' "].concat());
             }
             let name = clip(name, MAX_QUOTED_LEN);
-            Error::new(
-                [b"unknown command '", name, b"', with args beginning with: ", &quoted].concat(),
-            )
+            [b"unknown command '", name, b"', with args beginning with: ", &quoted].concat()
         }
     };
     transaction::flag_error(engine);
-    reply_with_error(engine, error);
+    reply_with_error(engine, Error::Unknown(text.into()));
 }
 
 fn clip(argument: &[u8], len: usize) -> &[u8] {

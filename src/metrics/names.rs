@@ -163,6 +163,7 @@ pub const PLAIN: Table = &[
 #[rustfmt::skip]
 pub const UPSTREAM: Table = &[
     ("master_link_status", gauge("redis_master_link_up", "Whether the link to the primary is up.")),
+    ("herald_replica_diverged", gauge("herald_replica_diverged", "Whether the replica has stopped at a command that it cannot apply.")),
     ("master_last_io_seconds_ago", gauge("redis_master_last_io_seconds_ago", "Time since the primary was heard.")),
     ("master_sync_in_progress", gauge("redis_master_sync_in_progress", "Whether a full sync is running.")),
     ("slave_repl_offset", gauge("redis_slave_repl_offset", "The offset that has been applied.")),

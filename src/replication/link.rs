@@ -16,6 +16,11 @@ use crate::net::Address;
 use crate::resp::write_command;
 
 const RETRY_DELAY: Duration = Duration::from_secs(1);
+/// The delays before each further full sync, when the earlier ones did not help. A full sync makes
+/// the primary fork and send all its data, so it must not be repeated every second.
+const FULL_SYNC_DELAYS_S: [u64; 6] = [1, 2, 8, 30, 120, 300];
+/// After the link has been up for this long, `FULL_SYNC_DELAYS_S` starts again from its first delay.
+const STABLE_AFTER: Duration = Duration::from_secs(600);
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_LINE_LEN: usize = 4096;
 
@@ -74,6 +79,11 @@ pub struct PrimaryLink {
     /// Whether the primary supports `PSYNC`, and so expects regular `REPLCONF ACK`s.
     acknowledges: bool,
     actions: VecDeque<Action>,
+    /// Why the last attempt to connect or to sync failed. It is cleared when the link comes up.
+    pub last_error: Option<String>,
+    up_since: Instant,
+    /// How many times in a row the primary's data or commands could not be applied.
+    data_failures: usize,
 }
 
 impl PrimaryLink {
@@ -88,6 +98,9 @@ impl PrimaryLink {
             down_since: None,
             acknowledges: true,
             actions: VecDeque::new(),
+            last_error: None,
+            up_since: now,
+            data_failures: 0,
         }
     }
 
@@ -176,8 +189,33 @@ impl PrimaryLink {
     /// Logs `problem`, abandons this connection attempt and schedules a retry. Actions that are
     /// still queued are discarded.
     pub fn fail(&mut self, problem: impl Display, now: Instant) {
+        self.retry_after(RETRY_DELAY, problem, now);
+    }
+
+    /// Like [`fail`](Self::fail), for when the primary's snapshot or one of its commands could not be
+    /// applied. The next attempt is a full sync that may well fail in the same way, so the delay
+    /// grows with each such failure.
+    pub fn fail_on_data(&mut self, problem: impl Display, now: Instant) {
+        if self.is_up() {
+            self.note_down(now);
+        }
+        let delay_s = FULL_SYNC_DELAYS_S[self.data_failures.min(FULL_SYNC_DELAYS_S.len() - 1)];
+        self.data_failures += 1;
+        self.retry_after(Duration::from_secs(delay_s), problem, now);
+        info!("The next sync with the master is in {delay_s} s.");
+    }
+
+    fn note_down(&mut self, now: Instant) {
+        self.down_since = Some(now);
+        if now - self.up_since >= STABLE_AFTER {
+            self.data_failures = 0;
+        }
+    }
+
+    fn retry_after(&mut self, delay: Duration, problem: impl Display, now: Instant) {
         warn!("{problem}");
-        self.state = State::Waiting { until: now + RETRY_DELAY };
+        self.last_error = Some(problem.to_string());
+        self.state = State::Waiting { until: now + delay };
         self.actions = [Action::HangUp].into();
     }
 
@@ -203,7 +241,7 @@ impl PrimaryLink {
             State::Loading { is_connected, .. } => *is_connected = false,
             State::Streaming => {
                 info!("Connection with master lost.");
-                self.down_since = Some(now);
+                self.note_down(now);
                 self.actions.retain(|action| *action != Action::Acknowledge);
                 self.actions.push_back(Action::HangUp);
                 self.dial("Reconnecting", now);
@@ -231,6 +269,7 @@ impl PrimaryLink {
 
     fn stream(&mut self, now: Instant) {
         (self.state, self.last_heard) = (State::Streaming, now);
+        (self.up_since, self.last_error) = (now, None);
         self.actions.push_back(Action::Stream);
         self.acknowledge();
     }

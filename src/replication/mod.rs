@@ -9,6 +9,7 @@
 //! | `link` | A replica's state machine, from connecting to streaming |
 //! | `payload` | Finding the snapshot's start and end in what the primary sends |
 //! | `upstream` | A replica's I/O: carries out the actions of `link` |
+//! | `divergence` | Stopping when a command from the primary cannot be applied |
 //! | `replica` | What a primary knows of one replica |
 //! | `downstream` | A primary's I/O: accepts replicas, and feeds them the stream |
 //! | `full_sync` | Making snapshots for replicas, and sending them |
@@ -17,6 +18,7 @@
 //! | `wait` | What the clients in `WAIT` and `WAITAOF` are waiting for |
 
 mod backlog;
+mod divergence;
 mod downstream;
 mod failover;
 mod full_sync;
@@ -64,6 +66,8 @@ pub struct Replication {
     has_sync_file: bool,
     pub waits: wait::Waits,
     pub failover: Option<Failover>,
+    /// Why this replica's data no longer matches its primary's, until a full sync has replaced it.
+    divergence: Option<String>,
     last_heartbeat: Instant,
     last_ping: Instant,
     last_with_replicas: Instant,
@@ -80,6 +84,7 @@ impl Replication {
             has_sync_file: false,
             waits: Default::default(),
             failover: None,
+            divergence: None,
             last_heartbeat: now,
             last_ping: now,
             last_with_replicas: now,

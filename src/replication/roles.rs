@@ -76,7 +76,12 @@ impl Replication {
         if self.leave_primary(links, clients).is_none() {
             return false;
         }
-        self.stream.shift_id(random_id());
+        if self.divergence.take().is_some() {
+            // No other server has this data, so none may resync partially from it.
+            self.stream.reset_id(random_id());
+        } else {
+            self.stream.shift_id(random_id());
+        }
         let Position { id, offset } = &self.stream.current;
         info!("The replication ID is now {id}, from offset {}", offset + 1);
         propagation.replicas.restart(self.stream.backlog.is_some());

@@ -86,7 +86,7 @@ impl Upstream {
 
     fn fail_sync(&mut self, problem: impl Display, now: Instant) {
         let text = "Failed trying to load the MASTER synchronization DB. The previous data stays";
-        self.link.fail(format_args!("{text}: {problem}"), now);
+        self.link.fail_on_data(format_args!("{text}: {problem}"), now);
     }
 }
 
@@ -118,6 +118,7 @@ impl Replication {
     /// Continues from the position of a loaded snapshot, whose data has replaced the old data.
     pub fn adopt_snapshot(&mut self, load: Load, stream_db: usize, is_on_disk: bool) {
         self.has_sync_file |= is_on_disk;
+        self.divergence = None;
         let can_try_partial_resync = load.position.is_some();
         let position = load.position.unwrap_or_else(|| Position { id: random_id(), offset: 0 });
         self.stream =
@@ -163,7 +164,7 @@ impl Replication {
     }
 
     /// `None` if `token` is the client of a former primary, which is about to be closed.
-    fn upstream_of(&mut self, token: ClientToken) -> Option<&mut Upstream> {
+    pub(super) fn upstream_of(&mut self, token: ClientToken) -> Option<&mut Upstream> {
         self.upstream.as_mut().filter(|upstream| upstream.client() == Some(token))
     }
 }

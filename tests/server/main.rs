@@ -20,6 +20,7 @@ mod config;
 mod connection;
 mod crashes;
 mod delivery;
+mod divergence;
 mod dump;
 mod expiry;
 mod fixtures;

@@ -166,8 +166,15 @@ impl World {
         let (now, is_small, host) =
             (self.now(), self.len() <= MAX_SAVING_NODES, &mut self.hosts[node]);
         let epoch = host.cluster.topology.current_epoch;
-        host.cluster
-            .observe(now, ReplicationProgress { offset: 1, data_age: Some(0), is_busy: false });
+        host.cluster.observe(
+            now,
+            ReplicationProgress {
+                offset: 1,
+                data_age: Some(0),
+                is_busy: false,
+                has_diverged: false,
+            },
+        );
         input(&mut host.cluster);
         host.cluster.settle();
         assert!(host.cluster.topology.current_epoch >= epoch, "the epoch of node {node} went back");

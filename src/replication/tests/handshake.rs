@@ -129,3 +129,18 @@ fn no_noise_from_a_primary_brings_the_link_up() {
         }
     }
 }
+
+#[test]
+fn full_syncs_that_do_not_help_are_retried_ever_more_rarely() {
+    let Dialogue { mut link, config, mut now, .. } = Dialogue::connected(|_| {});
+    let delays_s = [(); 8].map(|()| {
+        link.fail_on_data("a value of an unknown type", now);
+        let failed_at = now;
+        while link.has_failed() {
+            now += Duration::from_secs(1);
+            link.handle_tick(&config, now);
+        }
+        (now - failed_at).as_secs()
+    });
+    assert_eq!(delays_s, [1, 2, 8, 30, 120, 300, 300, 300]);
+}

@@ -101,6 +101,11 @@ pub fn flushslots_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
 
 /// CLUSTER SETSLOT slot <IMPORTING node-id | MIGRATING node-id | NODE node-id | STABLE>
 pub fn setslot_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    // A Valkey primary sends its `SETSLOT` commands to its replicas. They change no data, and the
+    // cluster bus tells this node of the slot's new owner.
+    if engine.cx.execution.is_from_primary() {
+        return Ok(());
+    }
     if machine(&engine.cluster)?.topology.me().is_replica() {
         return Err(Error::new("Please use SETSLOT only with masters."));
     }

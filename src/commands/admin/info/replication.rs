@@ -76,7 +76,16 @@ fn primary(engine: &Engine, upstream: &Upstream, fields: &mut Fields) {
     if !link.is_up() {
         fields.add("master_link_down_since_seconds", link.down_since.map_or(-1, seconds_since));
     }
-    fields.add("slave_priority", config.replica_priority);
+    // Sentinels never promote a replica whose priority is 0.
+    let divergence = engine.replication.divergence();
+    fields.add("slave_priority", if divergence.is_some() { 0 } else { config.replica_priority });
     fields.add("slave_read_only", u8::from(config.replica_read_only));
     fields.add("replica_announced", u8::from(config.replica_announced));
+    fields.add("herald_replica_diverged", u8::from(divergence.is_some()));
+    if let Some(cause) = divergence {
+        fields.add_text("herald_replica_diverged_cause", cause);
+    }
+    if let Some(error) = &link.last_error {
+        fields.add_text("herald_master_link_error", error);
+    }
 }
