@@ -31,6 +31,8 @@ impl Kind {
 
 /// A type of value other than a string.
 pub trait Collection: Default + Into<Value> + 'static {
+    const KIND: Kind;
+
     fn of(value: &Value) -> Option<&Self>;
     fn of_mut(value: &mut Value) -> Option<&mut Self>;
 }
@@ -115,6 +117,8 @@ macro_rules! define_values {
             }
 
             impl Collection for $name {
+                const KIND: Kind = Kind::$name;
+
                 #[inline]
                 fn of(value: &Value) -> Option<&Self> {
                     if let Value::$name(collection) = value { Some(collection) } else { None }

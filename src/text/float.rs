@@ -241,12 +241,18 @@ fn lay_out(sign: &[u8], digits: &[u8], power: i64) -> DoubleText {
 
 /// An 80-bit x87 `long double`, the type in which Redis computes `INCRBYFLOAT` and `HINCRBYFLOAT`
 /// on x86-64. The value is never NaN.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub struct LongDouble(X87DoubleExtended);
 
 impl LongDouble {
     pub const ZERO: Self = Self(X87DoubleExtended::ZERO);
     const DECIMALS: usize = 17;
+
+    /// The lowest and the highest finite number.
+    pub fn finite_range() -> [Self; 2] {
+        let largest = X87DoubleExtended::largest();
+        [Self(-largest), Self(largest)]
+    }
 
     /// Parses the same syntax as [`parse_double`], with the wider range of a long double. As in
     /// Redis, the text must be shorter than 5 KiB.
@@ -269,6 +275,11 @@ impl LongDouble {
     /// Adds two numbers. Returns `None` if the sum is NaN or infinite.
     pub fn checked_add(self, other: Self) -> Option<Self> {
         Some(Self((self.0 + other.0).value)).filter(|sum| sum.is_finite())
+    }
+
+    /// Subtracts `other`. Returns `None` if the difference is NaN or infinite.
+    pub fn checked_sub(self, other: Self) -> Option<Self> {
+        self.checked_add(Self(-other.0))
     }
 
     /// Formats the number as `INCRBYFLOAT` does: no exponent, rounded to 17 decimal places, and no

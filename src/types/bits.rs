@@ -61,6 +61,14 @@ pub enum Operator {
     Xor,
     /// Inverts the first source, and ignores the content of any others.
     Not,
+    /// The bits of the first source that no other source has.
+    Diff,
+    /// The bits that the first source lacks and some other source has.
+    Diff1,
+    /// The bits of the first source that some other source has too.
+    AndOr,
+    /// The bits that exactly one source has.
+    One,
 }
 
 /// Computes the result of `BITOP`. Shorter sources count as padded with zeros, so the result is as
@@ -75,6 +83,13 @@ pub fn combine(operator: Operator, sources: &[&[u8]]) -> Vec<u8> {
         }
     }
 
+    /// Applies `operator` to each byte of `result` and the same byte of the union of `others`.
+    fn against_union(result: &mut [u8], others: &[&[u8]], operator: impl Fn(u8, u8) -> u8) {
+        let mut union = vec![0; result.len()];
+        fold(&mut union, others, |left, right| left | right);
+        fold(result, &[&union], operator);
+    }
+
     let Some((first, others)) = sources.split_first() else { return Vec::new() };
     let lengths = sources.iter().map(|source| source.len());
     let mut result = vec![0; lengths.clone().max().unwrap_or(0)];
@@ -85,6 +100,19 @@ pub fn combine(operator: Operator, sources: &[&[u8]]) -> Vec<u8> {
         Operator::Or => fold(&mut result, others, |left, right| left | right),
         Operator::Xor => fold(&mut result, others, |left, right| left ^ right),
         Operator::Not => result.iter_mut().for_each(|byte| *byte = !*byte),
+        Operator::Diff => against_union(&mut result, others, |first, union| first & !union),
+        Operator::Diff1 => against_union(&mut result, others, |first, union| !first & union),
+        Operator::AndOr => against_union(&mut result, others, |first, union| first & union),
+        Operator::One => {
+            let mut repeated = vec![0; result.len()];
+            for source in others {
+                for ((seen, repeated), byte) in result.iter_mut().zip(&mut repeated).zip(*source) {
+                    *repeated |= *seen & byte;
+                    *seen |= byte;
+                }
+            }
+            fold(&mut result, &[&repeated], |seen, repeated| seen & !repeated);
+        }
     }
     result
 }

@@ -1,5 +1,5 @@
 //! Compares Herald's `COMMAND INFO` with Redis's, because clients use it to route and validate
-//! requests.
+//! requests. A command that Redis 7.0 lacks is compared with Redis 8, or else with Valkey.
 
 use crate::support::{Launch, Server, Value};
 
@@ -31,15 +31,18 @@ fn shape(reply: &Value) -> Option<[i64; 4]> {
 #[test]
 fn every_command_has_the_arity_and_key_positions_of_redis() {
     let (herald, redis) = (Server::start(), Launch::redis("").start());
-    let (mut herald, mut redis) = (herald.client(), redis.client());
+    let newer = [Launch::redis_8(""), Launch::valkey("")].map(Launch::start);
+    let mut herald = herald.client();
+    let mut peers: Vec<_> = [&redis].into_iter().chain(&newer).map(Server::client).collect();
     let names: Vec<_> = herald.call("COMMAND LIST").items().iter().map(Value::text).collect();
     assert!(names.iter().any(|name| name == "pubsub|numsub"), "{names:?}");
     for name in &names {
         let request = ["COMMAND", "INFO", name];
         let changed =
             SINCE_7_2.iter().chain(HERALDS_OWN).find(|row| row.0 == name).map(|row| row.1);
-        let expected = changed.or_else(|| shape(&redis.call(request)));
-        assert!(expected.is_some(), "Redis has no command {name}");
+        let expected =
+            changed.or_else(|| peers.iter_mut().find_map(|peer| shape(&peer.call(request))));
+        assert!(expected.is_some(), "no peer has the command {name}");
         assert_eq!(shape(&herald.call(request)), expected, "{name}");
     }
 }

@@ -196,3 +196,19 @@ fn ids_and_trimming_are_propagated_exactly() {
     let id = client.call("XADD k MAXLEN ~ 1 * n 6").text();
     assert_eq!(client.effects(), format!("XTRIM k MINID = 3-0, XADD k MAXLEN = 2 {id} n 6"));
 }
+
+#[test]
+fn xread_with_a_plus_gives_the_last_entry_or_waits_for_the_first() {
+    let server = Server::start();
+    let [mut client, mut reader] = server.clients();
+    for id in ["1-1", "2-0", "3-0"] {
+        client.call(format!("XADD s {id} a b"));
+    }
+    client.answers("XDEL s 3-0", ":1");
+    client.answers("XREAD COUNT 5 STREAMS s missing + +", "[[s [[2-0 [a b]]]]]");
+    client.answers("XTRIM s MAXLEN 0", ":2");
+    reader.send("XREAD BLOCK 0 STREAMS s +");
+    server.wait_for_info("blocked_clients=1");
+    client.call("XADD s 4-0 c d");
+    reader.receives("[[s [[4-0 [c d]]]]]");
+}

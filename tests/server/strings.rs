@@ -132,3 +132,79 @@ fn writes_raise_their_events_and_propagate_the_same_at_any_time() {
     let deadline_ms = client.call("PEXPIRETIME k").integer();
     assert_eq!(client.effects(), format!("SET k v PXAT {deadline_ms}"));
 }
+
+#[test]
+fn a_conditional_set_is_propagated_without_its_condition() {
+    let mut client = Observed::start();
+    client.causes("SET k a IFEQ x", "", "");
+    client.causes("SET k hello IFNE x KEEPTTL", "set k", "SET k hello KEEPTTL");
+    client.answers("DIGEST k", "9555e8555c62dcfd");
+    client.causes("SET k b IFDNE 9555e8555c62dcfd", "", "");
+    client.causes(
+        "SET k b IFDEQ 9555E8555C62DCFD GET EXAT 4000000000",
+        "set k, expire k",
+        "SET k b PXAT 4000000000000",
+    );
+    client.causes("SET k c IFEQ b PXAT 1", "del k", "DEL k");
+}
+
+#[test]
+fn a_digest_of_the_wrong_length_gets_one_error_and_changes_nothing() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.ok("SET k v");
+    for request in ["SET k w IFDNE 123 GET", "SET k w IFDEQ 123", "DELEX k IFDNE 123"] {
+        client.answers(request, "-ERR must be exactly 16 hexadecimal characters");
+    }
+    client.answers("GET k", "v");
+}
+
+#[test]
+fn set_with_get_needs_read_access_whatever_its_other_options() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.ok("SET k secret");
+    client.ok("ACL SETUSER writer on nopass %W~* +@all");
+    client.ok("AUTH writer any");
+    for options in ["IFNE x GET", "EX IFEQ GET EX 10"] {
+        let reply = client.call(format!("SET k v {options}")).to_string();
+        assert!(reply.starts_with("-NOPERM"), "{options}: {reply}");
+    }
+}
+
+#[test]
+fn conditional_deletes_are_propagated_as_del() {
+    let mut client = Observed::start();
+    client.ok("MSET a 1 b 2");
+    client.causes("DELEX a IFNE 1", "", "");
+    client.causes("DELEX a IFEQ 1", "del a", "DEL a");
+    client.causes("DELIFEQ b 1", "", "");
+    client.causes("DELIFEQ b 2", "del b", "DEL b");
+}
+
+#[test]
+fn msetex_stores_all_its_keys_or_none() {
+    let mut client = Observed::start();
+    client.ok("SET a 0");
+    client.causes("MSETEX 2 a 1 b 2 XX", "", "");
+    client.causes("MSETEX 2 a 1 b 2 NX", "", "");
+    client.causes(
+        "MSETEX 2 a 1 b 2 PXAT 4000000000000",
+        "expire a, set a, expire b, set b",
+        "MULTI, SET a 1 PXAT 4000000000000, SET b 2 PXAT 4000000000000, EXEC",
+    );
+    client.answers("COMMAND GETKEYS MSETEX 2 a 1 b 2 NX", "[a b]");
+    client.answers("MSETEX 2 a 1 b", "-ERR wrong number of key-value pairs");
+}
+
+#[test]
+fn increx_stays_within_its_bounds() {
+    let mut client = Observed::start();
+    client.answers("INCREX n BYINT 2 UBOUND 3 EXAT 4000000000 ENX", "[:2 :2]");
+    client.answers("INCREX n BYINT 2 UBOUND 3", "[:2 :0]");
+    client.answers("INCREX n BYINT 2 UBOUND 3 SATURATE EXAT 4100000000 ENX", "[:3 :1]");
+    client.answers("EXPIRETIME n", ":4000000000");
+    client.causes("INCREX n BYFLOAT 0.5 PERSIST", "incrbyfloat n, persist n", "SET n 3.5");
+    client.answers("INCREX n", NOT_AN_INTEGER);
+    client.answers("INCREX n LBOUND 2 UBOUND 1", "-ERR LBOUND can't be greater than UBOUND");
+}

@@ -180,11 +180,11 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
             write_search(reply, "range", None, &range(last as i64, step as i64, 0))
         }
         Find::Half => write_search(reply, "range", None, &range(-1, 1, 2)),
-        Find::Counted => write_search(
+        Find::Counted { step } => write_search(
             reply,
             "keynum",
             None,
-            &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)],
+            &[("keynumidx", 0), ("firstkey", 1), ("keystep", step as i64)],
         ),
         Find::Unknown => write_search(reply, "unknown", None, &[]),
     }

@@ -39,7 +39,11 @@ pub const FAMILY: Family = Family {
         row("bitop", -4, bitop_command)
             .flags(&[Flag::WRITE, Flag::DENYOOM])
             .keys(&[KeySpec::one(2, KeyFlag::OVERWRITES), KeySpec::all_from(3, KeyFlag::READS)])
-            .docs("2.6.0", "<AND|OR|XOR|NOT> destkey key...", "Combines strings bit by bit."),
+            .docs(
+                "2.6.0",
+                "<AND|OR|XOR|NOT|DIFF|DIFF1|ANDOR|ONE> destkey key...",
+                "Combines strings bit by bit.",
+            ),
         row("bitfield", -2, bitfield_command)
             .flags(&[Flag::WRITE, Flag::DENYOOM])
             .keys(&[KeySpec::one(1, KeyFlag::READS_AND_UPDATES.union(KeyFlag::VARIABLE_FLAGS))])
@@ -155,13 +159,33 @@ fn bitpos_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// BITOP <AND | OR | XOR | NOT> destkey key [key ...]
+const OPERATORS: &[(&str, Operator)] = &[
+    ("AND", Operator::And),
+    ("OR", Operator::Or),
+    ("XOR", Operator::Xor),
+    ("NOT", Operator::Not),
+    ("DIFF", Operator::Diff),
+    ("DIFF1", Operator::Diff1),
+    ("ANDOR", Operator::AndOr),
+    ("ONE", Operator::One),
+];
+
+/// BITOP <AND | OR | XOR | NOT | DIFF | DIFF1 | ANDOR | ONE> destkey key [key ...]
 fn bitop_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    use Operator::{And, Not, Or, Xor};
-    let operator = args.choice(&[("AND", And), ("OR", Or), ("XOR", Xor), ("NOT", Not)])?;
-    let destination = args.bytes()?;
-    if operator == Not && args.len() != 1 {
-        return Err(Error::new("BITOP NOT must be called with a single source key."));
+    let (operator, destination) = (args.choice(OPERATORS)?, args.bytes()?);
+    match (operator, args.len()) {
+        (Operator::Not, 2..) => {
+            return Err(Error::new("BITOP NOT must be called with a single source key."));
+        }
+        (Operator::Diff | Operator::Diff1 | Operator::AndOr, 1) => {
+            let name = args.request().get(1).unwrap_or_default().to_ascii_uppercase();
+            return Err(Error::quoting(
+                "BITOP ",
+                &name,
+                " must be called with at least two source keys.",
+            ));
+        }
+        _ => {}
     }
     let sources = cx.keyspace.read_all(args.clone(), Entry::string)?;
     let sources: Vec<_> = sources.into_iter().map(Option::unwrap_or_default).collect();

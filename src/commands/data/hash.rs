@@ -94,7 +94,7 @@ const COMMANDS: &[Command] = &[
     ),
     read("hscan", -3, hscan_command).tips(VARIES).docs(
         "2.8.0",
-        "key cursor:integer [MATCH pattern] [COUNT count:integer]",
+        "key cursor:integer [MATCH pattern] [COUNT count:integer] [NOVALUES]",
         "Walks a hash, a few fields at a time.",
     ),
 ];
@@ -218,12 +218,13 @@ fn list_fields(
     Ok(())
 }
 
-/// HSCAN key cursor [MATCH pattern] [COUNT count]
+/// HSCAN key cursor [MATCH pattern] [COUNT count] [NOVALUES]
 fn hscan_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     scan_collection(cx, args, |hash: &Hash, cursor, options, found| {
         hash.scan(cursor, options.count, |(field, value)| {
             if options.matches(&field) {
-                found.extend([field.to_vec(), value.to_vec()]);
+                found.push(field.to_vec());
+                found.extend(options.with_values.then(|| value.to_vec()));
             }
         })
     })

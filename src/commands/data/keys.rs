@@ -12,7 +12,7 @@ const fn write(name: &'static str, arity: i32, handler: DataHandler) -> Command 
     Command::write(name, arity, handler).category(Category::KEYSPACE)
 }
 
-const DELETED: &[KeySpec] = &[KeySpec::all_from(1, KeyFlag::RM.union(KeyFlag::DELETE))];
+const DELETED: &[KeySpec] = &[KeySpec::all_from(1, KeyFlag::DELETES)];
 const INSPECTED: &[KeySpec] = &[KeySpec::all_from(1, KeyFlag::INSPECTS)];
 const SUMMED: &str = "request_policy:multi_shard response_policy:agg_sum";
 
@@ -160,7 +160,7 @@ fn keys_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 /// SCAN cursor [MATCH pattern] [COUNT count] [TYPE type]
 fn scan_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let (cursor, options) = (scan::cursor(args)?, ScanOptions::parse(args, true)?);
+    let (cursor, options) = (scan::cursor(args)?, ScanOptions::parse(args, None)?);
     let (mut found, mut expired) = (Vec::new(), Vec::new());
     let next = cx.keyspace.db().entries().scan(cursor, options.count, |entry| {
         let has_type =

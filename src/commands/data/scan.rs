@@ -1,6 +1,7 @@
 //! Code shared by `SCAN`, `HSCAN`, `SSCAN` and `ZSCAN`.
 
 use super::prelude::*;
+use crate::keyspace::Kind;
 use crate::resp::Reply;
 use crate::text::glob;
 
@@ -28,13 +29,15 @@ pub struct ScanOptions<'a> {
     pub count: usize,
     pattern: &'a [u8],
     pub type_name: Option<&'a [u8]>,
+    /// Cleared by `NOVALUES` in `HSCAN`, and by `NOSCORES` in `ZSCAN`.
+    pub with_values: bool,
 }
 
 impl<'a> ScanOptions<'a> {
-    /// Parses `[MATCH pattern] [COUNT count]`, and also `[TYPE type]` if `takes_type` is set, which
-    /// only `SCAN` does.
-    pub fn parse(args: &mut Args<'a>, takes_type: bool) -> CommandResult<Self> {
-        let mut options = Self { count: 10, pattern: b"*", type_name: None };
+    /// Parses `[MATCH pattern] [COUNT count]`, and the options that only one scan command has.
+    /// `scanned` is the type of the collection, or `None` for `SCAN`.
+    pub fn parse(args: &mut Args<'a>, scanned: Option<Kind>) -> CommandResult<Self> {
+        let mut options = Self { count: 10, pattern: b"*", type_name: None, with_values: true };
         while let Some(option) = args.keyword() {
             match option.as_str() {
                 "COUNT" => {
@@ -42,7 +45,11 @@ impl<'a> ScanOptions<'a> {
                     options.count = count.ok_or(Error::Syntax)?;
                 }
                 "MATCH" => options.pattern = args.bytes()?,
-                "TYPE" if takes_type => options.type_name = Some(args.bytes()?),
+                "TYPE" if scanned.is_none() => options.type_name = Some(args.bytes()?),
+                "NOVALUES" if scanned == Some(Kind::Hash) => options.with_values = false,
+                "NOSCORES" if scanned == Some(Kind::SortedSet) => options.with_values = false,
+                "NOVALUES" => return Err(Error::new("NOVALUES option can only be used in HSCAN")),
+                "NOSCORES" => return Err(Error::new("NOSCORES option can only be used in ZSCAN")),
                 _ => return Err(Error::Syntax),
             }
         }
@@ -76,7 +83,9 @@ pub fn scan_collection<T: Collection>(
     let (key, cursor) = (args.bytes()?, cursor(args)?);
     let mut items = Vec::new();
     let next = match cx.keyspace.read::<T>(key)? {
-        Some(collection) => scan(collection, cursor, &ScanOptions::parse(args, false)?, &mut items),
+        Some(collection) => {
+            scan(collection, cursor, &ScanOptions::parse(args, Some(T::KIND))?, &mut items)
+        }
         None => 0,
     };
     reply_with_page(&mut cx.reply, next, items);

@@ -34,6 +34,7 @@ impl KeyFlag {
     pub const INSERTS: Self = Self::RW.union(Self::INSERT);
     pub const REMOVES_FROM: Self = Self::RW.union(Self::DELETE);
     pub const TAKES_FROM: Self = Self::REMOVES_FROM.union(Self::ACCESS);
+    pub const DELETES: Self = Self::RM.union(Self::DELETE);
     pub const CREATES: Self = Self::OW.union(Self::INSERT);
     pub const OVERWRITES: Self = Self::OW.union(Self::UPDATE);
 }
@@ -63,8 +64,11 @@ pub enum Find {
     },
     /// The first half of the remaining arguments are keys, as after `STREAMS` in `XREAD`.
     Half,
-    /// The first argument is a count (`numkeys`), and that many keys follow it.
-    Counted,
+    /// The first argument is a count (`numkeys`), and that many keys follow it, `step` arguments
+    /// apart.
+    Counted {
+        step: usize,
+    },
     Unknown,
 }
 
@@ -107,7 +111,12 @@ impl KeySpec {
 
     /// Specifies a `numkeys` argument at `index`, followed by that many keys.
     pub const fn counted(index: usize, flags: KeyFlag) -> Self {
-        Self { flags, begin: Begin::Index(index), find: Find::Counted }
+        Self { flags, begin: Begin::Index(index), find: Find::Counted { step: 1 } }
+    }
+
+    /// Specifies a `numkeys` argument at `index`, followed by that many pairs of key and value.
+    pub const fn counted_pairs(index: usize, flags: KeyFlag) -> Self {
+        Self { flags, begin: Begin::Index(index), find: Find::Counted { step: 2 } }
     }
 
     /// Specifies keys that follow the keyword `word`, which is searched for from index `from`.
@@ -151,9 +160,9 @@ impl KeySpec {
                 step,
             ),
             Find::Half => (start, (start + request.skip(start).len() / 2).checked_sub(1)?, 1),
-            Find::Counted => {
+            Find::Counted { step } => {
                 let count = usize::try_from(parse_integer(request.get(start)?)?).ok()?;
-                (start + 1, start.checked_add(count)?, 1)
+                (start + 1, start.checked_add(count.checked_mul(step)?)?, step)
             }
             Find::Unknown => return None,
         };

@@ -3,13 +3,11 @@
 
 use super::key_count;
 use crate::commands::prelude::*;
-use crate::keyspace::Kind;
 use crate::resp::{Reply, Request};
 use crate::types::End;
 
 /// A collection that can be popped from either end: a list or a sorted set.
 pub trait Poppable: Collection {
-    const KIND: Kind;
     /// The keywords for the two ends: `LEFT` and `RIGHT`, or `MIN` and `MAX`.
     const ENDS: &[(&str, End)];
     /// How many reply values one element takes: 1 for a list element, 2 for a member and its score.

@@ -7,7 +7,6 @@ use crate::resp::Reply;
 use crate::types::{End, List};
 
 impl Poppable for List {
-    const KIND: Kind = Kind::List;
     const ENDS: &[(&str, End)] = &[("LEFT", End::Front), ("RIGHT", End::Back)];
     const WIDTH: usize = 1;
 

@@ -18,14 +18,22 @@ enum Aggregate {
     Sum,
     Min,
     Max,
+    /// Adds up the weights of the sets that have the member, and ignores its scores.
+    Count,
 }
 
 impl Aggregate {
-    const WORDS: &[(&str, Self)] = &[("SUM", Self::Sum), ("MIN", Self::Min), ("MAX", Self::Max)];
+    const WORDS: &[(&str, Self)] =
+        &[("SUM", Self::Sum), ("MIN", Self::Min), ("MAX", Self::Max), ("COUNT", Self::Count)];
+
+    /// What a member with `score` in a set with `weight` contributes to its total.
+    fn weigh(self, score: f64, weight: f64) -> f64 {
+        if let Self::Count = self { weight } else { score * weight }
+    }
 
     fn apply(self, total: f64, score: f64) -> f64 {
         match self {
-            Self::Sum => zero_if_nan(total + score),
+            Self::Sum | Self::Count => zero_if_nan(total + score),
             Self::Min if score < total => score,
             Self::Max if score > total => score,
             Self::Min | Self::Max => total,
@@ -46,7 +54,8 @@ struct Combination<'a> {
 }
 
 impl<'a> Combination<'a> {
-    /// Parses `[WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>] [WITHSCORES]`.
+    /// Parses `[WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX | COUNT>]
+    /// [WITHSCORES]`.
     fn parse(
         args: &mut Args,
         operation: Operation,
@@ -97,7 +106,7 @@ impl<'a> Combination<'a> {
         let mut totals = HashMap::new();
         for (operand, weight) in self.by_size() {
             for (member, score) in operand.iter() {
-                let score = zero_if_nan(score * weight);
+                let score = zero_if_nan(self.aggregate.weigh(score, weight));
                 let merge = |total: &mut f64| *total = self.aggregate.apply(*total, score);
                 totals.entry(member).and_modify(merge).or_insert(score);
             }
@@ -109,9 +118,10 @@ impl<'a> Combination<'a> {
         let mut others = self.by_size();
         let (smallest, weight) = others.remove(0);
         let with_total = |(member, score): (Item<'a>, f64)| {
-            let total = others.iter().try_fold(zero_if_nan(score * weight), |total, other| {
-                let (operand, weight) = other;
-                Some(self.aggregate.apply(total, operand.score(&member)? * weight))
+            let first = zero_if_nan(self.aggregate.weigh(score, weight));
+            let total = others.iter().try_fold(first, |total, &(operand, weight)| {
+                let score = self.aggregate.weigh(operand.score(&member)?, weight);
+                Some(self.aggregate.apply(total, score))
             })?;
             Some((member, total))
         };
@@ -129,7 +139,7 @@ fn source_keys<'a>(args: &mut Args<'a>) -> CommandResult<Request<'a>> {
 }
 
 /// ZUNION, ZINTER and ZDIFF: numkeys key [key ...] [WEIGHTS weight [weight ...]]
-/// [AGGREGATE <SUM | MIN | MAX>] [WITHSCORES]
+/// [AGGREGATE <SUM | MIN | MAX | COUNT>] [WITHSCORES]
 pub fn answer(cx: &mut Context, args: &mut Args, operation: Operation) -> CommandResult {
     let keys = source_keys(args)?;
     let operands = Operand::read_any(&mut cx.keyspace, keys)?;
@@ -140,7 +150,7 @@ pub fn answer(cx: &mut Context, args: &mut Args, operation: Operation) -> Comman
 }
 
 /// ZUNIONSTORE, ZINTERSTORE and ZDIFFSTORE: destination numkeys key [key ...]
-/// [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>]
+/// [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX | COUNT>]
 pub fn store(cx: &mut Context, args: &mut Args, operation: Operation) -> CommandResult {
     let (destination, keys, packing) = (args.bytes()?, source_keys(args)?, cx.keyspace.packing);
     let operands = Operand::read_any(&mut cx.keyspace, keys)?;

@@ -3,13 +3,11 @@
 use crate::commands::data::collection::pop::Poppable;
 use crate::commands::data::scan::scan_collection;
 use crate::commands::prelude::*;
-use crate::keyspace::Kind;
 use crate::resp::Reply;
 use crate::text::float::format_double;
 use crate::types::{End, SortedSet};
 
 impl Poppable for SortedSet {
-    const KIND: Kind = Kind::SortedSet;
     const ENDS: &[(&str, End)] = &[("MIN", End::Front), ("MAX", End::Back)];
     const WIDTH: usize = 2;
 
@@ -93,12 +91,13 @@ pub fn rank(cx: &mut Context, args: &mut Args, end: End) -> CommandResult {
     Ok(())
 }
 
-/// ZSCAN key cursor [MATCH pattern] [COUNT count]
+/// ZSCAN key cursor [MATCH pattern] [COUNT count] [NOSCORES]
 pub fn zscan_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     scan_collection(cx, args, |set: &SortedSet, cursor, options, found| {
         set.scan(cursor, options.count, |(member, score)| {
             if options.matches(&member) {
-                found.extend([member.to_vec(), format_double(score).to_vec()]);
+                found.push(member.to_vec());
+                found.extend(options.with_values.then(|| format_double(score).to_vec()));
             }
         })
     })

@@ -61,10 +61,10 @@ const fn store(name: &'static str, handler: DataHandler) -> Command {
 }
 
 const DESTINATION: KeySpec = KeySpec::one(1, KeyFlag::OVERWRITES);
-const WEIGHTED_SYNTAX: &str =
-    "numkeys:integer key... [WEIGHTS weight:integer...] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]";
+const WEIGHTED_SYNTAX: &str = "numkeys:integer key... [WEIGHTS weight:integer...] \
+                               [AGGREGATE <SUM|MIN|MAX|COUNT>] [WITHSCORES]";
 const WEIGHTED_STORE_SYNTAX: &str = "destination:key numkeys:integer key... \
-                                     [WEIGHTS weight:integer...] [AGGREGATE <SUM|MIN|MAX>]";
+                                     [WEIGHTS weight:integer...] [AGGREGATE <SUM|MIN|MAX|COUNT>]";
 
 pub const FAMILY: Family = Family { group: "sorted-set", commands: COMMANDS };
 
@@ -115,7 +115,7 @@ const COMMANDS: &[Command] = &[
     ),
     read("zscan", -3, members::zscan_command).tips(VARIES).docs(
         "2.8.0",
-        "key cursor:integer [MATCH pattern] [COUNT count:integer]",
+        "key cursor:integer [MATCH pattern] [COUNT count:integer] [NOSCORES]",
         "Walks a sorted set, a few members at a time.",
     ),
     write("zpopmin", -2, |cx, args| members::pop(cx, args, Front))

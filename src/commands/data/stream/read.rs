@@ -114,7 +114,7 @@ impl<'a> Read<'a> {
     }
 
     /// Looks up each stream, and calls `resolve(key, stream, id_argument)` to turn its id argument,
-    /// which may be `$` or `>`, into an id.
+    /// which may be `$`, `+` or `>`, into an id.
     fn resolve_positions(
         &self,
         cx: &mut Context,
@@ -165,6 +165,10 @@ pub fn xread_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let read = Read::parse(cx, args, false)?;
     let ids = read.resolve_positions(cx, |_, stream, position| match position {
         b"$" => Ok(stream.map_or(Id::ZERO, |stream| stream.log.last_id)),
+        // Read after the id just before the last entry. An empty stream has only new entries.
+        b"+" => Ok(stream.map_or(Id::ZERO, |stream| {
+            stream.log.top_id().previous().unwrap_or(stream.log.last_id)
+        })),
         b">" => Err(Error::new(
             "The > ID can be specified only when calling XREADGROUP \
              using the GROUP <group> <consumer> option.",
@@ -186,8 +190,8 @@ pub fn xread_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         served
     });
     if served == 0 {
-        // Replace `$` with the id that it resolved to. Otherwise the retried command would resolve
-        // `$` again, and skip the entries added while the client was blocked.
+        // Replace `$` and `+` with the ids that they resolved to. Otherwise the retried command
+        // would resolve them again, and skip the entries added while the client was blocked.
         let ids: Vec<_> = ids.iter().map(|id| id.text()).collect();
         let before_ids = args.request().iter().take(args.request().len() - ids.len());
         read.block(cx, before_ids.chain(ids.iter().map(AsRef::as_ref)));
@@ -209,11 +213,12 @@ pub fn xreadgroup_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         _ if !stream.is_some_and(|stream| stream.groups.contains_key(group)) => {
             Err(replies::no_key_or_group(key, group, " in XREADGROUP with GROUP option"))
         }
-        b"$" => Err(Error::new(
-            "The $ ID is meaningless in the context of XREADGROUP: you want to read the history \
+        &[symbol @ (b'$' | b'+')] => Err(Error::new(format!(
+            "The {0} ID is meaningless in the context of XREADGROUP: you want to read the history \
              of this consumer by specifying a proper ID, or use the > ID to get new messages. \
-             The $ ID would just return an empty result set.",
-        )),
+             The {0} ID would just return an empty result set.",
+            char::from(symbol)
+        ))),
         b">" => Ok(UNDELIVERED),
         _ => parse::id(position),
     })?;

@@ -1,6 +1,8 @@
 //! Commands on strings.
 
+mod condition;
 mod edit;
+mod increx;
 mod lcs;
 mod whole;
 
@@ -48,8 +50,9 @@ const COMMANDS: &[Command] = &[
         .find_keys(whole::set_keys)
         .docs(
             "1.0.0",
-            "key value [NX|XX] [GET] [EX seconds:integer|PX milliseconds:integer|\
-         EXAT unix-time-seconds:unix-time|PXAT unix-time-milliseconds:unix-time|KEEPTTL]",
+            "key value [NX|XX|IFEQ ifeq-value|IFNE ifne-value|IFDEQ ifdeq-digest|\
+             IFDNE ifdne-digest] [GET] [EX seconds:integer|PX milliseconds:integer|\
+             EXAT unix-time-seconds:unix-time|PXAT unix-time-milliseconds:unix-time|KEEPTTL]",
             "Stores a string, whatever the key held.",
         ),
     write("setnx", 3, whole::msetnx_command)
@@ -74,6 +77,34 @@ const COMMANDS: &[Command] = &[
         .grows()
         .keys(&[KeySpec::range(1, -1, 2, KeyFlag::CREATES)])
         .docs("1.0.1", "<key value>...", "Stores several strings, unless any of the keys exists."),
+    write("msetex", -4, whole::msetex_command)
+        .grows()
+        .keys(&[KeySpec::counted_pairs(1, KeyFlag::OVERWRITES)])
+        .tips("request_policy:multi_shard response_policy:all_succeeded")
+        .docs(
+            "8.4.0",
+            "numkeys:integer <key value>... [NX|XX] [EX seconds:integer|PX milliseconds:integer|\
+             EXAT unix-time-seconds:unix-time|PXAT unix-time-milliseconds:unix-time|KEEPTTL]",
+            "Stores several strings with one expiry time.",
+        ),
+    read("digest", 2, condition::digest_command).fast().docs(
+        "8.4.0",
+        "key",
+        "Gives the XXH3 hash of a string.",
+    ),
+    write("delex", -2, condition::delex_command)
+        .fast()
+        .keys(&[KeySpec::one(1, KeyFlag::REMOVES_FROM.union(KeyFlag::VARIABLE_FLAGS))])
+        .find_keys(condition::delex_keys)
+        .docs(
+            "8.4.0",
+            "key [IFEQ ifeq-value|IFNE ifne-value|IFDEQ ifdeq-digest|IFDNE ifdne-digest]",
+            "Deletes a key if its value or its digest meets a condition.",
+        ),
+    write("delifeq", 3, condition::delifeq_command)
+        .fast()
+        .keys(&[KeySpec::one(1, KeyFlag::DELETES)])
+        .docs("9.0.0", "key value", "Deletes a string if it has the given value."),
     read("strlen", 2, edit::strlen_command).fast().keys(key::INSPECTS).docs(
         "2.2.0",
         "key",
@@ -122,6 +153,13 @@ const COMMANDS: &[Command] = &[
         "2.6.0",
         "key increment:double",
         "Adds to a decimal number.",
+    ),
+    write("increx", -2, increx::increx_command).grows().fast().docs(
+        "8.8.0",
+        "key [BYFLOAT float:double|BYINT integer:integer] [LBOUND lowerbound] [UBOUND upperbound] \
+         [SATURATE] [EX seconds:integer|PX milliseconds:integer|\
+         EXAT unix-time-seconds:unix-time|PXAT unix-time-milliseconds:unix-time|PERSIST] [ENX]",
+        "Adds to a number within bounds, and changes when it expires.",
     ),
     read("lcs", -3, lcs::lcs_command).keys(&[KeySpec::range(1, 1, 1, KeyFlag::READS)]).docs(
         "7.0.0",
