@@ -7,6 +7,7 @@ mod support;
 mod cluster;
 mod command_table;
 mod debian_config;
+mod documented;
 mod dump;
 mod files;
 mod grammar;
