@@ -2,18 +2,42 @@
 
 use hashbrown::HashMap;
 
-/// Redis 7.2 commands that Herald's command table may lack, each with its space-separated
-/// subcommands. ACL rules can always name these, so that an ACL file written for Redis loads.
+/// Commands of Redis 8.8 and Valkey 9.1 that Herald's command table may lack, each with its
+/// space-separated subcommands. ACL rules and `rename-command` can always name these, so that files
+/// written for those servers load.
 const OTHER_COMMANDS: &[(&str, &str)] = &[
+    ("arcount", ""),
+    ("ardel", ""),
+    ("ardelrange", ""),
+    ("arget", ""),
+    ("argetrange", ""),
+    ("argrep", ""),
+    ("arinfo", ""),
+    ("arinsert", ""),
+    ("arlastitems", ""),
+    ("arlen", ""),
+    ("armget", ""),
+    ("armset", ""),
+    ("arnext", ""),
+    ("arop", ""),
+    ("arring", ""),
+    ("arscan", ""),
+    ("arseek", ""),
+    ("arset", ""),
     ("asking", ""),
-    ("client", "caching getredir no-evict no-touch pause tracking trackinginfo unpause"),
+    (
+        "client",
+        "caching getredir import-source no-evict no-touch pause tracking trackinginfo unpause",
+    ),
     (
         "cluster",
-        "addslots addslotsrange bumpepoch count-failure-reports countkeysinslot delslots \
-         delslotsrange failover flushslots forget getkeysinslot help info keyslot links meet myid \
+        "addslots addslotsrange bumpepoch cancelslotmigrations count-failure-reports \
+         countkeysinslot delslots delslotsrange failover flushslot flushslots forget \
+         getkeysinslot getslotmigrations help info keyslot links meet migrateslots migration myid \
          myshardid nodes replicas replicate reset saveconfig set-config-epoch setslot shards \
-         slaves slots",
+         slaves slot-stats slots syncslots",
     ),
+    ("clusterscan", ""),
     ("eval", ""),
     ("eval_ro", ""),
     ("evalsha", ""),
@@ -22,6 +46,7 @@ const OTHER_COMMANDS: &[(&str, &str)] = &[
     ("fcall", ""),
     ("fcall_ro", ""),
     ("function", "delete dump flush help kill list load restore stats"),
+    ("hotkeys", "get help reset start stop"),
     ("latency", "doctor graph help histogram history latest reset"),
     ("lolwut", ""),
     ("memory", "doctor help malloc-stats purge stats usage"),
@@ -35,9 +60,33 @@ const OTHER_COMMANDS: &[(&str, &str)] = &[
     ("script", "debug exists flush help kill load"),
     ("slaveof", ""),
     ("sync", ""),
+    ("trimslots", ""),
+    ("vadd", ""),
+    ("vcard", ""),
+    ("vdim", ""),
+    ("vemb", ""),
+    ("vgetattr", ""),
+    ("vinfo", ""),
+    ("vismember", ""),
+    ("vlinks", ""),
+    ("vrandmember", ""),
+    ("vrange", ""),
+    ("vrem", ""),
+    ("vsetattr", ""),
+    ("vsim", ""),
     ("wait", ""),
     ("waitaof", ""),
+    ("xackdel", ""),
+    ("xcfgset", ""),
+    ("xdelex", ""),
+    ("xidmprecord", ""),
+    ("xnack", ""),
 ];
+
+/// Whether Redis or Valkey has a command of this name that Herald's command table may lack.
+pub fn is_other_command(name: &[u8]) -> bool {
+    OTHER_COMMANDS.iter().any(|(other, _)| name.eq_ignore_ascii_case(other.as_bytes()))
+}
 
 /// A command or a subcommand. Its index in the [`Catalog`] serves as its id.
 pub struct CommandInfo {

@@ -12,6 +12,7 @@ pub enum RuleError {
     BadHash,
     ArgumentOfSubcommand,
     UnmatchedParenthesis,
+    PerDatabase,
     TooMany { what: &'static str, limit: usize },
 }
 
@@ -38,6 +39,9 @@ impl fmt::Display for RuleError {
             }
             Self::ArgumentOfSubcommand => "Allowing first-arg of a subcommand is not supported",
             Self::UnmatchedParenthesis => "Unmatched parenthesis in selector definition",
+            Self::PerDatabase => {
+                "Herald cannot restrict a user to some databases with 'db=' or 'resetdbs'"
+            }
             Self::TooMany { what, limit } => return write!(formatter, "More than {limit} {what}"),
         };
         formatter.write_str(text)
@@ -48,6 +52,8 @@ impl fmt::Display for RuleError {
 #[derive(Debug)]
 pub struct BadRule {
     pub rule: Vec<u8>,
+    /// The rule's place among the user's rules, counting from 1.
+    pub place: usize,
     pub error: RuleError,
 }
 
@@ -65,13 +71,31 @@ impl BadRule {
     }
 
     /// An error message that is safe to log or to show to any client. The message quotes the rule
-    /// only when the rule names an unknown command or category.
+    /// if the rule cannot be a password. Otherwise a syntax error gives the rule's place.
     pub fn without_secrets(&self) -> String {
-        let names_command = matches!(self.rule.first(), Some(b'+' | b'-'));
-        if self.error == RuleError::UnknownName && names_command {
+        let is_safe_to_quote = match (self.error, self.rule.first()) {
+            (RuleError::UnknownName, Some(b'+' | b'-')) | (RuleError::Syntax, Some(b'%')) => true,
+            (RuleError::Syntax, _) => self.is_misspelt_keyword(),
+            _ => false,
+        };
+        if is_safe_to_quote {
             format!("Error in applying operation '{}': {}", self.rule.escape_ascii(), self.error)
+        } else if self.error == RuleError::Syntax {
+            format!(
+                "Syntax error in rule {}, which is not shown as it may be a password",
+                self.place
+            )
         } else {
             self.error.to_string()
         }
+    }
+
+    fn is_misspelt_keyword(&self) -> bool {
+        const KEYWORDS: &str = "allchannels allcommands alldbs allkeys clearselectors nocommands \
+            nopass reset resetchannels resetkeys resetpass sanitize-payload skip-sanitize-payload";
+        const LONGEST_MISSPELLING: usize = 32;
+        let rule = String::from_utf8_lossy(&self.rule).to_ascii_lowercase();
+        rule.len() <= LONGEST_MISSPELLING
+            && KEYWORDS.split(' ').any(|word| strsim::osa_distance(word, &rule) <= word.len() / 4)
     }
 }

@@ -25,7 +25,7 @@ mod tests;
 mod user;
 mod users;
 
-pub use catalog::{Catalog, CommandInfo};
+pub use catalog::{Catalog, CommandInfo, is_other_command};
 pub use log::{Incident, Log, Reason, Scope};
 pub use password::random_hex_digits;
 pub use patterns::KeyPermissions;

@@ -73,6 +73,9 @@ impl Selector {
             b"resetchannels" => self.channels = Channels::none(),
             b"allcommands" | b"+@all" => self.commands = CommandPermissions::new(catalog, true),
             b"nocommands" | b"-@all" => self.commands = CommandPermissions::new(catalog, false),
+            // Valkey's rules about databases. Every Herald user may use every database.
+            b"alldbs" => {}
+            b"resetdbs" | [b'd', b'b', b'=', ..] => return Err(RuleError::PerDatabase),
             [b'~' | b'%', ..] => self.keys.add(rule)?,
             [b'&', ..] => self.channels.add(&rule[1..])?,
             [b'+' | b'-', ..] => self.commands.apply(catalog, lower_case)?,

@@ -45,8 +45,8 @@ impl User {
         context: RuleContext,
         words: impl IntoIterator<Item: AsRef<[u8]>>,
     ) -> Result<Self, BadRule> {
-        for rule in join_selectors(words)? {
-            self.apply(context, &rule).map_err(|error| BadRule { rule, error })?;
+        for (place, rule) in (1..).zip(join_selectors(words)?) {
+            self.apply(context, &rule).map_err(|error| BadRule { rule, place, error })?;
         }
         let is_unrestricted = self.all_selectors().any(Selector::allows_everything);
         Ok(Self { is_unrestricted, ..self })
@@ -107,6 +107,7 @@ fn join_selectors(words: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<Vec<Vec
         while rule.starts_with(b"(") && !rule.ends_with(b")") {
             let next = words.next().ok_or_else(|| BadRule {
                 rule: first.as_ref().into(),
+                place: rules.len() + 1,
                 error: RuleError::UnmatchedParenthesis,
             })?;
             rule.push(b' ');

@@ -130,8 +130,11 @@ pub struct Client {
     /// Set by `ASKING`: the next command or transaction may use a hash slot that this node is
     /// importing.
     pub is_asking: bool,
-    /// Set by `READONLY`: a cluster replica serves this client's reads instead of redirecting them.
+    /// Set by `READONLY`: a replica serves this client's reads instead of redirecting them.
     pub reads_from_replica: bool,
+    /// Set by `CLIENT CAPA redirect`: outside a cluster too, a replica sends this client to its
+    /// primary.
+    pub follows_redirects: bool,
     /// Set by `CLIENT NO-EVICT`: `maxmemory-clients` never disconnects this client.
     pub is_exempt_from_eviction: bool,
     /// Set by `CLIENT NO-TOUCH`: the client's commands do not update the LRU or LFU data of keys.
@@ -174,6 +177,7 @@ impl Client {
             db: 0,
             is_asking: false,
             reads_from_replica: false,
+            follows_redirects: false,
             is_exempt_from_eviction: false,
             leaves_keys_untouched: false,
             accounted_memory: 0,

@@ -46,7 +46,7 @@ const FAMILIES: &[Family] = &[
     admin::server::FAMILY,
     data::set::FAMILY,
     admin::shutdown::FAMILY,
-    admin::slowlog::FAMILY,
+    admin::commandlog::FAMILY,
     admin::sort::FAMILY,
     data::sorted_set::FAMILY,
     data::stream::FAMILY,

@@ -62,7 +62,10 @@ impl Problem {
         // so assume that they include a password.
         let may_take_secret = nearest_name.is_none_or(takes_secret);
         // Redact everything after the first name that may take a secret.
-        let redact_from = if may_take_secret {
+        let redact_from = if name.eq_ignore_ascii_case("sentinel") {
+            // The second word is the name of a Sentinel option, and is never a secret.
+            Some(names(&text).nth(1).map_or(name_end, |(_, end)| end))
+        } else if may_take_secret {
             Some(name_end)
         } else {
             names(&text).find(|(name, _)| takes_secret(name)).map(|(_, end)| end)

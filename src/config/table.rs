@@ -10,8 +10,8 @@ use std::path::PathBuf;
 
 use super::directive::{Directive, Field, Foreign, Support, define_config};
 use super::kinds::choices::{
-    AppendFsync, DefaultChannels, DisklessLoad, EndpointType, EvictionPolicy, Guard, LogLevel,
-    OnPropagationError, Supervised, TlsAuthClients,
+    AppendFsync, DefaultChannels, DisklessLoad, EndpointType, EvictionPolicy, Guard, LogFormat,
+    LogLevel, OnPropagationError, Supervised, TimestampFormat, TlsAuthClients,
 };
 use super::kinds::{
     Addresses, Bytes, BytesOrPercent, Checked, Clamped, ClassLimits, Directory, EventClasses,
@@ -37,6 +37,7 @@ define_config! {
         pub bind: Vec<String> = vec!["*".into(), "-::*".into()], Addresses;
         pub unixsocket: Option<PathBuf> = None, Text, immutable;
         pub unixsocketperm: u32 = 0, Octal(0o777), immutable;
+        pub unixsocketgroup: Word = Word::new(), Text, immutable;
         pub tcp_backlog: u32 = 511, Integer(0, INT), immutable;
         pub tcp_keepalive: u32 = 300, Integer(0, INT);
         pub bind_source_addr: String = String::new(), Text;
@@ -101,13 +102,24 @@ define_config! {
         // Logs and statistics
         pub logfile: Option<PathBuf> = None, Text, immutable;
         pub loglevel: LogLevel = LogLevel::Notice, choices::LOG_LEVEL;
+        pub log_format: LogFormat = LogFormat::Legacy, choices::LOG_FORMAT;
+        pub log_timestamp_format: TimestampFormat = TimestampFormat::Legacy,
+            choices::TIMESTAMP_FORMAT;
         pub syslog_enabled: bool = false, YesNo, immutable;
         pub syslog_ident: String = "redis".into(), Text, immutable;
         pub syslog_facility: libc::c_int = libc::LOG_LOCAL0, choices::SYSLOG_FACILITY, immutable;
         pub latency_tracking: bool = true, YesNo;
         pub latency_tracking_info_percentiles: Vec<f64> = vec![50.0, 99.0, 99.9], Percentiles;
-        pub slowlog_log_slower_than: i64 = 10_000, Integer(-1, LONG);
-        pub slowlog_max_len: usize = 128, Integer(0, LONG);
+        pub slowlog_log_slower_than: i64 = 10_000, Integer(-1, LONG),
+            alias("commandlog-execution-slower-than");
+        pub slowlog_max_len: usize = 128, Integer(0, LONG),
+            alias("commandlog-slow-execution-max-len");
+        pub slowlog_entry_max_argc: usize = 32, Integer(2, INT);
+        pub slowlog_entry_max_string_len: usize = 128, Memory(1, LONG);
+        pub commandlog_request_larger_than: i64 = 1 << 20, Integer(-1, LONG);
+        pub commandlog_large_request_max_len: usize = 128, Integer(0, LONG);
+        pub commandlog_reply_larger_than: i64 = 1 << 20, Integer(-1, LONG);
+        pub commandlog_large_reply_max_len: usize = 128, Integer(0, LONG);
         pub latency_monitor_threshold: u64 = 0, Integer(0, LONG);
         pub tracking_table_max_keys: usize = 1_000_000, Integer(0, LONG);
         pub notify_keyspace_events: String = String::new(), EventClasses;
@@ -246,13 +258,15 @@ define_config! {
 
         // Sockets
         socket_mark_id: u32 = 0, Integer(0, UINT), immutable;
-        unixsocketgroup: Word = Word::new(), Text, immutable, hidden, refused(NO_SOCKET_GROUP);
+        rdma_port: u16 = 0, PORT, hidden, refused("Herald has no RDMA transport");
 
         // Modules
         enable_module_command: Guard = Guard::No, choices::GUARD, immutable;
 
         // TLS
         tls_dh_params_file: Word = Word::new(), Text;
+        tls_auth_clients_user: &'static str = "off", choices::TLS_AUTH_CLIENTS_USER,
+            refused("Herald does not log clients in by their certificates; let them send AUTH");
 
         // Memory
         activerehashing: bool = true, YesNo;
@@ -276,6 +290,11 @@ define_config! {
         // Replication
         replica_lazy_flush: bool = false, YesNo, alias("slave-lazy-flush");
         replica_ignore_disk_write_errors: bool = false, YesNo;
+        import_mode: bool = false, YesNo, hidden, refused("Herald has no import mode");
+
+        // Cluster
+        cluster_databases: u32 = 1, Integer(1, INT), immutable,
+            refused("Herald does not support several databases in a cluster");
     }
 }
 
@@ -307,38 +326,62 @@ const FOREIGN: &[&str] = &[
     // After Redis 7.2
     "aof-load-corrupt-tail-max-size",
     "aof-rewrite-cpulist",
+    "array-slice-size",
+    "array-sparse-kmax",
+    "array-sparse-kmin",
     "bgsave-cpulist",
     "bio-cpulist",
     "cluster-compatibility-sample-ratio",
+    "cluster-slot-migration-handoff-max-lag-bytes",
+    "cluster-slot-migration-max-archived-tasks",
+    "cluster-slot-migration-sync-buffer-drain-timeout",
+    "cluster-slot-migration-write-pause-timeout",
     "hide-user-data-from-log",
+    "key-memory-histograms",
+    "lazyexpire-nested-arbitrary-keys",
+    "lookahead",
+    "lua-enable-deprecated-api",
     "max-new-connections-per-cycle",
     "max-new-tls-connections-per-cycle",
-    "replica-full-sync-buffer-limit",
     "repl-rdb-channel",
+    "replica-full-sync-buffer-limit",
     "server-cpulist",
+    "stream-idmp-duration",
+    "stream-idmp-maxsize",
+    "vset-force-single-threaded-execution",
     // Valkey
     "active-defrag-cycle-us",
     "availability-zone",
     "cluster-announce-client-ipv4",
     "cluster-announce-client-ipv6",
+    "cluster-announce-client-port",
+    "cluster-announce-client-tls-port",
     "cluster-blacklist-ttl",
+    "cluster-config-save-behavior",
     "cluster-manual-failover-timeout",
+    "cluster-message-gossip-perc",
+    "cluster-slot-migration-log-max-len",
     "cluster-slot-stats-enabled",
-    "commandlog-execution-slower-than",
-    "commandlog-large-reply-max-len",
-    "commandlog-large-request-max-len",
-    "commandlog-reply-larger-than",
-    "commandlog-request-larger-than",
-    "commandlog-slow-execution-max-len",
     "debug-context",
     "dual-channel-replication-enabled",
     "enable-debug-assert",
     "events-per-io-thread",
     "extended-redis-compatibility",
-    "log-format",
-    "log-timestamp-format",
+    "hash-seed",
+    "io-threads-always-active",
+    "lua-enable-insecure-api",
+    "min-io-threads-avoid-copy-reply",
+    "min-string-size-avoid-copy-reply",
+    "min-string-size-avoid-copy-reply-threaded",
+    "mptcp",
     "prefetch-batch-max-size",
     "rdb-version-check",
+    "rdma-bind",
+    "rdma-completion-vector",
+    "rdma-rx-size",
+    "repl-mptcp",
+    "slot-migration-max-failover-repl-bytes",
+    "tls-auto-reload-interval",
 ];
 
 /// The config file keywords that are not settings, and so are unknown to `CONFIG GET` and `SET`.
@@ -367,9 +410,6 @@ impl Statement {
         row.map(|row| row.1)
     }
 }
-
-const NO_SOCKET_GROUP: &str =
-    "Herald does not set the group of its Unix socket; run it in that group instead";
 
 pub fn directives() -> Vec<Directive> {
     let foreign = |&name| Directive::new(name, Support::Ignored, Foreign(name)).hidden();

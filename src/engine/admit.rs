@@ -92,6 +92,9 @@ fn needs_memory(engine: &mut Engine, row: &Row, request: Request) -> bool {
 /// Refuses what the replication role forbids: writes, stale reads, and reads during a full sync.
 fn admit_by_role(engine: &mut Engine, row: &Row, request: Request) -> CommandResult {
     let flags = request_flags(engine, row, request);
+    if engine.client().follows_redirects && engine.cluster.is_none() {
+        redirect_to_primary(engine, row, flags.writes)?;
+    }
     if flags.writes {
         engine.check_role_allows_writes()?;
     }
@@ -104,6 +107,18 @@ fn admit_by_role(engine: &mut Engine, row: &Row, request: Request) -> CommandRes
         None => false,
     };
     if is_refused { Err(Error::Loading) } else { Ok(()) }
+}
+
+/// On a replica, answers a write with the primary's address. A read gets the same answer, unless the
+/// client has sent `READONLY`.
+fn redirect_to_primary(engine: &Engine, row: &Row, writes: bool) -> CommandResult {
+    let reads = row.has(Flag::READONLY) && !engine.clients[engine.cx.caller].reads_from_replica;
+    match engine.replication.primary_link().map(|link| &link.primary) {
+        Some(primary) if writes || reads => {
+            Err(Error::Redirection(format!("REDIRECT {}:{}", primary.host, primary.port).into()))
+        }
+        _ => Ok(()),
+    }
 }
 
 impl Engine {

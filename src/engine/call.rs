@@ -128,7 +128,8 @@ pub fn call(engine: &mut Engine, row: &'static Row, request: Request) -> bool {
     }
     // A command that blocks is counted once, when it ends.
     if !engine.client().is_blocked() {
-        observe::record_call(engine, row, request, time);
+        let reply_len = engine.cx.reply.len().saturating_sub(reply_start);
+        observe::record_call(engine, row, request, time, reply_len);
     }
     if engine.tracking.client_count() > 0 {
         engine.track_reads(row, request);
@@ -150,7 +151,7 @@ pub(super) fn end_blocked_command(
 ) {
     let row = engine.commands.lookup(request).expect("it was found when it blocked");
     let reply_start = engine.cx.reply.len();
-    observe::record_call(engine, row, request, Duration::ZERO);
+    observe::record_call(engine, row, request, Duration::ZERO, 0);
     if let Err(error) = answer(engine) {
         fail(engine, row, reply_start, error);
     }

@@ -49,7 +49,8 @@ impl Engine {
         )
     }
 
-    fn client_flags(&self, token: ClientToken) -> String {
+    /// The `flags` field of `CLIENT LIST`.
+    pub fn client_flags(&self, token: ClientToken) -> String {
         let client = &self.clients[token];
         let tracker = self.tracking.tracker(token);
         let flags = [

@@ -23,8 +23,7 @@ pub enum Error {
     Arity,
     /// There is no such command or subcommand. The text has no `ERR` in front.
     Unknown(Box<[u8]>),
-    /// This cluster node does not serve the request. The text starts with its code, such as
-    /// `MOVED`.
+    /// Another server serves the request. The text starts with its code, such as `MOVED`.
     Redirection(Box<str>),
     /// Any other error, as its whole text, which starts with a code such as `ERR`.
     Other(Cow<'static, [u8]>),

@@ -187,7 +187,7 @@ impl Engine {
     /// can fail.
     pub fn configure_features(&mut self) {
         let config = &self.cx.config;
-        logging::set_level(config.loglevel);
+        logging::configure(config);
         self.cx.keyspace.configure(config);
         self.pubsub.configure(config);
         self.links.configure(config);

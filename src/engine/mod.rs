@@ -78,7 +78,7 @@ use crate::pubsub::PubSub;
 use crate::replication::Replication;
 use crate::scripting::Scripting;
 use crate::sentinel::SentinelRuntime;
-use crate::stats::{LatencyMonitor, RecentPeak, SlowLog, Stats};
+use crate::stats::{CommandLogs, LatencyMonitor, RecentPeak, Stats};
 use crate::tracking::Tracking;
 
 /// The whole server but for its event loop. Only `server`, `engine` and `commands::admin` may name
@@ -118,7 +118,7 @@ pub struct Engine {
 
     // What the operator is told
     pub monitors: Vec<ClientToken>,
-    pub slow_log: SlowLog,
+    pub command_logs: CommandLogs,
     pub latency: LatencyMonitor,
     pub stats: Stats,
     pub process: Process,
@@ -170,7 +170,7 @@ impl Engine {
             memory: Default::default(),
             shutdown: Default::default(),
             monitors: Vec::new(),
-            slow_log: Default::default(),
+            command_logs: Default::default(),
             latency: Default::default(),
             stats: Default::default(),
             process: Process {

@@ -1,4 +1,4 @@
-//! Tells the operator what commands do: statistics, the slow log, the latency monitor and
+//! Tells the operator what commands do: statistics, the command logs, the latency monitor and
 //! `MONITOR`.
 
 use std::time::Duration;
@@ -8,29 +8,48 @@ use super::table::{Flag, Row};
 use crate::client::output_cap;
 use crate::net::Slice;
 use crate::resp::Request;
-use crate::stats::{SlowCommand, SlowLog, Spike};
+use crate::stats::{CommandLog, LogType, LoggedCommand, Spike};
 use crate::text::words::quote;
 
-/// Counts a command that has ended after running for `time`.
+/// Counts a command that has ended after running for `time`, with a reply of `reply_len` bytes.
 #[inline(always)]
-pub fn record_call(engine: &mut Engine, row: &Row, request: Request, time: Duration) {
+pub fn record_call(
+    engine: &mut Engine,
+    row: &Row,
+    request: Request,
+    time: Duration,
+    reply_len: usize,
+) {
     let config = &engine.cx.config;
     engine.stats.record_call(row.id, time, config.latency_tracking);
     let threshold = u64::try_from(config.slowlog_log_slower_than).map(Duration::from_micros);
-    if threshold.is_ok_and(|threshold| time >= threshold) && !row.has(Flag::SKIP_SLOWLOG) {
-        add_to_slow_log(engine, row, request, time);
+    // A threshold of -1, which turns its log off, becomes the highest number.
+    let is_large = |len: usize, threshold: i64| len as u64 >= threshold.cast_unsigned();
+    let has_large_request = is_large(request.span_len(), config.commandlog_request_larger_than);
+    let has_large_reply = is_large(reply_len, config.commandlog_reply_larger_than);
+    if threshold.is_ok_and(|threshold| time >= threshold) {
+        add_to_log(engine, LogType::Slow, row, request, time.as_micros() as u64);
+    }
+    if has_large_request {
+        add_to_log(engine, LogType::LargeRequest, row, request, request.span_len() as u64);
+    }
+    if has_large_reply {
+        add_to_log(engine, LogType::LargeReply, row, request, reply_len as u64);
     }
     engine.record_latency(if row.has(Flag::FAST) { "fast-command" } else { "command" }, time);
 }
 
 #[cold]
-fn add_to_slow_log(engine: &mut Engine, row: &Row, request: Request, time: Duration) {
-    let client = &engine.clients[engine.cx.caller];
-    engine.slow_log.push(engine.cx.config.slowlog_max_len, |id| SlowCommand {
+fn add_to_log(engine: &mut Engine, log_type: LogType, row: &Row, request: Request, amount: u64) {
+    if row.has(Flag::SKIP_SLOWLOG) {
+        return;
+    }
+    let (client, config) = (&engine.clients[engine.cx.caller], &engine.cx.config);
+    engine.command_logs[log_type].push(log_type.max_len(config), |id| LoggedCommand {
         id,
         unix_time_s: engine.cx.clock.unix_time().as_secs(),
-        duration_us: time.as_micros() as u64,
-        arguments: SlowLog::abridge(row.without_secrets(request)),
+        amount,
+        arguments: CommandLog::abridge(row.without_secrets(request), config),
         peer: client.connection.peer_name(),
         client_name: client.labels.name.clone(),
     });

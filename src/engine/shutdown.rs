@@ -49,6 +49,11 @@ impl Engine {
     /// Ends the event loop once the replicas have caught up, unless the data cannot be saved.
     pub fn shut_down(&mut self, options: ShutdownOptions) {
         warn!("User requested shutdown...");
+        if options.safe && !options.force && self.serves_hash_slots() {
+            return warn!(
+                "This node is a primary with hash slots, so it is not safe to shut down."
+            );
+        }
         let timeout = Duration::from_secs(self.cx.config.shutdown_timeout.into());
         if options.now || timeout.is_zero() || self.lagging_replica_count() == 0 {
             return self.shut_down_now(options);
@@ -82,6 +87,11 @@ impl Engine {
             |reason| reason == BlockReason::Shutdown,
             |engine, token| engine.unblock(token, |engine, _| reply_with_error(engine, FAILED)),
         );
+    }
+
+    fn serves_hash_slots(&self) -> bool {
+        let me = self.cluster.as_ref().map(|cluster| cluster.machine.topology.me());
+        me.is_some_and(|me| me.is_primary() && !me.slot_ranges().is_empty())
     }
 
     fn lagging_replica_count(&self) -> usize {

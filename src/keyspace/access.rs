@@ -1,8 +1,8 @@
 //! The 24 access bits of each key, which eviction, `OBJECT IDLETIME` and `OBJECT FREQ` read.
 //!
 //! As in Redis, under an LFU `maxmemory-policy` the bits hold the minute of the last access (16
-//! bits) and a logarithmic access counter (8 bits). Under any other policy they hold the second of
-//! the last access.
+//! bits) and a logarithmic access counter (8 bits). Under an LRM policy they hold the second of
+//! the last change, and under any other policy the second of the last access.
 
 use super::{Entry, Keyspace};
 use crate::config::{Config, EvictionOrder};
@@ -12,10 +12,12 @@ const SECONDS_MASK: u32 = (1 << 24) - 1;
 /// The LFU counter of a new key, as in Redis. At zero, a new key would be the first to be evicted.
 const FRESH_COUNT: u8 = 5;
 
-/// What a key's access bits record: the time of the last access (LRU) or an access counter (LFU).
+/// What a key's access bits record: the time of the last access (LRU), the time of the last change
+/// (LRM), or an access counter (LFU).
 #[derive(Clone, Copy)]
 pub enum Policy {
     Recency,
+    LastChange,
     Frequency { log_factor: u32, decay_minutes: u32 },
 }
 
@@ -48,13 +50,13 @@ fn decayed_count(access: u32, decay_minutes: u32, now_ms: i64) -> u8 {
 
 impl Policy {
     pub fn new(config: &Config) -> Self {
-        if config.maxmemory_policy.order() == Some(EvictionOrder::Lfu) {
-            Self::Frequency {
+        match config.maxmemory_policy.order() {
+            Some(EvictionOrder::Lfu) => Self::Frequency {
                 log_factor: config.lfu_log_factor,
                 decay_minutes: config.lfu_decay_time,
-            }
-        } else {
-            Self::Recency
+            },
+            Some(EvictionOrder::Lrm) => Self::LastChange,
+            _ => Self::Recency,
         }
     }
 
@@ -62,7 +64,7 @@ impl Policy {
     #[inline]
     pub fn fresh(self, now_ms: i64) -> u32 {
         match self {
-            Self::Recency => seconds(now_ms),
+            Self::Recency | Self::LastChange => seconds(now_ms),
             Self::Frequency { .. } => with_count(FRESH_COUNT, now_ms),
         }
     }
@@ -72,7 +74,7 @@ impl Policy {
     #[inline]
     pub fn restored(self, usage: Option<Usage>, now_ms: i64) -> u32 {
         match (self, usage) {
-            (Self::Recency, Some(Usage::IdleSeconds(idle))) => {
+            (Self::Recency | Self::LastChange, Some(Usage::IdleSeconds(idle))) => {
                 // Cap the idle time at half the range of the 24-bit clock, so that the key can keep
                 // ageing before its idle time wraps to zero.
                 let idle = idle.min(u64::from(SECONDS_MASK / 2)) as u32;
@@ -87,7 +89,11 @@ impl Policy {
     /// formula: the higher the counter, the less likely an access is to increment it.
     #[inline]
     pub fn touched(self, access: u32, now_ms: i64, rng: &mut fastrand::Rng) -> u32 {
-        let Self::Frequency { log_factor, decay_minutes } = self else { return seconds(now_ms) };
+        let (log_factor, decay_minutes) = match self {
+            Self::Recency => return seconds(now_ms),
+            Self::LastChange => return access,
+            Self::Frequency { log_factor, decay_minutes } => (log_factor, decay_minutes),
+        };
         let count = decayed_count(access, decay_minutes, now_ms);
         let odds = u64::from(count.saturating_sub(FRESH_COUNT)) * u64::from(log_factor);
         with_count(count.saturating_add((rng.u64(..=odds) == 0).into()), now_ms)
@@ -108,11 +114,19 @@ impl Keyspace {
         }
     }
 
-    /// The seconds since the key was last accessed. `None` under an LFU policy, which does not
-    /// track idle time.
+    /// Under an LRM policy, restarts the idle time of a key that has been changed.
+    #[inline]
+    pub(super) fn note_change_time(&mut self, key: &[u8]) {
+        if let Policy::LastChange = self.access {
+            self.set_usage(key, Usage::IdleSeconds(0));
+        }
+    }
+
+    /// The seconds since the key was last accessed, or under an LRM policy last changed. `None`
+    /// under an LFU policy, which does not track idle time.
     pub fn idle_seconds(&self, entry: &Entry) -> Option<u32> {
         let idle = seconds(self.now_ms).wrapping_sub(entry.access()) & SECONDS_MASK;
-        matches!(self.access, Policy::Recency).then_some(idle)
+        matches!(self.access, Policy::Recency | Policy::LastChange).then_some(idle)
     }
 
     /// The key's LFU counter after decay. `None` unless `maxmemory-policy` is an LFU policy.

@@ -15,6 +15,7 @@ impl Keyspace {
     pub fn key_changed(&mut self, key: &[u8], event: Event, count: usize) {
         self.count_changes(count);
         self.announce(key, event, false);
+        self.note_change_time(key);
         if self.mode.expiry == ExpiryMode::HideOnReplica {
             let deadline_ms = self.db().get(key).and_then(|entry| entry.deadline_ms());
             self.local_deadlines.note(self.db().number, key, deadline_ms);

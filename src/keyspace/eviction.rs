@@ -46,10 +46,10 @@ impl Eviction {
         // Under LRU, take twice `maxmemory-samples`, to make up for coarse access times. Those have
         // a resolution of one second, so the faster keys are evicted and replaced, the more keys
         // have the same access time, and the harder it is to find the oldest.
-        let samples =
-            config.maxmemory_samples * if order == Some(EvictionOrder::Lru) { 2 } else { 1 };
+        let samples = config.maxmemory_samples
+            * if matches!(order, Some(EvictionOrder::Lru | EvictionOrder::Lrm)) { 2 } else { 1 };
         let order = match order {
-            Some(EvictionOrder::Lru | EvictionOrder::Lfu) => Order::LeastUsed,
+            Some(EvictionOrder::Lru | EvictionOrder::Lfu | EvictionOrder::Lrm) => Order::LeastUsed,
             Some(EvictionOrder::Random) => Order::Random,
             Some(EvictionOrder::Ttl) => Order::SoonestDeadline,
             None => Order::Never,

@@ -14,6 +14,7 @@ use super::links::Owner;
 use super::poller::Registry;
 use super::tls::TlsContext;
 use crate::config::Config;
+use crate::os;
 
 /// Whether a TCP port for clients is plain or uses TLS.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -156,7 +157,9 @@ impl Listeners {
     }
 
     /// Listens on a Unix socket with permissions `mode`. A `mode` of 0 leaves them to the umask.
-    pub fn listen_unix(&mut self, path: &Path, mode: u32, backlog: u32) -> io::Result<()> {
+    pub fn listen_unix(&mut self, path: &Path, config: &Config) -> io::Result<()> {
+        let name = &config.unixsocketgroup;
+        let group = (!name.is_empty()).then(|| os::process::group_id(name)).transpose()?;
         // Remove a stale socket left by an earlier run, which would make `bind` fail. Never remove
         // any other kind of file, which may hold somebody's data.
         if fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket()) {
@@ -164,10 +167,13 @@ impl Listeners {
         }
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         socket.bind(&SockAddr::unix(path)?)?;
-        if mode != 0 {
-            fs::set_permissions(path, Permissions::from_mode(mode))?;
+        if group.is_some() {
+            std::os::unix::fs::chown(path, None, group)?;
         }
-        self.unix = Some((self.listen(socket, backlog)?, std::path::absolute(path)?));
+        if config.unixsocketperm != 0 {
+            fs::set_permissions(path, Permissions::from_mode(config.unixsocketperm))?;
+        }
+        self.unix = Some((self.listen(socket, config.tcp_backlog)?, std::path::absolute(path)?));
         Ok(())
     }
 

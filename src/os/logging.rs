@@ -1,24 +1,17 @@
 //! Wrappers for the C library's local time and syslog functions, which the server log uses.
 
 use std::ffi::CString;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use libc::c_int;
 
-/// The current local time in Redis's log format, such as `21 Dec 2026 04:29:27.176`.
-pub fn timestamp() -> String {
-    const MONTHS: [&str; 12] =
-        ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+/// Breaks a Unix time down into the local date and time.
+pub fn local_time(unix_time_s: u64) -> libc::tm {
     // SAFETY: all zeros are a valid `tm`, and both pointers are to live locals.
-    let time = unsafe {
+    unsafe {
         let mut time: libc::tm = std::mem::zeroed();
-        libc::localtime_r(&(now.as_secs() as _), &mut time);
+        libc::localtime_r(&(unix_time_s as _), &mut time);
         time
-    };
-    let (day, month, year) = (time.tm_mday, MONTHS[time.tm_mon as usize], time.tm_year + 1900);
-    let (hour, minute, second) = (time.tm_hour, time.tm_min, time.tm_sec);
-    format!("{day:02} {month} {year} {hour:02}:{minute:02}:{second:02}.{:03}", now.subsec_millis())
+    }
 }
 
 pub fn open_syslog(identity: &str, facility: c_int) {

@@ -180,6 +180,27 @@ pub fn try_lock(file: &File) -> io::Result<bool> {
     }
 }
 
+/// Looks up a group in the system's group database.
+pub fn group_id(name: &[u8]) -> io::Result<u32> {
+    let unknown = || io::Error::other(format!("no group is called '{}'", name.escape_ascii()));
+    let c_name = std::ffi::CString::new(name).map_err(|_| unknown())?;
+    // The buffer receives the names of the group's members.
+    let mut buffer = vec![0; 1 << 20];
+    let mut found = std::ptr::null_mut();
+    // SAFETY: all zeros are a valid `group`. Every pointer is to a live local, and the length is
+    // that of `buffer`.
+    let (code, group) = unsafe {
+        let mut group: libc::group = std::mem::zeroed();
+        let (start, len) = (buffer.as_mut_ptr(), buffer.len());
+        (libc::getgrnam_r(c_name.as_ptr(), &mut group, start, len, &mut found), group)
+    };
+    match code {
+        0 if found.is_null() => Err(unknown()),
+        0 => Ok(group.gr_gid),
+        _ => Err(io::Error::from_raw_os_error(code)),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::sync::mpsc;

@@ -118,7 +118,8 @@ impl Dataset<'_> {
         let mut sources = self.libraries.sources().filter(|_| contents != Contents::Nothing);
         sources.try_for_each(|source| writer.library(source))?;
         let order = self.config.maxmemory_policy.order();
-        let saves_usage = matches!(order, Some(EvictionOrder::Lru | EvictionOrder::Lfu));
+        let saves_usage =
+            matches!(order, Some(EvictionOrder::Lru | EvictionOrder::Lfu | EvictionOrder::Lrm));
         for db in self.keyspace.databases().filter(|_| contents == Contents::Everything) {
             writer.select_db(db.number, db.len(), db.expiring_len())?;
             for entry in db.prefetched_entries() {

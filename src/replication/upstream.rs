@@ -304,7 +304,7 @@ impl UpstreamIo<'_> {
         let uses_disk = match mode {
             DisklessLoad::Disabled => true,
             DisklessLoad::OnEmptyDb => self.keyspace.databases().next().is_some(),
-            DisklessLoad::SwapDb => false,
+            DisklessLoad::SwapDb | DisklessLoad::FlushDb => false,
         };
         let receiver = SnapshotReceiver::start(self.config, uses_disk, self.links.waker())?;
         let is_same = |position: &Position| position.id == self.replication.stream.current.id;

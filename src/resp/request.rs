@@ -34,6 +34,17 @@ impl<'a> Request<'a> {
         self.spans.iter().map(move |span| &self.bytes[span.start..span.end])
     }
 
+    /// The bytes from the start of the first argument to the end of the last. For a request from a
+    /// client, this is its size apart from its first two headers and its last line ending.
+    #[inline]
+    pub fn span_len(self) -> usize {
+        match self.spans {
+            [first, .., last] => last.end.saturating_sub(first.start),
+            [only] => only.end - only.start,
+            [] => 0,
+        }
+    }
+
     /// The request cut down to its first `count` arguments, or `None` if it has fewer.
     pub fn take(self, count: usize) -> Option<Self> {
         Some(Self { spans: self.spans.get(..count)?, ..self })

@@ -24,12 +24,15 @@ pub enum Retention {
 struct Entry {
     script: Rc<Script>,
     retention: Retention,
-    source_len: usize,
+    /// Kept for `SCRIPT SHOW`.
+    source: Box<[u8]>,
     last_use: u64,
 }
 
 pub struct Cache {
     interpreter: Interpreter,
+    /// The bytes of all cached scripts' texts.
+    sources_len: usize,
     entries: HashMap<Digest, Entry>,
     uses: u64,
     /// The number of evictable scripts, and their total source length. Both can be too high,
@@ -43,6 +46,7 @@ impl Default for Cache {
             interpreter: Interpreter::for_scripts(),
             entries: HashMap::new(),
             uses: 0,
+            sources_len: 0,
             evictable: (0, 0),
         }
     }
@@ -59,7 +63,9 @@ impl Cache {
 
     /// The bytes that the cache uses outside the Lua interpreter.
     pub fn overhead(&self) -> usize {
-        self.entries.allocation_size() + self.len() * (size_of::<Script>() + size_of::<Digest>())
+        self.entries.allocation_size()
+            + self.sources_len
+            + self.len() * (size_of::<Script>() + size_of::<Digest>())
     }
 
     /// Looks a script up by its SHA-1, in upper or lower case, and marks the script as recently
@@ -72,6 +78,13 @@ impl Cache {
         self.uses += 1;
         entry.last_use = self.uses;
         Some(Rc::clone(&entry.script))
+    }
+
+    /// The text of the cached script with this SHA-1.
+    pub fn source(&self, digest: &[u8]) -> Option<&[u8]> {
+        let mut digest = Digest::try_from(digest).ok()?;
+        digest.make_ascii_lowercase();
+        Some(&self.entries.get(&digest)?.source)
     }
 
     /// Returns the cached script for `source`, compiling and caching it first if necessary.
@@ -105,9 +118,10 @@ impl Cache {
         let entry = Entry {
             script: Rc::clone(&script),
             retention,
-            source_len: source.len(),
+            source: source.into(),
             last_use: self.uses,
         };
+        self.sources_len += source.len();
         self.entries.insert(digest, entry);
         Ok(script)
     }
@@ -115,11 +129,13 @@ impl Cache {
     fn evict(&mut self) {
         let evictable =
             self.entries.iter().filter(|(_, entry)| entry.retention == Retention::Evictable);
-        let mut by_age: Vec<_> =
-            evictable.map(|(&digest, entry)| (entry.last_use, entry.source_len, digest)).collect();
+        let mut by_age: Vec<_> = evictable
+            .map(|(&digest, entry)| (entry.last_use, entry.source.len(), digest))
+            .collect();
         by_age.sort_unstable();
         let (dropped, kept) = by_age.split_at(by_age.len().div_ceil(2));
-        for (_, _, digest) in dropped {
+        for (_, len, digest) in dropped {
+            self.sources_len -= len;
             self.entries.remove(digest);
         }
         self.evictable = (kept.len(), kept.iter().map(|script| script.1).sum());

@@ -124,7 +124,7 @@ impl Policy {
             (b"parallel-syncs", [value]) => self.parallel_syncs = count(value)?,
             (b"down-after-milliseconds", [value]) => self.down_after = period(value)?,
             (b"failover-timeout", [value]) => self.failover_timeout = period(value)?,
-            (b"master-reboot-down-after-period", [value]) => {
+            (b"master-reboot-down-after-period" | b"primary-reboot-down-after-period", [value]) => {
                 self.reboot_down_after = number(value, 0..=MAX_PERIOD, "milliseconds, or zero")?;
             }
             (b"auth-user", [value]) => self.credentials.user = unless_empty(value),

@@ -187,7 +187,7 @@ fn listen(listeners: &mut Listeners, config: &Config) -> Result<(), String> {
     }
     if let Some(path) = &config.unixsocket {
         listeners
-            .listen_unix(path, config.unixsocketperm, config.tcp_backlog)
+            .listen_unix(path, config)
             .map_err(|error| format!("Failed opening Unix socket '{}': {error}", path.display()))?;
     }
     if listeners.is_empty() {

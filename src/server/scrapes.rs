@@ -3,6 +3,7 @@
 use crate::commands::full_info;
 use crate::engine::Engine;
 use crate::metrics::{Report, Resource};
+use crate::stats::LogType;
 
 #[inline]
 pub fn serve(engine: &mut Engine) {
@@ -15,7 +16,7 @@ pub fn serve(engine: &mut Engine) {
                 let report = Report {
                     info: full_info(engine),
                     start_time: engine.cx.clock.unix_time().saturating_sub(uptime),
-                    slow_log_len: engine.slow_log.entries.len(),
+                    slow_log_len: engine.command_logs[LogType::Slow].entries.len(),
                     last_fork_time: engine.persistence.last_fork_time,
                     sentinel: engine.sentinel.as_ref().map(|sentinel| &sentinel.machine),
                 };

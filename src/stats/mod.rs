@@ -1,16 +1,16 @@
-//! The counters behind `INFO`, the slow log and the latency monitor.
+//! The counters behind `INFO`, the command logs and the latency monitor.
 
+mod command_log;
 mod latency;
 mod samples;
-mod slow_log;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+pub use command_log::{CommandLog, CommandLogs, LogType, LoggedCommand};
 use hdrhistogram::Histogram;
 pub use latency::{LatencyMonitor, LatencySeries, Spike};
 pub use samples::{Rate, RecentPeak};
-pub use slow_log::{SlowCommand, SlowLog};
 
 /// How many distinct error codes get their own counter. Errors with further codes are counted only
 /// in `error_replies`.

@@ -12,6 +12,7 @@ mod dump;
 mod files;
 mod grammar;
 mod history;
+mod newer_config;
 mod protected_mode;
 mod random_commands;
 mod random_pubsub;

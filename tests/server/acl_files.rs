@@ -56,7 +56,8 @@ fn a_bad_acl_file_changes_nothing_and_is_reported_without_passwords() {
         "-ERR users.acl:1: Error in applying operation '+nothing': Unknown command or category name \
          in ACL. users.acl:2: The password you are trying to remove from the user does not exist. \
          users.acl:3 should start with user keyword followed by the username. WARNING: Duplicate \
-         user 'a' found on line 4. users.acl:5: Syntax error. WARNING: ACL errors detected, no \
+         user 'a' found on line 4. users.acl:5: Syntax error in rule 1, which is not shown as it \
+         may be a password. WARNING: ACL errors detected, no \
          change to the previously active ACL rules was performed",
     );
     check_alice(&server);
@@ -128,4 +129,15 @@ fn the_append_only_file_is_replayed_whatever_the_default_user_may_do() {
     client.answers("SORT list ALPHA GET name:* STORE names", ":1");
     let server = server.restart("--appendonly yes --user default on nopass +lrange ~names");
     server.client().answers("LRANGE names 0 -1", "[Ann]");
+}
+
+#[test]
+fn a_rule_about_databases_loads_only_if_it_restricts_nothing() {
+    let server = with_acl_file(b"user default on nopass ~* &* alldbs +@all").start();
+    server.client().ok("SELECT 9");
+    for rule in ["db=0,1", "resetdbs", "(db=2 +get)"] {
+        let launch = with_acl_file(format!("user app on nopass {rule}").as_bytes());
+        launch.run().check(1, &["cannot restrict a user to some databases"]);
+    }
+    with_acl_file(b"user app on nopas").run().check(1, &["operation 'nopas': Syntax error"]);
 }

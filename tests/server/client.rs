@@ -163,3 +163,55 @@ fn reply_off_does_not_silence_pushes() {
     server.client().answers("PUBLISH ch other", ":1");
     client.receives(">[message ch other]");
 }
+
+#[test]
+fn list_and_kill_take_valkeys_filters() {
+    let server = Server::start();
+    let [mut admin, mut worker, mut subscriber] = server.clients();
+    for (client, name) in [(&mut admin, "admin"), (&mut worker, "worker"), (&mut subscriber, "sub")]
+    {
+        client.ok(["CLIENT", "SETNAME", name]);
+    }
+    worker.ok("CLIENT SETINFO LIB-NAME lib");
+    worker.ok("CLIENT CAPA unknown redirect");
+    worker.ok("SELECT 2");
+    subscriber.call("SUBSCRIBE ch");
+    let ids = format!("ID {} {}", admin.id(), worker.id());
+    for (filter, expected) in [
+        ("NAME worker", "worker"),
+        ("LIB-NAME lib DB 2 CAPA r", "worker"),
+        ("FLAGS P", "sub"),
+        ("NOT-TYPE pubsub SKIPME yes", "worker"),
+        ("IP 127.0.0.1 NOT-FLAGS N", "sub"),
+        (&format!("{ids} NOT-DB 2"), "admin"),
+        (&format!("NOT-{ids}"), "sub"),
+        ("MAXAGE 1000", ""),
+        ("IDLE 1000", ""),
+    ] {
+        let listed = admin.client_list(filter);
+        assert_eq!(
+            listed.iter().map(|client| &client["name"]).collect::<String>(),
+            expected,
+            "{filter}"
+        );
+    }
+    admin.answers("CLIENT LIST FLAGS ?", "-ERR Unknown flags found in the provided filter: ?");
+    admin.answers("CLIENT KILL MAXAGE 0", "-ERR maxage should be greater than 0");
+    admin.answers("CLIENT KILL NOT-NAME sub", ":1");
+    worker.check_closed();
+}
+
+#[test]
+fn a_replica_redirects_only_the_clients_that_can_follow() {
+    let primary = Server::replicating("");
+    let replica = primary.replica("");
+    let (mut client, redirect) =
+        (replica.client(), format!("-REDIRECT 127.0.0.1:{}", primary.port));
+    client.answers("GET k", "$-1");
+    client.ok("CLIENT CAPA redirect");
+    client.answers("GET k", &redirect);
+    client.answers("PING", "+PONG");
+    client.ok("READONLY");
+    client.answers("GET k", "$-1");
+    client.answers("SET k v", &redirect);
+}

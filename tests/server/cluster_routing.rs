@@ -108,3 +108,12 @@ fn memory_stats_has_the_overhead_of_the_slot_index() {
     let stats = client.call("MEMORY STATS").to_string();
     assert_contains(&stats, "overhead.hashtable.slot-to-keys");
 }
+
+#[test]
+fn a_safe_shutdown_is_refused_only_by_a_primary_with_slots() {
+    let [first, _second, mut replica] = nodes("");
+    first.client().answers("SHUTDOWN SAFE", "-ERR Errors trying to SHUTDOWN. Check logs.");
+    first.wait_for_log("not safe to shut down");
+    replica.client().send("SHUTDOWN SAFE");
+    replica.server.wait_for_exit().check(0, &[]);
+}

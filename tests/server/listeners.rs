@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use crate::support::{Client, Launch, Port, Server};
 
@@ -117,4 +117,17 @@ fn config_set_of_a_taken_address_is_rolled_back() {
          specified addresses.",
     );
     server.client().answers("CONFIG GET bind", "[bind 127.0.0.1]");
+}
+
+#[test]
+fn the_unix_socket_gets_its_group() {
+    // The last of the user's groups, which is not the default one if the user has several.
+    let last_word = |option| {
+        let output = std::process::Command::new("id").arg(option).output().unwrap().stdout;
+        String::from_utf8(output).unwrap().split_whitespace().last().unwrap().to_owned()
+    };
+    let server = Server::with(&format!("--unixsocket s --unixsocketgroup {}", last_word("-Gn")));
+    assert_eq!(fs::metadata(server.path("s")).unwrap().gid().to_string(), last_word("-G"));
+    let launch = Launch::herald("--unixsocket s --unixsocketgroup no-such-group");
+    launch.run().check(1, &["no group is called 'no-such-group'"]);
 }

@@ -45,3 +45,18 @@ fn a_password_is_never_logged() {
     assert_contains(&server.log(), "Protocol error");
     assert!(!server.log().contains("hunter"));
 }
+
+#[test]
+fn the_log_format_can_change() {
+    let server = Server::with("--log-format json --log-timestamp-format iso8601");
+    let log = server.log();
+    let line = log.lines().last().unwrap().replace(|letter: char| letter.is_ascii_digit(), "");
+    let line = line.replace("-:\"", "+:\"");
+    assert_eq!(
+        line,
+        r#"{"pid":,"role":"primary","timestamp":"--T::.+:","level":"notice","message":"Ready to accept connections tcp"}"#
+    );
+    server.client().ok("CONFIG SET log-format logfmt");
+    server.client().ok("SAVE");
+    server.wait_for_log("level=notice message=\"DB saved on disk\"");
+}

@@ -40,7 +40,9 @@ fn every_policy_keeps_within_the_limit_and_to_its_keys() {
     for policy in [
         "allkeys-lru",
         "allkeys-lfu",
+        "allkeys-lrm",
         "allkeys-random",
+        "volatile-lrm",
         "volatile-lru",
         "volatile-lfu",
         "volatile-random",
@@ -192,4 +194,18 @@ fn a_pending_lazy_free_lets_no_write_past_the_limit() {
     client.ok("CONFIG SET maxmemory 1");
     client.send_raw("UNLINK large\r\nSET a 1\r\n");
     client.receives(&format!(":1 {OOM}"));
+}
+
+#[test]
+fn under_lrm_only_a_change_restarts_the_idle_time() {
+    let server = Server::with("--maxmemory-policy allkeys-lrm");
+    let mut client = server.client();
+    client.answers("SADD source a", ":1");
+    let payload = client.call("DUMP source");
+    client.ok([b"RESTORE", &b"k"[..], b"0", payload.bytes(), b"IDLETIME", b"1000"]);
+    client.answers("SISMEMBER k a", ":1");
+    client.answers("SADD k a", ":0");
+    assert!(client.call("OBJECT IDLETIME k").integer() >= 1000);
+    client.answers("SADD k b", ":1");
+    assert!(client.call("OBJECT IDLETIME k").integer() < 1000);
 }

@@ -108,3 +108,26 @@ fn there_are_no_modules() {
     server.client().answers("MODULE LIST", "[]");
     server.client().answers("MODULE LOAD any.so", "-ERR Herald does not load modules");
 }
+
+#[test]
+fn large_requests_and_replies_are_logged_within_the_entry_limits() {
+    let server = Server::with(
+        "--commandlog-request-larger-than 1000 --commandlog-reply-larger-than 1000 \
+         --slowlog-entry-max-string-len 3 --commandlog-execution-slower-than -1",
+    );
+    let mut client = server.client();
+    client.ok(["SET", "k", &"x".repeat(1000)]);
+    client.call("GET k");
+    client.answers("COMMANDLOG LEN SLOW", ":0");
+    let mut only_entry = |log: &str| {
+        client.answers(["COMMANDLOG", "LEN", log], ":1");
+        client.call(["COMMANDLOG", "GET", "-1", log]).items()[0].items().to_vec()
+    };
+    let request = only_entry("large-request");
+    assert_eq!(request[3].items()[2].text(), "xxx... (997 more bytes)");
+    let reply = only_entry("large-reply");
+    assert_eq!((reply[2].integer(), reply[3].to_string()), (1009, "[GET k]".into()));
+    client.ok("COMMANDLOG RESET LARGE-REPLY");
+    client.answers("COMMANDLOG LEN LARGE-REPLY", ":0");
+    client.answers("COMMANDLOG LEN LARGE-REQUEST", ":1");
+}

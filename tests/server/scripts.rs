@@ -208,3 +208,20 @@ fn a_monitor_sees_the_script_and_then_its_commands() {
     assert_contains(&monitor.read().text(), "\"EVAL\"");
     assert_contains(&monitor.read().text(), "[0 lua] \"GET\" \"k\"");
 }
+
+#[test]
+fn valkeys_names_work_in_scripts_and_functions() {
+    let server = Server::start();
+    let mut client = server.client();
+    let script = "return server.call('ECHO', 'hi')";
+    evaluates(&mut client, &[(script, "hi")]);
+    let digest = client.call(["SCRIPT", "LOAD", script]).text();
+    assert_eq!(client.call(["SCRIPT", "SHOW", &digest.to_uppercase()]).text(), script);
+    client.answers("SCRIPT SHOW nothing", "-NOSCRIPT No matching script.");
+    assert_contains(&client.call(["EVAL", "server.call = 1", "0"]).text(), "readonly table");
+
+    let library =
+        "#!lua name=l\nserver.register_function('f', function() return server.call('PING') end)";
+    client.answers(["FUNCTION", "LOAD", library], "l");
+    client.answers("FCALL f 0", "+PONG");
+}

@@ -27,7 +27,7 @@ fn a_sentinel_has_a_command_table_of_its_own() {
         assert_contains(&client.call(request).to_string(), "-ERR unknown ");
     }
     let documented = client.call("COMMAND DOCS sentinel");
-    assert_eq!(documented.get("sentinel").get("subcommands").items().len(), 2 * 21);
+    assert_eq!(documented.get("sentinel").get("subcommands").items().len(), 2 * 25);
     let info = client.info();
     info.check("redis_mode=sentinel sentinel_masters=1 sentinel_tilt_since_seconds=-1");
     assert_eq!(info.get("used_memory"), None);

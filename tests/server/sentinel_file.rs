@@ -133,3 +133,18 @@ fn users_are_saved_and_data_is_not() {
     client.answers("SENTINEL GET-MASTER-ADDR-BY-NAME cache", "*-1");
     assert_contains(&client.call("SENTINEL REMOVE cache").text(), "NOPERM");
 }
+
+#[test]
+fn valkeys_names_are_understood_and_an_unknown_option_is_named() {
+    let monitor = "sentinel monitor cache 127.0.0.1 1 2\n";
+    let lines = format!("{monitor}sentinel primary-reboot-down-after-period cache 7");
+    let sentinel = Server::sentinel(&lines);
+    let mut client = sentinel.client();
+    client.answers("SENTINEL GET-PRIMARY-ADDR-BY-NAME cache", "[127.0.0.1 1]");
+    assert_eq!(client.call("SENTINEL PRIMARY cache").get("name").text(), "cache");
+    assert_eq!(client.call("SENTINEL PRIMARIES").items().len(), 1);
+    assert!(sentinel.read_file("sentinel.conf").contains("reboot-down-after-period cache 7"));
+
+    let exit = Herald.sentinel(&format!("{monitor}sentinel auth-word cache hunter2")).run();
+    exit.check(1, &[">>> 'sentinel auth-word (redacted)'"]);
+}

@@ -175,3 +175,19 @@ fn clients_are_told_of_a_load_and_stopping_it_saves_nothing() {
     server.wait_for_exit().check(0, &[]);
     assert!(fs::read(server.path("dump.rdb")).unwrap() == saved);
 }
+
+#[test]
+fn a_cancelled_background_save_leaves_no_file_and_no_error() {
+    let server = Server::with("--rdb-key-save-delay 10000000");
+    let mut client = server.client();
+    client.ok("SET k v");
+    client.answers("BGSAVE", "+Background saving started");
+    client.answers("BGSAVE CANCEL", "+Background saving cancelled");
+    client.info().check("rdb_bgsave_in_progress=0 rdb_last_bgsave_status=ok");
+    assert!(!server.path("dump.rdb").exists());
+    client.answers(
+        "BGSAVE CANCEL",
+        "-ERR Background saving is currently not in progress or scheduled",
+    );
+    client.ok("SET k w");
+}

@@ -71,6 +71,12 @@ impl Launch {
         }
     }
 
+    /// Starts the server from a config file called `name` that holds `text`, before its flags.
+    pub fn with_config(self, name: &str, text: &str) -> Self {
+        let arguments = format!("{name} {}", self.arguments);
+        Self { arguments, ..self }.file(name, text)
+    }
+
     /// Kills `server`, and makes the new process use the same working directory.
     pub fn after(self, server: Server) -> Self {
         Self { dir: server.into_dir(), ..self }

@@ -3,6 +3,7 @@
 pub mod acl;
 pub mod client;
 pub mod cluster;
+pub mod commandlog;
 pub mod config;
 pub mod connection;
 pub mod databases;
@@ -20,7 +21,6 @@ pub mod scripting;
 pub mod sentinel;
 pub mod server;
 pub mod shutdown;
-pub mod slowlog;
 pub mod sort;
 pub mod transaction;
 

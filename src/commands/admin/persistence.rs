@@ -23,7 +23,7 @@ const COMMANDS: &[Command] = &[
     ),
     row("bgsave", -1, bgsave_command).docs(
         "1.0.0",
-        "[SCHEDULE]",
+        "[SCHEDULE|CANCEL]",
         "Writes a snapshot in the background.",
     ),
     row("bgrewriteaof", 1, bgrewriteaof_command).docs(
@@ -56,8 +56,12 @@ fn save_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// BGSAVE [SCHEDULE]
+/// BGSAVE [SCHEDULE | CANCEL]
 fn bgsave_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    if args.take_word("CANCEL") {
+        args.finish()?;
+        return cancel_background_save(engine);
+    }
     let may_wait = args.take_word("SCHEDULE") || engine.cx.execution.is_nested();
     args.finish()?;
     check_no_background_save(engine)?;
@@ -78,6 +82,18 @@ fn bgsave_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
             "Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE SCHEDULE in \
              order to schedule a BGSAVE whenever possible.",
         ));
+    }
+    Ok(())
+}
+
+fn cancel_background_save(engine: &mut Engine) -> CommandResult {
+    if engine.persistence.is_running(Purpose::Snapshot) {
+        engine.persistence.cancel(Purpose::Snapshot);
+        engine.cx.reply.status("Background saving cancelled");
+    } else if std::mem::take(&mut engine.persistence.snapshots.runs.is_scheduled) {
+        engine.cx.reply.status("Scheduled background saving cancelled");
+    } else {
+        return Err(Error::new("Background saving is currently not in progress or scheduled"));
     }
     Ok(())
 }

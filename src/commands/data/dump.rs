@@ -117,10 +117,11 @@ fn restore_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         return Ok(());
     }
     cx.keyspace.insert(entry.with_deadline(deadline_ms));
+    cx.keyspace.key_changed(key, Event::generic("restore"), 1);
+    // This comes after `key_changed`, which under an LRM policy restarts the idle time.
     if let Some(usage) = options.usage {
         cx.keyspace.set_usage(key, usage);
     }
-    cx.keyspace.key_changed(key, Event::generic("restore"), 1);
     if let Some(deadline_ms) = deadline_ms.filter(|_| !options.is_absolute) {
         let (request, deadline) = (args.request(), Decimal::new(deadline_ms));
         let start = request.iter().take(2).chain([&*deadline]);

@@ -39,6 +39,34 @@ pub const LOG_LEVEL: Choice<LogLevel> = Choice(&[
     ("nothing", LogLevel::Nothing),
 ]);
 
+/// `log-format`: the layout of a log line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    Legacy,
+    Logfmt,
+    Json,
+}
+
+pub const LOG_FORMAT: Choice<LogFormat> = Choice(&[
+    ("legacy", LogFormat::Legacy),
+    ("logfmt", LogFormat::Logfmt),
+    ("json", LogFormat::Json),
+]);
+
+/// `log-timestamp-format`: how a log line shows the time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TimestampFormat {
+    Legacy,
+    Iso8601,
+    Milliseconds,
+}
+
+pub const TIMESTAMP_FORMAT: Choice<TimestampFormat> = Choice(&[
+    ("legacy", TimestampFormat::Legacy),
+    ("iso8601", TimestampFormat::Iso8601),
+    ("milliseconds", TimestampFormat::Milliseconds),
+]);
+
 pub const SUPERVISED: Choice<Supervised> = Choice(&[
     ("upstart", Supervised::Upstart),
     ("systemd", Supervised::Systemd),
@@ -81,6 +109,8 @@ pub enum EvictionPolicy {
 pub enum EvictionOrder {
     Lru,
     Lfu,
+    /// Least recently modified: like `Lru`, but reading a key does not count as using it.
+    Lrm,
     Random,
     Ttl,
 }
@@ -103,6 +133,8 @@ pub const EVICTION_POLICY: Choice<EvictionPolicy> = Choice(&[
     ("allkeys-lfu", EvictionPolicy::AllKeys(EvictionOrder::Lfu)),
     ("allkeys-random", EvictionPolicy::AllKeys(EvictionOrder::Random)),
     ("noeviction", EvictionPolicy::NoEviction),
+    ("volatile-lrm", EvictionPolicy::Volatile(EvictionOrder::Lrm)),
+    ("allkeys-lrm", EvictionPolicy::AllKeys(EvictionOrder::Lrm)),
 ]);
 
 /// `appendfsync`: how often the AOF is synced to disk.
@@ -133,6 +165,9 @@ pub const TLS_AUTH_CLIENTS: Choice<TlsAuthClients> = Choice(&[
     ("optional", TlsAuthClients::Optional),
 ]);
 
+pub const TLS_AUTH_CLIENTS_USER: Choice<&str> =
+    Choice(&[("CN", "CN"), ("URI", "URI"), ("off", "off")]);
+
 /// `acl-pubsub-default`: the channels that a new user may access.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DefaultChannels {
@@ -149,12 +184,16 @@ pub enum DisklessLoad {
     Disabled,
     OnEmptyDb,
     SwapDb,
+    /// Always. Redis calls this `flushdb`, and Valkey `flush-before-load`.
+    FlushDb,
 }
 
 pub const DISKLESS_LOAD: Choice<DisklessLoad> = Choice(&[
     ("disabled", DisklessLoad::Disabled),
     ("on-empty-db", DisklessLoad::OnEmptyDb),
     ("swapdb", DisklessLoad::SwapDb),
+    ("flushdb", DisklessLoad::FlushDb),
+    ("flush-before-load", DisklessLoad::FlushDb),
 ]);
 
 /// `propagation-error-behavior`: what a replica does when a command from its primary fails.

@@ -54,6 +54,14 @@ pub struct ShutdownOptions {
     pub now: bool,
     /// Exit even if the data cannot be written to disk.
     pub force: bool,
+    /// Unless `force` is set too, do not exit while this is a cluster primary with hash slots.
+    pub safe: bool,
+}
+
+impl ShutdownOptions {
+    /// The reason for refusing Valkey's `FAILOVER` option.
+    pub const NO_FAILOVER: &str =
+        "Herald does not fail over at shutdown; send CLUSTER FAILOVER to a replica first";
 }
 
 /// Parses [`ShutdownOptions`] from a list of keywords, in which `default` sets no option.
@@ -63,17 +71,20 @@ impl Kind<ShutdownOptions> for ShutdownWords {
     const ARITY: Arity = Arity::List;
 
     fn read(&self, words: &[Word], value: &mut ShutdownOptions) -> Result<(), Reason> {
-        const KEYWORDS: [&str; 5] = ["default", "save", "nosave", "now", "force"];
+        const KEYWORDS: [&str; 6] = ["default", "save", "nosave", "now", "force", "safe"];
+        if words.iter().any(|word| is_keyword(word, "failover")) {
+            return Err(ShutdownOptions::NO_FAILOVER.into());
+        }
         let is_known = |word: &Word| KEYWORDS.iter().any(|keyword| is_keyword(word, keyword));
         if words.is_empty() || !words.iter().all(is_known) {
             return Err(not_among(&KEYWORDS));
         }
-        let [_, save, nosave, now, force] =
+        let [_, save, nosave, now, force, safe] =
             KEYWORDS.map(|keyword| words.iter().any(|word| is_keyword(word, keyword)));
         if save && nosave {
             return Err("shutdown options SAVE and NOSAVE can't be used simultaneously".into());
         }
-        *value = ShutdownOptions { save: (save || nosave).then_some(save), now, force };
+        *value = ShutdownOptions { save: (save || nosave).then_some(save), now, force, safe };
         Ok(())
     }
 
@@ -82,6 +93,7 @@ impl Kind<ShutdownOptions> for ShutdownWords {
             value.save.map(|save| if save { "save" } else { "nosave" }),
             value.now.then_some("now"),
             value.force.then_some("force"),
+            value.safe.then_some("safe"),
         ];
         let keywords: Vec<_> = keywords.into_iter().flatten().collect();
         if keywords.is_empty() { "default".into() } else { keywords.join(" ").into() }

@@ -114,7 +114,7 @@ fn a_problem_shows_no_password_and_no_control_character() {
 
 #[test]
 fn what_would_lose_data_or_security_is_refused() {
-    let lines = ["loadmodule /a.so", "unixsocketgroup wheel"];
+    let lines = ["loadmodule /a.so", "cluster-databases 2"];
     for line in lines {
         assert!(Site::new(line).problems().concat().contains("\nHerald does not"), "{line}");
     }

@@ -116,6 +116,7 @@ bitflags! {
         const CONNECTION = 1 << 18;
         const TRANSACTION = 1 << 19;
         const SCRIPTING = 1 << 20;
+        const ARRAY = 1 << 21;
     }
 }
 

@@ -14,7 +14,7 @@ use hashbrown::HashMap;
 pub use help::{help, reply_with_help};
 pub use keys::{Begin, Find, FoundKeys, KeyFlag, KeySpec};
 
-use crate::acl::{Catalog, CommandInfo};
+use crate::acl::{Catalog, CommandInfo, is_other_command};
 use crate::resp::Request;
 
 /// Edits a command or subcommand before it is added to a table, or returns `None` to leave it out.
@@ -121,10 +121,14 @@ impl CommandTable {
         added.map(drop).map_err(|_| "Target command name already exists")
     }
 
-    /// `rename-command`. An empty `to` removes the command.
+    /// `rename-command`. An empty `to` removes the command. Renaming a command that only Redis or
+    /// Valkey has does nothing.
     pub fn rename(&mut self, from: &[u8], to: &[u8]) -> Result<(), &'static str> {
-        let row = self.by_name.remove(&from.to_ascii_lowercase()[..]);
-        let row = row.ok_or("No such command in rename-command")?;
+        let name = from.to_ascii_lowercase();
+        let Some(row) = self.by_name.remove(&name[..]) else {
+            let is_not_built = is_other_command(&name) && !self.renamed.contains_key(&name[..]);
+            return if is_not_built { Ok(()) } else { Err("No such command in rename-command") };
+        };
         self.renamed.insert(row.name.as_bytes().into(), row);
         if to.is_empty() { Ok(()) } else { self.add(to, row) }
     }

@@ -33,12 +33,12 @@ pub fn install(lua: &mut Lua, dialect: Dialect) {
     add(lua, "cjson", json::install);
     add(lua, "cmsgpack", message_pack::install);
     add(lua, "struct", packing::install);
-    add(lua, "redis", |lua| redis::install(lua, dialect));
+    add_server_api(lua, |lua| redis::install(lua, dialect));
     protect_globals(lua);
     protect_string_metatable(lua);
 
     lua.push_table(0, 1);
-    add(lua, "redis", |lua| {
+    add_server_api(lua, |lua| {
         redis::install_basics(lua);
         lua.set_functions(&[("register_function", register::register_function)]);
         views::make_strict(lua);
@@ -53,6 +53,13 @@ fn add(lua: &mut Lua, name: &str, fill: impl FnOnce(&mut Lua)) {
     lua.push_table(0, 0);
     fill(lua);
     lua.set_field(-2, name);
+}
+
+/// Adds the server's API under Redis's name for it, `redis`, and under Valkey's, `server`.
+fn add_server_api(lua: &mut Lua, fill: impl FnOnce(&mut Lua)) {
+    add(lua, "redis", fill);
+    lua.push_field(-1, "redis");
+    lua.set_field(-2, "server");
 }
 
 fn amend(lua: &mut Lua, name: &str, change: fn(&mut Lua)) {

@@ -1,13 +1,11 @@
 //! `CLIENT`.
 
-mod kill;
+mod filter;
 mod pause;
 mod tracking;
 
-use hashbrown::HashMap;
-
 use super::prelude::*;
-use crate::client::{ClientId, ClientType, ReplyMode};
+use crate::client::{ClientId, ReplyMode};
 
 const fn row(name: &'static str, arity: i32, handler: AdminHandler) -> Command {
     Command::admin(name, arity, handler)
@@ -25,8 +23,21 @@ pub const FAMILY: Family = Family {
     )],
 };
 
+/// The syntax of one filter of `CLIENT LIST` or `CLIENT KILL`.
+macro_rules! filters {
+    () => {
+        "ID client-id:integer...|TYPE <NORMAL|MASTER|REPLICA|PUBSUB>|USER username|ADDR ip:port|\
+         LADDR ip:port|SKIPME <YES|NO>|MAXAGE maxage:integer|IDLE idle:integer|NAME name|\
+         FLAGS flags|LIB-NAME lib-name|LIB-VER lib-ver|DB db:integer|CAPA capa|IP ip|\
+         NOT-ID client-id:integer...|NOT-TYPE <NORMAL|MASTER|REPLICA|PUBSUB>|NOT-USER username|\
+         NOT-ADDR ip:port|NOT-LADDR ip:port|NOT-NAME name|NOT-FLAGS flags|NOT-LIB-NAME lib-name|\
+         NOT-LIB-VER lib-ver|NOT-DB db:integer|NOT-CAPA capa|NOT-IP ip"
+    };
+}
+
 const SUBCOMMANDS: &[Command] = &[
     row("client|caching", 3, tracking::client_caching_command).docs("6.0.0", "<YES|NO>", "Says whether the keys of the next command are tracked."),
+    row("client|capa", -3, client_capa_command).flags(&[Flag::ALLOW_BUSY]).docs("8.0.0", "capability...", "Declares what this connection can handle."),
     row("client|getname", 2, client_getname_command).docs(
         "2.6.9",
         "",
@@ -39,16 +50,15 @@ const SUBCOMMANDS: &[Command] = &[
         "",
         "Describes this connection.",
     ),
-    row("client|kill", -3, kill::client_kill_command).flags(&[Flag::ADMIN]).docs(
+    row("client|kill", -3, filter::client_kill_command).flags(&[Flag::ADMIN]).docs(
         "2.4.0",
-        "<ip:port|<ID client-id:integer|TYPE <NORMAL|MASTER|REPLICA|PUBSUB>|USER username|\
-         ADDR ip:port|LADDR ip:port|SKIPME <YES|NO>>...>",
+        concat!("<ip:port|<", filters!(), ">...>"),
         "Closes the connections that pass every filter.",
     ),
-    row("client|list", -2, client_list_command).flags(&[Flag::ADMIN]).tips(VARIES).docs(
+    row("client|list", -2, filter::client_list_command).flags(&[Flag::ADMIN]).tips(VARIES).docs(
         "2.4.0",
-        "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:integer...]",
-        "Describes connections, one on each line.",
+        concat!("[", filters!(), "]..."),
+        "Describes the connections that pass every filter, one on each line.",
     ),
     row("client|no-evict", 3, client_no_evict_command).flags(&[Flag::ADMIN]).docs("7.0.0", "<ON|OFF>", "Exempts this connection from maxmemory-clients."),
     row("client|no-touch", 3, client_no_touch_command).docs("7.2.0", "<ON|OFF>", "Keeps this connection's commands from counting as a use of their keys."),
@@ -91,42 +101,13 @@ fn client_info_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// CLIENT LIST [TYPE type | ID client-id ...]
-fn client_list_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
-    let mut tokens = Vec::new();
-    if args.len() == 2 && args.take_word("TYPE") {
-        let wanted = client_type(args)?;
-        tokens.extend(engine.clients.tokens().filter(|&token| engine.client_type(token) == wanted));
-    } else if args.len() >= 2 && args.take_word("ID") {
-        while !args.is_finished() {
-            let id = args.integer_in(i64::MIN..=i64::MAX, "Invalid client ID")?;
-            tokens.extend(engine.clients.find(id as ClientId));
-        }
-    } else {
-        args.finish()?;
-        tokens.extend(engine.clients.tokens());
-    }
-    // A request may repeat an id many times, and describing a client can be expensive, so each
-    // client's line is built only once.
-    let (mut described, mut lines) = (HashMap::new(), String::new());
-    for token in tokens {
-        lines.push_str(
-            described.entry(token).or_insert_with(|| engine.describe_client(token) + "\n"),
-        );
-    }
-    engine.cx.reply.verbatim(lines);
+/// CLIENT CAPA capability [capability ...]
+///
+/// As in Valkey, an unknown capability is ignored.
+fn client_capa_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    engine.client().follows_redirects |= args.any(|word| word.eq_ignore_ascii_case(b"redirect"));
+    engine.cx.reply.ok();
     Ok(())
-}
-
-fn client_type(args: &mut Args) -> CommandResult<ClientType> {
-    let name = args.keyword().ok_or(Error::Syntax)?;
-    match name.as_str() {
-        "NORMAL" => Ok(ClientType::Normal),
-        "PUBSUB" => Ok(ClientType::PubSub),
-        "REPLICA" | "SLAVE" => Ok(ClientType::Replica),
-        "MASTER" => Ok(ClientType::Primary),
-        _ => Err(Error::quoting("Unknown client type '", name.as_sent, "'")),
-    }
 }
 
 /// CLIENT UNBLOCK client-id [TIMEOUT | ERROR]

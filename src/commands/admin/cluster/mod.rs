@@ -194,7 +194,9 @@ fn asking_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
 
 /// READONLY, and READWRITE
 fn set_reads_from_replica(engine: &mut Engine, reads: bool) -> CommandResult {
-    machine(&engine.cluster)?;
+    if !engine.client().follows_redirects {
+        machine(&engine.cluster)?;
+    }
     engine.client().reads_from_replica = reads;
     engine.cx.reply.ok();
     Ok(())

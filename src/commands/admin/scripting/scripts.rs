@@ -51,6 +51,11 @@ const SUBCOMMANDS: &[Command] = &[
         .flags(&[Flag::STALE])
         .tips(ON_ALL_NODES)
         .docs("2.6.0", "script", "Caches a script, and gives its SHA-1."),
+    row("script|show", 3, script_show_command).flags(&[Flag::STALE]).docs(
+        "8.0.0",
+        "sha1",
+        "Gives the text of a cached script.",
+    ),
     help("script|help", "5.0.0").category(Category::SCRIPTING),
 ];
 
@@ -89,6 +94,13 @@ fn script_load_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
 fn script_exists_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     engine.cx.reply.array(args.len());
     args.for_each(|digest| engine.cx.reply.flag(engine.scripting.cache.find(digest).is_some()));
+    Ok(())
+}
+
+/// SCRIPT SHOW sha1
+fn script_show_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
+    let source = engine.scripting.cache.source(args.bytes()?);
+    engine.cx.reply.bulk(source.ok_or(Error::coded("NOSCRIPT No matching script."))?);
     Ok(())
 }
 

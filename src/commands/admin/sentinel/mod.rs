@@ -94,6 +94,11 @@ const SUBCOMMANDS: &[Command] = &[
         "master-name",
         "Gives the host and port of a primary.",
     ),
+    row("sentinel|get-primary-addr-by-name", 3, inspect::get_master_addr_by_name_command).docs(
+        "8.0.0",
+        "primary-name",
+        "Valkey's name for GET-MASTER-ADDR-BY-NAME.",
+    ),
     row("sentinel|info-cache", -3, inspect::info_cache_command).docs(
         "3.2.0",
         "master-name...",
@@ -103,6 +108,11 @@ const SUBCOMMANDS: &[Command] = &[
         "2.8.4",
         "ip port:integer current-epoch:integer runid",
         "Says whether a primary is down, and votes unless runid is *.",
+    ),
+    row("sentinel|is-primary-down-by-addr", 6, manage::is_master_down_by_addr_command).docs(
+        "8.0.0",
+        "ip port:integer current-epoch:integer runid",
+        "Valkey's name for IS-MASTER-DOWN-BY-ADDR.",
     ),
     row("sentinel|master", 3, inspect::master_command).docs(
         "2.8.4",
@@ -121,6 +131,16 @@ const SUBCOMMANDS: &[Command] = &[
         "2.8.4",
         "",
         "Describes the scripts that are running or waiting.",
+    ),
+    row("sentinel|primaries", 2, inspect::masters_command).docs(
+        "8.0.0",
+        "",
+        "Valkey's name for MASTERS.",
+    ),
+    row("sentinel|primary", 3, inspect::master_command).docs(
+        "8.0.0",
+        "primary-name",
+        "Valkey's name for MASTER.",
     ),
     row("sentinel|remove", 3, |engine, args| change_and_await_save(engine, args, manage::remove))
         .docs("2.8.4", "master-name", "Stops watching a primary."),

@@ -1,5 +1,5 @@
-//! Writes the server log in Redis's line format, to standard output or a file, and optionally to
-//! syslog. Redis's log levels map to the `log` macros as follows:
+//! Writes the server log to standard output or a file, and optionally to syslog.
+//! Redis's log levels map to the `log` macros as follows:
 //!
 //! | Redis's level | Mark | Macro |
 //! |---|---|---|
@@ -8,20 +8,38 @@
 //! | verbose | `-` | `debug!` |
 //! | debug | `.` | `trace!` |
 
+mod line;
+
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use env_logger::Target;
+use line::Line;
 use log::{Level, LevelFilter};
 
-use crate::config::{Config, LogLevel};
+use crate::config::{Config, LogFormat, LogLevel, TimestampFormat};
 use crate::os;
 
 /// The role letter that follows the process id on each log line, as in `1234:M`.
 static ROLE: AtomicU8 = AtomicU8::new(b'M');
+
+// The formats are atomics, not values behind a lock, because a forked child logs too.
+static FORMAT: AtomicU8 = AtomicU8::new(LogFormat::Legacy as u8);
+static TIMESTAMP_FORMAT: AtomicU8 = AtomicU8::new(TimestampFormat::Legacy as u8);
+
+fn formats() -> (LogFormat, TimestampFormat) {
+    use TimestampFormat::{Iso8601, Legacy, Milliseconds};
+    let (line, time) =
+        (usize::from(FORMAT.load(Relaxed)), usize::from(TIMESTAMP_FORMAT.load(Relaxed)));
+    (
+        [LogFormat::Legacy, LogFormat::Logfmt, LogFormat::Json][line],
+        [Legacy, Iso8601, Milliseconds][time],
+    )
+}
 
 /// Sets the role letter in log lines: `M` for a primary, `S` for a replica, `X` for a sentinel.
 pub fn set_role(letter: u8) {
@@ -45,24 +63,37 @@ pub fn init(config: &Config) -> io::Result<()> {
     env_logger::Builder::new()
         .filter_module(env!("CARGO_CRATE_NAME"), LevelFilter::Trace)
         .target(target)
-        .format(move |line, record| {
-            let (mark, priority) = match record.level() {
-                Level::Error | Level::Warn => ('#', libc::LOG_WARNING),
-                Level::Info => ('*', libc::LOG_NOTICE),
-                Level::Debug => ('-', libc::LOG_INFO),
-                Level::Trace => ('.', libc::LOG_DEBUG),
-            };
-            let message = escape_controls(&record.args().to_string());
+        .format(move |output, record| {
+            let (level, message) = (record.level(), &escape_controls(&record.args().to_string()));
             if to_syslog {
-                os::logging::syslog(priority, &message);
+                os::logging::syslog(syslog_priority(level), message);
             }
-            let (id, role) = (std::process::id(), char::from(ROLE.load(Relaxed)));
-            writeln!(line, "{id}:{role} {} {mark} {message}", os::logging::timestamp())
+            let unix_time = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+            let (process_id, role) = (std::process::id(), ROLE.load(Relaxed));
+            let (format, timestamps) = formats();
+            let line = Line { process_id, role, unix_time, level, message };
+            writeln!(output, "{}", line.lay_out(format, timestamps))
         })
         .try_init()
         .map_err(io::Error::other)?;
-    set_level(config.loglevel);
+    configure(config);
     Ok(())
+}
+
+fn syslog_priority(level: Level) -> libc::c_int {
+    match level {
+        Level::Error | Level::Warn => libc::LOG_WARNING,
+        Level::Info => libc::LOG_NOTICE,
+        Level::Debug => libc::LOG_INFO,
+        Level::Trace => libc::LOG_DEBUG,
+    }
+}
+
+/// Applies the log directives that `CONFIG SET` can change.
+pub fn configure(config: &Config) {
+    set_level(config.loglevel);
+    FORMAT.store(config.log_format as u8, Relaxed);
+    TIMESTAMP_FORMAT.store(config.log_timestamp_format as u8, Relaxed);
 }
 
 pub fn set_level(level: LogLevel) {
