@@ -28,6 +28,7 @@ const FAMILIES: &[Family] = &[
     data::expire::FAMILY,
     data::geo::FAMILY,
     data::hash::FAMILY,
+    data::hash::expiry::FAMILY,
     data::hyperloglog::FAMILY,
     admin::info::FAMILY,
     admin::introspection::FAMILY,

@@ -30,7 +30,8 @@ pub use arguments::{Invocation, Sources, USAGE, parse_arguments};
 pub use directive::is_sensitive;
 pub use kinds::choices::{
     AppendFsync, DefaultChannels, DisklessLoad, EndpointType, EvictionOrder, EvictionPolicy, Guard,
-    LogFormat, LogLevel, OnPropagationError, Supervised, TimestampFormat, TlsAuthClients,
+    LogFormat, LogLevel, OnPropagationError, RdbDialect, Supervised, TimestampFormat,
+    TlsAuthClients,
 };
 pub use kinds::{BytesOrPercent, HistoryRule, OutputLimit, Retention, ShutdownOptions};
 #[cfg(any(test, fuzzing))]

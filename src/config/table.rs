@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use super::directive::{Directive, Field, Foreign, Support, define_config};
 use super::kinds::choices::{
     AppendFsync, DefaultChannels, DisklessLoad, EndpointType, EvictionPolicy, Guard, LogFormat,
-    LogLevel, OnPropagationError, Supervised, TimestampFormat, TlsAuthClients,
+    LogLevel, OnPropagationError, RdbDialect, Supervised, TimestampFormat, TlsAuthClients,
 };
 use super::kinds::{
     Addresses, Bytes, BytesOrPercent, Checked, Clamped, ClassLimits, Directory, EventClasses,
@@ -163,6 +163,7 @@ define_config! {
         pub dbfilename: Word = "dump.rdb".into(), Checked(checks::snapshot_name), protected;
         pub stop_writes_on_bgsave_error: bool = true, YesNo;
         pub rdbcompression: bool = true, YesNo;
+        pub rdb_dialect: RdbDialect = RdbDialect::Redis, choices::RDB_DIALECT;
         pub rdbchecksum: bool = true, YesNo, immutable;
         pub rdb_key_save_delay: i32 = 0, Integer(INT_MIN, INT), hidden;
         pub key_load_delay: i32 = 0, Integer(INT_MIN, INT), hidden;

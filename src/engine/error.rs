@@ -21,7 +21,7 @@ pub enum Error {
     NoInputKey,
     /// The wrong number of arguments, in a way that the table's arity cannot express.
     Arity,
-    /// There is no such command or subcommand. The text has no `ERR` in front.
+    /// There is no such command, subcommand or option. The text has no `ERR` in front.
     Unknown(Box<[u8]>),
     /// Another server serves the request. The text starts with its code, such as `MOVED`.
     Redirection(Box<str>),

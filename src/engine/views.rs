@@ -13,6 +13,7 @@ use crate::tracking::TrackingIo;
 impl Engine {
     pub fn persistence_and_dataset(&mut self) -> (&mut Persistence, Dataset<'_>) {
         let dataset = Dataset {
+            dialect: self.cx.config.rdb_dialect,
             saved_position: self.replication.saved_position(&self.cx.keyspace.propagation),
             keyspace: &mut self.cx.keyspace,
             libraries: &self.scripting.libraries,

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::owned;
-use crate::config::{self, Config};
+use crate::config::{self, Config, RdbDialect};
 use crate::keyspace::Entry;
 use crate::persistence::aof::{CommandReader, Manifest};
 use crate::persistence::rdb::payload::{Payload, dump_value};
@@ -25,7 +25,7 @@ pub fn rdb(input: &[u8]) {
     let Ok(mut reader) = Reader::new(input, settings) else { return };
     while let Ok(Some(record)) = reader.next_record() {
         if let Record::Key { entry, .. } = record {
-            let sealed = dump_value(entry.view(), true).unwrap();
+            let sealed = dump_value(entry.view(), CONFIG.with(Options::new)).unwrap();
             let restored = Payload::open(&sealed).unwrap().entry(b"key", settings).unwrap();
             let shape = |entry: &Entry| (entry.view().kind(), entry.view().len());
             assert_eq!(shape(&restored), shape(&entry));
@@ -35,16 +35,24 @@ pub fn rdb(input: &[u8]) {
 
 pub fn rdb_seeds() -> Vec<Vec<u8>> {
     let mut rng = fastrand::Rng::with_seed(0);
-    let file = |entry: Entry| {
-        let mut writer =
-            Writer::new(Vec::new(), Options { compression: true, checksum: false }).unwrap();
-        writer.entry(&entry, None).and_then(|()| writer.finish()).unwrap()
-    };
-    let mut seeds: Vec<_> = [2, 4, 12]
-        .into_iter()
-        .flat_map(|scale| samples::entries(&mut rng, scale))
-        .map(file)
-        .collect();
+    let mut seeds = Vec::new();
+    for (scale, dialect) in
+        [(2, RdbDialect::Redis), (4, RdbDialect::Valkey), (12, RdbDialect::Redis)]
+    {
+        for entry in samples::entries(&mut rng, scale) {
+            let options = Options { compression: true, checksum: false, dialect };
+            let mut writer = Writer::new(Vec::new(), options, true).unwrap();
+            seeds.push(writer.entry(&entry, None).and_then(|()| writer.finish()).unwrap());
+        }
+    }
+    // A listpack hash with an expiry time, and the streams of Redis 8.6 and 8.8 with one group.
+    for record in [
+        &b"\x19\x01k\x05\0\0\0\0\0\0\0\x0e\x0e\0\0\0\x03\0\x81a\x02\x01\x01\x05\x01\xff"[..],
+        b"\x1a\x01k\0\0\0\0\0\0\0\0\0\x01\x01g\0\0\0\0\0\x40\x64\x40\x64\0\0\0",
+        b"\x1b\x01k\0\0\0\0\0\0\0\0\0\x01\x01g\0\0\0\0\0\0\x40\x64\x40\x64\0\0\0",
+    ] {
+        seeds.push([b"REDIS0014", record, b"\xff"].concat());
+    }
     // Herald reads the compact encodings but never writes them, so these seeds are spelled out.
     // Each encoding is paired with every RDB type number from 9 to 21.
     let intset: &[u8] = b"\x02\0\0\0\x02\0\0\0\x01\0\x02\0";

@@ -17,9 +17,16 @@ impl Keyspace {
         self.announce(key, event, false);
         self.note_change_time(key);
         if self.mode.expiry == ExpiryMode::HideOnReplica {
-            let deadline_ms = self.db().get(key).and_then(|entry| entry.deadline_ms());
-            self.local_deadlines.note(self.db().number, key, deadline_ms);
+            self.note_local_deadline(key);
         }
+    }
+
+    /// Records when a writable replica must next expire the key, or one of its hash fields.
+    pub(super) fn note_local_deadline(&mut self, key: &[u8]) {
+        let deadlines =
+            self.db().get(key).map(|entry| [entry.deadline_ms(), entry.field_deadline_ms()]);
+        let earliest_ms = deadlines.into_iter().flatten().flatten().min();
+        self.local_deadlines.note(self.db().number, key, earliest_ms);
     }
 
     /// Reports that a key has expired or been evicted, and propagates a `DEL` or `UNLINK` for it.
@@ -29,7 +36,7 @@ impl Keyspace {
     }
 
     #[inline]
-    fn announce(&mut self, key: &[u8], event: Event, by_server: bool) {
+    pub(super) fn announce(&mut self, key: &[u8], event: Event, by_server: bool) {
         let db = self.db().number;
         self.watched.touch(db, key);
         self.blocked.signal(db, key);
@@ -42,6 +49,10 @@ impl Keyspace {
     /// sorted set or hash, and deletes the key if the collection is now empty.
     pub fn key_shrank(&mut self, key: &[u8], event: Event, count: usize) {
         self.key_changed(key, event, count);
+        self.delete_if_empty(key);
+    }
+
+    pub(super) fn delete_if_empty(&mut self, key: &[u8]) {
         if self.db().get(key).is_some_and(|entry| entry.view().len() == 0) {
             self.delete(key, Freeing::Now);
             self.notify(key, Event::DEL);

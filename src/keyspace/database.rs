@@ -1,4 +1,4 @@
-//! One database: its keys and values, and an index of the keys that have an expiry time.
+//! One database: its keys and values, and indexes of the expiry times of keys and hash fields.
 
 use std::collections::BTreeSet;
 
@@ -15,6 +15,8 @@ pub struct Database {
     deadlines: BTreeSet<(i64, u64)>,
     /// The sum of the times in `deadlines`, for the `avg_ttl` that `INFO` reports.
     deadline_sum_ms: i128,
+    /// The earliest field expiry time and the key hash of every hash that has such a time.
+    field_deadlines: BTreeSet<(i64, u64)>,
     /// The index of keys by hash slot. `None` unless cluster mode is enabled.
     slots: Option<SlotIndex>,
 }
@@ -30,6 +32,7 @@ impl Database {
             entries: Table::default(),
             deadlines: BTreeSet::new(),
             deadline_sum_ms: 0,
+            field_deadlines: BTreeSet::new(),
             slots: None,
         }
     }
@@ -66,6 +69,11 @@ impl Database {
         self.deadlines.len()
     }
 
+    /// The number of hashes in which a field has an expiry time.
+    pub fn expiring_hashes_len(&self) -> usize {
+        self.field_deadlines.len()
+    }
+
     pub fn average_ttl_ms(&self, now_ms: i64) -> i64 {
         let average = self.deadline_sum_ms.checked_div(self.deadlines.len() as i128);
         average.map_or(0, |deadline| (deadline as i64 - now_ms).max(0))
@@ -95,7 +103,7 @@ impl Database {
     }
 
     /// The entry at `location`. The caller must not change its key or expiry time, which are
-    /// indexed.
+    /// indexed. A change to the expiry times of hash fields must be followed by `reindex_fields`.
     #[inline]
     pub(super) fn at(&mut self, location: Location) -> &mut Entry {
         self.entries.at(location)
@@ -105,6 +113,7 @@ impl Database {
     #[inline]
     pub(super) fn insert(&mut self, hash: u64, entry: Entry) -> &mut Entry {
         self.reindex(hash, None, entry.deadline_ms());
+        self.reindex_fields(hash, None, entry.field_deadline_ms());
         if let Some(slots) = &mut self.slots {
             slots.insert(entry.key(), hash);
         }
@@ -117,20 +126,23 @@ impl Database {
     /// Replaces the entry at `location` with `entry`, which has the same key. Returns the old
     /// entry.
     pub(super) fn replace(&mut self, hash: u64, location: Location, entry: Entry) -> Entry {
-        let deadline = entry.deadline_ms();
+        let (deadline, field_deadline) = (entry.deadline_ms(), entry.field_deadline_ms());
         let replaced = std::mem::replace(self.at(location), entry);
         self.reindex(hash, replaced.deadline_ms(), deadline);
+        self.reindex_fields(hash, replaced.field_deadline_ms(), field_deadline);
         replaced
     }
 
     pub(super) fn remove(&mut self, hash: u64, key: &[u8]) -> Option<Entry> {
         let entry = self.entries.remove(hash, |entry| entry.key() == key, rehash)?;
         self.reindex(hash, entry.deadline_ms(), None);
-        Some(self.leave_slot(hash, entry))
+        Some(self.leave_indexes(hash, entry))
     }
 
+    /// Takes a removed entry out of the index of field expiry times and the slot index.
     #[inline]
-    fn leave_slot(&mut self, hash: u64, entry: Entry) -> Entry {
+    fn leave_indexes(&mut self, hash: u64, entry: Entry) -> Entry {
+        self.reindex_fields(hash, entry.field_deadline_ms(), None);
         if let Some(slots) = &mut self.slots {
             slots.remove(entry.key(), hash);
         }
@@ -158,6 +170,23 @@ impl Database {
         if let Some(deadline) = to.filter(|&deadline| self.deadlines.insert((deadline, hash))) {
             self.deadline_sum_ms += i128::from(deadline);
         }
+    }
+
+    /// Updates the index after a key's earliest field expiry time has changed from `from` to `to`.
+    #[inline]
+    pub(super) fn reindex_fields(&mut self, hash: u64, from: Option<i64>, to: Option<i64>) {
+        if from == to {
+            return;
+        }
+        if let Some(deadline) = from {
+            self.field_deadlines.remove(&(deadline, hash));
+        }
+        self.field_deadlines.extend(to.map(|deadline| (deadline, hash)));
+    }
+
+    /// The hash with the field that expired earliest, or `None` if no field has expired.
+    pub(super) fn first_with_expired_fields(&self, now_ms: i64) -> Option<&Entry> {
+        self.with_hash(self.field_deadlines.first().filter(|first| first.0 < now_ms)?.1)
     }
 
     pub(super) fn with_hash(&self, hash: u64) -> Option<&Entry> {
@@ -190,9 +219,9 @@ impl Database {
         self.entries.memory_usage()
     }
 
-    /// Estimates the memory of the expiry index, assuming B-tree nodes about two thirds full.
+    /// Estimates the memory of the expiry indexes, assuming B-tree nodes about two thirds full.
     pub fn deadline_memory(&self) -> usize {
-        self.deadlines.len() * size_of::<(i64, u64)>() * 5 / 3
+        (self.deadlines.len() + self.field_deadlines.len()) * size_of::<(i64, u64)>() * 5 / 3
     }
 
     /// Removes and returns the entry that expired earliest, or `None` if no key has expired.
@@ -201,7 +230,7 @@ impl Database {
         self.reindex(hash, Some(deadline), None);
         let is_indexed =
             |entry: &Entry| entry.deadline_ms() == Some(deadline) && rehash(entry) == hash;
-        self.entries.remove(hash, is_indexed, rehash).map(|entry| self.leave_slot(hash, entry))
+        self.entries.remove(hash, is_indexed, rehash).map(|entry| self.leave_indexes(hash, entry))
     }
 
     pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {

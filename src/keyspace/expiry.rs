@@ -1,12 +1,15 @@
-//! Removes expired keys.
+//! Removes expired keys and hash fields.
 
 use std::time::{Duration, Instant};
 
 use super::{Entry, Event, Keyspace};
+use crate::types::OwnedItem;
 
 /// How many keys active expiry removes from a database before it moves on to the next database. The
 /// clock is checked once for each pass over the databases.
 const KEYS_PER_CLOCK_READ: usize = 32;
+/// The same limit for hash fields, which are cheaper to remove than keys.
+const FIELDS_PER_CLOCK_READ: usize = 512;
 
 impl Keyspace {
     /// Reports and frees an expired entry that has been taken out of the selected database.
@@ -38,7 +41,12 @@ impl Keyspace {
     pub fn expire_local_keys(&mut self, budget: Duration) -> bool {
         let (started, now_ms) = (Instant::now(), self.now_for_expiry_ms());
         while let Some((db, key)) = self.local_deadlines.pop_due(now_ms) {
-            self.within(db, |keyspace| keyspace.force_expiry_if_due(&key));
+            self.within(db, |keyspace| {
+                keyspace.force_expiry_if_due(&key);
+                if keyspace.expire_earliest_fields(&key, FIELDS_PER_CLOCK_READ) > 0 {
+                    keyspace.note_local_deadline(&key);
+                }
+            });
             self.propagation.end_unit();
             if started.elapsed() >= budget {
                 return true;
@@ -47,8 +55,8 @@ impl Keyspace {
         false
     }
 
-    /// Removes expired keys, earliest expiry time first. Runs for up to `budget`, and returns
-    /// whether expired keys may remain.
+    /// Removes expired keys and hash fields, earliest expiry time first. Runs for up to `budget`,
+    /// and returns whether any may remain.
     pub fn expire_actively(&mut self, budget: Duration) -> bool {
         let (started, selected, now_ms) = (Instant::now(), self.selected, self.now_for_expiry_ms());
         let mut unfinished = true;
@@ -64,10 +72,29 @@ impl Keyspace {
                     self.propagation.end_unit();
                     unfinished |= removed == KEYS_PER_CLOCK_READ;
                 }
+                unfinished |= self.expire_some_fields(now_ms);
             }
         }
         self.selected = selected;
         self.stats.active_expiry_us += started.elapsed().as_micros() as u64;
         unfinished
+    }
+
+    /// Removes a limited number of expired hash fields from the selected database. Returns whether
+    /// expired fields may remain.
+    fn expire_some_fields(&mut self, now_ms: i64) -> bool {
+        let mut total = 0;
+        for _ in 0..KEYS_PER_CLOCK_READ {
+            let Some(entry) = self.db().first_with_expired_fields(now_ms) else { return false };
+            let key = OwnedItem::new(entry.key());
+            let removed = self.expire_earliest_fields(&key, FIELDS_PER_CLOCK_READ);
+            self.stats.actively_expired_fields += removed as u64;
+            self.propagation.end_unit();
+            total += removed;
+            if total >= FIELDS_PER_CLOCK_READ {
+                break;
+            }
+        }
+        true
     }
 }

@@ -34,9 +34,9 @@ impl Expiry {
 /// The result of a lookup: the key's hash, and its location in the table if the key exists. Valid
 /// only until a key is added or removed.
 #[derive(Clone, Copy)]
-struct Place {
-    hash: u64,
-    location: Option<Location>,
+pub(super) struct Place {
+    pub hash: u64,
+    pub location: Option<Location>,
 }
 
 impl Entry {
@@ -51,14 +51,14 @@ impl Entry {
     }
 
     #[inline]
-    fn collection_mut<T: Collection>(&mut self) -> Result<&mut T, WrongType> {
+    pub(super) fn collection_mut<T: Collection>(&mut self) -> Result<&mut T, WrongType> {
         self.value_mut().and_then(T::of_mut).ok_or(WrongType)
     }
 }
 
 impl Keyspace {
     #[inline]
-    fn find(&mut self, key: &[u8]) -> Place {
+    pub(super) fn find(&mut self, key: &[u8]) -> Place {
         let (hash, now_ms) = (hash_bytes(key), self.now_for_expiry_ms());
         let db = self.db_mut();
         let location = db.locate(hash, key);
@@ -80,12 +80,12 @@ impl Keyspace {
     }
 
     #[inline]
-    fn keeps_expired(&self) -> bool {
+    pub(super) fn keeps_expired(&self) -> bool {
         matches!(self.mode.expiry, ExpiryMode::Hide | ExpiryMode::HideOnReplica)
     }
 
     #[inline]
-    fn touch(&mut self, location: Location) -> &mut Entry {
+    pub(super) fn touch(&mut self, location: Location) -> &mut Entry {
         let entry = self.databases[self.selected].at(location);
         if self.mode.touches_keys {
             entry.set_access(self.access.touched(entry.access(), self.now_ms, &mut self.rng));
@@ -94,7 +94,7 @@ impl Keyspace {
     }
 
     #[inline]
-    fn find_for_reading(&mut self, key: &[u8]) -> Option<Location> {
+    pub(super) fn find_for_reading(&mut self, key: &[u8]) -> Option<Location> {
         let location = self.find_live(key);
         if location.is_some() {
             self.stats.hits += 1;
@@ -106,7 +106,7 @@ impl Keyspace {
     }
 
     #[inline]
-    fn add(&mut self, hash: u64, mut entry: Entry) -> &mut Entry {
+    pub(super) fn add(&mut self, hash: u64, mut entry: Entry) -> &mut Entry {
         self.notify(entry.key(), Event::NEW);
         entry.set_access(self.access.fresh(self.now_ms));
         self.db_mut().insert(hash, entry)
@@ -196,6 +196,7 @@ impl Keyspace {
         .collect()
     }
 
+    /// A write lookup. For a hash, use [`edit_hash`](Self::edit_hash) instead.
     #[inline]
     pub fn write<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&mut T>, WrongType> {
         self.find(key).location.map(|location| self.touch(location).collection_mut()).transpose()

@@ -11,6 +11,7 @@ mod database;
 mod entry;
 mod eviction;
 mod expiry;
+mod hashes;
 mod invalidated;
 mod lazy_free;
 mod local_deadlines;
@@ -46,6 +47,8 @@ pub struct KeyspaceStats {
     pub hits: u64,
     pub misses: u64,
     pub expired_keys: u64,
+    pub expired_fields: u64,
+    pub actively_expired_fields: u64,
     pub evicted_keys: u64,
     pub active_expiry_us: u64,
     /// How many times active expiry used up its time budget before it had finished.

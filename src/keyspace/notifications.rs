@@ -36,6 +36,7 @@ impl Event {
     pub const NONE: Self = Self { class: 0, name: "" };
     pub const DEL: Self = Self::generic("del");
     pub(super) const EXPIRED: Self = Self { class: bit(b'x'), name: "expired" };
+    pub(super) const FIELDS_EXPIRED: Self = Self::hash("hexpired");
     pub(super) const EVICTED: Self = Self { class: bit(b'e'), name: "evicted" };
     pub(super) const KEY_MISS: Self = Self { class: bit(b'm'), name: "keymiss" };
     pub(super) const NEW: Self = Self { class: bit(b'n'), name: "new" };

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::{aof, disk, rdb};
-use crate::config::{Config, EvictionOrder};
+use crate::config::{Config, EvictionOrder, RdbDialect};
 use crate::keyspace::Keyspace;
 use crate::os::{allocator, random_id};
 use crate::scripting::Libraries;
@@ -17,6 +17,8 @@ pub struct Dataset<'a> {
     pub libraries: &'a Libraries,
     pub config: &'a Config,
     pub saved_position: Option<SavedPosition>,
+    /// The value of `rdb-dialect`, unless the snapshot is for a replica that needs another dialect.
+    pub dialect: RdbDialect,
 }
 
 /// The position in the replication stream that a snapshot corresponds to. A server that loads the
@@ -93,11 +95,10 @@ impl Dataset<'_> {
         contents: Contents,
         mut after_key: impl FnMut() -> io::Result<()>,
     ) -> io::Result<()> {
-        let options = rdb::Options {
-            compression: self.config.rdbcompression,
-            checksum: self.config.rdbchecksum,
-        };
-        let mut writer = rdb::Writer::new(output, options)?;
+        let options = rdb::Options { dialect: self.dialect, ..rdb::Options::new(self.config) };
+        let has_field_expiry = contents == Contents::Everything
+            && self.keyspace.databases().any(|db| db.expiring_hashes_len() > 0);
+        let mut writer = rdb::Writer::new(output, options, has_field_expiry)?;
         for (name, value) in [
             ("redis-ver", REDIS_VERSION.to_owned()),
             ("redis-bits", usize::BITS.to_string()),

@@ -10,7 +10,7 @@ use log::{info, warn};
 
 use super::{Phase, Position, Replica, Replication};
 use crate::client::Clients;
-use crate::config::Config;
+use crate::config::{Config, RdbDialect};
 use crate::keyspace::Keyspace;
 use crate::net::{Connection, LinkId, Links, Owner, Slice};
 use crate::persistence::{Contents, Dataset, Persistence, Purpose, snapshot_path};
@@ -26,6 +26,7 @@ pub struct Snapshot {
     outcome: Option<bool>,
     position: Position,
     is_diskless: bool,
+    dialect: RdbDialect,
     /// The pipe of a diskless sync, until the child closes it.
     pipe: Option<LinkId>,
 }
@@ -94,7 +95,8 @@ impl FullSyncIo<'_> {
     fn persistence_and_dataset(&mut self) -> (&mut Persistence, Dataset<'_>) {
         let saved_position = self.replication.saved_position(&self.keyspace.propagation);
         let (libraries, config) = (self.libraries, self.config);
-        (self.persistence, Dataset { keyspace: self.keyspace, libraries, config, saved_position })
+        let (keyspace, dialect) = (&mut *self.keyspace, config.rdb_dialect);
+        (self.persistence, Dataset { keyspace, libraries, config, saved_position, dialect })
     }
 
     /// Takes every full sync one step further. This may fork, so never call it in the middle of a
@@ -104,7 +106,7 @@ impl FullSyncIo<'_> {
         if self.replication.replicas.iter().any(is_queued) {
             self.replication.feed_replicas(&mut self.keyspace.propagation, self.clients);
             match &self.replication.snapshot {
-                Some(snapshot) if !snapshot.is_diskless => self.join_snapshot(),
+                Some(snapshot) if !snapshot.is_diskless => self.join_snapshot(snapshot.dialect),
                 None if self.persistence.child.is_none()
                     && !self.replication.is_loading_snapshot() =>
                 {
@@ -143,10 +145,15 @@ impl FullSyncIo<'_> {
         let (config, replicas) = (self.config, &self.replication.replicas);
         let Some(first) = replicas.iter().find(|replica| is_queued(replica)) else { return };
         let contents = first.options.contents;
-        let is_served =
-            |replica: &Replica| is_queued(replica) && replica.options.contents == contents;
+        let dialect = first.options.dialect(config.rdb_dialect);
+        let is_served = |replica: &Replica| {
+            is_queued(replica)
+                && replica.options.contents == contents
+                && replica.options.dialect(config.rdb_dialect) == dialect
+        };
+        let fits_rdb_file = contents == Contents::Everything && dialect == config.rdb_dialect;
         let served = replicas.iter().filter(|replica| is_served(replica));
-        let is_diskless = (config.repl_diskless_sync || contents != Contents::Everything)
+        let is_diskless = (config.repl_diskless_sync || !fits_rdb_file)
             && served.clone().all(|replica| replica.options.supports_eof);
         if is_diskless
             && config.repl_diskless_sync
@@ -159,7 +166,7 @@ impl FullSyncIo<'_> {
             "Starting BGSAVE for SYNC with target: {}",
             if is_diskless { "replicas sockets" } else { "disk" }
         );
-        let Ok(snapshot) = self.fork_snapshot(is_diskless, contents) else {
+        let Ok(snapshot) = self.fork_snapshot(is_diskless, contents, dialect) else {
             warn!("BGSAVE for replication failed");
             return self.replication.disconnect_replicas_if(self.clients, is_served);
         };
@@ -173,13 +180,19 @@ impl FullSyncIo<'_> {
         }
     }
 
-    fn fork_snapshot(&mut self, is_diskless: bool, contents: Contents) -> io::Result<Snapshot> {
+    fn fork_snapshot(
+        &mut self,
+        is_diskless: bool,
+        contents: Contents,
+        dialect: RdbDialect,
+    ) -> io::Result<Snapshot> {
         let mut pipe = None;
         if is_diskless {
             let (own_end, child_end) = Connection::pair()?;
             let id = *pipe.insert(self.links.adopt(Owner::Replication, own_end)?);
             let (persistence, data) = self.persistence_and_dataset();
-            let started = persistence.start_transfer(data, contents, child_end);
+            let started =
+                persistence.start_transfer(Dataset { dialect, ..data }, contents, child_end);
             started.inspect_err(|_| self.links.close(id))?;
         } else {
             let (persistence, data) = self.persistence_and_dataset();
@@ -192,6 +205,7 @@ impl FullSyncIo<'_> {
             outcome: None,
             position: self.replication.stream.current.clone(),
             is_diskless,
+            dialect,
             pipe,
         })
     }
@@ -199,7 +213,7 @@ impl FullSyncIo<'_> {
     /// Lets the replicas that still need a snapshot use the RDB file that is already being written.
     /// Each also needs the replication stream since the fork, so it gets a copy of the
     /// `pending_stream` of a replica that is already waiting for that file.
-    fn join_snapshot(&mut self) {
+    fn join_snapshot(&mut self, dialect: RdbDialect) {
         let replicas = &self.replication.replicas;
         let has_stream =
             |replica: &&Replica| awaits_child(replica) && !replica.options.wants_snapshot_only;
@@ -210,7 +224,10 @@ impl FullSyncIo<'_> {
         };
         for index in 0..replicas.len() {
             let replica = &mut self.replication.replicas[index];
-            if is_queued(replica) && replica.options.contents == Contents::Everything {
+            if is_queued(replica)
+                && replica.options.contents == Contents::Everything
+                && replica.options.dialect(self.config.rdb_dialect) == dialect
+            {
                 info!("Waiting for end of BGSAVE for SYNC");
                 replica.pending_stream = stream.clone();
                 self.attach_to_snapshot(index);

@@ -394,7 +394,9 @@ impl PrimaryLink {
         if !config.replica_announce_ip.is_empty() {
             set("ip-address", &[&config.replica_announce_ip]);
         }
-        set("capa", &[b"eof", b"capa", b"psync2"]);
+        set("capa", &[b"eof", b"capa", b"psync2", b"capa", b"any-rdb-dialect"]);
+        // Valkey sends hash field expiry only to a replica that announces Valkey 9 or later.
+        set("version", &[b"9.1.0"]);
     }
 
     fn ask_to_sync(&mut self, stream: &ReplicationStream) {

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::time::{Duration, Instant};
 
 use crate::client::{ClientToken, Clients};
+use crate::config::RdbDialect;
 use crate::net::Output;
 use crate::persistence::Contents;
 
@@ -19,6 +20,24 @@ pub struct ReplicaOptions {
     /// `redis-cli --rdb`.
     pub wants_snapshot_only: bool,
     pub contents: Contents,
+    /// `version`: the major and minor version of a Valkey replica.
+    pub valkey_version: Option<(i64, i64)>,
+    /// `capa any-rdb-dialect`, which Herald announces.
+    pub reads_any_dialect: bool,
+}
+
+impl ReplicaOptions {
+    /// The dialect of the replica's snapshot. A replica that cannot take a diskless sync gets the
+    /// RDB file, which is always in the configured dialect.
+    pub fn dialect(&self, configured: RdbDialect) -> RdbDialect {
+        match self.valkey_version {
+            _ if self.reads_any_dialect || !self.supports_eof => configured,
+            Some((9, 0)) => RdbDialect::Valkey9_0,
+            Some((9.., _)) => RdbDialect::Valkey,
+            None if !configured.is_valkeys() => configured,
+            _ => RdbDialect::Redis,
+        }
+    }
 }
 
 /// The steps of a full sync, in order. A diskless sync skips `SendingFile`.

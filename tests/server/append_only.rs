@@ -140,9 +140,9 @@ fn damage_stops_start_up_with_its_offset() {
     for (rest, flags, reason) in [
         (b"!!!".to_vec(), "", "Bad file format reading the append only file, at offset 27"),
         (
-            commands(&["HEXPIRE k 1"]),
+            commands(&["JSON.SET k 1"]),
             "",
-            "Unknown command 'HEXPIRE' reading the append only file, at offset 27",
+            "Unknown command 'JSON.SET' reading the append only file, at offset 27",
         ),
         (commands(&["SHUTDOWN"]), "", "Unknown command 'SHUTDOWN'"),
         (

@@ -37,6 +37,30 @@ fn the_files_of_0_1_0_open_whole() {
     }
 }
 
+#[test]
+fn the_field_expiry_times_of_0_2_0_open_whole() {
+    for (name, appendonly) in [
+        ("field-expiry-snapshot", "no"),
+        ("field-expiry-valkey-snapshot", "no"),
+        ("field-expiry-aof-with-preamble", "yes"),
+        ("field-expiry-aof-of-commands", "yes"),
+    ] {
+        let launch = Launch::herald(&format!("--appendonly {appendonly}"));
+        let server = fixture(launch, &format!("0.2.0/{name}")).start();
+        let mut client = server.client();
+        client.answers("HMGET cart pear plum fig", "[1 2 3]");
+        let times = "[:9000000000000 :9000000000005 :-1]";
+        client.answers("HPEXPIRETIME cart FIELDS 3 pear plum fig", times);
+    }
+}
+
+/// The fixture was saved with `rdb-dialect redis-8.8`, so its stream has a shortest-form trailer.
+#[test]
+fn the_stream_for_redis_8_8_of_0_2_0_opens_whole() {
+    let server = fixture(Launch::herald(""), "0.2.0/stream-for-redis-8.8").start();
+    server.client().answers("XRANGE feed - +", &format!("[[1-1 [f {}]]]", "x".repeat(16_378)));
+}
+
 fn fixture(launch: Launch, name: &str) -> Launch {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
     with_files(launch, &root, &root)

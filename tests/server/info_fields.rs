@@ -49,7 +49,8 @@ pub const DEFAULT_SECTIONS: &[(&str, &str)] = &[
          total_net_input_bytes total_net_output_bytes total_net_repl_input_bytes \
          total_net_repl_output_bytes instantaneous_input_kbps instantaneous_output_kbps \
          instantaneous_input_repl_kbps instantaneous_output_repl_kbps rejected_connections \
-         sync_full sync_partial_ok sync_partial_err expired_keys expired_stale_perc \
+         sync_full sync_partial_ok sync_partial_err expired_subkeys expired_subkeys_active \
+         expired_keys expired_stale_perc \
          expired_time_cap_reached_count expire_cycle_cpu_milliseconds evicted_keys \
          evicted_clients total_eviction_exceeded_time current_eviction_exceeded_time \
          keyspace_hits keyspace_misses pubsub_channels pubsub_patterns pubsubshard_channels \

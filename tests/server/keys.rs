@@ -45,7 +45,7 @@ fn swapdb_changes_what_every_client_sees() {
     far.ok("SWAPDB 0 1999999999");
     far.answers("GET k", "v");
     near.answers("RANDOMKEY", "$-1");
-    assert_eq!(&near.info()["db1999999999"], "keys=1,expires=0,avg_ttl=0");
+    assert_eq!(&near.info()["db1999999999"], "keys=1,expires=0,avg_ttl=0,subexpiry=0");
     near.answers("SWAPDB x 0", "-ERR invalid first DB index");
 }
 

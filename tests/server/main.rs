@@ -23,6 +23,7 @@ mod delivery;
 mod divergence;
 mod dump;
 mod expiry;
+mod field_expiry;
 mod fixtures;
 mod functions;
 mod geo;

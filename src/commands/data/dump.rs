@@ -3,8 +3,8 @@
 use super::prelude::*;
 use crate::config::Config;
 use crate::keyspace::{Entry, Usage};
-use crate::persistence::rdb::Settings;
 use crate::persistence::rdb::payload::{self, Payload};
+use crate::persistence::rdb::{Options, Settings};
 
 const RESTORE_SYNTAX: &str = "key ttl:integer serialized-value [REPLACE] [ABSTTL] \
     [IDLETIME seconds:integer] [FREQ frequency:integer]";
@@ -39,7 +39,7 @@ pub const CLUSTER_FAMILY: Family = Family {
 };
 
 pub fn payload_of(entry: &Entry, config: &Config) -> CommandResult<Vec<u8>> {
-    payload::dump_value(entry.view(), config.rdbcompression)
+    payload::dump_value(entry.view(), Options::new(config))
         .map_err(|error| Error::new(error.to_string()))
 }
 

@@ -72,7 +72,11 @@ impl TimeForm {
     pub const UNIX_SECONDS: Self = Self { unit_ms: 1000, counts_from_now: false };
     pub const UNIX_MILLISECONDS: Self = Self { unit_ms: 1, counts_from_now: false };
 
-    fn origin_ms(self, now_ms: i64) -> i64 {
+    pub fn unit_ms(self) -> i64 {
+        self.unit_ms
+    }
+
+    pub fn origin_ms(self, now_ms: i64) -> i64 {
         if self.counts_from_now { now_ms } else { 0 }
     }
 

@@ -197,11 +197,8 @@ fn look_up(keyspace: &mut Keyspace, pattern: &[u8], element: &[u8]) -> Option<Ow
     let (prefix, rest) = (&pattern[..star], &pattern[star + 1..]);
     let arrow = memchr::memmem::find(rest, b"->").filter(|arrow| arrow + 2 < rest.len());
     let key = [prefix, element, &rest[..arrow.unwrap_or(rest.len())]].concat();
-    match (keyspace.read_entry(&key)?.view(), arrow) {
-        (View::String(string), None) => Some(OwnedItem::new(string)),
-        (View::Hash(hash), Some(arrow)) => {
-            hash.get(&rest[arrow + 2..]).map(|value| OwnedItem::new(&value))
-        }
-        _ => None,
-    }
+    let Some(arrow) = arrow else { return keyspace.read_string(&key).ok()?.map(OwnedItem::new) };
+    let (field, now_ms) = (&rest[arrow + 2..], keyspace.now_for_expiry_ms());
+    let hash = keyspace.read_hash(&key, [field]).ok()??;
+    hash.get_live(field, now_ms).map(|value| OwnedItem::new(&value))
 }

@@ -28,6 +28,30 @@ pub enum Supervised {
     Auto,
 }
 
+/// The servers for which RDB data is written, where no encoding suits them all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RdbDialect {
+    /// Redis 7.0 to 8.6.
+    Redis,
+    Redis8_8,
+    Valkey9_0,
+    /// Valkey 9.1 and later.
+    Valkey,
+}
+
+impl RdbDialect {
+    pub fn is_valkeys(self) -> bool {
+        matches!(self, Self::Valkey9_0 | Self::Valkey)
+    }
+}
+
+pub const RDB_DIALECT: Choice<RdbDialect> = Choice(&[
+    ("redis", RdbDialect::Redis),
+    ("redis-8.8", RdbDialect::Redis8_8),
+    ("valkey-9.0", RdbDialect::Valkey9_0),
+    ("valkey", RdbDialect::Valkey),
+]);
+
 pub const GUARD: Choice<Guard> =
     Choice(&[("no", Guard::No), ("yes", Guard::Yes), ("local", Guard::Local)]);
 

@@ -10,6 +10,7 @@ use either::Either::{Left, Right};
 use crate::keyspace::{Entry, View};
 use crate::text::float::format_double;
 use crate::text::number::Decimal;
+use crate::types::Hash;
 use crate::types::stream::{Group, Id, Log, Stream};
 
 const ELEMENTS_PER_COMMAND: usize = 64;
@@ -26,7 +27,7 @@ pub fn write_entry(output: &mut impl Write, entry: &Entry) -> io::Result<()> {
         View::String(string) => write_command(output, &[b"SET", key, string]),
         View::List(list) => write_elements(output, b"RPUSH", key, list.iter().map(|item| [item])),
         View::Set(set) => write_elements(output, b"SADD", key, set.iter().map(|member| [member])),
-        View::Hash(hash) => write_elements(output, b"HSET", key, hash.iter().map(<[_; 2]>::from)),
+        View::Hash(hash) => write_hash(output, key, hash),
         View::SortedSet(set) => {
             let pairs =
                 set.iter().map(|(member, score)| [Left(format_double(score)), Right(member)]);
@@ -73,6 +74,19 @@ fn write_elements<const WIDTH: usize>(
         write_start(output, &[name, key], WIDTH * batch.len())?;
         batch.drain(..).flatten().try_for_each(|argument| write_argument(output, &argument))?;
     }
+}
+
+fn write_hash(output: &mut impl Write, key: &[u8], hash: &Hash) -> io::Result<()> {
+    write_elements(output, b"HSET", key, hash.iter().map(<[_; 2]>::from))?;
+    if hash.next_deadline_ms().is_none() {
+        return Ok(());
+    }
+    for (field, _) in hash.iter() {
+        if let Some(time) = hash.deadline_ms(&field).map(Decimal::new) {
+            write_command(output, &[b"HPEXPIREAT", key, &time, b"FIELDS", b"1", &field])?;
+        }
+    }
+    Ok(())
 }
 
 /// Writes the commands that recreate a stream and its consumer groups.

@@ -49,8 +49,7 @@ pub struct Error {
 
 impl Error {
     pub(super) fn in_key(self, key: &[u8]) -> Self {
-        let (shown, rest) = key.split_at(key.len().min(MAX_SHOWN_KEY_LEN));
-        Self { key: Some(quote(shown) + if rest.is_empty() { "" } else { "..." }), ..self }
+        Self { key: Some(shown_key(key)), ..self }
     }
 }
 
@@ -69,4 +68,10 @@ impl Display for Error {
         }
         write!(formatter, ", at offset {}", self.offset)
     }
+}
+
+/// Quotes a key for a message, and shortens a long key.
+pub fn shown_key(key: &[u8]) -> String {
+    let (shown, rest) = key.split_at(key.len().min(MAX_SHOWN_KEY_LEN));
+    quote(shown) + if rest.is_empty() { "" } else { "..." }
 }

@@ -4,6 +4,8 @@ use std::fmt::{self, Display};
 
 use crc_fast::{CrcAlgorithm, Digest};
 
+use crate::config::RdbDialect;
+
 /// Opcodes: the first byte of each RDB record that is not a key.
 pub mod opcode {
     /// A record whose first byte is this value or higher is an opcode, not a value type.
@@ -22,8 +24,8 @@ pub mod opcode {
     pub const END: u8 = 255;
 }
 
-/// Value types: the first byte of a key's record. Redis and Valkey agree on the numbers listed
-/// here, but give different meanings to higher numbers.
+/// Value types: the first byte of a key's record. Redis and Valkey agree on the numbers up to
+/// `STREAM_3`, but give different meanings to higher numbers.
 pub mod value_type {
     pub const STRING: u8 = 0;
     pub const LIST: u8 = 1;
@@ -48,6 +50,21 @@ pub mod value_type {
     pub const SET_LISTPACK: u8 = 20;
     /// Like `STREAM_2`, plus each consumer's active time.
     pub const STREAM_3: u8 = 21;
+
+    // The types that only Redis has.
+    pub const PRERELEASE_EXPIRING_HASH: u8 = 22;
+    pub const PRERELEASE_EXPIRING_HASH_LISTPACK: u8 = 23;
+    pub const EXPIRING_HASH: u8 = 24;
+    pub const EXPIRING_HASH_LISTPACK: u8 = 25;
+    /// Like `STREAM_3`, plus the state of idempotent `XADD`.
+    pub const STREAM_4: u8 = 26;
+    /// Like `STREAM_4`, plus the entries of each group that `XNACK` has released.
+    pub const STREAM_5: u8 = 27;
+    pub const ARRAY: u8 = 28;
+
+    // The types that only Valkey has.
+    pub const VALKEY_EXPIRING_HASH: u8 = 22;
+    pub const VALKEY_EXPIRING_SET: u8 = 24;
 }
 
 /// The first byte of an encoded length or string, which selects the encoding. A first byte below
@@ -95,9 +112,32 @@ pub struct Version(pub u16);
 
 impl Version {
     pub const FIRST_WITH_CHECKSUM: Self = Self(5);
-    pub const WRITTEN: Self = Self(10);
-    pub const LAST_KNOWN: Self = Self(12);
-    const FIRST_OF_VALKEY: Self = Self(80);
+    pub const REDIS_7_0: Self = Self(10);
+    pub const REDIS_7_4: Self = Self(12);
+    const REDIS_8_8: Self = Self(14);
+    pub const VALKEY_9: Self = Self(80);
+
+    /// The oldest version of `dialect` that can hold the data.
+    pub fn oldest_for(dialect: RdbDialect, has_field_expiry: bool) -> Self {
+        match dialect {
+            _ if !has_field_expiry => Self::REDIS_7_0,
+            RdbDialect::Redis | RdbDialect::Redis8_8 => Self::REDIS_7_4,
+            RdbDialect::Valkey9_0 | RdbDialect::Valkey => Self::VALKEY_9,
+        }
+    }
+
+    pub fn is_valkeys(self) -> bool {
+        self >= Self::VALKEY_9
+    }
+
+    pub fn is_known(self) -> bool {
+        self <= Self::REDIS_8_8 || self == Self::VALKEY_9
+    }
+
+    pub fn header(self) -> String {
+        let number = self.0;
+        if self.is_valkeys() { format!("VALKEY{number:03}") } else { format!("REDIS{number:04}") }
+    }
 
     /// Parses an RDB file's header, such as `REDIS0010` or `VALKEY080`.
     pub fn of_header(header: &[u8; 9]) -> Option<Self> {
@@ -108,9 +148,14 @@ impl Version {
 
     /// Describes, for an error message, the feature behind an unsupported value type or opcode.
     pub fn feature_of(self, byte: u8) -> String {
-        match (self >= Self::FIRST_OF_VALKEY, byte) {
-            (false, 22..=25) | (true, 22) => "hash field expiry".into(),
-            (true, 24) => "set member expiry".into(),
+        match (self.is_valkeys(), byte) {
+            (
+                false,
+                value_type::PRERELEASE_EXPIRING_HASH
+                | value_type::PRERELEASE_EXPIRING_HASH_LISTPACK,
+            ) => "hash field expiry from a prerelease of Redis 7.4".into(),
+            (false, value_type::ARRAY) => "the array type".into(),
+            (true, value_type::VALKEY_EXPIRING_SET) => "set member expiry".into(),
             (true, opcode::LOWEST) => "a slot import in progress".into(),
             (_, opcode::PRERELEASE_FUNCTION) => "functions from a prerelease of Redis 7.0".into(),
             (_, opcode::LOWEST..) => format!("opcode {byte} of {self}"),
@@ -141,18 +186,38 @@ pub fn module_name(id: u64) -> String {
     (1..=9).map(|place| char::from(LETTERS[(id >> (64 - 6 * place)) as usize % 64])).collect()
 }
 
+/// Whether servers disagree on the width of the trailer for a listpack element of `size` bytes.
+/// Each of these sizes exactly fills a trailer of two, three or four bytes.
+#[inline]
+pub fn has_disputed_trailer(size: usize) -> bool {
+    matches!(size, 0x3fff | 0x1f_ffff | 0xfff_ffff)
+}
+
+/// How a disputed trailer is encoded. A server misreads a listpack that has the other form.
+#[derive(Clone, Copy)]
+pub enum TrailerForm {
+    /// With a leading zero byte, as up to Redis 8.6 and Valkey 9.0.
+    Padded,
+    /// In as few bytes as possible, as in Redis 8.8 and Valkey 9.1.
+    Shortest,
+}
+
+impl From<RdbDialect> for TrailerForm {
+    fn from(dialect: RdbDialect) -> Self {
+        match dialect {
+            RdbDialect::Redis | RdbDialect::Valkey9_0 => Self::Padded,
+            RdbDialect::Redis8_8 | RdbDialect::Valkey => Self::Shortest,
+        }
+    }
+}
+
 /// Encodes the trailer (Redis's "backlen") that follows a listpack element of `size` bytes. Each
 /// byte holds seven bits of `size`, most significant first, and all bytes but the first have their
-/// top bit set. The size thresholds for each width follow Redis's, for compatibility.
+/// top bit set.
 #[inline]
-pub fn trailer(size: usize) -> impl ExactSizeIterator<Item = u8> {
-    let width: usize = match size {
-        ..=0x7f => 1,
-        0x80..0x3fff => 2,
-        0x3fff..0x1f_ffff => 3,
-        0x1f_ffff..0xfff_ffff => 4,
-        _ => 5,
-    };
+pub fn trailer(size: usize, form: TrailerForm) -> impl ExactSizeIterator<Item = u8> {
+    let is_padded = matches!(form, TrailerForm::Padded) && has_disputed_trailer(size);
+    let width = (size | 1).ilog2() as usize / 7 + 1 + usize::from(is_padded);
     (0..width).map(move |index| {
         (size >> (7 * (width - 1 - index))) as u8 & 0x7f | u8::from(index > 0) << 7
     })

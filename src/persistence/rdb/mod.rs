@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `format` | The constants that the format defines |
 //! | `read` | Reading every RDB version and encoding, from untrusted input |
-//! | `write` | Writing RDB version 10, which Redis 7.0 and later can load |
+//! | `write` | Writing the oldest RDB version that holds the data |
 //! | `payload` | The payloads of `DUMP` and `FUNCTION DUMP` |
 //! | `lzf` | LZF compression of strings |
 

@@ -8,12 +8,14 @@ use super::format::{Version, new_checksum, opcode};
 use super::read::{Decoder, Input};
 use super::write::{self, Output};
 use super::{Options, Settings};
+use crate::config::RdbDialect;
 use crate::keyspace::{Entry, View};
 
 /// Builds the `DUMP` payload for a value.
-pub fn dump_value(value: View, compression: bool) -> io::Result<Vec<u8>> {
-    seal(compression, |output| {
-        output.byte(write::type_of(value));
+pub fn dump_value(value: View, options: Options) -> io::Result<Vec<u8>> {
+    let has_field_expiry = matches!(value, View::Hash(hash) if hash.next_deadline_ms().is_some());
+    seal(options, Version::oldest_for(options.dialect, has_field_expiry), |output| {
+        output.byte(write::type_of(value, options.dialect));
         write::value(output, value)
     })
 }
@@ -23,16 +25,20 @@ pub fn dump_libraries<'a>(
     codes: impl IntoIterator<Item = &'a [u8]>,
     compression: bool,
 ) -> io::Result<Vec<u8>> {
-    seal(compression, |output| codes.into_iter().try_for_each(|code| write::library(output, code)))
+    let options = Options { compression, checksum: true, dialect: RdbDialect::Redis };
+    seal(options, Version::REDIS_7_0, |output| {
+        codes.into_iter().try_for_each(|code| write::library(output, code))
+    })
 }
 
 fn seal(
-    compression: bool,
+    options: Options,
+    version: Version,
     write: impl FnOnce(&mut Output<Vec<u8>>) -> io::Result<()>,
 ) -> io::Result<Vec<u8>> {
-    let mut output = Output::new(Vec::new(), Options { compression, checksum: true });
+    let mut output = Output::new(Vec::new(), Options { checksum: true, ..options });
     write(&mut output)?;
-    output.array(Version::WRITTEN.0.to_le_bytes());
+    output.array(version.0.to_le_bytes());
     output.finish()
 }
 
@@ -59,7 +65,11 @@ impl<'a> Payload<'a> {
         let mut decoder = Decoder::new(Input::new(self.body, false), self.version, settings);
         let entry = decoder.input.byte().and_then(|value_type| decoder.entry(value_type, key));
         let entry = entry.and_then(|entry| entry.ok_or(Problem::Damaged("an empty collection")));
-        entry.map_err(|problem| problem.at(decoder.input.offset()))
+        entry.map_err(|problem| {
+            let is_unsupported = matches!(problem, Problem::Unsupported(_));
+            let error = problem.at(decoder.input.offset());
+            if is_unsupported { error.in_key(key) } else { error }
+        })
     }
 
     /// Decodes a `FUNCTION DUMP` payload into the source code of each library.

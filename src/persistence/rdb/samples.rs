@@ -37,7 +37,13 @@ pub fn entries(rng: &mut Rng, scale: usize) -> Vec<Entry> {
         hash.insert(&bytes(rng, width), &bytes(rng, width), &packing);
         sorted_set.insert(&bytes(rng, width), rng.choice(scores).unwrap(), &packing);
     }
-    let values: [Value; 7] = [
+    let mut expiring_hash = hash.clone();
+    for (field, _) in hash.iter() {
+        if rng.bool() {
+            expiring_hash.set_deadline(&field, rng.i64(0..) >> rng.u32(..64));
+        }
+    }
+    let values: [Value; 8] = [
         bytes(rng, scale * scale).into(),
         list.into(),
         set.into(),
@@ -45,6 +51,7 @@ pub fn entries(rng: &mut Rng, scale: usize) -> Vec<Entry> {
         hash.into(),
         sorted_set.into(),
         stream(rng, scale).into(),
+        expiring_hash.into(),
     ];
     let entry = |value| {
         Entry::with_value(&bytes(rng, 40), value).with_deadline(rng.bool().then(|| rng.i64(1..)))

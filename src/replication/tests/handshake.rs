@@ -43,7 +43,7 @@ impl Dialogue {
 
     fn at_psync() -> Self {
         let mut dialogue = Self::connected(|_| {});
-        assert!(dialogue.hears("+PONG\r\n+OK\r\n+OK\r\n").ends_with("PSYNC ? -1"));
+        assert!(dialogue.hears("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n").ends_with("PSYNC ? -1"));
         dialogue
     }
 }
@@ -57,9 +57,9 @@ fn it_authenticates_and_announces_itself_before_it_asks() {
     assert_eq!(
         dialogue.hears("-NOAUTH Authentication required.\r\n"),
         "PING, AUTH user secret, REPLCONF listening-port 7, REPLCONF ip-address name, \
-         REPLCONF capa eof capa psync2"
+         REPLCONF capa eof capa psync2 capa any-rdb-dialect, REPLCONF version 9.1.0"
     );
-    assert_eq!(dialogue.hears("+OK\r\n+OK\r\n-ERR unknown\r\n"), "");
+    assert_eq!(dialogue.hears("+OK\r\n+OK\r\n+OK\r\n-ERR unknown\r\n"), "");
     assert_eq!(dialogue.hears("+OK\r\n"), "PSYNC ? -1");
 }
 

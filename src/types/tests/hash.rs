@@ -41,3 +41,47 @@ fn stays_packed_and_in_order_up_to_its_thresholds() {
         assert_eq!(hash.get(field.as_bytes()).as_deref(), Some(value.as_bytes()));
     }
 }
+
+#[test]
+fn fields_keep_and_lose_their_expiry_times_as_in_a_model() {
+    let mut rng = Rng::with_seed(32);
+    for (packing, variety) in SCENARIOS {
+        let (mut hash, mut model) = (Hash::default(), BTreeMap::<Vec<u8>, Option<i64>>::new());
+        for now_ms in 1..3000 {
+            let field = item(&mut rng, variety.min(150));
+            match rng.u32(..8) {
+                0 => {
+                    let is_new = hash.insert(&field, b"v", &packing);
+                    assert_eq!(is_new, model.insert(field.clone(), None).is_none());
+                }
+                1 => assert_eq!(hash.remove(&field), model.remove(&field).is_some()),
+                2 => {
+                    let had_deadline = model.get_mut(&field).and_then(Option::take).is_some();
+                    assert_eq!(hash.persist(&field), had_deadline);
+                }
+                step => {
+                    hash.insert_keeping_deadline(&field, b"v", &packing);
+                    let deadline_ms = model.entry(field.clone()).or_default();
+                    // In every other period no time is set, so that the hash runs out of them.
+                    if step > 3 && now_ms % 1000 < 500 {
+                        hash.set_deadline(&field, *deadline_ms.insert(now_ms + rng.i64(0..300)));
+                    }
+                }
+            }
+            assert_eq!(hash.deadline_ms(&field), model.get(&field).copied().flatten());
+            assert_eq!(hash.next_deadline_ms(), model.values().flatten().copied().min());
+            if now_ms % 20 == 0 {
+                let expired: Vec<_> = hash.expired_fields(now_ms).map(<[u8]>::to_vec).collect();
+                assert!(expired.is_sorted_by_key(|field| model[field]));
+                model.retain(|_, deadline_ms| deadline_ms.is_none_or(|time_ms| time_ms >= now_ms));
+                let mut live: Vec<_> = hash.iter_live(now_ms).map(|pair| pair.0.to_vec()).collect();
+                live.sort();
+                assert!(live.iter().eq(model.keys()) && hash.live_len(now_ms) == model.len());
+                for field in expired {
+                    assert!(hash.get_live(&field, now_ms).is_none() && hash.remove(&field));
+                }
+            }
+            assert_eq!(hash.len(), model.len());
+        }
+    }
+}

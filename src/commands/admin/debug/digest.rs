@@ -30,8 +30,8 @@ impl Digest {
         self.with(Self::default().then(first).then(second).0)
     }
 
-    /// Mixes in a key's value, and whether the key has a TTL. The type numbers and the `!!expire!!`
-    /// marker are the ones that give Redis's digests.
+    /// Mixes in a key's value, and whether the key or a hash field has a TTL. The type numbers and
+    /// the markers are the ones that give Redis's digests.
     fn then_value(self, entry: &Entry) -> Self {
         let typed = |number: u32| self.then(number.to_be_bytes());
         let digest = match entry.view() {
@@ -41,9 +41,11 @@ impl Digest {
             View::SortedSet(set) => set.iter().fold(typed(3), |digest, (member, score)| {
                 digest.with_pair(member, format_double(score))
             }),
-            View::Hash(hash) => {
-                hash.iter().fold(typed(4), |digest, (field, value)| digest.with_pair(field, value))
-            }
+            View::Hash(hash) => hash.iter().fold(typed(4), |digest, (field, value)| {
+                let pair = Self::default().then(field).then(value);
+                let expires = hash.deadline_ms(&field).is_some();
+                digest.with(if expires { pair.with("!!hexpire!!") } else { pair }.0)
+            }),
             View::Stream(stream) => stream.log.entries().fold(typed(6), |digest, entry| {
                 let strings = entry.fields.flat_map(|(name, value)| [name, value]);
                 strings

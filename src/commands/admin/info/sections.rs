@@ -83,7 +83,10 @@ pub fn keyspace(engine: &Engine, fields: &mut Fields) {
             (db.len(), db.expiring_len(), db.average_ttl_ms(engine.cx.keyspace.now_ms()));
         fields.add(
             format_args!("db{}", db.number),
-            format_args!("keys={keys},expires={expires},avg_ttl={ttl_ms}"),
+            format_args!(
+                "keys={keys},expires={expires},avg_ttl={ttl_ms},subexpiry={}",
+                db.expiring_hashes_len()
+            ),
         );
     }
 }

@@ -25,6 +25,8 @@ pub fn stats(engine: &Engine, fields: &mut Fields) {
     fields.add("sync_partial_ok", stats.partial_syncs);
     fields.add("sync_partial_err", stats.refused_partial_syncs);
     let keyspace = &engine.cx.keyspace.stats;
+    fields.add("expired_subkeys", keyspace.expired_fields);
+    fields.add("expired_subkeys_active", keyspace.actively_expired_fields);
     fields.add("expired_keys", keyspace.expired_keys);
     fields.add("expired_stale_perc", format_args!("{:.2}", engine.cx.keyspace.stale_percentage()));
     fields.add("expired_time_cap_reached_count", keyspace.expiry_cut_short);

@@ -114,7 +114,9 @@ pub fn replconf_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
                 let capability = args.bytes()?;
                 options.supports_eof |= capability.eq_ignore_ascii_case(b"eof");
                 options.supports_psync2 |= capability.eq_ignore_ascii_case(b"psync2");
+                options.reads_any_dialect |= capability.eq_ignore_ascii_case(b"any-rdb-dialect");
             }
+            "VERSION" => options.valkey_version = Some(major_and_minor(args.bytes()?)?),
             "RDB-ONLY" => options.wants_snapshot_only = args.integer_between(0..=1)? == 1,
             "RDB-FILTER-ONLY" => options.contents = filtered_contents(args.bytes()?)?,
             _ => return Err(Error::quoting("Unrecognized REPLCONF option: ", option.as_sent, "")),
@@ -135,6 +137,15 @@ fn announced_host(host: &[u8]) -> CommandResult<String> {
         return Err(Error::new(format!("{subject} is no address or host name")));
     }
     Ok(String::from_utf8_lossy(host).into())
+}
+
+/// Parses the `major.minor.patch` that a Valkey replica announces with `REPLCONF version`.
+fn major_and_minor(version: &[u8]) -> CommandResult<(i64, i64)> {
+    let mut numbers = version.split(|&byte| byte == b'.').map(parse_integer);
+    match [(); 4].map(|()| numbers.next()) {
+        [Some(Some(major)), Some(Some(minor)), Some(Some(_)), None] => Ok((major, minor)),
+        _ => Err(Error::quoting("Unrecognized version format: ", version, "")),
+    }
 }
 
 fn filtered_contents(filter: &[u8]) -> CommandResult<Contents> {

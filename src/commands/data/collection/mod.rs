@@ -44,7 +44,7 @@ pub fn len_command<T: Collection>(
     Ok(())
 }
 
-/// HDEL, SREM and ZREM: key member [member ...]
+/// SREM and ZREM: key member [member ...]
 pub fn remove_command<T: Collection>(
     cx: &mut Context,
     args: &mut Args,

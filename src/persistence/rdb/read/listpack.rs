@@ -11,7 +11,7 @@
 
 use super::batch::Batch;
 use super::cursor::Cursor;
-use crate::persistence::rdb::format::{END_MARK, trailer};
+use crate::persistence::rdb::format::{END_MARK, TrailerForm, trailer};
 
 pub fn unpack(bytes: &[u8], batch: &mut Batch) -> Option<()> {
     let mut cursor = Cursor(bytes.strip_suffix(&[END_MARK])?);
@@ -19,7 +19,10 @@ pub fn unpack(bytes: &[u8], batch: &mut Batch) -> Option<()> {
     while cursor.remaining() > 0 {
         let before = cursor.remaining();
         read_element(&mut cursor, batch)?;
-        let trailer = trailer(before - cursor.remaining());
+        // Only a padded trailer starts with a zero byte.
+        let is_padded = cursor.0.first() == Some(&0);
+        let form = if is_padded { TrailerForm::Padded } else { TrailerForm::Shortest };
+        let trailer = trailer(before - cursor.remaining(), form);
         cursor.bytes(trailer.len()).filter(|bytes| trailer.eq(bytes.iter().copied()))?;
     }
     (size == bytes.len() && (count == batch.len() || count == u16::MAX.into())).then_some(())

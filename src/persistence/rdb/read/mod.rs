@@ -4,6 +4,7 @@
 mod batch;
 mod compact;
 mod cursor;
+mod hash;
 mod input;
 mod listpack;
 mod stream;
@@ -83,7 +84,7 @@ impl<R: BufRead> Reader<R> {
 
     pub fn warning(&self) -> Option<impl Display> {
         let version = self.decoder.version;
-        (version > Version::LAST_KNOWN).then(|| {
+        (!version.is_known()).then(|| {
             format!("{version} is newer than Herald knows. It loads if it holds nothing new")
         })
     }

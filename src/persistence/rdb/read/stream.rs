@@ -14,11 +14,13 @@ use std::collections::BTreeMap;
 use std::io::BufRead;
 use std::ops::Range;
 
+use log::warn;
+
 use super::batch::Batch;
 use super::compact::Compact;
 use super::{Decoder, Input};
 use crate::keyspace::{Entry, Value};
-use crate::persistence::rdb::error::{Problem, require};
+use crate::persistence::rdb::error::{Problem, require, shown_key};
 use crate::persistence::rdb::format::{entry_flag, value_type};
 use crate::text::number::parse_integer;
 use crate::types::stream::{Group, Id, Log, MAX_NODE_BYTES, NodeLimits, Pending, Stream};
@@ -31,7 +33,7 @@ const INVALID_NODE: Problem = Problem::Damaged("a stream has an invalid node");
 const MAX_EXPANSION: usize = 256;
 
 impl<R: BufRead> Decoder<R> {
-    pub(super) fn stream(&mut self, form: u8) -> Result<Stream, Problem> {
+    pub(super) fn stream(&mut self, form: u8, key: &[u8]) -> Result<Stream, Problem> {
         let mut stream = Stream::default();
         for _ in 0..self.input.number()? {
             let base = self.read_string()?.try_into().map(id_of).map_err(|_| INVALID_NODE)?;
@@ -40,14 +42,43 @@ impl<R: BufRead> Decoder<R> {
             let node = Node { elements: &self.batch, position: 0, base, budget };
             node.append_to(&mut stream.log, self.settings.node_limits)?;
         }
+        let stored_len = self.input.number()?;
         read_counters(&mut self.input, form, &mut stream.log)?;
         for _ in 0..self.input.number()? {
             let name = self.read_string()?.into();
             let group = read_group(&mut self.input, form, &stream.log)?;
             require(stream.groups.insert(name, group).is_none(), "a stream has a group twice")?;
         }
+        if form >= value_type::STREAM_4 {
+            read_idempotency(&mut self.input, key)?;
+        }
+        if stored_len != stream.len() as u64 {
+            warn!(
+                "The stream {} has a stored length of {stored_len}. Loading it with its real \
+                 length, {}",
+                shown_key(key),
+                stream.len()
+            );
+        }
         Ok(stream)
     }
+}
+
+/// Reads the state of idempotent `XADD`: its two settings, the producers that it remembers, and two
+/// statistics. Herald cannot keep the settings or the producers, so both must be as in a new stream.
+fn read_idempotency(input: &mut Input<impl BufRead>, key: &[u8]) -> Result<(), Problem> {
+    const DEFAULT_DURATION_AND_SIZE: [u64; 2] = [100, 100];
+    let settings = [input.number()?, input.number()?];
+    if input.number()? > 0 {
+        return Err(Problem::unsupported("the producer ids of idempotent XADD"));
+    }
+    if settings != DEFAULT_DURATION_AND_SIZE {
+        return Err(Problem::unsupported("the settings of idempotent XADD (XCFGSET)"));
+    }
+    if [input.number()?, input.number()?] != [0, 0] {
+        warn!("Loading the stream {} without its statistics of idempotent XADD", shown_key(key));
+    }
+    Ok(())
 }
 
 struct Node<'a> {
@@ -131,7 +162,6 @@ impl Node<'_> {
 }
 
 fn read_counters(input: &mut Input<impl BufRead>, form: u8, log: &mut Log) -> Result<(), Problem> {
-    require(input.number()? == log.len() as u64, "a stream's length is wrong")?;
     let last_id = read_id(input)?;
     require(last_id >= log.last_id, "a stream has an entry after its last id")?;
     log.last_id = last_id;
@@ -159,7 +189,7 @@ fn read_group(input: &mut Input<impl BufRead>, form: u8, log: &Log) -> Result<Gr
     for _ in 0..input.number()? {
         let (name, seen_ms) = (input.owned_string()?, input.time_ms()?);
         let active_ms = match form {
-            value_type::STREAM_3 => input.optional_time_ms()?,
+            value_type::STREAM_3.. => input.optional_time_ms()?,
             _ => Some(seen_ms),
         };
         let (name, is_new) = group.add_consumer(&name, seen_ms);
@@ -172,6 +202,9 @@ fn read_group(input: &mut Input<impl BufRead>, form: u8, log: &Log) -> Result<Gr
                 .ok_or(Problem::Damaged("a consumer has an entry that is not pending for it"))?;
             group.assign(id, Pending { consumer: name.clone(), delivered_ms, deliveries });
         }
+    }
+    if form >= value_type::STREAM_5 && input.number()? > 0 {
+        return Err(Problem::unsupported("pending entries that XNACK has released"));
     }
     require(unowned.is_empty(), "a pending entry has no consumer")?;
     Ok(group)

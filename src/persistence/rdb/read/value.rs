@@ -55,7 +55,7 @@ impl<R: BufRead> Decoder<R> {
     #[inline]
     pub fn entry(&mut self, value_type: u8, key: &[u8]) -> Result<Option<Entry>, Problem> {
         if value_type != value_type::STRING {
-            let value = self.collection(value_type)?;
+            let value = self.collection(value_type, key)?;
             let exists = value.view().len() > 0 || value.view().kind() == Kind::Stream;
             return Ok(exists.then(|| Entry::with_value(key, value)));
         }
@@ -77,8 +77,9 @@ impl<R: BufRead> Decoder<R> {
         encoding.unpack(&self.string, &mut self.batch)
     }
 
-    fn collection(&mut self, value_type: u8) -> Result<Value, Problem> {
+    fn collection(&mut self, value_type: u8, key: &[u8]) -> Result<Value, Problem> {
         use Layout::{Compact, Counted, Quicklist, Quicklist2};
+        let is_valkeys = self.version.is_valkeys();
         match value_type {
             value_type::LIST => self.list(Counted(Element::String)),
             value_type::LIST_ZIPLIST => self.list(Compact(Ziplist)),
@@ -96,8 +97,14 @@ impl<R: BufRead> Decoder<R> {
             value_type::SORTED_SET_ZIPLIST => self.sorted_set(Compact(Ziplist)),
             value_type::SORTED_SET_LISTPACK => self.sorted_set(Compact(Listpack)),
             value_type::STREAM | value_type::STREAM_2 | value_type::STREAM_3 => {
-                self.stream(value_type).map(Value::from)
+                self.stream(value_type, key).map(Value::from)
             }
+            value_type::STREAM_4 | value_type::STREAM_5 if !is_valkeys => {
+                self.stream(value_type, key).map(Value::from)
+            }
+            value_type::EXPIRING_HASH if !is_valkeys => self.expiring_hash(),
+            value_type::EXPIRING_HASH_LISTPACK if !is_valkeys => self.expiring_hash_listpack(),
+            value_type::VALKEY_EXPIRING_HASH if is_valkeys => self.valkey_expiring_hash(),
             value_type::MODULE | value_type::PRERELEASE_MODULE => {
                 let name = module_name(self.input.number()?);
                 Err(Problem::unsupported(format!("the module type {name}")))

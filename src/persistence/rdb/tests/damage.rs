@@ -22,7 +22,7 @@ fn a_file_or_a_payload_that_is_cut_anywhere_is_refused() {
             let error = load(&saved[..len]).err().unwrap();
             assert!(error.starts_with("Unexpected EOF") && error.ends_with(&format!(" {len}")));
         }
-        for sealed in entries.iter().map(|entry| dump_value(entry.view(), true).unwrap()) {
+        for sealed in entries.iter().map(|entry| dump_value(entry.view(), DEFAULTS).unwrap()) {
             assert!((0..sealed.len()).all(|len| Payload::open(&sealed[..len]).is_none()));
         }
     }
@@ -41,7 +41,8 @@ fn damage_without_a_checksum_gives_an_error_or_values_that_can_be_saved_again() 
     let (mut rng, mut outcomes) = (Rng::with_seed(45), [0; 2]);
     for _ in 0..600 {
         for entry in samples::entries(&mut rng, 10) {
-            let saved = save(&[entry], Options { compression: rng.bool(), checksum: false });
+            let saved =
+                save(&[entry], Options { compression: rng.bool(), checksum: false, ..DEFAULTS });
             for _ in 0..20 {
                 let mut damaged = saved.clone();
                 for _ in 0..rng.usize(1..4) {
@@ -109,7 +110,6 @@ fn a_stream_whose_entries_make_no_sense_is_refused() {
     check(15, &stream("1 0 0 0  2 0 0 3", &[]), "no fields");
     check(15, &stream("2 0 1 f 0  2 0 0 a 4", &[]), "invalid node");
     check(15, &stream("1 0 1 f 0  0 0 0 9223372036854775807", &[]), "invalid node");
-    check(15, &stream(sound, &[2, 5, 0, 0]), "length is wrong");
     check(15, &stream(sound, &[1, 4, 0, 0]), "after its last id");
     check(19, &stream(sound, &[1, 5, 0, 5, 0, 0, 0, 0, 0]), "more entries than were added");
 }

@@ -143,7 +143,9 @@ fn an_old_file_has_deadlines_in_seconds_and_no_checksum() {
 
 #[test]
 fn a_newer_file_loads_with_a_warning() {
-    for (header, warns) in [(b"REDIS0012", false), (b"REDIS0013", true), (b"VALKEY080", true)] {
+    for (header, warns) in
+        [(b"REDIS0014", false), (b"REDIS0015", true), (b"VALKEY080", false), (b"VALKEY081", true)]
+    {
         let file = [&header[..], &file(b"\xf4\x40\x64\x01\0\0\x01k\x01v")[9..]].concat();
         assert_eq!(load(&file[..]).unwrap().len(), 1);
         assert_eq!(Reader::new(&file[..], settings()).unwrap().warning().is_some(), warns);
@@ -153,8 +155,8 @@ fn a_newer_file_loads_with_a_warning() {
 #[test]
 fn what_herald_cannot_hold_is_named_with_its_key() {
     let cases: [(&[u8], &str); 7] = [
-        (b"REDIS0012\x18\x02k\n", r#"hash field expiry, in key "k\n", at offset 13"#),
-        (b"VALKEY080\x16\x01k", r#"hash field expiry, in key "k", at offset 12"#),
+        (b"REDIS0014\x1c\x02k\n", r#"the array type, in key "k\n", at offset 13"#),
+        (b"VALKEY080\x18\x01k", r#"set member expiry, in key "k", at offset 12"#),
         (b"VALKEY081\x17\x01k", r#"value type 23 of RDB version 81, in key "k", at offset 12"#),
         (b"REDIS0013\xf3", "opcode 243 of RDB version 13, at offset 10"),
         (b"REDIS0010\xf6", "functions from a prerelease of Redis 7.0, at offset 10"),

@@ -1,23 +1,25 @@
 mod damage;
 mod encodings;
+mod newer_types;
 mod round_trip;
 
 use std::io::BufRead;
 
 use super::samples;
 use super::{Options, Reader, Record, Settings, Writer};
-use crate::config::Config;
+use crate::config::{Config, RdbDialect};
 use crate::keyspace::{Entry, View};
+use crate::types::Item;
 use crate::types::stream::Stream;
 
-const DEFAULTS: Options = Options { compression: true, checksum: true };
+const DEFAULTS: Options = Options { compression: true, checksum: true, dialect: RdbDialect::Redis };
 
 fn settings() -> Settings {
     Settings::new(&Config::default())
 }
 
 fn save(entries: &[Entry], options: Options) -> Vec<u8> {
-    let mut writer = Writer::new(Vec::new(), options).unwrap();
+    let mut writer = Writer::new(Vec::new(), options, true).unwrap();
     writer.select_db(0, entries.len(), 0).unwrap();
     entries.iter().for_each(|entry| writer.entry(entry, None).unwrap());
     writer.finish().unwrap()
@@ -77,7 +79,11 @@ fn describe(value: View) -> String {
         View::List(list) => list.iter().map(|item| text(&item)).collect(),
         View::Set(set) => sorted(set.iter().map(|member| text(&member)).collect()),
         View::Hash(hash) => {
-            sorted(hash.iter().map(|(field, value)| text(&field) + "=" + &text(&value)).collect())
+            let time =
+                |field: &[u8]| hash.deadline_ms(field).map_or("".into(), |ms| format!("@{ms}"));
+            let pair =
+                |(field, value): (Item, Item)| text(&field) + "=" + &text(&value) + &time(&field);
+            sorted(hash.iter().map(pair).collect())
         }
         View::SortedSet(set) => {
             set.iter().map(|(member, score)| format!("{}={score:?}", text(&member))).collect()

@@ -19,7 +19,9 @@ fn every_type_comes_back_from_a_file_through_a_buffer_of_any_size() {
     let mut rng = Rng::with_seed(41);
     for round in 0..150 {
         let entries = samples::entries(&mut rng, [3, 30, 150, 30, 700][round % 5]);
-        let saved = save(&entries, Options { compression: rng.bool(), checksum: rng.bool() });
+        let dialect = [RdbDialect::Redis, RdbDialect::Valkey][round % 2];
+        let saved =
+            save(&entries, Options { compression: rng.bool(), checksum: rng.bool(), dialect });
         let loaded = load(BufReader::with_capacity(1 << rng.u32(..17), &saved[..])).unwrap();
         assert!(loaded.iter().map(in_full).eq(entries.iter().map(in_full)), "round {round}");
     }
@@ -30,7 +32,8 @@ fn every_collection_comes_back_from_a_payload_in_the_same_encoding() {
     let mut rng = Rng::with_seed(42);
     for round in 0..100 {
         for entry in &samples::entries(&mut rng, [5, 60, 200][round % 3])[2..6] {
-            let sealed = dump_value(entry.view(), rng.bool()).unwrap();
+            let sealed =
+                dump_value(entry.view(), Options { compression: rng.bool(), ..DEFAULTS }).unwrap();
             let restored = Payload::open(&sealed).unwrap().entry(b"k", settings()).unwrap();
             assert_eq!(describe(restored.view()), describe(entry.view()));
             if entry.view().encoding() == "listpack" && round % 3 == 0 {
@@ -57,7 +60,7 @@ fn list_items_come_back_at_every_boundary_of_a_listpack() {
 
 #[test]
 fn fields_libraries_databases_and_usage_come_back_and_the_rest_is_left_unread() {
-    let mut writer = Writer::new(Vec::new(), DEFAULTS).unwrap();
+    let mut writer = Writer::new(Vec::new(), DEFAULTS, false).unwrap();
     writer.aux("redis-bits", b"64").unwrap();
     writer.library(b"code").unwrap();
     writer.select_db(70_000, 3, 0).unwrap();
@@ -90,7 +93,7 @@ fn libraries_come_back_from_a_payload_that_holds_nothing_else() {
         let sealed = dump_libraries(codes.iter().map(Vec::as_slice), true).unwrap();
         assert_eq!(Payload::open(&sealed).unwrap().libraries().unwrap(), codes);
     }
-    let sealed = dump_value(View::String(b"v"), true).unwrap();
+    let sealed = dump_value(View::String(b"v"), DEFAULTS).unwrap();
     assert!(Payload::open(&sealed).unwrap().libraries().is_err());
 }
 

@@ -2,16 +2,28 @@
 
 use std::io;
 
-use crate::persistence::rdb::format::{END_MARK, trailer};
+use crate::persistence::rdb::format::{END_MARK, TrailerForm, has_disputed_trailer, trailer};
 use crate::text::number::parse_integer;
 
-#[derive(Default)]
+/// The bytes that precede a string of 4096 bytes or more.
+const LONG_STRING_HEAD_LEN: usize = 5;
+
 pub struct Listpack {
     bytes: Vec<u8>,
     len: usize,
+    form: TrailerForm,
 }
 
 impl Listpack {
+    pub fn new(form: TrailerForm) -> Self {
+        Self { bytes: Vec::new(), len: 0, form }
+    }
+
+    /// Whether some servers would misread a listpack that holds `string`, whatever its form.
+    pub fn is_unsafe_for(string: &[u8]) -> bool {
+        has_disputed_trailer(LONG_STRING_HEAD_LEN + string.len())
+    }
+
     /// An approximate upper bound on the bytes that `string` takes in a listpack, used to size
     /// nodes. The estimate can be a few bytes too low for very long strings.
     pub fn estimated_size(string: &[u8]) -> usize {
@@ -66,7 +78,7 @@ impl Listpack {
     fn push(&mut self, head: &[u8], body: &[u8]) {
         self.bytes.extend_from_slice(head);
         self.bytes.extend_from_slice(body);
-        self.bytes.extend(trailer(head.len() + body.len()));
+        self.bytes.extend(trailer(head.len() + body.len(), self.form));
         self.len += 1;
     }
 }

@@ -1,5 +1,6 @@
 //! Writes RDB data.
 
+mod hash;
 mod listpack;
 mod output;
 mod stream;
@@ -11,22 +12,36 @@ use smallvec::SmallVec;
 use self::listpack::Listpack;
 pub(super) use self::output::Output;
 use super::format::{ACTIVE_TIMES_FIELD, Version, container, opcode, value_type};
+use crate::config::{Config, RdbDialect};
 use crate::keyspace::{Entry, Usage, View};
-use crate::types::List;
+use crate::types::{Item, List};
 
-/// The values of the `rdbcompression` and `rdbchecksum` directives.
+/// The values of the `rdbcompression`, `rdbchecksum` and `rdb-dialect` directives.
 #[derive(Clone, Copy)]
 pub struct Options {
     pub compression: bool,
     pub checksum: bool,
+    pub dialect: RdbDialect,
+}
+
+impl Options {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            compression: config.rdbcompression,
+            checksum: config.rdbchecksum,
+            dialect: config.rdb_dialect,
+        }
+    }
 }
 
 pub struct Writer<W>(Output<W>);
 
 impl<W: Write> Writer<W> {
-    pub fn new(output: W, options: Options) -> io::Result<Self> {
+    /// Starts a file in the oldest version that can hold its keys. `has_field_expiry` must be true
+    /// if any hash in the file has a field with an expiry time.
+    pub fn new(output: W, options: Options, has_field_expiry: bool) -> io::Result<Self> {
         let mut output = Output::new(output, options);
-        output.bytes(format!("REDIS{:04}", Version::WRITTEN.0).as_bytes())?;
+        output.bytes(Version::oldest_for(options.dialect, has_field_expiry).header().as_bytes())?;
         Ok(Self(output))
     }
 
@@ -71,7 +86,7 @@ impl<W: Write> Writer<W> {
             Some(Usage::Frequency(count)) => output.array([opcode::FREQUENCY, count]),
             None => {}
         }
-        output.byte(type_of(view));
+        output.byte(type_of(view, output.dialect));
         output.string(entry.key())?;
         value(output, view)
     }
@@ -89,13 +104,13 @@ pub(super) fn library(output: &mut Output<impl Write>, code: &[u8]) -> io::Resul
 
 /// The RDB value type that Herald writes for `value`. Sets, sorted sets and hashes always use the
 /// plain types; the loading server picks a compact encoding according to its own thresholds.
-pub(super) fn type_of(value: View) -> u8 {
+pub(super) fn type_of(value: View, dialect: RdbDialect) -> u8 {
     match value {
         View::String(_) => value_type::STRING,
         View::List(_) => value_type::LIST_QUICKLIST_2,
         View::Set(_) => value_type::SET,
         View::SortedSet(_) => value_type::SORTED_SET,
-        View::Hash(_) => value_type::HASH,
+        View::Hash(contents) => hash::type_of(contents, dialect),
         View::Stream(_) => value_type::STREAM_2,
     }
 }
@@ -114,12 +129,7 @@ pub(super) fn value(output: &mut Output<impl Write>, value: View) -> io::Result<
                 output.string(&member).map(|()| output.array(score.to_le_bytes()))
             })
         }
-        View::Hash(hash) => {
-            output.count(hash.len());
-            hash.iter().try_for_each(|(field, value)| {
-                output.string(&field).and_then(|()| output.string(&value))
-            })
-        }
+        View::Hash(contents) => hash::write(output, contents),
         View::Stream(contents) => stream::write(output, contents),
     }
 }
@@ -133,9 +143,11 @@ fn list(output: &mut Output<impl Write>, list: &List) -> io::Result<()> {
     let sizes = list.iter().map(|item| Listpack::estimated_size(&item));
     let lens = node_lens(sizes, NODE_SIZE, usize::MAX);
     output.count(lens.len());
-    let (mut items, mut listpack) = (list.iter().peekable(), Listpack::default());
+    let (mut items, mut listpack) = (list.iter().peekable(), Listpack::new(output.dialect.into()));
     for len in lens {
-        if let Some(item) = items.next_if(|item| item.len() >= HUGE_ITEM_LEN) {
+        // Such an item is larger than `NODE_SIZE`, so `node_lens` has given it a node of its own.
+        let is_plain = |item: &Item| item.len() >= HUGE_ITEM_LEN || Listpack::is_unsafe_for(item);
+        if let Some(item) = items.next_if(is_plain) {
             output.number(container::ONE_ITEM);
             output.string(&item)?;
         } else {

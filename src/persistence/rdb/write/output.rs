@@ -7,6 +7,7 @@ use std::mem::take;
 use crc_fast::Digest;
 
 use super::Options;
+use crate::config::RdbDialect;
 use crate::persistence::rdb::format::{new_checksum, prefix};
 use crate::persistence::rdb::lzf::Compressor;
 use crate::text::number::parse_integer;
@@ -19,6 +20,7 @@ const MIN_COMPRESSED_LEN: usize = 21;
 const MIN_SAVING: usize = 4;
 
 pub struct Output<W> {
+    pub dialect: RdbDialect,
     sink: W,
     block: Vec<u8>,
     checksum: Option<Digest>,
@@ -30,6 +32,7 @@ pub struct Output<W> {
 impl<W: Write> Output<W> {
     pub fn new(sink: W, options: Options) -> Self {
         Self {
+            dialect: options.dialect,
             sink,
             block: Vec::new(),
             checksum: options.checksum.then(new_checksum),

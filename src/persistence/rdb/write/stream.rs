@@ -23,7 +23,7 @@ pub fn write(output: &mut Output<impl Write>, stream: &Stream) -> io::Result<()>
     let log = &stream.log;
     let lens = node_lens(log.entries().map(estimated_size), NODE_SIZE, NODE_LEN);
     output.count(lens.len());
-    let (mut entries, mut listpack) = (log.entries(), Listpack::default());
+    let (mut entries, mut listpack) = (log.entries(), Listpack::new(output.dialect.into()));
     for len in lens {
         let node: Vec<_> = entries.by_ref().take(len).collect();
         pack_node(&node, &mut listpack);

@@ -1,16 +1,16 @@
-//! The hash type: a map from fields to values, packed while small and a hash table when large.
+//! A hash's fields and values: packed while small, and a hash table when large.
 
 use either::Either::{Left, Right};
 use fastrand::Rng;
 
-use super::packed::{self, Entry, Packed, Value};
-use super::table::{Table, hash_bytes};
-use super::{End, Item, Packing, bulk, sampling};
 use crate::os::allocator::block_size;
 use crate::os::prefetch;
+use crate::types::packed::{self, Entry, Packed, Value};
+use crate::types::table::{Table, hash_bytes};
+use crate::types::{End, Item, Packing, bulk, sampling};
 
 #[derive(Clone, Default)]
-pub struct Hash(Form);
+pub struct Fields(Form);
 
 #[derive(Clone)]
 enum Form {
@@ -24,7 +24,7 @@ impl Default for Form {
     }
 }
 
-impl Hash {
+impl Fields {
     pub fn len(&self) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.len() / 2,
@@ -32,11 +32,8 @@ impl Hash {
         }
     }
 
-    pub fn encoding(&self) -> &'static str {
-        match self.0 {
-            Form::Packed(_) => "listpack",
-            Form::Table(_) => "hashtable",
-        }
+    pub fn is_packed(&self) -> bool {
+        matches!(self.0, Form::Packed(_))
     }
 
     /// Roughly how many heap allocations the hash owns. Lazy free uses the number to decide whether

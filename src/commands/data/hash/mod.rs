@@ -1,7 +1,10 @@
-//! Commands on hashes.
+//! Commands on hashes. Those that are about the expiry times of fields are in `expiry`.
 
+pub mod expiry;
+mod options;
+
+use super::collection::len_command;
 use super::collection::random::random_command;
-use super::collection::{len_command, remove_command};
 use super::prelude::*;
 use super::scan::scan_collection;
 use crate::resp::Reply;
@@ -47,9 +50,11 @@ const COMMANDS: &[Command] = &[
         "key field increment:double",
         "Adds to the decimal number in a field.",
     ),
-    write("hdel", -3, |cx, args| remove_command(cx, args, Hash::remove, Event::hash("hdel")))
-        .keys(key::REMOVES_FROM)
-        .docs("2.0.0", "key field...", "Removes fields from a hash."),
+    write("hdel", -3, hdel_command).keys(key::REMOVES_FROM).docs(
+        "2.0.0",
+        "key field...",
+        "Removes fields from a hash.",
+    ),
     read("hget", 3, |cx, args| with_value(cx, args, |reply, value| reply.bulk_or_null(value)))
         .fast()
         .docs("2.0.0", "key field", "Gives a field's value."),
@@ -67,7 +72,7 @@ const COMMANDS: &[Command] = &[
         "key field",
         "Gives the length of a field's value in bytes.",
     ),
-    inspect("hlen", 2, |cx, args| len_command(cx, args, Hash::len)).docs(
+    inspect("hlen", 2, |cx, args| len_command(cx, args, |hash: &Hash| hash.len())).docs(
         "2.0.0",
         "key",
         "Counts a hash's fields.",
@@ -87,7 +92,7 @@ const COMMANDS: &[Command] = &[
         "key",
         "Gives all values of a hash.",
     ),
-    read("hrandfield", -2, random_command::<Hash>).tips(VARIES).docs(
+    read("hrandfield", -2, hrandfield_command).tips(VARIES).docs(
         "6.2.0",
         "key [count:integer [WITHVALUES]]",
         "Gives random fields of a hash.",
@@ -106,8 +111,9 @@ const COMMANDS: &[Command] = &[
 fn set_fields(cx: &mut Context, args: &mut Args) -> CommandResult<usize> {
     let (key, pairs) = (args.bytes()?, args.pairs()?);
     let (count, packing) = (pairs.len(), cx.keyspace.packing);
-    let hash = cx.keyspace.write_or_create::<Hash>(key)?;
-    let added = pairs.filter(|(field, value)| hash.insert(field, value, &packing)).count();
+    let added = cx.keyspace.edit_or_create_hash(key, [], |hash| {
+        pairs.filter(|(field, value)| hash.insert(field, value, &packing)).count()
+    })?;
     cx.keyspace.key_changed(key, Event::hash("hset"), count);
     Ok(added)
 }
@@ -116,10 +122,10 @@ fn set_fields(cx: &mut Context, args: &mut Args) -> CommandResult<usize> {
 fn hsetnx_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (key, field, value) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let packing = cx.keyspace.packing;
-    let hash = cx.keyspace.write_or_create::<Hash>(key)?;
-    let is_new = hash.get(field).is_none();
+    let is_new = cx.keyspace.edit_or_create_hash(key, [field], |hash| {
+        hash.get(field).is_none() && hash.insert(field, value, &packing)
+    })?;
     if is_new {
-        hash.insert(field, value, &packing);
         cx.keyspace.key_changed(key, Event::hash("hset"), 1);
     }
     cx.reply.flag(is_new);
@@ -132,11 +138,13 @@ fn hincrby_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let packing = cx.keyspace.packing;
     // Creating the hash first is safe: the increment can fail only if the field already exists, so
     // an error never leaves an empty hash behind.
-    let hash = cx.keyspace.write_or_create::<Hash>(key)?;
-    let current = hash.get(field).map_or(Some(0), |value| parse_integer(&value));
-    let current = current.ok_or_else(|| Error::new("hash value is not an integer"))?;
-    let sum = current.checked_add(step).ok_or(Error::Overflow)?;
-    hash.insert(field, Decimal::new(sum).as_ref(), &packing);
+    let sum = cx.keyspace.edit_or_create_hash(key, [field], |hash| -> CommandResult<_> {
+        let current = hash.get(field).map_or(Some(0), |value| parse_integer(&value));
+        let current = current.ok_or_else(|| Error::new("hash value is not an integer"))?;
+        let sum = current.checked_add(step).ok_or(Error::Overflow)?;
+        hash.insert_keeping_deadline(field, Decimal::new(sum).as_ref(), &packing);
+        Ok(sum)
+    })??;
     cx.keyspace.key_changed(key, Event::hash("hincrby"), 1);
     cx.reply.integer(sum);
     Ok(())
@@ -149,17 +157,43 @@ fn hincrbyfloat_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     if !step.is_finite() {
         return Err(Error::new("value is NaN or Infinity"));
     }
-    let hash = cx.keyspace.write_or_create::<Hash>(key)?;
-    let current = hash.get(field).map_or(Some(LongDouble::ZERO), |value| LongDouble::parse(&value));
-    let current = current.ok_or_else(|| Error::new("hash value is not a float"))?;
-    let sum = current.checked_add(step).ok_or(Error::NotFinite)?.to_bytes();
-    hash.insert(field, &sum, &packing);
+    let (sum, deadline_ms) =
+        cx.keyspace.edit_or_create_hash(key, [field], |hash| -> CommandResult<_> {
+            let current =
+                hash.get(field).map_or(Some(LongDouble::ZERO), |value| LongDouble::parse(&value));
+            let current = current.ok_or_else(|| Error::new("hash value is not a float"))?;
+            let sum = current.checked_add(step).ok_or(Error::NotFinite)?.to_bytes();
+            hash.insert_keeping_deadline(field, &sum, &packing);
+            Ok((sum, hash.deadline_ms(field)))
+        })??;
     cx.keyspace.key_changed(key, Event::hash("hincrbyfloat"), 1);
     // Propagate the result instead of the increment, because another machine might round
     // differently.
     cx.propagate([b"HSET", key, field, &sum]);
+    // `HSET` clears the field's expiry time.
+    if let Some(deadline_ms) = deadline_ms {
+        expiry::propagate_deadline(cx, key, &[field], deadline_ms);
+    }
     cx.reply.bulk(sum);
     Ok(())
+}
+
+/// HDEL key field [field ...]
+fn hdel_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let key = args.bytes()?;
+    let remove = |hash: &mut Hash| args.filter(|field| hash.remove(field)).count();
+    let removed = cx.keyspace.edit_hash(key, [], remove)?.unwrap_or(0);
+    if removed > 0 {
+        cx.keyspace.key_shrank(key, Event::hash("hdel"), removed);
+    }
+    cx.reply.count(removed);
+    Ok(())
+}
+
+/// HRANDFIELD key [count [WITHVALUES]]
+fn hrandfield_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    cx.keyspace.expire_all_fields_if_due(args.clone().bytes()?);
+    random_command::<Hash>(cx, args)
 }
 
 /// HGET, HEXISTS and HSTRLEN: key field
@@ -169,8 +203,9 @@ fn with_value(
     args: &mut Args,
     answer: impl FnOnce(&mut Reply, Option<Item>),
 ) -> CommandResult {
-    let (key, field) = (args.bytes()?, args.bytes()?);
-    answer(&mut cx.reply, cx.keyspace.read::<Hash>(key)?.and_then(|hash| hash.get(field)));
+    let (key, field, now_ms) = (args.bytes()?, args.bytes()?, cx.keyspace.now_for_expiry_ms());
+    let hash = cx.keyspace.read_hash(key, [field])?;
+    answer(&mut cx.reply, hash.and_then(|hash| hash.get_live(field, now_ms)));
     Ok(())
 }
 
@@ -181,9 +216,12 @@ fn hstrlen_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 /// HMGET key field [field ...]
 fn hmget_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let hash = cx.keyspace.read::<Hash>(args.bytes()?)?;
+    let (key, now_ms) = (args.bytes()?, cx.keyspace.now_for_expiry_ms());
+    let hash = cx.keyspace.read_hash(key, args.clone())?;
     cx.reply.array(args.len());
-    args.for_each(|field| cx.reply.bulk_or_null(hash.and_then(|hash| hash.get(field))));
+    args.for_each(|field| {
+        cx.reply.bulk_or_null(hash.and_then(|hash| hash.get_live(field, now_ms)))
+    });
     Ok(())
 }
 
@@ -211,18 +249,20 @@ fn list_fields(
     header: fn(&mut Reply, usize),
     write: impl Fn(&mut Reply, Item, Item),
 ) -> CommandResult {
+    let now_ms = cx.keyspace.now_for_expiry_ms();
     let hash = cx.keyspace.read::<Hash>(args.bytes()?)?;
-    header(&mut cx.reply, hash.map_or(0, Hash::len));
-    let pairs = hash.into_iter().flat_map(Hash::iter);
+    header(&mut cx.reply, hash.map_or(0, |hash| hash.live_len(now_ms)));
+    let pairs = hash.into_iter().flat_map(|hash| hash.iter_live(now_ms));
     pairs.for_each(|(field, value)| write(&mut cx.reply, field, value));
     Ok(())
 }
 
 /// HSCAN key cursor [MATCH pattern] [COUNT count] [NOVALUES]
 fn hscan_command(cx: &mut Context, args: &mut Args) -> CommandResult {
+    let now_ms = cx.keyspace.now_for_expiry_ms();
     scan_collection(cx, args, |hash: &Hash, cursor, options, found| {
         hash.scan(cursor, options.count, |(field, value)| {
-            if options.matches(&field) {
+            if options.matches(&field) && !hash.is_expired(&field, now_ms) {
                 found.push(field.to_vec());
                 found.extend(options.with_values.then(|| value.to_vec()));
             }

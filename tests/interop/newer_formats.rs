@@ -1,0 +1,78 @@
+//! Tests the RDB encodings in which Redis 8.8 and Valkey 9.1 differ from Redis 7.
+
+use crate::support::{Launch, REPLICATING, Server, Value, assert_contains, stream_state};
+
+/// The lengths of string at which servers disagree on the width of a listpack trailer. The third
+/// such length, 268,435,450, is too large for a quick test.
+const DISPUTED_LENS: [usize; 2] = [16_378, 2_097_146];
+
+fn restore(source: &Server, target: &Server, key: &str) -> Value {
+    let payload = source.client().call(["DUMP", key]);
+    target.client().call([b"RESTORE", key.as_bytes(), b"0", payload.bytes(), b"REPLACE"])
+}
+
+#[track_caller]
+fn check_moves(source: &Server, target: &Server, key: &str, read: &str) {
+    assert_eq!(restore(source, target, key).to_string(), "+OK");
+    assert!(source.client().call(read).to_string() == target.client().call(read).to_string());
+}
+
+#[test]
+fn elements_with_a_disputed_trailer_move_in_both_directions() {
+    for (peer, dialect) in [
+        (Launch::redis(""), "redis"),
+        (Launch::redis_8(""), "redis-8.8"),
+        (Launch::valkey(""), "valkey"),
+    ] {
+        let (herald, peer) = (Server::start(), peer.start());
+        for (source, target) in [(&herald, &peer), (&peer, &herald)] {
+            let mut client = source.client();
+            client.ok("FLUSHALL");
+            for element in DISPUTED_LENS.map(|len| "x".repeat(len)) {
+                client.call(["RPUSH", "list", "a", &element, "b"]);
+                client.call(["XADD", "stream", "*", "f", &element]);
+            }
+            check_moves(source, target, "list", "LRANGE list 0 -1");
+            herald.client().ok(["CONFIG", "SET", "rdb-dialect", dialect]);
+            check_moves(source, target, "stream", "XRANGE stream - +");
+        }
+    }
+}
+
+#[test]
+fn the_streams_of_redis_8_arrive_in_a_full_sync() {
+    let primary = Launch::redis_8(REPLICATING).start();
+    let mut client = primary.client();
+    for request in [
+        "XADD s 1-1 k v",
+        "XADD s 2-1 k w",
+        "XGROUP CREATE s g 0",
+        "XGROUP CREATE s h $",
+        "XREADGROUP GROUP g c COUNT 1 STREAMS s >",
+    ] {
+        client.call(request);
+    }
+    let replica = primary.replica("");
+    assert_eq!(stream_state(&mut replica.client(), "s"), stream_state(&mut client, "s"));
+}
+
+#[test]
+fn state_that_herald_cannot_keep_is_refused_by_name() {
+    let (herald, redis) = (Server::start(), Launch::redis_8("").start());
+    for (requests, feature) in [
+        ("ARSET k 0 x", "the array type"),
+        ("XADD k IDMP producer id * f v", "idempotent XADD"),
+        ("XADD k * f v; XCFGSET k IDMP-MAXSIZE 7", "XCFGSET"),
+        (
+            "XADD k 1-1 f v; XGROUP CREATE k g 0; XREADGROUP GROUP g c STREAMS k >; \
+             XNACK k g FAIL IDS 1 1-1",
+            "XNACK",
+        ),
+    ] {
+        redis.client().ok("FLUSHALL");
+        requests.split("; ").for_each(|request| _ = redis.client().call(request));
+        let error = restore(&redis, &herald, "k").to_string();
+        assert_contains(&error, feature);
+        assert_contains(&error, "in key \"k\"");
+    }
+}
