@@ -49,6 +49,15 @@ use crate::sentinel::HELLO_CHANNEL;
 use crate::text::glob;
 use crate::types::stream::{Id, Log};
 
+const NOTIFICATION_PREFIXES: [&str; 6] = [
+    "__keyspace@",
+    "__keyevent@",
+    "__subkeyspace@",
+    "__subkeyevent@",
+    "__subkeyspaceitem@",
+    "__subkeyspaceevent@",
+];
+
 #[derive(Default)]
 pub struct Histories {
     rules: Vec<HistoryRule>,
@@ -98,7 +107,7 @@ impl Histories {
         // In a cluster, keyspace notifications get no history. Every node publishes its own, but
         // only the node that owns the history's key could store them.
         let is_notification =
-            || [b"__keyspace@", b"__keyevent@"].iter().any(|prefix| channel.starts_with(*prefix));
+            || NOTIFICATION_PREFIXES.iter().any(|prefix| channel.starts_with(prefix.as_bytes()));
         let rule = self.rules.iter().find(|rule| glob::matches(&rule.pattern, channel));
         // Sentinel's hello channel gets no history. Sentinels publish to it on replicas too, and a
         // replica refuses `PUBLISH` to a channel with a history.

@@ -21,6 +21,26 @@ impl Keyspace {
         }
     }
 
+    /// Like [`key_changed`](Self::key_changed), for a change to at least one field of a hash. Also
+    /// raises the subkey notification, which names the fields.
+    #[inline]
+    pub fn fields_changed<'f>(
+        &mut self,
+        key: &[u8],
+        event: Event,
+        fields: impl IntoIterator<Item = &'f [u8], IntoIter: ExactSizeIterator>,
+    ) {
+        let fields = fields.into_iter();
+        self.key_changed(key, event, fields.len());
+        self.notifications.raise_for_fields(self.db().number, key, event, fields);
+    }
+
+    /// Reports that fields were deleted from a hash, and deletes the key if no field is left.
+    pub fn fields_deleted(&mut self, key: &[u8], fields: &[&[u8]]) {
+        self.fields_changed(key, Event::hash("hdel"), fields.iter().copied());
+        self.delete_if_empty(key);
+    }
+
     /// Records when a writable replica must next expire the key, or one of its hash fields.
     pub(super) fn note_local_deadline(&mut self, key: &[u8]) {
         let deadlines =
@@ -45,8 +65,8 @@ impl Keyspace {
         self.notifications.raise(db, key, event);
     }
 
-    /// Calls [`key_changed`](Self::key_changed) after elements were removed from a list, set,
-    /// sorted set or hash, and deletes the key if the collection is now empty.
+    /// Calls [`key_changed`](Self::key_changed) after elements were removed from a list, set
+    /// or sorted set, and deletes the key if the collection is now empty.
     pub fn key_shrank(&mut self, key: &[u8], event: Event, count: usize) {
         self.key_changed(key, event, count);
         self.delete_if_empty(key);

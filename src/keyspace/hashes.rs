@@ -135,6 +135,8 @@ impl Keyspace {
         self.db_mut().reindex_fields(hash, from, to);
         self.stats.expired_fields += expired.len() as u64;
         self.announce(key, Event::FIELDS_EXPIRED, true);
+        let (db, fields) = (self.db().number, expired.iter().copied());
+        self.notifications.raise_for_fields(db, key, Event::FIELDS_EXPIRED, fields);
         for fields in expired.chunks(MAX_FIELDS_PER_HDEL) {
             let command = [b"HDEL", key].into_iter().chain(fields.iter().map(|field| &**field));
             self.propagate(PropagateTo::all(), command);

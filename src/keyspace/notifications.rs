@@ -1,11 +1,14 @@
 //! Keyspace notifications, which are queued in order and published once the command that raised
 //! them has ended.
 
+use crate::text::number::Decimal;
+use crate::types::OwnedItem;
+
 /// The flag letters of `notify-keyspace-events`. A letter's index here is its bit number in
 /// `Event::class` and `Notifications::enabled`.
-const LETTERS: &[u8] = b"KEg$lshzxetmn";
+const LETTERS: &[u8] = b"KEg$lshzxetmnSTIV";
 
-const fn bit(letter: u8) -> u16 {
+const fn bit(letter: u8) -> u32 {
     let mut index = 0;
     while LETTERS[index] != letter {
         index += 1;
@@ -13,12 +16,18 @@ const fn bit(letter: u8) -> u16 {
     1 << index
 }
 
-const KEYSPACE: u16 = bit(b'K');
-const KEYEVENT: u16 = bit(b'E');
+const KEYSPACE: u32 = bit(b'K');
+const KEYEVENT: u32 = bit(b'E');
+const SUBKEYSPACE: u32 = bit(b'S');
+const SUBKEYEVENT: u32 = bit(b'T');
+const SUBKEYSPACE_ITEM: u32 = bit(b'I');
+const SUBKEYSPACE_EVENT: u32 = bit(b'V');
+/// The kinds of channel that name the hash fields of an event.
+const SUBKEY_CHANNELS: u32 = SUBKEYSPACE | SUBKEYEVENT | SUBKEYSPACE_ITEM | SUBKEYSPACE_EVENT;
 
 #[derive(Clone, Copy)]
 pub struct Event {
-    class: u16,
+    class: u32,
     name: &'static str,
 }
 
@@ -48,6 +57,8 @@ struct Raised {
     db: usize,
     name: &'static str,
     key_len: usize,
+    /// Empty for an event on the `__keyspace@` and `__keyevent@` channels.
+    fields: Vec<OwnedItem>,
 }
 
 pub struct Notification<'a> {
@@ -60,7 +71,7 @@ pub struct Notification<'a> {
 
 #[derive(Default)]
 pub struct Notifications {
-    enabled: u16,
+    enabled: u32,
     raised: Vec<Raised>,
     /// The keys of the events in `raised`, concatenated in the same order.
     keys: Vec<u8>,
@@ -71,13 +82,35 @@ impl Notifications {
     pub(super) fn configure(&mut self, letters: &str) {
         let known = letters.bytes().filter(|letter| LETTERS.contains(letter));
         let enabled = known.fold(0, |bits, letter| bits | bit(letter));
-        self.enabled = if enabled & (KEYSPACE | KEYEVENT) == 0 { 0 } else { enabled };
+        self.enabled =
+            if enabled & (KEYSPACE | KEYEVENT | SUBKEY_CHANNELS) == 0 { 0 } else { enabled };
     }
 
     #[inline]
     pub(super) fn raise(&mut self, db: usize, key: &[u8], event: Event) {
         if self.enabled & event.class != 0 {
-            self.raised.push(Raised { db, name: event.name, key_len: key.len() });
+            self.raised.push(Raised {
+                db,
+                name: event.name,
+                key_len: key.len(),
+                fields: Vec::new(),
+            });
+            self.keys.extend_from_slice(key);
+        }
+    }
+
+    /// Raises an event on the subkey channels only. `fields` must not be empty.
+    #[inline]
+    pub(super) fn raise_for_fields<'f>(
+        &mut self,
+        db: usize,
+        key: &[u8],
+        event: Event,
+        fields: impl Iterator<Item = &'f [u8]>,
+    ) {
+        if self.enabled & SUBKEY_CHANNELS != 0 && self.enabled & event.class != 0 {
+            let fields = fields.map(OwnedItem::new).collect();
+            self.raised.push(Raised { db, name: event.name, key_len: key.len(), fields });
             self.keys.extend_from_slice(key);
         }
     }
@@ -90,9 +123,13 @@ impl Notifications {
     pub fn drain(&mut self, mut publish: impl FnMut(Notification)) {
         const KEPT_CAPACITY: usize = 1024;
         let mut keys = &self.keys[..];
-        for Raised { db, name, key_len } in self.raised.drain(..) {
+        for Raised { db, name, key_len, fields } in self.raised.drain(..) {
             let key;
             (key, keys) = keys.split_at(key_len);
+            if !fields.is_empty() {
+                publish_for_fields(self.enabled, db, key, name.as_bytes(), &fields, &mut publish);
+                continue;
+            }
             let forms = [
                 (KEYSPACE, b"__keyspace@", key, name.as_bytes()),
                 (KEYEVENT, b"__keyevent@", name.as_bytes(), key),
@@ -119,4 +156,33 @@ impl Notifications {
         self.channel.shrink_to(KEPT_CAPACITY);
         self.raised.shrink_to(KEPT_CAPACITY);
     }
+}
+
+/// Publishes an event on each kind of subkey channel that is in `enabled`.
+fn publish_for_fields(
+    enabled: u32,
+    db: usize,
+    key: &[u8],
+    name: &[u8],
+    fields: &[OwnedItem],
+    publish: &mut impl FnMut(Notification),
+) {
+    let mut send = |kind: u32, prefix: &str, subject: &[&[u8]], payload: &[&[u8]]| {
+        if enabled & kind != 0 {
+            let channel = [format!("__{prefix}@{db}__:").as_bytes(), &subject.concat()].concat();
+            let (channel, payload) = (&channel[..], &payload.concat()[..]);
+            publish(Notification { key, channel, payload, is_eviction_on_keys_channel: false });
+        }
+    };
+    let with_length = |text: &[u8]| [&Decimal::new(text.len() as i64), &b":"[..], text].concat();
+    let list = fields.iter().map(|field| with_length(field)).collect::<Vec<_>>().join(&b',');
+    send(SUBKEYSPACE, "subkeyspace", &[key], &[name, b"|", &list]);
+    send(SUBKEYEVENT, "subkeyevent", &[name], &[&with_length(key), b"|", &list]);
+    // A newline separates the key from the field, so a key that has a newline gets no such event.
+    if !key.contains(&b'\n') {
+        for field in fields {
+            send(SUBKEYSPACE_ITEM, "subkeyspaceitem", &[key, b"\n", field], &[name]);
+        }
+    }
+    send(SUBKEYSPACE_EVENT, "subkeyspaceevent", &[name, b"|", key], &[&list]);
 }

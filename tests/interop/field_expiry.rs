@@ -84,10 +84,11 @@ fn events(listener: &mut Client) -> Vec<String> {
 
 #[test]
 fn random_hash_commands_get_the_replies_and_events_of_redis_8() {
-    let (mut rng, flags) = (seeded_rng(1), format!("{REPLICATING} --notify-keyspace-events EAn"));
+    let (mut rng, flags) =
+        (seeded_rng(1), format!("{REPLICATING} --notify-keyspace-events EAnSTIV"));
     let servers = [Server::with(&flags), Launch::redis_8(&flags).start()];
     let mut listeners = servers.each_ref().map(Server::client);
-    listeners.iter_mut().for_each(|listener| _ = listener.call("PSUBSCRIBE __keyevent@*"));
+    listeners.iter_mut().for_each(|listener| _ = listener.call("PSUBSCRIBE __*"));
     for protocol in ["HELLO 2", "HELLO 3"] {
         let mut clients = servers.each_ref().map(Server::client);
         clients.iter_mut().for_each(|client| _ = client.call(protocol));

@@ -215,3 +215,24 @@ fn the_aof_replays_a_field_whose_first_expiry_time_has_passed() {
         server.client().answers("HPEXPIRETIME h FIELDS 3 far kept gone", &expected);
     }
 }
+
+#[test]
+fn subkey_notifications_name_the_fields() {
+    let server = Server::with("--notify-keyspace-events hSTIV");
+    let [mut client, mut listener] = server.clients();
+    listener.call("PSUBSCRIBE __*");
+    client.call("HSET h a 1 bb 2");
+    let mut next = || {
+        let message = listener.read();
+        format!("{} {}", message.items()[2].text(), message.items()[3].text())
+    };
+    assert_eq!(next(), "__subkeyspace@0__:h hset|1:a,2:bb");
+    assert_eq!(next(), "__subkeyevent@0__:hset 1:h|1:a,2:bb");
+    assert_eq!(next(), "__subkeyspaceitem@0__:h\na hset");
+    assert_eq!(next(), "__subkeyspaceitem@0__:h\nbb hset");
+    assert_eq!(next(), "__subkeyspaceevent@0__:hset|h 1:a,2:bb");
+    client.ok("CONFIG SET notify-keyspace-events hS");
+    client.call("HPEXPIRE h 5 FIELDS 2 z a");
+    assert_eq!(next(), "__subkeyspace@0__:h hexpire|1:a");
+    assert_eq!(next(), "__subkeyspace@0__:h hexpired|1:a");
+}

@@ -133,16 +133,16 @@ impl Change {
         }
         match self {
             Self::ExpireAtMs(deadline_ms) => {
-                cx.keyspace.key_changed(key, Event::hash("hexpire"), fields.len());
+                cx.keyspace.fields_changed(key, Event::hash("hexpire"), fields.iter().copied());
                 propagate_deadline(cx, key, fields, deadline_ms);
             }
             Self::Persist => {
-                cx.keyspace.key_changed(key, Event::hash("hpersist"), fields.len());
+                cx.keyspace.fields_changed(key, Event::hash("hpersist"), fields.iter().copied());
                 let count = Decimal::new(fields.len() as i64);
                 cx.propagate([b"HPERSIST", key, b"FIELDS", &count].iter().chain(fields));
             }
             Self::Delete => {
-                cx.keyspace.key_shrank(key, Event::hash("hdel"), fields.len());
+                cx.keyspace.fields_deleted(key, fields);
                 cx.propagate([b"HDEL", key].iter().chain(fields));
             }
         }
@@ -298,7 +298,7 @@ fn hsetex_command(cx: &mut Context, args: &mut Args) -> CommandResult {
             }
         }
     })?;
-    cx.keyspace.key_changed(key, Event::hash("hset"), fields.len());
+    cx.keyspace.fields_changed(key, Event::hash("hset"), fields.iter().copied());
     if !matches!(change, Some(Change::Delete)) {
         cx.propagate([b"HSET", key].into_iter().chain(options.fields.iter()));
     }

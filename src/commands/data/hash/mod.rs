@@ -3,6 +3,8 @@
 pub mod expiry;
 mod options;
 
+use smallvec::SmallVec;
+
 use super::collection::len_command;
 use super::collection::random::random_command;
 use super::prelude::*;
@@ -110,11 +112,11 @@ const COMMANDS: &[Command] = &[
 #[inline]
 fn set_fields(cx: &mut Context, args: &mut Args) -> CommandResult<usize> {
     let (key, pairs) = (args.bytes()?, args.pairs()?);
-    let (count, packing) = (pairs.len(), cx.keyspace.packing);
+    let (fields, packing) = (pairs.clone().map(|(field, _)| field), cx.keyspace.packing);
     let added = cx.keyspace.edit_or_create_hash(key, [], |hash| {
         pairs.filter(|(field, value)| hash.insert(field, value, &packing)).count()
     })?;
-    cx.keyspace.key_changed(key, Event::hash("hset"), count);
+    cx.keyspace.fields_changed(key, Event::hash("hset"), fields);
     Ok(added)
 }
 
@@ -126,7 +128,7 @@ fn hsetnx_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         hash.get(field).is_none() && hash.insert(field, value, &packing)
     })?;
     if is_new {
-        cx.keyspace.key_changed(key, Event::hash("hset"), 1);
+        cx.keyspace.fields_changed(key, Event::hash("hset"), [field]);
     }
     cx.reply.flag(is_new);
     Ok(())
@@ -145,7 +147,7 @@ fn hincrby_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         hash.insert_keeping_deadline(field, Decimal::new(sum).as_ref(), &packing);
         Ok(sum)
     })??;
-    cx.keyspace.key_changed(key, Event::hash("hincrby"), 1);
+    cx.keyspace.fields_changed(key, Event::hash("hincrby"), [field]);
     cx.reply.integer(sum);
     Ok(())
 }
@@ -166,7 +168,7 @@ fn hincrbyfloat_command(cx: &mut Context, args: &mut Args) -> CommandResult {
             hash.insert_keeping_deadline(field, &sum, &packing);
             Ok((sum, hash.deadline_ms(field)))
         })??;
-    cx.keyspace.key_changed(key, Event::hash("hincrbyfloat"), 1);
+    cx.keyspace.fields_changed(key, Event::hash("hincrbyfloat"), [field]);
     // Propagate the result instead of the increment, because another machine might round
     // differently.
     cx.propagate([b"HSET", key, field, &sum]);
@@ -181,12 +183,12 @@ fn hincrbyfloat_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// HDEL key field [field ...]
 fn hdel_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let key = args.bytes()?;
-    let remove = |hash: &mut Hash| args.filter(|field| hash.remove(field)).count();
-    let removed = cx.keyspace.edit_hash(key, [], remove)?.unwrap_or(0);
-    if removed > 0 {
-        cx.keyspace.key_shrank(key, Event::hash("hdel"), removed);
+    let remove = |hash: &mut Hash| args.filter(|field| hash.remove(field)).collect();
+    let removed: SmallVec<[_; 8]> = cx.keyspace.edit_hash(key, [], remove)?.unwrap_or_default();
+    if !removed.is_empty() {
+        cx.keyspace.fields_deleted(key, &removed);
     }
-    cx.reply.count(removed);
+    cx.reply.count(removed.len());
     Ok(())
 }
 
