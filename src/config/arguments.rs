@@ -17,7 +17,7 @@ FILE is a Redis config file, and - reads one from standard input. Any directive 
 given as an option. Options win over standard input, which wins over FILE.
 
 --sentinel runs a sentinel, as does giving the program a name such as redis-sentinel.
---check-config reports every problem in the configuration and exits.
+--check-config reports every problem in the configuration, checks the data files, and exits.
 
 Examples:
        herald-server

@@ -213,14 +213,7 @@ impl Engine {
     /// skipping it would lose data. A command that fails because of the data is skipped, as in
     /// Redis.
     fn replay(&mut self, request: Request) -> Result<(), String> {
-        let name = request.get(0).unwrap_or_default();
-        let name = name[..name.len().min(64)].escape_ascii();
-        let row = self
-            .commands
-            .lookup_stored(request)
-            .filter(|row| row.has(Flag::WRITE | Flag::MAY_REPLICATE | Flag::IN_AOF));
-        let row =
-            row.ok_or_else(|| format!("Unknown command '{name}' reading the append only file"))?;
+        let row = self.commands.lookup_in_aof(request)?;
         let result = if row.accepts_count(request.len()) {
             run_handler(self, row, request)
         } else {
@@ -229,6 +222,7 @@ impl Engine {
         self.cx.reply.truncate(0);
         let Err(error) = result else { return Ok(()) };
         let is_fatal = error.is_not_understood() || row.has(Flag::MUST_REPLAY);
+        let name = request.get(0).unwrap_or_default().escape_ascii();
         let failure =
             format!("'{name}' failed with '{}'", error.into_text(row.name).escape_ascii());
         if is_fatal {

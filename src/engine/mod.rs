@@ -58,7 +58,7 @@ pub use call::{call, process_command, reply_with_error};
 pub use context::{Context, Nesting};
 pub use error::{CommandResult, Error, until_nul};
 pub use eviction::Pressure;
-pub use loading::Occasion;
+pub use loading::{Occasion, library_error};
 pub use observe::show_to_monitors;
 pub use pause::PauseScope;
 pub use script::{Access, Invocation};

@@ -97,6 +97,7 @@ impl Keyspace {
     pub fn store_result(&mut self, key: &[u8], result: impl Into<Value>, event: Event) {
         let result = result.into();
         if result.view().len() > 0 {
+            self.before_overwrite(key, result.view().kind());
             self.set(key, result);
             self.key_changed(key, event, 1);
         } else if self.delete(key, self.lazy_free.on_overwrite) {

@@ -18,6 +18,7 @@ mod local_deadlines;
 mod lookup;
 mod mode;
 mod notifications;
+mod overwrite;
 mod prefix_changes;
 mod propagation;
 mod slot_index;

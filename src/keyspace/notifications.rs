@@ -6,7 +6,7 @@ use crate::types::OwnedItem;
 
 /// The flag letters of `notify-keyspace-events`. A letter's index here is its bit number in
 /// `Event::class` and `Notifications::enabled`.
-const LETTERS: &[u8] = b"KEg$lshzxetmnSTIV";
+const LETTERS: &[u8] = b"KEg$lshzxetmnocSTIV";
 
 const fn bit(letter: u8) -> u32 {
     let mut index = 0;
@@ -49,6 +49,8 @@ impl Event {
     pub(super) const EVICTED: Self = Self { class: bit(b'e'), name: "evicted" };
     pub(super) const KEY_MISS: Self = Self { class: bit(b'm'), name: "keymiss" };
     pub(super) const NEW: Self = Self { class: bit(b'n'), name: "new" };
+    pub(super) const OVERWRITTEN: Self = Self { class: bit(b'o'), name: "overwritten" };
+    pub(super) const TYPE_CHANGED: Self = Self { class: bit(b'c'), name: "type_changed" };
 
     event_classes!(generic b'g', string b'$', list b'l', set b's', hash b'h', sorted_set b'z', stream b't');
 }
@@ -84,6 +86,11 @@ impl Notifications {
         let enabled = known.fold(0, |bits, letter| bits | bit(letter));
         self.enabled =
             if enabled & (KEYSPACE | KEYEVENT | SUBKEY_CHANNELS) == 0 { 0 } else { enabled };
+    }
+
+    #[inline]
+    pub(super) fn wants_any<const N: usize>(&self, events: [Event; N]) -> bool {
+        events.iter().any(|event| self.enabled & event.class != 0)
     }
 
     #[inline]

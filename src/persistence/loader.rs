@@ -9,7 +9,7 @@ use std::time::{Instant, SystemTime};
 
 use log::{info, warn};
 
-use super::aof::{CommandReader, Ending};
+use super::aof::{self, CommandReader, Ending};
 use super::dataset::{SavedPosition, sleep_us};
 use super::{disk, rdb, snapshots};
 use crate::config::Config;
@@ -69,6 +69,8 @@ pub struct Loader {
     finished_bytes: u64,
     settings: rdb::Settings,
     may_truncate: bool,
+    /// Whether an AOF that ends in the middle of a command is left as it is, and counts as whole.
+    is_read_only: bool,
     delay_us: i32,
     /// The first error, if any. Every later step returns the same error.
     failure: Option<String>,
@@ -87,6 +89,21 @@ impl Loader {
     /// A loader for the given AOF files, or `None` if `files` is empty.
     pub fn of_aof(files: Vec<PathBuf>, config: &Config) -> io::Result<Option<Self>> {
         (!files.is_empty()).then(|| Self::new(files, true, config)).transpose()
+    }
+
+    /// A loader for the files that start-up would load, or `None` if there are none. This loader
+    /// never changes a file, so another server may be using the files.
+    pub fn read_only(config: &Config) -> io::Result<Option<Self>> {
+        let files = if config.appendonly { aof::existing_files(config)? } else { Vec::new() };
+        let loader = match Self::of_aof(files, config)? {
+            None => Self::of_snapshot(config)?,
+            aof => aof,
+        };
+        let Some(loader) = loader else { return Ok(None) };
+        for (path, _) in &loader.files {
+            File::open(path).map_err(disk::with_path(path))?;
+        }
+        Ok(Some(Self { is_read_only: true, ..loader }))
     }
 
     fn new(paths: Vec<PathBuf>, is_aof: bool, config: &Config) -> io::Result<Self> {
@@ -112,6 +129,7 @@ impl Loader {
             finished_bytes: 0,
             settings: rdb::Settings::new(config),
             may_truncate: config.aof_load_truncated,
+            is_read_only: false,
             delay_us: config.key_load_delay,
             failure: None,
         })
@@ -259,6 +277,9 @@ impl Loader {
         if self.files.len() > 1 {
             return Err(format!("{problem}, and the truncated file is not the last file"));
         }
+        if self.is_read_only {
+            return Ok(());
+        }
         if !self.may_truncate {
             return Err(format!(
                 "{problem}. Run redis-check-aof --fix on a copy, or set aof-load-truncated yes"
@@ -293,6 +314,17 @@ fn key_of(record: &rdb::Record) -> Option<&[u8]> {
     if let rdb::Record::Key { entry, .. } = record { Some(entry.key()) } else { None }
 }
 
+/// Fails if a snapshot's database `db` is past the `databases` directive.
+pub fn check_database_number(db: usize, config: &Config) -> Result<(), String> {
+    if db >= config.databases {
+        return Err(format!(
+            "it has keys in database {db}, but 'databases' is {}",
+            config.databases
+        ));
+    }
+    Ok(())
+}
+
 /// Selects database `db` and adds a key from a snapshot to it. Fails if the database number is out
 /// of range or the key already exists.
 pub fn load_key(
@@ -302,12 +334,7 @@ pub fn load_key(
     usage: Option<Usage>,
     config: &Config,
 ) -> Result<(), String> {
-    if db >= config.databases {
-        return Err(format!(
-            "it has keys in database {db}, but 'databases' is {}",
-            config.databases
-        ));
-    }
+    check_database_number(db, config)?;
     keyspace.select(db);
     keyspace
         .load(entry, usage)

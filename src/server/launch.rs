@@ -8,6 +8,7 @@ use std::{env, fs, process};
 
 use log::{error, info, warn};
 
+use super::check::check;
 use super::event_loop::EventLoop;
 use super::setup::{Setup, load, note_ignored_directives, note_ignored_password};
 use super::supervisor;
@@ -36,12 +37,9 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
             allocator::name(),
             usize::BITS
         )),
-        Invocation::Check(sources) => load(sources).and_then(|Setup { config, users, .. }| {
-            TlsContext::load(&config)?;
-            let notes = [note_ignored_directives(&config), note_ignored_password(&config, &users)];
-            let notes: String = notes.into_iter().flatten().map(|note| note + "\n").collect();
-            print(&format!("{notes}The configuration is valid."))
-        }),
+        Invocation::Check(sources) => {
+            load(sources).and_then(check).and_then(|report| print(&report))
+        }
         Invocation::Serve(sources) => load(sources)
             .map_err(|problems| format!("\n{}\n{problems}", config::FATAL_BANNER))
             .and_then(serve),

@@ -3,6 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `setup` | Reading and checking the configuration |
+//! | `check` | `--check-config` |
 //! | `launch` | `init_server`, loading the data, and exiting |
 //! | `event_loop` | The steps of one iteration, in order. Start here. |
 //! | `accept` | Accepting connections |
@@ -14,6 +15,7 @@
 //! | `supervisor` | systemd and upstart |
 
 mod accept;
+mod check;
 mod cron;
 mod event_loop;
 mod features;

@@ -1,14 +1,15 @@
 //! Tests Herald-only clusters and mixed Herald and Redis clusters, managed with
 //! `redis-cli --cluster`.
 
+use std::path::Path;
 use std::process::Command;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use crate::support::{
-    Launch, Node, Program, call_following, form_cluster, require_tool, wait_for_agreement,
-    wait_until,
+    Launch, Node, Program, call_following, form_cluster, redis_8_path, require_tool, valkey_path,
+    wait_for_agreement, wait_until,
 };
 use crate::tool::Tool;
 
@@ -17,8 +18,8 @@ const REDIS: Program = Launch::redis;
 const KEYS: usize = 300;
 
 #[track_caller]
-fn manage(arguments: &str, expected: &str) {
-    let mut command = Command::new(require_tool("redis-cli", "redis-tools"));
+fn manage_with(cli: &Path, arguments: &str, expected: &str) {
+    let mut command = Command::new(cli);
     command.arg("--cluster").args(arguments.split(' ')).arg("--cluster-yes");
     Tool::spawn(&mut command).finish().check(0, &[expected]);
 }
@@ -58,7 +59,8 @@ fn under_writes(node: &Node, action: impl FnOnce()) {
     }
 }
 
-fn grow_and_shrink(programs: [Program; 4]) {
+fn grow_and_shrink(cli: &Path, programs: [Program; 4]) {
+    let manage = |arguments: &str, expected: &str| manage_with(cli, arguments, expected);
     // Replica migration is off because `redis-cli` 7.0 keeps sending `CLUSTER SETSLOT` to a node
     // that has lost its last slot and become a replica.
     let flags = "--cluster-node-timeout 4000 --cluster-allow-replica-migration no";
@@ -83,27 +85,52 @@ fn grow_and_shrink(programs: [Program; 4]) {
     manage(&format!("del-node {first} {added_id}"), "CLUSTER RESET SOFT");
     nodes.pop();
     wait_for_agreement(&nodes);
-    manage(&format!("check {second}"), &format!("{KEYS} keys in 3 masters"));
+    manage(&format!("check {second}"), &format!("{KEYS} keys in 3 "));
 }
 
 #[test]
 fn redis_cli_manages_a_cluster_of_heralds() {
-    grow_and_shrink([HERALD; 4]);
+    grow_and_shrink(&require_tool("redis-cli", "redis-tools"), [HERALD; 4]);
 }
 
 #[test]
 fn redis_cli_moves_slots_between_herald_and_redis() {
-    grow_and_shrink([REDIS, HERALD, REDIS, HERALD]);
+    grow_and_shrink(&require_tool("redis-cli", "redis-tools"), [REDIS, HERALD, REDIS, HERALD]);
+}
+
+#[test]
+fn the_cli_of_redis_8_moves_slots_between_herald_and_redis_8() {
+    let cli = redis_8_path().with_file_name("redis-cli");
+    grow_and_shrink(&cli, [Launch::redis_8, HERALD, Launch::redis_8, HERALD]);
+}
+
+#[test]
+fn valkey_cli_moves_slots_between_herald_and_valkey() {
+    let cli = valkey_path().with_file_name("valkey-cli");
+    grow_and_shrink(&cli, [Launch::valkey, HERALD, Launch::valkey, HERALD]);
 }
 
 #[test]
 fn each_kind_replaces_the_other_and_takes_over_its_files() {
+    replace_each_other(REDIS);
+}
+
+#[test]
+fn herald_and_redis_8_replace_each_other() {
+    replace_each_other(Launch::redis_8);
+}
+
+#[test]
+fn herald_and_valkey_replace_each_other() {
+    replace_each_other(Launch::valkey);
+}
+
+fn replace_each_other(peer: Program) {
     let flags = "--cluster-node-timeout 2000";
-    let mut nodes = Vec::from(
-        [REDIS, HERALD, HERALD, HERALD, REDIS].map(|program| Node::start(program, flags)),
-    );
+    let mut nodes =
+        Vec::from([peer, HERALD, HERALD, HERALD, peer].map(|program| Node::start(program, flags)));
     form_cluster(&nodes, 3);
-    for (index, key, successor) in [(0, "b", HERALD), (1, "c", REDIS)] {
+    for (index, key, successor) in [(0, "b", HERALD), (1, "c", peer)] {
         let mut client = nodes[index].client();
         client.ok(format!("SET {key} kept"));
         client.answers("WAIT 1 0", ":1");

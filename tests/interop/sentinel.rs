@@ -3,7 +3,7 @@
 
 use std::fs;
 
-use crate::support::Product::{Herald, Redis};
+use crate::support::Product::{Herald, Redis, Redis8, Valkey};
 use crate::support::{Deployment, Launch, Port, Value};
 
 #[test]
@@ -21,6 +21,14 @@ fn redis_sentinels_fail_over_herald() {
     Deployment::start(Herald, [Redis; 3]).check_failover();
 }
 
+#[test]
+fn newer_sentinels_and_heralds_fail_over_each_others_servers() {
+    for peer in [Redis8, Valkey] {
+        Deployment::start(peer, [Herald, Herald, peer]).check_failover();
+        Deployment::start(Herald, [peer, peer, Herald]).check_failover();
+    }
+}
+
 /// Of the three sentinels, only the first has a reachable quorum (3, where the others have 4). So
 /// the first must lead the failover, and it needs the votes of both others.
 #[test]
@@ -35,7 +43,8 @@ fn either_kind_is_elected_with_the_votes_of_the_other() {
 
 #[test]
 fn each_kind_takes_over_the_file_that_the_other_has_written() {
-    for (first, second) in [(Herald, Redis), (Redis, Herald)] {
+    let pairs = [Redis, Redis8, Valkey].map(|peer| [(Herald, peer), (peer, Herald)]);
+    for (first, second) in pairs.concat() {
         let (primary, peer) = (Port::reserve(), Port::reserve());
         let (leader, peer_id) = ("a".repeat(40), "b".repeat(40));
         let sentinel = first.sentinel("").spawn();

@@ -140,3 +140,25 @@ fn notifications_go_to_the_channels_of_the_enabled_classes_in_order() {
     client.ok("SET k v");
     listener.answers("PING", r#"[pong ""]"#);
 }
+
+#[test]
+fn replacing_a_whole_value_is_announced_if_asked_for() {
+    let mut client = Observed::start();
+    client.ok("CONFIG SET notify-keyspace-events EAoc");
+    client.call("SADD s a");
+    for (request, events) in [
+        ("SET k 1", "set k"),
+        ("MSET k 2", "overwritten k, set k"),
+        ("INCR k", "incrby k"),
+        ("SUNIONSTORE k s", "overwritten k, type_changed k, sunionstore k"),
+        ("COPY s k REPLACE", "copy_to k, overwritten k"),
+        ("SET k 1", "overwritten k, type_changed k, set k"),
+        ("RENAME s k", "rename_from s, rename_to k, overwritten k, type_changed k"),
+        ("SET k 1 PXAT 1", "overwritten k, type_changed k, set k, expire k"),
+        ("SET k 1", "expired k, set k"),
+    ] {
+        client.events();
+        client.call(request);
+        assert_eq!(client.events(), events, "{request}");
+    }
+}

@@ -113,3 +113,26 @@ fn check_config_passes_a_good_file_and_starts_nothing() {
     assert!(!check.path("herald.log").exists());
     assert!(Client::connect(check.port.address()).is_err());
 }
+
+#[test]
+fn check_config_reads_the_data_files_and_changes_none() {
+    let check = |flags: &str, name: &str, bytes: &[u8]| {
+        let launch = Launch::exactly(&format!("--check-config {flags}")).bytes(name, bytes);
+        let mut checker = launch.spawn();
+        let exit = checker.wait_for_exit();
+        assert!(std::fs::read(checker.path(name)).unwrap() == bytes);
+        exit
+    };
+    let server = Server::start();
+    let mut client = server.client();
+    ["SELECT 3", "MSET a 1 b 2", "SAVE"].into_iter().for_each(|request| client.ok(request));
+    let snapshot = std::fs::read(server.path("dump.rdb")).unwrap();
+    check("", "dump.rdb", &snapshot).check(0, &["2 keys and 0 commands"]);
+    check("--databases 3", "dump.rdb", &snapshot).check(1, &["keys in database 3"]);
+    check("", "dump.rdb", &snapshot[..snapshot.len() - 9]).check(1, &["cannot be loaded"]);
+
+    let unfinished = b"*2\r\n$3\r\nDEL\r\n$1\r\na\r\n*2\r\n$3\r\nDE";
+    check("--appendonly yes", "appendonly.aof", unfinished).check(0, &["0 keys and 1 commands"]);
+    let unknown = b"*1\r\n$5\r\nNEWER\r\n";
+    check("--appendonly yes", "appendonly.aof", unknown).check(1, &["Unknown command 'NEWER'"]);
+}

@@ -46,15 +46,13 @@ impl Launch {
     /// Like [`redis`](Self::redis), but for the Redis 8.8 that `HERALD_TEST_REDIS_8` names.
     #[track_caller]
     pub fn redis_8(flags: &str) -> Self {
-        let program = require_peer("HERALD_TEST_REDIS_8", "redis-server", "8.8.0");
-        Self::herald(&format!("--save '' {flags}")).program(program)
+        Self::herald(&format!("--save '' {flags}")).program(redis_8_path())
     }
 
     /// Like [`redis`](Self::redis), but for the Valkey 9.1 that `HERALD_TEST_VALKEY` names.
     #[track_caller]
     pub fn valkey(flags: &str) -> Self {
-        let program = require_peer("HERALD_TEST_VALKEY", "valkey-server", "9.1.0");
-        Self::herald(&format!("--save '' {flags}")).program(program)
+        Self::herald(&format!("--save '' {flags}")).program(valkey_path())
     }
 
     /// Prepares to launch Herald with exactly `arguments`, adding no `--port` or `--bind`.
@@ -176,6 +174,16 @@ impl Launch {
             .spawn();
         Server::new(child.expect("starting the server"), self.port, self.dir)
     }
+}
+
+#[track_caller]
+pub fn redis_8_path() -> PathBuf {
+    require_peer("HERALD_TEST_REDIS_8", "redis-server", "8.8.0")
+}
+
+#[track_caller]
+pub fn valkey_path() -> PathBuf {
+    require_peer("HERALD_TEST_VALKEY", "valkey-server", "9.1.0")
 }
 
 /// Finds the server that the environment variable names, or fails the test and says how to get it.

@@ -4,18 +4,29 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use super::{Client, Launch, PATIENCE, REPLICATING, Server, Value, wait_for, wait_until};
+use super::{
+    Client, Launch, PATIENCE, REPLICATING, Server, Value, redis_8_path, valkey_path, wait_for,
+    wait_until,
+};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Product {
     Herald,
+    /// Debian's Redis 7.0.
     Redis,
+    Redis8,
+    Valkey,
 }
 
 impl Product {
     pub fn server(self, flags: &str) -> Launch {
         let flags = format!("{REPLICATING} {flags}");
-        if self == Self::Herald { Launch::herald(&flags) } else { Launch::redis(&flags) }
+        match self {
+            Self::Herald => Launch::herald(&flags),
+            Self::Redis => Launch::redis(&flags),
+            Self::Redis8 => Launch::redis_8(&flags),
+            Self::Valkey => Launch::valkey(&flags),
+        }
     }
 
     /// Prepares to launch a sentinel with the config file `sentinel.conf`, which the caller must
@@ -24,6 +35,8 @@ impl Product {
         match self {
             Self::Herald => Launch::exactly("sentinel.conf --sentinel"),
             Self::Redis => Launch::exactly("sentinel.conf").tool("redis-sentinel"),
+            Self::Redis8 => Self::Herald.sentinel_command().program(redis_8_path()),
+            Self::Valkey => Self::Herald.sentinel_command().program(valkey_path()),
         }
     }
 

@@ -116,8 +116,10 @@ fn restore_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         }
         return Ok(());
     }
+    let overwrite = cx.keyspace.overwrite_of(key, entry.view().kind());
     cx.keyspace.insert(entry.with_deadline(deadline_ms));
     cx.keyspace.key_changed(key, Event::generic("restore"), 1);
+    cx.keyspace.notify_overwrite(key, overwrite);
     // This comes after `key_changed`, which under an LRM policy restarts the idle time.
     if let Some(usage) = options.usage {
         cx.keyspace.set_usage(key, usage);

@@ -219,9 +219,11 @@ fn rename(
         return Ok(false);
     }
     let entry = keyspace.take(from).ok_or(Error::NoSuchKey)?;
+    let overwrite = keyspace.overwrite_of(to, entry.view().kind());
     keyspace.insert(entry.renamed(to));
     keyspace.key_changed(from, Event::generic("rename_from"), 0);
     keyspace.key_changed(to, Event::generic("rename_to"), 1);
+    keyspace.notify_overwrite(to, overwrite);
     Ok(true)
 }
 
@@ -270,8 +272,10 @@ fn copy_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         && let Some(copy) = keyspace.db().get(source).map(|entry| entry.copied_as(destination))
     {
         keyspace.within(target, |keyspace| {
+            let overwrite = keyspace.overwrite_of(destination, copy.view().kind());
             keyspace.insert(copy);
             keyspace.key_changed(destination, Event::generic("copy_to"), 1);
+            keyspace.notify_overwrite(destination, overwrite);
         });
     }
     cx.reply.flag(can_copy);

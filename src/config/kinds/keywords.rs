@@ -105,7 +105,7 @@ impl Kind<ShutdownOptions> for ShutdownWords {
 pub struct EventClasses;
 
 impl EventClasses {
-    const LETTERS: &str = "g$lshzxetdnKEmSTIV";
+    const LETTERS: &str = "g$lshzxetdnaocKEmSTIV";
     const IN_A: &str = "g$lshzxetd";
 }
 

@@ -186,6 +186,18 @@ impl CommandTable {
         self.lookup(request)
     }
 
+    /// Looks up a request from the AOF, which must be of a command that an AOF can hold.
+    pub fn lookup_in_aof(&mut self, request: Request) -> Result<&'static Row, String> {
+        let row = self.lookup_stored(request);
+        row.filter(|row| row.has(Flag::WRITE | Flag::MAY_REPLICATE | Flag::IN_AOF)).ok_or_else(
+            || {
+                let name = request.get(0).unwrap_or_default();
+                let name = name[..name.len().min(64)].escape_ascii();
+                format!("Unknown command '{name}' reading the append only file")
+            },
+        )
+    }
+
     /// The command or subcommand that `request` calls. Unlike [`lookup`](Self::lookup), this
     /// neither reads nor updates the cache of the most recent command, so it needs no `&mut self`.
     pub fn resolve(&self, request: Request) -> Option<&'static Row> {

@@ -23,6 +23,20 @@ pub struct Directory {
     pub manifest: Manifest,
 }
 
+/// The paths of the AOF's files, in order, or of the single file that Redis 6 and earlier write.
+/// Unlike start-up, this does not move that single file into the AOF directory.
+pub fn existing_files(config: &Config) -> io::Result<Vec<PathBuf>> {
+    let directory = Directory::open(config)?;
+    let mut files: Vec<_> =
+        directory.manifest.parts().map(|part| directory.file(&part.name)).collect();
+    if files.is_empty() {
+        files.extend(
+            Some(disk::join(&config.dir, &config.appendfilename)).filter(|old| old.exists()),
+        );
+    }
+    Ok(files)
+}
+
 impl Directory {
     /// Reads the directory's manifest, if there is one. Creates no file or directory.
     pub fn open(config: &Config) -> io::Result<Self> {

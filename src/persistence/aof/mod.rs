@@ -19,6 +19,7 @@ use std::time::Instant;
 use appender::Appender;
 pub(super) use commands::{write_command, write_entry};
 use directory::Directory;
+pub use directory::existing_files;
 use log::{info, warn};
 #[cfg(any(test, fuzzing))]
 pub use manifest::Manifest;

@@ -36,30 +36,46 @@ const NOT_BUILT: &[&str] = &[
     "xtrim ACKED",
     "xtrim DELREF",
     "xtrim KEEPREF",
-    "hexpire*",
-    "hpexpire*",
-    "httl",
-    "hpttl",
-    "hpersist",
-    "hgetdel",
-    "hgetex",
-    "hsetex",
-    "hincrbyfloat",
 ];
 
 /// Commands that need another server or a payload, or whose reply holds times. Other tests cover
 /// them. The `HELP` subcommands are left out too, because Herald has its own texts.
 const LEFT_OUT: &[&str] = &["dump", "restore", "migrate", "wait", "waitaof", "xinfo|stream"];
 
-/// The start of each error that Redis 7.2, and so Herald, words differently from all the peers.
-const WORDED_AS_IN_7_2: &[&str] = &["[-ERR Unbalanced 'xread"];
+/// Errors that Herald words otherwise, as the start of Herald's reply and the start of the peer's.
+const WORDED_OTHERWISE: &[(&str, &str)] = &[
+    // Herald has the text of Redis 7.2, which no peer has.
+    ("[-ERR Unbalanced 'xread", "[-ERR Unbalanced 'xread"),
+    // Redis's texts win over Valkey's, even in a request with an option that only Valkey has.
+    ("-ERR", "-ERR numfields should be greater than 0 and match"),
+];
 
 /// What one request did.
 #[derive(PartialEq)]
 struct Outcome {
     reply: Value,
     events: Vec<String>,
-    digest: Value,
+    data: String,
+}
+
+/// Describes a server's data after a request that caused `events`. This is its `DEBUG DIGEST`,
+/// unless a hash field got an expiry time: Redis's digest includes those, and Valkey's does not.
+fn data(client: &mut Client, events: &[String]) -> String {
+    if !events.iter().any(|event| event.contains(":hexpire")) {
+        return client.call("DEBUG DIGEST").text();
+    }
+    let mut fields = Vec::new();
+    for key in pools::HASHES {
+        for name in client.call(["HKEYS", key]).sorted().items().iter().map(Value::text) {
+            let value = client.call(["HGET", key, &name]);
+            let time =
+                client.call(["HPEXPIRETIME", key, "FIELDS", "1", &name]).items()[0].integer();
+            // A time that was given as a TTL depends on the clock.
+            let time = if (0..pools::FAR_AHEAD_MS).contains(&time) { 0 } else { time };
+            fields.push(format!("{key} {name} {value} {time}"));
+        }
+    }
+    fields.join(", ")
 }
 
 struct Subject {
@@ -117,7 +133,8 @@ impl Subject {
         if page.has("nondeterministic_output_order") {
             reply = reply.sorted();
         }
-        Outcome { reply, events: self.events(), digest: self.actor.call("DEBUG DIGEST") }
+        let events = self.events();
+        Outcome { reply, data: data(&mut self.actor, &events), events }
     }
 
     /// Waits for the replica to apply the last request, and asserts that it has the same data.
@@ -126,7 +143,7 @@ impl Subject {
         let (replica, _) = self.replica.as_mut().expect("a replica");
         let what = format!("the replica of {} after {}", self.name, sample.words[..].describe());
         assert_eq!(self.actor.call("WAIT 1 10000").integer(), 1, "{what}");
-        assert_eq!(replica.call("DEBUG DIGEST"), outcome.digest, "{what}");
+        assert_eq!(data(replica, &outcome.events), outcome.data, "{what}");
     }
 }
 
@@ -142,7 +159,7 @@ impl Outcome {
     }
 
     fn describe(&self, server: &str) -> String {
-        format!("\n  {server}: {} {:?} {}", self.reply, self.events, self.digest)
+        format!("\n  {server}: {} {:?} {}", self.reply, self.events, self.data)
     }
 }
 
@@ -159,10 +176,10 @@ fn check(
         herald.check_replica(sample, &got);
         peer.check_replica(sample, &expected);
     }
-    let is_worded_as_in_7_2 = |outcome: &Outcome| {
-        WORDED_AS_IN_7_2.iter().any(|start| outcome.reply.to_string().starts_with(start))
-    };
-    if got.agrees_with(&expected, page) || [&got, &expected].into_iter().all(is_worded_as_in_7_2) {
+    let is_worded_otherwise = WORDED_OTHERWISE.iter().any(|(ours, theirs)| {
+        got.reply.to_string().starts_with(ours) && expected.reply.to_string().starts_with(theirs)
+    });
+    if got.agrees_with(&expected, page) || (is_worded_otherwise && got.data == expected.data) {
         return Ok(());
     }
     let mut report = got.describe(herald.name) + &expected.describe(peer.name);

@@ -25,6 +25,12 @@ pub const DATA: &[&str] = &[
     "XGROUP CREATE empty-stream readers $ MKSTREAM",
 ];
 
+/// The keys that can be hashes after a request.
+pub const HASHES: [&str; 3] = ["hash", "short-hash", "missing"];
+
+/// The earliest Unix time in the pools that has not passed. Every TTL in the pools ends before it.
+pub const FAR_AHEAD_MS: i64 = 4_000_000_000_000;
+
 fn keys(group: &str) -> &'static str {
     match group {
         "string" | "bitmap" => "text number decimal highest expiring missing",

@@ -4,7 +4,7 @@ use super::condition::{Comparison, Condition};
 use crate::commands::data::expire::{TimeForm, apply_deadline, remove_deadline};
 use crate::commands::prelude::*;
 use crate::engine::table::FoundKeys;
-use crate::keyspace::{Entry, Expiry, Freeing};
+use crate::keyspace::{Entry, Expiry, Freeing, Kind};
 use crate::resp::Request;
 use crate::text::number::parse_integer;
 
@@ -111,6 +111,7 @@ pub fn getex_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 #[inline]
 fn store(cx: &mut Context, key: &[u8], value: &[u8], expiry: Expiry) {
+    cx.keyspace.before_overwrite(key, Kind::String);
     cx.keyspace.set_string(key, value, expiry);
     cx.keyspace.key_changed(key, Event::string("set"), 1);
     if let Expiry::AtMs(_) = expiry {
@@ -274,6 +275,7 @@ pub fn msetex_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         return Ok(());
     }
     for (key, value) in pairs {
+        cx.keyspace.before_overwrite(key, Kind::String);
         cx.keyspace.set_string(key, value, expiry);
         // Unlike for `SET`, Redis sends the `expire` event before the `set` event.
         if let Expiry::AtMs(_) = expiry {
