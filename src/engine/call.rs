@@ -194,17 +194,18 @@ pub(super) fn run_handler(
 fn fail(engine: &mut Engine, row: &Row, reply_start: usize, error: Error) {
     engine.cx.reply.truncate(reply_start);
     engine.stats.command_mut(row.id).failed += 1;
-    send_error(engine, error, row.name);
+    let is_not_understood = error.is_not_understood(Some(row));
+    send_error(engine, error, row.name, is_not_understood);
 }
 
 #[cold]
 pub fn reply_with_error(engine: &mut Engine, error: Error) {
     let command = engine.client().last_command.unwrap_or_default();
-    send_error(engine, error, command);
+    let is_not_understood = error.is_not_understood(None);
+    send_error(engine, error, command, is_not_understood);
 }
 
-fn send_error(engine: &mut Engine, error: Error, command: &str) {
-    let is_not_understood = error.is_not_understood();
+fn send_error(engine: &mut Engine, error: Error, command: &str, is_not_understood: bool) {
     let text = error.into_text(command);
     engine.stats.record_error(&text);
     if engine.client().role != Role::Normal && engine.cx.execution.script_time().is_none() {

@@ -141,8 +141,10 @@ impl Engine {
             error!("Exiting, as propagation-error-behavior asks.");
             std::process::exit(1);
         }
-        // On a writable replica, a command may fail because of what the replica's own clients wrote.
-        if config.replica_read_only || is_not_understood {
+        // A replica that takes writes or evicts keys does not hold its primary's data anyway, and a
+        // command may fail because of that.
+        let evicts = config.maxmemory > 0 && !config.replica_ignore_maxmemory;
+        if is_not_understood || (config.replica_read_only && !evicts) {
             let cause = match self.client().last_command {
                 Some(command) => format!("The master's '{command}' failed: {text}"),
                 None => format!("The master's command failed: {text}"),

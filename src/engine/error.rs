@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use super::table::{Flag, Row};
 use crate::keyspace::WrongType;
 
 pub type CommandResult<T = ()> = Result<T, Error>;
@@ -25,6 +26,8 @@ pub enum Error {
     Unknown(Box<[u8]>),
     /// Another server serves the request. The text starts with its code, such as `MOVED`.
     Redirection(Box<str>),
+    /// An `ERR` that is caused by what a key holds, and not by the request. The text has its code.
+    Data(Cow<'static, [u8]>),
     /// Any other error, as its whole text, which starts with a code such as `ERR`.
     Other(Cow<'static, [u8]>),
 }
@@ -53,9 +56,26 @@ impl Error {
         Self::new([before.as_bytes(), until_nul(argument), after.as_bytes()].concat())
     }
 
-    /// Whether Herald does not understand the request, whatever data it holds.
-    pub fn is_not_understood(&self) -> bool {
-        matches!(self, Self::Unknown(_) | Self::Syntax | Self::Arity)
+    /// An `ERR` that is caused by what a key holds, and not by the request.
+    #[cold]
+    pub fn data(text: impl AsRef<[u8]>) -> Self {
+        Self::Data([b"ERR ", text.as_ref()].concat().into())
+    }
+
+    /// Whether the request would have failed on any data, because Herald does not understand the
+    /// request. `row` is the request's command, if Herald has that command.
+    ///
+    /// A command that writes to keys may take a newer option for an id or a number, and fail with
+    /// any message. So for such a command, only the errors that are known to come from the data
+    /// count as understood. Those with a code of their own, such as `NOGROUP`, all do.
+    pub fn is_not_understood(&self, row: Option<&Row>) -> bool {
+        let writes_keys = row.is_some_and(|row| row.has(Flag::WRITE) && !row.keys.is_empty());
+        match self {
+            Self::Unknown(_) | Self::Syntax | Self::Arity => true,
+            Self::NotAFloat | Self::InvalidExpireTime | Self::NoInputKey => writes_keys,
+            Self::Other(text) => writes_keys && text.starts_with(b"ERR "),
+            _ => false,
+        }
     }
 
     /// The error reply, without its leading `-`. `command` is the name of the command that failed.
@@ -84,7 +104,7 @@ impl Error {
             }
             Self::Unknown(text) => [b"ERR ", &*text].concat().into(),
             Self::Redirection(text) => text.into_string().into_bytes().into(),
-            Self::Other(text) => text,
+            Self::Data(text) | Self::Other(text) => text,
         }
     }
 }

@@ -221,7 +221,7 @@ impl Engine {
         };
         self.cx.reply.truncate(0);
         let Err(error) = result else { return Ok(()) };
-        let is_fatal = error.is_not_understood() || row.has(Flag::MUST_REPLAY);
+        let is_fatal = error.is_not_understood(Some(row)) || row.has(Flag::MUST_REPLAY);
         let name = request.get(0).unwrap_or_default().escape_ascii();
         let failure =
             format!("'{name}' failed with '{}'", error.into_text(row.name).escape_ascii());

@@ -8,7 +8,8 @@ use crate::types::OwnedItem;
 /// How many keys active expiry removes from a database before it moves on to the next database. The
 /// clock is checked once for each pass over the databases.
 const KEYS_PER_CLOCK_READ: usize = 32;
-/// The same limit for hash fields, which are cheaper to remove than keys.
+/// How many hash fields active expiry removes from a database before it moves on. A field is cheaper
+/// to remove than a key.
 const FIELDS_PER_CLOCK_READ: usize = 512;
 
 impl Keyspace {

@@ -16,8 +16,9 @@ use crate::net::Address;
 use crate::resp::write_command;
 
 const RETRY_DELAY: Duration = Duration::from_secs(1);
-/// The delays before each further full sync, when the earlier ones did not help. A full sync makes
-/// the primary fork and send all its data, so it must not be repeated every second.
+/// The delays before each new attempt, while full syncs keep failing or the replica keeps diverging.
+/// A full sync makes the primary fork and send all its data, so it must not be repeated every
+/// second.
 const FULL_SYNC_DELAYS_S: [u64; 6] = [1, 2, 8, 30, 120, 300];
 /// After the link has been up for this long, `FULL_SYNC_DELAYS_S` starts again from its first delay.
 const STABLE_AFTER: Duration = Duration::from_secs(600);

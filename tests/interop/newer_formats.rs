@@ -76,3 +76,46 @@ fn state_that_herald_cannot_keep_is_refused_by_name() {
         assert_contains(&error, "in key \"k\"");
     }
 }
+
+#[test]
+fn a_valkey_replica_gets_the_writes_that_only_redis_has() {
+    let primary = Server::replicating("");
+    let replica = Launch::valkey(REPLICATING).start();
+    replica.follow(&primary);
+    let mut client = primary.client();
+    for request in [
+        "MSET x abc y b stale 1",
+        "BITOP DIFF bits x y",
+        "BITOP ONE stale missing",
+        "ZADD z 5 a 6 b",
+        "ZUNIONSTORE x 2 z z AGGREGATE COUNT",
+        "HSETEX h EXAT 4000000000 FIELDS 1 a 1",
+    ] {
+        client.call(request);
+    }
+    let payload = client.call("DUMP h");
+    client.ok([b"RESTORE", &b"copy"[..], b"9000000", payload.bytes()]);
+    replica.catch_up_with(&primary);
+    let mut follower = replica.client();
+    for request in [
+        "GET bits",
+        "EXISTS stale",
+        "ZRANGE x 0 -1 WITHSCORES",
+        "HEXPIRETIME copy FIELDS 1 a",
+        "PEXPIRETIME copy",
+    ] {
+        assert_eq!(follower.call(request), client.call(request), "{request}");
+    }
+    follower.info().check("unexpected_error_replies=0");
+}
+
+#[test]
+fn redis_8_loads_a_field_to_which_valkey_gave_a_later_time_than_redis_allows() {
+    let primary = Launch::valkey(REPLICATING).start();
+    let replica = primary.replica("");
+    primary.client().call("HSETEX h EX 999999999999 FIELDS 1 a 1");
+    replica.catch_up_with(&primary);
+    replica.client().ok("SAVE");
+    let redis = Launch::redis_8("").after(replica).start();
+    redis.client().answers("HPEXPIRETIME h FIELDS 1 a", "[:70368744177663]");
+}

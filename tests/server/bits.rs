@@ -108,3 +108,13 @@ fn growth_is_propagated_even_if_every_write_fails() {
     let request = "BITFIELD k OVERFLOW FAIL SET u1 0 2";
     Observed::start().causes(request, "", request);
 }
+
+#[test]
+fn a_newer_operator_is_propagated_as_its_result_after_the_expiry_of_its_destination() {
+    let mut client = Observed::start();
+    client.ok("MSET x c y a");
+    client.ok("SET d old PXAT 1");
+    client.causes("BITOP ANDOR d x y", "expired d, set d", "MULTI, DEL d, SET d a, EXEC");
+    client.causes("BITOP ONE d missing", "del d", "DEL d");
+    client.causes("BITOP ONE d missing", "", "");
+}

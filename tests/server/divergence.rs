@@ -121,3 +121,35 @@ fn a_cluster_promotes_a_diverged_replica_only_by_force() {
     client.ok("CLUSTER FAILOVER FORCE");
     replica.wait_for_info("role=master");
 }
+
+#[test]
+fn a_writable_replica_stops_at_an_option_that_looks_like_a_bad_argument() {
+    for command in ["XADD k NEWOPTION 1 * f v", "ZADD k NEWOPTION 1 1 m", "PEXPIREAT k 1 NEWOPTION"]
+    {
+        let primary = Server::replicating("");
+        let replica = primary.replica("--replica-read-only no");
+        send_from(&primary, &[command]);
+        replica.wait_for_info("herald_replica_diverged=1");
+    }
+}
+
+#[test]
+fn an_option_that_looks_like_a_bad_argument_stops_the_replay_of_an_aof() {
+    let aof = b"*6\r\n$4\r\nXADD\r\n$1\r\nk\r\n$3\r\nNEW\r\n$3\r\n1-1\r\n$1\r\nf\r\n$1\r\nv\r\n";
+    let launch = Launch::herald("--appendonly yes").bytes("appendonly.aof", aof);
+    launch.run().check(1, &["'XADD' failed with", "Invalid stream ID"]);
+}
+
+#[test]
+fn a_replica_that_evicts_goes_on_without_the_keys_that_it_has_evicted() {
+    let primary = Server::replicating("");
+    let replica = primary
+        .replica("--replica-ignore-maxmemory no --maxmemory 1 --maxmemory-policy allkeys-lru");
+    let mut client = primary.client();
+    client.ok("SET a 1");
+    replica.catch_up_with(&primary);
+    replica.wait_for_info("evicted_keys=1");
+    client.ok("RENAME a b");
+    replica.catch_up_with(&primary);
+    replica.client().info().check("herald_replica_diverged=0 unexpected_error_replies=1");
+}

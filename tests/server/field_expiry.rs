@@ -236,3 +236,17 @@ fn subkey_notifications_name_the_fields() {
     assert_eq!(next(), "__subkeyspace@0__:h hexpire|1:a");
     assert_eq!(next(), "__subkeyspace@0__:h hexpired|1:a");
 }
+
+#[test]
+fn kept_expiry_times_do_not_repeat_a_long_key_for_each_field() {
+    let mut client = Observed::start();
+    let long = "k".repeat(300);
+    for (key, effects) in [
+        ("h", "MULTI, HSET h a 2 b 2, HPEXPIREAT h 4000000000000 FIELDS 2 a b, EXEC".into()),
+        (&long, format!("HSETEX {long} KEEPTTL FIELDS 2 a 2 b 2")),
+    ] {
+        client.call(format!("HSETEX {key} EXAT 4000000000 FIELDS 2 a 1 b 1"));
+        let request = format!("HSETEX {key} KEEPTTL FIELDS 2 a 2 b 2");
+        client.causes(&request, &format!("hset {key}"), &effects);
+    }
+}

@@ -191,6 +191,16 @@ fn bitop_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let sources: Vec<_> = sources.into_iter().map(Option::unwrap_or_default).collect();
     let result = bits::combine(operator, &sources);
     cx.reply.count(result.len());
+    // Only Redis 8.2 and later have the newer operators, so propagate their result.
+    if !matches!(operator, Operator::And | Operator::Or | Operator::Xor | Operator::Not) {
+        // An expired destination must be deleted first, or its `DEL` would follow the `SET`.
+        let exists = cx.keyspace.expire_if_due(destination);
+        match &result[..] {
+            [] if !exists => {}
+            [] => cx.propagate([b"DEL", destination]),
+            result => cx.propagate([b"SET", destination, result]),
+        }
+    }
     cx.keyspace.store_result(destination, result, Event::string("set"));
     Ok(())
 }

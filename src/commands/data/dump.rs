@@ -1,10 +1,12 @@
 //! `DUMP` and `RESTORE`, which serialize one value in the RDB format and load it back.
 
+use super::hash::expiry::{is_costly_to_repeat, propagate_deadlines};
 use super::prelude::*;
 use crate::config::Config;
 use crate::keyspace::{Entry, Usage};
 use crate::persistence::rdb::payload::{self, Payload};
 use crate::persistence::rdb::{Options, Settings};
+use crate::types::{Hash, Item};
 
 const RESTORE_SYNTAX: &str = "key ttl:integer serialized-value [REPLACE] [ABSTTL] \
     [IDLETIME seconds:integer] [FREQ frequency:integer]";
@@ -116,6 +118,7 @@ fn restore_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         }
         return Ok(());
     }
+    let expiring_fields = cx.keyspace.is_propagating().then(|| expiring_fields(&entry)).flatten();
     let overwrite = cx.keyspace.overwrite_of(key, entry.view().kind());
     cx.keyspace.insert(entry.with_deadline(deadline_ms));
     cx.keyspace.key_changed(key, Event::generic("restore"), 1);
@@ -124,10 +127,37 @@ fn restore_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     if let Some(usage) = options.usage {
         cx.keyspace.set_usage(key, usage);
     }
-    if let Some(deadline_ms) = deadline_ms.filter(|_| !options.is_absolute) {
+    if let Some(fields) = expiring_fields {
+        propagate_hash(cx, key, &fields, deadline_ms);
+    } else if let Some(deadline_ms) = deadline_ms.filter(|_| !options.is_absolute) {
         let (request, deadline) = (args.request(), Decimal::new(deadline_ms));
         let start = request.iter().take(2).chain([&*deadline]);
         cx.propagate(start.chain(request.skip(3).iter()).chain([&b"ABSTTL"[..]]));
     }
     Ok(())
+}
+
+/// A copy of a hash field: its name, its value and its expiry time.
+type Field = ([Vec<u8>; 2], Option<i64>);
+
+/// Copies the fields of `entry` if it is a hash in which some field has an expiry time. Returns
+/// `None` if the key is too long to propagate with each field.
+fn expiring_fields(entry: &Entry) -> Option<Vec<Field>> {
+    let hash = entry.collection::<Hash>().ok().filter(|hash| hash.next_deadline_ms().is_some())?;
+    let copy =
+        |(field, value): (Item, Item)| ([field.to_vec(), value.to_vec()], hash.deadline_ms(&field));
+    (!is_costly_to_repeat(entry.key(), hash.len())).then(|| hash.iter().map(copy).collect())
+}
+
+/// Propagates a restored hash as commands. Redis and Valkey cannot read each other's payloads of a
+/// hash with expiring fields, and a replica may be either.
+fn propagate_hash(cx: &mut Context, key: &[u8], fields: &[Field], deadline_ms: Option<i64>) {
+    cx.propagate([b"DEL", key]);
+    let pairs = fields.iter().flat_map(|(pair, _)| pair).map(Vec::as_slice);
+    cx.propagate([b"HSET", key].into_iter().chain(pairs));
+    let deadlines = fields.iter().filter_map(|([name, _], time)| Some(((*time)?, &name[..])));
+    propagate_deadlines(cx, key, deadlines.collect());
+    if let Some(deadline_ms) = deadline_ms {
+        cx.propagate([b"PEXPIREAT", key, &Decimal::new(deadline_ms)]);
+    }
 }

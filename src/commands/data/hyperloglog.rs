@@ -131,7 +131,7 @@ fn pfmerge_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 fn pfdebug_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (subcommand, key) = (args.keyword().ok_or(Error::Syntax)?, args.bytes()?);
     if !cx.keyspace.expire_if_due(key) {
-        return Err(Error::new("The specified key does not exist"));
+        return Err(Error::data("The specified key does not exist"));
     }
     let string = cx.keyspace.write_or_create_string(key)?;
     let counter = Counter::open(string)?;
@@ -139,7 +139,7 @@ fn pfdebug_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         "ENCODING" => cx.reply.status(if counter.is_dense() { "dense" } else { "sparse" }),
         "DECODE" => {
             let runs = counter.describe_runs();
-            cx.reply.bulk(runs.ok_or_else(|| Error::new("HLL encoding is not sparse"))?);
+            cx.reply.bulk(runs.ok_or_else(|| Error::data("HLL encoding is not sparse"))?);
         }
         "TODENSE" => {
             let was_sparse = CounterMut::open(string)?.make_dense();

@@ -167,7 +167,7 @@ fn sorted(
     };
     let weighed: Option<Vec<_>> = elements.into_iter().map(weigh).collect();
     let mut weighed =
-        weighed.ok_or_else(|| Error::new("One or more scores can't be converted into double"))?;
+        weighed.ok_or_else(|| Error::data("One or more scores can't be converted into double"))?;
     let compare = |a: &Weighed, b: &Weighed| {
         let order = (a.score, a.text.as_deref(), &*a.element).partial_cmp(&(
             b.score,

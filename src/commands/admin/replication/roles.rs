@@ -17,8 +17,8 @@ pub fn replicaof_command(engine: &mut Engine, args: &mut Args) -> CommandResult 
     }
     let (host, requester) = (args.bytes()?, engine.describe_client(engine.cx.caller));
     if host.eq_ignore_ascii_case(b"NO") && args.take_word("ONE") {
-        // A sentinel may act on an `INFO` from before the replica diverged. Every sentinel names its
-        // connections in this way.
+        // A sentinel may act on an `INFO` from before the replica diverged. The name of a sentinel's
+        // connection starts with `sentinel-`.
         if engine.replication.divergence().is_some()
             && engine.client().labels.name.starts_with("sentinel-")
         {

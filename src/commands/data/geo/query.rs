@@ -26,7 +26,7 @@ enum Centre {
 
 impl Centre {
     fn of_member(set: Option<&SortedSet>, member: &[u8]) -> CommandResult<Self> {
-        let unknown = || Error::new("could not decode requested zset member");
+        let unknown = || Error::data("could not decode requested zset member");
         set.map(|set| locate(set, member).ok_or_else(unknown)).transpose().map(Self::Member)
     }
 }

@@ -300,16 +300,44 @@ fn hsetex_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     })?;
     cx.keyspace.fields_changed(key, Event::hash("hset"), fields.iter().copied());
     if !matches!(change, Some(Change::Delete)) {
-        cx.propagate([b"HSET", key].into_iter().chain(options.fields.iter()));
-    }
-    for (deadline_ms, field) in kept_deadlines {
-        propagate_deadline(cx, key, &[field], deadline_ms);
+        propagate_fields(cx, key, options.fields, kept_deadlines);
     }
     if let Some(change) = change {
         change.report(cx, key, &fields);
     }
     cx.reply.flag(true);
     Ok(())
+}
+
+/// Propagates the setting of `pairs`, which are fields and values in turn. `deadlines` has each of
+/// those fields that has an expiry time, with that time.
+///
+/// The commands are `HSET` and `HPEXPIREAT`, which Redis 7.4 understands too. If repeating the key
+/// for each distinct time would take too much room, the command is one `HSETEX ... KEEPTTL`.
+fn propagate_fields(cx: &mut Context, key: &[u8], pairs: Request, deadlines: Vec<(i64, &[u8])>) {
+    if is_costly_to_repeat(key, deadlines.len()) {
+        let count = Decimal::new(pairs.len() as i64 / 2);
+        let start = [b"HSETEX", key, b"KEEPTTL", b"FIELDS", &count];
+        return cx.propagate(start.into_iter().chain(pairs.iter()));
+    }
+    cx.propagate([b"HSET", key].into_iter().chain(pairs.iter()));
+    propagate_deadlines(cx, key, deadlines);
+}
+
+/// Whether propagating `key` once for each of `field_count` fields could take far more room than
+/// the request that named the fields.
+pub fn is_costly_to_repeat(key: &[u8], field_count: usize) -> bool {
+    const LONG_KEY_LEN: usize = 256;
+    key.len() > LONG_KEY_LEN && field_count > 1
+}
+
+/// Propagates one `HPEXPIREAT` for each distinct time in `deadlines`, with the fields that have it.
+pub fn propagate_deadlines(cx: &mut Context, key: &[u8], mut deadlines: Vec<(i64, &[u8])>) {
+    deadlines.sort_by_key(|&(deadline_ms, _)| deadline_ms);
+    for group in deadlines.chunk_by(|a, b| a.0 == b.0) {
+        let fields: Vec<_> = group.iter().map(|&(_, field)| field).collect();
+        propagate_deadline(cx, key, &fields, group[0].0);
+    }
 }
 
 /// Whether the conditions of `HSETEX` hold.

@@ -142,7 +142,7 @@ fn hincrby_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     // an error never leaves an empty hash behind.
     let sum = cx.keyspace.edit_or_create_hash(key, [field], |hash| -> CommandResult<_> {
         let current = hash.get(field).map_or(Some(0), |value| parse_integer(&value));
-        let current = current.ok_or_else(|| Error::new("hash value is not an integer"))?;
+        let current = current.ok_or_else(|| Error::data("hash value is not an integer"))?;
         let sum = current.checked_add(step).ok_or(Error::Overflow)?;
         hash.insert_keeping_deadline(field, Decimal::new(sum).as_ref(), &packing);
         Ok(sum)
@@ -163,7 +163,7 @@ fn hincrbyfloat_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         cx.keyspace.edit_or_create_hash(key, [field], |hash| -> CommandResult<_> {
             let current =
                 hash.get(field).map_or(Some(LongDouble::ZERO), |value| LongDouble::parse(&value));
-            let current = current.ok_or_else(|| Error::new("hash value is not a float"))?;
+            let current = current.ok_or_else(|| Error::data("hash value is not a float"))?;
             let sum = current.checked_add(step).ok_or(Error::NotFinite)?.to_bytes();
             hash.insert_keeping_deadline(field, &sum, &packing);
             Ok((sum, hash.deadline_ms(field)))

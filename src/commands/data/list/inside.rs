@@ -46,7 +46,7 @@ pub fn lset_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let list = cx.keyspace.write::<List>(key)?.ok_or(Error::NoSuchKey)?;
     let (index, element) = (index_in(list, args)?, args.bytes()?);
     if !index.is_some_and(|index| list.set(index, element, &packing)) {
-        return Err(Error::new("index out of range"));
+        return Err(Error::data("index out of range"));
     }
     cx.keyspace.key_changed(key, Event::list("lset"), 1);
     cx.reply.ok();

@@ -63,7 +63,7 @@ impl Options {
         }
         let score = if self.contains(Self::INCR) { current + given } else { given };
         if score.is_nan() {
-            return Err(Error::new("resulting score is not a number (NaN)"));
+            return Err(Error::data("resulting score is not a number (NaN)"));
         }
         let is_refused = self.contains(Self::GT) && score <= current
             || self.contains(Self::LT) && score >= current;

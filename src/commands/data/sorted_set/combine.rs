@@ -7,7 +7,7 @@ use crate::commands::data::collection::algebra::{Operand, Operation, difference,
 use crate::commands::data::collection::intersection_limit;
 use crate::commands::prelude::*;
 use crate::resp::Request;
-use crate::text::float::parse_double;
+use crate::text::float::{format_double, parse_double};
 use crate::types::{Item, SortedSet};
 
 type Members<'a> = Vec<(Item<'a>, f64)>;
@@ -154,8 +154,12 @@ pub fn answer(cx: &mut Context, args: &mut Args, operation: Operation) -> Comman
 pub fn store(cx: &mut Context, args: &mut Args, operation: Operation) -> CommandResult {
     let (destination, keys, packing) = (args.bytes()?, source_keys(args)?, cx.keyspace.packing);
     let operands = Operand::read_any(&mut cx.keyspace, keys)?;
-    let members = Combination::parse(args, operation, operands, true)?.evaluate();
-    let result = SortedSet::from_members(&members, &packing);
+    let combination = Combination::parse(args, operation, operands, true)?;
+    let is_count = matches!(combination.aggregate, Aggregate::Count);
+    let result = SortedSet::from_members(&combination.evaluate(), &packing);
+    if is_count && cx.keyspace.is_propagating() {
+        propagate_result(cx, destination, &result);
+    }
     let event = match operation {
         Operation::Union => "zunionstore",
         Operation::Intersection => "zinterstore",
@@ -164,6 +168,19 @@ pub fn store(cx: &mut Context, args: &mut Args, operation: Operation) -> Command
     cx.reply.count(result.len());
     cx.keyspace.store_result(destination, result, Event::sorted_set(event));
     Ok(())
+}
+
+/// Propagates commands that store `result`, because only Redis 8.8 has `AGGREGATE COUNT`.
+fn propagate_result(cx: &mut Context, destination: &[u8], result: &SortedSet) {
+    if cx.keyspace.write_entry(destination).is_some() {
+        cx.propagate([b"DEL", destination]);
+    }
+    let pairs: Vec<_> =
+        result.iter().map(|(member, score)| (format_double(score), member)).collect();
+    if !pairs.is_empty() {
+        let words = pairs.iter().flat_map(|(score, member)| [&score[..], &member[..]]);
+        cx.propagate([b"ZADD", destination].into_iter().chain(words));
+    }
 }
 
 /// ZINTERCARD numkeys key [key ...] [LIMIT limit]

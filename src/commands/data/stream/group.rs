@@ -1,16 +1,18 @@
 //! The `XGROUP` subcommands. Their changes do not fail transactions that `WATCH` the key, except
 //! when `MKSTREAM` creates the stream.
 
+use std::borrow::Cow;
+
 use super::propagation::CONSUMER_CREATED;
 use super::{parse, replies};
 use crate::commands::prelude::*;
 use crate::keyspace::Keyspace;
 use crate::types::stream::{Group, Id, Stream};
 
-const NO_STREAM: Error = Error::coded(
-    "ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to \
+const NO_STREAM: Error = Error::Data(Cow::Borrowed(
+    b"ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to \
      use the MKSTREAM option to create an empty stream automatically.",
-);
+));
 
 #[derive(Default)]
 struct Options {

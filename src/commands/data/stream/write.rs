@@ -146,7 +146,7 @@ pub fn xadd_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 }
 
 fn id_too_low(last_id: Id) -> Error {
-    Error::new(match last_id {
+    Error::data(match last_id {
         Id::MAX => "The stream has exhausted the last possible ID, unable to add more items",
         _ => "The ID specified in XADD is equal or smaller than the target stream top item",
     })
@@ -197,7 +197,7 @@ pub fn xdel_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 pub fn xsetid_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (key, last_id) = (args.bytes()?, parse::id(args.bytes()?)?);
     let require_at_least = |floor: Id, name: &str| match last_id < floor {
-        true => Err(Error::new(format!("The ID specified in XSETID is smaller than {name}"))),
+        true => Err(Error::data(format!("The ID specified in XSETID is smaller than {name}"))),
         false => Ok(()),
     };
     let (mut entries_added, mut max_deleted_id) = (None, Id::ZERO);
@@ -219,7 +219,7 @@ pub fn xsetid_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     require_at_least(log.max_deleted_id, "current max_deleted_entry_id")?;
     require_at_least(log.top_id(), "the target stream top item")?;
     if entries_added.is_some_and(|count| count < log.len() as i64) {
-        return Err(Error::new(
+        return Err(Error::data(
             "The entries_added specified in XSETID is smaller than the target stream length",
         ));
     }

@@ -51,7 +51,8 @@ impl Condition<'_> {
         Ok(())
     }
 
-    /// Whether the key's string meets the condition. A missing key (`None`) is equal to nothing.
+    /// Whether the key's string meets the condition. A missing key (`None`) differs from every
+    /// value and digest.
     pub fn holds_for(self, current: Option<&[u8]>) -> CommandResult<bool> {
         let is_equal = match current {
             None => false,
@@ -82,7 +83,7 @@ pub fn delex_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         None => entry.is_some(),
         Some(option) => {
             let current = entry.map(Entry::string).transpose().map_err(|_| {
-                Error::new("Key should be of string type if conditions are specified")
+                Error::data("Key should be of string type if conditions are specified")
             })?;
             let comparison = Comparison::named(option.as_str())
                 .ok_or_else(|| Error::new("Invalid condition. Use IFEQ, IFNE, IFDEQ, or IFDNE"))?;

@@ -8,7 +8,7 @@ use crate::text::number::parse_integer;
 /// Fails if a string of `len` bytes would exceed the maximum string length (`proto-max-bulk-len`).
 pub fn check_string_len(cx: &Context, len: usize) -> CommandResult {
     if len > cx.max_string_len() {
-        return Err(Error::new("string exceeds maximum allowed size (proto-max-bulk-len)"));
+        return Err(Error::data("string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
     Ok(())
 }

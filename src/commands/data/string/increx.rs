@@ -11,7 +11,7 @@ use crate::text::number::parse_integer;
 trait Number: Copy + PartialOrd {
     const ZERO: Self;
     const EVENT: &str;
-    /// Ends the error for an argument that does not parse.
+    /// The last words of the error message for an argument that does not parse.
     const EXPECTED: &str;
     /// The error when the distance from the current value to a bound cannot be represented.
     const TOO_FAR: &str;
@@ -82,7 +82,7 @@ impl Number for LongDouble {
 
     fn parse_stored(text: &[u8]) -> CommandResult<Self> {
         let value = Self::parse(text).ok_or(Error::NotAFloat)?;
-        if value.is_finite() { Ok(value) } else { Err(Error::new("value cannot be Infinity")) }
+        if value.is_finite() { Ok(value) } else { Err(Error::data("value cannot be Infinity")) }
     }
 
     fn checked_add(self, other: Self) -> Option<Self> {

@@ -73,7 +73,9 @@ fn read_idempotency(input: &mut Input<impl BufRead>, key: &[u8]) -> Result<(), P
         return Err(Problem::unsupported("the producer ids of idempotent XADD"));
     }
     if settings != DEFAULT_DURATION_AND_SIZE {
-        return Err(Problem::unsupported("the settings of idempotent XADD (XCFGSET)"));
+        return Err(Problem::unsupported(
+            "the settings of idempotent XADD (XCFGSET or stream-idmp-*)",
+        ));
     }
     if [input.number()?, input.number()?] != [0, 0] {
         warn!("Loading the stream {} without its statistics of idempotent XADD", shown_key(key));

@@ -19,7 +19,8 @@ impl Listpack {
         Self { bytes: Vec::new(), len: 0, form }
     }
 
-    /// Whether some servers would misread a listpack that holds `string`, whatever its form.
+    /// Whether some servers would misread a listpack that holds `string`, whichever form of
+    /// trailer it is written with.
     pub fn is_unsafe_for(string: &[u8]) -> bool {
         has_disputed_trailer(LONG_STRING_HEAD_LEN + string.len())
     }

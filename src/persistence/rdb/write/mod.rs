@@ -145,7 +145,8 @@ fn list(output: &mut Output<impl Write>, list: &List) -> io::Result<()> {
     output.count(lens.len());
     let (mut items, mut listpack) = (list.iter().peekable(), Listpack::new(output.dialect.into()));
     for len in lens {
-        // Such an item is larger than `NODE_SIZE`, so `node_lens` has given it a node of its own.
+        // An item that goes outside a listpack is larger than `NODE_SIZE`, so `node_lens` has given
+        // it a node of its own.
         let is_plain = |item: &Item| item.len() >= HUGE_ITEM_LEN || Listpack::is_unsafe_for(item);
         if let Some(item) = items.next_if(is_plain) {
             output.number(container::ONE_ITEM);
