@@ -150,14 +150,18 @@ impl Reader<'_> {
                 }
                 self.read_flags(key, flags)?;
                 self.read_address(key, address)?;
+                // A Valkey replica lists its primary's migrating and importing slots, in brackets.
+                // As in Redis, a Herald replica does not track them.
+                let is_kept = |word: &&&str| *primary == "-" || !word.starts_with('[');
+                let mut slots = slots.iter().filter(is_kept).peekable();
                 match *primary {
                     "-" => self.topology[key].config_epoch = number(epoch)?,
-                    _ if primary == id || !slots.is_empty() => {
+                    _ if primary == id || slots.peek().is_some() => {
                         return Err("it cannot be a replica");
                     }
                     _ => self.topology[key].role = Role::Replica(Some(self.node(primary)?)),
                 }
-                slots.iter().try_for_each(|word| self.read_slots(key, word))
+                slots.try_for_each(|word| self.read_slots(key, word))
             }
             _ => Err("it has too few fields"),
         }

@@ -37,7 +37,7 @@ define_config! {
         pub bind: Vec<String> = vec!["*".into(), "-::*".into()], Addresses;
         pub unixsocket: Option<PathBuf> = None, Text, immutable;
         pub unixsocketperm: u32 = 0, Octal(0o777), immutable;
-        pub unixsocketgroup: Word = Word::new(), Text, immutable;
+        pub unixsocketgroup: Word = Word::new(), Text, immutable, hidden;
         pub tcp_backlog: u32 = 511, Integer(0, INT), immutable;
         pub tcp_keepalive: u32 = 300, Integer(0, INT);
         pub bind_source_addr: String = String::new(), Text;
@@ -294,7 +294,7 @@ define_config! {
         import_mode: bool = false, YesNo, hidden, refused("Herald has no import mode");
 
         // Cluster
-        cluster_databases: u32 = 1, Integer(1, INT), immutable,
+        cluster_databases: u32 = 1, Integer(1, INT), immutable, hidden,
             refused("Herald does not support several databases in a cluster");
     }
 }

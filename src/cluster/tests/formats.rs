@@ -200,6 +200,17 @@ fn files_of_older_and_newer_versions_load() {
 }
 
 #[test]
+fn the_file_of_a_valkey_replica_loads_during_a_slot_migration() {
+    let text = |slots: &str| {
+        file(&format!(
+            "<A> :0@0 myself,slave <B> 0 0 1 connected {slots}\n<B> ::1:1@2 master - 0 0 1 connected 5\n"
+        ))
+    };
+    assert!(node_from(&text("[5->-<B>] [6-<-<B>]")).unwrap().topology.migrations.is_empty());
+    assert!(node_from(&text("[5->-<B>] 6")).is_err());
+}
+
+#[test]
 fn a_damaged_file_is_refused_or_loads_as_something_that_loads_again() {
     let (mut rng, text, mut refused) = (Rng::with_seed(95), file(FILE), 0);
     for _ in 0..1_500 {
