@@ -76,9 +76,7 @@ const OTHER_COMMANDS: &[(&str, &str)] = &[
     ("vsim", ""),
     ("wait", ""),
     ("waitaof", ""),
-    ("xackdel", ""),
     ("xcfgset", ""),
-    ("xdelex", ""),
     ("xidmprecord", ""),
     ("xnack", ""),
 ];

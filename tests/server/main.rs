@@ -65,6 +65,7 @@ mod snapshots;
 mod sort;
 mod sorted_sets;
 mod stream_groups;
+mod stream_references;
 mod streams;
 mod strings;
 mod subscriptions;

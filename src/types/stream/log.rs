@@ -28,6 +28,24 @@ pub enum Threshold {
     MinId(Id),
 }
 
+impl Threshold {
+    /// Whether a stream of `len` entries is long enough, or `node` old enough, to lose all of `node`.
+    fn covers_node(self, node: &Node, len: usize) -> bool {
+        match self {
+            Self::MaxLen(max_len) => len - node.len() >= max_len,
+            Self::MinId(min_id) => node.last_id < min_id,
+        }
+    }
+
+    /// Whether a stream of `len` entries is long enough, or entry `id` old enough, to lose the entry.
+    fn covers_entry(self, id: Id, len: usize) -> bool {
+        match self {
+            Self::MaxLen(max_len) => len > max_len,
+            Self::MinId(min_id) => id < min_id,
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub enum Trim {
     Exactly(Threshold),
@@ -138,11 +156,7 @@ impl Log {
     fn drop_nodes(&mut self, threshold: Threshold, mut limit: usize) {
         while let Some(first) = self.nodes.first_entry() {
             let node = first.get();
-            let is_surplus = match threshold {
-                Threshold::MaxLen(max_len) => self.len - node.len() >= max_len,
-                Threshold::MinId(min_id) => node.last_id < min_id,
-            };
-            if !is_surplus || node.len() > limit {
+            if !threshold.covers_node(node, self.len) || node.len() > limit {
                 return;
             }
             limit -= node.len();
@@ -168,6 +182,49 @@ impl Log {
             }
             first.remove();
         }
+    }
+
+    /// Trims entry by entry, for `DELREF` and `ACKED`. Offers `may_remove` each entry that the
+    /// threshold covers, oldest first, and skips the nodes that start after `up_to`. Returns how
+    /// many entries were removed.
+    ///
+    /// As in Redis, `~` only adds the limit, and `MAXLEN` stops after the first node that the stream
+    /// could not lose in full, even if the stream is then still too long.
+    pub(super) fn trim_where(
+        &mut self,
+        trim: Trim,
+        up_to: Id,
+        mut may_remove: impl FnMut(Id) -> bool,
+    ) -> usize {
+        let (threshold, mut limit) = match trim {
+            Trim::Exactly(threshold) => (threshold, usize::MAX),
+            Trim::Approximately { threshold, limit } => (threshold, limit),
+        };
+        let (len_before, mut emptied) = (self.len, Vec::new());
+        for (&base, node) in self.nodes.range_mut(..=up_to) {
+            if node.len() > limit {
+                break;
+            }
+            // `MINID` goes by the node's base id and not its last id, because after `XSETID` a deleted
+            // entry at the end of a node can have a higher id than the entries of the next node.
+            let is_last = match threshold {
+                Threshold::MaxLen(_) => !threshold.covers_node(node, self.len),
+                Threshold::MinId(min_id) => base >= min_id,
+            };
+            limit -= node.delete_where(|id| {
+                let is_removed = threshold.covers_entry(id, self.len) && may_remove(id);
+                self.len -= usize::from(is_removed);
+                is_removed
+            });
+            if node.len() == 0 {
+                emptied.push(base);
+            }
+            if is_last {
+                break;
+            }
+        }
+        emptied.iter().for_each(|base| _ = self.nodes.remove(base));
+        len_before - self.len
     }
 
     /// Called after applying `trim`. Returns a threshold of the same kind with which an exact trim

@@ -155,6 +155,17 @@ impl Node {
         true
     }
 
+    /// Marks as deleted each entry that `should_delete` accepts, oldest first. Returns how many
+    /// entries were deleted.
+    pub fn delete_where(&mut self, mut should_delete: impl FnMut(Id) -> bool) -> usize {
+        let chosen = self.entries().filter(|entry| should_delete(entry.id));
+        let tag_offsets: Vec<_> = chosen.map(|entry| entry.tag_offset).collect();
+        tag_offsets.iter().for_each(|&offset| self.bytes[offset] |= DELETED);
+        self.live -= tag_offsets.len();
+        self.deleted += tag_offsets.len();
+        tag_offsets.len()
+    }
+
     /// Drops the node's first `count` live entries.
     pub fn trim(&mut self, count: usize) {
         let mut records = Records { node: self, front: self.start, back: self.bytes.len() };

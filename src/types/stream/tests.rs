@@ -159,3 +159,45 @@ fn every_id_reads_back_from_its_text() {
         assert_eq!(Id::parse(text.as_bytes(), 0), None, "{text:?}");
     }
 }
+
+#[test]
+fn a_trim_that_regards_references_is_reproduced_by_its_exact_threshold() {
+    let mut rng = Rng::with_seed(54);
+    let id_of = |ms| Id { ms, sequence: 0 };
+    let ids = |stream: &Stream| stream.log.entries().map(|entry| entry.id).collect::<Vec<_>>();
+    for _ in 0..500 {
+        let read = rng.usize(..25);
+        let acknowledged: Vec<_> = (1..=20).filter(|_| rng.bool()).map(id_of).collect();
+        let [mut primary, mut replica] = [(); 2].map(|()| {
+            let limits = NodeLimits { max_entries: rng.usize(..6), max_bytes: 0 };
+            let mut stream = Stream::default();
+            for ms in 1..=20 {
+                append(&mut stream.log, id_of(ms), &random_fields(&mut rng), limits);
+            }
+            stream.groups.insert((*b"group").into(), Group::default());
+            let mut access = stream.as_consumer(b"group", b"ann", 0).unwrap();
+            access.read_new(true).take(read).for_each(drop);
+            let group = stream.groups.values_mut().next().unwrap();
+            acknowledged.iter().for_each(|&id| _ = group.acknowledge(id));
+            stream
+        });
+        let threshold = match rng.bool() {
+            true => Threshold::MaxLen(rng.usize(..22)),
+            false => Threshold::MinId(id_of(rng.u64(..22))),
+        };
+        let references = if rng.bool() { References::Delete } else { References::RequireNone };
+        let trimmed =
+            primary.trim(Trim::Approximately { threshold, limit: rng.usize(1..30) }, references);
+
+        let left = ids(&primary);
+        assert_eq!(left.len(), 20 - trimmed.count);
+        assert!(primary.groups[&b"group"[..]].pending().keys().all(|id| left.contains(id)));
+        if references == References::RequireNone {
+            assert_eq!(trimmed.acknowledged.count(), 0);
+            assert!((read as u64 + 1..=20).all(|unread| left.contains(&id_of(unread))));
+        }
+        let replayed = if trimmed.has_skipped_entries { references } else { References::Keep };
+        replica.trim(Trim::Exactly(trimmed.exact_threshold), replayed);
+        assert_eq!(ids(&replica), left);
+    }
+}

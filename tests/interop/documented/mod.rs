@@ -23,19 +23,11 @@ const NOT_BUILT: &[&str] = &[
     "ar*",
     "geosearch BYPOLYGON",
     "geosearchstore BYPOLYGON",
-    "xackdel",
-    "xadd ACKED",
-    "xadd DELREF",
     "xadd IDMP*",
-    "xadd KEEPREF",
     "xcfgset",
-    "xdelex",
     "xidmprecord",
     "xnack",
     "xreadgroup CLAIM",
-    "xtrim ACKED",
-    "xtrim DELREF",
-    "xtrim KEEPREF",
 ];
 
 /// Commands that need another server or a payload, or whose reply holds times. Other tests cover
@@ -174,7 +166,9 @@ fn check(
     let (got, expected) = (herald.run(page, sample, protocol), peer.run(page, sample, protocol));
     if page.has("write") {
         herald.check_replica(sample, &got);
-        peer.check_replica(sample, &expected);
+        if !is_propagated_wrongly_by_redis_8(sample) {
+            peer.check_replica(sample, &expected);
+        }
     }
     let is_worded_otherwise = WORDED_OTHERWISE.iter().any(|(ours, theirs)| {
         got.reply.to_string().starts_with(ours) && expected.reply.to_string().starts_with(theirs)
@@ -191,6 +185,13 @@ fn check(
         report += &outcome.describe(reference.name);
     }
     Err(report)
+}
+
+/// With `DELREF` or `ACKED`, Redis 8.8 propagates `MINID ~` with the base id of the first stream
+/// node as the threshold. No replica then removes the entries that Redis removed from that node.
+fn is_propagated_wrongly_by_redis_8(sample: &Sample) -> bool {
+    let has = |option| sample.options.contains(option);
+    has("MINID") && has("~") && (has("DELREF") || has("ACKED"))
 }
 
 fn is_built(sample: &Sample) -> bool {

@@ -1,6 +1,7 @@
 //! The command table entries for streams and consumer groups. The handlers are in the submodules.
 
 mod claim;
+mod delete;
 mod group;
 mod info;
 mod parse;
@@ -33,20 +34,36 @@ pub const FAMILY: Family = Family {
             .tips(VARIES)
             .docs(
                 "5.0.0",
-                "key [NOMKSTREAM] [<MAXLEN|MINID> [=|~] threshold [LIMIT count:integer]] <*|id> \
-             <field value>...",
+                "key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] \
+                 [<MAXLEN|MINID> [=|~] threshold [LIMIT count:integer]] <*|id> <field value>...",
                 "Appends an entry, and can trim the oldest.",
             ),
         writer("xtrim", -4, write::xtrim_command).keys(key::REMOVES_FROM).tips(VARIES).docs(
             "5.0.0",
-            "key <MAXLEN|MINID> [=|~] threshold [LIMIT count:integer]",
+            "key <MAXLEN|MINID> [=|~] threshold [LIMIT count:integer] [KEEPREF|DELREF|ACKED]",
             "Drops the oldest entries.",
         ),
-        writer("xdel", -3, write::xdel_command).flags(&[Flag::FAST]).keys(key::REMOVES_FROM).docs(
+        writer("xdel", -3, delete::xdel_command).flags(&[Flag::FAST]).keys(key::REMOVES_FROM).docs(
             "5.0.0",
             "key id...",
             "Deletes entries by id.",
         ),
+        writer("xdelex", -5, delete::xdelex_command)
+            .flags(&[Flag::FAST])
+            .keys(key::REMOVES_FROM)
+            .docs(
+                "8.2.0",
+                "key [KEEPREF|DELREF|ACKED] <IDS numids:integer id...>",
+                "Deletes entries by id, with a choice of what happens if groups refer to them.",
+            ),
+        writer("xackdel", -6, delete::xackdel_command)
+            .flags(&[Flag::FAST])
+            .keys(&[KeySpec::one(1, KeyFlag::UPDATES.union(KeyFlag::DELETE))])
+            .docs(
+                "8.2.0",
+                "key group [KEEPREF|DELREF|ACKED] <IDS numids:integer id...>",
+                "Acknowledges pending entries and deletes them.",
+            ),
         writer("xsetid", -3, write::xsetid_command).flags(&[Flag::DENYOOM, Flag::FAST]).docs(
             "5.0.0",
             "key last-id [ENTRIESADDED entries-added:integer] [MAXDELETEDID max-deleted-id]",

@@ -3,7 +3,8 @@
 use smallvec::SmallVec;
 
 use crate::commands::prelude::*;
-use crate::types::stream::Id;
+use crate::resp::Request;
+use crate::types::stream::{Id, References};
 
 pub type Ids = SmallVec<[Id; 8]>;
 
@@ -17,6 +18,23 @@ pub fn id(text: &[u8]) -> CommandResult<Id> {
 /// Parses all remaining arguments as stream ids.
 pub fn ids(args: &mut Args) -> CommandResult<Ids> {
     args.map(id).collect()
+}
+
+/// Takes `numids id [id ...]`, which follows the keyword `IDS`. Returns the ids as sent.
+pub fn counted_ids<'a>(args: &mut Args<'a>) -> CommandResult<Request<'a>> {
+    let count = args.integer_in(1..=i64::MAX, "Number of IDs must be a positive integer")?;
+    args.several(count as usize)
+        .map_err(|_| Error::new("The `numids` parameter must match the number of arguments"))
+}
+
+/// Recognizes the options `KEEPREF`, `DELREF` and `ACKED`.
+pub fn references(keyword: &Keyword) -> Option<References> {
+    match keyword.as_str() {
+        "KEEPREF" => Some(References::Keep),
+        "DELREF" => Some(References::Delete),
+        "ACKED" => Some(References::RequireNone),
+        _ => None,
+    }
 }
 
 /// Parses a stream id, or `-` or `+` for the lowest or highest possible id. An id without a

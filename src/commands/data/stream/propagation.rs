@@ -1,8 +1,9 @@
-//! Propagation for `XREADGROUP`, `XCLAIM` and `XAUTOCLAIM`. Their results depend on the clock, so
-//! they are propagated as `XCLAIM` and `XGROUP` commands that spell out the resulting state.
+//! Propagation of changes to consumer groups. The results of `XREADGROUP`, `XCLAIM` and `XAUTOCLAIM`
+//! depend on the clock, so they are propagated as `XCLAIM` and `XGROUP` commands that spell out the
+//! resulting state. `XACKDEL` and `DELREF` are propagated as `XACK`, which older replicas understand.
 
 use crate::commands::prelude::*;
-use crate::types::stream::{Claim, Outcome};
+use crate::types::stream::{Acknowledged, Claim, Id, Outcome};
 
 pub const CONSUMER_CREATED: Event = Event::stream("xgroup-createconsumer");
 
@@ -45,5 +46,21 @@ impl GroupConsumer<'_> {
         let options: [&[u8]; 8] =
             [b"TIME", &time, b"RETRYCOUNT", &deliveries, b"FORCE", b"JUSTID", b"LASTID", &last_id];
         cx.propagate(claim.into_iter().chain(options));
+    }
+}
+
+/// Propagates an `XACK` for each group that has lost pending entries.
+pub fn propagate_acknowledged(cx: &mut Context, key: &[u8], acknowledged: &Acknowledged) {
+    for (group, ids) in &acknowledged.0 {
+        propagate_with_ids(cx, &[b"XACK", key, group], ids);
+    }
+}
+
+/// Propagates the command that consists of `start` followed by `ids`.
+pub fn propagate_with_ids(cx: &mut Context, start: &[&[u8]], ids: &[Id]) {
+    cx.propagate_nothing();
+    if cx.keyspace.is_propagating() {
+        let ids: Vec<_> = ids.iter().map(|id| id.text()).collect();
+        cx.propagate(start.iter().copied().chain(ids.iter().map(AsRef::as_ref)));
     }
 }

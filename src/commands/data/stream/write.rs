@@ -1,10 +1,10 @@
-//! Adding and removing entries.
+//! Adding and trimming entries.
 
-use super::parse;
+use super::{parse, propagation};
 use crate::commands::prelude::*;
 use crate::config::Config;
 use crate::types::stream::{
-    Id, IdText, MAX_NODE_BYTES, NewId, NodeLimits, Stream, Threshold, Trim,
+    Id, IdText, MAX_NODE_BYTES, NewId, NodeLimits, References, Stream, Threshold, Trim, Trimmed,
 };
 
 const XTRIM: Event = Event::stream("xtrim");
@@ -16,6 +16,7 @@ struct TrimOptions {
     /// Whether `~` asked for approximate trimming.
     is_approximate: bool,
     limit: Option<usize>,
+    references: Option<References>,
 }
 
 impl TrimOptions {
@@ -26,6 +27,10 @@ impl TrimOptions {
             let error_text = |_| Error::new(format!("The {name} argument must be >= 0."));
             usize::try_from(args.integer()?).map_err(error_text)
         };
+        if let (None, chosen @ Some(_)) = (self.references, parse::references(keyword)) {
+            self.references = chosen;
+            return Ok(true);
+        }
         match keyword.as_str() {
             _ if args.is_finished() => return Ok(false),
             name @ ("MAXLEN" | "MINID") => {
@@ -96,8 +101,16 @@ impl ExactTrim {
     }
 }
 
-/// XADD key [NOMKSTREAM] [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id>
-/// field value [field value ...]
+/// Propagates a trim that has removed entries as an `XTRIM` of its own. `ACKED`, which replicas
+/// before Redis 8.2 refuse, is included only if no trim without `ACKED` has the same effect.
+fn propagate_xtrim(cx: &mut Context, name: &[u8], key: &[u8], trimmed: &Trimmed) {
+    let exact_trim = ExactTrim::new(trimmed.exact_threshold);
+    let acked = trimmed.has_skipped_entries.then_some(&b"ACKED"[..]);
+    cx.propagate([name, key].into_iter().chain(exact_trim.arguments()).chain(acked));
+}
+
+/// XADD key [NOMKSTREAM] [KEEPREF | DELREF | ACKED]
+/// [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id> field value [field value ...]
 pub fn xadd_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let key = args.bytes()?;
     let (mut options, mut may_create, mut new_id) = (TrimOptions::default(), true, None);
@@ -125,23 +138,33 @@ pub fn xadd_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     }
 
     let now_ms = cx.keyspace.now_ms();
-    let log = &mut cx.keyspace.write_or_create::<Stream>(key)?.log;
+    let stream = cx.keyspace.write_or_create::<Stream>(key)?;
+    let log = &mut stream.log;
     let id = new_id.after(log.last_id, now_ms).ok_or_else(|| id_too_low(log.last_id))?;
     let (max_entries, max_bytes) =
         (cx.config.stream_node_max_entries, cx.config.stream_node_max_bytes);
     log.append(id, fields, NodeLimits { max_entries, max_bytes });
-    let trimmed = trim.map_or(0, |trim| log.trim(trim));
-    let exact_trim = trim.map(|trim| ExactTrim::new(log.exact_threshold(trim)));
+    let trimmed = trim.map(|trim| stream.trim(trim, options.references.unwrap_or_default()));
 
     let id = id.text();
     cx.reply.bulk(id);
     cx.keyspace.key_changed(key, Event::stream("xadd"), 1);
-    if trimmed > 0 {
+    if trimmed.as_ref().is_some_and(|trimmed| trimmed.count > 0) {
         cx.keyspace.notify(key, XTRIM);
     }
+    // A trim that needs `ACKED` is propagated separately, so that a replica that refuses the option
+    // still adds the entry.
+    let plain_trim = trimmed.as_ref().filter(|trimmed| !trimmed.has_skipped_entries);
+    let exact_trim = plain_trim.map(|trimmed| ExactTrim::new(trimmed.exact_threshold));
     let name_and_key = args.request().iter().take(2);
     let options = exact_trim.iter().flat_map(ExactTrim::arguments);
     cx.propagate(name_and_key.chain(options).chain([&*id]).chain(strings.iter()));
+    if let Some(trimmed) = trimmed {
+        if trimmed.has_skipped_entries {
+            propagate_xtrim(cx, b"XTRIM", key, &trimmed);
+        }
+        propagation::propagate_acknowledged(cx, key, &trimmed.acknowledged);
+    }
     Ok(())
 }
 
@@ -152,7 +175,7 @@ fn id_too_low(last_id: Id) -> Error {
     })
 }
 
-/// XTRIM key <MAXLEN | MINID> [= | ~] threshold [LIMIT count]
+/// XTRIM key <MAXLEN | MINID> [= | ~] threshold [LIMIT count] [KEEPREF | DELREF | ACKED]
 pub fn xtrim_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let key = args.bytes()?;
     let mut options = TrimOptions::default();
@@ -169,26 +192,12 @@ pub fn xtrim_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         cx.reply.count(0);
         return Ok(());
     };
-    let trimmed = stream.log.trim(trim);
-    cx.reply.count(trimmed);
-    if trimmed > 0 {
-        let exact_trim = ExactTrim::new(stream.log.exact_threshold(trim));
-        cx.keyspace.key_changed(key, XTRIM, trimmed);
-        cx.propagate(args.request().iter().take(2).chain(exact_trim.arguments()));
-    }
-    Ok(())
-}
-
-/// XDEL key id [id ...]
-pub fn xdel_command(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let key = args.bytes()?;
-    let deleted = match cx.keyspace.write::<Stream>(key)? {
-        Some(stream) => parse::ids(args)?.into_iter().filter(|&id| stream.log.delete(id)).count(),
-        None => 0,
-    };
-    cx.reply.count(deleted);
-    if deleted > 0 {
-        cx.keyspace.key_changed(key, Event::stream("xdel"), deleted);
+    let trimmed = stream.trim(trim, options.references.unwrap_or_default());
+    cx.reply.count(trimmed.count);
+    if trimmed.count > 0 {
+        cx.keyspace.key_changed(key, XTRIM, trimmed.count);
+        propagate_xtrim(cx, args.request().get(0).unwrap_or_default(), key, &trimmed);
+        propagation::propagate_acknowledged(cx, key, &trimmed.acknowledged);
     }
     Ok(())
 }
