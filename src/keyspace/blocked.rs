@@ -35,6 +35,8 @@ struct Waiter {
     arrival: ArrivalNumber,
     db: usize,
     keys: Vec<Box<[u8]>>,
+    /// The Unix time at which the client's command is retried even if no key has changed.
+    retry_ms: Option<i64>,
 }
 
 #[derive(Default)]
@@ -51,6 +53,8 @@ pub struct BlockedKeys {
     /// The keys, each with its database number, that have changed while a client was blocked on
     /// them.
     ready: VecDeque<(usize, Box<[u8]>)>,
+    /// The waiters that have a `retry_ms`, in order of that time.
+    retries: BTreeMap<(i64, ArrivalNumber), ClientToken>,
     last_arrival: ArrivalNumber,
 }
 
@@ -86,11 +90,36 @@ impl BlockedKeys {
                 .is_none()
         };
         let keys = keys.filter(|key| enqueue(key)).map(Box::from).collect();
-        self.waiters.insert(token, Waiter { wait, arrival, db, keys });
+        self.waiters.insert(token, Waiter { wait, arrival, db, keys, retry_ms: None });
+    }
+
+    /// Sets or clears the Unix time at which a blocked client's command is retried even if no key
+    /// has changed. `XREADGROUP ... CLAIM` needs this, because entries become claimable as time
+    /// passes. Does nothing if the client is not blocked on keys.
+    pub fn set_retry_time(&mut self, token: ClientToken, retry_ms: Option<i64>) {
+        let Some(waiter) = self.waiters.get_mut(&token) else { return };
+        if let Some(previous_ms) = std::mem::replace(&mut waiter.retry_ms, retry_ms) {
+            self.retries.remove(&(previous_ms, waiter.arrival));
+        }
+        self.retries.extend(retry_ms.map(|retry_ms| ((retry_ms, waiter.arrival), token)));
+    }
+
+    /// Marks a key of each client whose retry time has come as ready.
+    pub fn signal_due_retries(&mut self, now_ms: i64) {
+        while let Some((&(retry_ms, _), &token)) = self.retries.first_key_value()
+            && retry_ms <= now_ms
+        {
+            self.set_retry_time(token, None);
+            let Waiter { db, keys, .. } = &self.waiters[&token];
+            self.signal(*db, &keys[0].clone());
+        }
     }
 
     pub fn remove(&mut self, token: ClientToken) {
-        let Some(Waiter { wait, arrival, db, keys }) = self.waiters.remove(&token) else { return };
+        self.set_retry_time(token, None);
+        let Some(Waiter { wait, arrival, db, keys, .. }) = self.waiters.remove(&token) else {
+            return;
+        };
         let Some(queues) = self.queues.get_mut(&db) else { return };
         for key in keys {
             let waiters = &mut queues.get_mut(&key).expect("the client waits for it").waiters;

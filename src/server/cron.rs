@@ -63,6 +63,9 @@ impl Cron {
         engine.pubsub.cron(now);
         engine.migrate_targets.close_idle(now);
         engine.cx.keyspace.set_time(engine.cx.clock.unix_ms());
+        if engine.pause.is_none() {
+            engine.cx.keyspace.blocked.signal_due_retries(engine.cx.clock.unix_ms());
+        }
         if !engine.is_loading() {
             // The order matters, because only one child process runs at a time. A replica that
             // waits for a snapshot gets the next fork before a save point or an AOF rewrite does.

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use super::delivery_order::DeliveryOrder;
 use super::{Id, Log};
 
 /// A consumer's name, reference-counted so that each of the consumer's pending entries can hold it.
@@ -17,6 +18,7 @@ pub struct Group {
     /// including `last_id`. `None` if unknown.
     pub entries_read: Option<i64>,
     pending: BTreeMap<Id, Pending>,
+    pub(super) delivery_order: DeliveryOrder,
     consumers: BTreeMap<Name, Consumer>,
 }
 
@@ -102,15 +104,23 @@ impl Group {
     /// had, or `None` if there is no such consumer.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.consumers.remove(name)?;
-        consumer.pending.iter().for_each(|id| _ = self.pending.remove(id));
+        for &id in &consumer.pending {
+            let pending = self.pending.remove(&id).expect("a consumer's entry is pending");
+            self.delivery_order.remove(id, pending.delivered_ms);
+        }
         Some(consumer.pending.len())
     }
 
     /// Makes entry `id` pending for `pending.consumer`, which must exist, and removes the entry
     /// from its previous consumer, if any.
     pub fn assign(&mut self, id: Id, pending: Pending) {
-        let owner = pending.consumer.clone();
-        match self.pending.insert(id, pending) {
+        let (owner, delivered_ms) = (pending.consumer.clone(), pending.delivered_ms);
+        let previous = self.pending.insert(id, pending);
+        if let Some(previous) = &previous {
+            self.delivery_order.remove(id, previous.delivered_ms);
+        }
+        self.delivery_order.insert(id, delivered_ms);
+        match previous {
             Some(previous) if previous.consumer == owner => return,
             Some(previous) => _ = self.ids_of(&previous.consumer).remove(&id),
             None => {}
@@ -121,7 +131,18 @@ impl Group {
     pub fn acknowledge(&mut self, id: Id) -> Option<Pending> {
         let pending = self.pending.remove(&id)?;
         self.ids_of(&pending.consumer).remove(&id);
+        self.delivery_order.remove(id, pending.delivered_ms);
         Some(pending)
+    }
+
+    /// Lists up to `count` pending entries that are still in `log` and were delivered at `latest_ms`
+    /// or earlier, oldest delivery first.
+    pub(super) fn oldest_pending(&mut self, log: &Log, latest_ms: i64, count: usize) -> Vec<Id> {
+        self.delivery_order.oldest(&self.pending, log, latest_ms, count)
+    }
+
+    pub(super) fn rebuild_delivery_order(&mut self) {
+        self.delivery_order.rebuild(&self.pending);
     }
 
     fn ids_of(&mut self, owner: &[u8]) -> &mut BTreeSet<Id> {

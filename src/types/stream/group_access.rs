@@ -31,8 +31,10 @@ pub struct Outcome {
     pub is_new_consumer: bool,
     pub claims: Vec<Claim>,
     /// The group's new `last_id` and `entries_read`, to propagate with `XGROUP SETID`. `None` if
-    /// `last_id` did not change, or if there are `claims`, which carry `last_id` themselves.
+    /// `last_id` did not change, or if the last of the `claims` carries the new `last_id`.
     pub position: Option<(Id, Option<i64>)>,
+    /// Whether the `claims` can change when a reader that is blocked with `CLAIM` must be served.
+    pub affects_claiming_readers: bool,
 }
 
 /// The options of `XCLAIM` and `XAUTOCLAIM`.
@@ -81,9 +83,12 @@ impl<'a> GroupAccess<'a> {
     }
 
     pub fn finish(self) -> Outcome {
-        let has_moved = self.claims.is_empty() && self.group.last_id != self.initial_last_id;
+        let propagated_id = self.claims.last().map_or(self.initial_last_id, |claim| claim.last_id);
+        let has_moved = self.group.last_id != propagated_id;
         let position = has_moved.then_some((self.group.last_id, self.group.entries_read));
-        Outcome { is_new_consumer: self.is_new_consumer, claims: self.claims, position }
+        let Self { is_new_consumer, claims, group, .. } = self;
+        let affects_claiming_readers = !claims.is_empty() && group.delivery_order.is_built();
+        Outcome { is_new_consumer, claims, position, affects_claiming_readers }
     }
 
     pub fn has_new_entries(&self) -> bool {
@@ -116,6 +121,26 @@ impl<'a> GroupAccess<'a> {
             cursor = id;
             Some(entry.ok_or(id))
         })
+    }
+
+    /// `XREADGROUP` with `CLAIM`: claims up to `count` entries that have been idle for at least
+    /// `min_idle_ms`, longest idle first. Returns each entry with its state before the claim.
+    pub fn claim_idle(&mut self, min_idle_ms: i64, count: usize) -> Vec<(Entry<'a>, Pending)> {
+        // A delivery time from a primary's clock can be in the future. The idle time is then zero.
+        let latest_ms = if min_idle_ms == 0 { i64::MAX } else { self.now_ms - min_idle_ms };
+        let options = ClaimOptions::new(min_idle_ms, self.now_ms);
+        let ids = self.group.oldest_pending(self.log, latest_ms, count);
+        let claim = |id| {
+            let before = self.group.pending()[&id].clone();
+            Some((self.claim(id, &options)?, before))
+        };
+        ids.into_iter().filter_map(claim).collect()
+    }
+
+    /// The Unix time at which the first pending entry will have been idle for `min_idle_ms`.
+    pub fn next_claim_ms(&mut self, min_idle_ms: i64) -> Option<i64> {
+        let id = self.group.oldest_pending(self.log, i64::MAX, 1).pop()?;
+        Some(self.group.pending()[&id].delivered_ms.saturating_add(min_idle_ms))
     }
 
     /// Raises the group's `last_id` to `last_id`, for the `LASTID` option. Never lowers it.

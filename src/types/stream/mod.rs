@@ -4,6 +4,7 @@
 //! [`Group::consumers`], [`Group::pending`] and the public fields. To rebuild a stream, call
 //! [`Log::append`], [`Group::add_consumer`] and [`Group::assign`], and set the public fields last.
 
+mod delivery_order;
 mod group;
 mod group_access;
 mod id;
@@ -66,14 +67,25 @@ impl Stream {
         // These estimates include each item's share of the B-tree nodes that hold it.
         const BYTES_PER_CONSUMER: usize = 160;
         const BYTES_PER_PENDING: usize = 110;
+        const BYTES_PER_INDEXED: usize = 40;
         let of_group = |(name, group): (&[u8], &Group)| {
             name.len()
                 + size_of::<Group>()
                 + BYTES_PER_CONSUMER * group.consumers().len()
                 + BYTES_PER_PENDING * group.pending().len()
+                + BYTES_PER_INDEXED * group.delivery_order.len()
         };
         let groups = self.groups.iter().map(|(name, group)| of_group((name, group)));
         size_of::<Contents>() + self.log.memory_usage() + groups.sum::<usize>()
+    }
+
+    /// Sets the stream's `last-generated-id`, as `XSETID` does.
+    pub fn set_last_id(&mut self, last_id: Id) {
+        if last_id < self.log.last_id {
+            // The id of a pending entry that was trimmed can now be added again, and then claimed.
+            self.groups.values_mut().for_each(Group::rebuild_delivery_order);
+        }
+        self.log.last_id = last_id;
     }
 
     /// Starts reading or claiming entries as `consumer`, which is created if it does not exist.

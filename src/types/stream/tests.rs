@@ -138,6 +138,12 @@ fn a_group_agrees_with_a_map_of_owners() {
             }
         }
 
+        let Contents { log, groups } = &mut *stream;
+        let group = groups.values_mut().next().unwrap();
+        let mut by_time: Vec<_> = group.pending().keys().copied().collect();
+        by_time.sort_by_key(|id| group.pending()[id].delivered_ms);
+        assert_eq!(group.oldest_pending(log, now_ms, usize::MAX), by_time);
+
         let group = &stream.groups[&b"group"[..]];
         let pending = group.pending().iter().map(|(id, pending)| (id, &pending.consumer[..]));
         assert!(pending.eq(owners.iter().map(|(id, owner)| (id, &owner[..]))));

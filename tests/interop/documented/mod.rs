@@ -27,7 +27,6 @@ const NOT_BUILT: &[&str] = &[
     "xcfgset",
     "xidmprecord",
     "xnack",
-    "xreadgroup CLAIM",
 ];
 
 /// Commands that need another server or a payload, or whose reply holds times. Other tests cover

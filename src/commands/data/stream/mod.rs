@@ -99,7 +99,7 @@ pub const FAMILY: Family = Family {
             .docs(
                 "5.0.0",
                 "<GROUP group consumer> [COUNT count:integer] [BLOCK milliseconds:integer] \
-                 [NOACK] <STREAMS key... id...>",
+                 [CLAIM min-idle-time:integer] [NOACK] <STREAMS key... id...>",
                 "Delivers new or pending entries to a consumer, and can wait for new ones.",
             ),
         writer("xack", -4, pending::xack_command).flags(&[Flag::FAST]).docs(

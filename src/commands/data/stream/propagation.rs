@@ -30,6 +30,9 @@ impl GroupConsumer<'_> {
                 cx.propagate([b"XGROUP", &b"CREATECONSUMER"[..], key, group, consumer]);
             }
         }
+        if outcome.affects_claiming_readers {
+            cx.keyspace.retry_blocked_on(key);
+        }
         if cx.keyspace.is_propagating() {
             outcome.claims.iter().for_each(|claim| self.propagate_claim(cx, claim));
         }

@@ -8,7 +8,7 @@ use crate::commands::prelude::*;
 use crate::engine::table::FoundKeys;
 use crate::keyspace::{Kind, Wait};
 use crate::resp::{Protocol, Reply, Request};
-use crate::types::stream::{Entry, GroupAccess, Id, Stream};
+use crate::types::stream::{Entry, GroupAccess, Id, Pending, Stream};
 
 /// XLEN key
 pub fn xlen_command(cx: &mut Context, args: &mut Args) -> CommandResult {
@@ -52,7 +52,7 @@ pub fn xreadgroup_keys(request: Request) -> FoundKeys {
     let mut args = Args::new(request, 1);
     while let Some(option) = args.keyword() {
         match option.as_str() {
-            "COUNT" | "BLOCK" => _ = args.next(),
+            "COUNT" | "BLOCK" | "CLAIM" => _ = args.next(),
             "GROUP" => _ = args.nth(1),
             "STREAMS" => break,
             _ => {}
@@ -69,6 +69,8 @@ struct Read<'a> {
     wait: Option<(Wait, Option<Instant>)>,
     group_and_consumer: Option<(&'a [u8], &'a [u8])>,
     needs_acknowledgement: bool,
+    /// Set by `CLAIM`: pending entries that have been idle for this long are delivered too.
+    min_idle_ms: Option<i64>,
     keys: Request<'a>,
     positions: Request<'a>,
 }
@@ -76,7 +78,7 @@ struct Read<'a> {
 impl<'a> Read<'a> {
     fn parse(cx: &Context, args: &mut Args<'a>, is_grouped: bool) -> CommandResult<Self> {
         let (mut count, mut wait, mut group_and_consumer) = (usize::MAX, None, None);
-        let mut needs_acknowledgement = true;
+        let (mut needs_acknowledgement, mut min_idle_ms) = (true, None);
         loop {
             let keyword = args.keyword().ok_or(Error::Syntax)?;
             match (keyword.as_str(), args.len()) {
@@ -91,12 +93,15 @@ impl<'a> Read<'a> {
                     let deadline = cx.deadline_in_milliseconds(args)?;
                     wait = Some((Wait { kind: Kind::Stream, on_any_change: is_grouped }, deadline));
                 }
-                (name @ "GROUP", 2..) | (name @ "NOACK", _) if !is_grouped => {
+                (name @ "GROUP", 2..) | (name @ "NOACK", _) | (name @ "CLAIM", 1..)
+                    if !is_grouped =>
+                {
                     return Err(Error::new(format!(
                         "The {name} option is only supported by XREADGROUP. You called XREAD instead."
                     )));
                 }
                 ("GROUP", 2..) => group_and_consumer = Some((args.bytes()?, args.bytes()?)),
+                ("CLAIM", 1..) => min_idle_ms = Some(parse_min_idle_ms(args)?),
                 ("NOACK", _) => needs_acknowledgement = false,
                 ("STREAMS", 1..) => break,
                 _ => return Err(Error::Syntax),
@@ -110,7 +115,15 @@ impl<'a> Read<'a> {
             )));
         }
         let (keys, positions) = (args.several(args.len() / 2)?, args.rest());
-        Ok(Self { count, wait, group_and_consumer, needs_acknowledgement, keys, positions })
+        Ok(Self {
+            count,
+            wait,
+            group_and_consumer,
+            needs_acknowledgement,
+            min_idle_ms,
+            keys,
+            positions,
+        })
     }
 
     /// Looks up each stream, and calls `resolve(key, stream, id_argument)` to turn its id argument,
@@ -133,6 +146,13 @@ impl<'a> Read<'a> {
             }
             _ => cx.reply.null_array(),
         }
+    }
+}
+
+fn parse_min_idle_ms(args: &mut Args) -> CommandResult<i64> {
+    match args.integer_in(i64::MIN..=i64::MAX, "min-idle-time is not an integer or out of range")? {
+        ..0 => Err(Error::new("min-idle-time must be a positive integer")),
+        min_idle_ms => Ok(min_idle_ms),
     }
 }
 
@@ -203,7 +223,7 @@ pub fn xread_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// group. `Id::MAX` is free for this use, because no pending entry can come after it.
 const UNDELIVERED: Id = Id::MAX;
 
-/// XREADGROUP GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK]
+/// XREADGROUP GROUP group consumer [COUNT count] [BLOCK milliseconds] [CLAIM min-idle-time] [NOACK]
 /// STREAMS key [key ...] id [id ...]
 pub fn xreadgroup_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let read = Read::parse(cx, args, true)?;
@@ -224,16 +244,28 @@ pub fn xreadgroup_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     })?;
 
     let (now_ms, mut outcomes) = (cx.keyspace.now_ms(), Vec::new());
+    let mut next_claim_ms = None;
     let served = reply_with_streams(&mut cx.reply, |reply| {
         let mut served = 0;
         for (key, id) in read.keys.iter().zip(ids) {
             let stream = cx.keyspace.read_mut::<Stream>(key).ok().flatten();
             let access = stream.and_then(|stream| stream.as_consumer(group, consumer, now_ms));
             let mut access = access.expect("the group was just found");
-            if id != UNDELIVERED || access.has_new_entries() {
+            let min_idle_ms = read.min_idle_ms.filter(|_| id == UNDELIVERED);
+            let claimed = min_idle_ms.map(|min_idle_ms| access.claim_idle(min_idle_ms, read.count));
+            let has_claimed = claimed.as_ref().is_some_and(|claimed| !claimed.is_empty());
+            if id != UNDELIVERED || has_claimed || access.has_new_entries() {
                 begin_stream(reply, key);
-                deliver(reply, &mut access, id, &read);
+                match claimed {
+                    Some(claimed) => {
+                        deliver_with_claimed(reply, &mut access, claimed, &read, now_ms)
+                    }
+                    None => deliver(reply, &mut access, id, &read),
+                }
                 served += 1;
+            } else if let Some(min_idle_ms) = min_idle_ms {
+                next_claim_ms =
+                    access.next_claim_ms(min_idle_ms).into_iter().chain(next_claim_ms).min();
             }
             outcomes.push((key, access.finish()));
         }
@@ -245,6 +277,7 @@ pub fn xreadgroup_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     cx.keyspace.count_changes(served);
     if served == 0 {
         read.block(cx, args.request().iter());
+        cx.keyspace.blocked.set_retry_time(cx.caller, next_claim_ms);
     }
     Ok(())
 }
@@ -256,6 +289,24 @@ fn deliver(reply: &mut Reply, access: &mut GroupAccess, after: Id, read: &Read) 
     } else {
         replies::each(reply, access.read_pending(after).take(read.count), reply_with_pending_entry);
     }
+}
+
+/// Replies with the entries that `CLAIM` has taken, and fills the rest of `COUNT` with new entries.
+fn deliver_with_claimed(
+    reply: &mut Reply,
+    access: &mut GroupAccess,
+    claimed: Vec<(Entry, Pending)>,
+    read: &Read,
+    now_ms: i64,
+) {
+    let new = access.read_new(read.needs_acknowledgement).take(read.count - claimed.len());
+    let claimed = claimed
+        .into_iter()
+        .map(|(entry, before)| (entry, before.idle_ms(now_ms), before.deliveries));
+    let entries = claimed.chain(new.map(|entry| (entry, 0, 0)));
+    replies::each(reply, entries, |reply, (entry, idle_ms, deliveries)| {
+        replies::entry_with_history(reply, entry, idle_ms, deliveries);
+    });
 }
 
 fn reply_with_pending_entry(reply: &mut Reply, entry: Result<Entry, Id>) {

@@ -6,6 +6,19 @@ use crate::types::stream::Entry;
 
 pub fn entry(reply: &mut Reply, entry: Entry) {
     reply.array(2);
+    id_and_fields(reply, entry);
+}
+
+/// Writes an entry as `XREADGROUP ... CLAIM` does: with its idle time and its number of earlier
+/// deliveries, which are both zero for a new entry.
+pub fn entry_with_history(reply: &mut Reply, entry: Entry, idle_ms: i64, deliveries: i64) {
+    reply.array(4);
+    id_and_fields(reply, entry);
+    reply.integer(idle_ms);
+    reply.integer(deliveries);
+}
+
+fn id_and_fields(reply: &mut Reply, entry: Entry) {
     reply.bulk(entry.id.text());
     reply.array(2 * entry.fields.len());
     for (name, value) in entry.fields {

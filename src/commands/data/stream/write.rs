@@ -224,7 +224,8 @@ pub fn xsetid_command(cx: &mut Context, args: &mut Args) -> CommandResult {
         }
     }
 
-    let log = &mut cx.keyspace.write::<Stream>(key)?.ok_or(Error::NoSuchKey)?.log;
+    let stream = cx.keyspace.write::<Stream>(key)?.ok_or(Error::NoSuchKey)?;
+    let log = &mut stream.log;
     require_at_least(log.max_deleted_id, "current max_deleted_entry_id")?;
     require_at_least(log.top_id(), "the target stream top item")?;
     if entries_added.is_some_and(|count| count < log.len() as i64) {
@@ -232,11 +233,11 @@ pub fn xsetid_command(cx: &mut Context, args: &mut Args) -> CommandResult {
             "The entries_added specified in XSETID is smaller than the target stream length",
         ));
     }
-    log.last_id = last_id;
     log.entries_added = entries_added.unwrap_or(log.entries_added);
     if max_deleted_id != Id::ZERO {
         log.max_deleted_id = max_deleted_id;
     }
+    stream.set_last_id(last_id);
     cx.reply.ok();
     cx.keyspace.count_changes(1);
     cx.keyspace.metadata_changed(key);

@@ -1,0 +1,63 @@
+//! An index of a group's pending entries by delivery time, for `XREADGROUP ... CLAIM`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Id, Log, Pending};
+
+/// The delivery time and the id of each pending entry. The index is built by the group's first
+/// `CLAIM`, so a group that never uses the option pays nothing for it.
+#[derive(Clone, Default)]
+pub struct DeliveryOrder(Option<BTreeSet<(i64, Id)>>);
+
+impl DeliveryOrder {
+    pub fn is_built(&self) -> bool {
+        self.0.is_some()
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.as_ref().map_or(0, BTreeSet::len)
+    }
+
+    pub fn insert(&mut self, id: Id, delivered_ms: i64) {
+        if let Some(index) = &mut self.0 {
+            index.insert((delivered_ms, id));
+        }
+    }
+
+    pub fn remove(&mut self, id: Id, delivered_ms: i64) {
+        if let Some(index) = &mut self.0 {
+            index.remove(&(delivered_ms, id));
+        }
+    }
+
+    /// Lists up to `count` pending entries that were delivered at `latest_ms` or earlier, oldest
+    /// delivery first. An entry that is no longer in `log` cannot be claimed, so it is left out, and
+    /// is dropped from the index to spare later calls the lookup.
+    pub fn oldest(
+        &mut self,
+        pending: &BTreeMap<Id, Pending>,
+        log: &Log,
+        latest_ms: i64,
+        count: usize,
+    ) -> Vec<Id> {
+        let build = || pending.iter().map(|(&id, pending)| (pending.delivered_ms, id)).collect();
+        let index = self.0.get_or_insert_with(build);
+        let (mut found, mut deleted) = (Vec::new(), Vec::new());
+        for &(delivered_ms, id) in index.range(..=(latest_ms, Id::MAX)) {
+            if found.len() == count {
+                break;
+            }
+            match log.get(id) {
+                Some(_) => found.push(id),
+                None => deleted.push((delivered_ms, id)),
+            }
+        }
+        deleted.iter().for_each(|item| _ = index.remove(item));
+        found
+    }
+
+    /// Discards what the index knows about deleted entries, by indexing all of `pending` again.
+    pub fn rebuild(&mut self, pending: &BTreeMap<Id, Pending>) {
+        pending.iter().for_each(|(&id, pending)| self.insert(id, pending.delivered_ms));
+    }
+}
