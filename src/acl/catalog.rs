@@ -78,7 +78,6 @@ const OTHER_COMMANDS: &[(&str, &str)] = &[
     ("waitaof", ""),
     ("xcfgset", ""),
     ("xidmprecord", ""),
-    ("xnack", ""),
 ];
 
 /// Whether Redis or Valkey has a command of this name that Herald's command table may lack.

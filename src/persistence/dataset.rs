@@ -98,7 +98,13 @@ impl Dataset<'_> {
         let options = rdb::Options { dialect: self.dialect, ..rdb::Options::new(self.config) };
         let has_field_expiry = contents == Contents::Everything
             && self.keyspace.databases().any(|db| db.expiring_hashes_len() > 0);
-        let mut writer = rdb::Writer::new(output, options, has_field_expiry)?;
+        let mut entries = self.keyspace.databases().flat_map(|db| db.prefetched_entries());
+        let needs_redis_8_8 = contents == Contents::Everything
+            && entries.any(|entry| rdb::needs_redis_8_8(entry.view()));
+        let mut writer = match needs_redis_8_8 {
+            true => rdb::Writer::for_redis_8_8(output, options)?,
+            false => rdb::Writer::new(output, options, has_field_expiry)?,
+        };
         for (name, value) in [
             ("redis-ver", REDIS_VERSION.to_owned()),
             ("redis-bits", usize::BITS.to_string()),

@@ -57,17 +57,35 @@ fn the_streams_of_redis_8_arrive_in_a_full_sync() {
 }
 
 #[test]
+fn entries_that_xnack_has_released_move_in_both_directions() {
+    let herald = Launch::herald(&format!("{REPLICATING} --rdb-dialect valkey")).start();
+    let redis = Launch::redis_8(REPLICATING).start();
+    let state = |server: &Server| stream_state(&mut server.client(), "k");
+    for (source, target) in [(&redis, &herald), (&herald, &redis)] {
+        let mut client = source.client();
+        client.ok("FLUSHALL");
+        (1..=3).for_each(|ms| _ = client.call(format!("XADD k {ms} f v")));
+        client.ok("XGROUP CREATE k g 0");
+        client.call("XREADGROUP GROUP g c STREAMS k >");
+        client.answers("XNACK k g FATAL IDS 2 3 1", ":2");
+        assert_eq!(restore(source, target, "k").to_string(), "+OK");
+        assert_eq!(state(target), state(source));
+        let claimed = target.client().call("XREADGROUP GROUP g c COUNT 1 CLAIM 0 STREAMS k >");
+        assert_contains(&claimed.to_string(), "[[k [[3-0 ");
+    }
+    herald.client().answers("HSETEX h EX 9000 FIELDS 1 f v", ":1");
+    redis.follow(&herald);
+    assert_eq!(state(&redis), state(&herald));
+    redis.client().answers("HGET h f", "v");
+}
+
+#[test]
 fn state_that_herald_cannot_keep_is_refused_by_name() {
     let (herald, redis) = (Server::start(), Launch::redis_8("").start());
     for (requests, feature) in [
         ("ARSET k 0 x", "the array type"),
         ("XADD k IDMP producer id * f v", "idempotent XADD"),
         ("XADD k * f v; XCFGSET k IDMP-MAXSIZE 7", "XCFGSET"),
-        (
-            "XADD k 1-1 f v; XGROUP CREATE k g 0; XREADGROUP GROUP g c STREAMS k >; \
-             XNACK k g FAIL IDS 1 1-1",
-            "XNACK",
-        ),
     ] {
         redis.client().ok("FLUSHALL");
         requests.split("; ").for_each(|request| _ = redis.client().call(request));

@@ -67,6 +67,7 @@ mod sorted_sets;
 mod stream_groups;
 mod stream_read_claim;
 mod stream_references;
+mod stream_release;
 mod streams;
 mod strings;
 mod subscriptions;

@@ -152,10 +152,17 @@ fn write_group(output: &mut impl Write, key: &[u8], name: &[u8], group: &Group) 
         write_command(output, &[b"XGROUP", b"CREATECONSUMER", key, name, consumer])?;
     }
     for (id, pending) in group.pending() {
+        let Some(consumer) = pending.consumer() else { continue };
         let [time, deliveries] = [pending.delivered_ms, pending.deliveries].map(Decimal::new);
         let options: [&[u8]; 6] = [b"TIME", &time, b"RETRYCOUNT", &deliveries, b"JUSTID", b"FORCE"];
-        let claim: [&[u8]; 6] = [b"XCLAIM", key, name, &pending.consumer, b"0", &id.text()];
+        let claim: [&[u8]; 6] = [b"XCLAIM", key, name, consumer, b"0", &id.text()];
         write_command(output, [claim, options].as_flattened())?;
+    }
+    for (id, pending) in group.released() {
+        let (id, deliveries) = (id.text(), Decimal::new(pending.deliveries));
+        let release: [&[u8]; 5] = [b"XNACK", key, name, b"FAIL", b"FORCE"];
+        let options: [&[u8]; 5] = [b"RETRYCOUNT", &deliveries, b"IDS", b"1", &id];
+        write_command(output, [release, options].as_flattened())?;
     }
     Ok(())
 }
@@ -205,10 +212,7 @@ mod tests {
         stream.log.delete(id(3));
         let (consumer, _) = group.add_consumer(b"c", 0);
         for ms in [1, 3] {
-            group.assign(
-                id(ms),
-                Pending { consumer: consumer.clone(), delivered_ms: 7, deliveries: 2 },
-            );
+            group.assign(id(ms), Pending::new(consumer.clone(), 7, 2));
         }
         stream.groups.insert(b"g"[..].into(), group);
         let expected = [

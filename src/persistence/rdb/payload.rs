@@ -14,7 +14,11 @@ use crate::keyspace::{Entry, View};
 /// Builds the `DUMP` payload for a value.
 pub fn dump_value(value: View, options: Options) -> io::Result<Vec<u8>> {
     let has_field_expiry = matches!(value, View::Hash(hash) if hash.next_deadline_ms().is_some());
-    seal(options, Version::oldest_for(options.dialect, has_field_expiry), |output| {
+    let (options, version) = match write::needs_redis_8_8(value) {
+        true => (Options { dialect: RdbDialect::Redis8_8, ..options }, Version::REDIS_8_8),
+        false => (options, Version::oldest_for(options.dialect, has_field_expiry)),
+    };
+    seal(options, version, |output| {
         output.byte(write::type_of(value, options.dialect));
         write::value(output, value)
     })

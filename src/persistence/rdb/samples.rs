@@ -81,7 +81,7 @@ fn stream(rng: &mut Rng, scale: usize) -> Stream {
             group.consumer_mut(&consumer).unwrap().active_ms = rng.bool().then(|| rng.i64(0..));
             for &id in rng.choose_multiple(&ids, 3) {
                 let (delivered_ms, deliveries) = (rng.i64(0..), rng.i64(0..));
-                group.assign(id, Pending { consumer: consumer.clone(), delivered_ms, deliveries });
+                group.assign(id, Pending::new(consumer.clone(), delivered_ms, deliveries));
             }
         }
         stream.groups.insert(bytes(rng, 9).into(), group);

@@ -20,17 +20,46 @@ pub struct Group {
     pending: BTreeMap<Id, Pending>,
     pub(super) delivery_order: DeliveryOrder,
     consumers: BTreeMap<Name, Consumer>,
+    /// The pending entries that `XNACK` has released, by release number.
+    released: BTreeMap<i64, Id>,
 }
 
 /// The delivery state of a pending entry, which has been delivered but not yet acknowledged.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pending {
-    pub consumer: Name,
+    pub owner: Owner,
+    /// Zero for a released entry.
     pub delivered_ms: i64,
     pub deliveries: i64,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Owner {
+    Consumer(Name),
+    /// `XNACK` has released the entry. A later release has a higher `release_number`.
+    Released {
+        release_number: i64,
+    },
+}
+
 impl Pending {
+    pub fn new(consumer: Name, delivered_ms: i64, deliveries: i64) -> Self {
+        Self { owner: Owner::Consumer(consumer), delivered_ms, deliveries }
+    }
+
+    /// The name of the entry's consumer, or `None` if the entry has been released.
+    pub fn consumer(&self) -> Option<&[u8]> {
+        match &self.owner {
+            Owner::Consumer(name) => Some(name),
+            Owner::Released { .. } => None,
+        }
+    }
+
+    /// Whether the entry passes a `min-idle-time` filter. A released entry always does.
+    pub fn is_idle_for(&self, min_idle_ms: i64, now_ms: i64) -> bool {
+        self.consumer().is_none() || self.idle_ms(now_ms) >= min_idle_ms
+    }
+
     pub fn idle_ms(&self, now_ms: i64) -> i64 {
         now_ms.saturating_sub(self.delivered_ms).max(0)
     }
@@ -106,37 +135,62 @@ impl Group {
         let consumer = self.consumers.remove(name)?;
         for &id in &consumer.pending {
             let pending = self.pending.remove(&id).expect("a consumer's entry is pending");
-            self.delivery_order.remove(id, pending.delivered_ms);
+            self.delivery_order.remove(id, &pending);
         }
         Some(consumer.pending.len())
     }
 
-    /// Makes entry `id` pending for `pending.consumer`, which must exist, and removes the entry
-    /// from its previous consumer, if any.
+    /// Makes entry `id` pending for `pending.owner`, and removes the entry from its previous owner,
+    /// if any. If the new owner is a consumer, the consumer must exist.
     pub fn assign(&mut self, id: Id, pending: Pending) {
-        let (owner, delivered_ms) = (pending.consumer.clone(), pending.delivered_ms);
-        let previous = self.pending.insert(id, pending);
+        let previous = self.pending.insert(id, pending.clone());
         if let Some(previous) = &previous {
-            self.delivery_order.remove(id, previous.delivered_ms);
+            self.delivery_order.remove(id, previous);
         }
-        self.delivery_order.insert(id, delivered_ms);
+        self.delivery_order.insert(id, &pending);
         match previous {
-            Some(previous) if previous.consumer == owner => return,
-            Some(previous) => _ = self.ids_of(&previous.consumer).remove(&id),
+            Some(previous) if previous.owner == pending.owner => return,
+            Some(previous) => self.take_from(&previous.owner, id),
             None => {}
         }
-        self.ids_of(&owner).insert(id);
+        match pending.owner {
+            Owner::Consumer(name) => _ = self.ids_of(&name).insert(id),
+            Owner::Released { release_number } => _ = self.released.insert(release_number, id),
+        }
+    }
+
+    /// Makes entry `id` pending for no consumer, after the entries that were released earlier.
+    pub fn release(&mut self, id: Id, deliveries: i64) {
+        let release_number = self.released.last_key_value().map_or(0, |(last, _)| last + 1);
+        let owner = Owner::Released { release_number };
+        self.assign(id, Pending { owner, delivered_ms: 0, deliveries });
+    }
+
+    /// Iterates over the released entries, in the order of their release.
+    pub fn released(&self) -> impl Iterator<Item = (Id, &Pending)> {
+        self.released.values().map(|id| (*id, &self.pending[id]))
+    }
+
+    pub fn released_count(&self) -> usize {
+        self.released.len()
     }
 
     pub fn acknowledge(&mut self, id: Id) -> Option<Pending> {
         let pending = self.pending.remove(&id)?;
-        self.ids_of(&pending.consumer).remove(&id);
-        self.delivery_order.remove(id, pending.delivered_ms);
+        self.take_from(&pending.owner, id);
+        self.delivery_order.remove(id, &pending);
         Some(pending)
     }
 
+    fn take_from(&mut self, owner: &Owner, id: Id) {
+        match owner {
+            Owner::Consumer(name) => _ = self.ids_of(name).remove(&id),
+            Owner::Released { release_number } => _ = self.released.remove(release_number),
+        }
+    }
+
     /// Lists up to `count` pending entries that are still in `log` and were delivered at `latest_ms`
-    /// or earlier, oldest delivery first.
+    /// or earlier: first the released entries, then the others with the oldest delivery first.
     pub(super) fn oldest_pending(&mut self, log: &Log, latest_ms: i64, count: usize) -> Vec<Id> {
         self.delivery_order.oldest(&self.pending, log, latest_ms, count)
     }

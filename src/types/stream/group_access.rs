@@ -116,7 +116,7 @@ impl<'a> GroupAccess<'a> {
             let (entry, deliveries) = (self.log.get(id), pending.deliveries.saturating_add(1));
             if entry.is_some() {
                 let consumer = self.consumer.clone();
-                self.group.assign(id, Pending { consumer, delivered_ms: self.now_ms, deliveries });
+                self.group.assign(id, Pending::new(consumer, self.now_ms, deliveries));
             }
             cursor = id;
             Some(entry.ok_or(id))
@@ -128,6 +128,10 @@ impl<'a> GroupAccess<'a> {
     pub fn claim_idle(&mut self, min_idle_ms: i64, count: usize) -> Vec<(Entry<'a>, Pending)> {
         // A delivery time from a primary's clock can be in the future. The idle time is then zero.
         let latest_ms = if min_idle_ms == 0 { i64::MAX } else { self.now_ms - min_idle_ms };
+        // As in Redis, a released entry counts here as delivered at time zero.
+        if latest_ms < 0 {
+            return Vec::new();
+        }
         let options = ClaimOptions::new(min_idle_ms, self.now_ms);
         let ids = self.group.oldest_pending(self.log, latest_ms, count);
         let claim = |id| {
@@ -157,7 +161,7 @@ impl<'a> GroupAccess<'a> {
             return None;
         };
         let so_far = match self.group.pending().get(&id) {
-            Some(pending) if pending.idle_ms(self.now_ms) >= terms.min_idle_ms => {
+            Some(pending) if pending.is_idle_for(terms.min_idle_ms, self.now_ms) => {
                 pending.deliveries
             }
             None if terms.force => 1,
@@ -188,7 +192,7 @@ impl<'a> GroupAccess<'a> {
 
     /// Makes entry `id` pending for this consumer, and records the change for propagation.
     fn take(&mut self, id: Id, delivered_ms: i64, deliveries: i64) {
-        let pending = Pending { consumer: self.consumer.clone(), delivered_ms, deliveries };
+        let pending = Pending::new(self.consumer.clone(), delivered_ms, deliveries);
         self.group.assign(id, pending.clone());
         self.claims.push(Claim { id, pending, last_id: self.group.last_id });
         self.consumer_mut().active_ms = Some(self.now_ms);

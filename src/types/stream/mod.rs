@@ -2,7 +2,8 @@
 //!
 //! To copy a stream piece by piece, as saving a snapshot does, read [`Log::range`],
 //! [`Group::consumers`], [`Group::pending`] and the public fields. To rebuild a stream, call
-//! [`Log::append`], [`Group::add_consumer`] and [`Group::assign`], and set the public fields last.
+//! [`Log::append`], [`Group::add_consumer`], [`Group::assign`] and [`Group::release`], and set the
+//! public fields last.
 
 mod delivery_order;
 mod group;
@@ -18,6 +19,7 @@ mod tests;
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
+use group::Owner;
 pub use group::{Consumer, Group, Pending};
 pub use group_access::{Claim, ClaimOptions, GroupAccess, Outcome};
 pub use id::{Id, IdText, NewId};
@@ -77,6 +79,11 @@ impl Stream {
         };
         let groups = self.groups.iter().map(|(name, group)| of_group((name, group)));
         size_of::<Contents>() + self.log.memory_usage() + groups.sum::<usize>()
+    }
+
+    /// Whether any group has an entry that `XNACK` has released.
+    pub fn has_released_entries(&self) -> bool {
+        self.groups.values().any(|group| group.released_count() > 0)
     }
 
     /// Sets the stream's `last-generated-id`, as `XSETID` does.

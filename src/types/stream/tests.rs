@@ -145,7 +145,7 @@ fn a_group_agrees_with_a_map_of_owners() {
         assert_eq!(group.oldest_pending(log, now_ms, usize::MAX), by_time);
 
         let group = &stream.groups[&b"group"[..]];
-        let pending = group.pending().iter().map(|(id, pending)| (id, &pending.consumer[..]));
+        let pending = group.pending().iter().map(|(id, pending)| (id, pending.consumer().unwrap()));
         assert!(pending.eq(owners.iter().map(|(id, owner)| (id, &owner[..]))));
         let own = owners.iter().filter(|(_, owner)| **owner == name).map(|(&id, _)| id);
         assert!(group.pending_of(&name, Id::ZERO..=Id::MAX).map(|(id, _)| id).eq(own));
@@ -205,5 +205,32 @@ fn a_trim_that_regards_references_is_reproduced_by_its_exact_threshold() {
         let replayed = if trimmed.has_skipped_entries { references } else { References::Keep };
         replica.trim(Trim::Exactly(trimmed.exact_threshold), replayed);
         assert_eq!(ids(&replica), left);
+    }
+}
+
+#[test]
+fn released_entries_are_claimed_first_and_in_the_order_of_their_release() {
+    let mut rng = Rng::with_seed(55);
+    let (mut log, mut group, mut released) = (Log::default(), Group::default(), Vec::new());
+    for ms in 1..=12 {
+        append(&mut log, Id { ms, sequence: 0 }, &random_fields(&mut rng), SMALL_NODES);
+    }
+    for now_ms in 1..2_000 {
+        let id = Id { ms: rng.u64(1..=12), sequence: 0 };
+        let (consumer, _) = group.add_consumer(&[rng.u8(..3)], now_ms);
+        released.retain(|&other| other != id);
+        match rng.u8(..3) {
+            0 => group.assign(id, Pending::new(consumer, now_ms, 1)),
+            1 => _ = group.acknowledge(id),
+            _ => {
+                group.release(id, 1);
+                released.push(id);
+            }
+        }
+        assert!(group.released().map(|(id, _)| id).eq(released.iter().copied()));
+        let owned: usize = group.consumers().values().map(|owner| owner.pending().len()).sum();
+        let order = group.oldest_pending(&log, now_ms, usize::MAX);
+        assert!(order.starts_with(&released));
+        assert_eq!([order.len(), group.pending().len()], [owned + released.len(); 2]);
     }
 }

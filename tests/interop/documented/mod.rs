@@ -26,7 +26,6 @@ const NOT_BUILT: &[&str] = &[
     "xadd IDMP*",
     "xcfgset",
     "xidmprecord",
-    "xnack",
 ];
 
 /// Commands that need another server or a payload, or whose reply holds times. Other tests cover

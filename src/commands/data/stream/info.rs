@@ -69,7 +69,7 @@ fn describe_fully(reply: &mut Reply, stream: &Stream, count: usize) {
         replies::each(field(reply, "pending"), pending, |reply, (id, pending)| {
             reply.array(4);
             reply.bulk(id.text());
-            reply.bulk(&pending.consumer);
+            reply.bulk(pending.consumer().unwrap_or_default());
             reply.integer(pending.delivered_ms);
             reply.integer(pending.deliveries);
         });

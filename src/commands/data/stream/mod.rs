@@ -8,6 +8,7 @@ mod parse;
 mod pending;
 mod propagation;
 mod read;
+mod release;
 mod replies;
 mod write;
 
@@ -106,6 +107,12 @@ pub const FAMILY: Family = Family {
             "5.0.0",
             "key group id...",
             "Tells a group that entries are dealt with.",
+        ),
+        writer("xnack", -7, release::xnack_command).flags(&[Flag::FAST]).docs(
+            "8.8.0",
+            "key group <SILENT|FAIL|FATAL> <IDS numids:integer id...> [RETRYCOUNT count:integer] \
+             [FORCE]",
+            "Releases pending entries, so that any consumer can claim them at once.",
         ),
         reader("xpending", -3, pending::xpending_command).tips(VARIES).docs(
             "5.0.0",

@@ -46,12 +46,12 @@ impl<'a> Query<'a> {
         candidates: impl Iterator<Item = (Id, &'g Pending)>,
         now_ms: i64,
     ) {
-        let idle = candidates.filter(|(_, pending)| pending.idle_ms(now_ms) >= self.min_idle_ms);
+        let idle = candidates.filter(|(_, pending)| pending.is_idle_for(self.min_idle_ms, now_ms));
         replies::each(reply, idle.take(self.count), |reply, (id, pending)| {
             reply.array(4);
             reply.bulk(id.text());
-            reply.bulk(&pending.consumer);
-            reply.integer(pending.idle_ms(now_ms));
+            reply.bulk(pending.consumer().unwrap_or_default());
+            reply.integer(pending.consumer().map_or(-1, |_| pending.idle_ms(now_ms)));
             reply.integer(pending.deliveries);
         });
     }

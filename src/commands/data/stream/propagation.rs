@@ -26,7 +26,7 @@ impl GroupConsumer<'_> {
             cx.keyspace.count_changes(1);
             // A propagated `XCLAIM` for this consumer creates the consumer too, so `CREATECONSUMER`
             // is needed only if there is no such claim.
-            if outcome.claims.iter().all(|claim| *claim.pending.consumer != *consumer) {
+            if outcome.claims.iter().all(|claim| claim.pending.consumer() != Some(consumer)) {
                 cx.propagate([b"XGROUP", &b"CREATECONSUMER"[..], key, group, consumer]);
             }
         }
@@ -44,8 +44,12 @@ impl GroupConsumer<'_> {
 
     fn propagate_claim(self, cx: &mut Context, Claim { id, pending, last_id }: &Claim) {
         let (id, last_id) = (id.text(), last_id.text());
+        // A claim without a consumer has dropped a released entry that is no longer in the stream.
+        let Some(consumer) = pending.consumer() else {
+            return cx.propagate([b"XACK", self.key, self.group, &id]);
+        };
         let [time, deliveries] = [pending.delivered_ms, pending.deliveries].map(Decimal::new);
-        let claim: [&[u8]; 6] = [b"XCLAIM", self.key, self.group, &pending.consumer, b"0", &id];
+        let claim: [&[u8]; 6] = [b"XCLAIM", self.key, self.group, consumer, b"0", &id];
         let options: [&[u8]; 8] =
             [b"TIME", &time, b"RETRYCOUNT", &deliveries, b"FORCE", b"JUSTID", b"LASTID", &last_id];
         cx.propagate(claim.into_iter().chain(options));

@@ -21,7 +21,7 @@ use super::compact::Compact;
 use super::{Decoder, Input};
 use crate::keyspace::{Entry, Value};
 use crate::persistence::rdb::error::{Problem, require, shown_key};
-use crate::persistence::rdb::format::{entry_flag, value_type};
+use crate::persistence::rdb::format::{DEFAULT_IDEMPOTENCY_SETTINGS, entry_flag, value_type};
 use crate::text::number::parse_integer;
 use crate::types::stream::{Group, Id, Log, MAX_NODE_BYTES, NodeLimits, Pending, Stream};
 
@@ -67,12 +67,11 @@ impl<R: BufRead> Decoder<R> {
 /// Reads the state of idempotent `XADD`: its two settings, the producers that it remembers, and two
 /// statistics. Herald cannot keep the settings or the producers, so both must be as in a new stream.
 fn read_idempotency(input: &mut Input<impl BufRead>, key: &[u8]) -> Result<(), Problem> {
-    const DEFAULT_DURATION_AND_SIZE: [u64; 2] = [100, 100];
     let settings = [input.number()?, input.number()?];
     if input.number()? > 0 {
         return Err(Problem::unsupported("the producer ids of idempotent XADD"));
     }
-    if settings != DEFAULT_DURATION_AND_SIZE {
+    if settings != DEFAULT_IDEMPOTENCY_SETTINGS {
         return Err(Problem::unsupported(
             "the settings of idempotent XADD (XCFGSET or stream-idmp-*)",
         ));
@@ -202,11 +201,17 @@ fn read_group(input: &mut Input<impl BufRead>, form: u8, log: &Log) -> Result<Gr
             let (delivered_ms, deliveries) = unowned
                 .remove(&id)
                 .ok_or(Problem::Damaged("a consumer has an entry that is not pending for it"))?;
-            group.assign(id, Pending { consumer: name.clone(), delivered_ms, deliveries });
+            group.assign(id, Pending::new(name.clone(), delivered_ms, deliveries));
         }
     }
-    if form >= value_type::STREAM_5 && input.number()? > 0 {
-        return Err(Problem::unsupported("pending entries that XNACK has released"));
+    if form >= value_type::STREAM_5 {
+        for _ in 0..input.number()? {
+            let id = id_of(input.array()?);
+            let (_, deliveries) = unowned
+                .remove(&id)
+                .ok_or(Problem::Damaged("a released entry is not pending, or has a consumer"))?;
+            group.release(id, deliveries);
+        }
     }
     require(unowned.is_empty(), "a pending entry has no consumer")?;
     Ok(group)

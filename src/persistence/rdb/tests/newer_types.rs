@@ -63,7 +63,8 @@ fn the_streams_of_redis_8_load_unless_they_hold_state_that_herald_lacks() {
     let expected = Ok("stream: last=0-0 deleted=0-0 added=0 | g at=0-0 read=Some(0)".into());
     assert_eq!(value(26, &stream_with_group(b"\x40\x64\x40\x64\0\0\0")), expected);
     assert_eq!(value(27, &stream_with_group(b"\0\x40\x64\x40\x64\0\0\0")), expected);
-    check_refused(value(27, &stream_with_group(b"\x01")), "XNACK");
+    let released = [&[1], &id(5, 0)[..]].concat();
+    check_refused(value(27, &stream_with_group(&released)), "a released entry is not pending");
     check_refused(value(27, &stream_with_group(b"\0\x32\x07\0\0\0")), "XCFGSET");
     check_refused(value(26, &stream_with_group(b"\x40\x64\x40\x64\x01")), "idempotent XADD");
 }

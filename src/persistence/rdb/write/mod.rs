@@ -34,14 +34,33 @@ impl Options {
     }
 }
 
+/// Whether no format but Redis 8.8's can hold `value`.
+pub fn needs_redis_8_8(value: View) -> bool {
+    matches!(value, View::Stream(stream) if stream.has_released_entries())
+}
+
 pub struct Writer<W>(Output<W>);
 
 impl<W: Write> Writer<W> {
     /// Starts a file in the oldest version that can hold its keys. `has_field_expiry` must be true
     /// if any hash in the file has a field with an expiry time.
     pub fn new(output: W, options: Options, has_field_expiry: bool) -> io::Result<Self> {
+        Self::start(output, options, Version::oldest_for(options.dialect, has_field_expiry))
+    }
+
+    /// Starts a file in Redis 8.8's version and dialect, whatever the dialect in `options`. A file
+    /// needs this if [`needs_redis_8_8`] is true of any of its values.
+    pub fn for_redis_8_8(output: W, options: Options) -> io::Result<Self> {
+        Self::start(
+            output,
+            Options { dialect: RdbDialect::Redis8_8, ..options },
+            Version::REDIS_8_8,
+        )
+    }
+
+    fn start(output: W, options: Options, version: Version) -> io::Result<Self> {
         let mut output = Output::new(output, options);
-        output.bytes(Version::oldest_for(options.dialect, has_field_expiry).header().as_bytes())?;
+        output.bytes(version.header().as_bytes())?;
         Ok(Self(output))
     }
 
@@ -111,7 +130,7 @@ pub(super) fn type_of(value: View, dialect: RdbDialect) -> u8 {
         View::Set(_) => value_type::SET,
         View::SortedSet(_) => value_type::SORTED_SET,
         View::Hash(contents) => hash::type_of(contents, dialect),
-        View::Stream(_) => value_type::STREAM_2,
+        View::Stream(contents) => stream::type_of(contents),
     }
 }
 

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::{Listpack, Output, node_lens};
-use crate::persistence::rdb::format::entry_flag;
+use crate::persistence::rdb::format::{DEFAULT_IDEMPOTENCY_SETTINGS, entry_flag, value_type};
 use crate::types::stream::{Entry, Group, Id, Stream};
 
 // Redis's defaults for `stream-node-max-bytes` and `stream-node-max-entries`.
@@ -17,6 +17,11 @@ pub fn active_times(stream: &Stream) -> Option<String> {
     let times: Vec<_> =
         consumers.map(|consumer| consumer.active_ms.unwrap_or(-1).to_string()).collect();
     (!times.is_empty()).then(|| times.join(" "))
+}
+
+/// Only Redis 8.8's stream type has a place for entries that `XNACK` has released.
+pub fn type_of(stream: &Stream) -> u8 {
+    if stream.has_released_entries() { value_type::STREAM_5 } else { value_type::STREAM_2 }
 }
 
 pub fn write(output: &mut Output<impl Write>, stream: &Stream) -> io::Result<()> {
@@ -36,7 +41,16 @@ pub fn write(output: &mut Output<impl Write>, stream: &Stream) -> io::Result<()>
         .for_each(|id| write_id(output, id));
     output.number(log.entries_added as u64);
     output.count(stream.groups.len());
-    stream.groups.iter().try_for_each(|(name, group)| write_group(output, name, group))
+    let form = type_of(stream);
+    stream.groups.iter().try_for_each(|(name, group)| write_group(output, form, name, group))?;
+    if form >= value_type::STREAM_4 {
+        // The state of idempotent `XADD`: its settings, no producers, and two statistics.
+        DEFAULT_IDEMPOTENCY_SETTINGS
+            .into_iter()
+            .chain([0; 3])
+            .for_each(|number| output.number(number));
+    }
+    Ok(())
 }
 
 fn estimated_size(entry: Entry) -> usize {
@@ -74,7 +88,12 @@ fn pack_node(entries: &[Entry], listpack: &mut Listpack) {
     }
 }
 
-fn write_group(output: &mut Output<impl Write>, name: &[u8], group: &Group) -> io::Result<()> {
+fn write_group(
+    output: &mut Output<impl Write>,
+    form: u8,
+    name: &[u8],
+    group: &Group,
+) -> io::Result<()> {
     output.string(name)?;
     write_id(output, group.last_id);
     output.number(group.entries_read.unwrap_or(-1) as u64);
@@ -88,8 +107,15 @@ fn write_group(output: &mut Output<impl Write>, name: &[u8], group: &Group) -> i
     for (name, consumer) in group.consumers() {
         output.string(name)?;
         output.array(consumer.seen_ms.to_le_bytes());
+        if form >= value_type::STREAM_3 {
+            output.array(consumer.active_ms.unwrap_or(-1).to_le_bytes());
+        }
         output.count(consumer.pending().len());
         consumer.pending().iter().try_for_each(|&id| output.bytes(&id_bytes(id)))?;
+    }
+    if form >= value_type::STREAM_5 {
+        output.count(group.released_count());
+        group.released().try_for_each(|(id, _)| output.bytes(&id_bytes(id)))?;
     }
     Ok(())
 }
