@@ -101,6 +101,7 @@ impl<'a> Args<'a> {
     }
 
     /// Takes the rest of the arguments two by two. An odd number of them is an arity error.
+    #[inline]
     pub fn pairs(
         &mut self,
     ) -> CommandResult<impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone + use<'a>> {
@@ -108,7 +109,8 @@ impl<'a> Args<'a> {
             return Err(Error::Arity);
         }
         let rest = self.several(self.len())?;
-        Ok(rest.iter().step_by(2).zip(rest.skip(1).iter().step_by(2)))
+        let word = move |index| rest.get(index).unwrap_or_default();
+        Ok((0..rest.len() / 2).map(move |pair| (word(2 * pair), word(2 * pair + 1))))
     }
 
     /// The error for a subcommand of `container` whose arguments make no sense.

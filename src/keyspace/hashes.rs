@@ -102,7 +102,11 @@ impl Keyspace {
         key: &[u8],
         fields: impl IntoIterator<Item = &'f [u8]>,
     ) -> Place {
-        let (place, now_ms) = (self.find(key), self.now_for_expiry_ms());
+        let place = self.find(key);
+        if self.db().expiring_hashes_len() == 0 {
+            return place;
+        }
+        let now_ms = self.now_for_expiry_ms();
         let db = self.db_mut();
         if place.location.is_some_and(|location| db.at(location).has_expired_fields(now_ms)) {
             self.expire_fields(key, fields);

@@ -61,6 +61,16 @@ fn the_stream_for_redis_8_8_of_0_2_0_opens_whole() {
     server.client().answers("XRANGE feed - +", &format!("[[1-1 [f {}]]]", "x".repeat(16_378)));
 }
 
+/// The fixture is RDB 14. Of its two pending entries, `XNACK` has released the first.
+#[test]
+fn the_released_stream_entry_of_0_2_0_opens_whole() {
+    let server = fixture(Launch::herald(""), "0.2.0/released-stream-entry").start();
+    let mut client = server.client();
+    client.answers("XPENDING jobs workers", "[:2 1-1 2-1 [[ann 1]]]");
+    let claimed = client.call("XAUTOCLAIM jobs workers bob 999999999999 0 JUSTID");
+    assert_eq!(claimed.items()[1].to_string(), "[1-1]");
+}
+
 fn fixture(launch: Launch, name: &str) -> Launch {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
     with_files(launch, &root, &root)
