@@ -126,14 +126,3 @@ fn a_valkey_replica_gets_the_writes_that_only_redis_has() {
     }
     follower.info().check("unexpected_error_replies=0");
 }
-
-#[test]
-fn redis_8_loads_a_field_to_which_valkey_gave_a_later_time_than_redis_allows() {
-    let primary = Launch::valkey(REPLICATING).start();
-    let replica = primary.replica("");
-    primary.client().call("HSETEX h EX 999999999999 FIELDS 1 a 1");
-    replica.catch_up_with(&primary);
-    replica.client().ok("SAVE");
-    let redis = Launch::redis_8("").after(replica).start();
-    redis.client().answers("HPEXPIRETIME h FIELDS 1 a", "[:70368744177663]");
-}

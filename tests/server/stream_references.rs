@@ -96,7 +96,7 @@ fn removals_are_propagated_as_older_commands_where_those_have_the_same_effect() 
     client.causes(
         "XADD k ACKED MAXLEN ~ 0 7 n 7",
         "xadd k, xtrim k",
-        "MULTI, XADD k 7-0 n 7, XTRIM k MINID = 3-1 ACKED, EXEC",
+        "MULTI, XADD k 7-0 n 7, XDEL k 3-0, EXEC",
     );
     client.causes(
         "XTRIM k MINID ~ 5 DELREF",

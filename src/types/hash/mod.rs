@@ -49,9 +49,6 @@ impl Deref for Hash {
 }
 
 impl Hash {
-    /// The latest expiry time that Redis accepts for a field. It is in the year 4199.
-    pub const MAX_DEADLINE_MS: i64 = (1 << 46) - 1;
-
     #[inline]
     fn fields_mut(&mut self) -> &mut Fields {
         match &mut self.0 {

@@ -25,7 +25,7 @@ pub use group_access::{Claim, ClaimOptions, GroupAccess, Outcome};
 pub use id::{Id, IdText, NewId};
 pub use log::{Log, Threshold, Trim};
 pub use node::{Entry, MAX_NODE_BYTES, NodeLimits};
-pub use references::{Acknowledged, Deletion, References, Trimmed};
+pub use references::{Acknowledged, Deletion, Equivalent, References};
 
 /// A stream value. The contents are boxed, so that `Stream` is no larger than the other value
 /// types.

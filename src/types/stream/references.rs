@@ -49,11 +49,15 @@ pub enum Deletion {
 pub struct Trimmed {
     pub count: usize,
     pub acknowledged: Acknowledged,
-    /// The threshold of an exact trim that removes the same entries, wherever stream nodes end.
-    pub exact_threshold: Threshold,
-    /// Whether `ACKED` kept an entry that is older than a removed entry. The exact trim then needs
-    /// `ACKED` too.
-    pub has_skipped_entries: bool,
+    pub equivalent: Equivalent,
+}
+
+/// A removal that takes the same entries as a trim did, whatever the groups have acknowledged and
+/// wherever stream nodes end.
+pub enum Equivalent {
+    ExactTrim(Threshold),
+    /// The ids of the removed entries, because `ACKED` has kept an older entry.
+    Deletions(Vec<Id>),
 }
 
 type Groups = BTreeMap<Box<[u8]>, Group>;
@@ -93,28 +97,28 @@ impl Stream {
         let Contents { log, groups } = &mut **self;
         let mut acknowledged = Acknowledged::default();
         if references == References::Keep {
-            let (count, exact_threshold) = (log.trim(trim), log.exact_threshold(trim));
-            return Trimmed { count, acknowledged, exact_threshold, has_skipped_entries: false };
+            let count = log.trim(trim);
+            let equivalent = Equivalent::ExactTrim(log.exact_threshold(trim));
+            return Trimmed { count, acknowledged, equivalent };
         }
 
         // `ACKED` keeps every entry that the slowest group has yet to read, so the scan ends there.
         let slowest = groups.values().map(|group| group.last_id).min();
         let up_to = slowest.filter(|_| references == References::RequireNone).unwrap_or(Id::MAX);
-        let mut last_removed = Id::ZERO;
+        let mut removed = Vec::new();
         let count = log.trim_where(trim, up_to, |id| {
             if references == References::Delete {
                 acknowledge_in_all(groups, id, &mut acknowledged);
             } else if is_referenced(groups, id) {
                 return false;
             }
-            last_removed = id;
+            removed.push(id);
             true
         });
-        let has_skipped_entries = log.len() > 0 && log.first_id() < last_removed;
-        let exact_threshold = match has_skipped_entries {
-            true => last_removed.next().map_or(Threshold::MaxLen(0), Threshold::MinId),
-            false => Threshold::MaxLen(log.len()),
+        let equivalent = match removed.last() {
+            Some(&last) if log.len() > 0 && log.first_id() < last => Equivalent::Deletions(removed),
+            _ => Equivalent::ExactTrim(Threshold::MaxLen(log.len())),
         };
-        Trimmed { count, acknowledged, exact_threshold, has_skipped_entries }
+        Trimmed { count, acknowledged, equivalent }
     }
 }

@@ -167,7 +167,7 @@ fn every_id_reads_back_from_its_text() {
 }
 
 #[test]
-fn a_trim_that_regards_references_is_reproduced_by_its_exact_threshold() {
+fn a_trim_that_regards_references_is_reproduced_by_its_equivalent() {
     let mut rng = Rng::with_seed(54);
     let id_of = |ms| Id { ms, sequence: 0 };
     let ids = |stream: &Stream| stream.log.entries().map(|entry| entry.id).collect::<Vec<_>>();
@@ -202,8 +202,12 @@ fn a_trim_that_regards_references_is_reproduced_by_its_exact_threshold() {
             assert_eq!(trimmed.acknowledged.count(), 0);
             assert!((read as u64 + 1..=20).all(|unread| left.contains(&id_of(unread))));
         }
-        let replayed = if trimmed.has_skipped_entries { references } else { References::Keep };
-        replica.trim(Trim::Exactly(trimmed.exact_threshold), replayed);
+        match trimmed.equivalent {
+            Equivalent::ExactTrim(threshold) => _ = replica.log.trim(Trim::Exactly(threshold)),
+            Equivalent::Deletions(ids) => {
+                ids.into_iter().for_each(|id| assert!(replica.log.delete(id)))
+            }
+        }
         assert_eq!(ids(&replica), left);
     }
 }

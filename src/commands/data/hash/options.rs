@@ -8,7 +8,9 @@ use crate::commands::prelude::*;
 use crate::engine::until_nul;
 use crate::keyspace::Expiry;
 use crate::resp::Request;
-use crate::types::Hash;
+
+/// The latest expiry time that Redis accepts for a field.
+const MAX_DEADLINE_MS: i64 = (1 << 46) - 1;
 
 /// Parses an expiry time, and returns it as a Unix time in milliseconds.
 pub fn deadline_ms(cx: &Context, args: &mut Args, form: TimeForm) -> CommandResult<i64> {
@@ -17,7 +19,7 @@ pub fn deadline_ms(cx: &Context, args: &mut Args, form: TimeForm) -> CommandResu
         return Err(Error::new("invalid expire time, must be >= 0"));
     }
     match form.deadline_ms(time, cx.keyspace.now_ms())? {
-        deadline_ms if deadline_ms <= Hash::MAX_DEADLINE_MS || cx.is_replay() => Ok(deadline_ms),
+        deadline_ms if deadline_ms <= MAX_DEADLINE_MS || cx.is_replay() => Ok(deadline_ms),
         _ => Err(Error::InvalidExpireTime),
     }
 }

@@ -4,7 +4,7 @@ use super::{parse, propagation};
 use crate::commands::prelude::*;
 use crate::config::Config;
 use crate::types::stream::{
-    Id, IdText, MAX_NODE_BYTES, NewId, NodeLimits, References, Stream, Threshold, Trim, Trimmed,
+    Equivalent, Id, IdText, MAX_NODE_BYTES, NewId, NodeLimits, References, Stream, Threshold, Trim,
 };
 
 const XTRIM: Event = Event::stream("xtrim");
@@ -101,14 +101,6 @@ impl ExactTrim {
     }
 }
 
-/// Propagates a trim that has removed entries as an `XTRIM` of its own. `ACKED`, which replicas
-/// before Redis 8.2 refuse, is included only if no trim without `ACKED` has the same effect.
-fn propagate_xtrim(cx: &mut Context, name: &[u8], key: &[u8], trimmed: &Trimmed) {
-    let exact_trim = ExactTrim::new(trimmed.exact_threshold);
-    let acked = trimmed.has_skipped_entries.then_some(&b"ACKED"[..]);
-    cx.propagate([name, key].into_iter().chain(exact_trim.arguments()).chain(acked));
-}
-
 /// XADD key [NOMKSTREAM] [KEEPREF | DELREF | ACKED]
 /// [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id> field value [field value ...]
 pub fn xadd_command(cx: &mut Context, args: &mut Args) -> CommandResult {
@@ -152,16 +144,16 @@ pub fn xadd_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     if trimmed.as_ref().is_some_and(|trimmed| trimmed.count > 0) {
         cx.keyspace.notify(key, XTRIM);
     }
-    // A trim that needs `ACKED` is propagated separately, so that a replica that refuses the option
-    // still adds the entry.
-    let plain_trim = trimmed.as_ref().filter(|trimmed| !trimmed.has_skipped_entries);
-    let exact_trim = plain_trim.map(|trimmed| ExactTrim::new(trimmed.exact_threshold));
+    let exact_trim = match trimmed.as_ref().map(|trimmed| &trimmed.equivalent) {
+        Some(&Equivalent::ExactTrim(threshold)) => Some(ExactTrim::new(threshold)),
+        Some(Equivalent::Deletions(_)) | None => None,
+    };
     let name_and_key = args.request().iter().take(2);
     let options = exact_trim.iter().flat_map(ExactTrim::arguments);
     cx.propagate(name_and_key.chain(options).chain([&*id]).chain(strings.iter()));
     if let Some(trimmed) = trimmed {
-        if trimmed.has_skipped_entries {
-            propagate_xtrim(cx, b"XTRIM", key, &trimmed);
+        if let Equivalent::Deletions(ids) = &trimmed.equivalent {
+            propagation::propagate_with_ids(cx, &[b"XDEL", key], ids);
         }
         propagation::propagate_acknowledged(cx, key, &trimmed.acknowledged);
     }
@@ -196,7 +188,13 @@ pub fn xtrim_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     cx.reply.count(trimmed.count);
     if trimmed.count > 0 {
         cx.keyspace.key_changed(key, XTRIM, trimmed.count);
-        propagate_xtrim(cx, args.request().get(0).unwrap_or_default(), key, &trimmed);
+        match &trimmed.equivalent {
+            &Equivalent::ExactTrim(threshold) => {
+                let exact_trim = ExactTrim::new(threshold);
+                cx.propagate(args.request().iter().take(2).chain(exact_trim.arguments()));
+            }
+            Equivalent::Deletions(ids) => propagation::propagate_with_ids(cx, &[b"XDEL", key], ids),
+        }
         propagation::propagate_acknowledged(cx, key, &trimmed.acknowledged);
     }
     Ok(())

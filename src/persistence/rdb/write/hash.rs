@@ -30,12 +30,10 @@ pub fn write(output: &mut Output<impl Write>, hash: &Hash) -> io::Result<()> {
             })
         }
         (Some(earliest_ms), false) => {
-            // Only a Valkey primary can have set a later time, and Redis would refuse the file.
-            let earliest_ms = earliest_ms.min(Hash::MAX_DEADLINE_MS);
             output.array(earliest_ms.to_le_bytes());
             output.count(hash.len());
             hash.iter().try_for_each(|(field, value)| {
-                let deadline_ms = hash.deadline_ms(&field).map(|ms| ms.min(Hash::MAX_DEADLINE_MS));
+                let deadline_ms = hash.deadline_ms(&field);
                 output.number(deadline_ms.map_or(0, |time_ms| time_ms.abs_diff(earliest_ms) + 1));
                 write_pair(output, &field, &value)
             })
