@@ -70,6 +70,14 @@ impl Manual {
         self.0.iter()
     }
 
+    /// The sample without the keywords that the server lacks, or `None` if it lacks the command.
+    pub fn known_part(&self, sample: &Sample) -> Option<Sample> {
+        let options = &sample.options & &self.0.get(&sample.name)?.options();
+        let is_known = |word: &&String| options.contains(*word) || !sample.options.contains(*word);
+        let words = sample.words.iter().filter(is_known).cloned().collect();
+        Some(Sample { name: sample.name.clone(), words, options })
+    }
+
     /// Whether the server has the sample's command and all of its options.
     pub fn covers(&self, sample: &Sample) -> bool {
         self.0.get(&sample.name).is_some_and(|page| sample.options.is_subset(&page.options()))

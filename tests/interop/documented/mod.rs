@@ -32,13 +32,8 @@ const NOT_BUILT: &[&str] = &[
 /// them. The `HELP` subcommands are left out too, because Herald has its own texts.
 const LEFT_OUT: &[&str] = &["dump", "restore", "migrate", "wait", "waitaof", "xinfo|stream"];
 
-/// Errors that Herald words otherwise, as the start of Herald's reply and the start of the peer's.
-const WORDED_OTHERWISE: &[(&str, &str)] = &[
-    // Herald has the text of Redis 7.2, which no peer has.
-    ("[-ERR Unbalanced 'xread", "[-ERR Unbalanced 'xread"),
-    // Redis's texts win over Valkey's, even in a request with an option that only Valkey has.
-    ("-ERR", "-ERR numfields should be greater than 0 and match"),
-];
+/// The start of an error for which Herald has the text of Redis 7.2, which no peer has.
+const WORDED_AS_IN_7_2: &str = "[-ERR Unbalanced 'xread";
 
 /// What one request did.
 #[derive(PartialEq)]
@@ -168,15 +163,20 @@ fn check(
             peer.check_replica(sample, &expected);
         }
     }
-    let is_worded_otherwise = WORDED_OTHERWISE.iter().any(|(ours, theirs)| {
-        got.reply.to_string().starts_with(ours) && expected.reply.to_string().starts_with(theirs)
-    });
-    if got.agrees_with(&expected, page) || (is_worded_otherwise && got.data == expected.data) {
+    let is_worded_as_in_7_2 =
+        [&got, &expected].iter().all(|each| each.reply.to_string().starts_with(WORDED_AS_IN_7_2));
+    if got.agrees_with(&expected, page) || is_worded_as_in_7_2 {
         return Ok(());
     }
     let mut report = got.describe(herald.name) + &expected.describe(peer.name);
-    for reference in references.iter_mut().filter(|each| each.manual.covers(sample)) {
-        let outcome = reference.run(page, sample, protocol);
+    // A reference that lacks an option still decides how the other arguments are refused.
+    let reply = got.reply.to_string();
+    let is_bad_argument = reply.starts_with("-ERR") && reply != "-ERR syntax error";
+    for reference in references {
+        let is_covered = reference.manual.covers(sample);
+        let known_part = reference.manual.known_part(sample);
+        let Some(request) = known_part.filter(|_| is_covered || is_bad_argument) else { continue };
+        let outcome = reference.run(page, &request, protocol);
         if got.agrees_with(&outcome, page) {
             return Ok(());
         }
