@@ -6,7 +6,7 @@ use super::{Args, CommandResult, Error};
 use crate::client::{ClientToken, Ticket};
 use crate::clock::Clock;
 use crate::config::Config;
-use crate::keyspace::{Keyspace, Kind, PropagateTo, Wait};
+use crate::keyspace::{Event, Freeing, Keyspace, Kind, PropagateTo, Wait};
 use crate::resp::{Reply, RequestList};
 use crate::text::float::parse_double;
 
@@ -164,6 +164,15 @@ impl Context {
     #[inline]
     pub fn propagate_nothing(&mut self) {
         self.execution.as_sent = AsSent::Never;
+    }
+
+    /// Deletes the key if it exists, raises `del`, and propagates a `DEL` or `UNLINK` in place of
+    /// the request.
+    pub fn delete_and_propagate(&mut self, key: &[u8], freeing: Freeing) {
+        if self.keyspace.delete(key, freeing) {
+            self.keyspace.key_changed(key, Event::DEL, 1);
+            self.propagate([freeing.command(), key]);
+        }
     }
 
     /// False inside a transaction or a script and for a replayed command, where a blocking command

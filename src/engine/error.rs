@@ -65,9 +65,10 @@ impl Error {
     /// Whether the request would have failed on any data, because Herald does not understand the
     /// request. `row` is the request's command, if Herald has that command.
     ///
-    /// A command that writes to keys may take a newer option for an id or a number, and fail with
+    /// A command that writes to keys may mistake a newer option for an id or a number, and fail with
     /// any message. So for such a command, only the errors that are known to come from the data
-    /// count as understood. Those with a code of their own, such as `NOGROUP`, all do.
+    /// count as understood. An error with a code other than `ERR`, such as `NOGROUP`, comes from
+    /// the data.
     pub fn is_not_understood(&self, row: Option<&Row>) -> bool {
         let writes_keys = row.is_some_and(|row| row.has(Flag::WRITE) && !row.keys.is_empty());
         match self {

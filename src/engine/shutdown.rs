@@ -50,9 +50,8 @@ impl Engine {
     pub fn shut_down(&mut self, options: ShutdownOptions) {
         warn!("User requested shutdown...");
         if options.safe && !options.force && self.serves_hash_slots() {
-            return warn!(
-                "This node is a primary with hash slots, so it is not safe to shut down."
-            );
+            warn!("This node is a primary with hash slots, so it is not safe to shut down.");
+            return;
         }
         let timeout = Duration::from_secs(self.cx.config.shutdown_timeout.into());
         if options.now || timeout.is_zero() || self.lagging_replica_count() == 0 {

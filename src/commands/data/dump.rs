@@ -111,11 +111,7 @@ fn restore_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 
     cx.reply.ok();
     if deadline_ms.is_some_and(|deadline_ms| deadline_ms <= cx.keyspace.now_for_expiry_ms()) {
-        let freeing = cx.keyspace.lazy_free.on_overwrite;
-        if cx.keyspace.delete(key, freeing) {
-            cx.keyspace.key_changed(key, Event::DEL, 1);
-            cx.propagate([freeing.command(), key]);
-        }
+        cx.delete_and_propagate(key, cx.keyspace.lazy_free.on_overwrite);
         return Ok(());
     }
     let expiring_fields = cx.keyspace.is_propagating().then(|| expiring_fields(&entry)).flatten();

@@ -91,10 +91,7 @@ impl TimeForm {
 /// expiry time is propagated as an absolute `PEXPIREAT`, so that it means the same when replayed.
 pub fn apply_deadline(cx: &mut Context, key: &[u8], deadline_ms: i64) {
     if deadline_ms <= cx.keyspace.now_for_expiry_ms() {
-        let freeing = cx.keyspace.lazy_free.on_expiry;
-        cx.keyspace.delete(key, freeing);
-        cx.keyspace.key_changed(key, Event::DEL, 1);
-        cx.propagate([freeing.command(), key]);
+        cx.delete_and_propagate(key, cx.keyspace.lazy_free.on_expiry);
     } else {
         cx.keyspace.set_deadline(key, Some(deadline_ms));
         cx.keyspace.key_changed(key, Event::generic("expire"), 1);

@@ -111,14 +111,10 @@ pub fn delifeq_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// Deletes the key if `applies`, and replies with whether it did. Propagates a plain `DEL`, which
-/// every replica understands.
+/// Deletes the key if `applies`, and replies with whether the key was deleted.
 fn delete_if(cx: &mut Context, key: &[u8], applies: bool) {
     if applies {
-        let freeing = cx.keyspace.lazy_free.on_overwrite;
-        cx.keyspace.delete(key, freeing);
-        cx.keyspace.key_changed(key, Event::DEL, 1);
-        cx.propagate([freeing.command(), key]);
+        cx.delete_and_propagate(key, cx.keyspace.lazy_free.on_overwrite);
     }
     cx.reply.flag(applies);
 }

@@ -33,9 +33,7 @@ pub fn mget_command(cx: &mut Context, args: &mut Args) -> CommandResult {
 pub fn getdel_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     let key = args.bytes()?;
     if reply_with_string(cx, key)? {
-        cx.keyspace.delete(key, Freeing::Now);
-        cx.keyspace.key_changed(key, Event::DEL, 1);
-        cx.propagate([b"DEL", key]);
+        cx.delete_and_propagate(key, Freeing::Now);
     }
     Ok(())
 }
