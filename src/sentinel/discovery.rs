@@ -82,6 +82,9 @@ impl Group {
             {
                 self.notice(shared, "+slave", replica);
                 shared.note_change();
+                // Clients can see the replica from now on, so do not leave it undescribed until the
+                // next tick.
+                self.connect(shared, replica);
             }
         }
     }

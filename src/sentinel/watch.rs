@@ -57,9 +57,11 @@ impl Group {
         }
     }
 
-    fn connect(&self, shared: &mut SharedState, member: Member) {
+    /// Opens the connections that an instance lacks. The first `PING` and `INFO` are queued at once,
+    /// so that they leave as soon as the connection is established.
+    pub fn connect(&mut self, shared: &mut SharedState, member: Member) {
         let instance = self.instance(member);
-        let link = &shared.links[instance.link];
+        let (id, link) = (instance.link, &shared.links[instance.link]);
         let lacks_commands = link.commands.is_none();
         let lacks_hellos = link.hellos.is_none() && !matches!(member, Member::Peer(_));
         if !lacks_commands && !lacks_hellos {
@@ -72,18 +74,22 @@ impl Group {
         if shared.now - link.dialed_at < pause || *port == 0 || !shared.ensure_resolved(host) {
             return;
         }
-        shared.links[instance.link].dialed_at = shared.now;
+        shared.links[id].dialed_at = shared.now;
         // Refresh the DNS entry, because the instance may have come back at another IP.
         shared.look_up(host);
         let Some(ip) = shared.names.ip(host) else { return };
         let target = SocketAddr::new(ip, *port);
         if lacks_commands {
             self.open(shared, member, Purpose::Commands, target);
-            self.ping(shared, instance.link);
+            self.ping(shared, id);
+            // Ask after every reconnection too, because the server may have restarted.
+            if self.server(member).is_some() {
+                self.ask_for_info(shared, member);
+            }
         }
         if lacks_hellos {
             self.open(shared, member, Purpose::Hellos, target);
-            let route = (instance.link, Purpose::Hellos);
+            let route = (id, Purpose::Hellos);
             shared.send(self, route, &[b"SUBSCRIBE", HELLO_CHANNEL], Expected::Subscription);
         }
     }
@@ -136,7 +142,6 @@ impl Group {
 
     fn is_info_due(&self, shared: &SharedState, member: Member) -> bool {
         let Some(server) = self.server(member) else { return false };
-        let Some(connection) = &shared.links[server.instance.link].commands else { return false };
         let is_urgent = server.info.is_none()
             || (member != Member::Primary
                 && (self.objectively_down_since.is_some()
@@ -144,8 +149,7 @@ impl Group {
                     || server.replication.link_down_ms != 0));
         let period = shared.timing.info_period;
         let period = if is_urgent { period.min(URGENT_INFO_PERIOD) } else { period };
-        // Also ask after every reconnection, because the server may have restarted.
-        shared.now - server.info_asked_at > period || server.info_asked_at < connection.dialed_at
+        shared.now - server.info_asked_at > period
     }
 
     pub fn ask_for_info(&mut self, shared: &mut SharedState, member: Member) {

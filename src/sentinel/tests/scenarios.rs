@@ -301,6 +301,21 @@ fn a_reset_forgets_the_dead_and_finds_the_living_again() {
 }
 
 #[test]
+fn a_discovered_replica_has_its_info_after_two_round_trips() {
+    run_seeds(20, |seed| {
+        let mut world = World::new(USUAL, seed);
+        world.network.delay_ms = 1..=1;
+        world.machine(3).reset(b"g0");
+        while world.views(0).next().unwrap().replicas.is_empty() {
+            world.run_for(1);
+        }
+        world.run_for(4);
+        let cached = world.machine(3).group(b"g0").unwrap().cached_info();
+        assert_eq!(cached.iter().filter(|(_, info)| info.is_some()).count(), 3);
+    });
+}
+
+#[test]
 fn a_name_and_its_address_are_one_primary() {
     let mut world = World::new(Plan { uses_names: true, quorum: 3, ..USUAL }, 20);
     for node in [4, 5] {
