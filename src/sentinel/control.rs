@@ -3,6 +3,7 @@
 
 use log::{Level, info};
 
+use super::failover::FailoverKind;
 use super::group::{Group, Member};
 use super::machine::{CrashPoints, Sentinel};
 use super::settings::{Options, Policy, Timing};
@@ -13,6 +14,8 @@ use crate::text::glob;
 pub enum FailoverRefusal {
     NoSuchGroup,
     InProgress,
+    /// The primary's `INFO` does not show that it has the `FAILOVER` command.
+    NoGoodPrimary,
     NoGoodReplica,
 }
 
@@ -80,14 +83,22 @@ impl Sentinel {
         count
     }
 
-    pub fn force_failover(&mut self, name: &[u8]) -> Result<(), FailoverRefusal> {
+    /// `SENTINEL FAILOVER`.
+    pub fn request_failover(
+        &mut self,
+        name: &[u8],
+        kind: FailoverKind,
+    ) -> Result<(), FailoverRefusal> {
         let group = self.groups.get_mut(name).ok_or(FailoverRefusal::NoSuchGroup)?;
         if group.failover.is_some() {
             return Err(FailoverRefusal::InProgress);
         }
-        group.best_replica(&self.shared).ok_or(FailoverRefusal::NoGoodReplica)?;
+        if kind == FailoverKind::Coordinated && group.primary.is_handing_over.is_none() {
+            return Err(FailoverRefusal::NoGoodPrimary);
+        }
+        group.best_replica(&self.shared, |_| true).ok_or(FailoverRefusal::NoGoodReplica)?;
         info!("Executing user requested FAILOVER of '{}'", name.escape_ascii());
-        group.start_failover(&mut self.shared, true);
+        group.start_failover(&mut self.shared, kind);
         Ok(())
     }
 

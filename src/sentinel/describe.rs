@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use super::failover::FailoverKind;
 use super::group::{Group, Member};
 use super::instance::{Peer, Reconfiguration, Server};
 use super::machine::{Sentinel, SharedState};
@@ -186,6 +187,7 @@ impl<'a> View<'a> {
         let (is_primary, failover) = (member == Member::Primary, group.failover.as_ref());
         let chosen = failover.and_then(|failover| failover.chosen()).map(Member::Replica);
         let reconfiguration = server.map(|server| server.reconfiguration);
+        let kind = failover.filter(|_| is_primary).map(|failover| failover.kind);
         let flags = [
             ("s_down", instance.is_sdown),
             ("o_down", is_primary && group.objectively_down_since.is_some()),
@@ -197,7 +199,8 @@ impl<'a> View<'a> {
             ("reconf_sent", matches!(reconfiguration, Some(Reconfiguration::SentAt(_)))),
             ("reconf_inprog", reconfiguration == Some(Reconfiguration::Syncing)),
             ("reconf_done", reconfiguration == Some(Reconfiguration::Done)),
-            ("force_failover", is_primary && failover.is_some_and(|failover| failover.is_forced)),
+            ("force_failover", kind == Some(FailoverKind::Forced)),
+            ("coordinated_failover", kind == Some(FailoverKind::Coordinated)),
             ("script_kill_sent", server.is_some_and(|server| server.was_told_to_kill_script)),
             ("master_reboot", is_primary && group.rebooted_at.is_some()),
         ];

@@ -44,7 +44,7 @@ impl Group {
         let Some(server) = self.server_mut(member) else { return };
         (server.info, server.info_at) = (Some(info.into()), shared.now);
         let has_rebooted = server.run_id.is_some() && server.run_id != report.run_id;
-        server.run_id = report.run_id;
+        (server.run_id, server.is_handing_over) = (report.run_id, report.is_handing_over);
         let has_new_role = std::mem::replace(&mut server.role, role) != role;
         if has_new_role {
             server.role_since = shared.now;

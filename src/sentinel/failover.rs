@@ -4,20 +4,31 @@
 
 use std::cmp::Reverse;
 
-use super::Ms;
 use super::group::{Group, Member};
+use super::handover::Handover;
 use super::instance::{Reconfiguration, Server};
 use super::link::{Expected, Purpose};
 use super::machine::{CrashPoints, SharedState};
 use super::report::Role;
+use super::{Address, LONG_AGO, Ms};
 
 pub struct Failover {
     pub epoch: u64,
-    /// Whether `SENTINEL FAILOVER` started this failover, in which case it needs no votes.
-    pub is_forced: bool,
+    pub kind: FailoverKind,
     pub stage: Stage,
+    pub handover: Option<Handover>,
     stage_since: Ms,
     started_at: Ms,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FailoverKind {
+    /// Started because the primary is ODOWN.
+    Automatic,
+    /// Started by `SENTINEL FAILOVER <name>`. It needs no votes.
+    Forced,
+    /// Started by `SENTINEL FAILOVER <name> COORDINATED`. See the `handover` module.
+    Coordinated,
 }
 
 /// The current step of a failover. The `usize` is the chosen replica's index in `Group::replicas`.
@@ -70,13 +81,22 @@ impl Group {
             && self.failover.is_none()
             && self.may_start_failover(shared)
         {
-            self.start_failover(shared, false);
+            self.start_failover(shared, FailoverKind::Automatic);
         }
         while let Some(failover) = &self.failover {
             let (stage, age) = (failover.stage, shared.now - failover.stage_since);
+            let is_coordinated = failover.kind == FailoverKind::Coordinated;
             match stage {
                 Stage::Election => self.await_election(shared, age),
-                Stage::Selection => self.select_replica(shared, failover.started_at),
+                Stage::Selection => {
+                    self.select_replica(shared, failover.started_at, is_coordinated)
+                }
+                Stage::Promoting(chosen) if is_coordinated => {
+                    self.start_handover(shared, chosen, age)
+                }
+                Stage::AwaitingPromotion(chosen) if is_coordinated => {
+                    self.supervise_handover(shared, chosen, age)
+                }
                 Stage::Reconfiguration(promoted) => {
                     self.reconfigure_replicas(shared, promoted, age)
                 }
@@ -91,19 +111,29 @@ impl Group {
                 break;
             }
         }
-        if self.primary.instance.is_sdown {
+        let needs_votes = matches!(self.failover, Some(Failover { stage: Stage::Election, .. }));
+        if self.primary.instance.is_sdown || needs_votes {
             self.ask_peers(shared);
         }
     }
 
-    pub fn start_failover(&mut self, shared: &mut SharedState, is_forced: bool) {
+    pub fn start_failover(&mut self, shared: &mut SharedState, kind: FailoverKind) {
         let (epoch, now) = (self.start_election(shared), shared.now);
         let stage = Stage::Election;
-        self.failover =
-            Some(Failover { epoch, is_forced, stage, stage_since: now, started_at: now });
+        self.failover = Some(Failover {
+            epoch,
+            kind,
+            stage,
+            handover: None,
+            stage_since: now,
+            started_at: now,
+        });
         // Request fresh `INFO`, so that the replica is selected by its final replication offset.
         for index in 0..self.replicas.len() {
             self.ask_for_info(shared, Member::Replica(index));
+        }
+        if kind == FailoverKind::Coordinated {
+            self.ask_for_info(shared, Member::Primary);
         }
     }
 
@@ -113,14 +143,20 @@ impl Group {
         }
     }
 
-    fn abort(&mut self, shared: &mut SharedState, event: &'static str) {
+    pub fn abort(&mut self, shared: &mut SharedState, event: &'static str) {
         self.warn(shared, event, Member::Primary);
-        self.failover = None;
+        // The sentinels that voted will not start a failover for a while. If the primary goes down
+        // after a failed handover, this sentinel must not wait too.
+        if let Some(Failover { kind: FailoverKind::Coordinated, epoch, .. }) = self.failover.take()
+            && self.vote.is_for(&shared.id, epoch)
+        {
+            self.attempted_at = LONG_AGO;
+        }
     }
 
     fn await_election(&mut self, shared: &mut SharedState, age: Ms) {
-        let Some(Failover { epoch, is_forced, .. }) = self.failover else { return };
-        if is_forced || self.is_elected(shared, epoch) {
+        let Some(Failover { epoch, kind, .. }) = self.failover else { return };
+        if kind == FailoverKind::Forced || self.is_elected(shared, epoch) {
             self.warn(shared, "+elected-leader", Member::Primary);
             if !shared.crashes_at(CrashPoints::AFTER_ELECTION) {
                 self.enter(shared, Stage::Selection);
@@ -134,18 +170,24 @@ impl Group {
         }
     }
 
-    fn select_replica(&mut self, shared: &mut SharedState, started_at: Ms) {
-        let is_awaited = |replica: &Server| {
-            replica.info_at < started_at
-                && !replica.instance.is_sdown
-                && shared.links[replica.instance.link].takes_commands()
+    fn select_replica(&mut self, shared: &mut SharedState, started_at: Ms, is_coordinated: bool) {
+        let is_awaited = |server: &Server| {
+            server.info_at < started_at
+                && !server.instance.is_sdown
+                && shared.links[server.instance.link].takes_commands()
         };
         if shared.now - started_at < shared.timing.ping_period
-            && self.replicas.iter().any(is_awaited)
+            && self.replicas.iter().chain(is_coordinated.then_some(&self.primary)).any(is_awaited)
         {
             return;
         }
-        let Some(chosen) = self.best_replica(shared) else {
+        let is_allowed =
+            |replica: &Server| !is_coordinated || self.handover_target(shared, replica).is_some();
+        // Writers would wait in vain for a stalled replica, so prefer those that have just answered.
+        let has_answered = |replica: &Server| !is_coordinated || replica.info_at >= started_at;
+        let best =
+            self.best_replica(shared, |replica| is_allowed(replica) && has_answered(replica));
+        let Some(chosen) = best.or_else(|| self.best_replica(shared, is_allowed)) else {
             return self.abort(shared, "-failover-abort-no-good-slave");
         };
         self.warn(shared, "+selected-slave", Member::Replica(chosen));
@@ -155,9 +197,14 @@ impl Group {
 
     /// Returns the index of the replica to promote. As in Redis, eligible replicas are ranked by
     /// lowest priority, then highest replication offset, then lowest run ID.
-    pub fn best_replica(&self, shared: &SharedState) -> Option<usize> {
+    pub fn best_replica(
+        &self,
+        shared: &SharedState,
+        is_allowed: impl Fn(&Server) -> bool,
+    ) -> Option<usize> {
+        let replicas = self.replicas.iter().enumerate();
         let fit =
-            self.replicas.iter().enumerate().filter(|(_, replica)| self.is_fit(shared, replica));
+            replicas.filter(|(_, replica)| self.is_fit(shared, replica) && is_allowed(replica));
         let best = fit.min_by_key(|(_, Server { replication, run_id, .. })| {
             (replication.priority, Reverse(replication.offset), run_id.is_none(), run_id)
         });
@@ -186,25 +233,35 @@ impl Group {
     fn promote(&mut self, shared: &mut SharedState, chosen: usize) {
         if shared.links[self.replicas[chosen].instance.link].takes_commands() {
             self.send_replicaof(shared, chosen, None);
-            self.notice(shared, "+failover-state-wait-promotion", Member::Replica(chosen));
-            self.enter(shared, Stage::AwaitingPromotion(chosen));
+            self.await_promotion(shared, chosen);
         }
     }
 
-    /// Makes a replica replicate `source`, or promotes it if `source` is `None`. The same
-    /// transaction disconnects its clients, so that they ask a sentinel for the primary again. The
-    /// replies are ignored: only a later `INFO` shows whether the change took effect.
+    pub fn await_promotion(&mut self, shared: &mut SharedState, chosen: usize) {
+        self.notice(shared, "+failover-state-wait-promotion", Member::Replica(chosen));
+        self.enter(shared, Stage::AwaitingPromotion(chosen));
+    }
+
+    /// Makes a replica replicate `source`, or promotes it if `source` is `None`. Only a later
+    /// `INFO` shows whether the change took effect.
     pub fn send_replicaof(
         &mut self,
         shared: &mut SharedState,
         index: usize,
         source: Option<Member>,
     ) {
+        let source = source.map(|source| shared.announced(&self.instance(source).address));
+        self.reconfigure(shared, Member::Replica(index), source.as_ref());
+        if self.failover.is_some() {
+            self.ask_for_info(shared, Member::Replica(index));
+        }
+    }
+
+    /// Sends a server `SLAVEOF`. The same transaction disconnects its clients, so that they ask a
+    /// sentinel for the primary again. The replies are ignored.
+    pub fn reconfigure(&self, shared: &mut SharedState, server: Member, source: Option<&Address>) {
         let [host, port] = match source {
-            Some(source) => {
-                let address = shared.announced(&self.instance(source).address);
-                [address.host.to_string(), address.port.to_string()]
-            }
+            Some(Address { host, port }) => [host.to_string(), port.to_string()],
             None => ["NO".into(), "ONE".into()],
         };
         let transaction: [&[&[u8]]; _] = [
@@ -215,20 +272,20 @@ impl Group {
             &[b"CLIENT", b"KILL", b"TYPE", b"pubsub"],
             &[b"EXEC"],
         ];
-        let route = (self.replicas[index].instance.link, Purpose::Commands);
+        let route = (self.instance(server).link, Purpose::Commands);
         for command in transaction {
             shared.send(self, route, command, Expected::Nothing);
-        }
-        if self.failover.is_some() {
-            self.ask_for_info(shared, Member::Replica(index));
         }
     }
 
     /// Updates the failover's progress from the `INFO` reply that a replica has just sent.
     pub fn follow_progress(&mut self, shared: &mut SharedState, index: usize) {
-        let Some(Failover { epoch, stage, .. }) = self.failover else { return };
+        let Some(Failover { epoch, stage, stage_since, .. }) = self.failover else { return };
+        // After a late handover, the old primary's pause may have run out.
+        let is_late =
+            self.handover().is_some() && shared.now - stage_since > self.handover_time_limit();
         match (stage, self.replicas[index].role) {
-            (Stage::AwaitingPromotion(chosen), Role::Primary) if chosen == index => {
+            (Stage::AwaitingPromotion(chosen), Role::Primary) if chosen == index && !is_late => {
                 self.confirm_promotion(shared, chosen, epoch);
             }
             (Stage::Reconfiguration(promoted), Role::Replica) => {
@@ -247,6 +304,7 @@ impl Group {
             return;
         }
         self.warn(shared, "+failover-state-reconf-slaves", Member::Primary);
+        self.complete_handover(shared, promoted);
         let (from, to) = (&self.primary.instance.address, self.current_address());
         self.reconfigure_clients(shared, "leader", from, to);
         self.members().for_each(|member| self.say_hello(shared, member));
@@ -280,6 +338,9 @@ impl Group {
     /// Points the other replicas at the promoted replica, `parallel-syncs` at a time, and then ends
     /// the failover. `correct_replica` later fixes any replica that was missed.
     fn reconfigure_replicas(&mut self, shared: &mut SharedState, promoted: usize, age: Ms) {
+        if age > self.handover_time_limit() {
+            self.release_old_primary(shared);
+        }
         let others = (0..self.replicas.len()).filter(|&index| index != promoted);
         let mut busy = 0;
         for index in others.clone() {
@@ -304,13 +365,17 @@ impl Group {
         // While the promoted replica is down, only `failover-timeout` ends this failover. The
         // timeout must apply even then, because no new failover can start until this one has ended.
         let is_done = !self.replicas[promoted].instance.is_sdown && others.clone().all(is_settled);
+        let is_unacknowledged = self.handover().is_some()
+            && age < shared.timing.ping_period
+            && !self.is_handover_acknowledged(shared, promoted);
         if is_late {
             self.warn(shared, "+failover-end-for-timeout", Member::Primary);
-        } else if !is_done {
+        } else if !is_done || is_unacknowledged {
             return;
         }
         self.warn(shared, "+failover-end", Member::Primary);
         self.reconfigure_some(shared, promoted, usize::MAX, "+slave-reconf-sent-be");
+        self.release_old_primary(shared);
         let address = self.current_address().clone();
         self.announce_switch(shared, &self.primary.instance.address, &address);
         self.switch_primary(shared, address);

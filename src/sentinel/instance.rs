@@ -37,6 +37,8 @@ pub struct Server {
     pub replication: Replication,
     /// When the server last reported a change of role or of the primary that it replicates.
     pub source_since: Ms,
+    /// See `Report::is_handing_over`. Also `None` until the server has answered `INFO`.
+    pub is_handing_over: Option<bool>,
     pub reconfiguration: Reconfiguration,
     pub was_told_to_kill_script: bool,
 }
@@ -62,6 +64,7 @@ impl Server {
             role_since: now,
             replication: Replication::default(),
             source_since: now,
+            is_handing_over: None,
             reconfiguration: Reconfiguration::NotBegun,
             was_told_to_kill_script: false,
         }

@@ -42,6 +42,8 @@ pub enum Expected {
     /// `IS-MASTER-DOWN-BY-ADDR`. The link ID is that of the primary asked about, so the reply can
     /// be dropped if another server has become the primary since.
     IsMasterDown(Word, InstanceLinkId),
+    /// A command of the transaction that starts the coordinated failover with this epoch.
+    Handover(Word, u64),
 }
 
 pub struct Connection {

@@ -228,6 +228,11 @@ impl Sentinel {
                     group.advance(shared);
                 }
             }
+            (Some(Expected::Handover(group, epoch)), reply) => {
+                if let Some((group, Member::Primary)) = find(&mut self.groups, &group, id) {
+                    group.handle_handover_reply(shared, epoch, &reply);
+                }
+            }
             (None, Value::Array(message)) if id.purpose == Purpose::Hellos => {
                 if let [Value::Bulk(b"message"), _, Value::Bulk(hello)] = message[..] {
                     self.handle_hello(hello);

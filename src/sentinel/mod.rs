@@ -13,6 +13,7 @@
 //! | `discovery` | What is learnt from `INFO` replies and from hello messages |
 //! | `election` | Whether enough sentinels agree, and which of them leads the failover |
 //! | `failover` | The leader's steps |
+//! | `handover` | The steps of a coordinated failover, in which the primary hands over by itself |
 //! | `control`, `describe` | What an operator can change, and see |
 //! | `settings`, `directives` | The settings, and the `sentinel` lines of the config file |
 //! | `address`, `names` | Addresses, and what host names have resolved to |
@@ -28,6 +29,7 @@ mod discovery;
 mod election;
 mod failover;
 mod group;
+mod handover;
 mod hello;
 mod instance;
 mod link;
@@ -47,6 +49,7 @@ mod writer;
 pub use address::{Address, Host};
 pub use control::{FailoverRefusal, Resolution};
 pub use describe::Description;
+pub use failover::FailoverKind;
 pub use hello::{HELLO_CHANNEL, MAX_ID_LEN};
 pub use link::ConnectionId;
 pub use machine::{Action, CrashPoints, Event, Sentinel};

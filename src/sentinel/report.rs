@@ -24,6 +24,8 @@ pub struct Report {
     /// The replicas that are connected to the server.
     pub replicas: Vec<Address>,
     pub replication: Replication,
+    /// Whether a `FAILOVER` command is in progress. `None` if the server has no such command.
+    pub is_handing_over: Option<bool>,
 }
 
 /// The `INFO` fields that only a replica reports.
@@ -66,6 +68,7 @@ impl Report {
                 "run_id" => report.run_id = Some(value.as_bytes().into()),
                 "role" if value == "master" => report.role = Some(Role::Primary),
                 "role" if value == "slave" => report.role = Some(Role::Replica),
+                "master_failover_state" => report.is_handing_over = Some(value != "no-failover"),
                 "master_host" => source_host = value,
                 "master_port" => source_port = value,
                 "master_link_status" => replication.is_link_up = value == "up",
@@ -110,7 +113,7 @@ mod tests {
 
     #[test]
     fn a_replica_reports_its_source_its_standing_and_its_own_replicas() {
-        let Report { run_id, role, replicas, replication } = Report::parse(REPLICA.as_bytes());
+        let Report { run_id, role, replicas, replication, .. } = Report::parse(REPLICA.as_bytes());
         assert_eq!((run_id.as_deref(), role), (Some(&b"abc"[..]), Some(Role::Replica)));
         assert_eq!(replicas, [Address::parse(b"::1", b"6380").unwrap()]);
         assert_eq!(replication.source, Address::parse(b"db-0.local", b"6379"));

@@ -142,6 +142,10 @@ impl Group {
 
     fn is_info_due(&self, shared: &SharedState, member: Member) -> bool {
         let Some(server) = self.server(member) else { return false };
+        // Writers are waiting during a handover, so follow its progress at every tick.
+        if self.handover().is_some() && shared.links[server.instance.link].pending_count() == 0 {
+            return true;
+        }
         let is_urgent = server.info.is_none()
             || (member != Member::Primary
                 && (self.objectively_down_since.is_some()
@@ -163,6 +167,10 @@ impl Group {
     /// Sends a hello message to one instance with `PUBLISH`. The instance may be another sentinel,
     /// so that sentinels hear from each other even when all servers are down.
     pub fn say_hello(&mut self, shared: &mut SharedState, member: Member) {
+        // A paused primary would hold the `PUBLISH`, and with it the commands that end the pause.
+        if member == Member::Primary && self.handover().is_some() {
+            return;
+        }
         let link = self.instance(member).link;
         let Some(Connection { local_ip: Some(own_ip), .. }) = shared.links[link].commands else {
             return;

@@ -4,7 +4,7 @@
 use std::fs;
 
 use crate::support::Product::{Herald, Redis, Redis8, Valkey};
-use crate::support::{Deployment, Launch, Port, Value};
+use crate::support::{Deployment, Launch, Port, Value, wait_for, wait_until};
 
 #[test]
 fn heralds_sentinels_fail_over_herald() {
@@ -27,6 +27,24 @@ fn newer_sentinels_and_heralds_fail_over_each_others_servers() {
         Deployment::start(peer, [Herald, Herald, peer]).check_failover();
         Deployment::start(Herald, [peer, peer, Herald]).check_failover();
     }
+}
+
+#[test]
+fn heralds_sentinel_coordinates_a_failover_of_each_peers_servers_with_its_votes() {
+    for peer in [Redis, Redis8, Valkey] {
+        Deployment::start(peer, [Herald, peer, peer]).check_coordinated_failover();
+    }
+}
+
+#[test]
+fn valkeys_sentinel_coordinates_a_failover_of_herald_with_heralds_votes() {
+    let deployment = Deployment::start(Herald, [Valkey, Herald, Herald]);
+    deployment.set_everywhere("failover-timeout 20000");
+    deployment.primary.client().ok("SET kept before");
+    deployment.sentinels[0].client().ok("SENTINEL FAILOVER cache COORDINATED");
+    let named = || deployment.sentinels[1].announced_port();
+    let promoted = wait_for(|| deployment.replicas.iter().find(|one| one.port.number == named()));
+    wait_until(|| promoted.has_key("kept"));
 }
 
 /// Of the three sentinels, only the first has a reachable quorum (3, where the others have 4). So

@@ -67,6 +67,7 @@ mod resync;
 mod scripts;
 mod sentinel;
 mod sentinel_file;
+mod sentinel_handover;
 mod sets;
 mod snapshots;
 mod sort;

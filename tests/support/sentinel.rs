@@ -83,7 +83,7 @@ impl Server {
 
     /// Whether this server has `key`. A sentinel that reconfigures the server may kill the
     /// connection at any moment, so a connection error returns false instead of failing the test.
-    fn has_key(&self, key: &str) -> bool {
+    pub fn has_key(&self, key: &str) -> bool {
         let mut reply = [0; 4];
         let mut ask = || {
             let mut stream = TcpStream::connect(self.port.address())?;

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::fmt::Write;
 
+use super::pauses::Pauses;
 use super::world::{Message, Socket, World, node_at};
 use crate::resp::{Reply, Value};
 use crate::sentinel::{Address, HELLO_CHANNEL, Host, parse};
@@ -20,6 +21,8 @@ pub struct Server {
     pub pong: &'static [u8],
     /// Whether the server ignores `SLAVEOF`, while still replying `OK`.
     pub is_stubborn: bool,
+    /// Unlike the other fields, this does not survive a restart.
+    pub pauses: Pauses,
 }
 
 impl Server {
@@ -32,6 +35,7 @@ impl Server {
             unlinked_since_ms: None,
             pong: b"+PONG\r\n",
             is_stubborn: false,
+            pauses: Pauses::default(),
         }
     }
 }
@@ -39,7 +43,8 @@ impl Server {
 pub struct Session {
     pub socket: Socket,
     is_subscriber: bool,
-    /// A vote request that is waiting for the vote to be saved, and the requests received after it.
+    /// A request that is waiting for a vote to be saved or for a pause to end, and the requests
+    /// received after it.
     backlog: VecDeque<Vec<u8>>,
 }
 
@@ -64,11 +69,15 @@ impl World {
         }
     }
 
-    /// Runs the requests that were waiting for the sentinel's config file write to finish.
+    /// Runs the requests that were waiting for a config file write or a pause to end.
     pub fn resume_sessions(&mut self, node: Node) {
-        for place in 0..self.sessions[node].len() {
+        let sockets: Vec<_> = self.sessions[node].iter().map(|one| one.socket).collect();
+        for socket in sockets {
             let mut has_waited = true;
-            while let Some(request) = self.sessions[node][place].backlog.pop_front() {
+            // Find the session again each time, because a request may close other sessions.
+            while let Some(place) = self.sessions[node].iter().position(|one| one.socket == socket)
+                && let Some(request) = self.sessions[node][place].backlog.pop_front()
+            {
                 if !self.execute(node, place, &request, std::mem::take(&mut has_waited)) {
                     self.sessions[node][place].backlog.push_front(request);
                     break;
@@ -78,7 +87,7 @@ impl World {
     }
 
     /// Runs a request and sends the reply. Returns `false` without replying if the request must
-    /// first wait for a vote to be saved.
+    /// first wait for a vote to be saved or for a pause to end.
     fn execute(&mut self, node: Node, place: usize, request: &[u8], has_waited: bool) -> bool {
         use Value::Bulk;
         let (socket, is_server) = (self.sessions[node][place].socket, node < self.servers.len());
@@ -89,6 +98,7 @@ impl World {
                 reply.buffer().extend_from_slice(self.servers[node].pong)
             }
             [Bulk(b"PING")] => reply.status("PONG"),
+            [Bulk(b"PUBLISH"), ..] if is_server && self.is_paused(node) => return false,
             [Bulk(b"PUBLISH"), Bulk(HELLO_CHANNEL), Bulk(hello)] => {
                 if is_server {
                     self.publish(node, hello);
@@ -106,7 +116,7 @@ impl World {
                 let source = (host != b"NO").then(|| node_at(&Host::parse(host).unwrap()));
                 self.trace(format_args!("{} has {node} follow {source:?}", socket.dialer));
                 self.audit.check_order(socket.dialer, source);
-                if !self.servers[node].is_stubborn {
+                if !self.servers[node].is_stubborn && !self.is_handing_over(node) {
                     self.servers[node].source = source;
                     self.refresh_replication();
                 }
@@ -125,7 +135,26 @@ impl World {
                 self.servers[node].pong = b"+PONG\r\n";
                 reply.ok();
             }
-            [Bulk(b"MULTI" | b"EXEC" | b"CONFIG" | b"CLIENT"), ..] => reply.ok(),
+            [Bulk(b"CLIENT"), Bulk(b"PAUSE"), Bulk(length), _] => {
+                self.pause(node, parse(length).unwrap());
+                reply.ok();
+            }
+            [Bulk(b"CLIENT"), Bulk(b"UNPAUSE")] => {
+                self.servers[node].pauses.until_ms = 0;
+                reply.ok();
+            }
+            [Bulk(b"FAILOVER"), Bulk(b"ABORT")] => {
+                self.abort_handover(node);
+                reply.ok();
+            }
+            [Bulk(b"FAILOVER"), _, Bulk(host), _, _, Bulk(timeout)] => {
+                self.audit.check_order(socket.dialer, None);
+                let target = node_at(&Host::parse(host).unwrap());
+                let answer = self.start_handover(node, target, parse(timeout).unwrap());
+                reply.buffer().extend_from_slice(answer.as_bytes());
+            }
+            [Bulk(b"EXEC")] => reply.array(0),
+            [Bulk(b"MULTI" | b"CONFIG" | b"CLIENT"), ..] => reply.ok(),
             [Bulk(b"SENTINEL"), _, Bulk(host), Bulk(port), Bulk(epoch), Bulk(candidate)] => {
                 let (primary, epoch) = (Address::parse(host, port).unwrap(), parse(epoch).unwrap());
                 let machine = self.machine(node);
@@ -168,6 +197,8 @@ impl World {
     fn info(&self, node: Node) -> String {
         let server = &self.servers[node];
         let mut info = format!("run_id:{node}-{}\r\n", server.restarts);
+        let state = if self.is_handing_over(node) { "waiting-for-sync" } else { "no-failover" };
+        let _ = write!(info, "master_failover_state:{state}\r\n");
         if let Some(source) = server.source {
             let (host, Server { priority, offset, .. }) = (self.host_of(source), server);
             let status = server.unlinked_since_ms.map_or("up".into(), |since_ms| {

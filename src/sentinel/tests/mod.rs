@@ -4,14 +4,18 @@
 //! |---|---|
 //! | `world` | The nodes, their connections, disks and clocks, and the faults |
 //! | `listeners` | How servers and sentinels answer commands |
+//! | `pauses` | How servers carry out `CLIENT PAUSE` and `FAILOVER` |
 //! | `audit` | Safety invariants that are checked at every step |
 //! | `schedules` | Random faults, then convergence |
 //! | `scenarios` | Tests that each check one behaviour |
+//! | `handovers` | Coordinated failovers under writes, with and without faults |
 //! | `files` | Loading and saving the config file's `sentinel` lines |
 
 mod audit;
 mod files;
+mod handovers;
 mod listeners;
+mod pauses;
 mod scenarios;
 mod schedules;
 mod world;

@@ -4,12 +4,12 @@
 use std::path::Path;
 
 use super::world::{DOWN_AFTER_MS, FAILOVER_TIMEOUT_MS, Plan, USUAL, World, address_of};
-use crate::sentinel::{Address, FailoverRefusal};
+use crate::sentinel::{Address, FailoverKind, FailoverRefusal};
 use crate::simulator::{Node, run_seeds};
 
 impl World {
     #[track_caller]
-    fn replace_primary(&mut self, old: Node) -> Node {
+    pub fn replace_primary(&mut self, old: Node) -> Node {
         self.run_until("failover", |world| world.agreed_primary(0).is_some_and(|new| new != old));
         self.agreed_primary(0).unwrap()
     }
@@ -19,12 +19,12 @@ impl World {
     }
 
     /// Counts the events, across all sentinels, whose log line begins with `start`.
-    fn count(&mut self, start: &str) -> usize {
+    pub fn count(&mut self, start: &str) -> usize {
         let count = |events: &[String]| events.iter().filter(|one| one.starts_with(start)).count();
         self.sentinels().map(|node| count(&self.process(node).events)).sum()
     }
 
-    fn set_everywhere(&mut self, option: &str, value: &str) {
+    pub fn set_everywhere(&mut self, option: &str, value: &str) {
         for node in self.sentinels() {
             let mut policy = self.machine(node).policy(b"g0").unwrap().clone();
             policy.set(option.as_bytes(), &[value.as_bytes()], Path::new("/")).unwrap();
@@ -250,8 +250,11 @@ fn a_forced_failover_needs_no_other_sentinel_and_they_follow_it() {
     let mut world = World::new(USUAL, 16);
     world.audit.allows_force = true;
     world.partition(&[4, 5]);
-    assert_eq!(world.machine(3).force_failover(b"g0"), Ok(()));
-    assert_eq!(world.machine(3).force_failover(b"g0"), Err(FailoverRefusal::InProgress));
+    assert_eq!(world.machine(3).request_failover(b"g0", FailoverKind::Forced), Ok(()));
+    assert_eq!(
+        world.machine(3).request_failover(b"g0", FailoverKind::Forced),
+        Err(FailoverRefusal::InProgress)
+    );
     world.run_for(500);
     assert_eq!(world.servers[1].source, None);
     world.heal();

@@ -2,6 +2,7 @@
 //! all sentinels to agree on one primary.
 
 use super::world::{DOWN_AFTER_MS, Plan, World};
+use crate::sentinel::FailoverKind;
 use crate::simulator::run_seeds;
 
 #[test]
@@ -52,7 +53,7 @@ fn inject_fault(world: &mut World, rng: &mut fastrand::Rng) {
     let (node, sentinel) = (rng.usize(nodes.clone()), rng.usize(world.sentinels()));
     let primaries: Vec<_> =
         (0..world.servers.len()).filter(|&node| world.servers[node].source.is_none()).collect();
-    match rng.u8(..16) {
+    match rng.u8(..18) {
         0 | 1 => primaries.into_iter().for_each(|primary| world.kill(primary)),
         2 => primaries.into_iter().for_each(|primary| world.cut_power(primary)),
         3 => world.partition(&[&primaries[..], &[sentinel]].concat()),
@@ -67,6 +68,9 @@ fn inject_fault(world: &mut World, rng: &mut fastrand::Rng) {
         11 => nodes.for_each(|node| world.restart(node)),
         12 | 13 => world.network.delay_ms = 1..=*rng.choice(&[5, 50, 400]).unwrap(),
         14 => world.jump_clock(sentinel, rng.i64(-3000..60_000)),
+        15 | 16 if world.network.is_up(sentinel) => {
+            _ = world.machine(sentinel).request_failover(b"g0", FailoverKind::Coordinated);
+        }
         _ => world.process(sentinel).is_disk_full ^= true,
     }
 }

@@ -50,6 +50,8 @@ pub enum Message {
     /// simulate the delay of a disk write or a DNS lookup.
     Written(u64, Vec<Directive>),
     Resolved(Rc<str>),
+    /// A paused server sends this to itself, to check whether its pause is over.
+    Paused,
 }
 
 pub struct Process {
@@ -79,7 +81,7 @@ pub struct World {
     sides: Vec<u64>,
     partitions: u32,
     /// For each node that is down, whether its host is still up and so refuses connections.
-    refuses: Vec<bool>,
+    pub refuses: Vec<bool>,
     is_traced: bool,
 }
 
@@ -261,6 +263,7 @@ impl World {
                 return self.network.send(to, from, Message::Accepted(socket));
             }
             Message::Request(socket, bytes) => return self.receive_request(to, socket, bytes),
+            Message::Paused => return self.continue_pause(to),
             Message::Close(socket) => return self.sessions[to].retain(|one| one.socket != socket),
             _ => {}
         }
@@ -340,6 +343,10 @@ impl World {
         }
     }
 
+    pub fn can_reach(&self, from: Node, to: Node) -> bool {
+        self.network.is_up(to) && self.sides[from] == self.sides[to]
+    }
+
     pub fn trace(&self, what: std::fmt::Arguments) {
         if self.is_traced {
             println!("{:>7} {what}", self.network.now_ms());
@@ -362,6 +369,10 @@ impl World {
     pub fn cut_power(&mut self, node: Node) {
         self.trace(format_args!("node {node} goes down"));
         self.network.crash(node);
+        if node < self.servers.len() {
+            self.abort_handover(node);
+            self.servers[node].pauses = Default::default();
+        }
         self.sessions[node].clear();
         self.refuses[node] = false;
         self.refresh_replication();

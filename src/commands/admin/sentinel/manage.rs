@@ -7,7 +7,8 @@ use super::{NO_SUCH_GROUP, await_save, machine_and_reply};
 use crate::client::BlockReason;
 use crate::commands::admin::prelude::*;
 use crate::sentinel::{
-    Address, CrashPoints, FailoverRefusal, HELLO_CHANNEL, Host, MAX_ID_LEN, Resolution,
+    Address, CrashPoints, FailoverKind, FailoverRefusal, HELLO_CHANNEL, Host, MAX_ID_LEN,
+    Resolution,
 };
 
 /// PUBLISH channel message
@@ -98,10 +99,22 @@ pub fn reset_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// SENTINEL FAILOVER master-name
+/// SENTINEL FAILOVER master-name [COORDINATED]
 pub fn failover_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
-    let (sentinel, reply) = machine_and_reply(engine);
-    sentinel.force_failover(args.bytes()?).map_err(|refusal| match refusal {
+    if args.len() > 2 {
+        return Err(Error::Arity);
+    }
+    let ((sentinel, reply), name) = (machine_and_reply(engine), args.bytes()?);
+    sentinel.group(name).ok_or(NO_SUCH_GROUP)?;
+    let kind = match args.keyword() {
+        None => FailoverKind::Forced,
+        Some(option) if option.as_str() == "COORDINATED" => FailoverKind::Coordinated,
+        Some(_) => return Err(Error::new("Unknown failover option specified")),
+    };
+    sentinel.request_failover(name, kind).map_err(|refusal| match refusal {
+        FailoverRefusal::NoGoodPrimary => {
+            Error::coded("NOGOODPRIMARY Primary does not support FAILOVER command")
+        }
         FailoverRefusal::NoSuchGroup => NO_SUCH_GROUP,
         FailoverRefusal::InProgress => Error::coded("INPROG Failover already in progress"),
         FailoverRefusal::NoGoodReplica => {

@@ -80,10 +80,10 @@ const SUBCOMMANDS: &[Command] = &[
         "[<parameter value>...]",
         "Lists or changes the periods of the protocol, until the next restart.",
     ),
-    row("sentinel|failover", 3, manage::failover_command).docs(
+    row("sentinel|failover", -3, manage::failover_command).docs(
         "2.8.4",
-        "master-name",
-        "Promotes a replica now, without asking other sentinels.",
+        "master-name [COORDINATED]",
+        "Promotes a replica now. COORDINATED has the primary hand over, and loses no write.",
     ),
     row("sentinel|flushconfig", 2, |engine, args| {
         change_and_await_save(engine, args, manage::flushconfig)
