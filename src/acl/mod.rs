@@ -29,7 +29,7 @@ pub use catalog::{Catalog, CommandInfo, is_other_command};
 pub use log::{Incident, Log, Reason, Scope};
 pub use password::random_hex_digits;
 pub use patterns::KeyPermissions;
-pub use selector::{ChannelOfPattern, Denial, Requirements, Selector};
+pub use selector::{Denial, Listened, Requirements, Selector, SpecialPatterns};
 pub use user::User;
 pub use users::{DEFAULT_NAME, UserId, Users};
 

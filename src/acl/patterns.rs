@@ -3,9 +3,9 @@
 use bitflags::bitflags;
 use indexmap::{IndexMap, IndexSet};
 
-use super::ChannelOfPattern;
 use super::error::RuleError;
 use super::is_one_word;
+use super::{Listened, SpecialPatterns};
 use crate::text::glob;
 
 bitflags! {
@@ -106,17 +106,16 @@ impl Channels {
         }
     }
 
-    /// Like [`allow`](Self::allow), except that a pattern which resumes one channel's history
-    /// (`__from__:<id>:<channel>`) is checked as that channel.
+    /// Like [`allow`](Self::allow), except that a special pattern is checked as what it stands for.
     pub fn allow_subscription(
         &self,
         name: &[u8],
         is_pattern: bool,
-        channel_of_pattern: ChannelOfPattern,
+        special: &dyn SpecialPatterns,
     ) -> bool {
-        match channel_of_pattern(name).filter(|_| is_pattern) {
-            Some(channel) => self.allow(channel, false),
-            None => self.allow(name, is_pattern),
+        match if is_pattern { special.listened_to(name) } else { Listened::Channel(name) } {
+            Listened::Channel(channel) => self.allow(channel, false),
+            Listened::Pattern(pattern) => self.allow(pattern, true),
         }
     }
 

@@ -18,13 +18,21 @@ pub struct Requirements<'a> {
     pub keys: Vec<(usize, KeyPermissions)>,
     pub channels: Range<usize>,
     pub channels_are_patterns: bool,
-    pub channel_of_pattern: ChannelOfPattern,
+    pub special_patterns: &'a dyn SpecialPatterns,
 }
 
-/// Returns the single channel that a `PSUBSCRIBE` pattern such as `__from__:<id>:<channel>`
-/// resumes, or `None` for an ordinary glob pattern. Subscribing to a resuming pattern needs the
-/// permission for that channel.
-pub type ChannelOfPattern = fn(&[u8]) -> Option<&[u8]>;
+/// What a subscription really listens to, and so needs the permission for.
+pub enum Listened<'a> {
+    Channel(&'a [u8]),
+    Pattern(&'a [u8]),
+}
+
+/// Knows the `PSUBSCRIBE` patterns that stand for something else, such as `__from__:<id>:<channel>`.
+pub trait SpecialPatterns {
+    fn listened_to<'a>(&self, pattern: &'a [u8]) -> Listened<'a> {
+        Listened::Pattern(pattern)
+    }
+}
 
 /// The first part of a request that a selector denies, with the argument index for a key or
 /// channel. The variants are in the order of checking, so of two denials, the greater comes from
@@ -96,7 +104,7 @@ impl Selector {
         }
         for index in needs.channels.clone() {
             let (name, is_pattern) = (argument(index), needs.channels_are_patterns);
-            if !self.channels.allow_subscription(name, is_pattern, needs.channel_of_pattern) {
+            if !self.channels.allow_subscription(name, is_pattern, needs.special_patterns) {
                 return Err(Denial::Channel(index));
             }
         }

@@ -10,6 +10,10 @@ use crate::config::{Config, Origin, UserLine};
 use crate::resp::RequestList;
 use crate::text::{glob, words};
 
+struct NoSpecialPatterns;
+
+impl SpecialPatterns for NoSpecialPatterns {}
+
 const CATEGORIES: [&str; 2] = ["read", "write"];
 const COMMANDS: [(&str, u32); 6] =
     [("get", 1), ("set", 2), ("select", 0), ("box", 0), ("box|get", 1), ("box|set", 2)];
@@ -118,7 +122,7 @@ fn rights_agree_with_a_plain_model_before_and_after_a_round_trip() {
                 keys: vec![(1, permissions)],
                 channels: 2..3,
                 channels_are_patterns: is_pattern,
-                channel_of_pattern: |_| None,
+                special_patterns: &NoSpecialPatterns,
             };
             let expected = models.iter().any(|model| {
                 model.allows_command(id, key)

@@ -3,7 +3,7 @@
 use super::error::{BadRule, RuleError};
 use super::password::PasswordHash;
 use super::patterns::{KeyPermissions, Keys};
-use super::selector::{ChannelOfPattern, Denial, Requirements, RuleContext, Selector};
+use super::selector::{Denial, Requirements, RuleContext, Selector, SpecialPatterns};
 use crate::text::words::{quote, split};
 
 const MAX_PASSWORDS: usize = 1024;
@@ -213,10 +213,9 @@ impl User {
         &self,
         name: &[u8],
         is_pattern: bool,
-        channel_of_pattern: ChannelOfPattern,
+        special: &dyn SpecialPatterns,
     ) -> bool {
-        self.all_selectors()
-            .any(|one| one.channels.allow_subscription(name, is_pattern, channel_of_pattern))
+        self.all_selectors().any(|one| one.channels.allow_subscription(name, is_pattern, special))
     }
 
     /// A cheap, conservative test that this user still has every channel permission of `earlier`,

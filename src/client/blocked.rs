@@ -25,6 +25,8 @@ pub enum BlockReason {
     SentinelSave(u64),
     /// `SENTINEL MONITOR` waits for the DNS lookup of the primary's hostname.
     SentinelLookup,
+    /// `PSUBSCRIBE` waits for another cluster node to say where a history's subscription starts.
+    Relay,
 }
 
 impl BlockReason {

@@ -10,7 +10,7 @@ use super::messages::{Encoder, Queue};
 use super::{Action, BusLinkId, Cluster, Kind, Message};
 use crate::config::Config;
 use crate::net::{Address, Connection, LinkEvent, LinkId, Links, Owner, Pace, Slice, WriteTime};
-use crate::text::slot::HashSlot;
+use crate::text::slot::{HashSlot, slot_of};
 
 /// How many bytes of a link's queued Pub/Sub messages move to its output buffer at a time. A
 /// heartbeat never waits behind more than one such batch.
@@ -169,8 +169,12 @@ impl Bus {
     /// Queues a published message for all other nodes or, for `SPUBLISH`, for the other nodes of
     /// this shard. A node misses the message if its queue would exceed `limit` bytes.
     pub fn publish(&mut self, machine: &mut Cluster, message: Message, limit: usize) {
-        let recipients = self.cached_recipients[usize::from(message.is_sharded)]
-            .get_or_insert_with(|| machine.recipients(message.is_sharded).collect());
+        // A stored message is published where its history is, which may not be its channel's shard.
+        let is_elsewhere =
+            || message.is_stored && !machine.shard_owns_slot(slot_of(message.channel));
+        let is_for_shard = message.is_sharded && !is_elsewhere();
+        let recipients = self.cached_recipients[usize::from(is_for_shard)]
+            .get_or_insert_with(|| machine.recipients(is_for_shard).collect());
         if recipients.is_empty() {
             return;
         }
@@ -226,8 +230,7 @@ impl Bus {
         if self.backlogged.is_empty() {
             return;
         }
-        let headers =
-            [Kind::Publish, Kind::PublishShard].map(|kind| Slice::from(machine.bare_packet(kind)));
+        let headers = machine.message_headers().map(Slice::from);
         let max_backlog_len = MAX_BACKLOG_LEN.min(config.cluster_publish_queue_limit / 4);
         let mut backlogged = take(&mut self.backlogged);
         backlogged.retain(|&link| {
@@ -252,7 +255,7 @@ impl Bus {
     }
 
     /// Writes one batch of the link's queue, if the previous batch has left. Returns its length.
-    fn send_batch(&mut self, link: BusLinkId, headers: &[Slice; 2], links: &mut Links) -> usize {
+    fn send_batch(&mut self, link: BusLinkId, headers: &[Slice; 3], links: &mut Links) -> usize {
         let can_take_more = self.can_take_more(link, links);
         let wire = self.wires.get_mut(&link).filter(|wire| can_take_more && wire.queue.len() > 0);
         let Some((output, queue)) =

@@ -38,12 +38,16 @@ pub enum FailoverMode {
     Forced,
     /// `TAKEOVER`: takes the slots with neither the primary's help nor an election.
     Takeover,
+    /// Like `Forced`, asked for by a primary that shuts down. This replica has all its writes.
+    Named,
 }
 
 #[derive(Clone, Copy)]
 pub struct ManualFailover {
     deadline: Ms,
     step: Step,
+    /// On the replica: the primary accepts no writes that this replica will lack.
+    is_lossless: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,6 +95,12 @@ impl Cluster {
                 info!("Failover election won: I'm the new master.");
                 let me = self.topology.me_mut();
                 me.config_epoch = me.config_epoch.max(epoch);
+                // A paused primary goes on after its own timeout, so it must hear of this in time.
+                self.has_inherited_every_write = self.manual_failover.is_some_and(|manual| {
+                    is_manual
+                        && manual.is_lossless
+                        && manual.deadline - self.now > MANUAL_FAILOVER_TIMEOUT / 5
+                });
                 return self.replace_primary(primary);
             }
         } else {
@@ -251,11 +261,11 @@ impl Cluster {
                     Kind::ManualFailoverStart,
                     self.bare_packet(Kind::ManualFailoverStart),
                 );
-                self.start_manual_failover(Step::AwaitingOffset);
+                self.start_manual_failover(Step::AwaitingOffset, true);
             }
-            FailoverMode::Forced => {
+            FailoverMode::Forced | FailoverMode::Named => {
                 info!("Forced failover user request accepted.");
-                self.start_manual_failover(Step::Ready);
+                self.start_manual_failover(Step::Ready, mode == FailoverMode::Named);
             }
             FailoverMode::Takeover => {
                 info!("Taking over the master (user request).");
@@ -266,16 +276,17 @@ impl Cluster {
         Ok(())
     }
 
-    fn start_manual_failover(&mut self, step: Step) {
+    fn start_manual_failover(&mut self, step: Step, is_lossless: bool) {
         let deadline = self.now + MANUAL_FAILOVER_TIMEOUT;
-        (self.election, self.manual_failover) = (None, Some(ManualFailover { deadline, step }));
+        (self.election, self.manual_failover) =
+            (None, Some(ManualFailover { deadline, step, is_lossless }));
     }
 
     pub(super) fn handle_manual_failover_start(&mut self, replica: NodeKey, link: BusLinkId) {
         let is_own = self.topology[replica].primary() == Some(self.topology.myself);
         if is_own && self.topology.me().is_primary() && !self.progress.is_busy {
             info!("Manual failover requested by replica {}.", self.topology[replica]);
-            self.start_manual_failover(Step::PausedFor(replica));
+            self.start_manual_failover(Step::PausedFor(replica), false);
             self.send_heartbeat(Kind::Ping, link);
         }
     }
@@ -318,7 +329,8 @@ impl Cluster {
     }
 
     pub(super) fn expire_manual_failover(&mut self) {
-        if self.manual_failover.take_if(|manual| manual.deadline < self.now).is_some() {
+        if let Some(manual) = self.manual_failover.take_if(|manual| manual.deadline < self.now) {
+            self.has_given_up_failover |= matches!(manual.step, Step::PausedFor(_));
             warn!("Manual failover timed out.");
         }
     }

@@ -90,6 +90,14 @@ pub struct Cluster {
     pub(super) election: Option<Election>,
     pub(super) last_cannot_fail_over_log: Option<(&'static str, Ms)>,
     pub(super) manual_failover: Option<ManualFailover>,
+    /// This node has just replaced a primary that had stopped accepting writes, with all of that
+    /// primary's writes. The caller clears the flag.
+    pub has_inherited_every_write: bool,
+    /// This primary has just stopped waiting for a replica's manual failover. The caller clears the
+    /// flag.
+    pub has_given_up_failover: bool,
+    /// The notes of history ids that other nodes have sent, for the caller to take.
+    pub received_notes: Vec<(NodeKey, Vec<u8>)>,
     pub stats: Stats,
     /// The packet type to drop on receipt. Tests set it with `DEBUG DROP-CLUSTER-PACKET-FILTER`.
     pub ignored_kind: Option<i64>,
@@ -117,6 +125,9 @@ impl Cluster {
             election: None,
             last_cannot_fail_over_log: None,
             manual_failover: None,
+            has_inherited_every_write: false,
+            has_given_up_failover: false,
+            received_notes: Vec::new(),
             stats: Stats::default(),
             ignored_kind: None,
         };
@@ -345,6 +356,7 @@ impl Cluster {
             }
             (_, None) => debug!("Ignoring a packet from the unknown node {}", header.sender),
             (Body::Message(message), _) => deliver(*message),
+            (Body::Note(note), Some(sender)) => self.received_notes.push((sender, note.to_vec())),
             (Body::Failed(id), Some(sender)) => self.handle_failed(sender, *id),
             (Body::Update { owner, config_epoch, slots }, _) => {
                 self.handle_update(*owner, *config_epoch, slots)
@@ -422,6 +434,19 @@ impl Cluster {
             self.stats.sent[kind as usize] += 1;
             self.actions.push_back(Action::Send(link, packet));
         }
+    }
+
+    /// Sends a note of history ids to one node, if there is a link to it.
+    pub fn send_note(&mut self, target: NodeKey, note: &[u8]) {
+        let packet = packet::encode(Kind::Module, &self.header(), &Body::Note(note));
+        self.send(self.topology[target].outbound, Kind::Module, packet);
+    }
+
+    /// The headers of a published message, in the order of [`Message::header_index`].
+    pub fn message_headers(&self) -> [Vec<u8>; 3] {
+        let stored = Message { is_sharded: false, is_stored: true, channel: b"", payload: b"" };
+        let stored = packet::encode(Kind::Publish, &self.header(), &Body::Message(stored));
+        [self.bare_packet(Kind::Publish), self.bare_packet(Kind::PublishShard), stored]
     }
 
     pub(super) fn broadcast(&mut self, kind: Kind, body: &Body) {

@@ -14,7 +14,7 @@ use crate::net::{Chunk, Slice};
 #[derive(Clone)]
 pub struct Encoded {
     bytes: Slice,
-    is_sharded: bool,
+    header_index: u8,
 }
 
 impl Encoded {
@@ -41,7 +41,7 @@ impl Encoder {
             bytes.extend_from_slice(&packet_len.to_be_bytes());
             write_message(bytes, message);
         });
-        Some(Encoded { bytes: Slice { chunk, range }, is_sharded: message.is_sharded })
+        Some(Encoded { bytes: Slice { chunk, range }, header_index: message.header_index() })
     }
 }
 
@@ -73,19 +73,19 @@ impl Queue {
     }
 
     /// Passes whole packets to `send` until at least `len` bytes have been passed or the queue is
-    /// empty. `headers` are bodiless `PUBLISH` and `PUBLISHSHARD` packets, in that order.
-    pub fn drain(&mut self, mut len: usize, headers: &[Slice; 2], mut send: impl FnMut(&Slice)) {
+    /// empty. `headers` are those of `Cluster::message_headers`.
+    pub fn drain(&mut self, mut len: usize, headers: &[Slice; 3], mut send: impl FnMut(&Slice)) {
         let headers =
             headers.clone().map(|header| Slice { range: PREFIX_LEN..HEADER_LEN, ..header });
         while len > 0
             && let Some(message) = self.messages.pop_front()
         {
             self.memory -= message.memory_usage();
-            let Encoded { bytes: mut part, is_sharded } = message;
+            let Encoded { bytes: mut part, header_index } = message;
             let (start, end) = (part.range.start, part.range.end);
             part.range.end = start + PREFIX_LEN;
             send(&part);
-            send(&headers[usize::from(is_sharded)]);
+            send(&headers[usize::from(header_index)]);
             part.range = start + PREFIX_LEN..end;
             send(&part);
             len = len.saturating_sub(HEADER_LEN + part.range.len());

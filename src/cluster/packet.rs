@@ -17,6 +17,10 @@ const IP_LEN: usize = 46;
 /// 65,535 gossip entries, the most that a header can count.
 const MAX_CONTROL_LEN: usize = 8 << 20;
 const MAX_NAME_LEN: usize = 255;
+/// Herald's bit in the last byte of a header's message flags, which Redis and Valkey do not read.
+const STORED: u8 = 1 << 7;
+/// The module id of a note. A node with no module of this id ignores the packet.
+const NOTE_MODULE_ID: &[u8; 8] = b"herald\0\x01";
 
 /// The reason why a packet is invalid, worded for the log.
 pub type Malformed = &'static str;
@@ -114,8 +118,18 @@ pub struct Heartbeat<'a> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Message<'a> {
     pub is_sharded: bool,
+    /// The sender has stored the message in its channel's history. On the wire, only a message that
+    /// is not sharded says so.
+    pub is_stored: bool,
     pub channel: &'a [u8],
     pub payload: &'a [u8],
+}
+
+impl Message<'_> {
+    /// Which of three headers the message is sent with.
+    pub fn header_index(&self) -> u8 {
+        if self.is_sharded { 1 } else { 2 * u8::from(self.is_stored) }
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -124,6 +138,8 @@ pub enum Body<'a> {
     Heartbeat(Heartbeat<'a>),
     Failed(NodeId),
     Message(Message<'a>),
+    /// The history ids of a slot that begins to migrate, sent as a module's message.
+    Note(&'a [u8]),
     /// Tells a node with an outdated slot claim which node owns the slots now.
     Update {
         owner: NodeId,
@@ -176,7 +192,7 @@ pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
     let (ip, extension_count, _unused) = (fields.ip()?, fields.u16()?, fields.take(30)?);
     let ports = [port, fields.u16()?, fields.u16()?];
     let flags = Flags::from_bits_truncate(fields.u16()?);
-    let &[state, message_flags, _, _] = fields.array()?;
+    let &[state, message_flags, _, own_flags] = fields.array()?;
     let (is_cluster_down, message_flags) =
         (state != 0, MessageFlags::from_bits_truncate(message_flags));
     let header = Header {
@@ -209,6 +225,7 @@ pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
             let (channel, payload) = (fields.take(channel_len)?, fields.take(payload_len)?);
             Body::Message(Message {
                 is_sharded: kind == Some(Kind::PublishShard),
+                is_stored: own_flags & STORED != 0,
                 channel,
                 payload,
             })
@@ -219,6 +236,10 @@ pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
             slots: fields.array()?,
         },
         Some(Kind::VoteRequest | Kind::Vote | Kind::ManualFailoverStart) => Body::Empty,
+        Some(Kind::Module) if fields.0.starts_with(NOTE_MODULE_ID) => {
+            let (_id, len, _type) = (fields.u64()?, fields.u32()? as usize, fields.take(1)?);
+            Body::Note(fields.take(len)?)
+        }
         Some(Kind::Module) | None => return Ok(Packet { kind, header, body: Body::Empty }),
     };
     if fields.0.is_empty() {
@@ -320,10 +341,16 @@ pub fn encode(kind: Kind, header: &Header, body: &Body) -> Vec<u8> {
         }
         Body::Failed(id) => body_bytes.extend_from_slice(&id.0),
         Body::Message(message) => write_message(&mut body_bytes, *message),
+        Body::Note(note) => {
+            body_bytes =
+                [NOTE_MODULE_ID, &(note.len() as u32).to_be_bytes()[..], &[0], note].concat();
+        }
         Body::Update { owner, config_epoch, slots } => {
             body_bytes = [&config_epoch.to_be_bytes()[..], &owner.0, &slots[..]].concat();
         }
     }
+    let own_flags =
+        if matches!(body, Body::Message(message) if message.is_stored) { STORED } else { 0 };
     let [port, other_port, bus_port] = header.ports.map(u16::to_be_bytes);
     let parts: [&[u8]; _] = [
         SIGNATURE,
@@ -344,7 +371,7 @@ pub fn encode(kind: Kind, header: &Header, body: &Body) -> Vec<u8> {
         &other_port,
         &bus_port,
         &header.flags.bits().to_be_bytes(),
-        &[header.is_cluster_down.into(), header.message_flags.bits(), 0, 0],
+        &[header.is_cluster_down.into(), header.message_flags.bits(), 0, own_flags],
         &body_bytes,
     ];
     parts.concat()

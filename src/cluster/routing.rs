@@ -23,11 +23,21 @@ pub enum Redirection {
 impl Redirection {
     /// The error reply. `uses_tls` says which of the other node's ports the client needs.
     pub fn text(self, cluster: &Cluster, config: &Config, uses_tls: bool) -> String {
-        let to = |code: &str, slot: HashSlot, node: NodeKey| {
+        self.text_naming(|node| {
             let node = &cluster.topology[node];
             let host = preferred_endpoint(node, config).unwrap_or_default();
-            format!("{code} {slot} {host}:{}", node.endpoint.port(uses_tls))
-        };
+            format!("{host}:{}", node.endpoint.port(uses_tls))
+        })
+    }
+
+    /// The error reply for another node, which knows its own way to each node.
+    pub fn text_with_node_id(self, cluster: &Cluster) -> String {
+        self.text_naming(|node| cluster.topology[node].id.to_string())
+    }
+
+    fn text_naming(self, name: impl Fn(NodeKey) -> String) -> String {
+        let to =
+            |code: &str, slot: HashSlot, node: NodeKey| format!("{code} {slot} {}", name(node));
         match self {
             Self::Moved(slot, owner) => to("MOVED", slot, owner),
             Self::Ask(slot, target) => to("ASK", slot, target),

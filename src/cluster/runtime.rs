@@ -160,7 +160,8 @@ impl ClusterNode {
         let shard = topology.shard_of(topology.myself);
         if topology.me().is_primary() {
             self.data_shard = shard;
-            return Some(RoleChange::ToPrimary);
+            let has_every_write = take(&mut self.machine.has_inherited_every_write);
+            return Some(RoleChange::ToPrimary { has_every_write });
         }
         let primary = &topology[topology.me().primary()?].endpoint;
         let address =

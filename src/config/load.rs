@@ -136,7 +136,8 @@ impl Loader {
                 self.problems.push(Problem::general("A sentinel cannot be a cluster node"));
             }
         }
-        if self.config.sentinel_lines.is_some() && !self.config.pubsub_history.is_empty() {
+        let rule_count = self.config.pubsub_history.len() + self.config.pubsub_shared_history.len();
+        if self.config.sentinel_lines.is_some() && rule_count > 0 {
             self.problems.push(Problem::general("pubsub-history is not allowed in sentinel mode"));
         }
         if self.problems.is_empty() { Ok(self.config) } else { Err(self.problems) }

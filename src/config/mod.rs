@@ -35,7 +35,7 @@ pub use kinds::choices::{
     TimestampFormat, TlsAuthClients,
 };
 pub use kinds::{
-    BytesOrPercent, HistoryRule, OutputLimit, Retention, ShutdownOptions, SlotMetrics,
+    BytesOrPercent, HistoryRule, OutputLimit, Retention, ShutdownOptions, SlotMetrics, Word,
 };
 #[cfg(any(test, fuzzing))]
 pub use load::preview;

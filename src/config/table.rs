@@ -130,6 +130,10 @@ define_config! {
 
         // Herald-specific directives
         pub pubsub_history: Vec<HistoryRule> = Vec::new(), HistoryRules, cumulative;
+        pub pubsub_shared_history: Vec<HistoryRule> = Vec::new(), HistoryRules, cumulative;
+        pub pubsub_history_sharded: bool = false, YesNo;
+        pub pubsub_history_memory: usize = 0, Memory(0, ULONG);
+        pub pubsub_history_idle_memory: usize = 16 << 20, Memory(0, ULONG);
         pub metrics_port: u16 = 0, PORT;
         /// Empty unless it is lower than the version that Herald follows.
         pub reported_redis_version: Word = Word::new(), Checked(checks::reported_version);

@@ -60,6 +60,7 @@ pub fn admit(engine: &mut Engine, row: &Row, request: Request) -> CommandResult 
     if client.protocol == Protocol::Resp2
         && engine.pubsub.is_subscriber(engine.cx.caller)
         && !row.has(Flag::WHILE_SUBSCRIBED)
+        && !engine.histories.relay.is_peer(engine.cx.caller)
     {
         return Err(Error::new(format!(
             "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET \

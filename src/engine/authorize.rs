@@ -36,7 +36,7 @@ pub fn explain_denial(user: &User, denial: Denial, object: &[u8]) -> Vec<u8> {
 impl Engine {
     /// The permissions that `user` needs for `request`, whose arity has been checked. If the
     /// request's keys cannot be found it is malformed, and is left for its handler to refuse.
-    pub fn needs<'a>(&self, user: &User, row: &Row, request: Request<'a>) -> Requirements<'a> {
+    pub fn needs<'a>(&'a self, user: &User, row: &Row, request: Request<'a>) -> Requirements<'a> {
         let keys =
             user.restricts_keys().then(|| row.keys_in(request)).flatten().unwrap_or_default();
         let keys = keys.into_iter().filter(|(_, flags)| !flags.contains(KeyFlag::NOT_KEY));
@@ -51,7 +51,7 @@ impl Engine {
                 ChannelSpec::All | ChannelSpec::Patterns => 1..request.len(),
             },
             channels_are_patterns: row.channels == ChannelSpec::Patterns,
-            channel_of_pattern: self.histories.channel_of_pattern(),
+            special_patterns: &self.histories,
         }
     }
 

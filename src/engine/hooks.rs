@@ -9,10 +9,9 @@ use log::debug;
 
 use super::loading::library_error;
 use super::table::{Category, Flag, Row};
-use super::{Engine, Error};
+use super::{Engine, Error, Occasion};
 use crate::client::{BlockReason, ClientToken, Lifecycle};
 use crate::config::Config;
-use crate::history::Storage;
 use crate::keyspace::{ExpiryMode, KeyspaceMode};
 use crate::logging;
 use crate::persistence::{Purpose, Received};
@@ -80,9 +79,9 @@ impl Engine {
 
     #[inline(never)]
     fn review_changed_histories(&mut self) {
-        if self.is_loading() {
+        if self.loading.as_ref().is_some_and(|loading| loading.occasion != Occasion::StartUp) {
             // Discard the list of changed keys, because every history's stream is examined when the
-            // load ends.
+            // reload ends.
             self.cx.keyspace.prefix_changes.take_keys();
         } else {
             self.with_histories(|histories| histories.review_changed_streams());
@@ -110,17 +109,6 @@ impl Engine {
             self.pubsub.publish_counting(&mut self.clients, channel, payload, resuming);
         });
         self.cx.keyspace.notifications = notifications;
-    }
-
-    /// Whether a channel's history can now store a published message, only its id, or nothing.
-    pub fn history_storage(&self) -> Storage {
-        if self.pause.is_some() || self.persistence.write_error(&self.cx.config).is_some() {
-            Storage::Nothing
-        } else if self.is_out_of_memory() || self.check_role_allows_writes().is_err() {
-            Storage::IdOnly
-        } else {
-            Storage::Whole
-        }
     }
 
     #[cold]
@@ -171,6 +159,7 @@ impl Engine {
     /// Ends the client's subscriptions, watched keys, tracking and `MONITOR`.
     pub fn forget_client(&mut self, token: ClientToken) {
         self.pubsub.forget_client(token, Pace::AtOnce, &mut self.histories);
+        self.histories.relay.forget_client(token);
         self.cx.keyspace.unwatch_all(token);
         self.cx.keyspace.blocked.remove(token);
         self.tracking.disable(token);
@@ -207,6 +196,7 @@ impl Engine {
         self.show_title();
         self.cap_reply();
         self.with_histories(|histories| histories.configure());
+        self.update_aof_mark();
         self.memory_limits_changed(previous);
     }
 
@@ -223,6 +213,14 @@ impl Engine {
 /// The role, the primary or the slots have changed.
 impl Engine {
     pub fn change_role(&mut self, change: RoleChange) {
+        if let RoleChange::ToReplica(..) = change {
+            // If ids are still unannounced, the new primary lacks them. It learns that from this
+            // server's replication offset.
+            if self.histories.has_unannounced_ids() {
+                self.announce_history_ids();
+            }
+            self.with_histories(|histories| histories.stop_issuing());
+        }
         let (propagation, now) = (&mut self.cx.keyspace.propagation, self.cx.clock.now());
         let (links, clients) = (&mut self.links, &mut self.clients);
         match change {
@@ -245,10 +243,15 @@ impl Engine {
                 self.role_changed();
                 self.disconnect_blocked_clients();
             }
-            RoleChange::ToPrimary => {
+            RoleChange::ToPrimary { has_every_write } => {
+                let has_every_write = has_every_write && self.replication.divergence().is_none();
                 if self.replication.become_primary(propagation, links, clients, now) {
                     self.cx.config.replicaof = None;
                     self.cx.keyspace.local_deadlines = Default::default();
+                    // During the load at start-up, the files decide whether the ids go on.
+                    if !self.is_loading() {
+                        self.with_histories(|histories| histories.promote(has_every_write));
+                    }
                     self.role_changed();
                     // This server's replicas then reconnect, learn the new replication ID, and
                     // resync partially.
@@ -266,7 +269,7 @@ impl Engine {
 
     fn role_changed(&mut self) {
         self.update_keyspace_mode();
-        self.histories.note_primary_changed();
+        self.update_aof_mark();
         logging::set_role(if self.replication.is_replica() { b'S' } else { b'M' });
     }
 
@@ -298,10 +301,11 @@ impl Engine {
         self.persistence.disable_aof(&mut self.cx.keyspace.propagation.aof, config);
         let keys_loaded = self.cx.keyspace.replace_contents(received.keyspace) as u64;
         self.scripting.libraries = libraries;
-        self.keys_changed();
         let saved_changes = is_on_disk.then(|| self.cx.keyspace.changes());
         self.persistence.handle_full_sync(keys_loaded, saved_changes, &self.cx.config);
         self.replication.adopt_snapshot(load, received.stream_db, is_on_disk);
+        self.with_histories(|histories| histories.replace_ids(&received.notes));
+        self.keys_changed();
         Ok(())
     }
 
@@ -314,8 +318,13 @@ impl Engine {
         node.run_actions(&mut self.links, &self.cx.config);
         // The role and the keys must not change in the middle of a script or a load.
         let lost_slots = if is_busy { None } else { node.take_route_change() };
+        let has_given_up_failover = take(&mut node.machine.has_given_up_failover);
         if node.machine.is_paused_for_failover() {
             self.pause_writes_for_replicas();
+        }
+        // The replica may have taken over after all, and have gone on with the ids.
+        if has_given_up_failover {
+            self.with_histories(|histories| histories.restart_ids());
         }
         let Some(lost_slots) = lost_slots else { return };
         self.take_cluster_role();
@@ -327,7 +336,13 @@ impl Engine {
             self.pubsub.release_slots(&mut self.clients, |slot| !node.machine.shard_has_slot(slot));
             self.usage.reset_slots(|slot| !node.machine.shard_has_slot(slot));
         }
-        self.with_histories(|histories| histories.release_moved_histories());
+        let notes = self.with_histories(|histories| histories.follow_slots());
+        if let Some(node) = self.cluster.as_deref_mut() {
+            notes
+                .into_iter()
+                .for_each(|(target, note)| node.machine.send_note(target, note.as_bytes()));
+            node.run_actions(&mut self.links, &self.cx.config);
+        }
         self.redirect_blocked_clients();
     }
 

@@ -27,7 +27,7 @@ pub struct Loading {
     pub loader: Option<Loader>,
     /// The internal client that runs the AOF's commands.
     client: ClientToken,
-    occasion: Occasion,
+    pub(super) occasion: Occasion,
 }
 
 pub fn library_error(problem: Problem) -> String {
@@ -172,7 +172,10 @@ impl Engine {
                 self.replication
                     .adopt_saved_position(saved_position, &mut self.cx.keyspace.propagation);
             }
-            Loaded::SavedPosition(_) => {}
+            Loaded::Note(note) if occasion == Occasion::StartUp => {
+                self.with_histories(|histories| histories.follow_note(&note));
+            }
+            Loaded::SavedPosition(_) | Loaded::Note(_) => {}
             Loaded::NewFile => self.select(0),
         }
         Ok(())

@@ -19,6 +19,7 @@
 //! | `eviction`, `client_memory` | `maxmemory` and `maxmemory-clients` |
 //! | `defrag` | When active defragmentation may run |
 //! | `clients`, `describe` | Output-buffer limits; the lines of `CLIENT LIST` |
+//! | `histories` | When Pub/Sub histories run, and whether their ids survive a restart |
 //! | `views`, `hooks` | What each feature may borrow, and what follows from each event |
 
 mod admit;
@@ -34,6 +35,7 @@ mod defrag;
 mod describe;
 mod error;
 mod eviction;
+mod histories;
 mod hooks;
 mod loading;
 mod observe;
@@ -60,7 +62,7 @@ pub use authorize::{denied_object, explain_denial};
 pub use call::{call, process_command, reply_with_error};
 pub use context::{Context, Nesting};
 pub use error::{CommandResult, Error, until_nul};
-pub use eviction::Pressure;
+pub use eviction::{OUT_OF_MEMORY, Pressure};
 pub use loading::{Occasion, library_error};
 pub use observe::show_to_monitors;
 pub use pause::PauseScope;

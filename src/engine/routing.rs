@@ -9,10 +9,19 @@ use crate::resp::Request;
 use crate::text::slot::HashSlot;
 
 fn add_keys<'a>(
+    engine: &Engine,
     router: &mut Router<'a>,
     row: &Row,
     request: Request<'a>,
 ) -> Result<(), Redirection> {
+    let is_stored = || {
+        let channel = request.get(1).filter(|_| engine.cx.config.pubsub_history_sharded);
+        channel.is_some_and(|channel| !engine.histories.rules.histories_of(channel).is_empty())
+    };
+    if row.special == Special::RoutedByHistory || (row.special == Special::Spublish && is_stored())
+    {
+        return Ok(());
+    }
     for (index, flags) in row.keys_in(request).unwrap_or_default() {
         match request.get(index) {
             // The cursor of `CLUSTERSCAN` is no key either, but it is routed as one.
@@ -38,12 +47,18 @@ impl Engine {
         routed.map(drop).map_err(|redirection| self.redirection_error(token, redirection))
     }
 
-    /// Redirects the caller, unless this node would serve a command that reads or writes `key`.
-    pub fn admit_by_key(&self, key: &[u8], writes: bool) -> CommandResult {
+    /// Redirects the caller, unless this node would serve a command that reads or writes `keys`.
+    pub fn admit_by_keys<'a>(
+        &self,
+        mut keys: impl Iterator<Item = &'a [u8]>,
+        writes: bool,
+    ) -> CommandResult {
         let Some(node) = &self.cluster else { return Ok(()) };
         let (token, mut router) = (self.cx.caller, Router::new(&node.machine, &self.cx.keyspace));
         let intent = self.intent(token, writes);
-        let routed = router.add_key(key).and_then(|()| router.route(intent, &self.cx.config));
+        let routed = keys
+            .try_for_each(|key| router.add_key(key))
+            .and_then(|()| router.route(intent, &self.cx.config));
         routed.map(drop).map_err(|redirection| self.redirection_error(token, redirection))
     }
 
@@ -59,12 +74,12 @@ impl Engine {
         let Some(node) = &self.cluster else { return Ok(None) };
         let mut router = Router::new(&node.machine, &self.cx.keyspace);
         match self.clients[token].transaction.as_ref().filter(|_| row.special == Special::Exec) {
-            None => add_keys(&mut router, row, request)?,
+            None => add_keys(self, &mut router, row, request)?,
             Some(transaction) => {
                 for request in transaction.queued.iter() {
                     let row =
                         self.commands.resolve(request).expect("it was found when it was queued");
-                    add_keys(&mut router, row, request)?;
+                    add_keys(self, &mut router, row, request)?;
                 }
             }
         }
@@ -86,6 +101,9 @@ impl Engine {
 
     fn redirection_error(&self, token: ClientToken, redirection: Redirection) -> Error {
         let node = self.cluster.as_ref().expect("only a cluster node redirects");
+        if self.histories.relay.is_peer(token) {
+            return Error::Redirection(redirection.text_with_node_id(&node.machine).into());
+        }
         let uses_tls = self.clients[token].connection.is_tls();
         Error::Redirection(redirection.text(&node.machine, &self.cx.config, uses_tls).into())
     }

@@ -119,7 +119,11 @@ impl Engine {
         // A `SIGINT` during the final save means: exit without waiting for it.
         let interruptions_before = interruptions();
         let is_interrupted = || interruptions() > interruptions_before;
-        if let Err(problem) = self.save_before_exit(options, is_interrupted) {
+        if self.histories.has_unannounced_ids() {
+            self.announce_history_ids();
+        }
+        let saved = self.save_before_exit(options, is_interrupted);
+        if let Err(problem) = saved {
             if !options.force && !is_interrupted() {
                 warn!("{problem}, can't exit.");
                 warn!(
@@ -131,15 +135,18 @@ impl Engine {
         }
         if options.failover && self.serves_hash_slots() {
             self.replication.name_successor(&mut self.cx.keyspace.propagation);
+            // The successor goes on with the history ids, so the next start must not.
+            self.with_histories(|histories| histories.stop_issuing());
+            self.update_aof_mark();
+        }
+        if saved.is_ok() {
+            self.seal_history_ids(options);
         }
         self.persistence.cancel(Purpose::Snapshot);
         self.persistence.disable_aof(&mut self.cx.keyspace.propagation.aof, &self.cx.config);
         self.persistence.cancel(Purpose::Transfer);
         self.replication.leave_primary(&mut self.links, &mut self.clients);
         self.update_keyspace_mode();
-        if self.cx.config.saves_on_shutdown(options) || self.cx.config.appendonly {
-            self.with_histories(|histories| histories.save_ids());
-        }
         (self.shutdown.is_stopping, self.shutdown.waiting) = (true, None);
     }
 

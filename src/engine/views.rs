@@ -4,6 +4,7 @@
 use log::info;
 
 use super::Engine;
+use crate::client::ClientToken;
 use crate::cluster::ClusterNode;
 use crate::history::HistoryIo;
 use crate::persistence::{Dataset, Persistence};
@@ -17,6 +18,8 @@ impl Engine {
             saved_position: self.replication.saved_position(&self.cx.keyspace.propagation),
             keyspace: &mut self.cx.keyspace,
             libraries: &self.scripting.libraries,
+            notes: &self.histories,
+            replication_id: &self.replication.stream.current.id,
             config: &self.cx.config,
         };
         (&mut self.persistence, dataset)
@@ -41,6 +44,7 @@ impl Engine {
             persistence: &mut self.persistence,
             keyspace: &mut self.cx.keyspace,
             libraries: &self.scripting.libraries,
+            notes: &self.histories,
             config: &self.cx.config,
             now: self.cx.clock.now(),
         }
@@ -71,12 +75,15 @@ impl Engine {
     }
 
     /// Runs `action` on the Pub/Sub histories, and then logs the subscribers that it disconnected.
+    #[inline]
     pub fn with_histories<T>(&mut self, action: impl FnOnce(&mut HistoryIo) -> T) -> T {
         let mut io = HistoryIo {
             histories: &mut self.histories,
             keyspace: &mut self.cx.keyspace,
             pubsub: &mut self.pubsub,
             clients: &mut self.clients,
+            links: &mut self.links,
+            stream: &self.replication.stream,
             cluster: self.cluster.as_deref().map(|node| &node.machine),
             config: &self.cx.config,
             clock: &self.cx.clock,
@@ -84,10 +91,18 @@ impl Engine {
             disconnected: Vec::new(),
         };
         let result = action(&mut io);
-        for (token, reason) in io.disconnected {
-            info!("Closing a resuming subscriber, as {reason}: {}", self.describe_client(token));
+        let disconnected = io.disconnected;
+        if !disconnected.is_empty() {
+            self.log_disconnected(disconnected);
         }
         result
+    }
+
+    #[cold]
+    fn log_disconnected(&mut self, subscribers: Vec<(ClientToken, &str)>) {
+        for (token, reason) in subscribers {
+            info!("Closing a resuming subscriber, as {reason}: {}", self.describe_client(token));
+        }
     }
 
     /// Returns the cluster node, after giving it the current time and replication state, and

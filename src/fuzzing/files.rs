@@ -4,6 +4,8 @@ use std::path::Path;
 
 use super::owned;
 use crate::config::{self, Config, RdbDialect};
+use crate::history::Ids;
+use crate::history::notes::{self, Line, single_note};
 use crate::keyspace::Entry;
 use crate::persistence::aof::{CommandReader, Manifest};
 use crate::persistence::rdb::payload::{Payload, dump_value};
@@ -130,4 +132,20 @@ pub fn journal(input: &[u8]) {
 pub fn journal_seeds() -> Vec<Vec<u8>> {
     let journal = config::in_place::journal(7, b"port 26380\n");
     vec![[b"port 1\n", &journal[..]].concat(), [b"port 1\n\0\0", &journal[2..60]].concat()]
+}
+
+/// A note of history ids. What is accepted must be written back as the same lines, and be safe to
+/// apply.
+pub fn note(input: &[u8]) {
+    let Some(lines) = Line::parse_note(input) else { return };
+    let mut ids = Ids::default();
+    lines.iter().for_each(|line| _ = ids.apply(line));
+    let names: Vec<_> = ids.names().map(<[u8]>::to_vec).collect();
+    names.iter().for_each(|name| ids.issue_unstored(name, Default::default()));
+    assert_eq!(Line::parse_note(single_note(lines).as_bytes()), Line::parse_note(input));
+}
+
+pub fn note_seeds() -> Vec<Vec<u8>> {
+    let lines = "reset 17\nprimary abc\nrules 1 a* \"b\\n\"\nslot 5 18 1\nid 18-2 18-1 a\nid 19-3 0-0 \"\"\n";
+    vec![[notes::HEADING, lines].concat().into()]
 }

@@ -28,6 +28,7 @@ const TARGETS: &[Target] = &[
     Target { name: "aof", check: files::aof, seeds: files::aof_seeds },
     Target { name: "config", check: files::config, seeds: files::config_seeds },
     Target { name: "journal", check: files::journal, seeds: files::journal_seeds },
+    Target { name: "note", check: files::note, seeds: files::note_seeds },
     Target { name: "acl", check: texts::acl, seeds: texts::acl_seeds },
     Target { name: "glob", check: texts::glob, seeds: texts::glob_seeds },
     Target { name: "regex", check: texts::regex, seeds: texts::regex_seeds },

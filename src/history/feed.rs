@@ -1,46 +1,32 @@
 //! Starts resuming subscriptions (`PSUBSCRIBE __from__:<id>:<channel>`), and sends them messages
 //! from the history as their output buffers have room.
 
-use super::names::{key_of, split_resume};
-use super::store::usable_stream;
+use log::info;
+
+use super::batch::{Batch, Round};
+use super::cursor::{Cursor, Source, Start};
+use super::frames::Frames;
+use super::names::{key_of, slot_of_history, split_resume};
+use super::store::{end_of, usable_stream};
 use super::subscriptions::Work;
-use super::{
-    Cursor, Histories, HistoryIo, IdCounters, Round, Source, Start, SubscriptionId, Subscriptions,
-};
+use super::{Histories, HistoryIo, SubscriptionId, Subscriptions, loggable};
 use crate::client::{ClientToken, Lifecycle};
 use crate::keyspace::Keyspace;
-use crate::pubsub::Kind;
 use crate::types::stream::Id;
 
-/// The starting position and the channel in a `__from__:<id>:<channel>` pattern.
+/// The starting position and the history's name in a `__from__:<id>:<channel>` pattern.
 #[derive(Clone, Copy)]
 pub struct Resume<'a> {
     pub start: Start,
-    pub channel: &'a [u8],
+    pub name: &'a [u8],
 }
 
 /// Why a pattern that starts with `__from__:` is refused.
 pub enum ResumeError<'a> {
     Malformed,
     InvalidId(&'a [u8]),
-    /// No `pubsub-history` rule matches this channel.
+    /// No rule gives a history to this channel or pattern.
     NoHistory(&'a [u8]),
-}
-
-/// The state of a channel's history. `issuer` is `None` on a replica. On a primary it holds the id
-/// counters and the Unix time in microseconds, and a channel with no valid counter starts a new
-/// epoch of ids now, without waiting for its next message. That gives every subscription an exact
-/// position, and an immediate gap notice if the previous epoch may have lost messages.
-fn source<'a>(
-    keyspace: &'a Keyspace,
-    channel: &[u8],
-    issuer: Option<(&mut IdCounters, u64)>,
-) -> Source<'a> {
-    let log = usable_stream(keyspace, channel);
-    let last_id = log.map_or(Id::ZERO, |log| log.last_id);
-    let issued =
-        issuer.map(|(ids, now_us)| ids.get_or_start_epoch(channel, last_id, now_us).issued);
-    Source { log, issued }
 }
 
 impl Histories {
@@ -52,16 +38,19 @@ impl Histories {
         if !self.is_resume(pattern) {
             return Ok(None);
         }
-        let (id, channel) = split_resume(pattern).ok_or(ResumeError::Malformed)?;
+        let (id, name) = split_resume(pattern).ok_or(ResumeError::Malformed)?;
         let start = Start::parse(id).ok_or(ResumeError::InvalidId(id))?;
-        self.retention(channel).ok_or(ResumeError::NoHistory(channel))?;
-        Ok(Some(Resume { start, channel }))
+        if !self.rules.has(name) {
+            return Err(ResumeError::NoHistory(name));
+        }
+        Ok(Some(Resume { start, name }))
     }
 
     /// How many messages the subscription has yet to be sent.
     pub fn messages_behind(&self, id: SubscriptionId, keyspace: &Keyspace) -> u64 {
         self.subscriptions.get(id).map_or(0, |subscription| {
-            source(keyspace, &subscription.channel, None).count_after(subscription.cursor.after)
+            let log = usable_stream(keyspace, &subscription.channel);
+            Source { log, issued: None, is_replica: false }.count_after(subscription.cursor.after)
         })
     }
 
@@ -82,40 +71,77 @@ impl Histories {
 }
 
 impl HistoryIo<'_> {
-    /// The Unix time in microseconds, which becomes the first part of the message ids if a new
-    /// epoch starts. `None` on a replica, which issues no ids.
-    fn epoch_time_us(&self) -> Option<u64> {
-        (!self.is_replica).then(|| self.clock.unix_time().as_micros() as u64)
+    /// The state of a history.
+    fn source(&self, name: &[u8]) -> Source<'_> {
+        let log = usable_stream(self.keyspace, name);
+        let issued =
+            self.knows_ids_of(name).then(|| self.histories.ids.last_issued(name, end_of(log)));
+        Source { log, issued, is_replica: self.is_replica }
     }
 
-    pub fn subscribe(
+    /// The id after which a subscription that starts at `start` gets its first message.
+    pub fn position(&self, name: &[u8], start: Start) -> Id {
+        start.position(self.source(name))
+    }
+
+    /// Starts a subscription to a history that is stored here.
+    pub fn subscribe(&mut self, token: ClientToken, pattern: &[u8], resume: Resume) {
+        self.hint_at_shared_history(resume.name);
+        let id = (token, self.pubsub.subscribe_unindexed(token, pattern));
+        if !self.histories.relay.has(id) {
+            self.start_subscription(id, resume);
+        }
+    }
+
+    pub(super) fn start_subscription(
         &mut self,
-        token: ClientToken,
-        pattern: &[u8],
-        Resume { start, channel }: Resume,
+        id: SubscriptionId,
+        Resume { start, name }: Resume,
     ) {
         // Events from before this subscription must not give it a gap notice.
-        self.histories.review_subscriptions(channel, self.keyspace);
-        let issuer = self.epoch_time_us().map(|now_us| (&mut self.histories.ids, now_us));
-        let source = source(self.keyspace, channel, issuer);
-        let id = (token, self.pubsub.subscribe_unindexed(token, pattern));
-        let subscriptions = &mut self.histories.subscriptions;
-        subscriptions.add(id, channel, Cursor::new(start, source));
-        subscriptions.note_found_end(channel, source.log.map_or(Id::ZERO, |log| log.last_id));
-        self.histories.mark_reviewed(channel);
+        self.histories.review_subscriptions(name, self.keyspace);
+        let source = self.source(name);
+        let (cursor, end) = (Cursor::new(start, source), end_of(source.log));
+        let histories = &mut *self.histories;
+        if histories.is_issuing {
+            histories.ids.pin(name, end);
+        }
+        histories.subscriptions.add(id, name, cursor);
+        histories.subscriptions.note_found_end(name, end);
+        histories.mark_reviewed(name);
+    }
+
+    /// Logs, once, that a name which looks like a pattern is taken for a channel.
+    pub fn hint_at_shared_history(&mut self, name: &[u8]) {
+        let histories = &mut *self.histories;
+        if !histories.has_hinted
+            && name.iter().any(|byte| b"*?[".contains(byte))
+            && !histories.rules.is_shared(name)
+        {
+            histories.has_hinted = true;
+            info!(
+                "A client resumes {}, which is taken for the name of one channel. To resume every \
+                 channel that matches a pattern, add a pubsub-shared-history rule with that pattern.",
+                loggable(name)
+            );
+        }
     }
 
     /// Tells the channel's subscriptions that its stream has changed, and now has `stream_len`
     /// entries.
     pub(super) fn wake_subscriptions(&mut self, channel: &[u8], stream_len: usize) {
-        let subscriptions = &mut self.histories.subscriptions;
-        if subscriptions.mark_changed(channel, 1) < stream_len.max(1) {
-            return;
+        // If every entry in the stream has arrived since the subscribers were last served, the next
+        // message could trim an entry that none of them has had a chance to read.
+        if self.histories.subscriptions.mark_changed(channel, 1) >= stream_len.max(1) {
+            self.serve_now(channel);
         }
-        // Every entry in the stream has arrived since the subscribers were last served, so the next
-        // message could trim an entry that none of them has had a chance to read. Serve them now.
+    }
+
+    /// Serves the channel's subscriptions without waiting for the end of the event loop iteration.
+    pub(super) fn serve_now(&mut self, channel: &[u8]) {
         let mut round = Round::default();
-        for id @ (token, _) in subscriptions.of_channel(channel).collect::<Vec<_>>() {
+        for id @ (token, _) in self.histories.subscriptions.of_channel(channel).collect::<Vec<_>>()
+        {
             // Messages must not land in the middle of a command's reply.
             let is_in_command =
                 self.clients.executing() == Some(token) || self.clients.is_suspended(token);
@@ -158,7 +184,7 @@ impl HistoryIo<'_> {
         }
     }
 
-    fn send_batch(&mut self, id @ (token, topic): SubscriptionId, round: &mut Round) {
+    fn send_batch(&mut self, id @ (token, _): SubscriptionId, round: &mut Round) {
         let (client, subscriptions) = (&self.clients[token], &mut self.histories.subscriptions);
         let Some(subscription) = subscriptions.get(id) else { return };
         if client.lifecycle != Lifecycle::Open {
@@ -167,54 +193,79 @@ impl HistoryIo<'_> {
         if client.output.len() >= Subscriptions::WINDOW_LEN {
             return subscriptions.stall(id);
         }
-        let (channel, cursor) = (subscription.channel.clone(), subscription.cursor);
-        let protocol = client.protocol;
-        if !round.has_read(&channel, cursor) {
-            if let Some(reason) = self.reason_to_disconnect(&channel, cursor) {
-                return self.disconnect(token, reason);
-            }
-            let new_messages = self.histories.subscriptions.new_messages(&channel);
-            let issuer = self.epoch_time_us().map(|now_us| (&mut self.histories.ids, now_us));
-            let source = source(self.keyspace, &channel, issuer);
-            round.read(&channel, cursor, source, new_messages, &mut self.histories.payloads);
+        let (name, cursor) = (subscription.channel.clone(), subscription.cursor);
+        // A cluster replica serves only the clients that have sent `READONLY`.
+        if self.is_replica && self.cluster.is_some() && !client.reads_from_replica {
+            return self.follow_history(id, &name, cursor);
         }
-        let pattern = (topic, self.pubsub.topics(Kind::Pattern)[topic].name());
-        let (frames, progress) = round.frames(&channel, cursor, pattern, protocol);
-        frames.iter().for_each(|slice| self.clients.send(token, slice));
-        self.clients[token].history_output_len +=
-            frames.iter().map(|slice| slice.range.len()).sum::<usize>();
-        self.histories.subscriptions.advance(id, progress);
-        self.histories.stats.deliveries += progress.messages;
-        self.histories.stats.gaps += progress.gaps;
+        if !round.has_read(&name, cursor) {
+            if !self.histories.rules.has(&name) {
+                return self.end_subscription(id, "its channel no longer has a history");
+            }
+            if !self.is_stored_here(&name) {
+                return self.follow_history(id, &name, cursor);
+            }
+            let Some(batch) = self.read_batch(&name, cursor) else {
+                return self.end_subscription(
+                    id,
+                    "this replica's history has gone back to before its place",
+                );
+            };
+            round.add(&name, cursor, batch);
+        }
+        let Batch { frames, progress, .. } = round.batch(&name, cursor);
+        self.histories.subscriptions.advance(id, *progress);
+        round.copied += self.send_frames(id, frames);
     }
 
-    /// The reason to disconnect a subscriber at `cursor`, if this server can no longer promise it
-    /// either every message or a gap notice.
-    fn reason_to_disconnect(&self, channel: &[u8], cursor: Cursor) -> Option<&'static str> {
-        if self.histories.retention(channel).is_none() {
-            Some("its channel no longer has a history")
-        } else if !self.is_stored_here(channel) {
-            Some("its channel's history has moved to another node")
-        } else if self.is_replica && source(self.keyspace, channel, None).predates(cursor.after) {
-            Some("this replica's history has gone back to before its place")
+    /// Returns `None` if this server can no longer promise a subscriber at `cursor` that no message
+    /// comes twice.
+    fn read_batch(&mut self, name: &[u8], cursor: Cursor) -> Option<Batch> {
+        let (is_known, histories) = (self.knows_ids_of(name), &mut *self.histories);
+        let log = usable_stream(self.keyspace, name);
+        let issued = is_known.then(|| match histories.is_issuing {
+            true => histories.ids.pin(name, end_of(log)),
+            false => histories.ids.last_issued(name, end_of(log)),
+        });
+        let source = Source { log, issued, is_replica: self.is_replica };
+        let history = (name, histories.rules.is_shared(name));
+        let new_messages = histories.subscriptions.new_messages(name);
+        (!source.predates(cursor.after))
+            .then(|| Batch::read(history, source, cursor, new_messages, &mut histories.payloads))
+    }
+
+    /// Whether this node's shard is responsible for the history. While its slot migrates away, the
+    /// shard is responsible only if the key is still here.
+    pub(super) fn is_stored_here(&self, name: &[u8]) -> bool {
+        let Some(cluster) = self.cluster else { return true };
+        // A replica hears of a migration only through the ids.
+        let has_left = self.histories.ids.is_leaving(slot_of_history(name))
+            && self.is_replica
+            && usable_stream(self.keyspace, name).is_none();
+        !has_left && cluster.shard_has_key(&key_of(name), self.keyspace)
+    }
+
+    /// Goes on with a subscription whose history another node serves now.
+    fn follow_history(&mut self, id: SubscriptionId, name: &[u8], cursor: Cursor) {
+        if self.histories.relay.is_peer(id.0) {
+            return self.end_subscription(id, "its history has moved");
+        }
+        if cursor.needs_gap_notice {
+            let mut notice = Frames::default();
+            notice.add_gap(name, cursor.after, cursor.after);
+            self.send_frames(id, &mut notice);
+        }
+        self.histories.remove_subscription(id);
+        self.histories.relay.join(id, name.into(), cursor.after);
+    }
+
+    /// Ends one subscription of another node's relay, which then asks again. Any other subscriber is
+    /// disconnected.
+    pub(super) fn end_subscription(&mut self, id: SubscriptionId, reason: &'static str) {
+        if self.histories.relay.is_peer(id.0) {
+            self.pubsub.end_pattern(self.clients, id, self.histories);
         } else {
-            None
-        }
-    }
-
-    fn is_stored_here(&self, channel: &[u8]) -> bool {
-        self.cluster.is_none_or(|cluster| cluster.shard_has_key(&key_of(channel), self.keyspace))
-    }
-
-    /// Called when hash slots have moved. A history that has left this shard loses its id counter,
-    /// because its new owner issues the ids now. Its subscribers are disconnected when they are
-    /// next served.
-    pub fn release_moved_histories(&mut self) {
-        for channel in self.histories.subscriptions.channels() {
-            if !self.is_stored_here(&channel) {
-                self.histories.ids.forget(&channel);
-                self.histories.subscriptions.mark_changed(&channel, 0);
-            }
+            self.disconnect(id.0, reason);
         }
     }
 

@@ -1,83 +1,108 @@
 //! Pub/Sub history: channels whose messages are stored in a stream, and subscribers who resume from
 //! it.
 //!
-//! A message's id is `<epoch>-<number>`. An epoch belongs to one server, which numbers the
-//! channel's messages in it from 1, whether or not it can store them. A server that cannot be sure
-//! that it knows the last id ever issued starts a new epoch. So no id names two messages, and
-//! detecting a loss takes one comparison: a subscriber gets a gap notice whenever the next id is
-//! not its last id plus one.
+//! A message's id is `<epoch>-<number>`. One server at a time numbers a history's messages, whether
+//! or not it can store them. A server that cannot be sure that it knows the last id ever issued starts
+//! a new epoch. So no id names two messages, and detecting a loss takes one comparison: a subscriber
+//! gets a gap notice whenever the next id is not its last id plus one.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `names` | The stream's key, and the `__from__` and `__gap__` names |
-//! | `ids`, `ids_file` | Issuing ids, and keeping the counters across a clean restart |
+//! | `names`, `rules` | The names of keys and patterns, and which histories a channel has |
+//! | `ids` | The last id of each history |
+//! | `handover`, `migration` | Carrying the ids across a restart, a failover or a slot migration |
 //! | `store` | Reading and writing a history's stream in the keyspace |
 //! | `record` | Storing published messages, and following other changes to the streams |
+//! | `producers` | Recognising a repeated `XPUBLISH` |
+//! | `budget` | `pubsub-history-memory` |
 //! | `review` | Applying an event that concerns every history, such as `FLUSHALL`, in small steps |
-//! | `subscriptions` | The resuming subscriptions, and which of them is served next |
+//! | `subscriptions`, `cursor` | The resuming subscriptions, their positions, and who is served next |
 //! | `feed` | Starting a subscription, and sending it messages |
-//! | `batch`, `payloads` | Reading and encoding the next messages, once for all who need them |
+//! | `batch`, `frames`, `payloads` | Reading and encoding the next messages, once for all who need them |
+//! | `relay` | In a cluster, serving a history that another node stores |
 
 mod batch;
+mod budget;
+mod cursor;
 mod feed;
+mod frames;
+mod handover;
 mod ids;
-mod ids_file;
+mod migration;
 mod names;
 mod payloads;
+mod producers;
 mod record;
+mod relay;
 mod review;
+mod rules;
 mod store;
 mod subscriptions;
 #[cfg(test)]
 mod tests;
 
-use std::time::Instant;
+use std::rc::Rc;
 
-use batch::{Cursor, Round, Source, Start};
+use budget::Budget;
+pub use cursor::Start;
 pub use feed::{Resume, ResumeError};
-use ids::IdCounters;
-pub use names::key_of;
+use frames::Deliveries;
+pub use handover::is_note;
+pub use ids::Ids;
+#[cfg(any(test, fuzzing))]
+pub use ids::notes;
+pub use ids::seal;
+use migration::HeldSlots;
+pub use names::{key_of, resume_pattern};
 use payloads::Payloads;
+use producers::Producers;
 pub use record::Storage;
+pub use relay::Answer;
+use relay::Relay;
 use review::Review;
-pub use store::stream_of;
+pub use rules::History;
+use rules::Rules;
+pub use store::{Message, stream_of};
 use subscriptions::{SubscriptionId, Subscriptions};
 
-use crate::acl::ChannelOfPattern;
+use crate::acl::{Listened, SpecialPatterns};
 use crate::client::{ClientToken, Clients};
 use crate::clock::Clock;
 use crate::cluster::Cluster;
-use crate::config::{Config, HistoryRule, Retention};
+use crate::config::Config;
 use crate::keyspace::Keyspace;
+use crate::logging::Throttle;
+use crate::net::Links;
 use crate::pubsub::{PubSub, TopicId, UnindexedPatterns};
-use crate::sentinel::HELLO_CHANNEL;
-use crate::text::glob;
-use crate::types::stream::{Id, Log};
+use crate::replication::ReplicationStream;
+use crate::text::words::quote;
+use crate::types::stream::Log;
 
-const NOTIFICATION_PREFIXES: [&str; 6] = [
-    "__keyspace@",
-    "__keyevent@",
-    "__subkeyspace@",
-    "__subkeyevent@",
-    "__subkeyspaceitem@",
-    "__subkeyspaceevent@",
-];
+/// How many slots of idle histories one event loop iteration forgets, at most.
+const MAX_FORGOTTEN_SLOTS: usize = 256;
 
 #[derive(Default)]
 pub struct Histories {
-    rules: Vec<HistoryRule>,
-    /// Whether any `pubsub-history` rule has ever been configured. It stays true when the last rule
-    /// is removed, so that a client that comes back to resume gets an error, not a pattern that
-    /// matches nothing.
+    pub rules: Rc<Rules>,
+    /// Whether any rule has ever been configured. It stays true when the last rule is removed, so
+    /// that a client that comes back to resume gets an error, not a pattern that matches nothing.
     is_on: bool,
-    is_cluster: bool,
-    ids: IdCounters,
+    ids: Ids,
+    /// Whether this is a primary that has loaded its data. Any other server follows the ids that it
+    /// is told.
+    is_issuing: bool,
+    /// This primary has gone on with the ids of the primary that it replaced.
+    was_handed_over: bool,
+    held_slots: HeldSlots,
     pub subscriptions: Subscriptions,
+    pub relay: Relay,
     review: Review,
+    pub budget: Budget,
+    producers: Producers,
     payloads: Payloads,
     pub stats: HistoryStats,
-    /// When a message that could not be stored was last logged.
-    last_warning: Option<Instant>,
+    loss_warnings: Throttle,
+    has_hinted: bool,
 }
 
 #[derive(Default)]
@@ -85,8 +110,9 @@ pub struct HistoryStats {
     pub recorded: u64,
     /// Messages to a channel with a history that could not be stored.
     pub unrecorded: u64,
-    pub deliveries: u64,
-    pub gaps: u64,
+    /// Messages that `pubsub-history-memory` has trimmed.
+    pub trimmed: u64,
+    pub sent: Deliveries,
 }
 
 /// The parts of the server that are needed to store and deliver history messages.
@@ -95,12 +121,20 @@ pub struct HistoryIo<'a> {
     pub keyspace: &'a mut Keyspace,
     pub pubsub: &'a mut PubSub,
     pub clients: &'a mut Clients,
+    pub links: &'a mut Links,
     pub cluster: Option<&'a Cluster>,
+    pub stream: &'a ReplicationStream,
     pub config: &'a Config,
     pub clock: &'a Clock,
     pub is_replica: bool,
     /// Output: the subscribers that are being disconnected, and why, for the caller to log.
     pub disconnected: Vec<(ClientToken, &'static str)>,
+}
+
+/// The start of a history's name, quoted for the log.
+fn loggable(name: &[u8]) -> String {
+    const MAX_LEN: usize = 128;
+    quote(&name[..name.len().min(MAX_LEN)])
 }
 
 impl Histories {
@@ -109,107 +143,142 @@ impl Histories {
         self.is_on
     }
 
+    /// Whether this server has rules, or follows the ids of a primary that has some.
+    #[inline]
+    pub fn is_in_use(&self) -> bool {
+        self.is_on || self.ids.are_known()
+    }
+
     /// Whether `feed_subscribers` has anything to do.
     #[inline]
     pub fn has_work(&self) -> bool {
         self.subscriptions.has_work() || self.review.has_work()
     }
 
-    /// How much of the channel's history is kept, by the first `pubsub-history` rule that matches
-    /// the channel. `None` if the channel has no history.
-    pub fn retention(&self, channel: &[u8]) -> Option<Retention> {
-        // In a cluster, keyspace notifications get no history. Every node publishes its own, but
-        // only the node that owns the history's key could store them.
-        let is_notification =
-            || NOTIFICATION_PREFIXES.iter().any(|prefix| channel.starts_with(prefix.as_bytes()));
-        let rule = self.rules.iter().find(|rule| glob::matches(&rule.pattern, channel));
-        // Sentinel's hello channel gets no history. Sentinels publish to it on replicas too, and a
-        // replica refuses `PUBLISH` to a channel with a history.
-        let is_exempt = || channel == HELLO_CHANNEL || (self.is_cluster && is_notification());
-        rule.filter(|_| !is_exempt()).map(|rule| rule.retention)
+    /// Whether `free_memory` has anything to do.
+    #[inline]
+    pub fn has_memory_to_free(&self, config: &Config) -> bool {
+        self.budget.has_work()
+            || (self.ids.idle_len() > config.pubsub_history_idle_memory && self.is_issuing)
     }
 
-    /// Whether the pattern asks to resume a channel, instead of being a glob.
+    /// Whether the pattern asks to resume a history, instead of being a glob.
     pub fn is_resume(&self, pattern: &[u8]) -> bool {
         self.is_on && pattern.starts_with(names::RESUME_PREFIX)
     }
 
-    /// Tells the ACL check which channel a resuming pattern stands for.
-    pub fn channel_of_pattern(&self) -> ChannelOfPattern {
-        if self.is_on { |pattern| Some(names::split_resume(pattern)?.1) } else { |_| None }
-    }
-
-    /// Uses up an id for a message that is delivered but not stored, so that resuming subscribers
-    /// get a gap notice. For example, a message from the cluster bus is never stored here: it was
-    /// published either on a node with no `pubsub-history` rule for the channel, or on the slot's
-    /// previous owner, which stored it there.
-    #[inline]
-    pub fn note_unstored_message(&mut self, channel: &[u8]) {
-        if self.is_on
-            && let Some(counter) = self.ids.get(channel)
-        {
-            counter.issue();
-            self.subscriptions.mark_changed(channel, 0);
-        }
-    }
-
-    /// The server's role or its primary has changed, so another server may have issued ids.
+    /// The primary's replication ID has changed, so another server may have issued ids.
     pub fn note_primary_changed(&mut self) {
-        self.ids.clear();
         self.review.note_primary_changed();
     }
 
-    /// A command has changed the key of the channel's history. `log` is the stream that the key now
-    /// holds, if any.
-    fn note_change(&mut self, channel: &[u8], log: Option<&Log>) {
-        let last_id = log.map_or(Id::ZERO, |log| log.last_id);
-        self.ids.note_stored(channel, last_id);
-        self.subscriptions.note_end(channel, last_id);
-        match log {
-            Some(_) => {}
-            None if self.subscriptions.count_for(channel) == 0 => {
-                self.ids.forget_if_unstored(channel)
-            }
-            None => self.subscriptions.flag_gap_if_no_id(channel),
+    /// The client's output buffer has shrunk to `len`.
+    #[inline]
+    pub fn note_drained(&mut self, token: ClientToken, len: usize) {
+        self.subscriptions.note_drained(token, len);
+        self.relay.note_drained(token, len);
+    }
+
+    /// Updates the ids after something other than a published message has changed a history's key.
+    /// `log` is the stream that the key holds now.
+    fn note_end(&mut self, name: &[u8], log: Option<&Log>) {
+        self.producers.note_change(name, log);
+        if !self.ids.are_known() {
+            return;
+        }
+        if self.is_issuing {
+            self.ids.note_changed_stream(name, store::end_of(log));
+        } else {
+            self.ids.follow_stream(name, store::end_of(log));
+        }
+        self.retire_if_unused(name);
+    }
+
+    /// Makes a history idle if it has no stream. On a primary, a subscriber prevents that.
+    fn retire_if_unused(&mut self, name: &[u8]) {
+        if !self.is_issuing || self.subscriptions.count_for(name) == 0 {
+            self.ids.retire(name);
         }
     }
 
-    /// Drops the id counters of channels that no `pubsub-history` rule matches any longer.
-    fn forget_unmatched(&mut self) {
-        let channels = self.ids.iter().map(|counter| &counter.channel);
-        let unmatched: Vec<_> =
-            channels.filter(|channel| self.retention(channel).is_none()).cloned().collect();
-        unmatched.iter().for_each(|channel| self.ids.forget(channel));
+    fn remove_subscription(&mut self, id: SubscriptionId) {
+        if let Some(name) = self.subscriptions.remove(id) {
+            self.ids.retire(&name);
+        }
     }
 }
 
 impl UnindexedPatterns for Histories {
     fn subscription_ended(&mut self, token: ClientToken, pattern: TopicId) {
-        if let Some(channel) = self.subscriptions.remove((token, pattern)) {
-            self.ids.forget_if_unstored(&channel);
+        self.remove_subscription((token, pattern));
+        self.relay.leave((token, pattern));
+    }
+}
+
+impl SpecialPatterns for Histories {
+    fn listened_to<'a>(&self, pattern: &'a [u8]) -> Listened<'a> {
+        match names::split_resume(pattern).filter(|_| self.is_on) {
+            Some((_, name)) if self.rules.is_shared(name) => Listened::Pattern(name),
+            Some((_, name)) => Listened::Channel(name),
+            None => Listened::Pattern(pattern),
         }
     }
 }
 
 impl HistoryIo<'_> {
-    /// Applies `pubsub-history`, at start-up and after a `CONFIG SET` that has succeeded.
+    /// Applies the directives, at start-up and after a `CONFIG SET` that has succeeded.
     pub fn configure(&mut self) {
-        let (histories, rules) = (&mut *self.histories, &self.config.pubsub_history);
-        if histories.rules == *rules {
+        self.apply_budget();
+        let rules = Rules::new(self.config);
+        if *self.histories.rules == rules || (rules.is_empty() && !self.histories.is_on) {
             return;
         }
-        let previous = std::mem::replace(&mut histories.rules, rules.clone());
-        histories.is_cluster = self.cluster.is_some();
-        if previous.iter().any(|old| rules.iter().all(|new| new.pattern != old.pattern)) {
-            histories.forget_unmatched();
+        let previous = std::mem::replace(&mut self.histories.rules, rules.into());
+        if self.histories.is_issuing {
+            self.cover_rules();
         }
+        // A shared history needs other rights than a channel of the same name.
+        let (old, new) = (previous.coverage(), self.histories.rules.coverage());
+        let changed: Vec<_> = old.shared_in_one(&new).map(|name| &name[..]).collect();
+        let histories = &mut *self.histories;
+        let mut ended = histories
+            .relay
+            .members_of(|name| !histories.rules.has(name) || changed.contains(&name));
+        ended.extend(changed.iter().flat_map(|name| histories.subscriptions.of_channel(name)));
         histories.review.request();
         histories.continue_review(self.keyspace);
-        if !std::mem::replace(&mut histories.is_on, true) {
+        ended
+            .into_iter()
+            .for_each(|id| self.end_subscription(id, "the rule for its history has changed"));
+        if !std::mem::replace(&mut self.histories.is_on, true) {
             self.keyspace.prefix_changes.follow(Some(store::KEYS));
+            self.histories.held_slots = HeldSlots::default();
+            self.follow_slots();
             for token in self.pubsub.unindex_patterns(names::RESUME_PREFIX) {
                 self.disconnect(token, "it subscribed before there was a history");
             }
+        }
+    }
+
+    fn apply_budget(&mut self) {
+        let is_on = self.histories.is_issuing && !Rules::new(self.config).is_empty();
+        let limit = if is_on { self.config.pubsub_history_memory } else { 0 };
+        if let Some(books) = self.histories.budget.set_limit(limit) {
+            self.keyspace.lazy_free.free_bookkeeping(books);
+        }
+    }
+
+    /// Takes one step towards `pubsub-history-idle-memory` and, if the data may change,
+    /// `pubsub-history-memory`.
+    pub fn free_memory(&mut self, may_write: bool) {
+        for _ in 0..MAX_FORGOTTEN_SLOTS {
+            let limit = self.config.pubsub_history_idle_memory;
+            if self.histories.is_issuing && self.histories.ids.idle_len() > limit {
+                self.histories.ids.forget_some_idle(self.clock.unix_time().as_micros() as u64);
+            }
+        }
+        if may_write && self.histories.budget.has_work() {
+            self.keep_to_budget();
         }
     }
 }

@@ -1,21 +1,41 @@
-//! The key of a channel's history, and the patterns and channel names that resuming uses.
+//! The key of a history, and the patterns and channel names that resuming uses.
+
+use smallvec::SmallVec;
+
+use crate::text::slot::{HashSlot, slot_of};
+use crate::types::stream::Id;
 
 pub const RESUME_PREFIX: &[u8] = b"__from__:";
 pub const GAP_PREFIX: &[u8] = b"__gap__:";
 pub const KEY_PREFIX: &[u8] = b"__history__:{";
 
-/// The key of the stream that holds the channel's history.
-pub fn key_of(channel: &[u8]) -> Vec<u8> {
-    [KEY_PREFIX, channel, b"}"].concat()
+pub type Key = SmallVec<[u8; 64]>;
+
+/// The key of the stream that holds a history.
+#[inline]
+pub fn key_of(name: &[u8]) -> Key {
+    let mut key = Key::from_slice(KEY_PREFIX);
+    key.extend_from_slice(name);
+    key.push(b'}');
+    key
 }
 
-/// The channel whose history is stored under `key`, if `key` has that form.
+/// The name of the history that is stored under `key`, if `key` has that form.
 #[inline]
-pub fn channel_of(key: &[u8]) -> Option<&[u8]> {
+pub fn name_in(key: &[u8]) -> Option<&[u8]> {
     key.strip_prefix(KEY_PREFIX)?.strip_suffix(b"}")
 }
 
-/// The id and the channel of `__from__:<id>:<channel>`.
+pub fn slot_of_history(name: &[u8]) -> HashSlot {
+    slot_of(&key_of(name))
+}
+
+/// The pattern that resumes a history after the message `id`.
+pub fn resume_pattern(id: Id, name: &[u8]) -> Vec<u8> {
+    [RESUME_PREFIX, &id.text(), b":", name].concat()
+}
+
+/// The id and the name of `__from__:<id>:<name>`.
 pub fn split_resume(pattern: &[u8]) -> Option<(&[u8], &[u8])> {
     let rest = pattern.strip_prefix(RESUME_PREFIX)?;
     let colon = memchr::memchr(b':', rest)?;
@@ -27,14 +47,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn any_channel_comes_back_from_its_key_and_its_pattern() {
+    fn any_name_comes_back_from_its_key_and_its_pattern() {
         let mut rng = fastrand::Rng::with_seed(31);
         for _ in 0..2_000 {
-            let channel: Vec<u8> =
-                (0..rng.usize(..6)).map(|_| b"{}:*a\0"[rng.usize(..6)]).collect();
-            assert_eq!(channel_of(&key_of(&channel)), Some(&channel[..]));
-            let pattern = [RESUME_PREFIX, b"5-1:", &channel].concat();
-            assert_eq!(split_resume(&pattern), Some((&b"5-1"[..], &channel[..])));
+            let name: Vec<u8> = (0..rng.usize(..6)).map(|_| b"{}:*a\0"[rng.usize(..6)]).collect();
+            assert_eq!(name_in(&key_of(&name)), Some(&name[..]));
+            let pattern = resume_pattern(Id { ms: 5, sequence: 1 }, &name);
+            assert_eq!(split_resume(&pattern), Some((&b"5-1"[..], &name[..])));
         }
     }
 }

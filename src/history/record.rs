@@ -1,25 +1,20 @@
-//! Stores published messages in their channels' histories, and follows the changes that other
-//! commands make to those streams.
-
-use std::time::Duration;
+//! Stores published messages in their histories, and follows the changes that other commands make
+//! to those streams.
 
 use log::warn;
 
 use super::ids::is_usable;
-use super::names::{channel_of, key_of};
-use super::store::{self, stream_of};
-use super::{HistoryIo, ids_file};
-use crate::config::Retention;
+use super::names::{key_of, name_in};
+use super::rules::History;
+use super::store::{self, Appending, Message, end_of, stream_of, usable_stream};
+use super::{HistoryIo, loggable};
 use crate::keyspace::Notification;
-use crate::text::words::quote;
 use crate::types::stream::{Id, MAX_NODE_BYTES, NodeLimits};
 
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
-/// A warning shows this many bytes of a channel's name.
-const MAX_LOGGED_NAME_LEN: usize = 128;
+const UNUSABLE: &str = "its key does not hold a usable stream";
 
-/// How much of a published message the server can add to the stream that holds the channel's
-/// history. This depends on whether the server accepts writes at the moment.
+/// How much of a published message the server can add to a history's stream. This depends on
+/// whether the server accepts writes at the moment.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Storage {
     Whole,
@@ -30,145 +25,210 @@ pub enum Storage {
     Nothing,
 }
 
+/// What became of a message.
+#[derive(Default)]
+pub struct Recorded {
+    /// Its id in the first of its histories, if it was stored there.
+    pub id: Option<Id>,
+    /// How many subscribers will get it from a history, or be told of the gap.
+    pub receivers: usize,
+}
+
 impl HistoryIo<'_> {
-    /// Stores a message from `PUBLISH`, on a primary. `key` is the key of the channel's stream.
-    /// Returns how many subscribers will get the message from the history (`__from__` patterns).
+    /// Stores a published message in each of its histories, on a primary.
+    #[inline]
     pub fn record_message(
         &mut self,
-        (channel, key): (&[u8], &[u8]),
-        payload: &[u8],
-        retention: Retention,
+        histories: &[History],
+        message: Message,
         storage: Storage,
-    ) -> usize {
-        match stream_of(self.keyspace, key) {
-            Ok(None) => self.record((channel, key), payload, Id::ZERO, retention, storage),
-            Ok(Some(log)) if is_usable(log) => {
-                self.record((channel, key), payload, log.last_id, retention, storage)
-            }
-            _ => self.skip(channel, "its key does not hold a usable stream"),
+    ) -> Recorded {
+        let mut recorded = Recorded::default();
+        for history in histories.iter().rev() {
+            recorded.id = self.record(history, message, storage);
+            recorded.receivers += self.histories.subscriptions.count_for(history.name);
         }
-        self.histories.subscriptions.count_for(channel)
+        recorded
     }
 
     /// Stores a keyspace notification if its channel has a history, on a primary. Returns the
     /// number of resuming subscribers. Notifications about a history's own key are never stored.
     pub fn record_notification(&mut self, notification: &Notification, storage: Storage) -> usize {
-        let channel = notification.channel;
-        let retention = self.histories.retention(channel);
-        let Some(retention) = retention.filter(|_| channel_of(notification.key).is_none()) else {
+        let (rules, channel) = (self.histories.rules.clone(), notification.channel);
+        let mut histories = rules.histories_of(channel);
+        if name_in(notification.key).is_some() {
             return 0;
-        };
-        let key = key_of(channel);
+        }
         // Do not create a history for an `evicted` notification on `__keyspace@<db>__:<key>`. A new
         // stream for each evicted key could take more memory than the key did, and so cause more
         // evictions.
+        let mut skipped = 0;
         if notification.is_eviction_on_keys_channel
-            && matches!(stream_of(self.keyspace, &key), Ok(None))
+            && let Some(own) = histories.first().filter(|first| !first.is_shared)
+            && matches!(stream_of(self.keyspace, &own.key), Ok(None))
         {
-            self.skip(channel, "an eviction does not create a history");
-            return self.histories.subscriptions.count_for(channel);
+            self.count_unrecorded(channel, "an eviction does not create a history");
+            self.histories
+                .ids
+                .note_loss_cheaply(channel, self.clock.unix_time().as_micros() as u64);
+            self.histories.subscriptions.mark_changed(channel, 0);
+            self.histories.retire_if_unused(channel);
+            skipped = self.histories.subscriptions.count_for(channel);
+            histories.remove(0);
         }
-        self.record_message((channel, &key), notification.payload, retention, storage)
+        let message = Message::new(channel, notification.payload);
+        skipped + self.record_message(&histories, message, storage).receivers
     }
 
-    /// Appends a message to the channel's stream, if `storage` and the message's size allow.
-    /// `last_id` is the stream's last id, or zero. A message that cannot be stored still uses up an
-    /// id, and the skipped id is how subscribers learn of the loss.
-    fn record(
-        &mut self,
-        (channel, key): (&[u8], &[u8]),
-        payload: &[u8],
-        last_id: Id,
-        retention: Retention,
-        storage: Storage,
-    ) {
+    /// The reason why the message cannot be stored even though the server accepts writes.
+    pub fn obstacle(&self, history: &History, message: Message) -> Option<&'static str> {
+        let is_usable =
+            stream_of(self.keyspace, &history.key).is_ok_and(|log| log.is_none_or(is_usable));
+        self.size_obstacle(message).or((!is_usable).then_some(UNUSABLE))
+    }
+
+    #[inline]
+    fn size_obstacle(&self, message: Message) -> Option<&'static str> {
+        let len = message.channel.len() + message.payload.len();
+        if message.payload.len() > MAX_NODE_BYTES / 2 || len > MAX_NODE_BYTES / 4 * 3 {
+            Some("it is too large")
+        } else {
+            (!self.histories.budget.can_hold(len))
+                .then_some("it is too large for pubsub-history-memory")
+        }
+    }
+
+    /// Appends a message to a history's stream, if `storage` and the message's size allow. A message
+    /// that cannot be stored still uses up an id, which is how subscribers learn of the loss.
+    #[inline]
+    fn record(&mut self, history: &History, message: Message, storage: Storage) -> Option<Id> {
         let obstacle = match storage {
-            Storage::Whole => (payload.len() > MAX_NODE_BYTES / 2).then_some("it is too large"),
+            Storage::Whole => self.size_obstacle(message),
             Storage::IdOnly => Some("maxmemory or min-replicas-to-write refuses writes"),
             Storage::Nothing => Some("writes are paused or the disk has failed"),
         };
         if let Some(reason) = obstacle {
-            if storage == Storage::Nothing || last_id == Id::ZERO {
-                return self.skip(channel, reason);
-            }
-            self.count_unrecorded(channel, reason);
-            return self.record_id_only(channel, key, last_id);
+            self.record_loss(history, reason, storage);
+            return None;
         }
-        let id = self.issue_stored_id(channel, last_id);
         let limits = NodeLimits {
             max_entries: self.config.stream_node_max_entries,
             max_bytes: self.config.stream_node_max_bytes,
         };
-        let stream_len = store::append(self.keyspace, key, (id, payload), retention, limits);
+        let appending = Appending { limits, stamp: self.histories.budget.next_stamp() };
+        let issue = |end| self.histories.ids.issue_stored(history.name, end);
+        let Some((id, len)) = store::append(self.keyspace, history, message, appending, issue)
+        else {
+            self.skip(history.name, UNUSABLE);
+            return None;
+        };
         self.histories.stats.recorded += 1;
-        self.histories.subscriptions.note_end(channel, id);
-        self.wake_subscriptions(channel, stream_len.expect("it was just found to be a stream"));
+        if self.histories.subscriptions.count_for(history.name) > 0 {
+            self.histories.subscriptions.note_end(history.name, id);
+            self.wake_subscriptions(history.name, len);
+        }
+        if self.histories.budget.is_on() {
+            self.histories.measure(history.name, self.keyspace);
+            self.keep_to_budget();
+        }
+        Some(id)
     }
 
-    /// For a message that is not stored, issues an id and makes it the stream's last id. That is
-    /// propagated as `XSETID`, so that replicas learn of the loss too.
-    fn record_id_only(&mut self, channel: &[u8], key: &[u8], last_id: Id) {
-        let id = self.issue_stored_id(channel, last_id);
-        store::set_last_id(self.keyspace, key, id);
-        self.histories.note_change(channel, stream_of(self.keyspace, key).unwrap_or_default());
-        self.histories.subscriptions.mark_changed(channel, 0);
-    }
-
-    /// Issues the channel's next id, which the caller must make the stream's last id. `last_id` is
-    /// the stream's last id until then.
-    fn issue_stored_id(&mut self, channel: &[u8], last_id: Id) -> Id {
-        let now_us = self.clock.unix_time().as_micros() as u64;
-        let counter = self.histories.ids.get_or_start_epoch(channel, last_id, now_us);
-        counter.stored = counter.issue();
-        counter.stored
+    /// For a message that is not stored, issues an id. If possible, that id becomes the stream's last
+    /// id, which is propagated as `XSETID`.
+    #[cold]
+    fn record_loss(&mut self, History { name, key, .. }: &History, reason: &str, storage: Storage) {
+        let end = end_of(usable_stream(self.keyspace, name));
+        if storage == Storage::Nothing || end == Id::ZERO {
+            return self.skip(name, reason);
+        }
+        let next =
+            self.histories.ids.last_issued(name, end).next().expect("a usable id has a next");
+        if !store::set_last_id(self.keyspace, key, next) {
+            self.note_change(name);
+            return self.skip(name, reason);
+        }
+        self.count_unrecorded(name, reason);
+        self.histories.ids.issue_stored(name, end);
+        self.histories.subscriptions.note_end(name, next);
+        self.histories.subscriptions.mark_changed(name, 0);
     }
 
     /// Leaves a message out, without changing the stream.
-    fn skip(&mut self, channel: &[u8], reason: &str) {
-        self.count_unrecorded(channel, reason);
-        self.histories.note_unstored_message(channel);
+    #[cold]
+    fn skip(&mut self, name: &[u8], reason: &str) {
+        self.count_unrecorded(name, reason);
+        let histories = &mut *self.histories;
+        histories.ids.issue_unstored(name, end_of(usable_stream(self.keyspace, name)));
+        histories.subscriptions.mark_changed(name, 0);
+        histories.retire_if_unused(name);
     }
 
-    fn count_unrecorded(&mut self, channel: &[u8], reason: &str) {
-        let (histories, now) = (&mut *self.histories, self.clock.now());
-        histories.stats.unrecorded += 1;
-        if histories.last_warning.is_none_or(|last| now - last >= WARNING_INTERVAL) {
-            histories.last_warning = Some(now);
+    fn count_unrecorded(&mut self, name: &[u8], reason: &str) {
+        self.histories.stats.unrecorded += 1;
+        if self.histories.loss_warnings.allows(self.clock.now()) {
             warn!(
                 "A message to channel {} was not stored in its history, because {reason}. Resuming \
                  subscribers get a gap notice. Messages not stored so far: {}.",
-                quote(&channel[..channel.len().min(MAX_LOGGED_NAME_LEN)]),
-                histories.stats.unrecorded,
+                loggable(name),
+                self.histories.stats.unrecorded,
             );
         }
     }
 
-    /// Updates the id counters and the subscriptions after ordinary commands, such as `DEL` or
-    /// `XTRIM`, have changed the histories' streams. On a replica, the primary's `XADD` is such a
-    /// command.
+    /// Handles a message from the cluster bus that its node did not store, because that node has no
+    /// rule for the channel. The message is missing from the histories that are kept here.
+    pub fn note_stray_message(&mut self, channel: &[u8]) {
+        let rules = self.histories.rules.clone();
+        for History { name, .. } in rules.histories_of(channel) {
+            if self.histories.is_issuing && self.is_stored_here(name) {
+                self.skip(name, "it was published on a node that has no rule for it");
+            }
+        }
+    }
+
+    /// On a replica, handles a `PUBLISH` from the primary, which has sent a separate `XADD` if it
+    /// stored the message.
+    pub fn note_replicated_message(&mut self, histories: &[History]) {
+        for History { name, .. } in histories {
+            if !self.knows_ids_of(name) {
+                self.histories.subscriptions.note_replicated_message(name);
+            }
+        }
+    }
+
+    /// Updates the ids and the subscriptions after ordinary commands, such as `DEL` or `XTRIM`, have
+    /// changed the histories' streams. On a replica, the primary's `XADD` is such a command.
     pub fn review_changed_streams(&mut self) {
         let keys = self.keyspace.prefix_changes.take_keys();
         if self.keyspace.prefix_changes.take_database_replaced() {
             self.review_all_streams();
         }
-        for (key, channel) in keys.iter().filter_map(|key| Some((key, channel_of(key)?))) {
-            let log = stream_of(self.keyspace, key).unwrap_or_default();
-            self.histories.note_change(channel, log.filter(|log| is_usable(log)));
-            self.wake_subscriptions(channel, log.map_or(0, |log| log.len()));
+        for name in keys.iter().filter_map(|key| name_in(key)) {
+            let len = self.note_change(name);
+            self.wake_subscriptions(name, len);
         }
     }
 
-    /// Restores the message id counters that the previous run saved, if it shut down cleanly. Call
-    /// this once the data has loaded.
-    pub fn load_ids(&mut self) {
-        ids_file::load(&mut self.histories.ids, self.config);
-        self.keyspace.prefix_changes.take_database_replaced();
-        self.histories.forget_unmatched();
-        self.review_all_streams();
-    }
-
-    /// Saves the id counters for the next run. No message may be accepted afterwards.
-    pub fn save_ids(&self) {
-        ids_file::save(&self.histories.ids, self.config);
+    /// The history's key has been changed by something other than a published message. Returns how
+    /// many entries its stream has now.
+    pub(super) fn note_change(&mut self, name: &[u8]) -> usize {
+        let (histories, log) = (&mut *self.histories, usable_stream(self.keyspace, name));
+        let (end, len) = (end_of(log), log.map_or(0, |log| log.len()));
+        let has_grown = histories.ids.counter(name).is_none_or(|counter| end > counter.stored);
+        histories.subscriptions.note_end(name, end);
+        histories.note_end(name, log);
+        if log.is_none() {
+            histories.subscriptions.flag_gap_if_no_id(name);
+        }
+        if has_grown && len > 0 {
+            self.keyspace.stamp_stream(
+                store::KEYS.db,
+                &key_of(name),
+                histories.budget.next_stamp(),
+            );
+        }
+        histories.measure(name, self.keyspace);
+        len
     }
 }

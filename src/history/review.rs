@@ -7,10 +7,9 @@
 
 use std::mem::take;
 
-use super::store::{self, usable_stream};
+use super::store::{self, end_of, usable_stream};
 use super::{Histories, HistoryIo};
 use crate::keyspace::Keyspace;
-use crate::types::stream::Id;
 
 /// How many id counters and subscriptions one event loop iteration reviews. The subscriptions of
 /// one channel are always reviewed together.
@@ -55,9 +54,10 @@ impl Review {
         self.primary_changed = self.request();
     }
 
-    pub fn note_streams_replaced(&mut self, is_replica: bool) {
+    /// `is_blind` says that this is a replica which does not know its primary's ids.
+    pub fn note_streams_replaced(&mut self, is_blind: bool) {
         self.streams_replaced = self.request();
-        if is_replica {
+        if is_blind {
             self.streams_replaced_on_replica = self.latest;
         }
     }
@@ -111,10 +111,8 @@ impl Histories {
     }
 
     fn review_counter(&mut self, channel: &[u8], keyspace: &Keyspace) {
-        let log = usable_stream(keyspace, channel);
-        self.ids.note_stored(channel, log.map_or(Id::ZERO, |log| log.last_id));
-        if log.is_none() && self.subscriptions.count_for(channel) == 0 {
-            self.ids.forget_if_unstored(channel);
+        if self.ids.counter(channel).is_some() {
+            self.note_end(channel, usable_stream(keyspace, channel));
         }
     }
 
@@ -129,7 +127,7 @@ impl Histories {
         let log = usable_stream(keyspace, channel);
         let was_replaced = reviewed < review.streams_replaced;
         if was_replaced {
-            subscriptions.note_end(channel, log.map_or(Id::ZERO, |log| log.last_id));
+            subscriptions.note_end(channel, end_of(log));
         }
         // If a channel has no stream after a full sync, the primary may have created and deleted
         // one in the meantime.
@@ -151,17 +149,20 @@ impl Histories {
 impl HistoryIo<'_> {
     /// The histories' database has been flushed, swapped or loaded.
     pub(super) fn review_all_streams(&mut self) {
-        let histories = &mut *self.histories;
-        if self.is_replica {
-            histories.note_primary_changed();
-        } else if store::is_database_empty(self.keyspace)
+        let (is_blind, now_us) = (self.is_replica && !self.are_ids_current(), self.now_us());
+        let (histories, lazy_free) = (&mut *self.histories, &mut self.keyspace.lazy_free);
+        lazy_free.free_bookkeeping((histories.budget.recount(), take(&mut histories.producers)));
+        // Dropping the counters at once is much cheaper than making each of their histories idle.
+        if histories.is_issuing
+            && store::is_database_empty(self.keyspace)
             && histories.subscriptions.channel_count() <= MAX_REVIEWS_PER_ITERATION
-            && histories.ids.len() > histories.subscriptions.channel_count()
+            && histories.ids.counter_count() > histories.subscriptions.channel_count()
         {
-            let unused = histories.ids.keep_only(&histories.subscriptions.channels());
-            self.keyspace.lazy_free.free_bookkeeping(unused);
+            let (kept, coverage) = (histories.subscriptions.channels(), histories.rules.coverage());
+            let unused = histories.ids.restart_except(&kept, coverage, now_us);
+            self.free_ids(unused);
         }
-        histories.review.note_streams_replaced(self.is_replica);
-        histories.continue_review(self.keyspace);
+        self.histories.review.note_streams_replaced(is_blind);
+        self.histories.continue_review(self.keyspace);
     }
 }

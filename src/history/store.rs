@@ -1,26 +1,83 @@
-//! Reads and writes the stream that holds a channel's history.
+//! Reads and writes the stream that holds a history.
 
-use super::batch::MESSAGE_FIELD;
+use smallvec::SmallVec;
+
 use super::ids::is_usable;
 use super::names::{KEY_PREFIX, key_of};
-use crate::config::Retention;
+use super::rules::History;
 use crate::keyspace::{Event, KeyPrefix, Keyspace, PropagateTo, WrongType};
 use crate::text::number::Decimal;
-use crate::types::stream::{Id, Log, NodeLimits, Stream, Threshold, Trim};
+use crate::types::stream::{Entry, Id, Log, NodeLimits, Stream, Threshold, Trim};
 
 /// The database and the key prefix of the streams that hold the histories.
 pub const KEYS: KeyPrefix = KeyPrefix { db: 0, prefix: KEY_PREFIX };
 
+/// The fields of a stream entry. `channel` is stored only in a shared history, and `producer` and
+/// `iid` only for `XPUBLISH` with `IDMP`.
+const CHANNEL: &[u8] = b"channel";
+const PAYLOAD: &[u8] = b"message";
+const PRODUCER: &[u8] = b"producer";
+const IID: &[u8] = b"iid";
+
+#[derive(Clone, Copy)]
+pub struct Message<'a> {
+    pub channel: &'a [u8],
+    pub payload: &'a [u8],
+    /// The producer and the id that `XPUBLISH` was given after `IDMP`.
+    pub idempotency: Option<(&'a [u8], &'a [u8])>,
+}
+
+impl<'a> Message<'a> {
+    pub fn new(channel: &'a [u8], payload: &'a [u8]) -> Self {
+        Self { channel, payload, idempotency: None }
+    }
+
+    /// Reads an entry of the history `name`. Returns `None` if the entry has no payload.
+    #[inline]
+    pub fn of_entry(entry: Entry<'a>, name: &'a [u8], is_shared: bool) -> Option<Self> {
+        let (mut channel, mut payload, mut producer, mut iid) = (name, None, None, None);
+        for (field, value) in entry.fields {
+            match field {
+                PAYLOAD => payload = payload.or(Some(value)),
+                CHANNEL if is_shared => channel = value,
+                PRODUCER => producer = Some(value),
+                IID => iid = Some(value),
+                _ => {}
+            }
+        }
+        Some(Self { channel, payload: payload?, idempotency: producer.zip(iid) })
+    }
+
+    #[inline]
+    fn fields(self, is_shared: bool) -> SmallVec<[(&'a [u8], &'a [u8]); 4]> {
+        let mut fields = SmallVec::new();
+        if is_shared {
+            fields.push((CHANNEL, self.channel));
+        }
+        fields.push((PAYLOAD, self.payload));
+        if let Some((producer, iid)) = self.idempotency {
+            fields.extend([(PRODUCER, producer), (IID, iid)]);
+        }
+        fields
+    }
+}
+
 /// The stream under a history's key. Unlike an ordinary lookup, this counts no hit, does not touch
 /// the key, and finds a key that has expired but has not been deleted yet.
+#[inline]
 pub fn stream_of<'a>(keyspace: &'a Keyspace, key: &[u8]) -> Result<Option<&'a Log>, WrongType> {
     let entry = keyspace.database(KEYS.db).and_then(|db| db.get(key));
     entry.map(|entry| Ok(&entry.collection::<Stream>()?.log)).transpose()
 }
 
-/// The channel's stream, unless its key is missing or holds something that cannot be a history.
-pub fn usable_stream<'a>(keyspace: &'a Keyspace, channel: &[u8]) -> Option<&'a Log> {
-    stream_of(keyspace, &key_of(channel)).unwrap_or_default().filter(|log| is_usable(log))
+/// The history's stream, unless its key is missing or holds something that cannot be a history.
+pub fn usable_stream<'a>(keyspace: &'a Keyspace, name: &[u8]) -> Option<&'a Log> {
+    stream_of(keyspace, &key_of(name)).unwrap_or_default().filter(|log| is_usable(log))
+}
+
+/// The last id of a stream, or zero if there is no stream.
+pub fn end_of(log: Option<&Log>) -> Id {
+    log.map_or(Id::ZERO, |log| log.last_id)
 }
 
 pub fn is_database_empty(keyspace: &Keyspace) -> bool {
@@ -29,52 +86,73 @@ pub fn is_database_empty(keyspace: &Keyspace) -> bool {
 
 /// Runs `write` with the histories' database selected. The keyspace normally reports every change
 /// to a history's key to this module, but does not report the changes that `write` makes.
-fn own_write<T>(keyspace: &mut Keyspace, write: impl FnOnce(&mut Keyspace) -> T) -> T {
+#[inline]
+pub fn own_write<T>(keyspace: &mut Keyspace, write: impl FnOnce(&mut Keyspace) -> T) -> T {
     let followed = keyspace.prefix_changes.follow(None);
     let result = keyspace.within(KEYS.db, write);
     keyspace.prefix_changes.follow(followed);
     result
 }
 
-/// Sets the stream's last id without adding an entry, and propagates that as `XSETID`.
-pub fn set_last_id(keyspace: &mut Keyspace, key: &[u8], id: Id) {
+/// Sets the stream's last id without adding an entry, and propagates that as `XSETID`. Returns
+/// false if the stream has just expired.
+pub fn set_last_id(keyspace: &mut Keyspace, key: &[u8], id: Id) -> bool {
     own_write(keyspace, |keyspace| {
-        if let Ok(Some(stream)) = keyspace.write::<Stream>(key) {
-            stream.log.last_id = id;
-            keyspace.propagate(PropagateTo::all(), [b"XSETID", key, &id.text()]);
-            keyspace.count_changes(1);
-        }
-    });
-}
-
-/// Adds a message, and propagates it as an `XADD` that Redis understands too. `id` must be greater
-/// than the stream's last id. Returns how many messages the stream holds afterwards.
-pub fn append(
-    keyspace: &mut Keyspace,
-    key: &[u8],
-    (id, payload): (Id, &[u8]),
-    Retention { max_messages, max_idle_s }: Retention,
-    limits: NodeLimits,
-) -> Result<usize, WrongType> {
-    own_write(keyspace, |keyspace| {
-        let log = &mut keyspace.write_or_create::<Stream>(key)?.log;
-        log.append(id, [(MESSAGE_FIELD, payload)].into_iter(), limits);
-        log.trim(Trim::Exactly(Threshold::MaxLen(max_messages as usize)));
-        let len = log.len();
-        if keyspace.is_propagating() {
-            let (max_len, id) = (Decimal::new(max_messages.into()), id.text());
-            let command = [b"XADD", key, b"MAXLEN", &max_len, &id, MESSAGE_FIELD, payload];
-            keyspace.propagate(PropagateTo::all(), command);
-        }
-        renew_expiry(keyspace, key, max_idle_s);
-        keyspace.key_changed(key, Event::NONE, 1);
-        Ok(len)
+        let Ok(Some(stream)) = keyspace.write::<Stream>(key) else { return false };
+        stream.log.last_id = id;
+        keyspace.propagate(PropagateTo::all(), [b"XSETID", key, &id.text()]);
+        keyspace.count_changes(1);
+        true
     })
 }
 
-fn renew_expiry(keyspace: &mut Keyspace, key: &[u8], max_idle_s: u32) {
+/// How a message is added to a stream.
+#[derive(Clone, Copy)]
+pub struct Appending {
+    pub limits: NodeLimits,
+    /// See `Log::stamp`.
+    pub stamp: u64,
+}
+
+/// Adds a message, and propagates it as an `XADD` that Redis understands too. `issue` is given the
+/// stream's last id, and returns the message's. Returns that id and how many messages the stream
+/// then holds, or `None` if the key does not hold a usable stream.
+#[inline]
+pub fn append(
+    keyspace: &mut Keyspace,
+    History { key, retention, is_shared, .. }: &History,
+    message: Message,
+    Appending { limits, stamp }: Appending,
+    issue: impl FnOnce(Id) -> Id,
+) -> Option<(Id, usize)> {
+    own_write(keyspace, |keyspace| {
+        let (stream, deadline_ms) = keyspace.write_or_create_with_deadline::<Stream>(key).ok()?;
+        let log = Some(&mut stream.log).filter(|log| is_usable(log))?;
+        let (id, fields) = (issue(log.last_id), message.fields(*is_shared));
+        log.append(id, fields.iter().copied(), limits);
+        log.stamp(stamp);
+        let max_len = retention.max_messages as usize;
+        if log.len() > max_len {
+            log.trim(Trim::Exactly(Threshold::MaxLen(max_len)));
+        }
+        let len = log.len();
+        if keyspace.is_propagating() {
+            let (max_len, id) = (Decimal::new(retention.max_messages.into()), id.text());
+            let mut command: SmallVec<[&[u8]; 13]> =
+                SmallVec::from_slice(&[&b"XADD"[..], key, b"MAXLEN", &max_len, &id]);
+            fields.iter().for_each(|&(field, value)| command.extend_from_slice(&[field, value]));
+            keyspace.propagate(PropagateTo::all(), &command);
+        }
+        renew_expiry(keyspace, key, deadline_ms, retention.max_idle_s);
+        keyspace.key_changed(key, Event::NONE, 1);
+        Some((id, len))
+    })
+}
+
+#[inline]
+fn renew_expiry(keyspace: &mut Keyspace, key: &[u8], current_ms: Option<i64>, max_idle_s: u32) {
     let deadline_ms = (max_idle_s > 0).then(|| keyspace.now_ms() + 1000 * i64::from(max_idle_s));
-    if keyspace.db().get(key).is_none_or(|entry| entry.deadline_ms() == deadline_ms) {
+    if deadline_ms == current_ms {
         return;
     }
     keyspace.set_deadline(key, deadline_ms);
@@ -82,4 +160,22 @@ fn renew_expiry(keyspace: &mut Keyspace, key: &[u8], max_idle_s: u32) {
         Some(time) => keyspace.propagate(PropagateTo::all(), [b"PEXPIREAT", key, &time]),
         None => keyspace.propagate(PropagateTo::all(), [b"PERSIST", key]),
     }
+}
+
+/// Trims some of the oldest messages, to free memory. A stream that is left empty is deleted, unless
+/// it has a consumer group.
+pub fn shed(keyspace: &mut Keyspace, key: &[u8]) {
+    own_write(keyspace, |keyspace| {
+        let Ok(Some(stream)) = keyspace.write::<Stream>(key) else { return };
+        stream.log.shed();
+        let len = stream.log.len();
+        if len == 0 && stream.groups.is_empty() {
+            keyspace.take(key);
+            keyspace.propagate(PropagateTo::all(), [b"DEL", key]);
+        } else {
+            let len = Decimal::new(len as i64);
+            keyspace.propagate(PropagateTo::all(), [b"XTRIM", key, b"MAXLEN", &len]);
+        }
+        keyspace.key_changed(key, Event::NONE, 1);
+    });
 }

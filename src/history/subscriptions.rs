@@ -1,4 +1,5 @@
-//! The resuming subscriptions, and the queue of those that have messages to read.
+//! The resuming subscriptions, and the queue of those that have messages to read. For a shared
+//! history, the "channel" here is its pattern.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::mem::{replace, take};
@@ -6,9 +7,12 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use super::batch::{Cursor, Progress, Round};
+use super::batch::Round;
+use super::cursor::{Cursor, Progress};
+use super::names::slot_of_history;
 use crate::client::ClientToken;
 use crate::pubsub::TopicId;
+use crate::text::slot::HashSlot;
 use crate::types::map::Map;
 use crate::types::stream::Id;
 
@@ -72,6 +76,7 @@ struct ClientState {
 pub struct Subscriptions {
     subscriptions: Map<SubscriptionId, Subscription>,
     channels: Map<Rc<[u8]>, Channel>,
+    by_slot: BTreeSet<(HashSlot, Rc<[u8]>)>,
     clients: HashMap<ClientToken, ClientState>,
     ready: VecDeque<Work>,
     /// The channels that may have a new message or a gap to report. The next [`Round`] of
@@ -110,12 +115,19 @@ impl Subscriptions {
         self.channels.get(channel).into_iter().flat_map(|state| &state.subscriptions).copied()
     }
 
+    #[inline]
     pub fn count_for(&self, channel: &[u8]) -> usize {
         self.channels.get(channel).map_or(0, |state| state.subscriptions.len())
     }
 
     pub fn channels(&self) -> Vec<Box<[u8]>> {
         self.channels.iter().map(|(channel, _)| Box::from(&**channel)).collect()
+    }
+
+    /// The channels whose histories have their keys in the slot.
+    pub fn channels_in(&self, slot: HashSlot) -> Vec<Box<[u8]>> {
+        let from_slot = self.by_slot.range((slot, Rc::default())..);
+        from_slot.take_while(|each| each.0 == slot).map(|each| Box::from(&*each.1)).collect()
     }
 
     pub(super) fn channel_count(&self) -> usize {
@@ -139,7 +151,9 @@ impl Subscriptions {
             return;
         }
         if self.channels.get(channel).is_none() {
-            self.channels.insert_unique(channel.into(), Channel::default());
+            let name = Rc::<[u8]>::from(channel);
+            self.by_slot.insert((slot_of_history(channel), name.clone()));
+            self.channels.insert_unique(name, Channel::default());
         }
         let (channel, state) = self.channels.get_key_value_mut(channel).expect("it is there now");
         let channel = channel.clone();
@@ -184,6 +198,7 @@ impl Subscriptions {
             return None;
         }
         self.channels.remove(&channel);
+        self.by_slot.remove(&(slot_of_history(&channel), channel.clone()));
         Some(channel)
     }
 

@@ -1,18 +1,25 @@
-//! Tests resuming while the history loses messages in every possible way, and while crashes and
-//! failovers wipe the server's id counters.
-
-use std::rc::Rc;
+//! Tests resuming while the history loses messages in every possible way, and while it passes from
+//! one server to the next.
 
 use fastrand::Rng;
 
-use super::batch::MESSAGE_FIELD;
+use super::batch::{Batch, Round};
+use super::cursor::{Cursor, Source};
+use super::ids::notes::{Line, single_note};
+use super::rules::Coverage;
 use super::subscriptions::Work;
 use super::*;
-use crate::client::ClientToken;
 use crate::resp::Protocol;
-use crate::types::stream::{NodeLimits, Threshold, Trim};
+use crate::types::stream::{Id, NodeLimits, Threshold, Trim};
 
 const CHANNEL: &[u8] = b"c";
+const NO_SOURCE: Source = Source { log: None, issued: None, is_replica: false };
+
+fn new_ids(now_us: u64) -> Ids {
+    let mut ids = Ids::default();
+    ids.restart(Some(Coverage { own: vec![b"*".into()], shared: Vec::new() }), now_us);
+    ids
+}
 
 /// Checks that every missed message comes with a gap notice, and that no message comes twice. Each
 /// payload starts with a number, which counts up from 1.
@@ -25,9 +32,14 @@ struct Subscriber {
 impl Subscriber {
     /// Reads one batch, and returns whether that reached the end of the history.
     fn read(&mut self, source: Source, new_messages: usize) -> bool {
-        let (mut round, channel) = (Round::default(), Rc::from(CHANNEL));
-        round.read(&channel, self.cursor, source, new_messages, &mut Payloads::default());
-        let (slices, progress) = round.frames(&channel, self.cursor, (0, b"p"), Protocol::Resp2);
+        let Batch { mut frames, progress, .. } = Batch::read(
+            (CHANNEL, false),
+            source,
+            self.cursor,
+            new_messages,
+            &mut Payloads::default(),
+        );
+        let (slices, _) = frames.encode((0, b"p"), Protocol::Resp2);
         let bytes: Vec<u8> = slices.iter().flat_map(|slice| slice.bytes().to_vec()).collect();
         let lines: Vec<_> = str::from_utf8(&bytes).unwrap().lines().collect();
         for frame in lines.chunks(9) {
@@ -48,55 +60,100 @@ impl Subscriber {
     }
 }
 
+/// A primary and its replica, which always have the same stream.
+struct Pair {
+    primary: Ids,
+    replica: Ids,
+    log: Log,
+}
+
+impl Pair {
+    fn append(&mut self, id: Id, field: &[u8], value: &[u8]) {
+        self.log.append(
+            id,
+            [(field, value)].into_iter(),
+            NodeLimits { max_entries: 7, max_bytes: 4096 },
+        );
+    }
+
+    fn change(&mut self, change: impl FnOnce(&mut Self)) {
+        change(self);
+        self.primary.note_changed_stream(CHANNEL, self.log.last_id);
+    }
+
+    /// Ends an event loop iteration, and checks that the replica knows what the primary knows.
+    fn replicate(&mut self) {
+        let Self { primary, replica, log } = self;
+        replica.follow_stream(CHANNEL, log.last_id);
+        [&mut *primary, replica].into_iter().for_each(|ids| ids.retire(CHANNEL));
+        primary.announce("id", |note| {
+            Line::parse_note(note).unwrap().iter().for_each(|line| _ = replica.apply(line));
+        });
+        assert_eq!(
+            replica.last_issued(CHANNEL, log.last_id),
+            primary.last_issued(CHANNEL, log.last_id)
+        );
+    }
+}
+
 fn run(seed: u64, is_gentle: bool) {
-    let mut rng = Rng::with_seed(seed);
-    let (mut histories, mut log, mut saved) =
-        (Histories::default(), Log::default(), Log::default());
-    let (limits, mut now_us) = (NodeLimits { max_entries: 7, max_bytes: 4096 }, 1_000_000_000);
-    let issued = Some(histories.ids.get_or_start_epoch(CHANNEL, Id::ZERO, now_us).issued);
-    let cursor = Cursor::new(Start::Now, Source { log: None, issued });
+    let (mut rng, mut now_us, mut saved) = (Rng::with_seed(seed), 1_000_000_000, Log::default());
+    let mut pair = Pair { primary: new_ids(now_us), replica: Ids::default(), log: Log::default() };
+    pair.replicate();
+    let issued = Some(pair.replica.last_issued(CHANNEL, Id::ZERO));
+    let cursor = Cursor::new(Start::Now, Source { issued, ..NO_SOURCE });
     let (mut subscriber, mut published) = (Subscriber { cursor, last: 0, is_warned: false }, 0);
     for _ in 0..400 {
         now_us += rng.u64(..3);
-        let counter = histories.ids.get_or_start_epoch(CHANNEL, log.last_id, now_us);
-        match rng.u32(..if is_gentle { 24 } else { 32 }) {
+        let end = pair.log.last_id;
+        match rng.u32(..if is_gentle { 27 } else { 36 }) {
             0..20 => {
                 published += 1;
                 let width = [1, 1, 2_000, 30_000][rng.usize(..4)];
-                let payload = format!("{published:<width$}");
-                counter.stored = counter.issue();
-                log.append(
-                    counter.stored,
-                    [(MESSAGE_FIELD, payload.as_bytes())].into_iter(),
-                    limits,
-                );
+                let id = pair.primary.issue_stored(CHANNEL, end);
+                pair.append(id, b"message", format!("{published:<width$}").as_bytes());
             }
-            20..24 => {
-                let source = Source { log: Some(&log), issued: Some(counter.issued) };
-                if subscriber.read(source, rng.usize(..3)) {
+            20..25 => {
+                let issued = Some(pair.primary.last_issued(CHANNEL, end));
+                if subscriber.read(
+                    Source { log: Some(&pair.log), issued, is_replica: false },
+                    rng.usize(..3),
+                ) {
                     assert!(subscriber.last == published || subscriber.is_warned);
                 }
                 assert!(!(is_gentle && subscriber.is_warned));
-                let after = subscriber.cursor.after;
-                assert_eq!(log.count_after(after), log.after(after).count());
             }
-            24 => (published, _) = (published + 1, counter.issue()),
-            25 => _ = log.trim(Trim::Exactly(Threshold::MaxLen(rng.usize(..5)))),
-            26 => _ = log.delete(log.last_id),
-            27 => saved = log.clone(),
-            28 => log = Log::default(),
-            29 => log = saved.clone(),
-            30 => {
-                let id = log.last_id.next().unwrap();
-                log.append(id, [(&b"foreign"[..], &b""[..])].into_iter(), limits);
+            // A failover that loses nothing, after which the old primary needs a full sync.
+            25 => {
+                let note = single_note(pair.replica.all_lines("id"));
+                pair.primary = std::mem::take(&mut pair.replica);
+                Line::parse_note(note.as_bytes())
+                    .unwrap()
+                    .iter()
+                    .for_each(|line| _ = pair.replica.apply(line));
             }
-            // A crash or a failover.
+            // The stream expires when the subscriber has read all of it.
+            26 if subscriber.cursor.after >= end => pair.change(|pair| pair.log = Log::default()),
+            26 => {}
+            27 => (published, ()) = (published + 1, pair.primary.issue_unstored(CHANNEL, end)),
+            28 => pair
+                .change(|pair| _ = pair.log.trim(Trim::Exactly(Threshold::MaxLen(rng.usize(..5))))),
+            29 => pair.change(|pair| _ = pair.log.delete(end)),
+            30 => saved = pair.log.clone(),
+            31 => pair.change(|pair| pair.log = Log::default()),
+            32 => pair.change(|pair| pair.log = saved.clone()),
+            33 => pair.change(|pair| pair.append(end.next().unwrap(), b"foreign", b"")),
+            34 => {
+                now_us += 100_000_000;
+                pair.primary.forget_some_idle(now_us);
+            }
+            // A crash, or a failover that loses messages.
             _ => {
-                (histories, log) = (Histories::default(), saved.clone());
-                now_us += rng.u64(1_000..1_000_000);
+                now_us += rng.u64(100_000_000..200_000_000);
+                (pair.primary, pair.log) = (new_ids(now_us), saved.clone());
             }
         }
-        histories.note_change(CHANNEL, Some(&log));
+        pair.replicate();
     }
 }
 
@@ -131,7 +188,7 @@ fn a_large_payload_is_shared_only_while_its_bytes_are_the_same() {
 fn a_client_with_room_is_queued_once_however_many_of_its_subscriptions_are_stalled() {
     let (mut subscriptions, token, round) =
         (Subscriptions::default(), ClientToken::new(0), Round::default());
-    let cursor = Cursor::new(Start::Now, Source { log: None, issued: None });
+    let cursor = Cursor::new(Start::Now, NO_SOURCE);
     for topic in 0..100 {
         subscriptions.add((token, topic), CHANNEL, cursor);
         subscriptions.next_work(&round);
@@ -149,8 +206,7 @@ fn a_client_with_room_is_queued_once_however_many_of_its_subscriptions_are_stall
 #[test]
 fn two_servers_behind_the_streams_clock_do_not_pick_one_epoch() {
     let last_id = Id { ms: 9_000_000_000, sequence: 4 };
-    let epochs = [5_000, 5_001]
-        .map(|now_us| IdCounters::default().get_or_start_epoch(CHANNEL, last_id, now_us).issued.ms);
+    let epochs = [5_000, 5_001].map(|now_us| new_ids(now_us).last_issued(CHANNEL, last_id).ms);
     assert!(epochs[0] != epochs[1] && epochs.iter().all(|&epoch| epoch > last_id.ms));
 }
 
@@ -159,10 +215,11 @@ fn a_flush_reaches_every_subscription_once_and_a_limited_number_in_each_iteratio
     const COUNT: usize = 10_000;
     let (mut histories, keyspace) = (Histories::default(), Keyspace::new(&Config::default()));
     let ids = || (0..COUNT as u32).map(|topic| (ClientToken::new(0), topic));
-    let cursor = Cursor::new(Start::Now, Source { log: None, issued: None });
+    let cursor = Cursor::new(Start::Now, NO_SOURCE);
+    (histories.ids, histories.is_issuing) = (new_ids(1), true);
     for id in ids() {
         histories.subscriptions.add(id, (id.1 / 2).to_string().as_bytes(), cursor);
-        histories.ids.get_or_start_epoch(format!("unused {}", id.1).as_bytes(), Id::ZERO, 1);
+        histories.ids.pin(format!("unused {}", id.1).as_bytes(), Id::ZERO);
     }
     let mut flagged = 0;
     for iteration in 0.. {
@@ -179,5 +236,31 @@ fn a_flush_reaches_every_subscription_once_and_a_limited_number_in_each_iteratio
             break;
         }
     }
-    assert_eq!(histories.ids.len(), 0);
+    assert_eq!(histories.ids.counter_count(), 0);
+}
+
+#[test]
+fn idle_histories_are_forgotten_one_slot_at_a_time_and_never_repeat_an_id() {
+    let (mut ids, names) = (new_ids(1_000), (0..500).map(|number| format!("c{number}")));
+    let mut last = Vec::new();
+    for name in names.clone() {
+        last.push(ids.issue_stored(name.as_bytes(), Id::ZERO));
+        ids.note_changed_stream(name.as_bytes(), Id::ZERO);
+        ids.retire(name.as_bytes());
+    }
+    while ids.idle_len() > 0 {
+        let remembered = |ids: &Ids| {
+            names
+                .clone()
+                .zip(&last)
+                .filter(|(name, id)| ids.last_issued(name.as_bytes(), Id::ZERO) == **id)
+                .count()
+        };
+        let before = remembered(&ids);
+        ids.forget_some_idle(1_000);
+        assert!((1..5).contains(&(before - remembered(&ids))));
+    }
+    assert!(
+        names.zip(last).all(|(name, id)| ids.last_issued(name.as_bytes(), Id::ZERO).ms > id.ms)
+    );
 }

@@ -271,7 +271,7 @@ impl Database {
         self.with_hash(self.field_deadlines.first().filter(|first| first.0 < now_ms)?.1)
     }
 
-    pub(super) fn with_hash(&self, hash: u64) -> Option<&Entry> {
+    pub fn with_hash(&self, hash: u64) -> Option<&Entry> {
         self.entries.find(hash, |entry| rehash(entry) == hash)
     }
 

@@ -7,6 +7,7 @@
 
 use super::value::{Collection, Value, View};
 use super::{Entry, Event, ExpiryMode, Freeing, Keyspace, Usage};
+use crate::types::stream::Stream;
 use crate::types::table::{Location, hash_bytes};
 
 /// The `WRONGTYPE` error: the key holds a different type of value than the command needs.
@@ -208,6 +209,28 @@ impl Keyspace {
     #[inline]
     pub fn write_or_create<T: Collection>(&mut self, key: &[u8]) -> Result<&mut T, WrongType> {
         self.entry_or_create(key, || T::default().into()).collection_mut()
+    }
+
+    /// Like [`write_or_create`](Self::write_or_create), and also returns the key's expiry time.
+    #[inline]
+    pub fn write_or_create_with_deadline<T: Collection>(
+        &mut self,
+        key: &[u8],
+    ) -> Result<(&mut T, Option<i64>), WrongType> {
+        let entry = self.entry_or_create(key, || T::default().into());
+        let deadline_ms = entry.deadline_ms();
+        Ok((entry.collection_mut()?, deadline_ms))
+    }
+
+    /// Calls `Log::stamp` if the key holds a stream. That is no change to the data.
+    pub fn stamp_stream(&mut self, db: usize, key: &[u8], stamp: u64) {
+        self.within(db, |keyspace| {
+            let location = keyspace.db().locate(hash_bytes(key), key);
+            let entry = location.map(|location| keyspace.db_mut().at(location));
+            if let Some(Ok(stream)) = entry.map(|entry| entry.collection_mut::<Stream>()) {
+                stream.log.stamp(stamp);
+            }
+        });
     }
 
     /// Returns the key's string for editing in place. A missing key is created as an empty string.

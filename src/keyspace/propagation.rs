@@ -123,6 +123,16 @@ impl PropagationBuffer {
         self.unit_len += 1;
     }
 
+    /// Appends lines that are not commands, for the AOF.
+    pub fn annotate(&mut self, lines: &[u8]) {
+        if self.is_on {
+            self.bytes.extend_from_slice(lines);
+            if self.unit_len == 0 {
+                self.unit_start = self.bytes.len();
+            }
+        }
+    }
+
     /// Ends the execution unit. A unit of several commands is wrapped in `MULTI`/`EXEC`, so that it
     /// is replayed whole or not at all.
     #[inline]

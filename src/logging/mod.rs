@@ -9,6 +9,7 @@
 //! | debug | `.` | `trace!` |
 
 mod line;
+mod throttle;
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -20,6 +21,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use env_logger::Target;
 use line::Line;
 use log::{Level, LevelFilter};
+pub use throttle::Throttle;
 
 use crate::config::{Config, LogFormat, LogLevel, TimestampFormat};
 use crate::os;

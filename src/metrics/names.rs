@@ -162,10 +162,15 @@ pub const PLAIN: Table = &[
     ("herald_pubsub_deliveries", counter("herald_pubsub_deliveries_total", "Receivers of the messages published.")),
     ("herald_history_recorded", counter("herald_history_recorded_total", "Messages stored in a history.")),
     ("herald_history_unrecorded", counter("herald_history_unrecorded_total", "Messages that could not be stored.")),
+    ("herald_history_bytes", gauge("herald_history_bytes", "The memory of all histories, while pubsub-history-memory is set.")),
+    ("herald_history_trimmed", counter("herald_history_trimmed_total", "Messages trimmed for pubsub-history-memory.")),
+    ("herald_resume_relayed_subscriptions", gauge("herald_resume_relayed_subscriptions", "Subscriptions that read another node's history.")),
     ("herald_resume_subscriptions", gauge("herald_resume_subscriptions", "Subscriptions that read a history.")),
     ("herald_resume_max_messages_behind", gauge("herald_resume_max_behind_messages", "The most messages that a resuming subscription has left to read.")),
     ("herald_resume_deliveries", counter("herald_resume_deliveries_total", "Messages sent from a history.")),
     ("herald_resume_gaps", counter("herald_resume_gaps_total", "Notices of a gap sent.")),
+    ("herald_resume_gaps_certain", counter("herald_resume_certain_gaps_total", "Notices for which the ids prove a loss.")),
+    ("herald_resume_gaps_possible", counter("herald_resume_possible_gaps_total", "Notices of a loss that could not be ruled out.")),
     ("total_cluster_publish_dropped", counter("herald_cluster_publish_dropped_total", "Messages not passed on to a node.")),
 ];
 

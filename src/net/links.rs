@@ -32,6 +32,7 @@ pub enum Owner {
     Sentinel,
     Cluster,
     Metrics,
+    Relay,
 }
 
 #[derive(Debug)]
@@ -89,7 +90,7 @@ pub struct Links {
     links: HashMap<LinkId, Link>,
     last_id: usize,
     /// One queue of events for each [`Owner`].
-    events: [VecDeque<(LinkId, LinkEvent)>; 4],
+    events: [VecDeque<(LinkId, LinkEvent)>; 5],
     read_queue: Vec<LinkId>,
     write_queue: Vec<LinkId>,
     /// The read buffer that all links share, allocated on the first read.

@@ -15,10 +15,26 @@ use crate::{HERALD_VERSION, REDIS_VERSION};
 pub struct Dataset<'a> {
     pub keyspace: &'a mut Keyspace,
     pub libraries: &'a Libraries,
+    pub notes: &'a dyn Notes,
+    /// The replication ID, which the notes refer to.
+    pub replication_id: &'a str,
     pub config: &'a Config,
     pub saved_position: Option<SavedPosition>,
     /// The value of `rdb-dialect`, unless the snapshot is for a replica that needs another dialect.
     pub dialect: RdbDialect,
+}
+
+/// The name of the RDB file's auxiliary fields that hold [`Notes`].
+pub const NOTE_FIELD: &str = "herald-note";
+
+/// State that belongs with the keys but is not in them: the ids of Pub/Sub histories. Each note is
+/// saved where Redis ignores it, as an auxiliary field or as AOF annotations.
+pub trait Notes {
+    fn write(
+        &self,
+        replication_id: &str,
+        send: &mut dyn FnMut(&[u8]) -> io::Result<()>,
+    ) -> io::Result<()>;
 }
 
 /// The position in the replication stream that a snapshot corresponds to. A server that loads the
@@ -117,6 +133,9 @@ impl Dataset<'_> {
             writer.aux("repl-id", id.as_bytes())?;
             writer.aux("repl-offset", offset.to_string().as_bytes())?;
         }
+        if contents == Contents::Everything {
+            self.notes.write(self.replication_id, &mut |note| writer.aux(NOTE_FIELD, note))?;
+        }
         let mut sources = self.libraries.sources().filter(|_| contents != Contents::Nothing);
         sources.try_for_each(|source| writer.library(source))?;
         let order = self.config.maxmemory_policy.order();
@@ -152,7 +171,8 @@ impl Dataset<'_> {
                 after_key()?;
             }
         }
-        Ok(())
+        let mut send = |note: &[u8]| output.write_all(&aof::encode_note(note));
+        self.notes.write(self.replication_id, &mut send)
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::{Instant, SystemTime};
 use log::{info, warn};
 
 use super::aof::{self, CommandReader, Ending};
-use super::dataset::{SavedPosition, sleep_us};
+use super::dataset::{NOTE_FIELD, SavedPosition, sleep_us};
 use super::{disk, rdb, snapshots};
 use crate::config::Config;
 use crate::keyspace::{Entry, Keyspace, Usage};
@@ -40,6 +40,8 @@ pub enum Loaded<'a> {
         usage: Option<Usage>,
     },
     Library(Vec<u8>),
+    /// One of the [`Notes`](super::Notes) that were saved with the keys.
+    Note(Vec<u8>),
     /// The replication position stored in the RDB file. This item comes before any key.
     SavedPosition(SavedPosition),
     Command(Request<'a>),
@@ -187,7 +189,9 @@ impl Loader {
             }
             Some((Reading::Commands(reader), _)) => {
                 match reader.step(|request| take(Loaded::Command(request)))? {
-                    None => return Ok(()),
+                    None => {
+                        return reader.note.take().map_or(Ok(()), |note| take(Loaded::Note(note)));
+                    }
                     Some(Ending::Clean) => {}
                     Some(Ending::Truncated { valid_len }) => self.truncate_last_file(valid_len)?,
                 }
@@ -201,6 +205,9 @@ impl Loader {
         match record {
             rdb::Record::Key { db, entry, usage } => Some(Loaded::Key { db, entry, usage }),
             rdb::Record::Library(code) => Some(Loaded::Library(code)),
+            rdb::Record::Aux { name, value } if name == NOTE_FIELD.as_bytes() => {
+                Some(Loaded::Note(value))
+            }
             rdb::Record::Aux { name, value } => {
                 self.take_aux(&name, &String::from_utf8_lossy(&value)).map(Loaded::SavedPosition)
             }

@@ -25,7 +25,7 @@ use std::time::{Duration, Instant};
 
 use aof::Aof;
 pub use child::{Child, Purpose};
-pub use dataset::{Contents, Dataset, SavedPosition};
+pub use dataset::{Contents, Dataset, Notes, SavedPosition};
 pub use loader::{Loaded, Loader, check_database_number, load_key};
 use log::warn;
 pub use receiver::{Received, SnapshotReceiver};

@@ -12,7 +12,7 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::dataset::sleep_us;
+use super::dataset::{NOTE_FIELD, sleep_us};
 use super::disk::{self, Sequential};
 use super::{rdb, snapshots};
 use crate::config::Config;
@@ -27,6 +27,7 @@ const MAX_QUEUED_LEN: u64 = 4 << 20;
 pub struct Received {
     pub keyspace: Keyspace,
     pub libraries: Vec<Vec<u8>>,
+    pub notes: Vec<Vec<u8>>,
     /// The database that is selected at the start of the replication stream after the snapshot.
     pub stream_db: usize,
 }
@@ -164,8 +165,12 @@ impl Drop for SnapshotReceiver {
 
 fn load(mut source: Source, config: &Config) -> Result<Received, String> {
     let progress = Arc::clone(&source.progress);
-    let mut received =
-        Received { keyspace: Keyspace::new(config), libraries: Vec::new(), stream_db: 0 };
+    let mut received = Received {
+        keyspace: Keyspace::new(config),
+        libraries: Vec::new(),
+        notes: Vec::new(),
+        stream_db: 0,
+    };
     let keyspace = &mut received.keyspace;
     keyspace.set_time(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as i64);
     let mut reader = rdb::Reader::new(&mut source, rdb::Settings::new(config))
@@ -182,6 +187,9 @@ fn load(mut source: Source, config: &Config) -> Result<Received, String> {
             rdb::Record::Library(source) => received.libraries.push(source),
             rdb::Record::Aux { name, value } if name == b"repl-stream-db" => {
                 received.stream_db = String::from_utf8_lossy(&value).parse().unwrap_or(0);
+            }
+            rdb::Record::Aux { name, value } if name == NOTE_FIELD.as_bytes() => {
+                received.notes.push(value)
             }
             rdb::Record::Aux { .. } => {}
         }

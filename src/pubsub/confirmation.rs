@@ -12,12 +12,18 @@ pub fn write_confirmation(reply: &mut Reply, action: &str, name: Option<&[u8]>, 
     reply.count(count);
 }
 
-/// Tells a client that the server has ended its subscription to a shard channel.
-pub fn push_sunsubscribe(clients: &mut Clients, token: ClientToken, name: &[u8], count: usize) {
+/// Tells a client that the server has ended one of its subscriptions.
+pub fn push_confirmation(
+    clients: &mut Clients,
+    token: ClientToken,
+    action: &str,
+    name: &[u8],
+    count: usize,
+) {
     clients.push(&[token], None, |protocol| {
         let mut frame = Reply::default();
         frame.protocol = protocol;
-        write_confirmation(&mut frame, "sunsubscribe", Some(name), count);
+        write_confirmation(&mut frame, action, Some(name), count);
         [std::mem::take(frame.buffer()).into()]
     });
 }

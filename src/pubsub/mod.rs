@@ -138,6 +138,19 @@ impl PubSub {
         }
     }
 
+    /// Ends a subscription to a pattern, and sends the client `punsubscribe`.
+    pub fn end_pattern(
+        &mut self,
+        clients: &mut Clients,
+        (token, id): (ClientToken, TopicId),
+        unindexed: &mut impl UnindexedPatterns,
+    ) {
+        let name = self.pubsub_patterns[id].name().to_vec();
+        self.unsubscribe(token, Kind::Pattern, id, unindexed);
+        let count = self.subscription_count(token, Kind::Pattern);
+        confirmation::push_confirmation(clients, token, "punsubscribe", &name, count);
+    }
+
     fn unsubscribe(
         &mut self,
         token: ClientToken,
@@ -177,7 +190,7 @@ impl PubSub {
             for token in subscribers {
                 self.unsubscribe_from_shard(token, id);
                 let count = self.subscription_count(token, Kind::Shard);
-                confirmation::push_sunsubscribe(clients, token, &name, count);
+                confirmation::push_confirmation(clients, token, "sunsubscribe", &name, count);
             }
         }
     }

@@ -93,7 +93,7 @@ impl Replication {
     pub fn abort_failover(&mut self, reason: &str) -> RoleChange {
         info!("FAILOVER aborted: {reason}");
         self.failover = None;
-        RoleChange::ToPrimary
+        RoleChange::ToPrimary { has_every_write: false }
     }
 }
 

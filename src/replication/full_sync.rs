@@ -13,7 +13,7 @@ use crate::client::Clients;
 use crate::config::{Config, RdbDialect};
 use crate::keyspace::Keyspace;
 use crate::net::{Connection, LinkId, Links, Owner, Slice};
-use crate::persistence::{Contents, Dataset, Persistence, Purpose, snapshot_path};
+use crate::persistence::{Contents, Dataset, Notes, Persistence, Purpose, snapshot_path};
 use crate::scripting::Libraries;
 
 /// No more of a snapshot is queued for a replica whose output buffer holds this much.
@@ -83,6 +83,7 @@ pub struct FullSyncIo<'a> {
     pub persistence: &'a mut Persistence,
     pub keyspace: &'a mut Keyspace,
     pub libraries: &'a Libraries,
+    pub notes: &'a dyn Notes,
     pub config: &'a Config,
     pub now: Instant,
 }
@@ -92,7 +93,11 @@ impl FullSyncIo<'_> {
         let saved_position = self.replication.saved_position(&self.keyspace.propagation);
         let (libraries, config) = (self.libraries, self.config);
         let (keyspace, dialect) = (&mut *self.keyspace, config.rdb_dialect);
-        (self.persistence, Dataset { keyspace, libraries, config, saved_position, dialect })
+        let (notes, replication_id) = (self.notes, &*self.replication.stream.current.id);
+        (
+            self.persistence,
+            Dataset { keyspace, libraries, notes, replication_id, config, saved_position, dialect },
+        )
     }
 
     /// Takes every full sync one step further. This may fork, so never call it in the middle of a

@@ -45,7 +45,7 @@ use link::PrimaryLink;
 use replica::Phase;
 pub use replica::{Replica, ReplicaOptions};
 pub use roles::{Resync, RoleChange};
-use stream::{Position, ReplicationStream};
+pub use stream::{Position, ReplicationStream};
 pub use upstream::{Load, Upstream, UpstreamEvent, UpstreamIo};
 pub use wait::{AOF_DISABLED, Goal, WaitEnd};
 

@@ -16,7 +16,11 @@ use crate::persistence::SavedPosition;
 /// other features must hear of the change.
 #[must_use]
 pub enum RoleChange {
-    ToPrimary,
+    /// `has_every_write` says that the old primary has stopped accepting writes for this server to
+    /// take over, and that this server has all of them.
+    ToPrimary {
+        has_every_write: bool,
+    },
     ToReplica(Address, Resync),
 }
 

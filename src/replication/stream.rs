@@ -115,6 +115,14 @@ impl ReplicationStream {
         self.backlog.as_ref().map_or(0, Backlog::memory_usage)
     }
 
+    /// Whether a server that asks for this partial resync has writes from after this server took over.
+    pub fn is_past_the_branch(&self, id: &[u8], next_offset: i64) -> bool {
+        self.previous.as_ref().is_some_and(|previous| {
+            previous.id.as_bytes().eq_ignore_ascii_case(id)
+                && next_offset > previous.offset as i64 + 1
+        })
+    }
+
     /// Returns the bytes to send for a partial resync. `next_offset` is the `PSYNC` argument: one
     /// past the last byte that the replica has.
     pub fn missed_by(&self, id: &[u8], next_offset: i64) -> Result<Vec<Slice>, Refusal> {

@@ -1,4 +1,4 @@
-//! Parses the RESP2 replies that other servers send to Herald in Sentinel mode.
+//! Parses the RESP2 replies that other servers send to a sentinel, or to a relay of histories.
 
 use crate::text::number::parse_integer;
 
@@ -30,7 +30,12 @@ pub enum NoValue {
 impl<'a> Value<'a> {
     /// Parses the reply at the start of `input`. Returns the reply and its length in bytes.
     pub fn parse(input: &'a [u8]) -> Result<(Self, usize), NoValue> {
-        let mut cursor = Cursor { input, position: 0, values_left: MAX_VALUES };
+        Self::parse_within(input, MAX_LEN)
+    }
+
+    /// Like [`parse`](Self::parse), for a reply of up to `max_len` bytes.
+    pub fn parse_within(input: &'a [u8], max_len: usize) -> Result<(Self, usize), NoValue> {
+        let mut cursor = Cursor { input, position: 0, values_left: MAX_VALUES, max_len };
         Ok((cursor.value(0)?, cursor.position))
     }
 }
@@ -39,6 +44,7 @@ struct Cursor<'a> {
     input: &'a [u8],
     position: usize,
     values_left: usize,
+    max_len: usize,
 }
 
 impl<'a> Cursor<'a> {
@@ -52,7 +58,7 @@ impl<'a> Cursor<'a> {
         match (mark, parse_integer(text)) {
             (b':', Some(integer)) => Ok(Value::Integer(integer)),
             (b'$' | b'*', Some(-1)) => Ok(Value::Null),
-            (b'$', Some(len @ 0..)) if len <= MAX_LEN as i64 => self.bulk(len as usize),
+            (b'$', Some(len @ 0..)) if len <= self.max_len as i64 => self.bulk(len as usize),
             (b'*', Some(len @ 0..)) if len <= self.values_left as i64 && depth < MAX_DEPTH => {
                 self.values_left -= len as usize;
                 let mut items = Vec::with_capacity(len as usize);
@@ -78,7 +84,7 @@ impl<'a> Cursor<'a> {
     }
 
     fn bulk(&mut self, len: usize) -> Result<Value<'a>, NoValue> {
-        if self.position + len > MAX_LEN {
+        if self.position + len > self.max_len {
             return Err(NoValue::Malformed);
         }
         self.take(len).map(Value::Bulk)

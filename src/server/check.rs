@@ -42,7 +42,9 @@ fn check_data(config: &Config, commands: &mut CommandTable) -> Result<Option<Str
             command_count += 1;
             commands.lookup_in_aof(request).map(drop)
         }
-        Loaded::Upcoming(_) | Loaded::SavedPosition(_) | Loaded::NewFile => Ok(()),
+        Loaded::Upcoming(_) | Loaded::Note(_) | Loaded::SavedPosition(_) | Loaded::NewFile => {
+            Ok(())
+        }
     };
     while loader.step(&mut take).map_err(|error| format!("The data cannot be loaded: {error}"))? {}
     Ok(Some(format!("The data files hold {key_count} keys and {command_count} commands.")))

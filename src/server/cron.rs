@@ -100,6 +100,7 @@ impl Cron {
             // The order matters, because only one child process runs at a time. A replica that
             // waits for a snapshot gets the next fork before a save point or an AOF rewrite does.
             collect_child(engine);
+            engine.update_aof_mark();
             replication_cron(engine);
             start_due_child(engine);
         }

@@ -256,9 +256,7 @@ fn run_deferred_work(engine: &mut Engine) {
     if engine.tracking.client_count() > 0 {
         engine.tracking_io().before_sleep();
     }
-    if features::has_history_work(engine) {
-        engine.with_histories(|histories| histories.feed_subscribers());
-    }
+    engine.run_histories();
     engine.evict_clients();
 }
 

@@ -2,9 +2,11 @@
 //! lends a feature the fields of the `Engine` that it needs, and acts on what the feature returns.
 
 use std::io;
+use std::mem::take;
 
 use super::turns::Allowance;
 use crate::client::BlockReason;
+use crate::cluster::Message;
 use crate::config::AppendFsync;
 use crate::engine::{Engine, Error};
 use crate::net::{LinkEvent, Owner};
@@ -15,12 +17,8 @@ pub fn have_work(engine: &Engine) -> bool {
     engine.replication.has_snapshot_to_send(&engine.clients, &engine.links)
         || !engine.cx.keyspace.propagation.replicas.completed().is_empty()
         || engine.cluster.as_ref().is_some_and(|node| node.bus.has_work(&engine.links))
-        || has_history_work(engine)
+        || engine.has_history_work()
         || engine.pubsub.has_unsubscribing_clients
-}
-
-pub fn has_history_work(engine: &Engine) -> bool {
-    engine.histories.has_work() && !engine.is_loading()
 }
 
 /// Reads the cluster bus. This runs before the cluster checks its timeouts, so that after this
@@ -30,17 +28,31 @@ pub fn has_history_work(engine: &Engine) -> bool {
 pub fn read_cluster_bus(engine: &mut Engine) {
     engine.cluster_node();
     let Some(node) = engine.cluster.as_deref_mut() else { return };
+    // The channels of the messages that were not stored in their histories.
+    let mut strays = Vec::new();
     node.bus.receive(&mut node.machine, &mut engine.links, |message| {
-        let (channel, payload) = (message.channel, message.payload);
-        if message.is_sharded {
+        let Message { is_sharded, is_stored, channel, payload } = message;
+        if is_sharded {
             engine.pubsub.publish_to_shard(&mut engine.clients, channel, payload);
-        } else {
-            engine.histories.note_unstored_message(channel);
-            engine.pubsub.publish(&mut engine.clients, channel, payload);
+            return;
         }
+        if !is_stored
+            && engine.histories.is_on()
+            && !engine.histories.rules.histories_of(channel).is_empty()
+        {
+            strays.push(channel.to_vec());
+        }
+        engine.pubsub.publish(&mut engine.clients, channel, payload);
     });
+    let notes = take(&mut node.machine.received_notes);
     if !engine.process.is_cron_paused {
         node.tick_if_due(&engine.links, &engine.cx.config, engine.cx.clock.now());
+    }
+    for (sender, note) in notes {
+        engine.with_histories(|histories| histories.accept_slot(sender, &note));
+    }
+    for channel in strays {
+        engine.with_histories(|histories| histories.note_stray_message(&channel));
     }
     engine.apply_cluster_changes();
 }

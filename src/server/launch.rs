@@ -104,14 +104,16 @@ fn load_and_serve(engine: &mut Engine, event_loop: &mut EventLoop) -> Result<(),
     if engine.shutdown.is_stopping {
         return Ok(());
     }
+    engine.continue_history_ids();
     engine
         .start_appending()
         .map_err(|error| format!("Can't open the append-only file: {error}"))?;
-    engine.with_histories(|histories| histories.load_ids());
     if let Some(node) = &mut engine.cluster {
         node.check_slots_of_loaded_keys(engine.cx.keyspace.db());
         engine.apply_cluster_changes();
     }
+    engine.run_histories();
+    engine.update_aof_mark();
     announce_ready(engine);
     event_loop.run(engine)
 }

@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use hashbrown::HashSet;
 
-use super::features::has_history_work;
 use crate::client::{Client, ClientHandle, ClientToken, ClientType, Role};
 use crate::engine::Engine;
 use crate::net::WriteTime;
@@ -86,7 +85,7 @@ impl Receivers {
     #[inline]
     fn is_history_outrun(&mut self, engine: &Engine) -> bool {
         let published = engine.pubsub.traffic.total.messages;
-        if !has_history_work(engine) {
+        if !engine.histories.has_work() || engine.is_loading() {
             self.published_when_fed = published;
         }
         published != self.published_when_fed

@@ -97,7 +97,7 @@ fn note_written(engine: &mut Engine, token: ClientToken, len: usize) {
         engine.stats.replication_output_bytes += len as u64;
     }
     if engine.histories.is_on() {
-        engine.histories.subscriptions.note_drained(token, client.output.len());
+        engine.histories.note_drained(token, client.output.len());
     }
     if len > 0 {
         client.last_interaction = engine.cx.clock.now();

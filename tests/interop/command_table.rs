@@ -25,8 +25,12 @@ const AS_IN_VALKEY: &[(&str, [i64; 4])] = &[("cluster|replicate", [-3, 0, 0, 0])
 const HERALDS_OWN: &[(&str, [i64; 4])] = &[
     ("pubsub|lagging", [-2, 0, 0, 0]),
     ("pubsub|patterns", [2, 0, 0, 0]),
+    ("pubsub|position", [-3, 0, 0, 0]),
+    ("pubsub|relay", [2, 0, 0, 0]),
+    ("pubsub|restore-ids", [3, 0, 0, 0]),
     ("pubsub|subscribers", [3, 0, 0, 0]),
     ("pubsub|top", [-2, 0, 0, 0]),
+    ("xpublish", [-3, 1, 1, 1]),
 ];
 
 fn shape(reply: &Value) -> Option<[i64; 4]> {

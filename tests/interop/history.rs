@@ -1,6 +1,9 @@
-//! Tests that Redis can replicate a channel's history, which it sees as an ordinary stream.
+//! Tests that Redis can hold a channel's history, which it sees as an ordinary stream, and that the
+//! messages which Redis does not store are reported.
 
-use crate::support::{Product, Resumer, publish_all};
+use crate::support::{
+    Launch, Node, Product, Resumer, Server, form_cluster, migrate_slot, publish_all,
+};
 
 #[test]
 fn a_history_passes_through_a_redis_replica() {
@@ -20,4 +23,62 @@ fn a_history_passes_through_a_redis_replica() {
     for request in ["XRANGE __history__:{news} - +", "PEXPIRETIME __history__:{news}"] {
         assert_eq!(redis.client().call(request), primary.client().call(request));
     }
+}
+
+#[test]
+fn messages_that_redis_took_in_between_are_a_gap() {
+    let always = "--appendonly yes --appendfsync always --save \"\"";
+    for (flags, is_clean) in [("", true), (always, true), (always, false)] {
+        let herald = format!("--pubsub-history news 9 {flags}");
+        let stop = |mut server: Server| {
+            server.client().send("SHUTDOWN");
+            server.wait_for_exit().check(0, &[]);
+            server
+        };
+        let server = Server::with(&herald);
+        let mut resumer = Resumer::from(&server, "0");
+        publish_all(&mut server.client(), "a");
+        resumer.gets("a");
+        let redis =
+            Launch::redis(flags).after(if is_clean { stop(server) } else { server }).start();
+        redis.client().answers("XLEN __history__:{news}", ":1");
+        publish_all(&mut redis.client(), "lost");
+        let server = stop(redis).restart(&herald);
+        publish_all(&mut server.client(), "b");
+        resumer.move_to(&server).gets("! b");
+    }
+}
+
+#[test]
+fn a_failover_to_redis_and_back_is_a_gap() {
+    let herald = Product::Herald.server("--pubsub-history news 9").start();
+    let redis = Product::Redis.server("").start();
+    let place = herald.client().call("PUBSUB POSITION news").text();
+    redis.follow(&herald);
+    for (primary, replica) in [(&herald, &redis), (&redis, &herald)] {
+        replica.catch_up_with(primary);
+        primary.client().ok("FAILOVER");
+        primary.wait_for_info("role=slave master_failover_state=no-failover");
+        publish_all(&mut replica.client(), "a");
+    }
+    Resumer::at(herald.client(), &place).gets("! a");
+}
+
+#[test]
+fn a_history_migrates_to_redis_and_back() {
+    let nodes =
+        [Node::start(Launch::herald, "--pubsub-history news 9"), Node::start(Launch::redis, "")];
+    form_cluster(&nodes, 2);
+    let [herald, redis] = &nodes;
+    let mut resumer = Resumer::from(herald, "0");
+    publish_all(&mut herald.client(), "a");
+    resumer.gets("a");
+    let slot = herald.client().call("CLUSTER KEYSLOT news").integer();
+    migrate_slot(slot, herald, redis, || {});
+    resumer.client.check_closed();
+    herald
+        .client()
+        .answers("PSUBSCRIBE __from__:0:news", &format!("-MOVED {slot} {}", redis.address()));
+    migrate_slot(slot, redis, herald, || {});
+    resumer.move_to(herald).gets("!");
 }

@@ -44,7 +44,8 @@ fn count_info_docs_and_list_agree() {
 fn list_filters_by_pattern_category_or_module() {
     let server = Server::start();
     let mut client = server.client();
-    client.answers_unordered("COMMAND LIST FILTERBY PATTERN *PUBLISH", "[publish spublish]");
+    client
+        .answers_unordered("COMMAND LIST FILTERBY PATTERN *PUBLISH", "[publish spublish xpublish]");
     client.answers("COMMAND LIST FILTERBY PATTERN pubsub|numpa?", "[pubsub|numpat]");
     let in_category = client.call("COMMAND LIST FILTERBY ACLCAT pubsub");
     let has = |name: &str| in_category.items().contains(&Value::Bulk(name.into()));

@@ -97,6 +97,24 @@ fn the_library_and_the_history_of_0_1_0_open_whole() {
     assert_eq!([(); 2].map(|()| client.read().items()[3].text()), ["first", "second"]);
 }
 
+/// `user.2` was deleted, the message of `user.3` could not be stored, and `user.4` has had none.
+#[test]
+fn the_history_ids_of_0_2_0_go_on() {
+    let snapshot = ["5906819-1", "5894964-1", "5908954-1", "5906744-0", "5943349-1"];
+    let aof = ["6624763-1", "6612908-1", "6626898-1", "6624688-0", "6661293-1"];
+    for (name, appendonly, ids) in [("snapshot", "no", snapshot), ("aof", "yes", aof)] {
+        let rules = "--pubsub-history user.* 10 --pubsub-shared-history orders.* 10";
+        let launch = Launch::herald(&format!("{rules} --appendonly {appendonly}"));
+        let server = fixture(launch, &format!("0.2.0/history-{name}")).start();
+        let mut client = server.client();
+        client.answers("XPUBLISH user.1 a IDMP p i", &format!("179815052{}", ids[0]));
+        for (history, id) in ["user.1", "user.2", "user.3", "user.4", "orders.*"].iter().zip(ids) {
+            let position = client.call(["PUBSUB", "POSITION", history]).text();
+            assert_eq!(position, format!("__from__:179815052{id}:{history}"));
+        }
+    }
+}
+
 #[test]
 fn the_idempotent_ids_of_0_2_0_open_whole() {
     let server = fixture(Launch::herald(""), "0.2.0/idempotent-stream").start();

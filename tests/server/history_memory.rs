@@ -128,3 +128,58 @@ fn a_flush_keeps_the_ids_only_of_channels_that_are_read() {
     let id = client.call("XRANGE __history__:{unread} - +").items()[0].items()[0].text();
     assert!(id.ends_with("-1"), "{id}");
 }
+
+#[test]
+fn a_history_of_one_message_takes_at_most_600_bytes() {
+    const COUNT: u64 = 20_000;
+    // A budget adds its own bookkeeping.
+    for (budget, limit) in [("0", 600), ("1gb", 680)] {
+        let server =
+            Server::with(&format!("--pubsub-history * 100 3600 --pubsub-history-memory {budget}"));
+        let (mut client, payload) = (server.client(), "x".repeat(100));
+        let before = client.info().number("used_memory");
+        run_all(&mut client, (0..COUNT).map(|number| format!("PUBLISH user:{number} {payload}")));
+        let info = client.info();
+        let (each, counted) = (
+            (info.number("used_memory") - before) / COUNT,
+            info.number("herald_history_bytes") / COUNT,
+        );
+        assert!(
+            each <= limit && (budget == "0" || each.abs_diff(counted) < 60),
+            "{each} bytes, {counted} counted"
+        );
+    }
+}
+
+#[test]
+fn the_budget_trims_the_oldest_messages_of_all_histories_first() {
+    const LIMIT: u64 = 1_000_000;
+    let flags = "--pubsub-history * 1000000";
+    let primary = Server::replicating(flags);
+    let replica = primary.replica(flags);
+    let (mut client, payload) = (primary.client(), "x".repeat(200));
+    let start = client.call("PUBSUB POSITION news").text();
+    publish_all(&mut client, "old");
+    let round =
+        |name: &'static str| (0..3000).map(move |number| format!("PUBLISH {name}{} ", number % 10));
+    run_all(&mut client, round("a").chain(round("b")).map(|line| line + &payload));
+    client.ok(format!("CONFIG SET pubsub-history-memory {LIMIT}"));
+    wait_until(|| client.info().number("herald_history_trimmed") > 0);
+    let lengths = |client: &mut Client, name| -> Vec<_> {
+        (0..10)
+            .map(|number| client.call(format!("XLEN __history__:{{{name}{number}}}")).integer())
+            .collect()
+    };
+    assert!(lengths(&mut client, "a").iter().all(|len| (50..200).contains(len)));
+    assert_eq!(lengths(&mut client, "b"), [300; 10]);
+    Resumer::at(primary.client(), &start).gets("!");
+
+    let before = client.info().number("used_memory");
+    run_all(&mut client, (0..20_000).map(|number| format!("PUBLISH c{} {payload}", number % 1000)));
+    let info = client.info();
+    assert!((LIMIT * 9 / 10..=LIMIT).contains(&info.number("herald_history_bytes")));
+    assert!(info.number("used_memory") < before + LIMIT + info.number("mem_replication_backlog"));
+    client.answers("KEYS __history__:{[ab]*", "[]");
+    replica.catch_up_with(&primary);
+    assert_eq!(replica.digest(), primary.digest());
+}

@@ -11,7 +11,7 @@ fn a_replica_serves_its_primarys_ids_and_adds_nothing() {
     let (mut publisher, mut resumer) = (primary.client(), Resumer::from(&replica, "0"));
     publisher.ok("SET k v");
     publish_all(&mut publisher, "a b");
-    resumer.gets("! a b");
+    resumer.gets("a b");
     replica.catch_up_with(&primary);
     assert_eq!(replica.digest(), primary.digest());
     assert_contains(&replica.client().call("PUBLISH news x").text(), "READONLY");
@@ -109,7 +109,7 @@ fn a_cluster_replica_reports_what_its_primary_could_not_store() {
     reader.ok("READONLY");
     let mut resumer = Resumer::at(reader, "__from__:$:news");
     for (limit, word, expected) in
-        [(1, "lost", ""), (0, "a", "! a"), (1, "lost", "!"), (0, "b", "b")]
+        [(1, "lost", "!"), (0, "a", "a"), (1, "lost", "!"), (0, "b", "b")]
     {
         client.ok(format!("CONFIG SET maxmemory {limit}"));
         publish_all(&mut client, word);
@@ -136,7 +136,7 @@ fn ids_that_a_failover_has_lost_are_not_given_again() {
     let replica = primary.replica(NEWS);
     let (mut ahead, mut behind) = (Resumer::from(&primary, "0"), Resumer::from(&replica, "0"));
     publish_all(&mut primary.client(), "a");
-    behind.gets("! a");
+    behind.gets("a");
     replica.client().ok("REPLICAOF NO ONE");
     publish_all(&mut primary.client(), "lost");
     ahead.gets("a lost");
@@ -158,7 +158,7 @@ fn in_a_cluster_publishers_and_subscribers_follow_the_historys_slot() {
     let [mut first, mut second] = [owner.client(), other.client()];
     let mut plain = other.client();
     plain.call("SUBSCRIBE news");
-    for request in ["PUBLISH news x", "PSUBSCRIBE __from__:0:news"] {
+    for request in ["PUBLISH news x", "XPUBLISH news x", "PUBSUB POSITION news"] {
         second.answers(request, &format!("-MOVED {slot} {}", owner.address()));
     }
     let mut replies = [&mut first, &mut second].map(|one| one.call("PUBLISH {tag} x").to_string());
@@ -175,7 +175,6 @@ fn in_a_cluster_publishers_and_subscribers_follow_the_historys_slot() {
     publish_all(&mut first, "b");
     resumer.gets("b");
     first.ok(format!("MIGRATE 127.0.0.1 {} {KEY} 0 20000", other.port));
-    resumer.client.check_closed();
     first.answers("PUBLISH news x", &format!("-ASK {slot} {}", other.address()));
     plain.receives("[message news b]");
     second.ok("ASKING");
@@ -183,8 +182,8 @@ fn in_a_cluster_publishers_and_subscribers_follow_the_historys_slot() {
     for client in [&mut second, &mut first] {
         client.ok(format!("CLUSTER SETSLOT {slot} NODE {}", other.id()));
     }
+    resumer.gets("c");
     let mut resumer = resumer.move_to(other);
-    resumer.gets("! c");
 
     first.ok(["CONFIG", "SET", "pubsub-history", ""]);
     publish_all(&mut first, "stray");

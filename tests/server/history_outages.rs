@@ -6,15 +6,10 @@ use std::fs;
 use fastrand::Rng;
 
 use crate::history::NEWS;
+use crate::history_handover::stop;
 use crate::support::{
     Delivery, Launch, MessageId, REPLICATING, Resumer, Server, publish_all, seeded_rng, wait_until,
 };
-
-fn stop(mut server: Server) -> Server {
-    server.signal(libc::SIGTERM);
-    server.wait_for_exit().check(0, &[]);
-    server
-}
 
 #[test]
 fn ids_go_on_after_a_clean_restart_but_only_once() {

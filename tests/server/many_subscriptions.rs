@@ -69,8 +69,8 @@ fn in_a_transaction_a_bare_unsubscribe_takes_one_step() {
 }
 
 #[test]
-fn on_a_replica_every_subscription_gets_one_gap_notice_when_the_streams_are_replaced() {
-    let primary = Server::with(&format!("{HISTORY} --repl-diskless-sync-delay 0"));
+fn on_a_replica_that_is_told_no_ids_every_subscription_gets_one_gap_notice_for_a_flush() {
+    let primary = Server::with("--repl-diskless-sync-delay 0");
     let replica = Server::with(&format!("{HISTORY} --replicaof 127.0.0.1 {}", primary.port));
     wait_until(|| &replica.client().info()["master_link_status"] == "up");
     let mut client = subscriber(&replica, "PSUBSCRIBE", "__from__:$:c");

@@ -127,3 +127,20 @@ pub fn call_following(first: &mut Client, request: &str) -> Value {
     });
     reply
 }
+
+/// Moves a slot as `redis-cli --cluster reshard` does, and calls `between` after each step.
+pub fn migrate_slot(slot: i64, source: &Node, target: &Node, mut between: impl FnMut()) {
+    let [mut from, mut to] = [source.client(), target.client()];
+    to.ok(format!("CLUSTER SETSLOT {slot} IMPORTING {}", source.id()));
+    between();
+    from.ok(format!("CLUSTER SETSLOT {slot} MIGRATING {}", target.id()));
+    between();
+    for key in from.call(format!("CLUSTER GETKEYSINSLOT {slot} 100")).items() {
+        from.ok(format!("MIGRATE 127.0.0.1 {} {} 0 20000", target.port, key.text()));
+        between();
+    }
+    for client in [&mut to, &mut from] {
+        client.ok(format!("CLUSTER SETSLOT {slot} NODE {}", target.id()));
+        between();
+    }
+}

@@ -51,9 +51,11 @@ fn random_packet<'a>(rng: &mut Rng, slots: &'a SlotBits) -> Packet<'a> {
         Kind::Fail => Body::Failed(NodeId::random(rng)),
         Kind::Publish | Kind::PublishShard => Body::Message(Message {
             is_sharded: kind == Kind::PublishShard,
+            is_stored: rng.bool(),
             channel: &slots[..rng.usize(..9)],
             payload: &slots[rng.usize(..=2048)..],
         }),
+        Kind::Module => Body::Note(&slots[..rng.usize(..99)]),
         Kind::Update => {
             Body::Update { owner: NodeId::random(rng), config_epoch: rng.u64(..), slots }
         }
@@ -134,16 +136,17 @@ fn whatever_members_send_the_file_loads_again() {
 #[test]
 fn queued_messages_leave_as_whole_packets_in_order_and_within_the_limit() {
     let (mut rng, world) = (Rng::with_seed(94), World::new(1, 1000, 94));
-    let headers = [Kind::Publish, Kind::PublishShard]
-        .map(|kind| Slice::from(world.cluster(0).bare_packet(kind)));
+    let headers = world.cluster(0).message_headers().map(Slice::from);
     let (mut encoder, mut queue) = (Encoder::default(), Queue::default());
     let (mut expected, mut wire, mut refused) = (Vec::new(), Vec::new(), 0);
     for step in 0..2_000 {
         let payload = vec![step as u8; if step % 200 == 0 { 100_000 } else { rng.usize(..300) }];
-        let message = Message { is_sharded: rng.bool(), channel: b"news", payload: &payload };
+        let (is_sharded, is_stored) =
+            [(true, false), (false, true), (false, false)][rng.usize(..3)];
+        let message = Message { is_sharded, is_stored, channel: b"news", payload: &payload };
         if queue.push(&encoder.encode(message).unwrap(), 2_000) {
             assert!(queue.len() == 1 || queue.memory_usage() <= 2_000);
-            expected.push((message.is_sharded, payload));
+            expected.push((is_sharded, is_stored, payload));
         } else {
             refused += 1;
         }
@@ -153,11 +156,11 @@ fn queued_messages_leave_as_whole_packets_in_order_and_within_the_limit() {
     }
     queue.drain(usize::MAX, &headers, |slice| wire.extend(&*slice.bytes()));
     let mut rest = &wire[..];
-    for (is_sharded, payload) in &expected {
+    for &(is_sharded, is_stored, ref payload) in &expected {
         let len = packet::complete_len(rest, 1 << 20).unwrap().unwrap();
         let body = packet::decode(rest.split_off(..len).unwrap()).unwrap().body;
         assert!(
-            body == Body::Message(Message { is_sharded: *is_sharded, channel: b"news", payload })
+            body == Body::Message(Message { is_sharded, is_stored, channel: b"news", payload })
         );
     }
     assert!(rest.is_empty() && refused > 0 && queue.memory_usage() == 0);

@@ -4,6 +4,8 @@ use super::client::client_name;
 use super::prelude::*;
 use crate::acl::{DEFAULT_NAME, UserId};
 use crate::client::{Lifecycle, ReplyMode, Role};
+use crate::history::is_note;
+use crate::persistence::aof::encode_note;
 use crate::resp::{Protocol, Request};
 
 const fn row(name: &'static str, arity: i32, handler: AdminHandler) -> Command {
@@ -59,10 +61,16 @@ const COMMANDS: &[Command] = &[
 ];
 
 /// PING [message]
+///
+/// From the primary, the message may be a note of history ids.
 fn ping_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     let message = args.next();
     args.finish().map_err(|_| Error::Arity)?;
-    if engine.cx.reply.protocol == Protocol::Resp2 && engine.pubsub.is_subscriber(engine.cx.caller)
+    if let Some(note) = message.filter(|text| engine.cx.is_replay() && is_note(text)) {
+        engine.with_histories(|histories| histories.follow_note(note));
+        engine.cx.keyspace.propagation.aof.annotate(&encode_note(note));
+    } else if engine.cx.reply.protocol == Protocol::Resp2
+        && engine.pubsub.is_subscriber(engine.cx.caller)
     {
         engine.cx.reply.bulks([b"pong", message.unwrap_or_default()]);
     } else if let Some(message) = message {

@@ -116,11 +116,29 @@ fn migrate_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     }
 
     let port = port.ok().and_then(|port| port.try_into().ok()).ok_or(CANNOT_CONNECT)?;
-    let result = transfer.run(engine, Address { host: String::from_utf8_lossy(host).into(), port });
+    let address = Address { host: String::from_utf8_lossy(host).into(), port };
+    let result = transfer.run(engine, address.clone());
     if !options.copies {
+        send_history_ids(engine, &address, &transfer);
         delete(engine, transfer.acknowledged);
     }
     result.map(|()| engine.cx.reply.ok())
+}
+
+/// In a cluster, lets the target go on with the ids of the Pub/Sub histories that it has been sent. If
+/// that fails, as it does with Redis, their subscribers get a gap notice.
+fn send_history_ids(engine: &mut Engine, address: &Address, transfer: &Transfer) {
+    if engine.cluster.is_some()
+        && let Some(note) =
+            engine.with_histories(|histories| histories.export_ids(&transfer.acknowledged))
+        && let Some(mut target) = engine.migrate_targets.take(address)
+    {
+        let mut command = Vec::new();
+        encode(&mut command, "PUBSUB", [b"RESTORE-IDS", note.as_bytes()].into_iter());
+        if target.send(&command, transfer.timeout).and_then(|()| target.read_line()).is_ok() {
+            engine.migrate_targets.keep(target, engine.cx.clock.now());
+        }
+    }
 }
 
 fn delete(engine: &mut Engine, mut keys: Vec<&[u8]>) {

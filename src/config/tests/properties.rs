@@ -32,7 +32,8 @@ fn random_valid_lines(rng: &mut Rng) -> String {
     for _ in 0..60 {
         let (name, value) = (random_name(rng), random_value(rng));
         let line = format!("{name} {}\n", quote(&value));
-        if name != "dir" && launch(&[format!("--{line}")]).is_ok() {
+        // `cluster-enabled` is valid alone, but not in a file that has `replicaof`.
+        if !["dir", "cluster-enabled"].contains(&name) && launch(&[format!("--{line}")]).is_ok() {
             lines += &line;
         }
     }

@@ -41,6 +41,10 @@ pub enum Special {
     Fcall,
     Migrate,
     Ping,
+    /// The key specification is a hint for cluster clients. The handler routes by the history's key.
+    RoutedByHistory,
+    /// Like `RoutedByHistory` if the message is stored.
+    Spublish,
 }
 
 /// The commands of one file.

@@ -5,10 +5,12 @@
 //! manifest replaces the old one, the files in the old manifest still hold all the data, so a crash
 //! during a rewrite loses nothing.
 
+mod annotation;
 mod appender;
 mod commands;
 mod directory;
 mod manifest;
+mod mark;
 mod reader;
 mod repair;
 mod rewrite;
@@ -17,6 +19,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Instant;
 
+pub use annotation::encode_note;
 use appender::Appender;
 pub(super) use commands::{write_command, write_entry};
 use directory::Directory;
@@ -24,6 +27,8 @@ pub use directory::existing_files;
 use log::{info, warn};
 #[cfg(any(test, fuzzing))]
 pub use manifest::Manifest;
+use manifest::Part;
+pub use mark::{Mark, take_mark};
 pub use reader::{CommandReader, Ending};
 use repair::Repair;
 
@@ -65,6 +70,7 @@ pub struct Aof {
     synced_offset: Option<u64>,
     /// The replication offset that `synced_offset` will reach once the pending syncs finish.
     syncing_offset: Option<u64>,
+    mark: mark::Placed,
     disk: DiskThread,
 }
 
@@ -261,10 +267,13 @@ impl Aof {
         else {
             return;
         };
-        if directory.manifest.history.is_empty() {
+        let mark_name = mark::file_name(&directory.file_name_prefix);
+        let is_deleted = |part: &mut Part| part.name != mark_name || !self.mark.is_some();
+        let mut history: Vec<_> = directory.manifest.history.extract_if(.., is_deleted).collect();
+        if history.is_empty() {
             return;
         }
-        let history = std::mem::take(&mut directory.manifest.history);
+        history.retain(|part| part.name != mark_name);
         for old in history
             .iter()
             .filter(|old| directory.manifest.parts().all(|part| part.name != old.name))

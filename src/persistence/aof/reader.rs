@@ -2,6 +2,7 @@
 
 use std::io::Read;
 
+use super::annotation::NoteDecoder;
 use crate::resp::{Limits, Parsed, Parser, Request, RequestList};
 
 const READ_LEN: u64 = 256 * 1024;
@@ -27,6 +28,9 @@ pub struct CommandReader<R> {
     parser: Parser,
     /// While inside a transaction: the file offset of its `MULTI`, and the commands queued so far.
     transaction: Option<(u64, RequestList)>,
+    notes: NoteDecoder,
+    /// The note that the last step has completed, for the caller to take.
+    pub note: Option<Vec<u8>>,
 }
 
 impl<R: Read> CommandReader<R> {
@@ -40,6 +44,8 @@ impl<R: Read> CommandReader<R> {
             offset,
             parser: Parser::default(),
             transaction: None,
+            notes: NoteDecoder::default(),
+            note: None,
         }
     }
 
@@ -61,7 +67,10 @@ impl<R: Read> CommandReader<R> {
             |request: Request| run(request).map_err(|error| format!("{error}, at offset {offset}"));
         let len = match bytes.first() {
             None => None,
-            Some(b'#') => memchr::memchr(b'\n', bytes).map(|end| end + 1),
+            Some(b'#') => memchr::memchr(b'\n', bytes).map(|end| {
+                self.note = self.notes.take_line(&bytes[..=end]);
+                end + 1
+            }),
             Some(b'*') => match self.parser.parse(bytes, LIMITS).map_err(|_| bad_format())? {
                 Parsed::Incomplete => None,
                 Parsed::Complete { request, len } => {

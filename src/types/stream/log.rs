@@ -1,18 +1,15 @@
 //! A stream's entries, with the ids and counters that outlive deleted and trimmed entries.
 
-use std::collections::BTreeMap;
 use std::ops::{Bound, RangeInclusive};
 
 use super::Id;
 use super::node::{Entry, NewFields, Node, NodeLimits};
+use super::nodes::Nodes;
 use crate::types::defrag::{Defragment, Progress, Walk};
-use crate::types::sampling::estimate_total;
 
 #[derive(Clone, Default)]
 pub struct Log {
-    /// Each node is keyed by the id of the first entry added to it, even if that entry has been
-    /// deleted since. No node is empty.
-    nodes: BTreeMap<Id, Node>,
+    nodes: Nodes,
     len: usize,
     /// The stream's `last-generated-id`. A new entry must have a greater id. This is never lower
     /// than the id of the last entry.
@@ -63,7 +60,7 @@ impl Log {
     }
 
     pub fn memory_usage(&self) -> usize {
-        estimate_total(self.nodes.values().map(Node::memory_usage), self.nodes.len())
+        self.nodes.memory_usage()
     }
 
     pub fn node_count(&self) -> usize {
@@ -81,15 +78,15 @@ impl Log {
     }
 
     pub fn entries(&self) -> impl DoubleEndedIterator<Item = Entry<'_>> {
-        self.nodes.values().flat_map(Node::entries)
+        self.nodes.iter().flat_map(Node::entries)
     }
 
     pub fn range(&self, ids: RangeInclusive<Id>) -> impl DoubleEndedIterator<Item = Entry<'_>> {
         let (start, end) = (*ids.start(), *ids.end());
-        let holder = self.nodes.range(..=start).next_back();
-        let first = holder.filter(|(_, node)| node.last_id >= start).map_or(start, |(&id, _)| id);
-        let nodes = if end < start { Default::default() } else { self.nodes.range(first..=end) };
-        nodes.flat_map(|(_, node)| node.entries()).filter(move |entry| ids.contains(&entry.id))
+        let holder = self.nodes.holder(start).filter(|node| node.last_id >= start);
+        let first = holder.map_or(start, |node| node.base);
+        let nodes = self.nodes.range(first.min(end)..=end);
+        nodes.flat_map(Node::entries).filter(move |entry| ids.contains(&entry.id))
     }
 
     pub fn after(&self, id: Id) -> impl Iterator<Item = Entry<'_>> {
@@ -101,7 +98,7 @@ impl Log {
         if index >= self.len {
             return None;
         }
-        for node in self.nodes.values().rev() {
+        for node in self.nodes.iter().rev() {
             match index.checked_sub(node.len()) {
                 Some(rest) => index = rest,
                 None => return node.entries().nth_back(index),
@@ -111,14 +108,14 @@ impl Log {
     }
 
     pub fn count_after(&self, id: Id) -> usize {
-        let holder = self.nodes.range(..=id).next_back().map(|(_, node)| node);
+        let holder = self.nodes.holder(id);
         let in_holder = holder.into_iter().flat_map(Node::entries).filter(|entry| entry.id > id);
         let later = self.nodes.range((Bound::Excluded(id), Bound::Unbounded));
-        in_holder.count() + later.map(|(_, node)| node.len()).sum::<usize>()
+        in_holder.count() + later.map(Node::len).sum::<usize>()
     }
 
     pub fn get(&self, id: Id) -> Option<Entry<'_>> {
-        self.nodes.range(..=id).next_back()?.1.get(id)
+        self.nodes.holder(id)?.get(id)
     }
 
     /// Appends an entry. Panics unless `id` is greater than `last_id`.
@@ -129,12 +126,10 @@ impl Log {
         // entry in the last node. Ids must rise within a node, so the new entry then starts a new
         // node.
         let takes_it = |node: &Node| node.last_id < id && node.has_room(payload, limits);
-        match self.nodes.values_mut().next_back() {
-            Some(node) if takes_it(node) => node.push(id, fields),
-            full => {
-                full.into_iter().for_each(Node::seal);
-                self.nodes.insert(id, Node::new(id, fields));
-            }
+        if self.nodes.last().is_some_and(takes_it) {
+            self.nodes.edit_last(|node| node.push(id, fields));
+        } else {
+            self.nodes.push(Node::new(id, fields));
         }
         self.len += 1;
         self.last_id = id;
@@ -143,12 +138,9 @@ impl Log {
 
     /// Deletes an entry, as `XDEL` does. Returns whether the entry existed.
     pub fn delete(&mut self, id: Id) -> bool {
-        let Some((&base, node)) = self.nodes.range_mut(..=id).next_back() else { return false };
-        if !node.delete(id) {
+        let Some(base) = self.nodes.holder(id).map(|node| node.base) else { return false };
+        if !self.nodes.edit(base, |node| node.delete(id)) {
             return false;
-        }
-        if node.len() == 0 {
-            self.nodes.remove(&base);
         }
         self.len -= 1;
         self.max_deleted_id = self.max_deleted_id.max(id);
@@ -169,13 +161,13 @@ impl Log {
     }
 
     fn drop_nodes(&mut self, threshold: Threshold, mut limit: usize) {
-        while let Some(first) = self.nodes.first_entry() {
-            let node = first.get();
+        while let Some(node) = self.nodes.first() {
             if !threshold.covers_node(node, self.len) || node.len() > limit {
                 return;
             }
             limit -= node.len();
-            self.len -= first.remove().len();
+            self.len -= node.len();
+            self.nodes.remove(node.base);
         }
     }
 
@@ -184,18 +176,18 @@ impl Log {
     /// its end reaches the threshold. The node then loses all of its live entries here, and the
     /// next node is trimmed too.
     fn trim_first_node(&mut self, threshold: Threshold) {
-        while let Some(mut first) = self.nodes.first_entry() {
+        while let Some(first) = self.nodes.first() {
             let surplus = match threshold {
                 Threshold::MaxLen(max_len) => self.len.saturating_sub(max_len),
                 Threshold::MinId(min_id) => {
-                    first.get().entries().take_while(|entry| entry.id < min_id).count()
+                    first.entries().take_while(|entry| entry.id < min_id).count()
                 }
             };
-            self.len -= surplus;
-            if surplus < first.get().len() {
-                return first.get_mut().trim(surplus);
+            if surplus == 0 {
+                return;
             }
-            first.remove();
+            self.len -= surplus;
+            self.nodes.edit(first.base, |node| node.trim(surplus));
         }
     }
 
@@ -215,8 +207,10 @@ impl Log {
             Trim::Exactly(threshold) => (threshold, usize::MAX),
             Trim::Approximately { threshold, limit } => (threshold, limit),
         };
-        let (len_before, mut emptied) = (self.len, Vec::new());
-        for (&base, node) in self.nodes.range_mut(..=up_to) {
+        let (len_before, mut from) = (self.len, Bound::Unbounded);
+        loop {
+            let Some(node) = self.nodes.range((from, Bound::Included(up_to))).next() else { break };
+            let base = node.base;
             if node.len() > limit {
                 break;
             }
@@ -226,19 +220,17 @@ impl Log {
                 Threshold::MaxLen(_) => !threshold.covers_node(node, self.len),
                 Threshold::MinId(min_id) => base >= min_id,
             };
-            limit -= node.delete_where(|id| {
+            let should_delete = |id| {
                 let is_removed = threshold.covers_entry(id, self.len) && may_remove(id);
                 self.len -= usize::from(is_removed);
                 is_removed
-            });
-            if node.len() == 0 {
-                emptied.push(base);
-            }
+            };
+            limit -= self.nodes.edit(base, |node| node.delete_where(should_delete));
             if is_last {
                 break;
             }
+            from = Bound::Excluded(base);
         }
-        emptied.iter().for_each(|base| _ = self.nodes.remove(base));
         len_before - self.len
     }
 
@@ -251,7 +243,7 @@ impl Log {
                 Threshold::MaxLen(self.len)
             }
             Trim::Approximately { .. } => {
-                Threshold::MinId(*self.nodes.keys().next().unwrap_or(&Id::MAX))
+                Threshold::MinId(self.nodes.first().map_or(Id::MAX, |node| node.base))
             }
         }
     }
@@ -270,6 +262,32 @@ impl Log {
         }
         let (first_id, gone) = (self.first_id(), self.entries_added - self.len as i64);
         (id <= first_id && self.max_deleted_id < first_id).then(|| gone + i64::from(id == first_id))
+    }
+}
+
+/// For `pubsub-history-memory`, which trims the oldest entries of all histories first. An id does
+/// not tell when a message was published, so each node keeps two stamps, in memory only.
+impl Log {
+    /// Records when the last entry was added. Stamps are positive, and rise.
+    #[inline]
+    pub fn stamp(&mut self, stamp: u64) {
+        self.nodes.edit_last(|node| node.stamp(stamp));
+    }
+
+    /// Estimates the stamp of the first entry. Zero if that entry never got a stamp.
+    pub fn first_stamp(&self) -> u64 {
+        self.nodes.first().map_or(0, Node::first_stamp)
+    }
+
+    /// Trims the older half of the first node, and frees that memory at once.
+    pub fn shed(&mut self) {
+        let Some(first) = self.nodes.first() else { return };
+        let count = first.len().div_ceil(2);
+        self.len -= count;
+        self.nodes.edit(first.base, |node| {
+            node.trim(count);
+            node.shrink();
+        });
     }
 }
 

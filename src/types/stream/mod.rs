@@ -13,6 +13,7 @@ mod idempotency;
 mod listpack_size;
 mod log;
 mod node;
+mod nodes;
 mod references;
 #[cfg(test)]
 mod tests;

@@ -35,18 +35,20 @@ impl<'a, T: ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone> NewFields<'a
 #[derive(Clone)]
 pub struct Node {
     /// The id of the first entry added to the node, even if that entry has been deleted since.
-    base: Id,
+    pub base: Id,
     /// The id of the last entry added to the node, even if that entry has been deleted since.
     pub last_id: Id,
     bytes: Vec<u8>,
     /// The offset in `bytes` of the first entry that has not been trimmed.
-    start: usize,
-    name_count: usize,
-    live: usize,
-    deleted: usize,
+    start: u32,
+    name_count: u32,
+    live: u32,
+    deleted: u32,
     /// The size that this node would have as a Redis listpack, not counting the listpack's two
     /// counters of live and deleted entries.
     listpack_size: usize,
+    /// The stamps of the first and the last entry added. See `Log::stamp`.
+    stamps: [u64; 2],
 }
 
 impl Node {
@@ -58,48 +60,73 @@ impl Node {
             write_string(&mut bytes, name);
             listpack_size += listpack_size::of_string(name);
         }
-        let start = bytes.len();
+        let start = bytes.len() as u32;
         let mut node = Self {
             base: id,
             last_id: id,
             bytes,
             start,
-            name_count,
+            name_count: name_count as u32,
             live: 0,
             deleted: 0,
             listpack_size,
+            stamps: [0; 2],
         };
         node.push(id, fields);
         node
     }
 
-    pub fn memory_usage(&self) -> usize {
-        size_of::<(Id, Self)>() + self.bytes.capacity()
+    pub fn allocated(&self) -> usize {
+        self.bytes.capacity()
     }
 
     pub fn len(&self) -> usize {
-        self.live
+        self.live as usize
+    }
+
+    pub fn stamp(&mut self, stamp: u64) {
+        if self.live + self.deleted == 1 {
+            self.stamps[0] = stamp;
+        }
+        self.stamps[1] = stamp;
+    }
+
+    /// Estimates the stamp of the first live entry, as if the entries had come at an even pace.
+    pub fn first_stamp(&self) -> u64 {
+        let ([first, last], steps) = (self.stamps, self.live + self.deleted - 1);
+        let pace = last.saturating_sub(first).checked_div(steps.into()).unwrap_or(0);
+        first + pace * u64::from(self.deleted)
     }
 
     /// Whether the node can take another entry, whose field names and values total `payload` bytes.
     /// Uses Redis's listpack size, so that nodes end where Redis's do.
     pub fn has_room(&self, payload: usize, limits: NodeLimits) -> bool {
         let is_under = |amount, limit| limit == 0 || amount < limit;
-        let counts = listpack_size::of_count(self.live) + listpack_size::of_count(self.deleted);
+        let (live, deleted) = (self.len(), self.deleted as usize);
+        let counts = listpack_size::of_count(live) + listpack_size::of_count(deleted);
         let size = self.listpack_size + counts + payload;
         size < MAX_NODE_BYTES
             && is_under(size, limits.max_bytes)
-            && is_under(self.live + self.deleted, limits.max_entries)
+            && is_under(live + deleted, limits.max_entries)
     }
 
-    /// Frees the node's spare capacity. Called when no more entries will be added to the node.
-    pub fn seal(&mut self) {
+    /// Frees the node's spare capacity, and the bytes of its trimmed entries.
+    pub fn shrink(&mut self) {
+        self.drop_trimmed_bytes();
         self.bytes.shrink_to_fit();
+    }
+
+    fn drop_trimmed_bytes(&mut self) {
+        let mut rest = &self.bytes[..];
+        (0..self.name_count).for_each(|_| _ = read_string(&mut rest));
+        let names_len = self.bytes.len() - rest.len();
+        self.bytes.drain(names_len..self.start as usize);
+        self.start = names_len as u32;
     }
 
     pub fn push<'a>(&mut self, id: Id, fields: impl NewFields<'a>) {
         let mut names = &self.bytes[..];
-        let shares_names = fields.len() == self.name_count
+        let shares_names = fields.len() == self.name_count as usize
             && fields.clone().all(|(name, _)| read_string(&mut names) == name);
         let own_names = if shares_names { 0 } else { fields.len() };
         let tag = 2 * own_names as u64;
@@ -112,7 +139,7 @@ impl Node {
         let string_size = |string: &[u8]| varint_size(string.len() as u64) + string.len();
         let size = numbers.map(varint_size).iter().sum::<usize>()
             + strings.clone().map(string_size).sum::<usize>();
-        self.bytes.reserve(size + 2 * varint_size(size as u64));
+        self.make_room(size + 2 * varint_size(size as u64));
         write_varint(&mut self.bytes, size as u64);
         numbers.into_iter().for_each(|number| write_varint(&mut self.bytes, number));
         strings.clone().for_each(|string| write_string(&mut self.bytes, string));
@@ -126,12 +153,22 @@ impl Node {
         self.live += 1;
     }
 
+    /// Reuses the bytes of trimmed entries if they are half of the node, so that a stream that is
+    /// capped at a few entries stays small.
+    fn make_room(&mut self, len: usize) {
+        let is_full = self.bytes.capacity() - self.bytes.len() < len;
+        if is_full && self.deleted > 0 && 2 * self.start as usize >= self.bytes.len() {
+            self.drop_trimmed_bytes();
+        }
+        self.bytes.reserve(len);
+    }
+
     /// The bytes that a Redis listpack uses for an entry, apart from the field names and values:
     /// the flags, the id, and one or two counts. `own_names` is how many field names the entry
     /// stores itself, which is 0 if the entry uses the names at the start of the node.
     fn listpack_overhead(&self, id: Id, own_names: usize) -> usize {
         let counts = match own_names {
-            0 => listpack_size::of_count(self.name_count + 3),
+            0 => listpack_size::of_count(self.name_count as usize + 3),
             _ => listpack_size::of_count(own_names) + listpack_size::of_count(2 * own_names + 4),
         };
         let numbers = [0, id.ms - self.base.ms, id.sequence.wrapping_sub(self.base.sequence)];
@@ -140,7 +177,11 @@ impl Node {
     }
 
     pub fn entries(&self) -> impl DoubleEndedIterator<Item = Entry<'_>> {
-        Records { node: self, front: self.start, back: self.bytes.len() }.flatten()
+        self.records().flatten()
+    }
+
+    fn records(&self) -> Records<'_> {
+        Records { node: self, front: self.start as usize, back: self.bytes.len() }
     }
 
     pub fn get(&self, id: Id) -> Option<Entry<'_>> {
@@ -162,16 +203,16 @@ impl Node {
         let chosen = self.entries().filter(|entry| should_delete(entry.id));
         let tag_offsets: Vec<_> = chosen.map(|entry| entry.tag_offset).collect();
         tag_offsets.iter().for_each(|&offset| self.bytes[offset] |= DELETED);
-        self.live -= tag_offsets.len();
-        self.deleted += tag_offsets.len();
+        self.live -= tag_offsets.len() as u32;
+        self.deleted += tag_offsets.len() as u32;
         tag_offsets.len()
     }
 
     /// Drops the node's first `count` live entries.
     pub fn trim(&mut self, count: usize) {
-        let mut records = Records { node: self, front: self.start, back: self.bytes.len() };
-        let dropped = records.by_ref().flatten().take(count).count();
-        self.start = records.front;
+        let mut records = self.records();
+        let dropped = records.by_ref().flatten().take(count).count() as u32;
+        self.start = records.front as u32;
         self.live -= dropped;
         self.deleted += dropped;
     }
@@ -194,7 +235,7 @@ impl<'a> Records<'a> {
         }
         let [tag, ms, sequence] = [(); 3].map(|()| read_number(&mut rest));
         let fields = match tag as usize / 2 {
-            0 => Fields { shared_names: Some(bytes), strings: rest, len: *name_count },
+            0 => Fields { shared_names: Some(bytes), strings: rest, len: *name_count as usize },
             len => Fields { shared_names: None, strings: rest, len },
         };
         let id = Id { ms: base.ms + ms, sequence: base.sequence ^ sequence };

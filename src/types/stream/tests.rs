@@ -48,7 +48,12 @@ fn a_log_agrees_with_a_sorted_map() {
                     known.push(id);
                 }
                 12..17 => assert_eq!(log.delete(one), model.remove(&one).is_some()),
-                17 => log.last_id = log.top_id(),
+                17 if rng.bool() => log.last_id = log.top_id(),
+                17 => {
+                    log.shed();
+                    assert!(log.len() < model.len() || model.is_empty());
+                    (log.len()..model.len()).for_each(|_| _ = model.pop_first());
+                }
                 _ => trim_both(&mut rng, &mut log, &mut model, one),
             }
             assert_eq!(log.len(), model.len());
@@ -59,6 +64,23 @@ fn a_log_agrees_with_a_sorted_map() {
             assert!(log.range(one..=other).rev().map(owned).eq(expected.into_iter().rev()));
         }
         assert!(log.entries().map(owned).eq(model));
+        log.trim(Trim::Exactly(Threshold::MaxLen(0)));
+        assert_eq!(log.memory_usage(), 0);
+    }
+}
+
+#[test]
+fn a_stream_that_is_capped_at_one_entry_stays_small() {
+    let (mut log, fields) = (Log::default(), vec![(b"f".to_vec(), vec![7; 100])]);
+    for ms in 1..500 {
+        append(
+            &mut log,
+            Id { ms, sequence: 0 },
+            &fields,
+            NodeLimits { max_entries: 100, max_bytes: 4096 },
+        );
+        log.trim(Trim::Exactly(Threshold::MaxLen(1)));
+        assert!(log.memory_usage() < 500 && owned(log.entries().next().unwrap()).1 == fields);
     }
 }
 

@@ -102,12 +102,11 @@ fn disconnect_users(engine: &mut Engine, is_gone: impl Fn(UserId) -> bool) {
 }
 
 fn disconnect_revoked_subscribers(engine: &mut Engine, id: UserId) {
-    let channel_of_pattern = engine.histories.channel_of_pattern();
     let is_revoked = |token| {
         Kind::ALL.into_iter().any(|kind| {
             let mut names = engine.pubsub.topics(kind).names_for(token);
             names.any(|name| {
-                !engine.users[id].may_listen_to(name, kind == Kind::Pattern, channel_of_pattern)
+                !engine.users[id].may_listen_to(name, kind == Kind::Pattern, &engine.histories)
             })
         })
     };

@@ -225,7 +225,7 @@ pub fn failover_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     let cluster = refreshed_machine(engine)?;
     if is_from_primary && args.take_word("FORCE") && args.take_word("REPLICAID") {
         if cluster.topology.find(args.bytes()?) == Some(cluster.topology.myself) {
-            cluster.request_manual_failover(FailoverMode::Forced).map_err(Error::new)?;
+            cluster.request_manual_failover(FailoverMode::Named).map_err(Error::new)?;
         }
         return apply_and_reply_ok(engine);
     }

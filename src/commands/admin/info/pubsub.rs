@@ -18,11 +18,18 @@ pub fn pubsub(engine: &Engine, fields: &mut Fields) {
     fields.add("herald_pubsub_deliveries", total.deliveries);
     fields.add("herald_history_recorded", histories.stats.recorded);
     fields.add("herald_history_unrecorded", histories.stats.unrecorded);
-    fields.add("herald_resume_subscriptions", histories.subscriptions.len());
+    fields.add("herald_history_bytes", histories.budget.used());
+    fields.add("herald_history_trimmed", histories.stats.trimmed);
+    fields
+        .add("herald_resume_subscriptions", histories.subscriptions.len() + histories.relay.len());
+    fields.add("herald_resume_relayed_subscriptions", histories.relay.len());
     fields.add(
         "herald_resume_max_messages_behind",
         histories.max_messages_behind(&engine.cx.keyspace),
     );
-    fields.add("herald_resume_deliveries", histories.stats.deliveries);
-    fields.add("herald_resume_gaps", histories.stats.gaps);
+    let sent = histories.stats.sent;
+    fields.add("herald_resume_deliveries", sent.messages);
+    fields.add("herald_resume_gaps", sent.certain_gaps + sent.possible_gaps);
+    fields.add("herald_resume_gaps_certain", sent.certain_gaps);
+    fields.add("herald_resume_gaps_possible", sent.possible_gaps);
 }

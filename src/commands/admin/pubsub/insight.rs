@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 
 use crate::client::{ClientToken, ClientType};
 use crate::commands::admin::prelude::*;
+use crate::history::History;
 use crate::pubsub::{Counts, Kind, TopicId};
 use crate::text::glob;
 
@@ -46,13 +47,19 @@ fn subscriptions_to(engine: &Engine, channel: &[u8]) -> Vec<Subscription> {
             |&token| Subscription { token, kind, name: topic.name().into(), messages_behind: None };
         found.extend(topic.subscribers().iter().map(of));
     }
-    found.extend(engine.histories.subscriptions.of_channel(channel).map(|id @ (token, topic)| {
-        let (name, behind) = (
-            patterns[topic].name().into(),
-            engine.histories.messages_behind(id, &engine.cx.keyspace),
-        );
-        Subscription { token, kind: "resume", name, messages_behind: Some(behind) }
-    }));
+    let histories = &engine.histories;
+    for History { name, .. } in histories.rules.histories_of(channel) {
+        let behind = |id| Some(histories.messages_behind(id, &engine.cx.keyspace));
+        let local = histories.subscriptions.of_channel(name).map(|id| (id, behind(id)));
+        let relayed =
+            histories.relay.members_of(|other| other == name).into_iter().map(|id| (id, None));
+        found.extend(local.chain(relayed).map(|((token, topic), messages_behind)| Subscription {
+            token,
+            kind: "resume",
+            name: patterns[topic].name().into(),
+            messages_behind,
+        }));
+    }
     found.sort_by_key(|one| engine.clients[one.token].id);
     found
 }

@@ -2,11 +2,15 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `history` | The checks that `PUBLISH` and `PSUBSCRIBE` make for a channel with a history |
+//! | `history` | Publishing to a channel with a history, and `XPUBLISH` |
+//! | `resume` | Resuming a history, and `PUBSUB POSITION` |
 //! | `insight` | Herald's own `PUBSUB PATTERNS`, `SUBSCRIBERS`, `LAGGING` and `TOP` |
 
 mod history;
 mod insight;
+mod resume;
+
+use resume::Plan;
 
 use super::prelude::*;
 use crate::cluster::Message;
@@ -36,11 +40,22 @@ const COMMANDS: &[Command] =
         query("spublish", 3, spublish_command)
             .channels(ChannelSpec::First)
             .flags(&[Flag::FAST, Flag::MAY_REPLICATE])
+            .special(Special::Spublish)
             .keys(&[KeySpec::one(1, KeyFlag::NOT_KEY)])
             .docs(
                 "7.0.0",
                 "shardchannel message",
                 "Sends a message to a shard channel's subscribers.",
+            ),
+        Command::admin("xpublish", -3, history::xpublish_command)
+            .channels(ChannelSpec::First)
+            .flags(&[Flag::PUBSUB, Flag::FAST, Flag::MAY_REPLICATE])
+            .special(Special::RoutedByHistory)
+            .keys(&[KeySpec::one(1, KeyFlag::NOT_KEY)])
+            .docs(
+                "8.8.0",
+                "channel message [IDMP producer id]",
+                "Stores and publishes a message, and gives its id.",
             ),
         subscription("subscribe", -2, |engine, args| subscribe(engine, args, Kind::Channel))
             .channels(ChannelSpec::All)
@@ -83,6 +98,23 @@ const SUBCOMMANDS: &[Command] = &[
         "",
         "Lists the patterns, each with its number of subscribers.",
     ),
+    query("pubsub|position", -3, resume::position_command)
+        .channels(ChannelSpec::Second)
+        .tips(VARIES)
+        .docs(
+            "8.8.0",
+            "channel [LAST count:integer]",
+            "Gives the pattern that resumes a history from now.",
+        ),
+    query("pubsub|relay", 2, resume::relay_command).flags(&[Flag::NOSCRIPT, Flag::NO_MULTI]).docs(
+        "8.8.0",
+        "",
+        "Marks the connection as another cluster node's, which relays histories.",
+    ),
+    query("pubsub|restore-ids", 3, resume::restore_ids_command)
+        .flags(&[Flag::NOSCRIPT])
+        .category(Category::ADMIN.union(Category::DANGEROUS))
+        .docs("8.8.0", "note", "Takes the last ids of the histories that MIGRATE has brought."),
     query("pubsub|subscribers", 3, insight::subscribers_command)
         .channels(ChannelSpec::Second)
         .category(Category::ADMIN.union(Category::DANGEROUS))
@@ -108,9 +140,14 @@ const SUBCOMMANDS: &[Command] = &[
 fn publish_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     let (channel, payload) = (args.bytes()?, args.bytes()?);
     let has_histories = engine.histories.is_on();
-    let resuming = if has_histories { history::record(engine, channel, payload)? } else { 0 };
-    let receivers = engine.pubsub.publish_counting(&mut engine.clients, channel, payload, resuming);
-    forward(engine, Message { is_sharded: false, channel, payload });
+    let resuming = if has_histories { history::record(engine, channel, payload)? } else { None };
+    let receivers = engine.pubsub.publish_counting(
+        &mut engine.clients,
+        channel,
+        payload,
+        resuming.unwrap_or(0),
+    );
+    forward(engine, Message { is_sharded: false, is_stored: resuming.is_some(), channel, payload });
     engine.cx.reply.count(receivers);
     Ok(())
 }
@@ -118,9 +155,11 @@ fn publish_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
 /// SPUBLISH shardchannel message
 fn spublish_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     let (channel, payload) = (args.bytes()?, args.bytes()?);
+    let is_stored = engine.cx.config.pubsub_history_sharded;
+    let resuming = if is_stored { history::record(engine, channel, payload)? } else { None };
     let receivers = engine.pubsub.publish_to_shard(&mut engine.clients, channel, payload);
-    forward(engine, Message { is_sharded: true, channel, payload });
-    engine.cx.reply.count(receivers);
+    forward(engine, Message { is_sharded: true, is_stored: resuming.is_some(), channel, payload });
+    engine.cx.reply.count(receivers + resuming.unwrap_or(0));
     Ok(())
 }
 
@@ -149,22 +188,19 @@ fn subscribe(engine: &mut Engine, args: &mut Args, kind: Kind) -> CommandResult 
     if kind == Kind::Shard && !engine.cx.may_block() {
         return Err(Error::new("SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
     }
-    // Validate every resume pattern before subscribing to any, so that an error leaves the client's
-    // subscriptions unchanged.
-    let mut resumes = Vec::new();
+    let mut plans = Vec::new();
     if kind == Kind::Pattern && engine.histories.is_on() {
-        resumes = args
-            .clone()
-            .map(|name| history::admit_resume(engine, name))
-            .collect::<CommandResult<_>>()?;
+        let Some(planned) = resume::plan(engine, args)? else { return Ok(()) };
+        plans = planned;
     }
+    let caller = engine.cx.caller;
     for (index, name) in args.enumerate() {
-        match resumes.get(index) {
-            Some(&Some(resume)) => {
-                let caller = engine.cx.caller;
-                engine.with_histories(|histories| histories.subscribe(caller, name, resume));
+        match plans.get(index).copied().unwrap_or(Plan::Ordinary) {
+            Plan::Ordinary => engine.pubsub.pubsub_subscribe_channel(caller, kind, name),
+            Plan::Local(resume) => engine.with_histories(|io| io.subscribe(caller, name, resume)),
+            Plan::Relayed(history, after) => {
+                engine.with_histories(|io| io.subscribe_relayed(caller, name, history, after))
             }
-            _ => engine.pubsub.pubsub_subscribe_channel(engine.cx.caller, kind, name),
         }
         write_confirmation(
             &mut engine.cx.reply,

@@ -25,7 +25,7 @@ pub fn replicaof_command(engine: &mut Engine, args: &mut Args) -> CommandResult 
             return Err(Error::new("This replica has diverged from its master"));
         }
         if engine.replication.is_replica() {
-            engine.change_role(RoleChange::ToPrimary);
+            engine.change_role(RoleChange::ToPrimary { has_every_write: false });
             info!("MASTER MODE enabled (user request from '{requester}')");
         }
         engine.cx.reply.ok();

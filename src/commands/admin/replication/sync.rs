@@ -30,7 +30,7 @@ pub fn psync_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     }
     let (caller, id, offset) = (engine.cx.caller, args.bytes()?, args.integer());
     if args.take_word("FAILOVER") {
-        promote_for_failover(engine, id)?;
+        promote_for_failover(engine, id, offset.as_ref().ok().copied())?;
     }
     check_may_sync(engine)?;
     let offset = offset.inspect_err(|_| {
@@ -38,13 +38,16 @@ pub fn psync_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
         warn!("Replica {name} asks for synchronization but with a wrong offset")
     })?;
     engine.forget_client(caller);
+    if engine.replication.stream.is_past_the_branch(id, offset) {
+        engine.with_histories(|histories| histories.note_lost_writes());
+    }
     engine.downstream().handle_psync(caller, id, offset);
     Ok(())
 }
 
 /// Promotes this replica to primary on `PSYNC ... FAILOVER`. The caller is the former primary,
 /// which has already become a replica. `id` must be the replication ID that both servers share.
-fn promote_for_failover(engine: &mut Engine, id: &[u8]) -> CommandResult {
+fn promote_for_failover(engine: &mut Engine, id: &[u8], next_offset: Option<i64>) -> CommandResult {
     engine.cx.refuse_in_cluster("PSYNC FAILOVER is not allowed in cluster mode.")?;
     if !engine.replication.is_replica() {
         return Err(Error::new("PSYNC FAILOVER can't be sent to a master."));
@@ -52,7 +55,8 @@ fn promote_for_failover(engine: &mut Engine, id: &[u8]) -> CommandResult {
     if !id.eq_ignore_ascii_case(engine.replication.stream.current.id.as_bytes()) {
         return Err(Error::new("PSYNC FAILOVER replid must match my replid."));
     }
-    engine.change_role(RoleChange::ToPrimary);
+    let has_every_write = next_offset == Some(engine.replication_offset() as i64 + 1);
+    engine.change_role(RoleChange::ToPrimary { has_every_write });
     let requester = engine.describe_client(engine.cx.caller);
     info!("MASTER MODE enabled (failover request from '{requester}')");
     Ok(())
