@@ -27,8 +27,8 @@ fn a_history_passes_through_a_redis_replica() {
 
 #[test]
 fn messages_that_redis_took_in_between_are_a_gap() {
-    let always = "--appendonly yes --appendfsync always --save \"\"";
-    for (flags, is_clean) in [("", true), (always, true), (always, false)] {
+    let always = "--appendonly yes --appendfsync always --save ''";
+    for (flags, is_clean) in [("--save 3600 1", true), (always, true), (always, false)] {
         let herald = format!("--pubsub-history news 9 {flags}");
         let stop = |mut server: Server| {
             server.client().send("SHUTDOWN");
