@@ -17,8 +17,8 @@ use super::kinds::choices::{
 use super::kinds::{
     Addresses, Bytes, BytesOrPercent, Checked, Clamped, ClassLimits, Directory, EventClasses,
     HistoryRule, HistoryRules, Integer, Memory, MemoryOrPercent, Octal, OomScores, OutputLimits,
-    Percentiles, PowerOfTwo, Primary, SavePoint, SavePoints, ShutdownOptions, ShutdownWords,
-    SlotMetricWords, SlotMetrics, Text, Word, YesNo, checks, choices,
+    Patterns, Percentiles, PowerOfTwo, Primary, SavePoint, SavePoints, ShutdownOptions,
+    ShutdownWords, SlotMetricWords, SlotMetrics, Text, Word, YesNo, checks, choices,
 };
 use super::{Rename, SentinelLine, UserLine};
 use crate::REDIS_VERSION;
@@ -134,6 +134,8 @@ define_config! {
         pub pubsub_history_sharded: bool = false, YesNo;
         pub pubsub_history_memory: usize = 0, Memory(0, ULONG);
         pub pubsub_history_idle_memory: usize = 16 << 20, Memory(0, ULONG);
+        pub pubsub_presence: Vec<Word> = Vec::new(), Patterns, cumulative;
+        pub pubsub_presence_timeout: u32 = 30, Integer(2, 86_400);
         pub metrics_port: u16 = 0, PORT;
         /// Empty unless it is lower than the version that Herald follows.
         pub reported_redis_version: Word = Word::new(), Checked(checks::reported_version);

@@ -56,10 +56,14 @@ impl Engine {
 impl Engine {
     /// Tells the Pub/Sub histories, the subscribers to keyspace notifications and the tracking
     /// clients of the changes that `Keyspace::key_changed` has collected since the last call.
+    /// Also publishes the presence events that are due.
     #[inline]
     pub(super) fn keys_changed(&mut self) {
         if !self.cx.keyspace.prefix_changes.is_empty() {
             self.review_changed_histories();
+        }
+        if self.pubsub.presence.has_unidentified_changes() {
+            self.presence_changed();
         }
         if !self.cx.keyspace.notifications.is_empty() {
             self.publish_notifications();
@@ -92,7 +96,7 @@ impl Engine {
     /// replica and an AOF replay store none, because they get the `XADD` that the primary
     /// propagated.
     #[inline(never)]
-    fn publish_notifications(&mut self) {
+    pub(super) fn publish_notifications(&mut self) {
         let is_recording =
             self.histories.is_on() && !self.replication.is_replica() && !self.is_loading();
         let storage = is_recording.then(|| self.history_storage());
@@ -160,6 +164,7 @@ impl Engine {
     pub fn forget_client(&mut self, token: ClientToken) {
         self.pubsub.forget_client(token, Pace::AtOnce, &mut self.histories);
         self.histories.relay.forget_client(token);
+        self.pubsub.presence.identify(&self.clients);
         self.cx.keyspace.unwatch_all(token);
         self.cx.keyspace.blocked.remove(token);
         self.tracking.disable(token);

@@ -17,6 +17,7 @@
 //! | `blocking`, `pause` | Blocking and unblocking clients; `CLIENT PAUSE` |
 //! | `loading`, `saving`, `shutdown` | Loading the data, saving it, and stopping |
 //! | `eviction`, `client_memory` | `maxmemory` and `maxmemory-clients` |
+//! | `presence` | Publishing presence events, and noticing subscribers whose hosts have vanished |
 //! | `defrag` | When active defragmentation may run |
 //! | `clients`, `describe` | Output-buffer limits; the lines of `CLIENT LIST` |
 //! | `histories` | When Pub/Sub histories run, and whether their ids survive a restart |
@@ -40,6 +41,7 @@ mod hooks;
 mod loading;
 mod observe;
 mod pause;
+mod presence;
 mod request_flags;
 mod routing;
 mod saving;

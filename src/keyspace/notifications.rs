@@ -62,8 +62,16 @@ struct Raised {
     db: usize,
     name: &'static str,
     key_len: usize,
-    /// Empty for an event on the `__keyspace@` and `__keyevent@` channels.
-    fields: Vec<OwnedItem>,
+    form: Form,
+}
+
+enum Form {
+    /// An event on the `__keyspace@` and `__keyevent@` channels.
+    Key,
+    /// An event on the subkey channels, with the fields that it names.
+    Fields(Vec<OwnedItem>),
+    /// A ready-made channel and payload.
+    Message(Box<[Vec<u8>; 2]>),
 }
 
 pub struct Notification<'a> {
@@ -99,12 +107,7 @@ impl Notifications {
     #[inline]
     pub(super) fn raise(&mut self, db: usize, key: &[u8], event: Event) {
         if self.enabled & event.class != 0 {
-            self.raised.push(Raised {
-                db,
-                name: event.name,
-                key_len: key.len(),
-                fields: Vec::new(),
-            });
+            self.raised.push(Raised { db, name: event.name, key_len: key.len(), form: Form::Key });
             self.keys.extend_from_slice(key);
         }
     }
@@ -119,10 +122,18 @@ impl Notifications {
         fields: impl Iterator<Item = &'f [u8]>,
     ) {
         if self.enabled & SUBKEY_CHANNELS != 0 && self.enabled & event.class != 0 {
-            let fields = fields.map(OwnedItem::new).collect();
-            self.raised.push(Raised { db, name: event.name, key_len: key.len(), fields });
+            let form = Form::Fields(fields.map(OwnedItem::new).collect());
+            self.raised.push(Raised { db, name: event.name, key_len: key.len(), form });
             self.keys.extend_from_slice(key);
         }
+    }
+
+    /// Queues a message of the server's own, whatever `notify-keyspace-events` says. `key` is the key
+    /// that the message is about, or is empty.
+    pub fn raise_message(&mut self, key: &[u8], channel: Vec<u8>, payload: Vec<u8>) {
+        let form = Form::Message(Box::new([channel, payload]));
+        self.raised.push(Raised { db: 0, name: "", key_len: key.len(), form });
+        self.keys.extend_from_slice(key);
     }
 
     #[inline]
@@ -133,12 +144,32 @@ impl Notifications {
     pub fn drain(&mut self, mut publish: impl FnMut(Notification)) {
         const KEPT_CAPACITY: usize = 1024;
         let mut keys = &self.keys[..];
-        for Raised { db, name, key_len, fields } in self.raised.drain(..) {
+        for Raised { db, name, key_len, form } in self.raised.drain(..) {
             let key;
             (key, keys) = keys.split_at(key_len);
-            if !fields.is_empty() {
-                publish_for_fields(self.enabled, db, key, name.as_bytes(), &fields, &mut publish);
-                continue;
+            match form {
+                Form::Key => {}
+                Form::Fields(fields) => {
+                    publish_for_fields(
+                        self.enabled,
+                        db,
+                        key,
+                        name.as_bytes(),
+                        &fields,
+                        &mut publish,
+                    );
+                    continue;
+                }
+                Form::Message(message) => {
+                    let [channel, payload] = &*message;
+                    publish(Notification {
+                        key,
+                        channel,
+                        payload,
+                        is_eviction_on_keys_channel: false,
+                    });
+                    continue;
+                }
             }
             let forms = [
                 (KEYSPACE, b"__keyspace@", key, name.as_bytes()),

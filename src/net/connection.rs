@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSlice, Read, Write};
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -120,6 +120,12 @@ impl Connection {
         if self.peer.is_some() {
             socket.set_tcp_nodelay(true)?;
         }
+        self.set_keepalive(keepalive_s)?;
+        registry.add(socket, token)
+    }
+
+    /// Has TCP probe the peer after this many idle seconds. Does nothing if that is zero.
+    pub fn set_keepalive(&self, keepalive_s: u32) -> io::Result<()> {
         if self.peer.is_some() && keepalive_s > 0 {
             // Linux rejects a keepalive idle time above 32,767 seconds.
             let idle_s = u64::from(keepalive_s).min(32_767);
@@ -127,9 +133,14 @@ impl Connection {
                 .with_time(Duration::from_secs(idle_s))
                 .with_interval(Duration::from_secs((idle_s / 3).max(1)))
                 .with_retries(3);
-            socket.set_tcp_keepalive(&keepalive)?;
+            attached(&self.socket)?.set_tcp_keepalive(&keepalive)?;
         }
-        registry.add(socket, token)
+        Ok(())
+    }
+
+    /// How long ago the peer's host last sent a TCP segment. `None` for a Unix socket.
+    pub fn silence(&self) -> Option<Duration> {
+        crate::os::tcp::silence(self.socket.as_ref()?.as_fd()).ok()
     }
 
     /// Closes a rejected connection, after one attempt to send the error `reply`. A TLS connection

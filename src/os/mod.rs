@@ -8,6 +8,7 @@ pub mod logging;
 pub mod pages;
 pub mod process;
 pub mod signals;
+pub mod tcp;
 pub mod title;
 
 /// Asks the CPU to start loading the memory at `address` into its cache.

@@ -3,6 +3,7 @@
 mod confirmation;
 mod fanout;
 mod pattern_index;
+mod presence;
 mod topics;
 mod traffic;
 
@@ -12,6 +13,7 @@ use std::time::Instant;
 pub use confirmation::write_confirmation;
 use fanout::{Fanout, Message, Via};
 use pattern_index::PatternIndex;
+use presence::{Presence, channel_behind};
 pub use topics::{TopicId, Topics};
 pub use traffic::{Counts, Traffic};
 
@@ -68,6 +70,7 @@ pub struct PubSub {
     /// Whether a client may be blocked until the rest of its subscriptions have been removed.
     pub has_unsubscribing_clients: bool,
     pub traffic: Traffic,
+    pub presence: Presence,
 }
 
 impl PubSub {
@@ -75,6 +78,25 @@ impl PubSub {
         self.fanout.output_cap = output_cap(config.client_output_buffer_limit.pubsub);
         if config.cluster_enabled {
             self.by_slot.get_or_insert_default();
+        }
+        if self.presence.configure(&config.pubsub_presence) {
+            self.count_present_subscribers();
+        }
+    }
+
+    fn count_present_subscribers(&mut self) {
+        let direct = self.pubsub_channels.iter().chain(self.pubsubshard_channels.iter());
+        let through_patterns = self.pubsub_patterns.iter().filter_map(|topic| {
+            let channel = channel_behind(topic.name())?;
+            let id = self.pubsub_patterns.find(topic.name())?;
+            (!self.pattern_index.contains(id)).then_some((topic, channel))
+        });
+        for (topic, channel) in direct.map(|topic| (topic, topic.name())).chain(through_patterns) {
+            for &token in topic.subscribers() {
+                if self.presence.count(token, channel).is_none() {
+                    break;
+                }
+            }
         }
     }
 
@@ -97,6 +119,9 @@ impl PubSub {
     /// Subscribes the client to a channel, a pattern or a shard channel. Does nothing if the client
     /// is already subscribed.
     pub fn pubsub_subscribe_channel(&mut self, token: ClientToken, kind: Kind, name: &[u8]) {
+        if self.presence.is_on() && kind != Kind::Pattern && !self.topics(kind).has(token, name) {
+            self.presence.join(token, name);
+        }
         let Some(created) = self.topics_mut(kind).subscribe(token, name) else { return };
         match (kind, &mut self.by_slot) {
             (Kind::Pattern, _) => self.pattern_index.insert(created, name),
@@ -109,6 +134,12 @@ impl PubSub {
     /// never matches it. This is for patterns such as `__from__:<id>:<channel>`, whose messages the
     /// `history` module delivers. The subscription is counted, listed and ended like any other.
     pub fn subscribe_unindexed(&mut self, token: ClientToken, pattern: &[u8]) -> TopicId {
+        if self.presence.is_on()
+            && let Some(channel) = channel_behind(pattern)
+            && !self.pubsub_patterns.has(token, pattern)
+        {
+            self.presence.join(token, channel);
+        }
         self.pubsub_patterns.subscribe(token, pattern);
         self.pubsub_patterns.find(pattern).expect("it has a subscriber")
     }
@@ -121,6 +152,9 @@ impl PubSub {
             self.pattern_index
                 .remove(self.pubsub_patterns.find(topic.name()).expect("it is listed"));
             subscribers.extend(topic.subscribers());
+            if let Some(channel) = channel_behind(topic.name()) {
+                topic.subscribers().iter().for_each(|&token| self.presence.join(token, channel));
+            }
         }
         subscribers
     }
@@ -158,6 +192,9 @@ impl PubSub {
         id: TopicId,
         unindexed: &mut impl UnindexedPatterns,
     ) {
+        if self.presence.is_on() {
+            self.note_departure(token, kind, id);
+        }
         match kind {
             Kind::Channel => _ = self.pubsub_channels.unsubscribe(token, id),
             Kind::Shard => self.unsubscribe_from_shard(token, id),
@@ -169,6 +206,20 @@ impl PubSub {
                     self.pattern_index.remove(id);
                 }
             }
+        }
+    }
+
+    /// Tells `presence` that the client is about to leave a topic, if the client is subscribed.
+    fn note_departure(&mut self, token: ClientToken, kind: Kind, id: TopicId) {
+        let is_subscribed = self.topics(kind).is_subscribed(token, id);
+        let channel = match kind {
+            Kind::Channel => Some(self.pubsub_channels[id].name()),
+            Kind::Shard => Some(self.pubsubshard_channels[id].name()),
+            Kind::Pattern if self.pattern_index.contains(id) => None,
+            Kind::Pattern => channel_behind(self.pubsub_patterns[id].name()),
+        };
+        if is_subscribed && let Some(channel) = channel {
+            self.presence.leave(token, channel);
         }
     }
 
@@ -188,6 +239,7 @@ impl PubSub {
             let topic = &self.pubsubshard_channels[id];
             let (name, subscribers) = (topic.name().to_vec(), topic.subscribers().to_vec());
             for token in subscribers {
+                self.note_departure(token, Kind::Shard, id);
                 self.unsubscribe_from_shard(token, id);
                 let count = self.subscription_count(token, Kind::Shard);
                 confirmation::push_confirmation(clients, token, "sunsubscribe", &name, count);

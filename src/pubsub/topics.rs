@@ -88,6 +88,15 @@ impl Topics {
         self.by_client.get(token.index()).map_or(0, BTreeMap::len)
     }
 
+    pub(super) fn is_subscribed(&self, token: ClientToken, id: TopicId) -> bool {
+        self.by_client.get(token.index()).is_some_and(|places| places.contains_key(&id))
+    }
+
+    /// Whether the client subscribes to the channel or pattern called `name`.
+    pub(super) fn has(&self, token: ClientToken, name: &[u8]) -> bool {
+        self.find(name).is_some_and(|id| self.is_subscribed(token, id))
+    }
+
     /// The names of the channels or patterns that the client subscribes to.
     pub fn names_for(&self, token: ClientToken) -> impl Iterator<Item = &[u8]> {
         self.subscriptions_of(token).map(|id| self[id].name())

@@ -185,6 +185,8 @@ fn visit_client(engine: &mut Engine, token: ClientToken) {
     {
         debug!("Closing client that did not finish its TLS handshake");
         engine.free_client(token);
+    } else if engine.has_vanished(token) {
+        engine.close_client(token);
     } else {
         engine.enforce_output_limit(token);
         engine.update_client_memory(token);

@@ -253,6 +253,9 @@ fn run_deferred_work(engine: &mut Engine) {
     }
     engine.time_out_blocked_clients();
     engine.continue_unsubscribing();
+    if engine.pubsub.presence.has_work() && !engine.shutdown.is_stopping {
+        engine.publish_presence();
+    }
     if engine.tracking.client_count() > 0 {
         engine.tracking_io().before_sleep();
     }

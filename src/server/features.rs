@@ -18,6 +18,7 @@ pub fn have_work(engine: &Engine) -> bool {
         || !engine.cx.keyspace.propagation.replicas.completed().is_empty()
         || engine.cluster.as_ref().is_some_and(|node| node.bus.has_work(&engine.links))
         || engine.has_history_work()
+        || engine.pubsub.presence.has_work()
         || engine.pubsub.has_unsubscribing_clients
 }
 

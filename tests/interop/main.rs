@@ -18,6 +18,7 @@ mod mounted_config;
 mod moving;
 mod newer_config;
 mod newer_formats;
+mod presence;
 mod protected_mode;
 mod random_commands;
 mod random_pubsub;

@@ -7,10 +7,10 @@ use std::process::Command;
 use crate::support::{Launch, Server, assert_contains, require_tool};
 use crate::tool::Tool;
 
-const OUTSIDE: &str = "192.0.2.1";
-const LOOPBACK: &str = "127.0.0.1";
+pub const OUTSIDE: &str = "192.0.2.1";
+pub const LOOPBACK: &str = "127.0.0.1";
 
-fn start_isolated() -> Server {
+pub fn start_isolated() -> Server {
     require_tool("unshare", "util-linux");
     require_tool("ip", "iproute2");
     Launch::herald(&format!("--bind {LOOPBACK} {OUTSIDE}"))
@@ -19,7 +19,7 @@ fn start_isolated() -> Server {
         .start()
 }
 
-fn inside(server: &Server) -> Command {
+pub fn inside(server: &Server) -> Command {
     let mut command = Command::new(require_tool("nsenter", "util-linux"));
     command.args([
         "--target",
@@ -31,7 +31,7 @@ fn inside(server: &Server) -> Command {
     command
 }
 
-fn cli(server: &Server, host: &str, arguments: &[&str]) -> String {
+pub fn cli(server: &Server, host: &str, arguments: &[&str]) -> String {
     let mut command = inside(server);
     command
         .arg(require_tool("redis-cli", "redis-tools"))

@@ -60,6 +60,7 @@ mod observing;
 mod output_limits;
 mod overload;
 mod pause;
+mod presence;
 mod process;
 mod protocol;
 mod pubsub_insight;

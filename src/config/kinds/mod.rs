@@ -7,6 +7,7 @@ mod keywords;
 mod lists;
 mod numbers;
 mod output_limits;
+mod patterns;
 mod strings;
 
 use std::borrow::Cow;
@@ -18,6 +19,7 @@ pub use keywords::{
 pub use lists::{Addresses, OomScores, Percentiles, Primary, SavePoint, SavePoints};
 pub use numbers::{BytesOrPercent, Clamped, Integer, Memory, MemoryOrPercent, Octal, PowerOfTwo};
 pub use output_limits::{ClassLimits, OutputLimit, OutputLimits};
+pub use patterns::Patterns;
 pub use strings::{Bytes, Checked, Directory, Text};
 
 /// One argument of a directive, without its quotes.
