@@ -136,6 +136,7 @@ define_config! {
         pub pubsub_history_idle_memory: usize = 16 << 20, Memory(0, ULONG);
         pub pubsub_presence: Vec<Word> = Vec::new(), Patterns, cumulative;
         pub pubsub_presence_timeout: u32 = 30, Integer(2, 86_400);
+        pub notify_expired_values: Vec<Word> = Vec::new(), Patterns, cumulative;
         pub metrics_port: u16 = 0, PORT;
         /// Empty unless it is lower than the version that Herald follows.
         pub reported_redis_version: Word = Word::new(), Checked(checks::reported_version);

@@ -200,7 +200,11 @@ impl Engine {
         let is_logged = is_aof || self.persistence.aof.state != State::Off;
         let is_dropped =
             !is_logged && !self.replication.is_replica() && db < self.cx.config.databases;
-        if is_dropped && entry.is_expired(self.cx.keyspace.now_ms()) {
+        // A key whose value is to be published is loaded too, and expires once the load has ended.
+        if is_dropped
+            && entry.is_expired(self.cx.keyspace.now_ms())
+            && !self.cx.keyspace.publishes_on_expiry(&entry)
+        {
             self.persistence.last_load.keys_expired += 1;
             // A replica that resyncs partially still has the key, so it must be sent the deletion.
             let stream = &mut self.cx.keyspace.propagation.replicas;

@@ -9,7 +9,8 @@ use crate::config::{Config, HistoryRule, Retention, Word};
 use crate::sentinel::HELLO_CHANNEL;
 use crate::text::glob;
 
-const NOTIFICATION_PREFIXES: [&str; 7] = [
+const NOTIFICATION_PREFIXES: [&str; 8] = [
+    "__expired@",
     "__presence__:",
     "__keyspace@",
     "__keyevent@",

@@ -75,6 +75,11 @@ impl Database {
         }
     }
 
+    /// Whether this is the database of a cluster node.
+    pub(super) fn has_slot_index(&self) -> bool {
+        self.slots.is_some()
+    }
+
     pub(super) fn with_slot_index(self, is_wanted: bool) -> Self {
         Self { slots: is_wanted.then(SlotIndex::default), ..self }
     }

@@ -83,6 +83,13 @@ impl Keyspace {
             let (freeing, before) =
                 (keyspace.lazy_free.on_eviction, allocator::used_by_this_thread());
             let entry = keyspace.db_mut().remove(hash_bytes(&key), &key)?;
+            // The copy of a published value is freed soon, so it does not count against the result.
+            let before_copy = allocator::used_by_this_thread();
+            if entry.is_expired(keyspace.now_ms) {
+                keyspace.raise_expired_value(&entry);
+            }
+            let before =
+                before.wrapping_add(allocator::used_by_this_thread().wrapping_sub(before_copy));
             let freed_later = keyspace
                 .lazy_free
                 .free_evicted(entry, if is_urgent { Freeing::Now } else { freeing });
@@ -90,7 +97,7 @@ impl Keyspace {
             let freed = freed_later.saturating_add_signed(freed_now);
             keyspace.stats.evicted_keys += 1;
             keyspace.key_dropped(&key, Event::EVICTED, freeing);
-            keyspace.propagation.end_unit();
+            keyspace.end_deletion_unit();
             Some(freed)
         })
     }

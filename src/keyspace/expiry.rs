@@ -16,6 +16,7 @@ impl Keyspace {
         let freeing = self.lazy_free.on_expiry;
         self.stats.expired_keys += 1;
         self.key_dropped(entry.key(), Event::EXPIRED, freeing);
+        self.raise_expired_value(&entry);
         self.lazy_free.free(entry, freeing);
     }
 
@@ -61,7 +62,7 @@ impl Keyspace {
                     keyspace.note_local_deadline(&key);
                 }
             });
-            self.propagation.end_unit();
+            self.end_deletion_unit();
         }
         true
     }
@@ -82,7 +83,7 @@ impl Keyspace {
             let Some(entry) = self.db_mut().pop_expired(now_ms) else { return false };
             self.dispose_of_expired(entry);
             self.stats.actively_expired_keys += 1;
-            self.propagation.end_unit();
+            self.end_deletion_unit();
         }
         true
     }
@@ -96,7 +97,7 @@ impl Keyspace {
             let key = OwnedItem::new(entry.key());
             let removed = self.expire_earliest_fields(&key, FIELDS_PER_PASS);
             self.stats.actively_expired_fields += removed as u64;
-            self.propagation.end_unit();
+            self.end_deletion_unit();
             total += removed;
             if total >= FIELDS_PER_PASS {
                 break;

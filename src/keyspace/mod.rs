@@ -11,6 +11,7 @@ mod database;
 mod defrag;
 mod entry;
 mod eviction;
+mod expired_values;
 mod expiry;
 mod hashes;
 mod invalidated;
@@ -128,6 +129,7 @@ impl Keyspace {
         self.eviction = eviction::Eviction::new(config);
         self.packing = packing(config);
         self.notifications.configure(&config.notify_keyspace_events);
+        self.notifications.expired_value_patterns.clone_from(&config.notify_expired_values);
         self.lazy_free.configure(config);
     }
 

@@ -85,7 +85,11 @@ pub struct Notification<'a> {
 #[derive(Default)]
 pub struct Notifications {
     enabled: u32,
+    /// `notify-expired-values`.
+    pub(super) expired_value_patterns: Vec<Vec<u8>>,
     raised: Vec<Raised>,
+    /// Whether `raised` has a `Form::Message`.
+    has_message: bool,
     /// The keys of the events in `raised`, concatenated in the same order.
     keys: Vec<u8>,
     channel: Vec<u8>,
@@ -131,9 +135,14 @@ impl Notifications {
     /// Queues a message of the server's own, whatever `notify-keyspace-events` says. `key` is the key
     /// that the message is about, or is empty.
     pub fn raise_message(&mut self, key: &[u8], channel: Vec<u8>, payload: Vec<u8>) {
+        self.has_message = true;
         let form = Form::Message(Box::new([channel, payload]));
         self.raised.push(Raised { db: 0, name: "", key_len: key.len(), form });
         self.keys.extend_from_slice(key);
+    }
+
+    pub fn has_message(&self) -> bool {
+        self.has_message
     }
 
     #[inline]
@@ -191,6 +200,7 @@ impl Notifications {
                 });
             }
         }
+        self.has_message = false;
         self.keys.clear();
         self.keys.shrink_to(KEPT_CAPACITY);
         self.channel.clear();

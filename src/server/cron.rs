@@ -113,12 +113,17 @@ impl Cron {
         let slice = self.expiry_budget.min(EXPIRY_SLICE);
         let started = engine.cx.clock.tick();
         engine.cx.keyspace.set_time(engine.cx.clock.unix_ms());
-        let (keyspace, is_replica) = (&mut engine.cx.keyspace, engine.replication.is_replica());
+        let is_replica = engine.replication.is_replica();
         let mut owed = new_changes.saturating_mul(EXPIRIES_PER_CHANGE);
-        let mut unfinished = keyspace.expires_actively && engine.pause.is_none();
+        let mut unfinished = engine.cx.keyspace.expires_actively && engine.pause.is_none();
         while unfinished {
+            let keyspace = &mut engine.cx.keyspace;
             unfinished =
                 if is_replica { keyspace.expire_some_on_replica() } else { keyspace.expire_some() };
+            // Publishing expired values costs more than removing their keys, and must fit the slice too.
+            if keyspace.notifications.has_message() {
+                engine.keys_changed_by_server();
+            }
             owed = owed.saturating_sub(Keyspace::KEYS_PER_EXPIRY_PASS as u64);
             let time = started.elapsed();
             if time >= slice && (owed == 0 || time >= command_time * MAX_EXPIRY_TIME_FACTOR) {

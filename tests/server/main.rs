@@ -26,6 +26,7 @@ mod delivery;
 mod disk_faults;
 mod divergence;
 mod dump;
+mod expired_values;
 mod expiry;
 mod field_expiry;
 mod fixtures;
