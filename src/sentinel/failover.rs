@@ -338,7 +338,10 @@ impl Group {
     /// Points the other replicas at the promoted replica, `parallel-syncs` at a time, and then ends
     /// the failover. `correct_replica` later fixes any replica that was missed.
     fn reconfigure_replicas(&mut self, shared: &mut SharedState, promoted: usize, age: Ms) {
-        if age > self.handover_time_limit() {
+        // If the promoted replica is down, another sentinel may need to promote the old primary, and
+        // its commands would wait behind a paused hello message.
+        if age > self.handover_time_limit() || self.replicas[promoted].instance.is_sdown {
+            self.end_stuck_handover(shared);
             self.release_old_primary(shared);
         }
         let others = (0..self.replicas.len()).filter(|&index| index != promoted);

@@ -177,6 +177,17 @@ impl Group {
         })
     }
 
+    /// If the promoted replica went silent before it answered the old primary, the old primary's
+    /// `FAILOVER` is still in progress, and makes that server refuse `SLAVEOF` from any sentinel.
+    pub fn end_stuck_handover(&self, shared: &mut SharedState) {
+        if let Some(Handover { target, .. }) = self.handover()
+            && self.primary.is_handing_over == Some(true)
+        {
+            self.tell_primary(shared, &[&[b"FAILOVER", b"ABORT"]]);
+            self.reconfigure(shared, Member::Primary, Some(target));
+        }
+    }
+
     /// Disconnects the clients that are waiting on the old primary, and then ends its pause.
     pub fn release_old_primary(&mut self, shared: &mut SharedState) {
         if self.take_handover().is_some() {

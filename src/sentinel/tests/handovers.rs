@@ -100,6 +100,10 @@ fn a_replica_that_fails_before_its_promotion_is_announced_costs_no_write() {
             _ => traffic.world.partition(&[1]),
         }
         traffic.run_for(FAILOVER_TIMEOUT_MS + 2 * DOWN_AFTER_MS);
+        // If the replica's last `INFO` was already on its way, an ordinary failover must follow.
+        if traffic.world.count("+promoted-slave slave 10.0.0.1:") > 0 {
+            traffic.run_for(4 * FAILOVER_TIMEOUT_MS);
+        }
         assert!(traffic.is_taking_writes());
         traffic.world.heal();
         traffic.world.restart(1);
@@ -131,6 +135,25 @@ fn a_primary_that_dies_during_the_handover_is_replaced() {
     world.kill(0);
     world.run_for(FAILOVER_TIMEOUT_MS + DOWN_AFTER_MS);
     assert_eq!(world.agreed_primary(0), Some(1));
+}
+
+#[test]
+fn the_old_primary_is_unpaused_as_soon_as_its_successor_is_down() {
+    for has_answered_old_primary in [true, false] {
+        let mut world = World::new(USUAL, 5);
+        assert_eq!(world.machine(3).request_failover(b"g0", FailoverKind::Coordinated), Ok(()));
+        while world.servers[1].source.is_some() {
+            world.run_for(1);
+        }
+        world.servers[1].pauses.withholds_answer = !has_answered_old_primary;
+        while world.count("+promoted-slave") == 0 {
+            world.run_for(1);
+        }
+        assert!(has_answered_old_primary || world.is_handing_over(0));
+        world.cut_power(1);
+        world.run_for(2 * DOWN_AFTER_MS + 200);
+        assert!(!world.is_paused(0));
+    }
 }
 
 #[test]

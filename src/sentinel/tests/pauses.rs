@@ -7,6 +7,8 @@ use crate::simulator::Node;
 pub struct Pauses {
     /// When `CLIENT PAUSE` ends.
     pub until_ms: u64,
+    /// Whether this server, once promoted by a handover, leaves the old primary without an answer.
+    pub withholds_answer: bool,
     handover: Option<Handover>,
     /// Whether a `Message::Paused` is on its way.
     is_checking: bool,
@@ -84,6 +86,7 @@ impl World {
                 self.servers[target].source = None;
                 Some(AwaitingAnswer(target))
             }
+            AwaitingAnswer(target) if self.servers[target].pauses.withholds_answer => return,
             AwaitingAnswer(target) if self.can_reach(node, target) => None,
             Demoted(target) | AwaitingAnswer(target) if self.refuses[target] => {
                 return self.abort_handover(node);
