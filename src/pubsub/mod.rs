@@ -93,7 +93,9 @@ impl PubSub {
         });
         for (topic, channel) in direct.map(|topic| (topic, topic.name())).chain(through_patterns) {
             for &token in topic.subscribers() {
-                if self.presence.count(token, channel).is_none() {
+                if !self.presence.relays.contains(&token.index())
+                    && self.presence.count(token, channel).is_none()
+                {
                     break;
                 }
             }
@@ -298,7 +300,19 @@ impl PubSub {
         pace: Pace,
         unindexed: &mut impl UnindexedPatterns,
     ) -> bool {
-        self.pubsub_unsubscribe_all(token, &Kind::ALL, pace, unindexed, |_| {})
+        let is_done = self.pubsub_unsubscribe_all(token, &Kind::ALL, pace, unindexed, |_| {});
+        if is_done {
+            self.presence.relays.remove(&token.index());
+        }
+        is_done
+    }
+
+    /// Leaves a cluster node's relay link out of presence. A client that is already subscribed stays
+    /// counted.
+    pub fn note_relay(&mut self, token: ClientToken) {
+        if !self.is_subscriber(token) {
+            self.presence.relays.insert(token.index());
+        }
     }
 
     /// Sets the input buffer of the requests about to run. A huge published payload is delivered

@@ -1,7 +1,7 @@
 //! Presence: counts the subscribers of the channels that `pubsub-presence` matches, and queues an
 //! event for each join and each departure. The engine publishes the events.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -60,6 +60,9 @@ pub struct Presence {
     /// B-trees, because they grow without a pause to rehash.
     counts: BTreeMap<Rc<[u8]>, usize>,
     attendees: BTreeMap<usize, Attendee>,
+    /// The links on which other cluster nodes read histories for their own subscribers. Those nodes
+    /// count the subscribers, so the links are not counted here.
+    pub(super) relays: BTreeSet<usize>,
     /// The latest changes, whose clients' ids and names have not been looked up yet.
     unidentified: Vec<(ClientToken, Change)>,
     events: VecDeque<PresenceEvent>,
@@ -105,13 +108,18 @@ impl Presence {
     }
 
     pub(super) fn join(&mut self, token: ClientToken, channel: &[u8]) {
-        if let Some((channel, count)) = self.count(token, channel) {
+        if !self.relays.contains(&token.index())
+            && let Some((channel, count)) = self.count(token, channel)
+        {
             self.unidentified.push((token, Change { channel, is_join: true, count }));
             self.owed += 2;
         }
     }
 
     pub(super) fn leave(&mut self, token: ClientToken, channel: &[u8]) {
+        if self.relays.contains(&token.index()) {
+            return;
+        }
         let Some((channel, count)) = self.counts.remove_entry(channel) else { return };
         let count = count - 1;
         if count > 0 {
@@ -162,8 +170,6 @@ impl Presence {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-
     use super::*;
     use crate::config::Config;
     use crate::pubsub::{Kind, Pace, PubSub, TopicId, UnindexedPatterns};

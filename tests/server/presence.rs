@@ -157,6 +157,20 @@ fn a_shard_channels_subscribers_leave_when_its_slot_moves() {
 }
 
 #[test]
+fn a_relayed_subscriber_is_counted_on_its_own_node_only() {
+    let nodes =
+        [(); 2].map(|()| Node::start(Launch::herald, "--pubsub-presence b --pubsub-history b 10"));
+    form_cluster(&nodes, 2);
+    let [mut on_owner, mut on_other] = nodes.each_ref().map(|node| Watcher::of(node, "b"));
+    let (mut relayed, relayed_id) = join(&nodes[1], "PSUBSCRIBE __from__:0:b");
+    assert_eq!(on_other.next(), format!("join 1 {relayed_id} ann"));
+    nodes[0].client().call("PUBLISH b hello");
+    assert_eq!(relayed.read().items()[3].text(), "hello");
+    let (_direct, id) = join(&nodes[0], "PSUBSCRIBE __from__:0:b");
+    assert_eq!(on_owner.next(), format!("join 1 {id} ann"));
+}
+
+#[test]
 fn a_crowd_that_leaves_at_once_is_announced_in_order_over_several_iterations() {
     const CROWD: usize = 400;
     const ROOMS_EACH: usize = 100;

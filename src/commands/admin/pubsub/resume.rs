@@ -106,6 +106,7 @@ pub fn position_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
 pub fn relay_command(engine: &mut Engine, _: &mut Args) -> CommandResult {
     check_is_cluster(engine)?;
     engine.histories.relay.add_peer(engine.cx.caller);
+    engine.pubsub.note_relay(engine.cx.caller);
     engine.cx.reply.ok();
     Ok(())
 }
