@@ -152,7 +152,7 @@ impl Histories {
     /// Whether `feed_subscribers` has anything to do.
     #[inline]
     pub fn has_work(&self) -> bool {
-        self.subscriptions.has_work() || self.review.has_work()
+        self.is_in_use() && (self.subscriptions.has_work() || self.review.has_work())
     }
 
     /// Whether `free_memory` has anything to do.

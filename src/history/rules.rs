@@ -22,9 +22,36 @@ const NOTIFICATION_PREFIXES: [&str; 8] = [
 
 #[derive(Default, PartialEq)]
 pub struct Rules {
-    own: Vec<HistoryRule>,
-    shared: Vec<HistoryRule>,
+    own: Vec<Rule>,
+    shared: Vec<Rule>,
     is_cluster: bool,
+}
+
+#[derive(PartialEq)]
+struct Rule {
+    pattern: Word,
+    retention: Retention,
+    /// How many bytes at the start of the pattern are literal.
+    prefix_len: usize,
+}
+
+impl Rule {
+    fn new(HistoryRule { pattern, retention }: &HistoryRule) -> Self {
+        let prefix_len = pattern.iter().take_while(|byte| !b"*?[\\".contains(byte)).count();
+        Self { pattern: pattern.clone(), retention: *retention, prefix_len }
+    }
+
+    /// Most patterns are a name, or a prefix and a star. Those need no glob matcher.
+    #[inline]
+    fn matches(&self, channel: &[u8]) -> bool {
+        let (prefix, rest) = self.pattern.split_at(self.prefix_len);
+        channel.starts_with(prefix)
+            && match rest {
+                b"" => channel.len() == prefix.len(),
+                b"*" => !channel.is_empty(),
+                _ => glob::matches(&self.pattern, channel),
+            }
+    }
 }
 
 /// One history that a published message is stored in.
@@ -37,13 +64,17 @@ pub struct History<'a> {
 
 impl Rules {
     pub fn new(config: &Config) -> Self {
-        let mut shared: Vec<HistoryRule> = Vec::new();
+        let mut shared: Vec<Rule> = Vec::new();
         for rule in &config.pubsub_shared_history {
             if shared.iter().all(|earlier| earlier.pattern != rule.pattern) {
-                shared.push(rule.clone());
+                shared.push(Rule::new(rule));
             }
         }
-        Self { own: config.pubsub_history.clone(), shared, is_cluster: config.cluster_enabled }
+        Self {
+            own: config.pubsub_history.iter().map(Rule::new).collect(),
+            shared,
+            is_cluster: config.cluster_enabled,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -62,24 +93,29 @@ impl Rules {
     /// The channel's own history, if it has one, and then the shared histories that it is in.
     #[inline]
     pub fn histories_of<'a>(&'a self, channel: &'a [u8]) -> SmallVec<[History<'a>; 1]> {
-        let own = self.own_rule(channel).filter(|_| !self.is_shared(channel));
-        let shared = self.shared.iter().filter(|rule| glob::matches(&rule.pattern, channel));
         let mut histories = SmallVec::new();
-        let mut add = |name, rule: &HistoryRule, is_shared| {
-            if !self.is_exempt(channel) {
-                let retention = rule.retention;
-                histories.push(History { name, key: key_of(name), retention, is_shared });
-            }
-        };
-        own.into_iter().for_each(|rule| add(channel, rule, false));
-        shared.for_each(|rule| add(&rule.pattern, rule, true));
+        if self.is_exempt(channel) {
+            return histories;
+        }
+        if let Some(rule) = self.own_rule(channel).filter(|_| !self.is_shared(channel)) {
+            let (key, retention) = (key_of(channel), rule.retention);
+            histories.push(History { name: channel, key, retention, is_shared: false });
+        }
+        for Rule { pattern, retention, .. } in
+            self.shared.iter().filter(|rule| rule.matches(channel))
+        {
+            let (key, retention) = (key_of(pattern), *retention);
+            histories.push(History { name: pattern, key, retention, is_shared: true });
+        }
         histories
     }
 
-    fn own_rule(&self, channel: &[u8]) -> Option<&HistoryRule> {
-        self.own.iter().find(|rule| glob::matches(&rule.pattern, channel))
+    #[inline]
+    fn own_rule(&self, channel: &[u8]) -> Option<&Rule> {
+        self.own.iter().find(|rule| rule.matches(channel))
     }
 
+    #[inline]
     fn is_exempt(&self, channel: &[u8]) -> bool {
         // In a cluster, keyspace notifications get no history. Every node publishes its own, but
         // only the node that owns the history's key could store them.
@@ -92,8 +128,7 @@ impl Rules {
     }
 
     pub fn coverage(&self) -> Coverage {
-        let patterns =
-            |rules: &[HistoryRule]| rules.iter().map(|rule| rule.pattern.clone()).collect();
+        let patterns = |rules: &[Rule]| rules.iter().map(|rule| rule.pattern.clone()).collect();
         Coverage { own: patterns(&self.own), shared: patterns(&self.shared) }
     }
 }
@@ -121,5 +156,26 @@ impl Coverage {
     pub fn shared_in_one<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a Word> {
         let is_in_one = |name: &&Word| self.shared.contains(name) != other.shared.contains(name);
         self.shared.iter().chain(&other.shared).filter(is_in_one)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rule_matches_what_its_pattern_matches() {
+        let mut rng = fastrand::Rng::with_seed(20);
+        let mut text = |min| -> Word {
+            (0..rng.usize(min..5)).map(|_| b"aab*?[]\\"[rng.usize(..8)]).collect()
+        };
+        for _ in 0..20_000 {
+            let (pattern, channel) = (text(1), text(0));
+            let rule = Rule::new(&HistoryRule {
+                pattern,
+                retention: Retention { max_messages: 1, max_idle_s: 0 },
+            });
+            assert_eq!(rule.matches(&channel), glob::matches(&rule.pattern, &channel));
+        }
     }
 }

@@ -7,7 +7,7 @@ use super::names::{KEY_PREFIX, key_of};
 use super::rules::History;
 use crate::keyspace::{Event, KeyPrefix, Keyspace, PropagateTo, WrongType};
 use crate::text::number::Decimal;
-use crate::types::stream::{Entry, Id, Log, NodeLimits, Stream, Threshold, Trim};
+use crate::types::stream::{Entry, Id, Log, NodeLimits, Stream};
 
 /// The database and the key prefix of the streams that hold the histories.
 pub const KEYS: KeyPrefix = KeyPrefix { db: 0, prefix: KEY_PREFIX };
@@ -131,10 +131,7 @@ pub fn append(
         let (id, fields) = (issue(log.last_id), message.fields(*is_shared));
         log.append(id, fields.iter().copied(), limits);
         log.stamp(stamp);
-        let max_len = retention.max_messages as usize;
-        if log.len() > max_len {
-            log.trim(Trim::Exactly(Threshold::MaxLen(max_len)));
-        }
+        log.cap(retention.max_messages as usize);
         let len = log.len();
         if keyspace.is_propagating() {
             let (max_len, id) = (Decimal::new(retention.max_messages.into()), id.text());
@@ -149,12 +146,20 @@ pub fn append(
     })
 }
 
+/// A busy history's expiry time is set a little late, so that not every message has to change it and
+/// propagate that.
 #[inline]
 fn renew_expiry(keyspace: &mut Keyspace, key: &[u8], current_ms: Option<i64>, max_idle_s: u32) {
-    let deadline_ms = (max_idle_s > 0).then(|| keyspace.now_ms() + 1000 * i64::from(max_idle_s));
-    if deadline_ms == current_ms {
-        return;
-    }
+    const MAX_SLACK_MS: i64 = 400;
+    let idle_ms = 1000 * i64::from(max_idle_s);
+    let (earliest_ms, slack_ms) = (keyspace.now_ms() + idle_ms, MAX_SLACK_MS.min(idle_ms / 100));
+    let deadline_ms = match current_ms {
+        None if idle_ms == 0 => return,
+        Some(_) if idle_ms == 0 => None,
+        None => Some(earliest_ms),
+        Some(current_ms) if (earliest_ms..=earliest_ms + slack_ms).contains(&current_ms) => return,
+        Some(_) => Some(earliest_ms + slack_ms),
+    };
     keyspace.set_deadline(key, deadline_ms);
     match deadline_ms.map(Decimal::new) {
         Some(time) => keyspace.propagate(PropagateTo::all(), [b"PEXPIREAT", key, &time]),

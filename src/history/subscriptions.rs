@@ -117,6 +117,9 @@ impl Subscriptions {
 
     #[inline]
     pub fn count_for(&self, channel: &[u8]) -> usize {
+        if self.channels.len() == 0 {
+            return 0;
+        }
         self.channels.get(channel).map_or(0, |state| state.subscriptions.len())
     }
 

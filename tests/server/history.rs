@@ -133,3 +133,13 @@ fn a_pause_holds_the_history_still() {
     client.ok("CLIENT UNPAUSE");
     resumer.gets("a");
 }
+
+#[test]
+fn a_server_with_no_rule_does_no_history_work() {
+    let server = Server::start();
+    let mut client = server.client();
+    let before = client.info().number("eventloop_cycles");
+    client.pipeline((0..100).map(|_| "PUBLISH news a"));
+    client.answers("BLPOP nothing 0.2", "*-1");
+    assert!(client.info().number("eventloop_cycles") - before < 200);
+}

@@ -160,6 +160,17 @@ impl Log {
         len_before - self.len
     }
 
+    /// An exact `MAXLEN` trim, which is quick in the usual case of one entry too many.
+    #[inline]
+    pub fn cap(&mut self, max_len: usize) {
+        if self.len == max_len + 1 && self.nodes.first_mut().is_some_and(Node::trim_one_of_several)
+        {
+            self.len -= 1;
+        } else if self.len > max_len {
+            self.trim(Trim::Exactly(Threshold::MaxLen(max_len)));
+        }
+    }
+
     fn drop_nodes(&mut self, threshold: Threshold, mut limit: usize) {
         while let Some(node) = self.nodes.first() {
             if !threshold.covers_node(node, self.len) || node.len() > limit {

@@ -131,24 +131,36 @@ impl Node {
         let own_names = if shares_names { 0 } else { fields.len() };
         let tag = 2 * own_names as u64;
         let numbers = [tag, id.ms - self.base.ms, id.sequence ^ self.base.sequence];
-        // An entry that shares the node's field names stores only the value of each pair.
-        let skipped_per_pair = if shares_names { 1 } else { 0 };
-        let strings =
-            fields.flat_map(|(name, value)| [name, value].into_iter().skip(skipped_per_pair));
-
         let string_size = |string: &[u8]| varint_size(string.len() as u64) + string.len();
-        let size = numbers.map(varint_size).iter().sum::<usize>()
-            + strings.clone().map(string_size).sum::<usize>();
-        self.make_room(size + 2 * varint_size(size as u64));
-        write_varint(&mut self.bytes, size as u64);
-        numbers.into_iter().for_each(|number| write_varint(&mut self.bytes, number));
-        strings.clone().for_each(|string| write_string(&mut self.bytes, string));
-        let trailer = self.bytes.len();
-        write_varint(&mut self.bytes, size as u64);
-        self.bytes[trailer..].reverse();
-
+        let mut size = varint_size(numbers[0]) + varint_size(numbers[1]) + varint_size(numbers[2]);
         self.listpack_size += self.listpack_overhead(id, own_names);
-        self.listpack_size += strings.map(listpack_size::of_string).sum::<usize>();
+        // An entry that shares the node's field names stores only the value of each pair.
+        for (name, value) in fields.clone() {
+            if !shares_names {
+                size += string_size(name);
+                self.listpack_size += listpack_size::of_string(name);
+            }
+            size += string_size(value);
+            self.listpack_size += listpack_size::of_string(value);
+        }
+
+        let width = varint_size(size as u64);
+        self.make_room(size + 2 * width);
+        let bytes = &mut self.bytes;
+        for number in [size as u64, numbers[0], numbers[1], numbers[2]] {
+            write_varint(bytes, number);
+        }
+        for (name, value) in fields {
+            if !shares_names {
+                write_string(bytes, name);
+            }
+            write_string(bytes, value);
+        }
+        write_varint(bytes, size as u64);
+        if width > 1 {
+            let trailer = bytes.len() - width;
+            bytes[trailer..].reverse();
+        }
         self.last_id = id;
         self.live += 1;
     }
@@ -206,6 +218,19 @@ impl Node {
         self.live -= tag_offsets.len() as u32;
         self.deleted += tag_offsets.len() as u32;
         tag_offsets.len()
+    }
+
+    /// Drops the first entry, if that is live and not the only one. Returns whether it did.
+    #[inline]
+    pub fn trim_one_of_several(&mut self) -> bool {
+        let rest = &self.bytes[self.start as usize..];
+        let (size, width) = read_varint(rest.iter()).expect("no node is empty");
+        let can_trim = self.live > 1 && rest[width] & DELETED == 0;
+        if can_trim {
+            self.start += (size as usize + 2 * width) as u32;
+            (self.live, self.deleted) = (self.live - 1, self.deleted + 1);
+        }
+        can_trim
     }
 
     /// Drops the node's first `count` live entries.

@@ -53,6 +53,15 @@ impl Nodes {
         self.earlier().first_key_value().map(|(_, node)| node).or(self.last.as_ref())
     }
 
+    /// The caller must neither change the node's allocation nor leave it empty.
+    #[inline]
+    pub fn first_mut(&mut self) -> Option<&mut Node> {
+        match &mut self.earlier {
+            Some(earlier) => earlier.first_entry().map(|entry| entry.into_mut()),
+            None => self.last.as_mut(),
+        }
+    }
+
     pub fn last(&self) -> Option<&Node> {
         self.last.as_ref()
     }

@@ -49,6 +49,11 @@ fn a_log_agrees_with_a_sorted_map() {
                 }
                 12..17 => assert_eq!(log.delete(one), model.remove(&one).is_some()),
                 17 if rng.bool() => log.last_id = log.top_id(),
+                18 if rng.bool() => {
+                    let max_len = model.len().saturating_sub(rng.usize(..3));
+                    log.cap(max_len);
+                    (max_len..model.len()).for_each(|_| _ = model.pop_first());
+                }
                 17 => {
                     log.shed();
                     assert!(log.len() < model.len() || model.is_empty());
