@@ -393,7 +393,7 @@ impl Cluster {
         if header.config_epoch > node.config_epoch {
             (node.config_epoch, self.is_unsaved) = (header.config_epoch, true);
         }
-        node.offset = header.offset;
+        (node.offset, node.is_herald) = (header.offset, Some(header.is_herald));
         if header.message_flags.contains(MessageFlags::PAUSED) {
             self.note_paused_primary(sender, header.offset);
         }
@@ -419,6 +419,7 @@ impl Cluster {
             ports: me.endpoint.bus_ports(self.settings.uses_tls),
             flags: me.flags() | Flags::MYSELF,
             is_cluster_down: !self.is_ok,
+            is_herald: true,
             message_flags: message_flags | MessageFlags::KNOWS_EXTENSIONS,
         }
     }

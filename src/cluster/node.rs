@@ -133,6 +133,8 @@ pub struct Node {
     /// The node's `cluster-announce-human-nodename`.
     pub(super) human_nodename: String,
     pub(super) refuses_failover: bool,
+    /// Whether the node is Herald 0.2 or later. `None` for this node, and until a packet has come.
+    pub is_herald: Option<bool>,
     /// Whether replica migration may give this primary a replica. True if it has had a replica, or
     /// got its first slot while other primaries had replicas.
     pub(super) is_migration_target: bool,
@@ -171,6 +173,7 @@ impl Node {
             hostname: String::new(),
             human_nodename: String::new(),
             refuses_failover: false,
+            is_herald: None,
             is_migration_target: false,
             knows_extensions: false,
             config_epoch: 0,

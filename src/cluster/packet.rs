@@ -17,8 +17,9 @@ const IP_LEN: usize = 46;
 /// 65,535 gossip entries, the most that a header can count.
 const MAX_CONTROL_LEN: usize = 8 << 20;
 const MAX_NAME_LEN: usize = 255;
-/// Herald's bit in the last byte of a header's message flags, which Redis and Valkey do not read.
+/// Herald's bits in the last byte of a header's message flags, which Redis and Valkey do not read.
 const STORED: u8 = 1 << 7;
+const HERALD: u8 = 1 << 6;
 /// The module id of a note. A node with no module of this id ignores the packet.
 const NOTE_MODULE_ID: &[u8; 8] = b"herald\0\x01";
 
@@ -88,6 +89,8 @@ pub struct Header<'a> {
     pub ports: [u16; 3],
     pub flags: Flags,
     pub is_cluster_down: bool,
+    /// Whether the sender is Herald 0.2 or later.
+    pub is_herald: bool,
     pub message_flags: MessageFlags,
 }
 
@@ -206,6 +209,7 @@ pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
         ports,
         flags,
         is_cluster_down,
+        is_herald: own_flags & HERALD != 0,
         message_flags,
     };
 
@@ -349,8 +353,8 @@ pub fn encode(kind: Kind, header: &Header, body: &Body) -> Vec<u8> {
             body_bytes = [&config_epoch.to_be_bytes()[..], &owner.0, &slots[..]].concat();
         }
     }
-    let own_flags =
-        if matches!(body, Body::Message(message) if message.is_stored) { STORED } else { 0 };
+    let is_stored = matches!(body, Body::Message(message) if message.is_stored);
+    let own_flags = if is_stored { STORED } else { 0 } | if header.is_herald { HERALD } else { 0 };
     let [port, other_port, bus_port] = header.ports.map(u16::to_be_bytes);
     let parts: [&[u8]; _] = [
         SIGNATURE,

@@ -27,6 +27,7 @@ fn random_packet<'a>(rng: &mut Rng, slots: &'a SlotBits) -> Packet<'a> {
         ports: ports(rng),
         flags: flags(rng),
         is_cluster_down: rng.bool(),
+        is_herald: rng.bool(),
         message_flags: MessageFlags::from_bits_truncate(rng.u8(..))
             | MessageFlags::KNOWS_EXTENSIONS,
     };
