@@ -25,7 +25,7 @@ pub enum BlockReason {
     SentinelSave(u64),
     /// `SENTINEL MONITOR` waits for the DNS lookup of the primary's hostname.
     SentinelLookup,
-    /// `PSUBSCRIBE` waits for another cluster node to say where a history's subscription starts.
+    /// `PSUBSCRIBE` or `PUBSUB POSITION` waits for the cluster node that has a history.
     Relay,
 }
 

@@ -245,7 +245,7 @@ impl Clients {
     /// Sends as much of the client's output buffer as one event loop iteration allows, and returns
     /// the number of bytes sent.
     pub fn write(&mut self, token: ClientToken) -> io::Result<usize> {
-        let Client { connection, output, lifecycle, history_output_len, .. } =
+        let Client { connection, output, lifecycle, history_output_len, sent_len, .. } =
             &mut self.slab[token.index()];
         let is_last = *lifecycle == Lifecycle::CloseAfterReply;
         let written = connection.write(
@@ -256,7 +256,7 @@ impl Clients {
             token.index(),
         );
         *history_output_len = output.len().min(*history_output_len);
-        written
+        written.inspect(|&len| *sent_len += len as u64)
     }
 
     /// Clears the in-memory file through which `sendfile` sends identical output to several

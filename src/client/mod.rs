@@ -129,6 +129,8 @@ pub struct Client {
     pub output: Output,
     pub id: ClientId,
     pub connection: Connection,
+    /// How many bytes of output have been written to the connection.
+    pub sent_len: u64,
     pub input: Option<Box<Input>>,
     /// Whether `input` may still hold requests that can run without another read from the socket.
     pub has_requests_left: bool,
@@ -182,6 +184,7 @@ impl Client {
             output: Output::default(),
             id,
             connection,
+            sent_len: 0,
             input: None,
             has_requests_left: false,
             role: Role::Normal,

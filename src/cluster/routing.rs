@@ -119,6 +119,17 @@ impl<'a> Router<'a> {
         Ok(())
     }
 
+    pub fn add_key_if_same_slot(&mut self, key: &'a [u8]) {
+        if self.first.is_some() {
+            let _ = self.add_key(key);
+        }
+    }
+
+    /// Routes the request as part of a larger one, which may have more keys.
+    pub fn assume_other_keys(&mut self) {
+        self.has_several_keys = true;
+    }
+
     /// Adds the name of a key or shard channel. Returns the request's slot and the first name that
     /// was added, or `CrossSlot` if `name` hashes to a different slot.
     fn add(&mut self, name: &'a [u8]) -> Result<(HashSlot, &'a [u8]), Redirection> {

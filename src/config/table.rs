@@ -131,6 +131,7 @@ define_config! {
         // Herald-specific directives
         pub pubsub_history: Vec<HistoryRule> = Vec::new(), HistoryRules, cumulative;
         pub pubsub_shared_history: Vec<HistoryRule> = Vec::new(), HistoryRules, cumulative;
+        pub pubsub_max_groups: usize = 1024, Integer(0, INT);
         pub pubsub_history_sharded: bool = false, YesNo;
         pub pubsub_history_memory: usize = 0, Memory(0, ULONG);
         pub pubsub_history_idle_memory: usize = 16 << 20, Memory(0, ULONG);

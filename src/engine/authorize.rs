@@ -47,11 +47,17 @@ impl Engine {
             channels: match row.channels {
                 ChannelSpec::None => 0..0,
                 ChannelSpec::First => 1..2,
-                ChannelSpec::Second => 2..3,
+                ChannelSpec::Second | ChannelSpec::History => 2..3,
                 ChannelSpec::All | ChannelSpec::Patterns => 1..request.len(),
             },
-            channels_are_patterns: row.channels == ChannelSpec::Patterns,
-            special_patterns: &self.histories,
+            channels_are_patterns: matches!(
+                row.channels,
+                ChannelSpec::Patterns | ChannelSpec::History
+            ),
+            special_patterns: match row.channels {
+                ChannelSpec::History => &*self.histories.rules,
+                _ => &self.histories,
+            },
         }
     }
 

@@ -34,8 +34,9 @@ impl Engine {
         histories.is_in_use()
             && !self.is_loading()
             && (histories.has_work()
+                || histories.groups.has_work()
                 || histories.relay.has_work()
-                || (histories.has_memory_to_free(&self.cx.config) && self.may_change_histories()))
+                || (histories.has_upkeep(&self.cx.config) && self.may_change_histories()))
     }
 
     /// The histories' step in each event loop iteration. It comes after everything else that may
@@ -59,6 +60,11 @@ impl Engine {
 
     #[inline(never)]
     fn serve_resuming_subscribers(&mut self) {
+        if self.histories.awaits_sync()
+            && self.replication.primary_link().is_some_and(|link| link.is_up())
+        {
+            self.with_histories(|histories| histories.note_link_up());
+        }
         if self.histories.relay.is_active() {
             for token in self.with_histories(|histories| histories.run_relay()) {
                 self.retry_blocked(token);
@@ -70,9 +76,15 @@ impl Engine {
         if self.histories.has_work() {
             self.with_histories(|histories| histories.feed_subscribers());
         }
-        if self.histories.has_memory_to_free(&self.cx.config) {
+        if self.histories.groups.is_active() {
             let may_write = self.may_change_histories();
-            self.with_histories(|histories| histories.free_memory(may_write));
+            self.cx.keyspace.set_time(self.cx.clock.unix_ms());
+            self.with_histories(|histories| histories.run_groups(may_write));
+            self.keys_changed_by_server();
+        }
+        if self.histories.has_upkeep(&self.cx.config) {
+            let may_write = self.may_change_histories();
+            self.with_histories(|histories| histories.do_upkeep(may_write));
             self.keys_changed_by_server();
         }
     }

@@ -146,6 +146,7 @@ impl Engine {
     /// Closes a client that is not executing. A client with very many subscriptions is freed only
     /// after several event loop iterations, each of which removes some of them.
     pub fn close_client(&mut self, token: ClientToken) {
+        self.return_unsettled_messages(token);
         if self.pubsub.forget_client(token, Pace::Gradual, &mut self.histories) {
             return self.free_client(token);
         }
@@ -155,9 +156,17 @@ impl Engine {
 
     /// Closes a client at once, and drops its unsent output. The client must not be executing.
     pub fn free_client(&mut self, token: ClientToken) {
+        self.return_unsettled_messages(token);
         self.replication.forget_client(token, &self.clients, self.cx.clock.now());
         self.forget_client(token);
         self.clients.remove(token);
+    }
+
+    /// Gives what a closing client may have missed to the other members of its groups.
+    fn return_unsettled_messages(&mut self, token: ClientToken) {
+        if self.histories.groups.awaits_receipts() {
+            self.with_histories(|histories| histories.note_closing(token));
+        }
     }
 
     /// Ends the client's subscriptions, watched keys, tracking and `MONITOR`.

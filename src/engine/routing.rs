@@ -3,10 +3,19 @@
 use super::request_flags::request_flags;
 use super::table::{Flag, KeyFlag, Row, Special};
 use super::{CommandResult, Engine, Error};
-use crate::client::{BlockReason, ClientToken};
+use crate::client::{BlockReason, ClientToken, Transaction};
 use crate::cluster::{Intent, Redirection, Router};
 use crate::resp::Request;
 use crate::text::slot::HashSlot;
+
+/// Whether the command's handler finds its node, by the key of its channel's history.
+fn is_routed_by_history(engine: &Engine, row: &Row, request: Request) -> bool {
+    let is_stored = || {
+        let channel = request.get(1).filter(|_| engine.cx.config.pubsub_history_sharded);
+        channel.is_some_and(|channel| !engine.histories.rules.histories_of(channel).is_empty())
+    };
+    row.special == Special::RoutedByHistory || (row.special == Special::Spublish && is_stored())
+}
 
 fn add_keys<'a>(
     engine: &Engine,
@@ -14,12 +23,7 @@ fn add_keys<'a>(
     row: &Row,
     request: Request<'a>,
 ) -> Result<(), Redirection> {
-    let is_stored = || {
-        let channel = request.get(1).filter(|_| engine.cx.config.pubsub_history_sharded);
-        channel.is_some_and(|channel| !engine.histories.rules.histories_of(channel).is_empty())
-    };
-    if row.special == Special::RoutedByHistory || (row.special == Special::Spublish && is_stored())
-    {
+    if is_routed_by_history(engine, row, request) {
         return Ok(());
     }
     for (index, flags) in row.keys_in(request).unwrap_or_default() {
@@ -55,10 +59,14 @@ impl Engine {
     ) -> CommandResult {
         let Some(node) = &self.cluster else { return Ok(()) };
         let (token, mut router) = (self.cx.caller, Router::new(&node.machine, &self.cx.keyspace));
-        let intent = self.intent(token, writes);
-        let routed = keys
-            .try_for_each(|key| router.add_key(key))
-            .and_then(|()| router.route(intent, &self.cx.config));
+        let routed = keys.try_for_each(|key| router.add_key(key)).and_then(|()| {
+            // In a transaction or a script, `ASKING` may have been earned by another key. These keys
+            // may then still be on the slot's old node.
+            if self.cx.execution.is_nested() {
+                router.assume_other_keys();
+            }
+            router.route(self.intent(token, writes), &self.cx.config)
+        });
         routed.map(drop).map_err(|redirection| self.redirection_error(token, redirection))
     }
 
@@ -72,8 +80,12 @@ impl Engine {
         writes: bool,
     ) -> Result<Option<HashSlot>, Redirection> {
         let Some(node) = &self.cluster else { return Ok(None) };
+        let transaction =
+            self.clients[token].transaction.as_ref().filter(|_| row.special == Special::Exec);
+        let history_keys =
+            transaction.map(|transaction| self.history_keys(transaction)).unwrap_or_default();
         let mut router = Router::new(&node.machine, &self.cx.keyspace);
-        match self.clients[token].transaction.as_ref().filter(|_| row.special == Special::Exec) {
+        match transaction {
             None => add_keys(self, &mut router, row, request)?,
             Some(transaction) => {
                 for request in transaction.queued.iter() {
@@ -83,10 +95,28 @@ impl Engine {
                 }
             }
         }
+        // While a slot migrates, a transaction must not run with its history on the other node.
+        history_keys.iter().for_each(|key| router.add_key_if_same_slot(key));
         let mut intent = self.intent(token, writes);
         intent.is_asking |= row.has(Flag::ASKING);
         intent.is_migrate = row.special == Special::Migrate;
         router.route(intent, &self.cx.config)
+    }
+
+    /// The keys of the histories that the queued commands publish to, or ask about.
+    fn history_keys(&self, transaction: &Transaction) -> Vec<Vec<u8>> {
+        let mut keys = Vec::new();
+        for request in transaction.queued.iter().filter(|_| self.histories.is_on()) {
+            let row = self.commands.resolve(request).expect("it was found when it was queued");
+            if let Some(channel) =
+                request.get(row.name_len()).filter(|_| is_routed_by_history(self, row, request))
+            {
+                keys.extend(
+                    self.histories.rules.histories_of(channel).iter().map(|one| one.key.to_vec()),
+                );
+            }
+        }
+        keys
     }
 
     fn intent(&self, token: ClientToken, writes: bool) -> Intent {

@@ -101,7 +101,7 @@ impl Engine {
     #[cold]
     fn log_disconnected(&mut self, subscribers: Vec<(ClientToken, &str)>) {
         for (token, reason) in subscribers {
-            info!("Closing a resuming subscriber, as {reason}: {}", self.describe_client(token));
+            info!("Closing a subscriber, as {reason}: {}", self.describe_client(token));
         }
     }
 

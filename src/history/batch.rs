@@ -32,6 +32,17 @@ const SEEKING_LEN: usize = 1024;
 /// The approximate length of a frame, apart from its payload and two copies of the channel's name.
 const FRAMING_LEN: usize = 96;
 
+/// Who reads a batch, and so where it ends.
+#[derive(Clone, Copy)]
+pub enum Extent {
+    /// A resuming subscriber. The history has received this many messages since it was last served.
+    Resuming(usize),
+    /// A group's member, who gets at most this many messages.
+    Share(usize),
+    /// A group's member, who gets the messages up to this id, which another member has lost.
+    Until(Id),
+}
+
 pub struct Batch {
     pub frames: Frames,
     pub progress: Progress,
@@ -40,13 +51,12 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// Reads the messages after `cursor`. `new_messages` is how many the history has received since
-    /// its subscriptions were last served.
+    /// Reads the messages after `cursor`.
     pub fn read(
         (name, is_shared): (&[u8], bool),
         source: Source,
         mut cursor: Cursor,
-        new_messages: usize,
+        extent: Extent,
         payloads: &mut Payloads,
     ) -> Self {
         let (mut frames, mut len, mut is_at_end) = (Frames::default(), 0, true);
@@ -59,9 +69,17 @@ impl Batch {
             let sequence = if cursor.after.ms == issued.ms { issued.sequence } else { 0 };
             (cursor.after, cursor.needs_gap_notice) = (Id { sequence, ..issued }, true);
         }
-        let (start, mut limit) = (cursor.after, CATCH_UP_LEN);
-        for (index, entry) in source.log.into_iter().flat_map(|log| log.after(start)).enumerate() {
-            if len >= limit {
+        let (new_messages, max_messages, mut limit, end) = match extent {
+            Extent::Resuming(new_messages) => {
+                (new_messages, usize::MAX, CATCH_UP_LEN, source.end())
+            }
+            Extent::Share(count) => (0, count, CATCH_UP_LEN, source.end()),
+            Extent::Until(last) => (0, usize::MAX, usize::MAX, source.end().min(last)),
+        };
+        let start = cursor.after;
+        let entries = source.log.into_iter().flat_map(|log| log.after(start));
+        for (index, entry) in entries.take_while(|entry| entry.id <= end).enumerate() {
+            if len >= limit || index == max_messages {
                 is_at_end = false;
                 break;
             }
@@ -79,13 +97,16 @@ impl Batch {
                 {
                     frames.add_gap(name, told, id.previous().unwrap_or_default());
                 }
-                frames.add_message(channel, id, payload, payloads);
+                match extent {
+                    Extent::Resuming(_) => frames.add_message(channel, id, payload, payloads),
+                    _ => frames.add_plain_message(channel, id, payload, payloads),
+                }
                 told = id;
             }
             (cursor.after, cursor.needs_gap_notice) = (id, message.is_none());
         }
-        if is_at_end && source.end() > cursor.after {
-            (cursor.after, cursor.needs_gap_notice) = (source.end(), true);
+        if is_at_end && end > cursor.after {
+            (cursor.after, cursor.needs_gap_notice) = (end, true);
         }
         if is_at_end && cursor.lost_end > cursor.after {
             cursor.needs_gap_notice = true;

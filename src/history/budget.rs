@@ -16,8 +16,6 @@ use crate::types::table::hash_bytes;
 const HISTORY_OVERHEAD: usize = 490;
 /// How many trims follow one message, or one event loop iteration, at most.
 const MAX_TRIMS_PER_STEP: usize = 256;
-/// How many keys one event loop iteration looks at, to find the histories that exist already.
-const KEYS_PER_SCAN: usize = 1024;
 
 /// The order in which histories are trimmed. Messages that were loaded have no stamp. They are older
 /// than all others, and the largest of their histories is trimmed first.
@@ -118,12 +116,9 @@ impl Histories {
     }
 
     fn scan_for_histories(&mut self, cursor: u64, keyspace: &Keyspace) {
-        let mut names = Vec::new();
-        let next = keyspace.database(KEYS.db).map_or(0, |db| {
-            db.entries().scan(cursor, KEYS_PER_SCAN, |entry| names.extend(name_in(entry.key())))
-        });
-        names.into_iter().for_each(|name| self.measure(name, keyspace));
-        self.budget.scan = Some(next).filter(|&next| next != 0);
+        let (names, next) = store::scan_names(keyspace, cursor);
+        names.iter().for_each(|name| self.measure(name, keyspace));
+        self.budget.scan = next;
     }
 }
 
@@ -153,11 +148,16 @@ impl HistoryIo<'_> {
         if self.histories.subscriptions.new_messages(name) > 0 {
             self.serve_now(name);
         }
+        if self.histories.groups.wake_history(name, 0) > 0 {
+            self.serve_groups_now(name);
+        }
         let len = |io: &Self| {
             stream_of(io.keyspace, &key_of(name)).unwrap_or_default().map_or(0, |log| log.len())
         };
         let len_before = len(self);
-        store::shed(self.keyspace, &key_of(name));
+        if let Some(trimmed) = store::shed(self.keyspace, &key_of(name)) {
+            self.note_trimmed(name, trimmed);
+        }
         self.histories.stats.trimmed += (len_before - len(self)) as u64;
         self.note_change(name);
         self.histories.subscriptions.mark_changed(name, 0);

@@ -91,16 +91,22 @@ pub struct Cursor {
     /// The last id that the stream had before it was deleted or cut back. The subscriber gets a gap
     /// notice if it reaches the end of the stream without reaching this id.
     pub lost_end: Id,
+    /// The position was given to a replica that had not synced yet, and so could not judge it.
+    pub is_unchecked: bool,
 }
 
 impl Cursor {
+    pub fn at(after: Id) -> Self {
+        Self { after, needs_gap_notice: false, lost_end: Id::ZERO, is_unchecked: false }
+    }
+
     pub fn new(start: Start, source: Source) -> Self {
         let (after, needs_gap_notice) = match start {
             Start::After(id) if source.predates(id) => (source.end(), true),
             Start::After(id) => (id, id == Id::ZERO || source.end() == Id::ZERO),
             _ => (start.position(source), false),
         };
-        Self { after, needs_gap_notice, lost_end: Id::ZERO }
+        Self { needs_gap_notice, ..Self::at(after) }
     }
 
     pub fn advance(&mut self, progress: Progress) {

@@ -3,7 +3,7 @@
 
 use log::info;
 
-use super::batch::{Batch, Round};
+use super::batch::{Batch, Extent, Round};
 use super::cursor::{Cursor, Source, Start};
 use super::frames::Frames;
 use super::names::{key_of, slot_of_history, split_resume};
@@ -72,7 +72,7 @@ impl Histories {
 
 impl HistoryIo<'_> {
     /// The state of a history.
-    fn source(&self, name: &[u8]) -> Source<'_> {
+    pub(super) fn source(&self, name: &[u8]) -> Source<'_> {
         let log = usable_stream(self.keyspace, name);
         let issued =
             self.knows_ids_of(name).then(|| self.histories.ids.last_issued(name, end_of(log)));
@@ -101,7 +101,13 @@ impl HistoryIo<'_> {
         // Events from before this subscription must not give it a gap notice.
         self.histories.review_subscriptions(name, self.keyspace);
         let source = self.source(name);
-        let (cursor, end) = (Cursor::new(start, source), end_of(source.log));
+        let cursor = match start {
+            Start::After(after) if self.histories.awaits_sync() => {
+                Cursor { is_unchecked: true, ..Cursor::at(after) }
+            }
+            _ => Cursor::new(start, source),
+        };
+        let end = end_of(source.log);
         let histories = &mut *self.histories;
         if histories.is_issuing {
             histories.ids.pin(name, end);
@@ -214,7 +220,12 @@ impl HistoryIo<'_> {
             round.add(&name, cursor, batch);
         }
         let Batch { frames, progress, .. } = round.batch(&name, cursor);
-        self.histories.subscriptions.advance(id, *progress);
+        // The sync may bring what seems to be missing.
+        if cursor.is_unchecked && self.histories.awaits_sync() && frames.contents().gaps() > 0 {
+            return;
+        }
+        let awaits_sync = self.histories.awaits_sync();
+        self.histories.subscriptions.advance(id, *progress, awaits_sync);
         round.copied += self.send_frames(id, frames);
     }
 
@@ -228,10 +239,15 @@ impl HistoryIo<'_> {
             false => histories.ids.last_issued(name, end_of(log)),
         });
         let source = Source { log, issued, is_replica: self.is_replica };
+        let cursor = if cursor.is_unchecked {
+            Cursor::new(Start::After(cursor.after), source)
+        } else {
+            cursor
+        };
         let history = (name, histories.rules.is_shared(name));
-        let new_messages = histories.subscriptions.new_messages(name);
+        let extent = Extent::Resuming(histories.subscriptions.new_messages(name));
         (!source.predates(cursor.after))
-            .then(|| Batch::read(history, source, cursor, new_messages, &mut histories.payloads))
+            .then(|| Batch::read(history, source, cursor, extent, &mut histories.payloads))
     }
 
     /// Whether this node's shard is responsible for the history. While its slot migrates away, the

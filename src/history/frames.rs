@@ -27,6 +27,18 @@ pub struct Deliveries {
     pub possible_gaps: u64,
 }
 
+impl Deliveries {
+    pub fn gaps(&self) -> u64 {
+        self.certain_gaps + self.possible_gaps
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.messages += other.messages;
+        self.certain_gaps += other.certain_gaps;
+        self.possible_gaps += other.possible_gaps;
+    }
+}
+
 #[derive(Default)]
 pub struct Frames {
     /// The frames end to end, without the header and the pattern that each starts with.
@@ -39,8 +51,34 @@ pub struct Frames {
 }
 
 impl Frames {
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn contents(&self) -> Deliveries {
+        self.contents
+    }
+
+    /// Adds a message for a resuming subscriber, whose channel field has the message's id.
     pub fn add_message(&mut self, channel: &[u8], id: Id, payload: &[u8], payloads: &mut Payloads) {
         write_joined(&mut self.bodies, &[RESUME_PREFIX, &id.text(), b":", channel]);
+        self.add_payload(id, payload, payloads);
+    }
+
+    /// Adds a message for a group's member, whose channel field is the channel.
+    pub fn add_plain_message(
+        &mut self,
+        channel: &[u8],
+        id: Id,
+        payload: &[u8],
+        payloads: &mut Payloads,
+    ) {
+        write_bulk(&mut self.bodies, channel);
+        self.add_payload(id, payload, payloads);
+    }
+
+    #[inline]
+    fn add_payload(&mut self, id: Id, payload: &[u8], payloads: &mut Payloads) {
         let apart = (payload.len() >= SHARED_PAYLOAD_LEN).then(|| payloads.encode(id, payload));
         if apart.is_none() {
             write_bulk(&mut self.bodies, payload);
@@ -110,16 +148,18 @@ fn write_joined(bytes: &mut Vec<u8>, parts: &[&[u8]]) {
 }
 
 impl HistoryIo<'_> {
-    /// Queues the frames for a subscriber. Returns how many bytes had to be copied.
-    pub(super) fn send_frames(
+    /// Queues the frames for a resuming subscriber. Returns how many bytes had to be copied.
+    pub(super) fn send_frames(&mut self, id: SubscriptionId, frames: &mut Frames) -> usize {
+        self.histories.stats.sent.add(frames.contents);
+        self.queue_frames(id, frames)
+    }
+
+    /// Like [`send_frames`](Self::send_frames), but leaves the statistics to the caller.
+    pub(super) fn queue_frames(
         &mut self,
         (token, topic): SubscriptionId,
         frames: &mut Frames,
     ) -> usize {
-        let (sent, contents) = (&mut self.histories.stats.sent, frames.contents);
-        sent.messages += contents.messages;
-        sent.certain_gaps += contents.certain_gaps;
-        sent.possible_gaps += contents.possible_gaps;
         let pattern = (topic, self.pubsub.topics(Kind::Pattern)[topic].name());
         let (slices, copied) = frames.encode(pattern, self.clients[token].protocol);
         slices.iter().for_each(|slice| self.clients.send(token, slice));

@@ -4,6 +4,7 @@
 //! to have the last one, and that the first server has stopped. Otherwise it starts new epochs.
 
 use std::io;
+use std::time::{Duration, Instant};
 
 use log::warn;
 
@@ -15,6 +16,14 @@ use crate::keyspace::Propagation;
 use crate::persistence::Notes;
 use crate::persistence::aof::encode_note;
 use crate::replication::Position;
+
+/// How long a replica whose link is up waits for its new primary to say that it goes on with the ids.
+const CONFIRMATION_TIME: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub struct FirstSync {
+    link_up_since: Option<Instant>,
+}
 
 /// Whether `text`, the argument of a `PING` from the primary, is a note of ids.
 pub fn is_note(text: &[u8]) -> bool {
@@ -36,6 +45,12 @@ impl Notes for Histories {
 }
 
 impl Histories {
+    /// Whether this is a replica whose histories may be unrelated to its primary's, or far behind.
+    #[inline]
+    pub fn awaits_sync(&self) -> bool {
+        self.first_sync.is_some()
+    }
+
     #[inline]
     pub fn has_unannounced_ids(&self) -> bool {
         self.ids.has_unannounced()
@@ -150,7 +165,7 @@ impl HistoryIo<'_> {
     }
 
     fn start_issuing(&mut self, is_complete: bool) {
-        self.histories.is_issuing = true;
+        (self.histories.is_issuing, self.histories.first_sync) = (true, None);
         if is_complete {
             self.histories.ids.confirm();
             self.cover_rules();
@@ -159,6 +174,7 @@ impl HistoryIo<'_> {
         }
         self.histories.held_slots = self.cluster.map(HeldSlots::of).unwrap_or_default();
         self.histories.review.note_primary_changed();
+        self.histories.groups.recount(self.histories.is_on);
         self.apply_budget();
     }
 
@@ -172,6 +188,7 @@ impl HistoryIo<'_> {
             self.free_ids(old);
             self.histories.was_handed_over = false;
             self.histories.review.request();
+            self.histories.groups.wake_all();
         }
     }
 
@@ -202,6 +219,18 @@ impl HistoryIo<'_> {
         }
     }
 
+    /// Called while the link to the primary is up and `awaits_sync` is true.
+    pub fn note_link_up(&mut self) {
+        let (is_settled, now) =
+            (self.are_ids_current() || !self.histories.ids.are_known(), self.clock.now());
+        let is_over = |sync: &mut FirstSync| {
+            is_settled || now - *sync.link_up_since.get_or_insert(now) >= CONFIRMATION_TIME
+        };
+        if self.histories.first_sync.take_if(is_over).is_some() {
+            self.histories.review.request();
+        }
+    }
+
     /// This server is about to become a replica, or to follow another primary.
     pub fn stop_issuing(&mut self) {
         let histories = &mut *self.histories;
@@ -211,6 +240,9 @@ impl HistoryIo<'_> {
             histories.subscriptions.channels().iter().for_each(|name| histories.ids.retire(name));
         }
         histories.review.note_primary_changed();
+        histories.first_sync = Some(FirstSync::default());
+        histories.groups.recount(false);
+        self.end_transient_groups(|_| true, "its group is served by the primary");
         self.apply_budget();
     }
 }

@@ -80,6 +80,9 @@ impl HistoryIo<'_> {
                 offers.extend(self.give_up_slot(slot, is_held, target.copied()));
             }
         }
+        if now.is_held != before.is_held || now.leaving != before.leaving {
+            self.histories.groups.wake_all();
+        }
         self.histories.held_slots = now;
         offers
     }

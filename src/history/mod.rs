@@ -19,6 +19,7 @@
 //! | `subscriptions`, `cursor` | The resuming subscriptions, their positions, and who is served next |
 //! | `feed` | Starting a subscription, and sending it messages |
 //! | `batch`, `frames`, `payloads` | Reading and encoding the next messages, once for all who need them |
+//! | `groups` | Groups whose members share the messages of a history |
 //! | `relay` | In a cluster, serving a history that another node stores |
 
 mod batch;
@@ -26,6 +27,7 @@ mod budget;
 mod cursor;
 mod feed;
 mod frames;
+mod groups;
 mod handover;
 mod ids;
 mod migration;
@@ -44,9 +46,13 @@ mod tests;
 use std::rc::Rc;
 
 use budget::Budget;
+use cursor::Source;
 pub use cursor::Start;
 pub use feed::{Resume, ResumeError};
 use frames::Deliveries;
+use groups::Groups;
+pub use groups::{GroupError, GroupInfo, GroupName};
+use handover::FirstSync;
 pub use handover::is_note;
 pub use ids::Ids;
 #[cfg(any(test, fuzzing))]
@@ -57,8 +63,8 @@ pub use names::{key_of, resume_pattern};
 use payloads::Payloads;
 use producers::Producers;
 pub use record::Storage;
-pub use relay::Answer;
 use relay::Relay;
+pub use relay::{Answer, Asked};
 use review::Review;
 pub use rules::History;
 use rules::Rules;
@@ -73,7 +79,7 @@ use crate::config::Config;
 use crate::keyspace::Keyspace;
 use crate::logging::Throttle;
 use crate::net::Links;
-use crate::pubsub::{PubSub, TopicId, UnindexedPatterns};
+use crate::pubsub::{Kind, PubSub, TopicId, UnindexedPatterns, split_group};
 use crate::replication::ReplicationStream;
 use crate::text::words::quote;
 use crate::types::stream::Log;
@@ -93,8 +99,11 @@ pub struct Histories {
     is_issuing: bool,
     /// This primary has gone on with the ids of the primary that it replaced.
     was_handed_over: bool,
+    /// On a replica, until it has synced with its current primary.
+    first_sync: Option<FirstSync>,
     held_slots: HeldSlots,
     pub subscriptions: Subscriptions,
+    pub groups: Groups,
     pub relay: Relay,
     review: Review,
     pub budget: Budget,
@@ -155,10 +164,11 @@ impl Histories {
         self.is_in_use() && (self.subscriptions.has_work() || self.review.has_work())
     }
 
-    /// Whether `free_memory` has anything to do.
+    /// Whether `do_upkeep` has anything to do.
     #[inline]
-    pub fn has_memory_to_free(&self, config: &Config) -> bool {
+    pub fn has_upkeep(&self, config: &Config) -> bool {
         self.budget.has_work()
+            || self.groups.is_counting()
             || (self.ids.idle_len() > config.pubsub_history_idle_memory && self.is_issuing)
     }
 
@@ -176,6 +186,7 @@ impl Histories {
     #[inline]
     pub fn note_drained(&mut self, token: ClientToken, len: usize) {
         self.subscriptions.note_drained(token, len);
+        self.groups.note_drained(token);
         self.relay.note_drained(token, len);
     }
 
@@ -211,17 +222,31 @@ impl Histories {
 impl UnindexedPatterns for Histories {
     fn subscription_ended(&mut self, token: ClientToken, pattern: TopicId) {
         self.remove_subscription((token, pattern));
+        self.groups.leave((token, pattern));
         self.relay.leave((token, pattern));
     }
 }
 
 impl SpecialPatterns for Histories {
     fn listened_to<'a>(&self, pattern: &'a [u8]) -> Listened<'a> {
+        if let Some((_, pattern)) = split_group(pattern) {
+            return if rules::is_literal(pattern) {
+                Listened::Channel(pattern)
+            } else {
+                Listened::Pattern(pattern)
+            };
+        }
         match names::split_resume(pattern).filter(|_| self.is_on) {
-            Some((_, name)) if self.rules.is_shared(name) => Listened::Pattern(name),
-            Some((_, name)) => Listened::Channel(name),
+            Some((_, name)) => self.rules.listened_to(name),
             None => Listened::Pattern(pattern),
         }
+    }
+}
+
+/// For the bare name of a history, as `PUBSUB POSITION` takes it.
+impl SpecialPatterns for Rules {
+    fn listened_to<'a>(&self, name: &'a [u8]) -> Listened<'a> {
+        if self.is_shared(name) { Listened::Pattern(name) } else { Listened::Channel(name) }
     }
 }
 
@@ -245,11 +270,20 @@ impl HistoryIo<'_> {
             .relay
             .members_of(|name| !histories.rules.has(name) || changed.contains(&name));
         ended.extend(changed.iter().flat_map(|name| histories.subscriptions.of_channel(name)));
+        ended.extend(histories.groups.members_of(|name| {
+            !histories.rules.has_group_history(name) || changed.contains(&name)
+        }));
+        histories.groups.recount(histories.is_issuing);
         histories.review.request();
         histories.continue_review(self.keyspace);
         ended
             .into_iter()
             .for_each(|id| self.end_subscription(id, "the rule for its history has changed"));
+        let rules = self.histories.rules.clone();
+        self.end_transient_groups(
+            |pattern| rules.has_group_history(pattern),
+            "its group has got a history",
+        );
         if !std::mem::replace(&mut self.histories.is_on, true) {
             self.keyspace.prefix_changes.follow(Some(store::KEYS));
             self.histories.held_slots = HeldSlots::default();
@@ -258,6 +292,16 @@ impl HistoryIo<'_> {
                 self.disconnect(token, "it subscribed before there was a history");
             }
         }
+    }
+
+    /// Disconnects the members of the groups with no history whose patterns `is_ended` accepts.
+    fn end_transient_groups(&mut self, is_ended: impl Fn(&[u8]) -> bool, reason: &'static str) {
+        let topics = self.pubsub.groups.topics().map(|id| &self.pubsub.topics(Kind::Pattern)[id]);
+        let ended = topics.filter(|topic| {
+            split_group(topic.name()).is_some_and(|(_, pattern)| is_ended(pattern))
+        });
+        let members: Vec<_> = ended.flat_map(|topic| topic.subscribers()).copied().collect();
+        members.into_iter().for_each(|token| self.disconnect(token, reason));
     }
 
     fn apply_budget(&mut self) {
@@ -269,13 +313,16 @@ impl HistoryIo<'_> {
     }
 
     /// Takes one step towards `pubsub-history-idle-memory` and, if the data may change,
-    /// `pubsub-history-memory`.
-    pub fn free_memory(&mut self, may_write: bool) {
+    /// `pubsub-history-memory` and the count of groups.
+    pub fn do_upkeep(&mut self, may_write: bool) {
         for _ in 0..MAX_FORGOTTEN_SLOTS {
             let limit = self.config.pubsub_history_idle_memory;
             if self.histories.is_issuing && self.histories.ids.idle_len() > limit {
                 self.histories.ids.forget_some_idle(self.clock.unix_time().as_micros() as u64);
             }
+        }
+        if may_write {
+            self.count_groups();
         }
         if may_write && self.histories.budget.has_work() {
             self.keep_to_budget();

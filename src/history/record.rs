@@ -6,7 +6,7 @@ use log::warn;
 use super::ids::is_usable;
 use super::names::{key_of, name_in};
 use super::rules::History;
-use super::store::{self, Appending, Message, end_of, stream_of, usable_stream};
+use super::store::{self, Appended, Appending, Message, end_of, stream_of, usable_stream};
 use super::{HistoryIo, loggable};
 use crate::keyspace::Notification;
 use crate::types::stream::{Id, MAX_NODE_BYTES, NodeLimits};
@@ -46,7 +46,8 @@ impl HistoryIo<'_> {
         let mut recorded = Recorded::default();
         for history in histories.iter().rev() {
             recorded.id = self.record(history, message, storage);
-            recorded.receivers += self.histories.subscriptions.count_for(history.name);
+            recorded.receivers += self.histories.subscriptions.count_for(history.name)
+                + self.histories.groups.count_for(history.name);
         }
         recorded
     }
@@ -117,7 +118,8 @@ impl HistoryIo<'_> {
         };
         let appending = Appending { limits, stamp: self.histories.budget.next_stamp() };
         let issue = |end| self.histories.ids.issue_stored(history.name, end);
-        let Some((id, len)) = store::append(self.keyspace, history, message, appending, issue)
+        let Some(Appended { id, len, trimmed }) =
+            store::append(self.keyspace, history, message, appending, issue)
         else {
             self.skip(history.name, UNUSABLE);
             return None;
@@ -126,6 +128,12 @@ impl HistoryIo<'_> {
         if self.histories.subscriptions.count_for(history.name) > 0 {
             self.histories.subscriptions.note_end(history.name, id);
             self.wake_subscriptions(history.name, len);
+        }
+        if let Some(trimmed) = trimmed {
+            self.note_trimmed(history.name, trimmed);
+        }
+        if self.histories.groups.wake_history(history.name, 1) >= len {
+            self.serve_groups_now(history.name);
         }
         if self.histories.budget.is_on() {
             self.histories.measure(history.name, self.keyspace);
@@ -166,6 +174,7 @@ impl HistoryIo<'_> {
 
     fn count_unrecorded(&mut self, name: &[u8], reason: &str) {
         self.histories.stats.unrecorded += 1;
+        self.histories.groups.wake_history(name, 0);
         if self.histories.loss_warnings.allows(self.clock.now()) {
             warn!(
                 "A message to channel {} was not stored in its history, because {reason}. Resuming \
@@ -229,6 +238,8 @@ impl HistoryIo<'_> {
             );
         }
         histories.measure(name, self.keyspace);
+        histories.groups.wake_history(name, 0);
+        self.count_groups_of(name);
         len
     }
 }

@@ -162,6 +162,7 @@ impl HistoryIo<'_> {
             let unused = histories.ids.restart_except(&kept, coverage, now_us);
             self.free_ids(unused);
         }
+        self.histories.groups.recount(self.histories.is_issuing);
         self.histories.review.note_streams_replaced(is_blind);
         self.histories.continue_review(self.keyspace);
     }

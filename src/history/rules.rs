@@ -27,6 +27,11 @@ pub struct Rules {
     is_cluster: bool,
 }
 
+/// Whether a pattern matches only itself.
+pub fn is_literal(pattern: &[u8]) -> bool {
+    !pattern.iter().any(|byte| b"*?[\\".contains(byte))
+}
+
 #[derive(PartialEq)]
 struct Rule {
     pattern: Word,
@@ -37,7 +42,7 @@ struct Rule {
 
 impl Rule {
     fn new(HistoryRule { pattern, retention }: &HistoryRule) -> Self {
-        let prefix_len = pattern.iter().take_while(|byte| !b"*?[\\".contains(byte)).count();
+        let prefix_len = pattern.iter().take_while(|&&byte| is_literal(&[byte])).count();
         Self { pattern: pattern.clone(), retention: *retention, prefix_len }
     }
 
@@ -88,6 +93,17 @@ impl Rules {
     /// Whether there is a history of this name.
     pub fn has(&self, name: &[u8]) -> bool {
         !self.is_exempt(name) && (self.is_shared(name) || self.own_rule(name).is_some())
+    }
+
+    /// Whether a group with this pattern has a history: a shared one, or that of the one channel which
+    /// the pattern names.
+    pub fn has_group_history(&self, pattern: &[u8]) -> bool {
+        self.has(pattern) && (self.is_shared(pattern) || is_literal(pattern))
+    }
+
+    pub fn retention_of(&self, name: &[u8]) -> Option<Retention> {
+        let shared = self.shared.iter().find(|rule| rule.pattern == name);
+        shared.or_else(|| self.own_rule(name)).map(|rule| rule.retention)
     }
 
     /// The channel's own history, if it has one, and then the shared histories that it is in.

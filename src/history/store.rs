@@ -3,11 +3,11 @@
 use smallvec::SmallVec;
 
 use super::ids::is_usable;
-use super::names::{KEY_PREFIX, key_of};
+use super::names::{KEY_PREFIX, key_of, name_in};
 use super::rules::History;
 use crate::keyspace::{Event, KeyPrefix, Keyspace, PropagateTo, WrongType};
 use crate::text::number::Decimal;
-use crate::types::stream::{Entry, Id, Log, NodeLimits, Stream};
+use crate::types::stream::{Entry, Group, Id, Log, NodeLimits, Stream};
 
 /// The database and the key prefix of the streams that hold the histories.
 pub const KEYS: KeyPrefix = KeyPrefix { db: 0, prefix: KEY_PREFIX };
@@ -75,6 +75,31 @@ pub fn usable_stream<'a>(keyspace: &'a Keyspace, name: &[u8]) -> Option<&'a Log>
     stream_of(keyspace, &key_of(name)).unwrap_or_default().filter(|log| is_usable(log))
 }
 
+/// The history's stream, if it has consumer groups.
+pub fn stream_with_groups<'a>(keyspace: &'a Keyspace, name: &[u8]) -> Option<&'a Stream> {
+    let stream = keyspace.database(KEYS.db)?.get(&key_of(name))?.collection::<Stream>().ok()?;
+    (!stream.groups.is_empty()).then_some(stream)
+}
+
+pub fn groups_of<'a>(
+    keyspace: &'a Keyspace,
+    name: &[u8],
+) -> impl Iterator<Item = (&'a [u8], &'a Group)> + use<'a> {
+    let groups = stream_with_groups(keyspace, name).into_iter().flat_map(|stream| &stream.groups);
+    groups.map(|(name, group)| (&**name, group))
+}
+
+/// The names of the histories among the next thousand keys or so, and the cursor to go on with.
+pub fn scan_names(keyspace: &Keyspace, cursor: u64) -> (Vec<Box<[u8]>>, Option<u64>) {
+    const KEYS_PER_SCAN: usize = 1024;
+    let mut names = Vec::new();
+    let next = keyspace.database(KEYS.db).map_or(0, |db| {
+        db.entries()
+            .scan(cursor, KEYS_PER_SCAN, |entry| names.extend(name_in(entry.key()).map(Box::from)))
+    });
+    (names, (next != 0).then_some(next))
+}
+
 /// The last id of a stream, or zero if there is no stream.
 pub fn end_of(log: Option<&Log>) -> Id {
     log.map_or(Id::ZERO, |log| log.last_id)
@@ -114,9 +139,32 @@ pub struct Appending {
     pub stamp: u64,
 }
 
+/// The oldest messages of a stream that has consumer groups, which have been trimmed.
+#[derive(Clone, Copy)]
+pub struct Trimmed {
+    pub count: usize,
+    /// No message up to this id is left.
+    pub last: Id,
+}
+
+impl Trimmed {
+    fn since(len_before: usize, stream: &Stream) -> Option<Self> {
+        let (log, count) = (&stream.log, len_before - stream.log.len());
+        let last = || log.first_id().previous().unwrap_or(log.last_id);
+        (count > 0 && !stream.groups.is_empty()).then(|| Self { count, last: last() })
+    }
+}
+
+pub struct Appended {
+    pub id: Id,
+    /// How many messages the stream holds now.
+    pub len: usize,
+    pub trimmed: Option<Trimmed>,
+}
+
 /// Adds a message, and propagates it as an `XADD` that Redis understands too. `issue` is given the
-/// stream's last id, and returns the message's. Returns that id and how many messages the stream
-/// then holds, or `None` if the key does not hold a usable stream.
+/// stream's last id, and returns the message's. Returns `None` if the key does not hold a
+/// usable stream.
 #[inline]
 pub fn append(
     keyspace: &mut Keyspace,
@@ -124,15 +172,17 @@ pub fn append(
     message: Message,
     Appending { limits, stamp }: Appending,
     issue: impl FnOnce(Id) -> Id,
-) -> Option<(Id, usize)> {
+) -> Option<Appended> {
     own_write(keyspace, |keyspace| {
         let (stream, deadline_ms) = keyspace.write_or_create_with_deadline::<Stream>(key).ok()?;
         let log = Some(&mut stream.log).filter(|log| is_usable(log))?;
         let (id, fields) = (issue(log.last_id), message.fields(*is_shared));
         log.append(id, fields.iter().copied(), limits);
         log.stamp(stamp);
+        let len_before = log.len();
         log.cap(retention.max_messages as usize);
-        let len = log.len();
+        let (len, trimmed) = (log.len(), Trimmed::since(len_before, stream));
+        let max_idle_s = if stream.groups.is_empty() { retention.max_idle_s } else { 0 };
         if keyspace.is_propagating() {
             let (max_len, id) = (Decimal::new(retention.max_messages.into()), id.text());
             let mut command: SmallVec<[&[u8]; 13]> =
@@ -140,10 +190,20 @@ pub fn append(
             fields.iter().for_each(|&(field, value)| command.extend_from_slice(&[field, value]));
             keyspace.propagate(PropagateTo::all(), &command);
         }
-        renew_expiry(keyspace, key, deadline_ms, retention.max_idle_s);
+        renew_expiry(keyspace, key, deadline_ms, max_idle_s);
         keyspace.key_changed(key, Event::NONE, 1);
-        Some((id, len))
+        Some(Appended { id, len, trimmed })
     })
+}
+
+/// Makes the key expire after `max_idle_s`, or with 0 never.
+pub fn set_idle_time(keyspace: &mut Keyspace, key: &[u8], max_idle_s: u32) {
+    own_write(keyspace, |keyspace| {
+        let entry = keyspace.db().get(key).filter(|entry| entry.collection::<Stream>().is_ok());
+        if let Some(entry) = entry.filter(|entry| !entry.is_expired(keyspace.now_ms())) {
+            renew_expiry(keyspace, key, entry.deadline_ms(), max_idle_s);
+        }
+    });
 }
 
 /// A busy history's expiry time is set a little late, so that not every message has to change it and
@@ -169,11 +229,12 @@ fn renew_expiry(keyspace: &mut Keyspace, key: &[u8], current_ms: Option<i64>, ma
 
 /// Trims some of the oldest messages, to free memory. A stream that is left empty is deleted, unless
 /// it has a consumer group.
-pub fn shed(keyspace: &mut Keyspace, key: &[u8]) {
+pub fn shed(keyspace: &mut Keyspace, key: &[u8]) -> Option<Trimmed> {
     own_write(keyspace, |keyspace| {
-        let Ok(Some(stream)) = keyspace.write::<Stream>(key) else { return };
+        let stream = keyspace.write::<Stream>(key).ok()??;
+        let len_before = stream.log.len();
         stream.log.shed();
-        let len = stream.log.len();
+        let (len, trimmed) = (stream.log.len(), Trimmed::since(len_before, stream));
         if len == 0 && stream.groups.is_empty() {
             keyspace.take(key);
             keyspace.propagate(PropagateTo::all(), [b"DEL", key]);
@@ -182,5 +243,6 @@ pub fn shed(keyspace: &mut Keyspace, key: &[u8]) {
             keyspace.propagate(PropagateTo::all(), [b"XTRIM", key, b"MAXLEN", &len]);
         }
         keyspace.key_changed(key, Event::NONE, 1);
-    });
+        trimmed
+    })
 }

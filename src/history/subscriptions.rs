@@ -368,9 +368,10 @@ impl Subscriptions {
 
     /// Moves a subscription past the batch that it has been sent, and queues it again if more is
     /// left.
-    pub fn advance(&mut self, id: SubscriptionId, progress: Progress) {
+    pub fn advance(&mut self, id: SubscriptionId, progress: Progress, stays_unchecked: bool) {
         let Some(subscription) = self.subscriptions.get_mut(&id) else { return };
         subscription.cursor.advance(progress);
+        subscription.cursor.is_unchecked &= stays_unchecked;
         if !progress.is_at_end && subscription.state == State::Waiting {
             subscription.state = State::Ready;
             self.ready.push_back(Work::Subscription(id));

@@ -3,7 +3,7 @@
 
 use fastrand::Rng;
 
-use super::batch::{Batch, Round};
+use super::batch::{Batch, Extent, Round};
 use super::cursor::{Cursor, Source};
 use super::ids::notes::{Line, single_note};
 use super::rules::Coverage;
@@ -36,7 +36,7 @@ impl Subscriber {
             (CHANNEL, false),
             source,
             self.cursor,
-            new_messages,
+            Extent::Resuming(new_messages),
             &mut Payloads::default(),
         );
         let (slices, _) = frames.encode((0, b"p"), Protocol::Resp2);

@@ -171,6 +171,13 @@ pub const PLAIN: Table = &[
     ("herald_resume_gaps", counter("herald_resume_gaps_total", "Notices of a gap sent.")),
     ("herald_resume_gaps_certain", counter("herald_resume_certain_gaps_total", "Notices for which the ids prove a loss.")),
     ("herald_resume_gaps_possible", counter("herald_resume_possible_gaps_total", "Notices of a loss that could not be ruled out.")),
+    ("herald_groups", gauge("herald_groups", "Groups, and consumer groups of histories.")),
+    ("herald_group_members", gauge("herald_group_members", "Members of groups.")),
+    ("herald_group_max_lag", gauge("herald_group_max_lag_messages", "The most messages that wait for one group.")),
+    ("herald_group_deliveries", counter("herald_group_deliveries_total", "Messages sent to members of groups.")),
+    ("herald_group_redeliveries", counter("herald_group_redeliveries_total", "Messages sent again after a member's connection broke.")),
+    ("herald_group_missed_messages", counter("herald_group_missed_messages_total", "Messages trimmed before a group had read them.")),
+    ("herald_group_gaps", counter("herald_group_gaps_total", "Notices of a gap sent to groups.")),
     ("total_cluster_publish_dropped", counter("herald_cluster_publish_dropped_total", "Messages not passed on to a node.")),
 ];
 

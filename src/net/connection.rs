@@ -14,6 +14,7 @@ use super::poller::{Readiness, Registry};
 use super::sendfile::SendfileBuffer;
 use super::tls::Session;
 use crate::config::CertificateField;
+use crate::os::tcp::{self, TcpInfo};
 
 pub enum Received {
     /// This many bytes were read into the buffer. Over TLS the count can be zero, if only handshake
@@ -140,7 +141,42 @@ impl Connection {
 
     /// How long ago the peer's host last sent a TCP segment. `None` for a Unix socket.
     pub fn silence(&self) -> Option<Duration> {
-        crate::os::tcp::silence(self.socket.as_ref()?.as_fd()).ok()
+        Some(self.tcp_info()?.silence())
+    }
+
+    fn tcp_info(&self) -> Option<TcpInfo> {
+        TcpInfo::of(self.socket.as_ref()?.as_fd()).ok()
+    }
+
+    /// Whether the peer's host has left retransmissions unanswered for this long.
+    pub fn has_ignored_for(&self, time: Duration) -> bool {
+        self.tcp_info().is_some_and(|info| info.is_unanswered() && info.silence() >= time)
+    }
+
+    /// Whether the peer has closed a TCP connection, even if that has not been read yet.
+    pub fn has_peer_closed(&self) -> bool {
+        self.tcp_info().is_some_and(|info| !info.is_established())
+    }
+
+    /// An upper bound on the written bytes that have not reached the peer's host. `None` if the
+    /// connection has been reset.
+    pub fn unacknowledged_len(&self) -> Option<usize> {
+        let encrypted = if self.has_unsent() { self.memory_usage() } else { 0 };
+        match self.tcp_info() {
+            None => Some(encrypted),
+            Some(info) if info.is_reset() => None,
+            Some(_) => {
+                Some(encrypted + tcp::unacknowledged_len(self.socket.as_ref()?.as_fd()).ok()?)
+            }
+        }
+    }
+
+    /// Makes the socket count as full once a little waits in it. The kernel otherwise takes megabytes
+    /// for a peer that has stopped reading.
+    pub fn keep_send_queue_short(&self) {
+        const MAX_UNSENT_LEN: u32 = 128 * 1024;
+        let _ =
+            attached(&self.socket).and_then(|socket| socket.set_tcp_notsent_lowat(MAX_UNSENT_LEN));
     }
 
     /// Closes a rejected connection, after one attempt to send the error `reply`. A TLS connection

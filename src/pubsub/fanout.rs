@@ -12,8 +12,8 @@ use std::rc::{Rc, Weak};
 
 use hashbrown::HashMap;
 
-use super::topics::Topic;
-use crate::client::Clients;
+use super::topics::{Topic, audience_of};
+use crate::client::{ClientToken, Clients};
 use crate::net::{Chunk, Slice};
 use crate::resp::{Protocol, write_bulk, write_header};
 
@@ -91,12 +91,35 @@ impl Fanout {
         via: Via,
         message: &Message,
     ) -> usize {
-        let open = self.open.entry(topic.audience()).or_default();
+        self.deliver_to(clients, (topic.subscribers(), topic.audience()), topic, via, message);
+        topic.subscribers().len()
+    }
+
+    /// Queues the message for one subscriber of the pattern `topic`.
+    pub fn deliver_to_one(
+        &mut self,
+        clients: &mut Clients,
+        topic: &Topic,
+        token: ClientToken,
+        message: &Message,
+    ) {
+        self.deliver_to(clients, (&[token], audience_of(token)), topic, Via::Pattern, message);
+    }
+
+    #[inline(always)]
+    fn deliver_to(
+        &mut self,
+        clients: &mut Clients,
+        (tokens, audience): (&[ClientToken], u64),
+        topic: &Topic,
+        via: Via,
+        message: &Message,
+    ) {
+        let open = self.open.entry(audience).or_default();
         let mut append = |protocol: Protocol, payload| {
             let frame = Frame { protocol, via, topic, channel: message.channel, payload };
             frame.append_to(&mut open[protocol as usize])
         };
-        let tokens = topic.subscribers();
         match message.large_payload(self.input.as_ref()) {
             None => clients.push(tokens, self.output_cap, |protocol| {
                 [append(protocol, Some(message.payload))]
@@ -105,7 +128,6 @@ impl Fanout {
                 [append(protocol, None), payload.clone()]
             }),
         }
-        tokens.len()
     }
 
     /// Makes later messages start new chunks. A chunk is freed only as a whole, so a slow

@@ -2,6 +2,7 @@
 
 mod confirmation;
 mod fanout;
+mod groups;
 mod pattern_index;
 mod presence;
 mod topics;
@@ -12,6 +13,8 @@ use std::time::Instant;
 
 pub use confirmation::write_confirmation;
 use fanout::{Fanout, Message, Via};
+use groups::Groups;
+pub use groups::{GROUP_PREFIX, split_group};
 use pattern_index::PatternIndex;
 use presence::{Presence, channel_behind};
 pub use topics::{TopicId, Topics};
@@ -71,6 +74,7 @@ pub struct PubSub {
     pub has_unsubscribing_clients: bool,
     pub traffic: Traffic,
     pub presence: Presence,
+    pub groups: Groups,
 }
 
 impl PubSub {
@@ -146,6 +150,12 @@ impl PubSub {
         self.pubsub_patterns.find(pattern).expect("it has a subscriber")
     }
 
+    /// Adds the client to the group with no history that `pattern` names.
+    pub fn join_group(&mut self, token: ClientToken, pattern: &[u8]) {
+        let id = self.subscribe_unindexed(token, pattern);
+        self.groups.add(id, pattern);
+    }
+
     /// Stops `PUBLISH` from matching the currently subscribed patterns that start with `prefix`,
     /// and returns the subscribers of those patterns.
     pub fn unindex_patterns(&mut self, prefix: &[u8]) -> Vec<ClientToken> {
@@ -204,6 +214,9 @@ impl PubSub {
                 let was_last = self.pubsub_patterns.unsubscribe(token, id);
                 if !self.pattern_index.contains(id) {
                     unindexed.subscription_ended(token, id);
+                    if was_last {
+                        self.groups.remove(id);
+                    }
                 } else if was_last {
                     self.pattern_index.remove(id);
                 }
@@ -323,6 +336,7 @@ impl PubSub {
 
     pub fn start_iteration(&mut self) {
         self.removed_this_iteration = 0;
+        self.groups.start_iteration();
     }
 
     /// The subscription count that a subscribe or unsubscribe confirmation reports. As in Redis,
@@ -370,6 +384,13 @@ impl PubSub {
                 receivers += self.fanout.deliver(clients, topic, Via::Pattern, &message);
             }
         });
+        if !self.groups.is_empty() {
+            let deliver = |clients: &mut Clients, topic: &_, member| {
+                self.fanout.deliver_to_one(clients, topic, member, &message)
+            };
+            receivers +=
+                self.groups.choose_members(channel, &self.pubsub_patterns, clients, deliver);
+        }
         self.traffic.record(channel, payload.len(), receivers);
         receivers
     }

@@ -12,7 +12,7 @@ const CHANNEL_PREFIX: &[u8] = b"__presence__:";
 
 /// The starts of the patterns that stand for a channel: `__from__:<id>:<channel>` and
 /// `__group__:<name>:<channel>`.
-const STAND_IN_PREFIXES: [&[u8]; 2] = [b"__from__:", b"__group__:"];
+const STAND_IN_PREFIXES: [&[u8]; 2] = [b"__from__:", super::GROUP_PREFIX];
 
 /// The channel under which a subscription to this unindexed pattern is counted.
 pub(super) fn channel_behind(pattern: &[u8]) -> Option<&[u8]> {

@@ -36,8 +36,13 @@ impl Topic {
     }
 
     fn toggle_in_audience(&mut self, token: ClientToken) {
-        self.audience ^= foldhash::quality::FixedState::default().hash_one(token);
+        self.audience ^= audience_of(token);
     }
+}
+
+/// The [`Topic::audience`] of a single client.
+pub(super) fn audience_of(token: ClientToken) -> u64 {
+    foldhash::quality::FixedState::default().hash_one(token)
 }
 
 #[derive(Default)]
@@ -72,7 +77,7 @@ impl Topics {
     }
 
     #[inline]
-    pub(super) fn find(&self, name: &[u8]) -> Option<TopicId> {
+    pub fn find(&self, name: &[u8]) -> Option<TopicId> {
         if self.by_name.is_empty() {
             return None;
         }

@@ -85,7 +85,8 @@ impl Receivers {
     #[inline]
     fn is_history_outrun(&mut self, engine: &Engine) -> bool {
         let published = engine.pubsub.traffic.total.messages;
-        if !engine.histories.has_work() || engine.is_loading() {
+        let histories = &engine.histories;
+        if !(histories.has_work() || histories.groups.has_work()) || engine.is_loading() {
             self.published_when_fed = published;
         }
         published != self.published_when_fed

@@ -23,11 +23,15 @@ const AS_IN_VALKEY: &[(&str, [i64; 4])] = &[("cluster|replicate", [-3, 0, 0, 0])
 
 /// The expected arity, first key, last key and key step of each command that only Herald has.
 const HERALDS_OWN: &[(&str, [i64; 4])] = &[
+    ("pubsub|addgroup", [4, 0, 0, 0]),
+    ("pubsub|delgroup", [4, 0, 0, 0]),
+    ("pubsub|groups", [2, 0, 0, 0]),
     ("pubsub|lagging", [-2, 0, 0, 0]),
     ("pubsub|patterns", [2, 0, 0, 0]),
     ("pubsub|position", [-3, 0, 0, 0]),
     ("pubsub|relay", [2, 0, 0, 0]),
     ("pubsub|restore-ids", [3, 0, 0, 0]),
+    ("pubsub|settle", [5, 0, 0, 0]),
     ("pubsub|subscribers", [3, 0, 0, 0]),
     ("pubsub|top", [-2, 0, 0, 0]),
     ("xpublish", [-3, 1, 1, 1]),

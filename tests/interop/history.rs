@@ -2,7 +2,8 @@
 //! messages which Redis does not store are reported.
 
 use crate::support::{
-    Launch, Node, Product, Resumer, Server, form_cluster, migrate_slot, publish_all,
+    Launch, Node, Product, Resumer, Server, Workers, assert_contains, form_cluster, migrate_slot,
+    publish_all, wait_until,
 };
 
 #[test]
@@ -73,6 +74,8 @@ fn a_history_migrates_to_redis_and_back() {
     let mut resumer = Resumer::from(herald, "0");
     publish_all(&mut herald.client(), "a");
     resumer.gets("a");
+    let refusal = herald.client().call("PSUBSCRIBE __group__:g:news").text();
+    assert_contains(&refusal, "a group needs every node to be Herald");
     let slot = herald.client().call("CLUSTER KEYSLOT news").integer();
     migrate_slot(slot, herald, redis, || {});
     resumer.client.check_closed();
@@ -81,4 +84,18 @@ fn a_history_migrates_to_redis_and_back() {
         .answers("PSUBSCRIBE __from__:0:news", &format!("-MOVED {slot} {}", redis.address()));
     migrate_slot(slot, redis, herald, || {});
     resumer.move_to(herald).gets("!");
+}
+
+#[test]
+fn a_groups_position_passes_through_a_redis_replica() {
+    let primary = Product::Herald.server("--pubsub-history jobs 9").start();
+    let redis = Product::Redis.server("").start();
+    redis.follow(&primary);
+    let mut workers = Workers::default();
+    workers.add(&primary);
+    workers.publish(&primary, 3, 1);
+    workers.catch_up();
+    let request = "XINFO GROUPS __history__:{jobs}";
+    wait_until(|| redis.client().call(request).to_string().contains("-3 entries-read :3 lag :0"));
+    assert_eq!(redis.client().call(request), primary.client().call(request));
 }

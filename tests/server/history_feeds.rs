@@ -102,6 +102,7 @@ fn a_shared_history_takes_the_right_to_its_pattern() {
     let mut client = server.client();
     client.ok("AUTH reader any");
     client.answers("PSUBSCRIBE __from__:0:orders.*", "-NOPERM No permissions to access a channel");
+    client.answers("PUBSUB POSITION orders.*", "-NOPERM No permissions to access a channel");
     admin.ok("ACL SETUSER reader &orders.*");
     Resumer::at(client, "__from__:0:orders.*");
 }

@@ -10,7 +10,8 @@ use fastrand::Rng;
 
 use crate::history::{KEY, NEWS};
 use crate::support::{
-    Feed, Launch, REPLICATING, Resumer, Server, publish_all, seeded_rng, wait_until,
+    Feed, Launch, REPLICATING, Resumer, Server, assert_contains, publish_all, seeded_rng,
+    wait_until,
 };
 
 const USERS: &str = "--pubsub-history user.* 10000";
@@ -166,7 +167,7 @@ fn a_copy_is_not_believed_once_the_original_has_been_started() {
     let place = position(&original);
     publish_all(&mut original.client(), "lost");
     let copy = copy.start();
-    copy.wait_for_log("a server has been started from the original");
+    copy.wait_for_log("a server may have been started from the original");
     Resumer::at(copy.client(), &place).gets("!");
 }
 
@@ -296,4 +297,38 @@ fn the_ids_file_of_0_1_0_is_believed_with_its_data() {
         publish_all(&mut server.client(), "b");
         Resumer::from(&server, "5-2").gets(if is_data_newer { "! b" } else { "b" });
     }
+}
+
+#[test]
+fn an_aof_that_was_cut_back_after_a_crash_is_not_believed() {
+    let (flags, file) = (format!("{NEWS} {ALWAYS}"), "appendonlydir/appendonly.aof.1.incr.aof");
+    let mut server = Server::with(&flags);
+    publish_all(&mut server.client(), "a");
+    let shorter = fs::read(server.path(file)).unwrap();
+    publish_all(&mut server.client(), "b");
+    let place = position(&server);
+    server.signal(libc::SIGKILL);
+    server.wait_for_exit();
+    fs::write(server.path(file), shorter).unwrap();
+    let server = server.restart(&flags);
+    publish_all(&mut server.client(), "c d");
+    Resumer::at(server.client(), &place).gets("! c d");
+}
+
+#[test]
+fn a_replica_that_has_not_synced_yet_gives_no_notice() {
+    let primary = Server::replicating(NEWS);
+    let place = position(&primary);
+    primary.client().ok("CONFIG SET repl-diskless-sync-delay 1000");
+    let from_start = Server::with(&format!("{NEWS} --replicaof 127.0.0.1 {}", primary.port));
+    assert_contains(&position(&from_start), "LOADING");
+    let later = Server::with(NEWS);
+    later.client().ok(format!("REPLICAOF 127.0.0.1 {}", primary.port));
+    let mut resumers = [&from_start, &later].map(|replica| Resumer::at(replica.client(), &place));
+    resumers.iter_mut().for_each(|resumer| resumer.gets(""));
+    let mut stranger = Resumer::from(&from_start, "5-5");
+    publish_all(&mut primary.client(), "a");
+    primary.client().ok("CONFIG SET repl-diskless-sync-delay 0");
+    resumers.iter_mut().for_each(|resumer| resumer.gets("a"));
+    stranger.gets("! a");
 }

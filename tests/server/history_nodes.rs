@@ -158,7 +158,7 @@ fn in_a_cluster_publishers_and_subscribers_follow_the_historys_slot() {
     let [mut first, mut second] = [owner.client(), other.client()];
     let mut plain = other.client();
     plain.call("SUBSCRIBE news");
-    for request in ["PUBLISH news x", "XPUBLISH news x", "PUBSUB POSITION news"] {
+    for request in ["PUBLISH news x", "XPUBLISH news x"] {
         second.answers(request, &format!("-MOVED {slot} {}", owner.address()));
     }
     let mut replies = [&mut first, &mut second].map(|one| one.call("PUBLISH {tag} x").to_string());

@@ -173,3 +173,22 @@ fn a_shared_history_and_stored_shard_messages_work_from_any_node() {
         "CROSSSLOT The channel's histories",
     );
 }
+
+#[test]
+fn a_transaction_or_a_script_never_starts_a_second_history_during_a_migration() {
+    let [source, target] = &pair(NEWS);
+    let [mut from, mut to] = [source.client(), target.client()];
+    publish_all(&mut from, "a");
+    assert_eq!(to.call("PUBSUB POSITION news"), from.call("PUBSUB POSITION news"));
+    let slot = from.call("CLUSTER KEYSLOT news").integer();
+    to.ok(format!("CLUSTER SETSLOT {slot} IMPORTING {}", source.id()));
+    from.ok(format!("CLUSTER SETSLOT {slot} MIGRATING {}", target.id()));
+    for command in ["PUBLISH news b", "XPUBLISH news b", "PUBSUB POSITION news"] {
+        let replies = to.pipeline(["ASKING", "MULTI", "SET {news}:state 1", command, "EXEC"]);
+        assert_contains(&replies[4].text(), "TRYAGAIN");
+        to.ok("ASKING");
+        let script = format!("return redis.call('{}')", command.replace(' ', "', '"));
+        assert_contains(&to.call(["EVAL", &script, "1", "{news}:state"]).text(), "TRYAGAIN");
+    }
+    to.answers("DBSIZE", ":0");
+}

@@ -32,6 +32,8 @@ mod field_expiry;
 mod fixtures;
 mod functions;
 mod geo;
+mod group_faults;
+mod groups;
 mod handover;
 mod hashes;
 mod history;

@@ -37,6 +37,7 @@ mod server;
 mod tls;
 mod value;
 mod wait;
+mod workers;
 
 pub use client::Client;
 pub use cluster::{Node, Program, call_following, form_cluster, migrate_slot, wait_for_agreement};
@@ -58,6 +59,7 @@ pub use server::{Exit, Server};
 pub use tls::{Authority, Identity, TlsServer};
 pub use value::Value;
 pub use wait::{PATIENCE, wait_for, wait_until};
+pub use workers::{GROUP, Workers, join, take_messages};
 
 #[track_caller]
 pub fn assert_contains(text: &str, part: &str) {

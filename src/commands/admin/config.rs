@@ -191,6 +191,7 @@ fn config_resetstat_command(engine: &mut Engine, _: &mut Args) -> CommandResult 
     engine.stats = Stats::default();
     engine.cx.keyspace.stats = Default::default();
     engine.histories.stats = Default::default();
+    (engine.histories.groups.stats, engine.pubsub.groups.deliveries) = Default::default();
     engine.usage.reset_slots(|_| true);
     engine.pubsub.traffic = Default::default();
     engine.cx.keyspace.lazy_free.reset_stats();

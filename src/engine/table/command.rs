@@ -41,7 +41,8 @@ pub enum Special {
     Fcall,
     Migrate,
     Ping,
-    /// The key specification is a hint for cluster clients. The handler routes by the history's key.
+    /// The handler routes by the key of the channel's history. A key specification is only a hint for
+    /// cluster clients.
     RoutedByHistory,
     /// Like `RoutedByHistory` if the message is stored.
     Spublish,
@@ -137,6 +138,8 @@ pub enum ChannelSpec {
     First,
     /// The first argument after the subcommand, as in `PUBSUB SUBSCRIBERS channel`.
     Second,
+    /// Like `Second`, but the argument may be the pattern of a shared history.
+    History,
     All,
     /// All arguments, which are patterns.
     Patterns,

@@ -91,7 +91,7 @@ impl Seal {
         {
             Err("the data files have changed since it was written")
         } else if own_identity.as_bytes() != self.file && self.has_original_moved_on(config) {
-            Err("it is a copy, and a server has been started from the original")
+            Err("it is a copy, and a server may have been started from the original")
         } else {
             Ok(())
         }

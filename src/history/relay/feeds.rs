@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
+use super::members::Membership;
 use crate::client::ClientToken;
 use crate::cluster::NodeId;
 use crate::history::subscriptions::SubscriptionId;
@@ -30,6 +31,8 @@ pub struct Feed {
     pub members: BTreeSet<SubscriptionId>,
     /// `None` while the feed is not open.
     pub upstream: Option<Upstream>,
+    /// `Some` if the feed is for a member of a group. Such a feed is never shared, and has no position.
+    pub membership: Option<Membership>,
 }
 
 enum Member {
@@ -50,6 +53,8 @@ pub struct Feeds {
     pub unopened: Vec<FeedId>,
     /// The subscriptions at other nodes that no feed needs any longer.
     pub unneeded: Vec<Upstream>,
+    /// The feeds of groups' members that may have something to tell the owner.
+    pub unreported: BTreeSet<FeedId>,
 }
 
 impl Feeds {
@@ -60,7 +65,12 @@ impl Feeds {
 
     #[inline]
     pub fn has_work(&self) -> bool {
-        !self.unopened.is_empty() || !self.unneeded.is_empty()
+        !self.unopened.is_empty() || !self.unneeded.is_empty() || !self.unreported.is_empty()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.members.len() + self.feeds.len() == 0
     }
 
     pub fn has(&self, id: SubscriptionId) -> bool {
@@ -90,18 +100,42 @@ impl Feeds {
         if self.has(id) {
             return;
         }
-        let feed = self.by_place.get(&place).copied().unwrap_or_else(|| self.add_feed(place));
-        self.get(feed).expect("a place has a feed").members.insert(id);
+        let feed = self.by_place.get(&place).copied().unwrap_or_else(|| {
+            let feed = self.add_feed(place.clone(), None);
+            self.by_place.insert_unique(place, feed);
+            feed
+        });
+        self.add_member(id, feed);
+    }
+
+    /// Like [`join`](Self::join), for a member of a group.
+    pub fn join_alone(&mut self, id: SubscriptionId, history: Rc<[u8]>, membership: Membership) {
+        if !self.has(id) {
+            let feed = self.add_feed((history, Id::ZERO), Some(membership));
+            self.add_member(id, feed);
+        }
+    }
+
+    fn add_member(&mut self, id: SubscriptionId, feed: FeedId) {
+        self.get(feed).expect("the feed exists").members.insert(id);
         self.members.insert_unique(id, Member::In(feed));
     }
 
-    fn add_feed(&mut self, place: Place) -> FeedId {
+    fn add_feed(&mut self, place: Place, membership: Option<Membership>) -> FeedId {
         self.last_id += 1;
-        self.by_place.insert_unique(place.clone(), self.last_id);
-        self.feeds
-            .insert_unique(self.last_id, Feed { place, members: BTreeSet::new(), upstream: None });
+        let feed = Feed { place, members: BTreeSet::new(), upstream: None, membership };
+        self.feeds.insert_unique(self.last_id, feed);
         self.unopened.push(self.last_id);
         self.last_id
+    }
+
+    /// Ends a feed that has no members.
+    pub fn remove(&mut self, id: FeedId) {
+        let Some(feed) = self.feeds.remove(&id) else { return };
+        self.unneeded.extend(feed.upstream);
+        if feed.membership.is_none() {
+            self.by_place.remove(&feed.place);
+        }
     }
 
     /// Ends a subscription, and returns where it stood.
@@ -113,9 +147,10 @@ impl Feeds {
         let feed = self.get(feed_id).expect("a member's feed exists");
         feed.members.remove(&id);
         let place = feed.place.clone();
-        if feed.members.is_empty() {
-            self.unneeded.extend(self.feeds.remove(&feed_id).and_then(|feed| feed.upstream));
-            self.by_place.remove(&place);
+        if feed.membership.is_some() {
+            self.unreported.insert(feed_id);
+        } else if feed.members.is_empty() {
+            self.remove(feed_id);
         }
         Some(place)
     }

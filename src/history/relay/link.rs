@@ -7,13 +7,14 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::Question;
-use super::feeds::FeedId;
+use super::feeds::{Feed, FeedId};
+use super::{Asked, Question};
 use crate::cluster::{Node, NodeId};
 use crate::config::Config;
 use crate::history::cursor::Start;
 use crate::history::names::{GAP_PREFIX, RESUME_PREFIX, split_resume};
 use crate::net::{Address, LinkId, Links, Owner};
+use crate::pubsub::{GROUP_PREFIX, split_group};
 use crate::resp::{Value, write_command};
 use crate::types::stream::Id;
 
@@ -27,7 +28,7 @@ pub enum Pending {
     Greeting,
     /// With how often the request has been redirected.
     Subscription(FeedId, Vec<u8>, u8),
-    Position(Question, u8),
+    Question(Question, u8),
 }
 
 pub struct Link {
@@ -78,17 +79,23 @@ impl Link {
     /// twice on this link, so that messages for an earlier subscription are recognised.
     pub fn subscribe(
         &mut self,
-        feed: FeedId,
-        (name, after): (&[u8], Id),
+        id: FeedId,
+        feed: &mut Feed,
         hops: u8,
         links: &mut Links,
     ) -> Vec<u8> {
         self.last_tag += 1;
-        let tag = format!("@{feed}.{}:", self.last_tag);
-        let pattern = [RESUME_PREFIX, &after.text(), tag.as_bytes(), name].concat();
+        let (tag, (name, after)) = (format!("@{id}.{}:", self.last_tag), &feed.place);
+        let pattern = match &mut feed.membership {
+            None => [RESUME_PREFIX, &after.text(), tag.as_bytes(), name].concat(),
+            Some(membership) => {
+                membership.reopen();
+                [GROUP_PREFIX, &membership.group, tag.as_bytes(), name].concat()
+            }
+        };
         self.ask(
             &[b"PSUBSCRIBE", &pattern],
-            Pending::Subscription(feed, pattern.clone(), hops),
+            Pending::Subscription(id, pattern.clone(), hops),
             links,
         );
         pattern
@@ -100,14 +107,40 @@ impl Link {
         self.send(&[b"PUNSUBSCRIBE", pattern], links);
     }
 
-    pub fn ask_position(&mut self, question: Question, hops: u8, links: &mut Links) {
-        let count = match question.start {
-            Start::Last(count) => count.get().min(i64::MAX as usize),
-            Start::Now | Start::After(_) => 0,
-        };
-        let count = count.to_string();
-        self.send(&[b"PUBSUB", b"POSITION", &question.name, b"LAST", count.as_bytes()], links);
-        self.pending.push_back(Pending::Position(question, hops));
+    /// Says how many frames a group's member has got, and whether the member is behind.
+    pub fn settle(&mut self, pattern: &[u8], (frames, is_behind): (u64, bool), links: &mut Links) {
+        let (frames, is_behind) = (frames.to_string(), if is_behind { b"1" } else { b"0" });
+        self.ask(
+            &[b"PUBSUB", b"SETTLE", pattern, frames.as_bytes(), is_behind],
+            Pending::Ignored,
+            links,
+        );
+    }
+
+    pub fn ask_question(&mut self, question: Question, hops: u8, links: &mut Links) {
+        match &question.asked {
+            Asked::Group(group) => {
+                self.send(&[b"PUBSUB", b"ADDGROUP", group, &question.name], links)
+            }
+            Asked::Position(start) => {
+                let count = if let Start::Last(count) = start {
+                    count.get().min(i64::MAX as usize)
+                } else {
+                    0
+                };
+                self.send(
+                    &[
+                        b"PUBSUB",
+                        b"POSITION",
+                        &question.name,
+                        b"LAST",
+                        count.to_string().as_bytes(),
+                    ],
+                    links,
+                );
+            }
+        }
+        self.pending.push_back(Pending::Question(question, hops));
     }
 
     /// Sends a `PING` when one is due. Returns false if the link has timed out.
@@ -127,6 +160,12 @@ pub enum Incoming<'a> {
     Message {
         pattern: &'a [u8],
         id: Id,
+        channel: &'a [u8],
+        payload: &'a [u8],
+    },
+    /// A message or a gap notice for a group's member, which is passed on as it is.
+    ForMember {
+        pattern: &'a [u8],
         channel: &'a [u8],
         payload: &'a [u8],
     },
@@ -162,6 +201,11 @@ impl<'a> Incoming<'a> {
             |text| split_resume(text).and_then(|(id, name)| Some((Id::parse(id, 0)?, name)));
         Some(match value {
             Value::Array(items) => match items[..] {
+                [Bulk(b"pmessage"), Bulk(pattern), Bulk(channel), Bulk(payload)]
+                    if pattern.starts_with(GROUP_PREFIX) =>
+                {
+                    Self::ForMember { pattern, channel, payload }
+                }
                 [Bulk(b"pmessage"), Bulk(pattern), Bulk(field), Bulk(payload)]
                     if field.starts_with(GAP_PREFIX) =>
                 {
@@ -198,6 +242,7 @@ impl<'a> Reply<'a> {
 
 /// The feed that a pattern of [`Link::subscribe`] is for.
 pub fn feed_in(pattern: &[u8]) -> Option<FeedId> {
-    let (start, _) = split_resume(pattern)?;
-    str::from_utf8(start).ok()?.split_once('@')?.1.split_once('.')?.0.parse().ok()
+    let (tagged, _) = split_resume(pattern).or_else(|| split_group(pattern))?;
+    let tag = &tagged[memchr::memrchr(b'@', tagged)? + 1..];
+    str::from_utf8(tag).ok()?.split_once('.')?.0.parse().ok()
 }

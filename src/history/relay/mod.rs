@@ -10,10 +10,12 @@
 //! |---|---|
 //! | `feeds` | The relayed subscriptions, grouped by position. No I/O. |
 //! | `link` | The connection to another node: its requests, and the meaning of what comes back |
+//! | `members` | What is different for a member of a group |
 //! | `run` | Opening feeds, asking for positions, and delivering messages |
 
 mod feeds;
 mod link;
+mod members;
 mod run;
 
 use std::rc::Rc;
@@ -22,6 +24,7 @@ use std::time::Instant;
 use feeds::{FeedId, Feeds};
 use hashbrown::{HashMap, HashSet};
 use link::Link;
+pub use members::Passed;
 
 use super::cursor::Start;
 use super::subscriptions::{SubscriptionId, Subscriptions};
@@ -33,12 +36,19 @@ use crate::types::stream::Id;
 /// What a history's owner has said to a `PSUBSCRIBE` that waits on this node.
 #[derive(Clone)]
 pub enum Answer {
-    /// The subscription starts after this id.
+    /// The subscription starts after this id. For a group, the id means nothing.
     Position(Id),
     /// The owner has answered with this error, which is for the client.
     Error(Vec<u8>),
     /// This node cannot relay, so the client must be redirected.
     Redirect,
+}
+
+/// What the owner is asked before a `PSUBSCRIBE` is confirmed.
+pub enum Asked {
+    Position(Start),
+    /// To create the group of this name, unless it exists.
+    Group(Box<[u8]>),
 }
 
 /// A `PSUBSCRIBE` pattern that the owner of its history must be asked about.
@@ -48,7 +58,8 @@ struct Question {
     client_id: u64,
     pattern: Box<[u8]>,
     name: Box<[u8]>,
-    start: Start,
+    asked: Asked,
+    first_asked: Instant,
 }
 
 /// A client that is blocked in `PSUBSCRIBE`.
@@ -65,6 +76,9 @@ pub struct Relay {
     links: HashMap<NodeId, Link>,
     /// The feeds that could not be opened, and are tried again at the next tick.
     postponed: Vec<FeedId>,
+    postponed_questions: Vec<Question>,
+    /// The feeds of the clients that are behind in a group.
+    behind: HashMap<ClientToken, HashSet<FeedId>>,
     last_tick: Option<Instant>,
     waiting: HashMap<ClientToken, Waiting>,
     /// The clients whose questions have all been answered.
@@ -83,7 +97,10 @@ impl Relay {
     /// Whether `run_relay` must be called in each event loop iteration.
     #[inline]
     pub fn is_active(&self) -> bool {
-        !self.links.is_empty() || self.feeds.member_count() > 0 || self.has_work()
+        !self.links.is_empty()
+            || !self.feeds.is_empty()
+            || !self.waiting.is_empty()
+            || self.has_work()
     }
 
     /// Whether the event loop must not sleep.
@@ -103,6 +120,7 @@ impl Relay {
     /// The client has been closed or reset.
     pub fn forget_client(&mut self, token: ClientToken) {
         self.peers.remove(&token);
+        self.behind.remove(&token);
         self.end_waiting(token);
     }
 
@@ -138,6 +156,7 @@ impl Relay {
     pub(super) fn note_drained(&mut self, token: ClientToken, len: usize) {
         if self.feeds.member_count() > 0 && len < Subscriptions::WINDOW_LEN {
             self.feeds.resume_client(token);
+            self.note_member_drained(token);
         }
     }
 }

@@ -8,14 +8,14 @@ use log::warn;
 
 use super::feeds::{FeedId, Upstream};
 use super::link::{Incoming, Link, Pending, Reply, feed_in};
-use super::{Answer, Question};
+use super::{Answer, Asked, Question};
 use crate::client::{ClientToken, Lifecycle};
 use crate::cluster::{NodeId, SlotMigration};
 use crate::history::cursor::Start;
 use crate::history::frames::Frames;
 use crate::history::names::slot_of_history;
 use crate::history::subscriptions::Subscriptions;
-use crate::history::{HistoryIo, Resume};
+use crate::history::{GroupName, HistoryIo, Resume};
 use crate::net::{LinkEvent, Owner};
 use crate::resp::{NoValue, Value};
 use crate::types::stream::{Id, MAX_NODE_BYTES};
@@ -27,6 +27,9 @@ const TICK_INTERVAL: Duration = Duration::from_millis(50);
 const WINDOW_LEN: usize = 4 * Subscriptions::WINDOW_LEN;
 /// After this many redirections a request is given up, or tried again later.
 const MAX_HOPS: u8 = 4;
+/// How long a client that joins a group waits for an owner that cannot be reached, beyond the time that a
+/// failover takes.
+const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_FRAME_LEN: usize = 2 * MAX_NODE_BYTES;
 const KEPT_INPUT_CAPACITY: usize = 256 * 1024;
 
@@ -93,45 +96,55 @@ impl HistoryIo<'_> {
 impl HistoryIo<'_> {
     /// Asks the owner of a history where a subscription starts. `run_relay` returns the client when
     /// all its questions have been answered.
-    pub fn ask_owner(
-        &mut self,
-        token: ClientToken,
-        pattern: &[u8],
-        Resume { start, name }: Resume,
-    ) {
+    pub fn ask_owner(&mut self, token: ClientToken, pattern: &[u8], name: &[u8], asked: Asked) {
         let waiting = self.histories.relay.waiting.entry(token).or_default();
         if waiting.answers.try_insert(pattern.into(), None).is_ok() {
             waiting.unanswered += 1;
             let client_id = self.clients[token].id;
-            let question =
-                Question { token, client_id, pattern: pattern.into(), name: name.into(), start };
+            let question = Question {
+                token,
+                client_id,
+                pattern: pattern.into(),
+                name: name.into(),
+                asked,
+                first_asked: self.clock.now(),
+            };
             self.send_question(question, self.locate(name), 0);
         }
     }
 
     fn send_question(&mut self, question: Question, target: Option<Target>, hops: u8) {
-        match target {
-            Some(Target::Here) => {
-                let position = self.position(&question.name, question.start);
+        match (target, &question.asked) {
+            (Some(Target::Here), &Asked::Position(start)) => {
+                let position = self.position(&question.name, start);
                 self.answer(question, Answer::Position(position));
             }
-            Some(Target::Node { id, is_asking }) if self.prepare_link(id, is_asking) => {
+            // The group is created when its member is added.
+            (Some(Target::Here), Asked::Group(_)) => {
+                self.answer(question, Answer::Position(Id::ZERO))
+            }
+            (Some(Target::Node { id, is_asking }), _) if self.prepare_link(id, is_asking) => {
                 let link = self.histories.relay.links.get_mut(&id).expect("it has been prepared");
-                link.ask_position(question, hops, self.links);
+                link.ask_question(question, hops, self.links);
             }
             // A subscriber that knows its position can wait for the owner to come back.
-            _ => match question.start {
-                Start::After(id) => self.answer(question, Answer::Position(id)),
-                Start::Now | Start::Last(_) => self.answer(question, Answer::Redirect),
-            },
+            (_, &Asked::Position(Start::After(id))) => self.answer(question, Answer::Position(id)),
+            (_, Asked::Group(_)) if self.clock.now() - question.first_asked < self.patience() => {
+                self.histories.relay.postponed_questions.push(question);
+            }
+            _ => self.answer(question, Answer::Redirect),
         }
     }
 
-    fn handle_position(&mut self, question: Question, hops: u8, reply: Reply) {
-        let answer = match (&reply, question.start) {
-            (Reply::Position(_), Start::After(id)) | (&Reply::Position(id), _) => {
-                Answer::Position(id)
-            }
+    fn patience(&self) -> Duration {
+        PATIENCE + Duration::from_millis(self.config.cluster_node_timeout as u64)
+    }
+
+    fn handle_answer(&mut self, question: Question, hops: u8, reply: Reply) {
+        let answer = match (&reply, &question.asked) {
+            (Reply::Position(_), &Asked::Position(Start::After(id)))
+            | (&Reply::Position(id), _) => Answer::Position(id),
+            (Reply::Done, Asked::Group(_)) => Answer::Position(Id::ZERO),
             (Reply::Error(text), _) => Answer::Error(text.to_vec()),
             (Reply::Denied(_) | Reply::Done, _) => Answer::Redirect,
             _ => {
@@ -184,6 +197,7 @@ impl HistoryIo<'_> {
                 LinkEvent::Closed(error) => self.close_link(node, &error.to_string(), false),
             }
         }
+        self.report_to_owners();
         self.tick_if_due();
         let relay = &mut self.histories.relay;
         for Upstream { node, pattern } in take(&mut relay.feeds.unneeded) {
@@ -213,7 +227,8 @@ impl HistoryIo<'_> {
         }
         relay.last_tick = Some(now);
         relay.feeds.unopened.append(&mut relay.postponed);
-        let is_unused = relay.feeds.member_count() == 0 && relay.waiting.is_empty();
+        let is_unused =
+            relay.feeds.is_empty() && relay.feeds.unneeded.is_empty() && relay.waiting.is_empty();
         let mut silent = Vec::new();
         for (&node, link) in &mut relay.links {
             if is_unused || !link.keep_alive(self.links, now) {
@@ -221,6 +236,10 @@ impl HistoryIo<'_> {
             }
         }
         silent.into_iter().for_each(|node| self.close_link(node, "it does not answer", false));
+        for question in take(&mut self.histories.relay.postponed_questions) {
+            let target = self.locate(&question.name);
+            self.send_question(question, target, 0);
+        }
     }
 
     fn open_feed(&mut self, id: FeedId, target: Option<Target>, hops: u8) {
@@ -230,8 +249,9 @@ impl HistoryIo<'_> {
                 let relay = &mut self.histories.relay;
                 let link = relay.links.get_mut(&node).expect("it has been prepared");
                 let feed = relay.feeds.get(id).expect("the caller has found it");
-                let pattern = link.subscribe(id, (&feed.place.0, feed.place.1), hops, self.links);
+                let pattern = link.subscribe(id, feed, hops, self.links);
                 feed.upstream = Some(Upstream { node, pattern });
+                relay.feeds.unreported.insert(id);
             }
             _ => self.histories.relay.postponed.push(id),
         }
@@ -240,9 +260,16 @@ impl HistoryIo<'_> {
     /// The feed's history has come to this node.
     fn serve_feed_here(&mut self, id: FeedId) {
         let members = self.histories.relay.feeds.get(id).map(|feed| feed.members.clone());
+        let membership =
+            self.histories.relay.feeds.get(id).and_then(|feed| feed.membership.as_ref());
+        let group = membership.map(|membership| membership.group.clone());
         for member in members.unwrap_or_default() {
             let (name, after) = self.histories.relay.feeds.leave(member).expect("it is a member");
-            self.start_subscription(member, Resume { start: Start::After(after), name: &name });
+            match &group {
+                Some(group) => self.add_member(member, GroupName { group, history: &name }),
+                None => self
+                    .start_subscription(member, Resume { start: Start::After(after), name: &name }),
+            }
         }
     }
 
@@ -276,10 +303,10 @@ impl HistoryIo<'_> {
         }
         for pending in link.pending {
             match pending {
-                Pending::Position(question, _) if has_refused => {
+                Pending::Question(question, _) if has_refused => {
                     self.answer(question, Answer::Redirect)
                 }
-                Pending::Position(question, _) => self.send_question(question, None, 0),
+                Pending::Question(question, _) => self.send_question(question, None, 0),
                 _ => {}
             }
         }
@@ -340,6 +367,11 @@ impl HistoryIo<'_> {
                 frames.add_message(channel, id, payload, &mut self.histories.payloads);
                 *after = id;
             }
+            Incoming::ForMember { pattern, channel, payload } => {
+                let Some(feed) = self.feed_of(node, pattern) else { return Ok(()) };
+                let (frames, _) = arrived.entry(feed).or_default();
+                frames.add_plain_message(channel, Id::ZERO, payload, &mut self.histories.payloads);
+            }
             Incoming::Gap { pattern, after: to } => {
                 let Some(id) = self.feed_of(node, pattern) else { return Ok(()) };
                 let (name, from) =
@@ -370,8 +402,8 @@ impl HistoryIo<'_> {
             (Some(Pending::Greeting), Reply::Unavailable) => {
                 return Err(("it is busy".into(), false));
             }
-            (Some(Pending::Position(question, hops)), reply) => {
-                self.handle_position(question, hops, reply)
+            (Some(Pending::Question(question, hops)), reply) => {
+                self.handle_answer(question, hops, reply)
             }
             (Some(Pending::Subscription(..)), Reply::Done) => {}
             (Some(Pending::Subscription(id, pattern, hops)), reply)
@@ -391,6 +423,14 @@ impl HistoryIo<'_> {
     }
 
     fn deliver(&mut self, arrived: &mut Arrived) {
+        arrived.retain(|&id, (frames, _)| {
+            let is_for_group =
+                self.histories.relay.feeds.get(id).is_some_and(|feed| feed.membership.is_some());
+            if is_for_group {
+                self.pass_to_member(id, frames);
+            }
+            !is_for_group
+        });
         for (&id, (frames, _)) in arrived.iter_mut() {
             let members = self
                 .histories

@@ -70,7 +70,7 @@ pub struct Aof {
     synced_offset: Option<u64>,
     /// The replication offset that `synced_offset` will reach once the pending syncs finish.
     syncing_offset: Option<u64>,
-    mark: mark::Placed,
+    mark: Option<mark::Placed>,
     disk: DiskThread,
 }
 
@@ -258,7 +258,7 @@ impl Aof {
         let written = self.write(buffer, config);
         // Sync even if the write failed, for the sake of the earlier writes.
         let synced = self.appender.as_mut().map(|appender| appender.sync_now(&mut self.disk));
-        written.and(synced.unwrap_or(Ok(())))
+        written.and(synced.unwrap_or(Ok(()))).inspect(|()| self.extend_mark())
     }
 
     /// Deletes the history files that rewrites have left, unless `aof-disable-auto-gc` is set.
@@ -268,7 +268,7 @@ impl Aof {
             return;
         };
         let mark_name = mark::file_name(&directory.file_name_prefix);
-        let is_deleted = |part: &mut Part| part.name != mark_name || !self.mark.is_some();
+        let is_deleted = |part: &mut Part| part.name != mark_name || self.mark.is_none();
         let mut history: Vec<_> = directory.manifest.history.extract_if(.., is_deleted).collect();
         if history.is_empty() {
             return;

@@ -1,6 +1,7 @@
 //! The Pub/Sub fields that Herald adds to the Stats section of `INFO`.
 
 use super::Fields;
+use crate::commands::admin::pubsub::all_groups;
 use crate::engine::Engine;
 
 pub fn pubsub(engine: &Engine, fields: &mut Fields) {
@@ -29,7 +30,20 @@ pub fn pubsub(engine: &Engine, fields: &mut Fields) {
     );
     let sent = histories.stats.sent;
     fields.add("herald_resume_deliveries", sent.messages);
-    fields.add("herald_resume_gaps", sent.certain_gaps + sent.possible_gaps);
+    fields.add("herald_resume_gaps", sent.gaps());
     fields.add("herald_resume_gaps_certain", sent.certain_gaps);
     fields.add("herald_resume_gaps_possible", sent.possible_gaps);
+    let groups = all_groups(&engine.pubsub, histories, &engine.cx.keyspace);
+    let (count, members, max_lag) =
+        groups.fold((0, 0, 0), |(count, members, max_lag), (group, _)| {
+            (count + 1, members + group.members, group.lag.max(max_lag))
+        });
+    let stats = &histories.groups.stats;
+    fields.add("herald_groups", count);
+    fields.add("herald_group_members", members);
+    fields.add("herald_group_max_lag", max_lag);
+    fields.add("herald_group_deliveries", stats.sent.messages + engine.pubsub.groups.deliveries);
+    fields.add("herald_group_redeliveries", stats.redeliveries);
+    fields.add("herald_group_missed_messages", stats.missed);
+    fields.add("herald_group_gaps", stats.sent.gaps());
 }

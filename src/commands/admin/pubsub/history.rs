@@ -48,7 +48,7 @@ fn admit_publisher(engine: &mut Engine, channel: &[u8], histories: &[History]) -
             return Err(IN_SEVERAL_SLOTS);
         }
         let admitted = engine.admit_by_keys(keys, true);
-        admitted.map_err(|error| redirect_by_history(error, channel, &histories[0].key))?;
+        admitted.map_err(|error| redirect_by_history(engine, error, channel, &histories[0].key))?;
     }
     if engine.replication.is_replica() {
         return Err(ON_REPLICA);
@@ -60,9 +60,10 @@ fn admit_publisher(engine: &mut Engine, channel: &[u8], histories: &[History]) -
 /// Turns `MOVED` into `ASK` if the channel and its history's key are in different hash slots, as with
 /// a shared history or braces in the name. After `MOVED`, a client may route by the channel's slot
 /// again and be redirected forever. After `ASK`, it goes to the node named in the error.
-pub fn redirect_by_history(error: Error, channel: &[u8], key: &[u8]) -> Error {
+pub fn redirect_by_history(engine: &Engine, error: Error, channel: &[u8], key: &[u8]) -> Error {
+    let is_relay = engine.histories.relay.is_peer(engine.cx.caller);
     match error {
-        Error::Redirection(text) if slot_of(channel) != slot_of(key) => {
+        Error::Redirection(text) if slot_of(channel) != slot_of(key) && !is_relay => {
             Error::Redirection(text.replacen("MOVED ", "ASK ", 1).into())
         }
         error => error,

@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 use crate::client::{ClientToken, ClientType};
 use crate::commands::admin::prelude::*;
 use crate::history::History;
-use crate::pubsub::{Counts, Kind, TopicId};
+use crate::pubsub::{Counts, Kind, TopicId, split_group};
 use crate::text::glob;
 
 const DEFAULT_COUNT: usize = 10;
@@ -36,12 +36,18 @@ fn subscriptions_to(engine: &Engine, channel: &[u8]) -> Vec<Subscription> {
     let (pubsub, mut found) = (&engine.pubsub, Vec::new());
     let patterns = pubsub.topics(Kind::Pattern);
     let matching = patterns.iter().filter(|topic| {
-        !engine.histories.is_resume(topic.name()) && glob::matches(topic.name(), channel)
+        !engine.histories.is_resume(topic.name())
+            && split_group(topic.name()).is_none()
+            && glob::matches(topic.name(), channel)
+    });
+    let groups = patterns.iter().filter(|topic| {
+        split_group(topic.name()).is_some_and(|(_, pattern)| glob::matches(pattern, channel))
     });
     let topics =
         (pubsub.topics(Kind::Channel).get(channel).map(|one| ("channel", one)).into_iter())
             .chain(pubsub.topics(Kind::Shard).get(channel).map(|topic| ("shard", topic)))
-            .chain(matching.map(|topic| ("pattern", topic)));
+            .chain(matching.map(|topic| ("pattern", topic)))
+            .chain(groups.map(|topic| ("group", topic)));
     for (kind, topic) in topics {
         let of =
             |&token| Subscription { token, kind, name: topic.name().into(), messages_behind: None };
@@ -51,8 +57,12 @@ fn subscriptions_to(engine: &Engine, channel: &[u8]) -> Vec<Subscription> {
     for History { name, .. } in histories.rules.histories_of(channel) {
         let behind = |id| Some(histories.messages_behind(id, &engine.cx.keyspace));
         let local = histories.subscriptions.of_channel(name).map(|id| (id, behind(id)));
-        let relayed =
-            histories.relay.members_of(|other| other == name).into_iter().map(|id| (id, None));
+        let relayed = histories
+            .relay
+            .members_of(|other| other == name)
+            .into_iter()
+            .filter(|id| histories.is_resume(patterns[id.1].name()))
+            .map(|id| (id, None));
         found.extend(local.chain(relayed).map(|((token, topic), messages_behind)| Subscription {
             token,
             kind: "resume",

@@ -4,19 +4,22 @@
 //! |---|---|
 //! | `history` | Publishing to a channel with a history, and `XPUBLISH` |
 //! | `resume` | Resuming a history, and `PUBSUB POSITION` |
+//! | `groups` | Joining a group, and `PUBSUB GROUPS`, `ADDGROUP` and `DELGROUP` |
 //! | `insight` | Herald's own `PUBSUB PATTERNS`, `SUBSCRIBERS`, `LAGGING` and `TOP` |
 
+mod groups;
 mod history;
 mod insight;
 mod resume;
 
+pub use groups::all_groups;
 use resume::Plan;
 
 use super::prelude::*;
 use crate::cluster::Message;
 use crate::engine::table::ChannelSpec;
 use crate::keyspace::PropagateTo;
-use crate::pubsub::{Kind, write_confirmation};
+use crate::pubsub::{GROUP_PREFIX, Kind, write_confirmation};
 use crate::text::glob;
 
 const fn subscription(name: &'static str, arity: i32, handler: AdminHandler) -> Command {
@@ -36,6 +39,7 @@ const COMMANDS: &[Command] =
         query("publish", 3, publish_command)
             .channels(ChannelSpec::First)
             .flags(&[Flag::FAST, Flag::MAY_REPLICATE])
+            .special(Special::RoutedByHistory)
             .docs("2.0.0", "channel message", "Sends a message to whoever listens to a channel."),
         query("spublish", 3, spublish_command)
             .channels(ChannelSpec::First)
@@ -49,7 +53,9 @@ const COMMANDS: &[Command] =
             ),
         Command::admin("xpublish", -3, history::xpublish_command)
             .channels(ChannelSpec::First)
-            .flags(&[Flag::PUBSUB, Flag::FAST, Flag::MAY_REPLICATE])
+            // With the `pubsub` flag, redis-py would not route the command by its key specification.
+            .flags(&[Flag::FAST, Flag::MAY_REPLICATE])
+            .category(Category::PUBSUB)
             .special(Special::RoutedByHistory)
             .keys(&[KeySpec::one(1, KeyFlag::NOT_KEY)])
             .docs(
@@ -98,8 +104,28 @@ const SUBCOMMANDS: &[Command] = &[
         "",
         "Lists the patterns, each with its number of subscribers.",
     ),
+    query("pubsub|groups", 2, groups::groups_command).tips(VARIES).docs(
+        "8.8.0",
+        "",
+        "Lists the groups, with their members and lag.",
+    ),
+    query("pubsub|addgroup", 4, groups::addgroup_command).flags(&[Flag::MAY_REPLICATE]).docs(
+        "8.8.0",
+        "name pattern",
+        "Creates a durable group before its first member joins.",
+    ),
+    query("pubsub|delgroup", 4, groups::delgroup_command)
+        .flags(&[Flag::MAY_REPLICATE])
+        .category(Category::ADMIN.union(Category::DANGEROUS))
+        .docs("8.8.0", "name pattern", "Removes a durable group that has no member."),
+    query("pubsub|settle", 5, groups::settle_command).flags(&[Flag::NOSCRIPT]).docs(
+        "8.8.0",
+        "pattern frames:integer behind:integer",
+        "Says what a group's member on another cluster node has got.",
+    ),
     query("pubsub|position", -3, resume::position_command)
-        .channels(ChannelSpec::Second)
+        .channels(ChannelSpec::History)
+        .special(Special::RoutedByHistory)
         .tips(VARIES)
         .docs(
             "8.8.0",
@@ -189,13 +215,25 @@ fn subscribe(engine: &mut Engine, args: &mut Args, kind: Kind) -> CommandResult 
         return Err(Error::new("SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
     }
     let mut plans = Vec::new();
-    if kind == Kind::Pattern && engine.histories.is_on() {
+    let has_group = || args.clone().any(|pattern| pattern.starts_with(GROUP_PREFIX));
+    if kind == Kind::Pattern && (engine.histories.is_on() || has_group()) {
         let Some(planned) = resume::plan(engine, args)? else { return Ok(()) };
         plans = planned;
     }
     let caller = engine.cx.caller;
     for (index, name) in args.enumerate() {
-        match plans.get(index).copied().unwrap_or(Plan::Ordinary) {
+        let plan = plans.get(index).copied().unwrap_or(Plan::Ordinary);
+        if let Plan::Group | Plan::DurableGroup(_) | Plan::RelayedGroup(_) = plan {
+            engine.client().connection.keep_send_queue_short();
+        }
+        match plan {
+            Plan::Group => engine.pubsub.join_group(caller, name),
+            Plan::DurableGroup(group) => {
+                engine.with_histories(|io| io.join_group(caller, name, group))
+            }
+            Plan::RelayedGroup(group) => {
+                engine.with_histories(|io| io.join_relayed_group(caller, name, group))
+            }
             Plan::Ordinary => engine.pubsub.pubsub_subscribe_channel(caller, kind, name),
             Plan::Local(resume) => engine.with_histories(|io| io.subscribe(caller, name, resume)),
             Plan::Relayed(history, after) => {

@@ -1,10 +1,14 @@
 //! Resuming a history: what `PSUBSCRIBE` does for a `__from__` pattern, `PUBSUB POSITION`, and the
 //! subcommands that cluster nodes send each other.
 
+use super::groups;
 use super::history::{no_history, redirect_by_history};
 use crate::client::BlockReason;
 use crate::commands::admin::prelude::*;
-use crate::history::{Answer, Resume, ResumeError, Start, key_of, resume_pattern, stream_of};
+use crate::history::{
+    Answer, Asked, GroupName, Resume, ResumeError, Start, key_of, resume_pattern, stream_of,
+};
+use crate::pubsub::split_group;
 use crate::types::stream::Id;
 
 /// How one pattern of a `PSUBSCRIBE` is served.
@@ -14,6 +18,10 @@ pub enum Plan<'a> {
     Local(Resume<'a>),
     /// Another node stores the history of this name. The subscription starts after this id.
     Relayed(&'a [u8], Id),
+    /// A group with no history.
+    Group,
+    DurableGroup(GroupName<'a>),
+    RelayedGroup(GroupName<'a>),
 }
 
 /// Checks every pattern before any is subscribed to, so that an error leaves the client's
@@ -29,29 +37,48 @@ pub fn plan<'a>(engine: &mut Engine, patterns: &Args<'a>) -> CommandResult<Optio
     } else {
         engine.histories.relay.end_waiting(engine.cx.caller);
     }
-    plans
+    let Some(plans) = plans? else { return Ok(None) };
+    let durable = plans.iter().filter_map(|plan| match plan {
+        Plan::DurableGroup(name) => Some(*name),
+        _ => None,
+    });
+    groups::create(engine, durable)?;
+    Ok(Some(plans))
 }
 
 fn plan_one<'a>(engine: &mut Engine, pattern: &'a [u8]) -> CommandResult<Option<Plan<'a>>> {
+    if let Some((group, history)) = split_group(pattern) {
+        return groups::plan(engine, pattern, GroupName { group, history });
+    }
     let Some(resume) = parse(engine, pattern)? else { return Ok(Some(Plan::Ordinary)) };
-    let (caller, relay) = (engine.cx.caller, &engine.histories.relay);
-    let redirection = match admit_reader(engine, resume.name) {
-        Ok(()) => return Ok(Some(Plan::Local(resume))),
-        Err(Error::Redirection(text))
-            if (text.starts_with("MOVED ") || text.starts_with("ASK "))
-                && engine.cx.may_block()
-                && !relay.is_peer(caller) =>
-        {
-            Error::Redirection(text)
-        }
-        Err(error) => return Err(error),
+    let Err(error) = admit_reader(engine, resume.name) else {
+        return Ok(Some(Plan::Local(resume)));
     };
+    let after = ask_owner(engine, pattern, resume.name, Asked::Position(resume.start), error)?;
+    Ok(after.map(|after| Plan::Relayed(resume.name, after)))
+}
+
+/// Handles the `error` with which this server has refused to serve the history `name`. If that is a
+/// redirection, the history's owner is asked instead. Returns the position from its answer, or `None`
+/// while there is no answer.
+pub fn ask_owner(
+    engine: &mut Engine,
+    pattern: &[u8],
+    name: &[u8],
+    asked: Asked,
+    error: Error,
+) -> CommandResult<Option<Id>> {
+    let (caller, relay) = (engine.cx.caller, &engine.histories.relay);
+    let is_elsewhere = matches!(&error, Error::Redirection(text) if text.starts_with("MOVED ") || text.starts_with("ASK "));
+    if !is_elsewhere || !engine.cx.may_block() || relay.is_peer(caller) {
+        return Err(error);
+    }
     match relay.answer(caller, pattern) {
-        Some(Answer::Position(after)) => Ok(Some(Plan::Relayed(resume.name, after))),
+        Some(Answer::Position(after)) => Ok(Some(after)),
         Some(Answer::Error(text)) => Err(Error::Other(text.into())),
-        Some(Answer::Redirect) => Err(redirection),
+        Some(Answer::Redirect) => Err(error),
         None => {
-            engine.with_histories(|histories| histories.ask_owner(caller, pattern, resume));
+            engine.with_histories(|histories| histories.ask_owner(caller, pattern, name, asked));
             Ok(None)
         }
     }
@@ -92,12 +119,21 @@ pub fn position_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     if !engine.histories.rules.has(name) {
         return Err(no_history(name));
     }
-    let is_peer = engine.histories.relay.is_peer(engine.cx.caller);
-    admit_reader(engine, name).map_err(|error| {
-        if is_peer { error } else { redirect_by_history(error, name, &key_of(name)) }
-    })?;
     let start = count.try_into().map_or(Start::Now, Start::Last);
-    let position = engine.with_histories(|histories| histories.position(name, start));
+    let position = match admit_reader(engine, name) {
+        Ok(()) => engine.with_histories(|histories| histories.position(name, start)),
+        Err(error) => match ask_owner(engine, name, name, Asked::Position(start), error) {
+            Ok(Some(position)) => position,
+            Ok(None) => {
+                engine.block_caller(BlockReason::Relay, args.request(), None);
+                return Ok(());
+            }
+            Err(error) => return Err(redirect_by_history(engine, error, name, &key_of(name))),
+        },
+    };
+    if position == Id::ZERO && engine.histories.awaits_sync() {
+        return Err(Error::coded("LOADING This replica has not synced with its primary yet"));
+    }
     engine.cx.reply.bulk(resume_pattern(position, name));
     Ok(())
 }

@@ -74,6 +74,7 @@ pub fn create_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     }
     cx.reply.ok();
     group_changed(cx, key, Event::stream("xgroup-create"));
+    cx.keyspace.metadata_changed(key);
     Ok(())
 }
 
@@ -101,6 +102,7 @@ pub fn destroy_command(cx: &mut Context, args: &mut Args) -> CommandResult {
     cx.reply.flag(existed);
     if existed {
         group_changed(cx, key, Event::stream("xgroup-destroy"));
+        cx.keyspace.metadata_changed(key);
         cx.keyspace.retry_blocked_on(key);
     }
     Ok(())
