@@ -9,9 +9,12 @@ use std::time::Instant;
 use slab::Slab;
 
 use super::blocked::BlockedIndex;
+use super::write_queue::{FULL_WRITE_LEN, WriteQueue};
+use super::writing::Shortcuts;
 use super::{Client, ClientId, Lifecycle};
 use crate::acl::UserId;
-use crate::net::{Connection, Registry, SendfileBuffer, Slice};
+use crate::config::Config;
+use crate::net::{Connection, Registry, Slice};
 use crate::resp::{Protocol, Reply};
 
 /// A client's index in the slab. Indexes are reused after a disconnect, so only a structure that is
@@ -38,6 +41,13 @@ pub struct ClientHandle {
     id: ClientId,
 }
 
+impl ClientHandle {
+    /// Only for a handle whose client is known not to have been freed.
+    pub(super) fn token(self) -> ClientToken {
+        self.token
+    }
+}
+
 /// The client whose command is running, if any.
 #[derive(Default)]
 struct Executing {
@@ -56,23 +66,20 @@ impl Executing {
 
 impl Client {
     #[inline]
-    fn join_write_queue(&mut self, token: ClientToken, queue: &mut Vec<ClientHandle>) {
-        if !self.queued_for_write {
-            self.queued_for_write = true;
-            queue.push(ClientHandle { token, id: self.id });
-        }
+    pub(super) fn handle(&self, token: ClientToken) -> ClientHandle {
+        ClientHandle { token, id: self.id }
     }
 }
 
 pub struct Clients {
-    slab: Slab<Client>,
+    pub(super) slab: Slab<Client>,
     by_id: BTreeMap<ClientId, ClientToken>,
     last_id: ClientId,
     accounted_memory: usize,
-    registry: Registry,
-    sendfile: SendfileBuffer,
+    pub(super) registry: Registry,
+    pub(super) shortcuts: Shortcuts,
     read_queue: Vec<ClientHandle>,
-    write_queue: Vec<ClientHandle>,
+    pub(super) writes: WriteQueue,
     executing: Executing,
     /// A stack of the clients whose commands are unfinished while the server serves other clients,
     /// as during a slow script. A suspended client must be neither served nor freed.
@@ -86,22 +93,28 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn new(registry: Registry) -> Self {
+    pub fn new(registry: Registry, config: &Config) -> Self {
+        let mut writes = WriteQueue::default();
+        writes.configure(config);
         Self {
             slab: Slab::new(),
             by_id: BTreeMap::new(),
             last_id: 0,
             accounted_memory: 0,
             registry,
-            sendfile: SendfileBuffer::default(),
+            shortcuts: Shortcuts::default(),
             read_queue: Vec::new(),
-            write_queue: Vec::new(),
+            writes,
             executing: Executing::default(),
             suspended: Vec::new(),
             blocked: BlockedIndex::default(),
             pushes_near_limit: 0,
             are_producers_held: false,
         }
+    }
+
+    pub fn configure(&mut self, config: &Config) {
+        self.writes.configure(config);
     }
 
     pub fn len(&self) -> usize {
@@ -200,7 +213,7 @@ impl Clients {
     /// enforces the output buffer limits, writes the output, and closes clients marked for closing.
     #[inline]
     pub fn schedule_write(&mut self, token: ClientToken) {
-        self.slab[token.index()].join_write_queue(token, &mut self.write_queue);
+        self.writes.add_prompt(&mut self.slab[token.index()], token);
     }
 
     /// Rebuilds the read queue so that it includes the clients that this event loop iteration has
@@ -213,17 +226,15 @@ impl Clients {
     }
 
     pub fn has_scheduled_work(&self) -> bool {
-        !self.read_queue.is_empty() || !self.write_queue.is_empty()
+        !self.read_queue.is_empty()
+            || !self.writes.prompt.is_empty()
+            || self.has_waiting_subscribers()
     }
 
     /// Moves the read queue into `batch`, which must be empty. Clients that are scheduled after
     /// this call wait for the next event loop iteration.
     pub fn take_read_queue(&mut self, batch: &mut Vec<ClientHandle>) {
         std::mem::swap(&mut self.read_queue, batch);
-    }
-
-    pub fn take_write_queue(&mut self, batch: &mut Vec<ClientHandle>) {
-        std::mem::swap(&mut self.write_queue, batch);
     }
 
     /// The token of a client from the read queue, unless it has been freed or served since.
@@ -236,33 +247,6 @@ impl Clients {
     /// `None` if the client has been freed since it was queued.
     pub fn dequeue_read(&mut self, handle: ClientHandle) -> Option<ClientToken> {
         self.resolve(handle).inspect(|&token| self[token].queued_for_read = false)
-    }
-
-    pub fn dequeue_write(&mut self, handle: ClientHandle) -> Option<ClientToken> {
-        self.resolve(handle).inspect(|&token| self[token].queued_for_write = false)
-    }
-
-    /// Sends as much of the client's output buffer as one event loop iteration allows, and returns
-    /// the number of bytes sent.
-    pub fn write(&mut self, token: ClientToken) -> io::Result<usize> {
-        let Client { connection, output, lifecycle, history_output_len, sent_len, .. } =
-            &mut self.slab[token.index()];
-        let is_last = *lifecycle == Lifecycle::CloseAfterReply;
-        let written = connection.write(
-            output,
-            is_last,
-            Some(&mut self.sendfile),
-            &self.registry,
-            token.index(),
-        );
-        *history_output_len = output.len().min(*history_output_len);
-        written.inspect(|&len| *sent_len += len as u64)
-    }
-
-    /// Clears the in-memory file through which `sendfile` sends identical output to several
-    /// clients. Call this after writing to all the clients in the write queue.
-    pub fn finish_writes(&mut self) {
-        self.sendfile.clear();
     }
 
     /// Records which client is executing commands from now on, if any.
@@ -300,7 +284,29 @@ impl Clients {
         &mut self,
         tokens: &[ClientToken],
         cap: Option<NonZeroUsize>,
+        frame: impl FnMut(Protocol) -> [Slice; N],
+    ) {
+        self.push_and_queue(tokens, cap, frame, WriteQueue::add_prompt);
+    }
+
+    /// Like [`push`](Self::push), for a Pub/Sub message, which may leave in a later iteration.
+    #[inline]
+    pub fn deliver<const N: usize>(
+        &mut self,
+        tokens: &[ClientToken],
+        cap: Option<NonZeroUsize>,
+        frame: impl FnMut(Protocol) -> [Slice; N],
+    ) {
+        self.push_and_queue(tokens, cap, frame, WriteQueue::add_subscriber);
+    }
+
+    #[inline]
+    fn push_and_queue<const N: usize>(
+        &mut self,
+        tokens: &[ClientToken],
+        cap: Option<NonZeroUsize>,
         mut frame: impl FnMut(Protocol) -> [Slice; N],
+        queue: impl Fn(&mut WriteQueue, &mut Client, ClientToken),
     ) {
         let (mut frames, cap) = ([None, None], cap.map_or(usize::MAX, NonZeroUsize::get));
         for &token in tokens {
@@ -320,7 +326,7 @@ impl Clients {
             }
             if is_over {
                 client.cut_off();
-                client.join_write_queue(token, &mut self.write_queue);
+                self.writes.add_prompt(client, token);
                 continue;
             }
             let slices = match &mut frames[client.protocol as usize] {
@@ -332,7 +338,7 @@ impl Clients {
                 continue;
             }
             slices.iter().for_each(|slice| client.output.push_shared(slice));
-            client.join_write_queue(token, &mut self.write_queue);
+            queue(&mut self.writes, client, token);
         }
     }
 
@@ -343,7 +349,22 @@ impl Clients {
         let client = &mut self.slab[token.index()];
         if !slice.range.is_empty() {
             client.output.push_shared(slice);
-            client.join_write_queue(token, &mut self.write_queue);
+            self.writes.add_prompt(client, token);
+        }
+    }
+
+    /// Like [`send`](Self::send), for messages from a history. A history fills an output buffer only up
+    /// to a window, so a large output must not wait: the history could be trimmed meanwhile.
+    pub fn deliver_stored(&mut self, token: ClientToken, slices: &[Slice]) {
+        let client = &mut self.slab[token.index()];
+        for slice in slices.iter().filter(|slice| !slice.range.is_empty()) {
+            client.output.push_shared(slice);
+            client.history_output_len += slice.range.len();
+        }
+        match client.output.len() {
+            0 => {}
+            1..FULL_WRITE_LEN => self.writes.add_subscriber(client, token),
+            _ => self.writes.add_prompt(client, token),
         }
     }
 

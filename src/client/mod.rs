@@ -3,12 +3,16 @@
 mod blocked;
 mod clients;
 mod output_limit;
+mod write_queue;
+mod writing;
 
 use std::time::Instant;
 
 pub use blocked::{BlockReason, Blocked, Ticket};
 pub use clients::{ClientHandle, ClientToken, Clients};
 pub use output_limit::output_cap;
+use write_queue::Queued;
+pub use writing::Delivery;
 
 use crate::acl::UserId;
 use crate::net::{Connection, Input, Output, Pace};
@@ -119,7 +123,7 @@ pub struct Transaction {
 pub struct Client {
     pub protocol: Protocol,
     pub lifecycle: Lifecycle,
-    queued_for_write: bool,
+    queued: Queued,
     queued_for_read: bool,
     pub authenticated: bool,
     pub reply_mode: ReplyMode,
@@ -175,7 +179,7 @@ impl Client {
         Self {
             protocol: Protocol::default(),
             lifecycle: Lifecycle::Open,
-            queued_for_write: false,
+            queued: Queued::empty(),
             queued_for_read: false,
             authenticated,
             reply_mode: ReplyMode::On,

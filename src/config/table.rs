@@ -131,6 +131,8 @@ define_config! {
         // Herald-specific directives
         pub pubsub_history: Vec<HistoryRule> = Vec::new(), HistoryRules, cumulative;
         pub pubsub_shared_history: Vec<HistoryRule> = Vec::new(), HistoryRules, cumulative;
+        pub pubsub_write_delay: u32 = 0, Integer(0, 60_000);
+        pub io_uring: bool = true, YesNo;
         pub pubsub_max_groups: usize = 1024, Integer(0, INT);
         pub pubsub_history_sharded: bool = false, YesNo;
         pub pubsub_history_memory: usize = 0, Memory(0, ULONG);

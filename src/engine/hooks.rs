@@ -194,6 +194,7 @@ impl Engine {
         logging::configure(config);
         self.cx.keyspace.configure(config);
         self.pubsub.configure(config);
+        self.clients.configure(config);
         self.links.configure(config);
     }
 
@@ -204,6 +205,7 @@ impl Engine {
             node.configure(config);
         }
         self.usage.configure(config);
+        self.clients.configure_ring(config);
         if config.requirepass != previous.requirepass {
             self.users.apply_requirepass(config);
         }

@@ -161,7 +161,7 @@ impl Engine {
         usage.configure(&cx.config);
         Self {
             commands,
-            clients: Clients::new(registry.clone()),
+            clients: Clients::new(registry.clone(), &cx.config),
             listeners: Listeners::new(registry.clone()),
             links: Links::new(registry, &cx.config),
             migrate_targets: Default::default(),

@@ -162,9 +162,7 @@ impl HistoryIo<'_> {
     ) -> usize {
         let pattern = (topic, self.pubsub.topics(Kind::Pattern)[topic].name());
         let (slices, copied) = frames.encode(pattern, self.clients[token].protocol);
-        slices.iter().for_each(|slice| self.clients.send(token, slice));
-        self.clients[token].history_output_len +=
-            slices.iter().map(|slice| slice.range.len()).sum::<usize>();
+        self.clients.deliver_stored(token, &slices);
         copied
     }
 }

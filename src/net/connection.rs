@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSlice, Read, Write};
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -299,6 +299,38 @@ impl Connection {
                 }
             }
         };
+        self.watch_for_room(is_full, output, registry, token).map(|()| len)
+    }
+
+    /// The socket, if the caller may send on it directly. The caller must then pass the result to
+    /// [`finish_send`](Self::finish_send).
+    #[inline]
+    pub fn plain_socket(&self) -> Option<BorrowedFd<'_>> {
+        self.socket.as_ref().filter(|_| self.tls.is_none() && self.is_writable()).map(AsFd::as_fd)
+    }
+
+    /// Does the rest of [`write`](Self::write), after an attempt to send all of `output`.
+    #[inline]
+    pub fn finish_send(
+        &mut self,
+        output: &mut Output,
+        result: io::Result<usize>,
+        registry: &Registry,
+        token: usize,
+    ) -> io::Result<usize> {
+        let len = sent_len(result)?;
+        output.advance(len);
+        self.watch_for_room(!output.is_empty(), output, registry, token).map(|()| len)
+    }
+
+    #[inline]
+    fn watch_for_room(
+        &mut self,
+        is_full: bool,
+        output: &Output,
+        registry: &Registry,
+        token: usize,
+    ) -> io::Result<()> {
         if is_full {
             // Re-register on every short write, so that the edge-triggered poller reports a
             // writable event even if the socket was not quite full.
@@ -307,7 +339,7 @@ impl Connection {
             registry.watch_writable(attached(&self.socket)?, token, false)?;
             self.write_state = WriteState::Unwatched;
         }
-        Ok(len)
+        Ok(())
     }
 
     /// Marks the socket as full, and asks the poller for an event when the socket is writable.
@@ -332,17 +364,7 @@ impl Connection {
             Some(result) => (output.len(), result),
             None => output.write_front(&mut Sender(socket)),
         };
-        let len = match result {
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted
-                ) =>
-            {
-                0
-            }
-            result => result?,
-        };
+        let len = sent_len(result)?;
         output.advance(len);
         Ok((len, len < offered))
     }
@@ -386,6 +408,15 @@ impl Connection {
         });
         name.unwrap_or_else(|| "?:0".into())
     }
+}
+
+/// How many bytes a send has taken. A full socket is no error.
+#[inline]
+fn sent_len(result: io::Result<usize>) -> io::Result<usize> {
+    result.or_else(|error| match error.kind() {
+        io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted => Ok(0),
+        _ => Err(error),
+    })
 }
 
 #[inline]

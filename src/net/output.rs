@@ -37,6 +37,12 @@ impl Output {
         self.earlier.iter().chain(&self.last)
     }
 
+    /// The whole output, if it is one slice.
+    #[inline]
+    pub fn only_slice(&self) -> Option<&Slice> {
+        self.last.as_ref().filter(|_| self.earlier.is_empty())
+    }
+
     pub fn slice_count(&self) -> usize {
         self.earlier.len() + usize::from(self.last.is_some())
     }

@@ -22,6 +22,10 @@ use crate::os::process::memory_file;
 const MIN_LEN: usize = 8 * 1024;
 const MIN_SHARERS: usize = 8;
 
+fn is_popular(slice: &Slice) -> bool {
+    Rc::strong_count(&slice.chunk) >= MIN_SHARERS
+}
+
 /// The in-memory file from which output shared by many connections is sent with `sendfile`.
 #[derive(Default)]
 pub struct SendfileBuffer {
@@ -43,6 +47,12 @@ enum State {
 }
 
 impl SendfileBuffer {
+    /// Whether `output` is large and widely shared, so that `sendfile` is the cheapest way to send it.
+    #[inline]
+    pub fn suits(&self, output: &Output) -> bool {
+        output.len() >= MIN_LEN && self.state != State::Broken && output.slices().all(is_popular)
+    }
+
     /// Sends `output` with `sendfile` if it consists of the same slices as an earlier connection's
     /// output. Returns `None` if the caller must do an ordinary write instead.
     #[inline]
@@ -67,7 +77,6 @@ impl SendfileBuffer {
     /// Remembers widely shared output the first time that it is seen, and writes it to the file the
     /// second time. Returns whether the file now holds the bytes of `output`.
     fn prepare_file(&mut self, output: &Output) -> bool {
-        let is_popular = |slice: &Slice| Rc::strong_count(&slice.chunk) >= MIN_SHARERS;
         if self.state == State::Broken || output.slice_count() > MAX_SLICES_PER_WRITE {
             return false;
         }

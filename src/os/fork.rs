@@ -74,6 +74,17 @@ impl Forked {
         self.wait(libc::WNOHANG)
     }
 
+    /// Waits for the result of the child's work.
+    pub(super) fn join(mut self) -> io::Result<()> {
+        loop {
+            match self.wait(0) {
+                Some(Err(error)) if error.kind() == io::ErrorKind::Interrupted => {}
+                Some(result) => return result,
+                None => {}
+            }
+        }
+    }
+
     fn wait(&mut self, options: libc::c_int) -> Option<io::Result<()>> {
         let mut status = 0;
         // SAFETY: the pointer is to a live local.

@@ -7,6 +7,7 @@ pub mod fork;
 pub mod logging;
 pub mod pages;
 pub mod process;
+pub mod ring;
 pub mod signals;
 pub mod tcp;
 pub mod title;

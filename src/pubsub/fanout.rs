@@ -121,10 +121,10 @@ impl Fanout {
             frame.append_to(&mut open[protocol as usize])
         };
         match message.large_payload(self.input.as_ref()) {
-            None => clients.push(tokens, self.output_cap, |protocol| {
+            None => clients.deliver(tokens, self.output_cap, |protocol| {
                 [append(protocol, Some(message.payload))]
             }),
-            Some(payload) => clients.push(tokens, self.output_cap, |protocol| {
+            Some(payload) => clients.deliver(tokens, self.output_cap, |protocol| {
                 [append(protocol, None), payload.clone()]
             }),
         }

@@ -3,17 +3,18 @@
 use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use log::warn;
 
 use super::accept::Acceptor;
 use super::cron::Cron;
 use super::receivers::Receivers;
+use super::replies::Writer;
 use super::requests::RequestReader;
 use super::turns::Turns;
-use super::{features, replies, scrapes};
-use crate::client::{ClientHandle, ClientToken};
+use super::{features, scrapes};
+use crate::client::ClientToken;
 use crate::engine::{Engine, Pressure};
 use crate::net::{Event, Owner, Poller, WriteTime};
 
@@ -37,8 +38,7 @@ pub struct EventLoop {
     turns: Turns,
     receivers: Receivers,
     cron: Cron,
-    /// The clients being written to. It is kept so as not to allocate it again.
-    writable: Vec<ClientHandle>,
+    writer: Writer,
     /// How long the last iteration was busy.
     last_busy_time: Duration,
 }
@@ -53,6 +53,7 @@ impl EventLoop {
     /// during a slow script.
     pub fn new(engine: &mut Engine, poller: Poller) -> Self {
         let sockets = Rc::new(RefCell::new(Sockets { poller, acceptor: Acceptor::default() }));
+        engine.clients.configure_ring(&engine.cx.config);
         let now = engine.cx.clock.now();
         let with = |sockets| Self {
             sockets,
@@ -60,7 +61,7 @@ impl EventLoop {
             turns: Turns::new(now),
             receivers: Receivers::default(),
             cron: Cron::new(now),
-            writable: Vec::new(),
+            writer: Writer::default(),
             last_busy_time: Duration::ZERO,
         };
         // The inner loop needs its own read buffer, because the main loop's buffer still holds the
@@ -136,6 +137,7 @@ impl EventLoop {
             engine,
             mode,
             WriteTime { now, busy_for: self.last_busy_time + (now - woke) },
+            woke,
         )?;
         if is_normal {
             let ended = engine.cx.clock.tick();
@@ -172,6 +174,7 @@ impl EventLoop {
         let deadlines = [
             self.turns.next_turn(engine, || self.receivers.awaited_until(engine, now)),
             engine.clients.next_timeout().map(|(deadline, _)| deadline),
+            engine.clients.next_delayed_write(),
             engine.pause.as_ref().and_then(|pause| pause.until),
             engine.sentinel.as_ref().map(|sentinel| sentinel.next_tick()),
         ];
@@ -211,6 +214,7 @@ impl EventLoop {
         engine: &mut Engine,
         mode: LoopMode,
         time: WriteTime,
+        woke: Instant,
     ) -> Result<(), String> {
         match (features::write_aof(engine), mode) {
             (Ok(()), LoopMode::Normal) => features::finish_replication(engine),
@@ -229,7 +233,7 @@ impl EventLoop {
         }
         engine.stats.note_memory(engine.used_memory());
         write_to_links(engine, mode, time);
-        replies::write_to_clients(engine, &mut self.writable, &mut self.receivers, time);
+        self.writer.write_to_clients(engine, &mut self.receivers, time, woke);
         Ok(())
     }
 }

@@ -3,7 +3,7 @@
 //! A client is treated according to its last turn. One that sent a few requests is served in every
 //! iteration. *Bulk* clients share a slice of time, in rotation, so that any number of them delays the
 //! others by about one slice. *Producers*, whose commands write or publish, are held back while a
-//! receiver is catching up. Once an iteration has added as much output as it may, every client waits
+//! receiver is catching up, and bulk producers also while subscribers' turns come too slowly. Once an iteration has added as much output as it may, every client waits
 //! for the next.
 
 use std::collections::VecDeque;
@@ -121,6 +121,8 @@ pub struct Turns {
     /// catching up.
     bulk_hold_ends: Instant,
     light_hold_ends: Instant,
+    /// When the last iteration began that did not hold bulk producers back.
+    bulk_served: Instant,
     /// The bytes that this iteration's turns have produced, and the share of light clients in them.
     produced_len: u64,
     lightly_produced_len: u64,
@@ -137,6 +139,7 @@ impl Turns {
             slice: MIN_SLICE,
             bulk_hold_ends: now,
             light_hold_ends: now,
+            bulk_served: now,
             produced_len: 0,
             lightly_produced_len: 0,
             is_holding: false,
@@ -183,7 +186,11 @@ impl Turns {
     ) {
         let (started, mut allowance) = (engine.cx.clock.now(), self.allowance(engine));
         let holds_light = is_catching_up && started < self.light_hold_ends;
-        let holds_bulk = is_catching_up && started < self.bulk_hold_ends;
+        let holds_bulk = (is_catching_up && started < self.bulk_hold_ends)
+            || (engine.clients.is_rotation_behind() && started < self.bulk_served + MAX_WAIT);
+        if !holds_bulk {
+            self.bulk_served = started;
+        }
         self.is_holding = holds_bulk;
         engine.clients.are_producers_held = holds_bulk;
         let mut ready = std::mem::take(&mut self.ready);

@@ -28,6 +28,7 @@ mod divergence;
 mod dump;
 mod expired_values;
 mod expiry;
+mod fanout_writes;
 mod field_expiry;
 mod fixtures;
 mod functions;

@@ -1,9 +1,8 @@
 //! Makes a server's `fsync` calls wait or fail.
 
 use std::fs;
-use std::process::Command;
 
-use super::{Launch, Server, require_tool};
+use super::{Launch, Server};
 
 #[derive(Clone, Copy)]
 pub enum DiskFault {
@@ -42,12 +41,7 @@ impl DiskFault {
 impl Launch {
     /// Lets a test begin and end a [`DiskFault`]. The server starts with `faults`.
     pub fn with_faulty_disk(self, faults: &[DiskFault]) -> Self {
-        let launch = self.bytes("faulty_disk.c", include_bytes!("faulty_disk.c"));
-        let (source, library) = (launch.path("faulty_disk.c"), launch.path("faulty_disk.so"));
-        let mut compiler = Command::new(require_tool("cc", "gcc"));
-        compiler.args(["-shared", "-fPIC", "-o"]).args([&library, &source]);
-        assert!(compiler.status().unwrap().success());
-        let launch = launch.env("LD_PRELOAD", library);
+        let launch = self.preload(include_bytes!("faulty_disk.c"));
         faults.iter().fold(launch, |launch, fault| launch.file(fault.control_file(), ""))
     }
 }

@@ -138,6 +138,16 @@ impl Launch {
         self.through(&["sh", "-c", &format!("{commands} && exec \"$@\""), "sh"])
     }
 
+    /// Compiles the C `source`, and loads it into the server.
+    pub fn preload(self, source: &[u8]) -> Self {
+        let launch = self.bytes("preload.c", source);
+        let (source, library) = (launch.path("preload.c"), launch.path("preload.so"));
+        let mut compiler = Command::new(require_tool("cc", "gcc"));
+        compiler.args(["-shared", "-fPIC", "-o"]).args([&library, &source]);
+        assert!(compiler.status().unwrap().success());
+        launch.env("LD_PRELOAD", library)
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }

@@ -55,6 +55,7 @@ pub fn server(engine: &Engine, fields: &mut Fields) {
     }
     super::newer::server(engine, fields);
     fields.add("herald_version", HERALD_VERSION);
+    fields.add("herald_fanout_api", if engine.clients.uses_ring() { "io_uring" } else { "send" });
 }
 
 pub fn clients(engine: &Engine, fields: &mut Fields) {
