@@ -44,7 +44,7 @@ soak: build
 	HERALD_TEST_SERVER=$(abspath $(RELEASE))/herald-server $(CARGO) test --locked --test soak -- --nocapture
 
 # Needs a nightly toolchain and cargo-fuzz. make fuzz FUZZ=glob FUZZ_SECONDS=60
-FUZZ ?= resp http bus hello rdb aof config journal note acl glob regex lua
+FUZZ ?= resp http bus events hello rdb aof config journal note acl glob regex lua
 FUZZ_SECONDS ?= 600
 fuzz: fuzz-package
 	set -e; for target in $(FUZZ); do \

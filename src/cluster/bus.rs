@@ -31,14 +31,23 @@ struct Wire {
     pace: Pace,
 }
 
+/// The nodes that a published message goes to.
+#[derive(Clone, Copy)]
+enum Audience {
+    Cluster,
+    Shard,
+    /// The nodes with `notify-keyspace-events-scope cluster`.
+    Events,
+}
+
 #[derive(Default)]
 pub struct Bus {
     wires: HashMap<BusLinkId, Wire>,
     by_socket: HashMap<LinkId, BusLinkId>,
     encoder: Encoder,
-    /// The links that `PUBLISH` (index 0) and `SPUBLISH` (index 1) messages go to, cached until the
-    /// state machine changes. An inner `None` is a node that has no link.
-    cached_recipients: [Option<Vec<Option<BusLinkId>>>; 2],
+    /// The links that each [`Audience`] has, cached until the state machine changes. An inner `None` is
+    /// a node that has no link.
+    cached_recipients: [Option<Vec<Option<BusLinkId>>>; 3],
     /// The links that have messages queued.
     backlogged: Vec<BusLinkId>,
     /// The slots that another node has taken over, whose keys this node must delete.
@@ -173,8 +182,23 @@ impl Bus {
         let is_elsewhere =
             || message.is_stored && !machine.shard_owns_slot(slot_of(message.channel));
         let is_for_shard = message.is_sharded && !is_elsewhere();
-        let recipients = self.cached_recipients[usize::from(is_for_shard)]
-            .get_or_insert_with(|| machine.recipients(is_for_shard).collect());
+        let audience = if is_for_shard { Audience::Shard } else { Audience::Cluster };
+        self.queue(machine, audience, message, limit);
+    }
+
+    /// Like [`publish`](Self::publish), for a keyspace event.
+    pub fn publish_event(&mut self, machine: &mut Cluster, message: Message, limit: usize) {
+        self.queue(machine, Audience::Events, message, limit);
+    }
+
+    #[inline]
+    fn queue(&mut self, machine: &mut Cluster, audience: Audience, message: Message, limit: usize) {
+        let recipients =
+            self.cached_recipients[audience as usize].get_or_insert_with(|| match audience {
+                Audience::Cluster => machine.recipients(false).collect(),
+                Audience::Shard => machine.recipients(true).collect(),
+                Audience::Events => machine.event_recipients().collect(),
+            });
         if recipients.is_empty() {
             return;
         }

@@ -155,6 +155,7 @@ impl Cluster {
         self.topology.rename(key, header.sender);
         let node = &mut self.topology[key];
         (node.handshake, node.config_epoch) = (None, header.config_epoch);
+        node.shares_events = Some(header.shares_events);
         self.topology.current_epoch = self.topology.current_epoch.max(header.current_epoch);
         self.topology_changed();
         true

@@ -96,8 +96,10 @@ pub struct Cluster {
     /// This primary has just stopped waiting for a replica's manual failover. The caller clears the
     /// flag.
     pub has_given_up_failover: bool,
-    /// The notes of history ids that other nodes have sent, for the caller to take.
-    pub received_notes: Vec<(NodeKey, Vec<u8>)>,
+    /// The notes that other nodes have sent, each with its link, for the caller to take.
+    pub received_notes: Vec<(NodeId, BusLinkId, Vec<u8>)>,
+    /// Whether this node has keyspace events that are not stored yet. The caller sets this.
+    pub holds_events: bool,
     pub stats: Stats,
     /// The packet type to drop on receipt. Tests set it with `DEBUG DROP-CLUSTER-PACKET-FILTER`.
     pub ignored_kind: Option<i64>,
@@ -128,6 +130,7 @@ impl Cluster {
             has_inherited_every_write: false,
             has_given_up_failover: false,
             received_notes: Vec::new(),
+            holds_events: false,
             stats: Stats::default(),
             ignored_kind: None,
         };
@@ -137,8 +140,12 @@ impl Cluster {
 
     pub fn configure(&mut self, settings: Settings) {
         let had_announced_ip = !self.settings.endpoint.ip.is_empty();
+        let has_new_scope = self.settings.shares_events != settings.shares_events;
         self.settings = settings;
         self.describe_myself(had_announced_ip);
+        if has_new_scope {
+            self.announce(false);
+        }
     }
 
     /// Copies the settings into this node's own topology entry. Without `cluster-announce-ip`, the
@@ -356,7 +363,7 @@ impl Cluster {
             }
             (_, None) => debug!("Ignoring a packet from the unknown node {}", header.sender),
             (Body::Message(message), _) => deliver(*message),
-            (Body::Note(note), Some(sender)) => self.received_notes.push((sender, note.to_vec())),
+            (Body::Note(note), _) => self.received_notes.push((header.sender, link, note.to_vec())),
             (Body::Failed(id), Some(sender)) => self.handle_failed(sender, *id),
             (Body::Update { owner, config_epoch, slots }, _) => {
                 self.handle_update(*owner, *config_epoch, slots)
@@ -394,6 +401,7 @@ impl Cluster {
             (node.config_epoch, self.is_unsaved) = (header.config_epoch, true);
         }
         (node.offset, node.is_herald) = (header.offset, Some(header.is_herald));
+        (node.shares_events, node.holds_events) = (Some(header.shares_events), header.holds_events);
         if header.message_flags.contains(MessageFlags::PAUSED) {
             self.note_paused_primary(sender, header.offset);
         }
@@ -420,6 +428,8 @@ impl Cluster {
             flags: me.flags() | Flags::MYSELF,
             is_cluster_down: !self.is_ok,
             is_herald: true,
+            shares_events: self.settings.shares_events,
+            holds_events: self.holds_events,
             message_flags: message_flags | MessageFlags::KNOWS_EXTENSIONS,
         }
     }
@@ -439,8 +449,29 @@ impl Cluster {
 
     /// Sends a note of history ids to one node, if there is a link to it.
     pub fn send_note(&mut self, target: NodeKey, note: &[u8]) {
+        self.topology[target].outbound.into_iter().for_each(|link| self.send_note_on(link, note));
+    }
+
+    pub fn send_note_on(&mut self, link: BusLinkId, note: &[u8]) {
         let packet = packet::encode(Kind::Module, &self.header(), &Body::Note(note));
-        self.send(self.topology[target].outbound, Kind::Module, packet);
+        self.send(Some(link), Kind::Module, packet);
+    }
+
+    /// The outbound link to a node, if it is open and the node takes keyspace events.
+    pub fn link_for_events(&self, key: NodeKey) -> Option<BusLinkId> {
+        let node = &self.topology[key];
+        node.outbound.filter(|_| node.shares_events == Some(true) && self.is_connected_to(key))
+    }
+
+    /// Like [`recipients`](Self::recipients), without the nodes that keep to their own keyspace
+    /// events. A node whose scope is not known yet counts as having no link.
+    pub(super) fn event_recipients(&self) -> impl Iterator<Item = Option<BusLinkId>> {
+        let members = self.topology.nodes().filter(|&(key, node)| {
+            key != self.topology.myself
+                && node.handshake.is_none()
+                && node.shares_events != Some(false)
+        });
+        members.map(|(_, node)| node.shares_events.and(node.outbound))
     }
 
     /// The headers of a published message, in the order of [`Message::header_index`].

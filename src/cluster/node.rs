@@ -135,6 +135,10 @@ pub struct Node {
     pub(super) refuses_failover: bool,
     /// Whether the node is Herald 0.2 or later. `None` for this node, and until a packet has come.
     pub is_herald: Option<bool>,
+    /// Whether the node has `notify-keyspace-events-scope cluster`. `None` as for `is_herald`.
+    pub shares_events: Option<bool>,
+    /// Whether the node last said that it has keyspace events which are not stored yet.
+    pub holds_events: bool,
     /// Whether replica migration may give this primary a replica. True if it has had a replica, or
     /// got its first slot while other primaries had replicas.
     pub(super) is_migration_target: bool,
@@ -174,6 +178,8 @@ impl Node {
             human_nodename: String::new(),
             refuses_failover: false,
             is_herald: None,
+            shares_events: None,
+            holds_events: false,
             is_migration_target: false,
             knows_extensions: false,
             config_epoch: 0,

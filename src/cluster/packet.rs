@@ -20,6 +20,8 @@ const MAX_NAME_LEN: usize = 255;
 /// Herald's bits in the last byte of a header's message flags, which Redis and Valkey do not read.
 const STORED: u8 = 1 << 7;
 const HERALD: u8 = 1 << 6;
+const SHARES_EVENTS: u8 = 1 << 5;
+const HOLDS_EVENTS: u8 = 1 << 4;
 /// The module id of a note. A node with no module of this id ignores the packet.
 const NOTE_MODULE_ID: &[u8; 8] = b"herald\0\x01";
 
@@ -91,6 +93,10 @@ pub struct Header<'a> {
     pub is_cluster_down: bool,
     /// Whether the sender is Herald 0.2 or later.
     pub is_herald: bool,
+    /// The sender has `notify-keyspace-events-scope cluster`.
+    pub shares_events: bool,
+    /// The sender has keyspace events that their histories have not taken yet.
+    pub holds_events: bool,
     pub message_flags: MessageFlags,
 }
 
@@ -141,7 +147,7 @@ pub enum Body<'a> {
     Heartbeat(Heartbeat<'a>),
     Failed(NodeId),
     Message(Message<'a>),
-    /// The history ids of a slot that begins to migrate, sent as a module's message.
+    /// A module's message: the history ids of a slot that begins to migrate, or keyspace events.
     Note(&'a [u8]),
     /// Tells a node with an outdated slot claim which node owns the slots now.
     Update {
@@ -210,6 +216,8 @@ pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
         flags,
         is_cluster_down,
         is_herald: own_flags & HERALD != 0,
+        shares_events: own_flags & SHARES_EVENTS != 0,
+        holds_events: own_flags & HOLDS_EVENTS != 0,
         message_flags,
     };
 
@@ -354,7 +362,11 @@ pub fn encode(kind: Kind, header: &Header, body: &Body) -> Vec<u8> {
         }
     }
     let is_stored = matches!(body, Body::Message(message) if message.is_stored);
-    let own_flags = if is_stored { STORED } else { 0 } | if header.is_herald { HERALD } else { 0 };
+    let flag = |is_set, flag| if is_set { flag } else { 0 };
+    let own_flags = flag(is_stored, STORED)
+        | flag(header.is_herald, HERALD)
+        | flag(header.shares_events, SHARES_EVENTS)
+        | flag(header.holds_events, HOLDS_EVENTS);
     let [port, other_port, bus_port] = header.ports.map(u16::to_be_bytes);
     let parts: [&[u8]; _] = [
         SIGNATURE,

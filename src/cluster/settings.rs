@@ -27,6 +27,8 @@ pub struct Settings {
     pub(super) allows_replica_migration: bool,
     pub(super) migration_barrier: usize,
     pub(super) max_message_len: usize,
+    /// `notify-keyspace-events-scope cluster`.
+    pub(super) shares_events: bool,
 }
 
 impl Settings {
@@ -63,6 +65,7 @@ impl Settings {
             allows_replica_migration: config.cluster_allow_replica_migration,
             migration_barrier: config.cluster_migration_barrier,
             max_message_len: config.proto_max_bulk_len.max(512 << 20).saturating_mul(2),
+            shares_events: config.shares_events(),
         }
     }
 }

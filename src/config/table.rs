@@ -10,9 +10,9 @@ use std::path::PathBuf;
 
 use super::directive::{Directive, Field, Foreign, Support, define_config};
 use super::kinds::choices::{
-    AppendFsync, CertificateField, DefaultChannels, DisklessLoad, EndpointType, EvictionPolicy,
-    Guard, LogFormat, LogLevel, OnPropagationError, RdbDialect, Supervised, TimestampFormat,
-    TlsAuthClients,
+    AppendFsync, CertificateField, DefaultChannels, DisklessLoad, EndpointType, EventScope,
+    EvictionPolicy, Guard, LogFormat, LogLevel, OnPropagationError, RdbDialect, Supervised,
+    TimestampFormat, TlsAuthClients,
 };
 use super::kinds::{
     Addresses, Bytes, BytesOrPercent, Checked, Clamped, ClassLimits, Directory, EventClasses,
@@ -140,6 +140,7 @@ define_config! {
         pub pubsub_presence: Vec<Word> = Vec::new(), Patterns, cumulative;
         pub pubsub_presence_timeout: u32 = 30, Integer(2, 86_400);
         pub notify_expired_values: Vec<Word> = Vec::new(), Patterns, cumulative;
+        pub notify_keyspace_events_scope: EventScope = EventScope::Node, choices::EVENT_SCOPE;
         pub metrics_port: u16 = 0, PORT;
         /// Empty unless it is lower than the version that Herald follows.
         pub reported_redis_version: Word = Word::new(), Checked(checks::reported_version);
@@ -324,6 +325,12 @@ impl Config {
     /// Whether a shutdown with these options saves an RDB file.
     pub fn saves_on_shutdown(&self, options: ShutdownOptions) -> bool {
         options.save.unwrap_or(!self.save.is_empty())
+    }
+
+    /// Whether this is a cluster node that exchanges keyspace events with the other nodes.
+    #[inline]
+    pub fn shares_events(&self) -> bool {
+        self.cluster_enabled && self.notify_keyspace_events_scope == EventScope::Cluster
     }
 }
 

@@ -41,9 +41,11 @@ impl Engine {
             .saturating_sub(self.replication.stream.memory_usage() + self.bus_memory())
     }
 
-    /// The memory of the published messages that wait to be sent to other cluster nodes.
+    /// The memory of the published messages and keyspace events that wait to be sent to other cluster nodes.
     pub fn bus_memory(&self) -> usize {
-        self.cluster.as_ref().map_or(0, |node| node.bus.memory_usage(&self.links))
+        self.cluster.as_ref().map_or(0, |node| {
+            node.bus.memory_usage(&self.links) + self.histories.events.memory_usage()
+        })
     }
 
     fn clients_limit(&self) -> Option<usize> {

@@ -36,6 +36,8 @@ impl Engine {
             && (histories.has_work()
                 || histories.groups.has_work()
                 || histories.relay.has_work()
+                || histories.events.has_work()
+                || (histories.events.has_keys_to_expire() && self.pause.is_none())
                 || (histories.has_upkeep(&self.cx.config) && self.may_change_histories()))
     }
 
@@ -45,6 +47,9 @@ impl Engine {
     pub fn run_histories(&mut self) {
         if self.is_loading() || self.shutdown.is_stopping {
             return;
+        }
+        if self.histories.events.is_active() {
+            self.exchange_events();
         }
         if self.histories.is_in_use() {
             self.serve_resuming_subscribers();

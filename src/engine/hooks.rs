@@ -97,6 +97,9 @@ impl Engine {
     /// propagated.
     #[inline(never)]
     pub(super) fn publish_notifications(&mut self) {
+        if self.cx.config.shares_events() {
+            return self.share_notifications();
+        }
         let is_recording =
             self.histories.is_on() && !self.replication.is_replica() && !self.is_loading();
         let storage = is_recording.then(|| self.history_storage());

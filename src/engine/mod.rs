@@ -31,6 +31,7 @@ mod blocking;
 mod call;
 mod client_memory;
 mod clients;
+mod cluster_events;
 mod context;
 mod defrag;
 mod describe;

@@ -23,6 +23,7 @@ const TARGETS: &[Target] = &[
     Target { name: "resp", check: network::resp, seeds: network::resp_seeds },
     Target { name: "http", check: network::http, seeds: network::http_seeds },
     Target { name: "bus", check: network::bus, seeds: network::bus_seeds },
+    Target { name: "events", check: network::events, seeds: network::events_seeds },
     Target { name: "hello", check: network::hello, seeds: network::hello_seeds },
     Target { name: "rdb", check: files::rdb, seeds: files::rdb_seeds },
     Target { name: "aof", check: files::aof, seeds: files::aof_seeds },

@@ -3,6 +3,7 @@
 use super::owned;
 use crate::cluster::{Action, Cluster, FailoverMode, Settings, Topology};
 use crate::config::Config;
+use crate::history::event_notes::{Event, Note, Verdict};
 use crate::metrics::http;
 use crate::resp::{Limits, Parsed, Parser, ProtocolError, Value, skim, write_command};
 use crate::sentinel::{Hello, Report};
@@ -146,4 +147,27 @@ pub fn hello_seeds() -> Vec<Vec<u8>> {
         "run_id:a\r\nrole:slave\r\nmaster_host:db.local\r\nmaster_port:1\r\nslave_priority:5\r\n\
          master_link_status:up\r\nmaster_link_down_since_seconds:7\r\nslave0:ip=::1,port=2\r\n",
     ])
+}
+
+/// A note of keyspace events. What is accepted must be written back as the same bytes.
+pub fn events(input: &[u8]) {
+    if let Some(note) = Note::parse(input) {
+        assert_eq!(note.encode(), input);
+    }
+}
+
+pub fn events_seeds() -> Vec<Vec<u8>> {
+    let event = Event {
+        history: b"__keyevent@0__:*",
+        channel: b"__keyevent@0__:set",
+        payload: b"key",
+        is_eviction_on_keys_channel: false,
+        is_asking: true,
+    };
+    let node = crate::cluster::NodeId::random(&mut fastrand::Rng::with_seed(1));
+    let verdicts = vec![Verdict::Taken, Verdict::Ask(node), Verdict::Later];
+    [Note::Batch(1, vec![event; 2]), Note::Answer(1, verdicts), Note::Loss]
+        .iter()
+        .map(Note::encode)
+        .collect()
 }

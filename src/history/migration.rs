@@ -11,7 +11,7 @@ use super::ids::IdCounter;
 use super::ids::notes::{Line, single_note};
 use super::names::{name_in, slot_of_history};
 use super::store::{self, end_of, usable_stream};
-use crate::cluster::{Cluster, NodeKey, SlotMigration};
+use crate::cluster::{Cluster, NodeId, NodeKey, SlotMigration};
 use crate::text::slot::{HashSlot, SLOT_COUNT};
 use crate::types::stream::Id;
 
@@ -104,11 +104,12 @@ impl HistoryIo<'_> {
     }
 
     /// Takes the note that `sender` has sent when it began to migrate a slot to this node.
-    pub fn accept_slot(&mut self, sender: NodeKey, note: &[u8]) {
+    pub fn accept_slot(&mut self, sender: NodeId, note: &[u8]) {
         let lines = Line::parse_note(note).unwrap_or_default();
         let Some((cluster, &Line::Slot { slot, .. })) = self.cluster.zip(lines.first()) else {
             return;
         };
+        let Some(sender) = cluster.topology.find(sender.as_ref()) else { return };
         if cluster.topology.migrations.get(&slot) == Some(&SlotMigration::ImportingFrom(sender))
             && self.histories.is_issuing
             && self.histories.ids.are_known()

@@ -20,11 +20,13 @@
 //! | `feed` | Starting a subscription, and sending it messages |
 //! | `batch`, `frames`, `payloads` | Reading and encoding the next messages, once for all who need them |
 //! | `groups` | Groups whose members share the messages of a history |
+//! | `events` | In a cluster, bringing keyspace events to the node that stores them |
 //! | `relay` | In a cluster, serving a history that another node stores |
 
 mod batch;
 mod budget;
 mod cursor;
+mod events;
 mod feed;
 mod frames;
 mod groups;
@@ -48,6 +50,10 @@ use std::rc::Rc;
 use budget::Budget;
 use cursor::Source;
 pub use cursor::Start;
+use events::ClusterEvents;
+#[cfg(any(test, fuzzing))]
+pub use events::wire as event_notes;
+pub use events::wire::is_event_note;
 pub use feed::{Resume, ResumeError};
 use frames::Deliveries;
 use groups::Groups;
@@ -66,8 +72,8 @@ pub use record::Storage;
 use relay::Relay;
 pub use relay::{Answer, Asked};
 use review::Review;
-pub use rules::History;
 use rules::Rules;
+pub use rules::{History, is_event_channel};
 pub use store::{Message, stream_of};
 use subscriptions::{SubscriptionId, Subscriptions};
 
@@ -105,6 +111,7 @@ pub struct Histories {
     pub subscriptions: Subscriptions,
     pub groups: Groups,
     pub relay: Relay,
+    pub events: ClusterEvents,
     review: Review,
     pub budget: Budget,
     producers: Producers,
@@ -254,7 +261,9 @@ impl HistoryIo<'_> {
     /// Applies the directives, at start-up and after a `CONFIG SET` that has succeeded.
     pub fn configure(&mut self) {
         self.apply_budget();
+        self.histories.events.configure(self.config.shares_events(), self.is_replica);
         let rules = Rules::new(self.config);
+        self.keyspace.value_hold.is_on = self.config.shares_events() && rules.may_take_events();
         if *self.histories.rules == rules || (rules.is_empty() && !self.histories.is_on) {
             return;
         }

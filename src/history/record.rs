@@ -56,15 +56,27 @@ impl HistoryIo<'_> {
     /// number of resuming subscribers. Notifications about a history's own key are never stored.
     pub fn record_notification(&mut self, notification: &Notification, storage: Storage) -> usize {
         let (rules, channel) = (self.histories.rules.clone(), notification.channel);
-        let mut histories = rules.histories_of(channel);
         if name_in(notification.key).is_some() {
             return 0;
         }
+        let (histories, message) =
+            (rules.histories_of(channel), Message::new(channel, notification.payload));
+        self.record_event(&histories, message, notification.is_eviction_on_keys_channel, storage)
+    }
+
+    pub(super) fn record_event(
+        &mut self,
+        mut histories: &[History],
+        message: Message,
+        is_eviction_on_keys_channel: bool,
+        storage: Storage,
+    ) -> usize {
+        let channel = message.channel;
         // Do not create a history for an `evicted` notification on `__keyspace@<db>__:<key>`. A new
         // stream for each evicted key could take more memory than the key did, and so cause more
         // evictions.
         let mut skipped = 0;
-        if notification.is_eviction_on_keys_channel
+        if is_eviction_on_keys_channel
             && let Some(own) = histories.first().filter(|first| !first.is_shared)
             && matches!(stream_of(self.keyspace, &own.key), Ok(None))
         {
@@ -75,10 +87,9 @@ impl HistoryIo<'_> {
             self.histories.subscriptions.mark_changed(channel, 0);
             self.histories.retire_if_unused(channel);
             skipped = self.histories.subscriptions.count_for(channel);
-            histories.remove(0);
+            histories = &histories[1..];
         }
-        let message = Message::new(channel, notification.payload);
-        skipped + self.record_message(&histories, message, storage).receivers
+        skipped + self.record_message(histories, message, storage).receivers
     }
 
     /// The reason why the message cannot be stored even though the server accepts writes.

@@ -9,9 +9,9 @@ use crate::config::{Config, HistoryRule, Retention, Word};
 use crate::sentinel::HELLO_CHANNEL;
 use crate::text::glob;
 
-const NOTIFICATION_PREFIXES: [&str; 8] = [
+const PRESENCE_PREFIX: &[u8] = b"__presence__:";
+const EVENT_PREFIXES: [&str; 7] = [
     "__expired@",
-    "__presence__:",
     "__keyspace@",
     "__keyevent@",
     "__subkeyspace@",
@@ -20,11 +20,18 @@ const NOTIFICATION_PREFIXES: [&str; 8] = [
     "__subkeyspaceevent@",
 ];
 
+/// Whether the server publishes events about keys on this channel.
+pub fn is_event_channel(channel: &[u8]) -> bool {
+    EVENT_PREFIXES.iter().any(|prefix| channel.starts_with(prefix.as_bytes()))
+}
+
 #[derive(Default, PartialEq)]
 pub struct Rules {
     own: Vec<Rule>,
     shared: Vec<Rule>,
     is_cluster: bool,
+    /// `notify-keyspace-events-scope cluster`.
+    shares_events: bool,
 }
 
 /// Whether a pattern matches only itself.
@@ -44,6 +51,18 @@ impl Rule {
     fn new(HistoryRule { pattern, retention }: &HistoryRule) -> Self {
         let prefix_len = pattern.iter().take_while(|&&byte| is_literal(&[byte])).count();
         Self { pattern: pattern.clone(), retention: *retention, prefix_len }
+    }
+
+    fn is_literal(&self) -> bool {
+        self.prefix_len == self.pattern.len()
+    }
+
+    /// Whether the literal start of the pattern allows a channel of keyspace events.
+    fn may_match_events(&self) -> bool {
+        let start = &self.pattern[..self.prefix_len];
+        is_event_channel(start)
+            || (!self.is_literal()
+                && EVENT_PREFIXES.iter().any(|prefix| prefix.as_bytes().starts_with(start)))
     }
 
     /// Most patterns are a name, or a prefix and a star. Those need no glob matcher.
@@ -79,6 +98,7 @@ impl Rules {
             own: config.pubsub_history.iter().map(Rule::new).collect(),
             shared,
             is_cluster: config.cluster_enabled,
+            shares_events: config.shares_events(),
         }
     }
 
@@ -104,6 +124,27 @@ impl Rules {
     pub fn retention_of(&self, name: &[u8]) -> Option<Retention> {
         let shared = self.shared.iter().find(|rule| rule.pattern == name);
         shared.or_else(|| self.own_rule(name)).map(|rule| rule.retention)
+    }
+
+    pub fn may_take_events(&self) -> bool {
+        self.own.iter().chain(&self.shared).any(Rule::may_match_events)
+    }
+
+    /// Whether there is a history of this name that keyspace events may be stored in.
+    pub fn takes_events(&self, name: &[u8]) -> bool {
+        let shared = self.shared.iter().find(|rule| rule.pattern == name);
+        shared.map_or_else(|| is_event_channel(name), Rule::may_match_events) && self.has(name)
+    }
+
+    /// The names of the histories that the rules spell out.
+    pub fn fixed_names(&self) -> impl Iterator<Item = &[u8]> {
+        let literal = self.own.iter().filter(|rule| rule.is_literal());
+        literal.chain(&self.shared).map(|rule| &rule.pattern[..])
+    }
+
+    /// Whether keyspace events may have histories that are not among `fixed_names`.
+    pub fn has_open_ended_event_rule(&self) -> bool {
+        self.own.iter().any(|rule| !rule.is_literal() && rule.may_match_events())
     }
 
     /// The channel's own history, if it has one, and then the shared histories that it is in.
@@ -133,14 +174,16 @@ impl Rules {
 
     #[inline]
     fn is_exempt(&self, channel: &[u8]) -> bool {
-        // In a cluster, keyspace notifications get no history. Every node publishes its own, but
-        // only the node that owns the history's key could store them.
-        let is_notification =
-            || NOTIFICATION_PREFIXES.iter().any(|prefix| channel.starts_with(prefix.as_bytes()));
+        // In a cluster, notifications that stay on their node get no history. Every node publishes
+        // its own, but only the node that owns the history's key could store them.
+        let is_per_node = || {
+            channel.starts_with(PRESENCE_PREFIX)
+                || (!self.shares_events && is_event_channel(channel))
+        };
         // Sentinel's hello channel gets no history. Sentinels publish to it on replicas too, and a
         // replica refuses `PUBLISH` to a channel with a history.
         channel.starts_with(b"__")
-            && (channel == HELLO_CHANNEL || (self.is_cluster && is_notification()))
+            && (channel == HELLO_CHANNEL || (self.is_cluster && is_per_node()))
     }
 
     pub fn coverage(&self) -> Coverage {

@@ -312,6 +312,12 @@ impl Database {
         len * size_of::<(i64, u64)>() * 5 / 3
     }
 
+    /// The entries that have expired, earliest first.
+    pub(super) fn expired(&self, now_ms: i64) -> impl Iterator<Item = &Entry> {
+        let due = self.deadlines.iter().take_while(move |(deadline, _)| *deadline < now_ms);
+        due.filter_map(|&(_, hash)| self.with_hash(hash))
+    }
+
     /// Removes and returns the entry that expired earliest, or `None` if no key has expired.
     pub(super) fn pop_expired(&mut self, now_ms: i64) -> Option<Entry> {
         let &(deadline, hash) = self.deadlines.first().filter(|first| first.0 < now_ms)?;

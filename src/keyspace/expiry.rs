@@ -80,6 +80,9 @@ impl Keyspace {
 
     fn expire_some_keys(&mut self, now_ms: i64) -> bool {
         for _ in 0..Self::KEYS_PER_EXPIRY_PASS {
+            if self.value_hold.is_on && self.holds_next_expired(now_ms) {
+                return false;
+            }
             let Some(entry) = self.db_mut().pop_expired(now_ms) else { return false };
             self.dispose_of_expired(entry);
             self.stats.actively_expired_keys += 1;

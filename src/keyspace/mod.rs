@@ -93,6 +93,7 @@ pub struct Keyspace {
     pub propagation: Propagation,
     pub lazy_free: lazy_free::LazyFree,
     pub expires_actively: bool,
+    pub value_hold: expired_values::ValueHold,
     pub stats: KeyspaceStats,
 }
 
@@ -118,6 +119,7 @@ impl Keyspace {
             propagation: Default::default(),
             lazy_free: Default::default(),
             expires_actively: true,
+            value_hold: Default::default(),
             stats: Default::default(),
         };
         keyspace.configure(config);

@@ -9,6 +9,7 @@ use crate::client::BlockReason;
 use crate::cluster::Message;
 use crate::config::AppendFsync;
 use crate::engine::{Engine, Error};
+use crate::history::is_event_note;
 use crate::net::{LinkEvent, Owner};
 use crate::replication::{AOF_DISABLED, WaitEnd};
 
@@ -49,8 +50,12 @@ pub fn read_cluster_bus(engine: &mut Engine) {
     if !engine.process.is_cron_paused {
         node.tick_if_due(&engine.links, &engine.cx.config, engine.cx.clock.now());
     }
-    for (sender, note) in notes {
-        engine.with_histories(|histories| histories.accept_slot(sender, &note));
+    for (sender, link, note) in notes {
+        if is_event_note(&note) {
+            engine.histories.events.receive(sender, link, note);
+        } else {
+            engine.with_histories(|histories| histories.accept_slot(sender, &note));
+        }
     }
     for channel in strays {
         engine.with_histories(|histories| histories.note_stray_message(&channel));

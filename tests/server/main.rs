@@ -15,6 +15,7 @@ mod blocking;
 mod client;
 mod client_limits;
 mod cluster_bus;
+mod cluster_events;
 mod cluster_keys;
 mod cluster_routing;
 mod command;

@@ -28,6 +28,8 @@ fn random_packet<'a>(rng: &mut Rng, slots: &'a SlotBits) -> Packet<'a> {
         flags: flags(rng),
         is_cluster_down: rng.bool(),
         is_herald: rng.bool(),
+        shares_events: rng.bool(),
+        holds_events: rng.bool(),
         message_flags: MessageFlags::from_bits_truncate(rng.u8(..))
             | MessageFlags::KNOWS_EXTENSIONS,
     };

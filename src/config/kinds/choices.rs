@@ -244,6 +244,16 @@ pub const ON_PROPAGATION_ERROR: Choice<OnPropagationError> = Choice(&[
     ("panic-on-replicas", OnPropagationError::PanicOnReplicas),
 ]);
 
+/// `notify-keyspace-events-scope`: whose keyspace events a cluster node's subscribers get.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EventScope {
+    Node,
+    Cluster,
+}
+
+pub const EVENT_SCOPE: Choice<EventScope> =
+    Choice(&[("node", EventScope::Node), ("cluster", EventScope::Cluster)]);
+
 /// `cluster-preferred-endpoint-type`: how redirections and `CLUSTER SLOTS` name a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EndpointType {

@@ -349,6 +349,23 @@ impl Ids {
         }
     }
 
+    /// Starts a new epoch in one history, whose stream ends at `end`.
+    pub fn start_epoch(&mut self, name: &[u8], end: Id) {
+        self.set_counter(name, self.epoch_after(self.last_issued(name, end)), end);
+        self.unannounced.add_history(name);
+    }
+
+    /// Starts a new epoch in every history that has no counter and is not idle.
+    pub fn renew_bases(&mut self, now_us: u64) {
+        let base = self.new_base(now_us);
+        self.set_base(base);
+        self.unannounced.add_heading();
+        for (&number, slot) in self.slots.iter_mut().filter(|(_, slot)| slot.base.is_some()) {
+            slot.base = Some(base);
+            self.unannounced.add_slot(number);
+        }
+    }
+
     /// A command has changed a stream, which now ends at `end`. If the command added entries, the
     /// history gets a new epoch.
     pub fn note_changed_stream(&mut self, name: &[u8], end: Id) {
