@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::support::{
-    Client, Launch, Node, assert_contains, call_following, form_cluster, join, migrate_slot, seeded_rng, take_messages,
-    wait_for_agreement, wait_until,
+    Client, Launch, Node, assert_contains, call_following, form_cluster, join, migrate_slot,
+    seeded_rng, take_messages, wait_for_agreement, wait_until,
 };
 
 const SCOPE: &str = "--notify-keyspace-events-scope cluster";
@@ -257,7 +257,10 @@ fn each_expired_key_reaches_one_member_of_a_group_whichever_nodes_they_are_on() 
     }
     let mut shares = [(); 4].map(|()| Vec::new());
     wait_until(|| {
-        members.iter_mut().zip(&mut shares).for_each(|(member, share)| share.extend(take_messages(member)));
+        members
+            .iter_mut()
+            .zip(&mut shares)
+            .for_each(|(member, share)| share.extend(take_messages(member)));
         shares.concat().len() >= keys.len()
     });
     assert!(shares.iter().all(|share| !share.is_empty()), "{shares:?}");
@@ -288,7 +291,8 @@ fn no_delayed_job_is_lost_when_its_node_or_the_historys_node_crashes() {
         nodes.iter().for_each(|node| node.client().ok("DEBUG SET-ACTIVE-EXPIRE 1"));
         let mut client = nodes[1].client();
         wait_until(|| client.call("DBSIZE").integer() < COUNT as i64);
-        let restarted = nodes.remove(victim).restart_as(Launch::herald, &format!("{SCOPE} {flags}"));
+        let restarted =
+            nodes.remove(victim).restart_as(Launch::herald, &format!("{SCOPE} {flags}"));
         nodes.insert(victim, restarted);
         let mut has_notice = false;
         wait_until(|| {

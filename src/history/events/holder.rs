@@ -62,6 +62,7 @@ impl HistoryIo<'_> {
         if rules.has_open_ended_event_rule() {
             self.histories.ids.renew_bases(now_us);
             self.histories.review.request();
+            self.histories.groups.wake_all();
         }
     }
 }
