@@ -137,7 +137,7 @@ impl HistoryIo<'_> {
     }
 
     fn patience(&self) -> Duration {
-        PATIENCE + Duration::from_millis(self.config.cluster_node_timeout as u64)
+        PATIENCE + Duration::from_millis(self.config.cluster_node_timeout)
     }
 
     fn handle_answer(&mut self, question: Question, hops: u8, reply: Reply) {
