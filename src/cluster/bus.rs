@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 use log::{debug, warn};
 
 use super::messages::{Encoder, Queue};
-use super::{Action, BusLinkId, Cluster, Kind, Message};
+use super::{Action, BusLinkId, Cluster, Message};
 use crate::config::Config;
 use crate::net::{Address, Connection, LinkEvent, LinkId, Links, Owner, Pace, Slice, WriteTime};
 use crate::text::slot::{HashSlot, slot_of};
@@ -210,8 +210,7 @@ impl Bus {
             }
         }
         self.dropped_messages += recipients.len() as u64 - sent;
-        let kind = if message.is_sharded { Kind::PublishShard } else { Kind::Publish };
-        machine.stats.sent[kind as usize] += sent;
+        machine.stats.sent[message.kind() as usize] += sent;
     }
 
     fn can_take_more(&self, link: BusLinkId, links: &Links) -> bool {
@@ -254,13 +253,12 @@ impl Bus {
         if self.backlogged.is_empty() {
             return;
         }
-        let headers = machine.message_headers().map(Slice::from);
         let max_backlog_len = MAX_BACKLOG_LEN.min(config.cluster_publish_queue_limit / 4);
         let mut backlogged = take(&mut self.backlogged);
         backlogged.retain(|&link| {
             let mut sent_len = 0;
             for _ in 0..MAX_BATCHES_PER_ITERATION {
-                match self.send_batch(link, &headers, links) {
+                match self.send_batch(link, machine, links) {
                     0 => break,
                     len => sent_len += len,
                 }
@@ -279,7 +277,7 @@ impl Bus {
     }
 
     /// Writes one batch of the link's queue, if the previous batch has left. Returns its length.
-    fn send_batch(&mut self, link: BusLinkId, headers: &[Slice; 3], links: &mut Links) -> usize {
+    fn send_batch(&mut self, link: BusLinkId, machine: &Cluster, links: &mut Links) -> usize {
         let can_take_more = self.can_take_more(link, links);
         let wire = self.wires.get_mut(&link).filter(|wire| can_take_more && wire.queue.len() > 0);
         let Some((output, queue)) =
@@ -287,7 +285,12 @@ impl Bus {
         else {
             return 0;
         };
-        queue.drain(BATCH_LEN, headers, |slice| output.push_shared(slice));
+        let send = |slice: &Slice| output.push_shared(slice);
+        if machine.links.get(&link).is_some_and(|link| link.takes_light_messages) {
+            queue.drain_light(BATCH_LEN, send);
+        } else {
+            queue.drain_full(BATCH_LEN, machine.message_headers(), send);
+        }
         let len = output.len();
         links.flush();
         len

@@ -82,6 +82,11 @@ impl Cluster {
             }
             if dialled.is_some() && kind == Kind::Pong {
                 self.note_answer(sender);
+                // Valkey closes a link that brings a light packet from a node that it does not know. A node
+                // that has dialled this one knows it.
+                let is_light =
+                    header.reads_light_messages && self.topology[sender].inbound.is_some();
+                self.links.entry(link).and_modify(|link| link.takes_light_messages = is_light);
             }
             self.learn_role(sender, header);
             self.learn_names(sender, header, heartbeat);

@@ -6,8 +6,9 @@ use std::mem::take;
 use log::{debug, warn};
 
 use super::election::{Election, ManualFailover};
+use super::light;
 use super::node::{Flags, Handshake, Node, NodeId, NodeKey};
-use super::packet::{self, Body, Header, Kind, Message, MessageFlags, Packet};
+use super::packet::{self, Body, Header, Kind, Malformed, Message, MessageFlags, Packet};
 use super::{Ms, Settings, Topology};
 use crate::text::slot::HashSlot;
 
@@ -55,6 +56,10 @@ pub struct BusLink {
     last_heard: Ms,
     /// The peer's IP and the local IP of an inbound link. `None` for an outbound link.
     pub(super) addresses: Option<(String, String)>,
+    /// The sender that the last full packet named. A light packet names none.
+    last_sender: Option<NodeId>,
+    /// Whether published messages are sent on this link in their light form.
+    pub(super) takes_light_messages: bool,
 }
 
 #[derive(Default)]
@@ -283,6 +288,8 @@ impl Cluster {
                 is_open: addresses.is_some(),
                 last_heard: self.now,
                 addresses,
+                last_sender: None,
+                takes_light_messages: false,
             },
         );
         self.last_link
@@ -322,13 +329,9 @@ impl Cluster {
     ) -> usize {
         let mut rest = input;
         while self.links.contains_key(&link) {
-            let packet =
-                packet::complete_len(rest, self.settings.max_message_len).and_then(|len| {
-                    len.and_then(|len| rest.split_off(..len)).map(packet::decode).transpose()
-                });
-            match packet {
-                Ok(Some(packet)) => self.handle_packet(link, &packet, &mut deliver),
-                Ok(None) => break,
+            match self.handle_packets(link, &mut rest, &mut deliver) {
+                Ok(true) => {}
+                Ok(false) => break,
                 Err(problem) => {
                     let peer =
                         self.links[&link].addresses.as_ref().map_or("a node", |ends| &ends.0);
@@ -345,6 +348,30 @@ impl Cluster {
         input.len() - rest.len()
     }
 
+    /// Takes the light packets at the start of `input`, and then one full packet, which may close the
+    /// link. Returns false if the input has ended before a full packet.
+    fn handle_packets(
+        &mut self,
+        link: BusLinkId,
+        input: &mut &[u8],
+        deliver: &mut impl FnMut(Message),
+    ) -> Result<bool, Malformed> {
+        let is_member = self.links[&link].last_sender.and_then(|id| self.member(id)).is_some();
+        while let Some(len) = packet::complete_len(input, self.settings.max_message_len)? {
+            let bytes;
+            (bytes, *input) = input.split_at(len);
+            let Some(message) = light::decode(bytes).transpose()? else {
+                self.handle_packet(link, &packet::decode(bytes)?, deliver);
+                return Ok(true);
+            };
+            self.stats.received[message.kind() as usize] += 1;
+            if is_member && self.ignored_kind != Some(message.kind() as i64) {
+                deliver(message);
+            }
+        }
+        Ok(false)
+    }
+
     fn handle_packet(
         &mut self,
         link: BusLinkId,
@@ -356,6 +383,7 @@ impl Cluster {
         if self.ignored_kind == Some(*kind as i64) {
             return;
         }
+        self.links.entry(link).and_modify(|link| link.last_sender = Some(header.sender));
         let sender = self.identify(link, header);
         match (body, sender) {
             (Body::Heartbeat(heartbeat), _) => {
@@ -379,7 +407,11 @@ impl Cluster {
 
     /// Returns the packet's sender, unless it is unknown, still in handshake, or this node itself.
     pub(super) fn sender_of(&self, header: &Header) -> Option<NodeKey> {
-        let key = self.topology.find(&header.sender.0)?;
+        self.member(header.sender)
+    }
+
+    fn member(&self, id: NodeId) -> Option<NodeKey> {
+        let key = self.topology.find(&id.0)?;
         (key != self.topology.myself && self.topology[key].handshake.is_none()).then_some(key)
     }
 
@@ -427,6 +459,7 @@ impl Cluster {
             ports: me.endpoint.bus_ports(self.settings.uses_tls),
             flags: me.flags() | Flags::MYSELF,
             is_cluster_down: !self.is_ok,
+            reads_light_messages: true,
             is_herald: true,
             shares_events: self.settings.shares_events,
             holds_events: self.holds_events,

@@ -30,6 +30,7 @@ mod election;
 mod failure;
 mod gossip;
 mod heartbeat;
+mod light;
 mod machine;
 mod messages;
 mod node;

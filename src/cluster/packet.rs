@@ -3,6 +3,7 @@
 
 use bitflags::bitflags;
 
+use super::light::{self, LIGHT};
 use super::node::{Flags, NodeId};
 use super::slots::SlotBits;
 use crate::text::words::is_plain_name;
@@ -11,7 +12,7 @@ pub const SIGNATURE: &[u8; 4] = b"RCmb";
 /// Length of the signature and the packet length field, which start every packet.
 pub const PREFIX_LEN: usize = 8;
 pub const HEADER_LEN: usize = 2256;
-const VERSION: u16 = 1;
+pub(super) const VERSION: u16 = 1;
 const IP_LEN: usize = 46;
 /// Maximum body length of a packet other than a Pub/Sub or module message. It leaves room for
 /// 65,535 gossip entries, the most that a header can count.
@@ -22,6 +23,8 @@ const STORED: u8 = 1 << 7;
 const HERALD: u8 = 1 << 6;
 const SHARES_EVENTS: u8 = 1 << 5;
 const HOLDS_EVENTS: u8 = 1 << 4;
+/// Valkey's bit in a header's node flags.
+const READS_LIGHT_MESSAGES: u16 = 1 << 11;
 /// The module id of a note. A node with no module of this id ignores the packet.
 const NOTE_MODULE_ID: &[u8; 8] = b"herald\0\x01";
 
@@ -91,6 +94,8 @@ pub struct Header<'a> {
     pub ports: [u16; 3],
     pub flags: Flags,
     pub is_cluster_down: bool,
+    /// The sender reads the [`light`] form of a published message.
+    pub reads_light_messages: bool,
     /// Whether the sender is Herald 0.2 or later.
     pub is_herald: bool,
     /// The sender has `notify-keyspace-events-scope cluster`.
@@ -135,6 +140,10 @@ pub struct Message<'a> {
 }
 
 impl Message<'_> {
+    pub fn kind(&self) -> Kind {
+        if self.is_sharded { Kind::PublishShard } else { Kind::Publish }
+    }
+
     /// Which of three headers the message is sent with.
     pub fn header_index(&self) -> u8 {
         if self.is_sharded { 1 } else { 2 * u8::from(self.is_stored) }
@@ -178,10 +187,12 @@ pub fn complete_len(input: &[u8], max_message_len: usize) -> Result<Option<usize
     let mut fields = Fields(start);
     let (signature, len, version) = (fields.array()?, fields.u32()? as usize, fields.u16()?);
     let (_port, kind) = (fields.u16()?, fields.u16()?);
+    let (header_len, kind) =
+        if kind & LIGHT == 0 { (HEADER_LEN, kind) } else { (light::HEADER_LEN, kind - LIGHT) };
     let is_message =
         [Kind::Publish, Kind::PublishShard, Kind::Module].map(|one| one as u16).contains(&kind);
     let max_body_len = if is_message { max_message_len } else { MAX_CONTROL_LEN };
-    match len.checked_sub(HEADER_LEN) {
+    match len.checked_sub(header_len) {
         _ if signature != SIGNATURE => Err("its signature is wrong"),
         _ if version != VERSION => Err("its version is unknown"),
         Some(body_len) if body_len <= max_body_len => Ok((len <= input.len()).then_some(len)),
@@ -189,7 +200,7 @@ pub fn complete_len(input: &[u8], max_message_len: usize) -> Result<Option<usize
     }
 }
 
-/// Decodes `bytes`, which must be exactly one packet as measured by [`complete_len`].
+/// Decodes `bytes`, which must be exactly one full packet as measured by [`complete_len`].
 pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
     let mut fields = Fields(bytes);
     fields.take(PREFIX_LEN + size_of_val(&VERSION))?;
@@ -200,7 +211,7 @@ pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
     let primary = primary.map(|id| Fields(id).id()).transpose()?;
     let (ip, extension_count, _unused) = (fields.ip()?, fields.u16()?, fields.take(30)?);
     let ports = [port, fields.u16()?, fields.u16()?];
-    let flags = Flags::from_bits_truncate(fields.u16()?);
+    let flags = fields.u16()?;
     let &[state, message_flags, _, own_flags] = fields.array()?;
     let (is_cluster_down, message_flags) =
         (state != 0, MessageFlags::from_bits_truncate(message_flags));
@@ -213,8 +224,9 @@ pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
         primary,
         ip,
         ports,
-        flags,
+        flags: Flags::from_bits_truncate(flags),
         is_cluster_down,
+        reads_light_messages: flags & READS_LIGHT_MESSAGES != 0,
         is_herald: own_flags & HERALD != 0,
         shares_events: own_flags & SHARES_EVENTS != 0,
         holds_events: own_flags & HOLDS_EVENTS != 0,
@@ -233,14 +245,9 @@ pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
         }
         Some(Kind::Fail) => Body::Failed(fields.id()?),
         Some(Kind::Publish | Kind::PublishShard) => {
-            let (channel_len, payload_len) = (fields.u32()? as usize, fields.u32()? as usize);
-            let (channel, payload) = (fields.take(channel_len)?, fields.take(payload_len)?);
-            Body::Message(Message {
-                is_sharded: kind == Some(Kind::PublishShard),
-                is_stored: own_flags & STORED != 0,
-                channel,
-                payload,
-            })
+            let (is_sharded, body) =
+                (kind == Some(Kind::PublishShard), std::mem::take(&mut fields.0));
+            Body::Message(read_message(body, is_sharded, own_flags & STORED != 0)?)
         }
         Some(Kind::Update) => Body::Update {
             config_epoch: fields.u64()?,
@@ -254,17 +261,30 @@ pub fn decode(bytes: &[u8]) -> Result<Packet<'_>, Malformed> {
         }
         Some(Kind::Module) | None => return Ok(Packet { kind, header, body: Body::Empty }),
     };
-    if fields.0.is_empty() {
-        Ok(Packet { kind, header, body })
-    } else {
-        Err("it is longer than its parts")
+    if fields.0.is_empty() { Ok(Packet { kind, header, body }) } else { Err(Fields::TOO_LONG) }
+}
+
+/// Decodes the whole body of a published message.
+#[inline]
+pub(super) fn read_message(
+    body: &[u8],
+    is_sharded: bool,
+    is_stored: bool,
+) -> Result<Message<'_>, Malformed> {
+    let mut fields = Fields(body);
+    let (channel_len, payload_len) = (fields.u32()? as usize, fields.u32()? as usize);
+    let (channel, payload) = (fields.take(channel_len)?, fields.take(payload_len)?);
+    if !fields.0.is_empty() {
+        return Err(Fields::TOO_LONG);
     }
+    Ok(Message { is_sharded, is_stored, channel, payload })
 }
 
 struct Fields<'a>(&'a [u8]);
 
 impl<'a> Fields<'a> {
     const CUT_SHORT: Malformed = "it is shorter than its parts";
+    const TOO_LONG: Malformed = "it is longer than its parts";
 
     fn take(&mut self, len: usize) -> Result<&'a [u8], Malformed> {
         self.0.split_off(..len).ok_or(Self::CUT_SHORT)
@@ -367,6 +387,8 @@ pub fn encode(kind: Kind, header: &Header, body: &Body) -> Vec<u8> {
         | flag(header.is_herald, HERALD)
         | flag(header.shares_events, SHARES_EVENTS)
         | flag(header.holds_events, HOLDS_EVENTS);
+    let flags =
+        header.flags.bits() | if header.reads_light_messages { READS_LIGHT_MESSAGES } else { 0 };
     let [port, other_port, bus_port] = header.ports.map(u16::to_be_bytes);
     let parts: [&[u8]; _] = [
         SIGNATURE,
@@ -386,7 +408,7 @@ pub fn encode(kind: Kind, header: &Header, body: &Body) -> Vec<u8> {
         &[0; 30],
         &other_port,
         &bus_port,
-        &header.flags.bits().to_be_bytes(),
+        &flags.to_be_bytes(),
         &[header.is_cluster_down.into(), header.message_flags.bits(), 0, own_flags],
         &body_bytes,
     ];

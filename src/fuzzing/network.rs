@@ -104,7 +104,7 @@ pub fn bus(input: &[u8]) {
 }
 
 /// The seeds are the packets that a replica sends during a manual failover, a `FAIL`, a `PUBLISH`
-/// and an `UPDATE` packet, all of those packets joined, and a `nodes.conf`.
+/// and an `UPDATE` packet, a light `PUBLISH`, all of those packets joined, and a `nodes.conf`.
 pub fn bus_seeds() -> Vec<Vec<u8>> {
     let mut replica = node(nodes_file(2).as_bytes()).unwrap();
     replica.handle_tick();
@@ -128,6 +128,7 @@ pub fn bus_seeds() -> Vec<Vec<u8>> {
         packet[13] = kind;
         seeds.push(packet);
     }
+    seeds.push(b"RCmb\0\0\0\x1a\0\x01\0\0\x80\x04\0\0\0\0\0\x01\0\0\0\x01ab".into());
     seeds.extend([seeds.concat(), nodes_file(0).into()]);
     seeds.into_iter().map(|seed| [&[6], &seed[..]].concat()).collect()
 }

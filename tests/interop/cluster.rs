@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use crate::support::{
-    Launch, Node, Program, call_following, form_cluster, redis_8_path, require_tool, valkey_path,
-    wait_for_agreement, wait_until,
+    Fields, Launch, Node, Program, call_following, form_cluster, redis_8_path, require_tool,
+    valkey_path, wait_for_agreement, wait_until,
 };
 use crate::tool::Tool;
 
@@ -164,6 +164,34 @@ fn messages_and_manual_failovers_cross_between_the_kinds() {
         wait_for_agreement(&nodes);
     }
     assert!(!nodes[0].log().contains("unknown extension"));
+}
+
+/// Valkey counts the bytes of the messages on its links, which shows the header that they had.
+#[test]
+fn messages_have_the_light_header_for_valkey_and_the_full_one_for_redis() {
+    let nodes = [HERALD, Launch::valkey, Launch::redis_8]
+        .map(|program| Node::start(program, "--cluster-node-timeout 2000"));
+    form_cluster(&nodes, 3);
+    let mut subscribers = nodes.each_ref().map(|node| node.client());
+    subscribers.iter_mut().for_each(|one| one.answers("SUBSCRIBE all", "[subscribe all :1]"));
+    let mut valkey = nodes[1].client();
+    let mut bytes = |direction: &str| {
+        Fields::of_info(&valkey.call("CLUSTER INFO").text())
+            .number(&format!("cluster_stats_pubsub_bytes_{direction}"))
+    };
+    let mut publish = |node: &Node| {
+        node.client().answers("PUBLISH all hi", ":1");
+        subscribers.iter_mut().for_each(|one| one.receives("[message all hi]"));
+    };
+    // The links become light one by one, as the nodes hear each other's heartbeats.
+    for (sender, direction, expected) in [(0, "received", 29), (1, "sent", 29 + 2269)] {
+        wait_until(|| {
+            let before = bytes(direction);
+            publish(&nodes[sender]);
+            bytes(direction) - before == expected
+        });
+    }
+    nodes.iter().for_each(&mut publish);
 }
 
 #[test]

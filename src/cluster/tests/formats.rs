@@ -4,6 +4,7 @@
 use fastrand::Rng;
 
 use super::world::World;
+use crate::cluster::light;
 use crate::cluster::messages::{Encoder, Queue};
 use crate::cluster::node::{Flags, NodeId};
 use crate::cluster::packet::{self, Body, Gossip, Header, Heartbeat, MessageFlags, Packet};
@@ -27,6 +28,7 @@ fn random_packet<'a>(rng: &mut Rng, slots: &'a SlotBits) -> Packet<'a> {
         ports: ports(rng),
         flags: flags(rng),
         is_cluster_down: rng.bool(),
+        reads_light_messages: rng.bool(),
         is_herald: rng.bool(),
         shares_events: rng.bool(),
         holds_events: rng.bool(),
@@ -139,7 +141,7 @@ fn whatever_members_send_the_file_loads_again() {
 #[test]
 fn queued_messages_leave_as_whole_packets_in_order_and_within_the_limit() {
     let (mut rng, world) = (Rng::with_seed(94), World::new(1, 1000, 94));
-    let headers = world.cluster(0).message_headers().map(Slice::from);
+    let headers = world.cluster(0).message_headers();
     let (mut encoder, mut queue) = (Encoder::default(), Queue::default());
     let (mut expected, mut wire, mut refused) = (Vec::new(), Vec::new(), 0);
     for step in 0..2_000 {
@@ -154,19 +156,46 @@ fn queued_messages_leave_as_whole_packets_in_order_and_within_the_limit() {
             refused += 1;
         }
         if rng.u8(..5) == 0 {
-            queue.drain(rng.usize(..20_000), &headers, |slice| wire.extend(&*slice.bytes()));
+            let send = |slice: &Slice| wire.extend(&*slice.bytes());
+            match rng.bool() {
+                true => queue.drain_light(rng.usize(..2_000), send),
+                false => queue.drain_full(rng.usize(..20_000), headers.clone(), send),
+            }
         }
     }
-    queue.drain(usize::MAX, &headers, |slice| wire.extend(&*slice.bytes()));
+    queue.drain_light(usize::MAX, |slice| wire.extend(&*slice.bytes()));
     let mut rest = &wire[..];
     for &(is_sharded, is_stored, ref payload) in &expected {
         let len = packet::complete_len(rest, 1 << 20).unwrap().unwrap();
-        let body = packet::decode(rest.split_off(..len).unwrap()).unwrap().body;
+        let bytes = rest.split_off(..len).unwrap();
+        let body = match light::decode(bytes) {
+            Some(message) => Body::Message(message.unwrap()),
+            None => packet::decode(bytes).unwrap().body,
+        };
         assert!(
             body == Body::Message(Message { is_sharded, is_stored, channel: b"news", payload })
         );
     }
     assert!(rest.is_empty() && refused > 0 && queue.memory_usage() == 0);
+}
+
+#[test]
+fn a_light_message_is_delivered_only_after_a_full_packet_of_a_member() {
+    let world = World::formed(3, 3, 1000, 95);
+    let mut cluster = node_from(&world.cluster(0).file_text()).unwrap();
+    let link = cluster.handle_accepted("10.0.0.9".into(), "10.0.0.0".into());
+    let message = b"RCmb\0\0\0\x1b\0\x01\0\0\x80\x04\0\0\0\0\0\x01\0\0\0\x02chi";
+    let input = [&message[..], &world.cluster(1).bare_packet(Kind::Vote), message].concat();
+    let mut delivered = Vec::new();
+    cluster.handle_input(link, &input, |one| delivered.push([one.channel, one.payload].concat()));
+    assert_eq!(delivered, [b"chi"]);
+
+    for (index, byte) in [(13, 0), (19, 2), (23, 1), (7, 15)] {
+        let (link, mut bad) = (cluster.handle_accepted(String::new(), String::new()), *message);
+        bad[index] = byte;
+        cluster.handle_input(link, &bad, |_| panic!("it is malformed"));
+        assert!(!cluster.links.contains_key(&link), "{index}");
+    }
 }
 
 /// Expands the placeholders `<A>`, `<B>` and `<S>` in `text` into 40-character IDs.
