@@ -1,12 +1,11 @@
 //! One database: its keys and values, and indexes of the expiry times of keys, hash fields
 //! and the iids of idempotent `XADD`.
 
-use std::collections::BTreeSet;
-
+use super::deadline_index::DeadlineIndex;
 use super::entry::Entry;
 use super::slot_index::SlotIndex;
-use super::value::Value;
 use crate::text::slot::HashSlot;
+use crate::types::Hash;
 use crate::types::defrag::{Defragment, Progress, Walk};
 use crate::types::sampling::estimate_total;
 use crate::types::stream::Stream;
@@ -17,13 +16,13 @@ pub struct Database {
     entries: Table<Entry>,
     /// The expiry time and key hash of every key with a TTL, soonest first. The hash is enough to
     /// find the entry in `entries`.
-    deadlines: BTreeSet<(i64, u64)>,
+    deadlines: DeadlineIndex,
     /// The sum of the times in `deadlines`, for the `avg_ttl` that `INFO` reports.
     deadline_sum_ms: i128,
     /// The earliest field expiry time and the key hash of every hash that has such a time.
-    field_deadlines: BTreeSet<(i64, u64)>,
+    field_deadlines: DeadlineIndex,
     /// The earliest iid expiry time and the key hash of every stream that has iids.
-    iid_deadlines: BTreeSet<(i64, u64)>,
+    iid_deadlines: DeadlineIndex,
     /// The index of keys by hash slot. `None` unless cluster mode is enabled.
     slots: Option<SlotIndex>,
 }
@@ -35,31 +34,27 @@ fn rehash(entry: &Entry) -> u64 {
 /// The earliest expiry time of a hash's fields, and that of a stream's iids.
 #[inline]
 fn content_deadlines(entry: &Entry) -> [Option<i64>; 2] {
-    match entry.value() {
-        Some(Value::Hash(hash)) => [hash.next_deadline_ms(), None],
-        Some(Value::Stream(stream)) => [None, stream.iid_deadline_ms()],
-        _ => [None; 2],
-    }
+    [
+        entry.value().and_then(Hash::next_deadline_ms),
+        entry.value().and_then(|stream: &Stream| stream.iid_deadline_ms()),
+    ]
 }
 
 #[inline]
-fn move_in_index(index: &mut BTreeSet<(i64, u64)>, hash: u64, from: Option<i64>, to: Option<i64>) {
+fn move_in_index(index: &mut DeadlineIndex, hash: u64, from: Option<i64>, to: Option<i64>) {
     if from != to {
         replace_in_index(index, hash, from, to);
     }
 }
 
 #[inline(never)]
-fn replace_in_index(
-    index: &mut BTreeSet<(i64, u64)>,
-    hash: u64,
-    from: Option<i64>,
-    to: Option<i64>,
-) {
+fn replace_in_index(index: &mut DeadlineIndex, hash: u64, from: Option<i64>, to: Option<i64>) {
     if let Some(deadline) = from {
-        index.remove(&(deadline, hash));
+        index.remove((deadline, hash));
     }
-    index.extend(to.map(|deadline| (deadline, hash)));
+    if let Some(deadline) = to {
+        index.insert((deadline, hash));
+    }
 }
 
 impl Database {
@@ -67,10 +62,10 @@ impl Database {
         Self {
             number,
             entries: Table::default(),
-            deadlines: BTreeSet::new(),
+            deadlines: DeadlineIndex::default(),
             deadline_sum_ms: 0,
-            field_deadlines: BTreeSet::new(),
-            iid_deadlines: BTreeSet::new(),
+            field_deadlines: DeadlineIndex::default(),
+            iid_deadlines: DeadlineIndex::default(),
             slots: None,
         }
     }
@@ -232,7 +227,7 @@ impl Database {
         if from == to {
             return;
         }
-        if let Some(deadline) = from.filter(|&deadline| self.deadlines.remove(&(deadline, hash))) {
+        if let Some(deadline) = from.filter(|&deadline| self.deadlines.remove((deadline, hash))) {
             self.deadline_sum_ms -= i128::from(deadline);
         }
         if let Some(deadline) = to.filter(|&deadline| self.deadlines.insert((deadline, hash))) {
@@ -267,7 +262,7 @@ impl Database {
 
     /// The stream with the iid that expired earliest, and its key hash. `None` if no iid has expired.
     pub(super) fn first_with_expired_iids(&self, now_ms: i64) -> Option<(u64, &Entry)> {
-        let &(_, hash) = self.iid_deadlines.first().filter(|first| first.0 < now_ms)?;
+        let (_, hash) = self.iid_deadlines.first().filter(|first| first.0 < now_ms)?;
         Some((hash, self.with_hash(hash)?))
     }
 
@@ -288,17 +283,12 @@ impl Database {
     /// picks a random time instead and takes the next key to expire after that time.
     pub(super) fn random_expiring(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
         const MAX_DRAWS: usize = 32;
-        let (&(first, _), &last) = (self.deadlines.first()?, self.deadlines.last()?);
+        let ((first, _), last) = (self.deadlines.first()?, self.deadlines.last()?);
         let met = (0..MAX_DRAWS)
             .find_map(|_| self.entries.random(rng).filter(|entry| entry.deadline_ms().is_some()));
         met.or_else(|| {
-            self.with_hash(
-                self.deadlines
-                    .range((rng.i64(first..=last.0), rng.u64(..))..)
-                    .next()
-                    .unwrap_or(&last)
-                    .1,
-            )
+            let next = self.deadlines.first_from((rng.i64(first..=last.0), rng.u64(..)));
+            self.with_hash(next.unwrap_or(last).1)
         })
     }
 
@@ -306,21 +296,21 @@ impl Database {
         self.entries.memory_usage()
     }
 
-    /// Estimates the memory of the expiry indexes, assuming B-tree nodes about two thirds full.
+    /// Estimates the memory of the expiry indexes.
     pub fn deadline_memory(&self) -> usize {
         let len = self.deadlines.len() + self.field_deadlines.len() + self.iid_deadlines.len();
-        len * size_of::<(i64, u64)>() * 5 / 3
+        len * DeadlineIndex::BYTES_PER_ITEM
     }
 
     /// The entries that have expired, earliest first.
     pub(super) fn expired(&self, now_ms: i64) -> impl Iterator<Item = &Entry> {
         let due = self.deadlines.iter().take_while(move |(deadline, _)| *deadline < now_ms);
-        due.filter_map(|&(_, hash)| self.with_hash(hash))
+        due.filter_map(|(_, hash)| self.with_hash(hash))
     }
 
     /// Removes and returns the entry that expired earliest, or `None` if no key has expired.
     pub(super) fn pop_expired(&mut self, now_ms: i64) -> Option<Entry> {
-        let &(deadline, hash) = self.deadlines.first().filter(|first| first.0 < now_ms)?;
+        let (deadline, hash) = self.deadlines.first().filter(|first| first.0 < now_ms)?;
         self.reindex(hash, Some(deadline), None);
         let is_indexed =
             |entry: &Entry| entry.deadline_ms() == Some(deadline) && rehash(entry) == hash;

@@ -3,28 +3,31 @@
 //!
 //! ```text
 //! a short string:  |       | key length, if long | key | string | padding | expiry, if any |
-//! anything else:   | Value | key length, if long | key |        | padding | expiry, if any |
+//! anything else:   | value | key length, if long | key |        | padding | expiry, if any |
 //! ```
 //!
-//! A 16-byte key with a 16-byte string therefore takes a 32-byte block, and a lookup costs one
-//! cache miss beyond the table's own. LRU and LFU data live in the handle, so reading a key does
-//! not dirty a block that is shared copy-on-write with a forked child.
+//! The value is what a [`Value`] holds, and the handle says of which kind. A 16-byte key with a 16-byte
+//! string or with a collection therefore takes a 32-byte block, and a lookup costs one cache miss
+//! beyond the table's own. LRU and LFU data live in the handle, so reading a key does not dirty a
+//! block that is shared copy-on-write with a forked child.
 #![allow(unsafe_code)]
 
 use std::alloc::{self, Layout};
-use std::mem::MaybeUninit;
+use std::any::TypeId;
+use std::mem::{self, MaybeUninit};
 use std::{ptr, slice};
 
-use super::value::{Value, View};
+use super::value::{Kind, Value, View, with_type_of};
 use crate::os::allocator::block_size;
 use crate::os::prefetch;
 use crate::types::defrag::{Defragment, FINISHED, Progress, Walk};
 
-/// The value of `Entry::string_len` that means the block holds a [`Value`], not an inline string.
-const HAS_VALUE: u8 = u8::MAX;
-const MAX_INLINE_LEN: usize = HAS_VALUE as usize - 1;
+/// From this number on, `Entry::string_len` is not a length, and gives the kind of the block's value.
+const FIRST_KIND: u8 = u8::MAX - Kind::ALL.len() as u8 + 1;
+const MAX_INLINE_LEN: usize = FIRST_KIND as usize - 1;
 /// The value of `Entry::key_len` that means the real length is a `u32` stored just before the key.
 const LONG_KEY: u8 = u8::MAX;
+const OF_ITS_KIND: &str = "the value has the type of its kind";
 /// Addresses fit in 48 bits: Linux returns a higher address only to a process that asks for one.
 const ADDRESS_BITS: u32 = 48;
 
@@ -44,15 +47,33 @@ const _: () = assert!(size_of::<Entry>() == 12);
 /// plain bytes, so the compiler would treat `Entry` as `Send` even if `Value` were not.
 const _: fn(Value) -> Box<dyn Send> = |value| Box::new(value);
 
+/// The size of the value at the start of a block, for each `Entry::string_len`.
+static VALUE_SIZES: [u8; 256] = {
+    let (mut sizes, mut index) = ([0; 256], 0);
+    while index < Kind::ALL.len() {
+        assert!(Kind::ALL[index] as usize == index);
+        sizes[FIRST_KIND as usize + index] =
+            with_type_of!(Kind::ALL[index], T => size_of::<T>()) as u8;
+        index += 1;
+    }
+    sizes
+};
+
 #[inline]
 fn key_offset(key_len: u8, string_len: u8) -> usize {
-    usize::from(string_len == HAS_VALUE) * size_of::<Value>()
+    usize::from(VALUE_SIZES[usize::from(string_len)])
         + usize::from(key_len == LONG_KEY) * size_of::<u32>()
 }
 
 #[inline]
 fn inline_len(string_len: u8) -> usize {
-    if string_len == HAS_VALUE { 0 } else { string_len.into() }
+    if string_len >= FIRST_KIND { 0 } else { string_len.into() }
+}
+
+/// Whether a value of this kind is a `T`.
+#[inline]
+fn is_type<T: 'static>(kind: Kind) -> bool {
+    with_type_of!(kind, Held => TypeId::of::<Held>() == TypeId::of::<T>())
 }
 
 /// The layout of a block with `len` bytes of content and an optional expiry time. The size is
@@ -84,31 +105,42 @@ impl Entry {
         if string.len() > MAX_INLINE_LEN {
             return Self::with_value(key, string.to_vec().into());
         }
-        Self::allocate(key, string, None)
+        // SAFETY: the length is that of the string.
+        unsafe { Self::allocate(key, string, string.len() as u8) }
     }
 
     pub fn with_value(key: &[u8], value: Value) -> Self {
-        Self::allocate(key, &[], Some(value))
+        value.into_entry(key)
     }
 
-    /// Allocates and fills a block. `string` must be at most `MAX_INLINE_LEN` bytes long, and must
-    /// be empty if `value` is given.
     #[inline]
-    fn allocate(key: &[u8], string: &[u8], value: Option<Value>) -> Self {
+    pub(super) fn holding<T: 'static>(key: &[u8], kind: Kind, value: T) -> Self {
+        assert!(is_type::<T>(kind));
+        // SAFETY: the block starts with aligned room for a value of this kind, which is filled at once.
+        unsafe {
+            let entry = Self::allocate(key, &[], FIRST_KIND + kind as u8);
+            entry.block().cast::<T>().write(value);
+            entry
+        }
+    }
+
+    /// Allocates a block, and fills all of it but the value.
+    ///
+    /// # Safety
+    ///
+    /// Either `string_len` is the length of `string` and at most `MAX_INLINE_LEN`, or `string` is empty
+    /// and the caller writes the value before the entry is used or dropped.
+    #[inline]
+    unsafe fn allocate(key: &[u8], string: &[u8], string_len: u8) -> Self {
         let full_key_len = u32::try_from(key.len()).expect("a key is at most MAX_KEY_LEN long");
         let key_len = full_key_len.try_into().unwrap_or(LONG_KEY);
-        let string_len = if value.is_some() { HAS_VALUE } else { string.len() as u8 };
-        let (key_offset, string) =
-            (key_offset(key_len, string_len), &string[..inline_len(string_len)]);
+        let key_offset = key_offset(key_len, string_len);
         let layout = layout_for(key_offset + key.len() + string.len(), false);
         // SAFETY: the layout's size is not zero, and the block has room for each part at the offset
         // where that part is written.
         unsafe {
             let block = alloc::alloc(layout);
             let (address, key_start) = (address_of(block, layout), block.add(key_offset));
-            if let Some(value) = value {
-                block.cast::<Value>().write(value);
-            }
             if key_len == LONG_KEY {
                 key_start.cast::<u32>().sub(1).write(full_key_len);
             }
@@ -158,8 +190,8 @@ impl Entry {
     }
 
     #[inline]
-    fn value_pointer(&self) -> Option<*mut Value> {
-        (self.string_len == HAS_VALUE).then(|| self.block().cast())
+    fn value_kind(&self) -> Option<Kind> {
+        self.string_len.checked_sub(FIRST_KIND).map(|index| Kind::ALL[usize::from(index)])
     }
 
     #[inline]
@@ -168,49 +200,50 @@ impl Entry {
         unsafe { slice::from_raw_parts(self.key_start(), self.full_key_len()) }
     }
 
-    /// The entry's [`Value`], or `None` if the entry holds a short string inline.
+    /// The entry's value, if that is a `T`. A string that is not inline is a `Vec<u8>`.
     #[inline]
-    pub fn value(&self) -> Option<&Value> {
-        // SAFETY: the value is initialised and aligned, and the reference borrows from `self`.
-        self.value_pointer().map(|value| unsafe { &*value })
+    pub fn value<T: 'static>(&self) -> Option<&T> {
+        // SAFETY: the block starts with an initialised `T`, and the reference borrows from `self`.
+        is_type::<T>(self.value_kind()?).then(|| unsafe { &*self.block().cast() })
     }
 
     #[inline]
-    pub fn value_mut(&mut self) -> Option<&mut Value> {
-        // SAFETY: the value is initialised and aligned, and `self` is borrowed exclusively.
-        self.value_pointer().map(|value| unsafe { &mut *value })
+    pub fn value_mut<T: 'static>(&mut self) -> Option<&mut T> {
+        // SAFETY: the block starts with an initialised `T`, and `self` is borrowed exclusively.
+        is_type::<T>(self.value_kind()?).then(|| unsafe { &mut *self.block().cast() })
     }
 
     #[inline]
     pub fn view(&self) -> View<'_> {
-        if let Some(value) = self.value() {
-            return value.view();
+        if let Some(kind) = self.value_kind() {
+            return with_type_of!(kind, T => self.value::<T>().expect(OF_ITS_KIND).into());
         }
         let start = self.block().wrapping_add(self.key_end_offset());
-        // SAFETY: with no `Value`, the block holds `string_len` initialised bytes right after the
+        // SAFETY: with no value, the block holds `string_len` initialised bytes right after the
         // key.
         View::String(unsafe { slice::from_raw_parts(start, self.string_len.into()) })
     }
 
     /// Estimates the bytes that the key uses: its block, its value and its share of the hash table.
     pub fn memory_usage(&self) -> usize {
-        const BYTES_PER_BUCKET_USED: usize = 23;
+        const BYTES_PER_BUCKET_USED: usize = 17;
+        let string = self.value::<Vec<u8>>().map(|bytes| block_size(bytes.capacity()));
         BYTES_PER_BUCKET_USED
             + block_size(self.layout().size())
-            + self.value().map_or(0, Value::memory_usage)
+            + string.or(self.view().collection_memory()).unwrap_or(0)
     }
 
     /// The reply to `OBJECT ENCODING`. As in Redis, a string that has been edited in place is
     /// `raw`, whatever its contents.
     pub fn encoding(&self) -> &'static str {
-        if let Some(Value::String(_)) = self.value() { "raw" } else { self.view().encoding() }
+        if self.value_kind() == Some(Kind::String) { "raw" } else { self.view().encoding() }
     }
 
     /// Overwrites an inline string in place, if the new string needs a block of the same size.
     /// Returns whether the string was overwritten.
     #[inline]
     pub fn overwrite_string(&mut self, string: &[u8]) -> bool {
-        if self.value().is_some() || string.len() > MAX_INLINE_LEN {
+        if self.value_kind().is_some() || string.len() > MAX_INLINE_LEN {
             return false;
         }
         let offset = self.key_end_offset();
@@ -291,8 +324,10 @@ impl Entry {
 
     /// A new entry named `key`, with a copy of this entry's value and expiry time.
     pub fn copied_as(&self, key: &[u8]) -> Self {
-        let mut copy = match (self.value(), self.view()) {
-            (Some(value), _) => Self::with_value(key, value.clone()),
+        let mut copy = match (self.value_kind(), self.view()) {
+            (Some(kind), _) => {
+                with_type_of!(kind, T => Self::holding(key, kind, self.value::<T>().expect(OF_ITS_KIND).clone()))
+            }
             (None, View::String(string)) => Self::with_string(key, string),
             (None, _) => unreachable!("only strings are stored inline"),
         };
@@ -303,8 +338,10 @@ impl Entry {
     /// Moves the value and expiry time to a new entry named `key`. The cost does not depend on the
     /// size of the value.
     pub fn renamed(mut self, key: &[u8]) -> Self {
-        let Some(value) = self.value_mut() else { return self.copied_as(key) };
-        let mut renamed = Self::with_value(key, std::mem::replace(value, Vec::new().into()));
+        let Some(kind) = self.value_kind() else { return self.copied_as(key) };
+        let mut renamed = with_type_of!(kind, T => {
+            Self::holding(key, kind, mem::take(self.value_mut::<T>().expect(OF_ITS_KIND)))
+        });
         renamed.set_deadline(self.deadline_ms());
         renamed
     }
@@ -312,13 +349,13 @@ impl Entry {
     /// The string as a growable vector, or `None` if the key holds another type. An inline string
     /// is first moved out of the block into its own allocation.
     pub(super) fn string_mut(&mut self) -> Option<&mut Vec<u8>> {
-        if let (None, View::String(string)) = (self.value(), self.view()) {
+        if let (None, View::String(string)) = (self.value_kind(), self.view()) {
             let mut growable = Self::with_value(self.key(), string.to_vec().into());
             growable.set_deadline(self.deadline_ms());
             growable.set_access(self.access());
             *self = growable;
         }
-        if let Some(Value::String(string)) = self.value_mut() { Some(string) } else { None }
+        self.value_mut()
     }
 }
 
@@ -327,8 +364,8 @@ impl Drop for Entry {
     fn drop(&mut self) {
         // SAFETY: the value is dropped once, and the block was allocated with this layout.
         unsafe {
-            if let Some(value) = self.value_pointer() {
-                value.drop_in_place();
+            if let Some(kind) = self.value_kind() {
+                with_type_of!(kind, T => self.block().cast::<T>().drop_in_place());
             }
             alloc::dealloc(self.block(), self.layout());
         }
@@ -352,7 +389,8 @@ impl Defragment for Entry {
                     alloc::dealloc(old, layout);
                 }
             }
-            self.value_mut().map_or(FINISHED, |value| value.defragment(walk))
+            let Some(kind) = self.value_kind() else { return FINISHED };
+            with_type_of!(kind, T => self.value_mut::<T>().expect(OF_ITS_KIND).defragment(walk))
         })
     }
 }
@@ -396,7 +434,22 @@ mod tests {
     }
 
     #[test]
-    fn a_small_key_and_string_take_32_bytes() {
+    fn a_small_key_takes_32_bytes_with_a_string_or_a_collection() {
+        use crate::types::{Hash, List, Set, SortedSet};
+        let values: [Value; _] = [
+            Hash::default().into(),
+            List::default().into(),
+            Set::default().into(),
+            SortedSet::default().into(),
+        ];
+        for value in values {
+            let kind = value.view().kind();
+            let entry = Entry::with_value(&[0; 300], value).renamed(&[1; 16]).copied_as(&[2; 16]);
+            assert_eq!(
+                (entry.view().kind(), entry.key(), entry.layout().size()),
+                (kind, &[2; 16][..], 32)
+            );
+        }
         assert_eq!(Entry::with_string(&[0; 16], &[0; 16]).layout().size(), 32);
     }
 }

@@ -48,12 +48,12 @@ impl Entry {
 
     #[inline]
     pub fn collection<T: Collection>(&self) -> Result<&T, WrongType> {
-        self.value().and_then(T::of).ok_or(WrongType)
+        self.value().ok_or(WrongType)
     }
 
     #[inline]
     pub(super) fn collection_mut<T: Collection>(&mut self) -> Result<&mut T, WrongType> {
-        self.value_mut().and_then(T::of_mut).ok_or(WrongType)
+        self.value_mut().ok_or(WrongType)
     }
 }
 

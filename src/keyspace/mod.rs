@@ -8,6 +8,7 @@ mod access;
 mod blocked;
 mod changes;
 mod database;
+mod deadline_index;
 mod defrag;
 mod entry;
 mod eviction;

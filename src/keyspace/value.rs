@@ -1,9 +1,8 @@
 //! The types of value that a key can hold.
 
-use crate::os::allocator::block_size;
+use super::entry::Entry;
 use crate::text::number::parse_integer;
 use crate::types::array::Array;
-use crate::types::defrag::{Defragment, Progress, Walk};
 use crate::types::stream::Stream;
 use crate::types::{Hash, List, Set, SortedSet};
 
@@ -19,11 +18,20 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// In the order of the discriminants.
+    pub const ALL: [Self; 7] = [
+        Self::String,
+        Self::List,
+        Self::Set,
+        Self::SortedSet,
+        Self::Hash,
+        Self::Stream,
+        Self::Array,
+    ];
+
     /// Whether `word` is the name of a type, in any case.
     pub fn is_name(word: &[u8]) -> bool {
-        use Kind::*;
-        let all = [String, List, Set, SortedSet, Hash, Stream, Array];
-        all.iter().any(|kind| word.eq_ignore_ascii_case(kind.name().as_bytes()))
+        Self::ALL.iter().any(|kind| word.eq_ignore_ascii_case(kind.name().as_bytes()))
     }
 
     /// The type's name, as the `TYPE` command reports it.
@@ -43,10 +51,25 @@ impl Kind {
 /// A type of value other than a string.
 pub trait Collection: Default + Into<Value> + 'static {
     const KIND: Kind;
-
-    fn of(value: &Value) -> Option<&Self>;
-    fn of_mut(value: &mut Value) -> Option<&mut Self>;
 }
+
+/// Evaluates `$body` with `$type` as the Rust type that a [`Value`] of this kind holds.
+macro_rules! with_type_of {
+    ($kind:expr, $type:ident => $body:expr) => {
+        with_type_of!($kind, $type => $body; String: Vec<u8>, List: $crate::types::List,
+            Set: $crate::types::Set, SortedSet: $crate::types::SortedSet, Hash: $crate::types::Hash,
+            Stream: $crate::types::stream::Stream, Array: $crate::types::array::Array)
+    };
+    ($kind:expr, $type:ident => $body:expr; $($name:ident: $held:ty),*) => {
+        match $kind {
+            $(Kind::$name => {
+                type $type = $held;
+                $body
+            })*
+        }
+    };
+}
+pub(super) use with_type_of;
 
 macro_rules! define_values {
     ($($name:ident),*) => {
@@ -66,14 +89,6 @@ macro_rules! define_values {
         }
 
         impl Value {
-            /// Estimates the heap memory that the value owns, in bytes.
-            pub fn memory_usage(&self) -> usize {
-                match self {
-                    Self::String(bytes) => block_size(bytes.capacity()),
-                    $(Self::$name(collection) => collection.memory_usage()),*
-                }
-            }
-
             #[inline]
             pub fn view(&self) -> View<'_> {
                 match self {
@@ -81,13 +96,13 @@ macro_rules! define_values {
                     $(Self::$name(collection) => View::$name(collection)),*
                 }
             }
-        }
 
-        impl Defragment for Value {
-            fn defragment(&mut self, walk: &mut Walk) -> Progress {
+            /// Makes an entry with the contents, which are stored without the enum's tag.
+            #[inline]
+            pub(super) fn into_entry(self, key: &[u8]) -> Entry {
                 match self {
-                    Self::String(bytes) => bytes.defragment(walk),
-                    $(Self::$name(collection) => collection.defragment(walk)),*
+                    Self::String(bytes) => Entry::holding(key, Kind::String, bytes),
+                    $(Self::$name(collection) => Entry::holding(key, Kind::$name, collection)),*
                 }
             }
         }
@@ -119,6 +134,14 @@ macro_rules! define_values {
                 }
             }
 
+            /// Estimates the heap memory that a collection owns, in bytes. `None` for a string.
+            pub fn collection_memory(self) -> Option<usize> {
+                match self {
+                    Self::String(_) => None,
+                    $(Self::$name(collection) => Some(collection.memory_usage())),*
+                }
+            }
+
             /// Estimates the value's number of heap allocations, to decide whether to free it
             /// lazily.
             pub fn allocations(self) -> usize {
@@ -138,15 +161,12 @@ macro_rules! define_values {
 
             impl Collection for $name {
                 const KIND: Kind = Kind::$name;
+            }
 
+            impl<'a> From<&'a $name> for View<'a> {
                 #[inline]
-                fn of(value: &Value) -> Option<&Self> {
-                    if let Value::$name(collection) = value { Some(collection) } else { None }
-                }
-
-                #[inline]
-                fn of_mut(value: &mut Value) -> Option<&mut Self> {
-                    if let Value::$name(collection) = value { Some(collection) } else { None }
+                fn from(collection: &'a $name) -> Self {
+                    Self::$name(collection)
                 }
             }
         )*
@@ -157,6 +177,13 @@ define_values!(List, Set, SortedSet, Hash, Stream, Array);
 
 impl From<Vec<u8>> for Value {
     fn from(bytes: Vec<u8>) -> Self {
+        Self::String(bytes)
+    }
+}
+
+impl<'a> From<&'a Vec<u8>> for View<'a> {
+    #[inline]
+    fn from(bytes: &'a Vec<u8>) -> Self {
         Self::String(bytes)
     }
 }

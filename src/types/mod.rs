@@ -25,6 +25,7 @@ pub mod subsequence;
 pub mod table;
 #[cfg(test)]
 mod tests;
+mod thin_bytes;
 
 use std::ops::Range;
 

@@ -1,8 +1,8 @@
 //! A sequence of byte strings in one allocation. Small lists, hashes, sets and sorted sets are
 //! stored this way, as Redis stores them in a listpack, but the byte format is Herald's own.
 //!
-//! The buffer starts with a four-byte count of the entries, which follow. Each entry starts and
-//! ends with the same tag byte, so that the sequence can be walked from either end.
+//! Each entry starts and ends with the same tag byte, so that the sequence can be walked from either
+//! end.
 //!
 //! | Tag | Entry |
 //! |---|---|
@@ -13,8 +13,8 @@
 
 use std::ops::Range;
 
+use super::thin_bytes::ThinBytes;
 use super::{End, Item};
-use crate::os::allocator::block_size;
 use crate::text::number::parse_integer;
 use crate::types::defrag::{Defragment, Progress, Walk};
 
@@ -22,7 +22,6 @@ const INTEGER: u8 = 0x80;
 const LONG_STRING: u8 = 0x88;
 const TINY_INTEGER: u8 = 0x90;
 const LARGEST_TINY_INTEGER: i64 = (u8::MAX - TINY_INTEGER) as i64;
-const HEADER_SIZE: usize = size_of::<u32>();
 
 /// A collection that would grow past this many bytes leaves the packed encoding, however high its
 /// `*-max-listpack-*` thresholds are set.
@@ -140,7 +139,7 @@ impl PartialEq for Value<'_> {
 
 pub struct Entry<'a> {
     pub value: Value<'a>,
-    /// The entry's byte range, not counting the header. Valid until the sequence changes.
+    /// The entry's byte range. Valid until the sequence changes.
     pub span: Range<usize>,
 }
 
@@ -202,29 +201,29 @@ impl DoubleEndedIterator for Pairs<'_> {
 
 #[derive(Clone, Default)]
 pub struct Packed {
-    /// The entry count, then the entries. Empty and unallocated when there are no entries.
-    bytes: Vec<u8>,
+    /// The entries, with their count as the label.
+    bytes: ThinBytes,
 }
 
 impl Packed {
     #[inline]
     pub fn len(&self) -> usize {
-        self.bytes.first_chunk().map_or(0, |&header| u32::from_le_bytes(header) as usize)
+        self.bytes.label()
     }
 
     /// The total size of the entries in bytes, which is also the offset just past the last entry.
     #[inline]
     pub fn size(&self) -> usize {
-        self.body().len()
+        self.bytes.len()
     }
 
     pub fn memory_usage(&self) -> usize {
-        self.bytes.capacity()
+        self.bytes.memory_usage()
     }
 
     #[inline]
     pub fn entries(&self) -> Entries<'_> {
-        Entries { bytes: self.body(), offset: 0 }
+        Entries { bytes: &self.bytes, offset: 0 }
     }
 
     #[inline]
@@ -284,7 +283,7 @@ impl Packed {
             (entry, gap) = gap.split_at_mut(value.size());
             value.write(entry);
         }
-        self.set_len_and_shrink(len);
+        self.bytes.set_label(len);
     }
 
     /// Removes the pair whose first entry equals `value`. Returns whether such a pair existed.
@@ -303,15 +302,15 @@ impl Packed {
             starts.reverse();
         }
         let Some(&(mut kept)) = starts.first() else { return 0 };
-        let size = self.size();
-        let body = &mut self.bytes[HEADER_SIZE..];
+        let (len, size) = (self.len(), self.size());
+        let body = &mut *self.bytes;
         for (index, start) in starts.iter().enumerate() {
             let survivors = start + value.size()..starts.get(index + 1).copied().unwrap_or(size);
             body.copy_within(survivors.clone(), kept);
             kept += survivors.len();
         }
-        self.bytes.truncate(HEADER_SIZE + kept);
-        self.set_len_and_shrink(self.len() - starts.len());
+        self.bytes.resize(kept);
+        self.bytes.set_label(len - starts.len());
         starts.len()
     }
 
@@ -321,57 +320,37 @@ impl Packed {
             return std::mem::take(self);
         }
         let (span, mut rest) = (offset..self.size(), Self::default());
-        rest.resize_span(0..0, span.len()).copy_from_slice(&self.body()[offset..]);
-        rest.set_len_and_shrink(self.within(span.clone()).count());
+        rest.resize_span(0..0, span.len()).copy_from_slice(&self.bytes[offset..]);
+        rest.bytes.set_label(self.within(span.clone()).count());
         self.splice(span, &[]);
         rest
     }
 
     pub fn append(&mut self, other: &Self) {
         let (len, size) = (self.len() + other.len(), self.size());
-        self.resize_span(size..size, other.size()).copy_from_slice(other.body());
-        self.set_len_and_shrink(len);
-    }
-
-    #[inline]
-    fn body(&self) -> &[u8] {
-        self.bytes.get(HEADER_SIZE..).unwrap_or_default()
+        self.resize_span(size..size, other.size()).copy_from_slice(&other.bytes);
+        self.bytes.set_label(len);
     }
 
     #[inline]
     fn within(&self, span: Range<usize>) -> Entries<'_> {
-        Entries { offset: span.start, bytes: &self.body()[span] }
+        Entries { offset: span.start, bytes: &self.bytes[span] }
     }
 
     /// Resizes the byte range `span` to `size` bytes, and returns the range for the caller to fill.
-    /// The buffer grows only to the allocator's next size class, so it reserves no extra memory.
     #[inline]
     fn resize_span(&mut self, span: Range<usize>, size: usize) -> &mut [u8] {
-        let (start, old_end) = (HEADER_SIZE + span.start, HEADER_SIZE + self.size());
-        let new_end = old_end - span.len() + size;
-        if new_end > self.bytes.capacity() {
-            self.bytes.reserve_exact(block_size(new_end) - self.bytes.len());
+        let (old_end, new_end) = (self.size(), self.size() - span.len() + size);
+        if new_end > old_end {
+            self.bytes.resize(new_end);
         }
-        self.bytes.resize(new_end.max(old_end), 0);
-        if size != span.len() {
-            self.bytes.copy_within(start + span.len()..old_end, start + size);
+        if size != span.len() && span.end < old_end {
+            self.bytes.copy_within(span.end..old_end, span.start + size);
         }
-        self.bytes.truncate(new_end);
-        &mut self.bytes[start..start + size]
-    }
-
-    /// Stores the new entry count `len` after a change, and shrinks the allocation if more than
-    /// half of it is unused.
-    #[inline]
-    fn set_len_and_shrink(&mut self, len: usize) {
-        if len == 0 {
-            self.bytes = Vec::new();
-            return;
+        if new_end < old_end {
+            self.bytes.resize(new_end);
         }
-        self.bytes[..HEADER_SIZE].copy_from_slice(&(len as u32).to_le_bytes());
-        if 2 * self.bytes.len() < self.bytes.capacity() {
-            self.bytes.shrink_to(block_size(self.bytes.len()));
-        }
+        &mut self.bytes[span.start..span.start + size]
     }
 }
 

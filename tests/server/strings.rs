@@ -6,7 +6,7 @@ use crate::support::{NOT_AN_INTEGER, Observed, SYNTAX_ERROR, Server, WRONG_TYPE}
 fn a_string_of_any_length_replaces_any_other() {
     let server = Server::start();
     let mut client = server.client();
-    for len in [0, 1, 15, 16, 17, 254, 255, 256, 100_000, 254, 3] {
+    for len in [0, 1, 15, 16, 17, 248, 249, 254, 255, 256, 100_000, 248, 3] {
         let value = "x".repeat(len);
         client.ok(["SET", "k", &value]);
         client.check("GET k", format!("${len}\r\n{value}\r\n"));

@@ -4,11 +4,12 @@ use std::cmp::Ordering;
 
 use crate::types::defrag::{Defragment, Progress, Walk};
 use crate::types::packed::{read_integer, width_of, write_integer};
+use crate::types::thin_bytes::ThinBytes;
 
-/// The first byte is the width in bytes of the widest member ever added. The members follow in
-/// ascending order, all stored in that width.
+/// The members in ascending order. All are stored in the width of the widest member ever added, which is
+/// the buffer's label.
 #[derive(Clone, Default)]
-pub struct Integers(Box<[u8]>);
+pub struct Integers(ThinBytes);
 
 impl Integers {
     pub fn from_sorted(members: &[i64]) -> Self {
@@ -17,19 +18,19 @@ impl Integers {
     }
 
     pub fn len(&self) -> usize {
-        self.body().len() / self.width()
+        self.0.len() / self.width()
     }
 
     pub fn memory_usage(&self) -> usize {
-        self.0.len()
+        self.0.memory_usage()
     }
 
     pub fn at(&self, index: usize) -> i64 {
-        read_integer(&self.body()[index * self.width()..][..self.width()])
+        read_integer(&self.0[index * self.width()..][..self.width()])
     }
 
     pub fn iter(&self) -> impl Iterator<Item = i64> {
-        self.body().chunks_exact(self.width()).map(read_integer)
+        self.0.chunks_exact(self.width()).map(read_integer)
     }
 
     pub fn contains(&self, member: i64) -> bool {
@@ -38,30 +39,28 @@ impl Integers {
 
     pub fn insert(&mut self, member: i64) -> bool {
         let Err(index) = self.search(member) else { return false };
-        if self.0.is_empty() || width_of(member) > self.width() {
-            *self = Self::with_width(width_of(member), self.len(), self.iter());
+        let width = width_of(member).max(self.width());
+        if width > self.width() {
+            *self = Self::with_width(width, self.len(), self.iter());
         }
-        let (width, mut bytes) = (self.width(), std::mem::take(&mut self.0).into_vec());
-        let offset = 1 + index * width;
-        bytes.reserve_exact(width);
-        bytes.splice(offset..offset, member.to_le_bytes().into_iter().take(width));
-        self.0 = bytes.into();
+        let (offset, end) = (index * width, self.0.len());
+        self.0.resize(end + width);
+        self.0.set_label(width);
+        self.0.copy_within(offset..end, offset + width);
+        write_integer(&mut self.0[offset..][..width], member);
         true
     }
 
     pub fn remove(&mut self, member: i64) -> bool {
         let Ok(index) = self.search(member) else { return false };
-        let (before, rest) = self.0.split_at(1 + index * self.width());
-        self.0 = [before, &rest[self.width()..]].concat().into();
+        let (width, end) = (self.width(), self.0.len());
+        self.0.copy_within((index + 1) * width.., index * width);
+        self.0.resize(end - width);
         true
     }
 
     fn width(&self) -> usize {
-        self.0.first().map_or(1, |&width| width.into())
-    }
-
-    fn body(&self) -> &[u8] {
-        self.0.get(1..).unwrap_or_default()
+        self.0.label().max(1)
     }
 
     fn search(&self, member: i64) -> Result<usize, usize> {
@@ -78,11 +77,13 @@ impl Integers {
     }
 
     fn with_width(width: usize, len: usize, members: impl Iterator<Item = i64>) -> Self {
-        let mut bytes = vec![width as u8; 1 + len * width];
-        for (target, member) in bytes[1..].chunks_exact_mut(width).zip(members) {
+        let mut bytes = ThinBytes::default();
+        bytes.resize(len * width);
+        bytes.set_label(width);
+        for (target, member) in bytes.chunks_exact_mut(width).zip(members) {
             write_integer(target, member);
         }
-        Self(bytes.into())
+        Self(bytes)
     }
 }
 

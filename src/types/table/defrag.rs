@@ -1,8 +1,6 @@
 //! Defragmentation of a table, one segment at a time.
 
-use hashbrown::HashTable;
-
-use super::{POSITION_BITS, Segment, Table};
+use super::{Bucket, POSITION_BITS, Table};
 use crate::types::defrag::{FINISHED, Progress, Walk};
 
 /// Where a walk continues. Unlike a scan, a walk does not start a rearranged segment again, because
@@ -11,6 +9,8 @@ use crate::types::defrag::{FINISHED, Progress, Walk};
 struct Place {
     position: u32,
     bucket: usize,
+    /// How many buckets the segment had.
+    count: usize,
     /// The hash of the entry inside which the last step ended.
     unfinished: Option<u64>,
 }
@@ -36,19 +36,20 @@ impl<T> Table<T> {
         loop {
             let index = self.segment_at(place.position);
             let segment = &mut self.segments[index];
-            for bucket in place.bucket..segment.entries.num_buckets() {
-                let Some(entry) = segment.entries.get_bucket_mut(bucket) else { continue };
+            let count = segment.entries.count();
+            for bucket in Bucket::rescale(place.bucket, place.count, count)..count {
+                let Some(entry) = segment.entries.get_mut(Bucket::number(bucket)) else { continue };
                 let unfinished = visit(entry, walk).is_break().then(|| rehash(entry));
                 if unfinished.is_none() {
                     walk.element_finished();
                 }
                 if unfinished.is_some() || walk.is_step_over() {
-                    return walk.pause(Place { bucket: bucket + 1, unfinished, ..place });
+                    return walk.pause(Place { bucket: bucket + 1, count, unfinished, ..place });
                 }
             }
             if segment.entries.iter().next().is_some_and(|entry| walk.should_move(entry)) {
                 walk.charge(segment.entries.len());
-                segment.reallocate(&rehash);
+                segment.reallocate(segment.entries.capacity(), &rehash);
             }
             place = Place { position: segment.start + segment.width(), ..Place::default() };
             if place.position == 1 << POSITION_BITS {
@@ -58,21 +59,5 @@ impl<T> Table<T> {
                 return walk.pause(place);
             }
         }
-    }
-}
-
-impl<T> Segment<T> {
-    /// Moves the entries to a new block with the same number of buckets.
-    fn reallocate(&mut self, rehash: &impl Fn(&T) -> u64) {
-        let buckets = self.entries.num_buckets();
-        let fresh = HashTable::with_capacity(buckets * 7 / 8);
-        let entries = std::mem::replace(&mut self.entries, fresh);
-        // Hash all entries in a separate loop, so that the cache misses overlap.
-        let hashes: Vec<_> = entries.iter().map(rehash).collect();
-        for (hash, entry) in hashes.into_iter().zip(entries) {
-            self.entries.insert_unique(hash, entry, rehash);
-        }
-        debug_assert_eq!(self.entries.num_buckets(), buckets);
-        self.generation = self.generation.wrapping_add(1);
     }
 }

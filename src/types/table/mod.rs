@@ -1,26 +1,28 @@
 //! A hash table that resizes without long pauses, can be scanned with a cursor while it resizes,
 //! and can return a random entry.
 //!
-//! The table is a directory of small SwissTable segments (extendible hashing). Every hash maps to a
-//! *position* in `0..1 << POSITION_BITS`, and each segment holds the entries of one contiguous
-//! range of positions. A full segment splits in two and sparse neighbours merge, so each resizing
-//! step moves at most one segment's entries.
+//! The table is a directory of small segments (extendible hashing). Every hash maps to a *position*
+//! in `0..1 << POSITION_BITS`, and each segment holds the entries of one contiguous range of
+//! positions. A full segment grows a little or splits in two, and sparse neighbours merge, so each
+//! resizing step moves at most one segment's entries.
 
+mod buckets;
 mod defrag;
 
 use std::hash::{BuildHasher, Hasher};
-use std::hint::black_box;
 use std::ops::Range;
 use std::sync::LazyLock;
 
-use hashbrown::HashTable;
+use buckets::{Bucket, Buckets};
 use smallvec::SmallVec;
 
+use super::sampling::estimate_total;
 use crate::os::prefetch;
 
+/// A full segment with this many entries splits, and a smaller one grows.
+const SPLIT_LEN: usize = 1200;
+/// A segment has fewer than 2^`BUCKET_BITS` buckets, unless it has only one position left.
 const BUCKET_BITS: u32 = 11;
-/// The capacity of a full-size segment: a SwissTable fills at most 7/8 of its buckets.
-const SEGMENT_CAPACITY: usize = (1 << BUCKET_BITS) / 8 * 7;
 const POSITION_BITS: u32 = 22;
 /// How many bits of a scan cursor hold `Cursor::generation`. The width is chosen so that the whole
 /// cursor fits in 53 bits, because some clients store the cursor in a double.
@@ -36,12 +38,12 @@ pub fn hash_bytes(bytes: &[u8]) -> u64 {
 }
 
 /// Maps a hash to its position: a number below 2^`POSITION_BITS`. Each segment holds the entries of
-/// one range of positions. Uses the middle bits of the hash, because the SwissTable inside a
+/// one range of positions. Uses the middle bits of the hash, because the table inside a
 /// segment uses the low and high bits.
 ///
 /// The mapping is skewed on purpose: low positions get twice as many entries as high positions.
-/// With a uniform mapping, all segments would split at about the same time, and then all be half
-/// empty.
+/// With a uniform mapping, all segments would be resized at about the same time, and inserts would be
+/// slow for that stretch.
 #[inline]
 fn position_of(hash: u64) -> u32 {
     let even = (hash >> 26) & ((1 << 30) - 1);
@@ -51,7 +53,7 @@ fn position_of(hash: u64) -> u32 {
 
 #[derive(Clone)]
 struct Segment<T> {
-    entries: HashTable<T>,
+    entries: Buckets<T>,
     /// The start of the range of hash positions (see `position_of`) that this segment holds.
     start: u32,
     /// The segment covers 1 / 2^`depth` of all positions.
@@ -94,15 +96,46 @@ impl<T> Segment<T> {
     fn width(&self) -> u32 {
         1 << (POSITION_BITS - self.depth)
     }
+
+    /// Moves the entries to a new block for `capacity` entries.
+    fn reallocate(&mut self, capacity: usize, rehash: &impl Fn(&T) -> u64) {
+        let old = std::mem::replace(&mut self.entries, Buckets::with_capacity(capacity));
+        self.take_entries(old, rehash);
+    }
+
+    fn take_entries(&mut self, from: Buckets<T>, rehash: &impl Fn(&T) -> u64) {
+        let hashes = hashes_of(&from, rehash);
+        drain_hashed(from, hashes, |hash, entry| _ = self.entries.insert(hash, entry));
+        self.generation = self.generation.wrapping_add(1);
+    }
+}
+
+/// Hashing an entry follows a pointer, which usually misses the CPU cache. So all entries are hashed in
+/// a loop of their own, where the cache misses overlap.
+fn hashes_of<T>(entries: &Buckets<T>, rehash: &impl Fn(&T) -> u64) -> Vec<u64> {
+    let mut hashes = Vec::with_capacity(entries.len());
+    entries.iter().for_each(|entry| hashes.push(rehash(entry)));
+    hashes
+}
+
+fn drain_hashed<T>(entries: Buckets<T>, hashes: Vec<u64>, mut take: impl FnMut(u64, T)) {
+    let mut hashes = hashes.into_iter();
+    entries.drain(|entry| take(hashes.next().expect("each entry has been hashed"), entry));
+}
+
+/// The capacity to ask for when a segment with `len` entries is made or grows. A small table doubles,
+/// and a larger one takes the allocator's next size class.
+fn room_for(len: usize) -> usize {
+    if len < 128 { 2 * len + 1 } else { len + len / 10 }
 }
 
 #[derive(Clone, Copy)]
 pub struct Location {
     segment: usize,
-    bucket: usize,
+    bucket: Bucket,
 }
 
-/// A hash set of entries. As with [`HashTable`], the caller does the hashing and comparing. Every
+/// A hash set of entries. The caller does the hashing and comparing. Every
 /// `rehash` argument must return the hash that an entry was inserted with.
 #[derive(Clone)]
 pub struct Table<T> {
@@ -117,7 +150,8 @@ pub struct Table<T> {
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        let whole = Segment { entries: HashTable::new(), start: 0, depth: 0, generation: 0 };
+        let whole =
+            Segment { entries: Buckets::with_capacity(0), start: 0, depth: 0, generation: 0 };
         Self { segments: vec![whole], directory: vec![0], depth: 0, len: 0 }
     }
 }
@@ -133,23 +167,24 @@ impl<T> Table<T> {
 
     /// The table's heap memory in bytes, not counting any memory that the entries point to.
     pub fn memory_usage(&self) -> usize {
-        let segment_size = size_of::<Segment<T>>() + self.segments[0].entries.allocation_size();
-        self.segments.len() * segment_size + size_of_val(&self.directory[..])
+        let memory = self.segments.iter().map(|segment| segment.entries.memory_usage());
+        estimate_total(memory, self.segments.len())
+            + size_of_val(&self.segments[..])
+            + size_of_val(&self.directory[..])
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &T> {
-        self.segments.iter().flat_map(|segment| &segment.entries)
+        self.segments.iter().flat_map(|segment| segment.entries.iter())
     }
 
     #[inline]
     pub fn find(&self, hash: u64, is_match: impl FnMut(&T) -> bool) -> Option<&T> {
-        self.segments[self.segment_at(position_of(hash))].entries.find(hash, is_match)
+        Some(self.segments[self.segment_at(position_of(hash))].entries.find(hash, is_match)?.1)
     }
 
     #[inline]
     pub fn find_mut(&mut self, hash: u64, is_match: impl FnMut(&T) -> bool) -> Option<&mut T> {
-        let index = self.segment_at(position_of(hash));
-        self.segments[index].entries.find_mut(hash, is_match)
+        self.locate(hash, is_match).map(|location| self.at(location))
     }
 
     /// Finds an entry, and returns a location to pass to [`at`](Self::at). The location is valid
@@ -157,14 +192,14 @@ impl<T> Table<T> {
     #[inline]
     pub fn locate(&self, hash: u64, is_match: impl FnMut(&T) -> bool) -> Option<Location> {
         let segment = self.segment_at(position_of(hash));
-        let bucket = self.segments[segment].entries.find_bucket_index(hash, is_match)?;
+        let (bucket, _) = self.segments[segment].entries.find(hash, is_match)?;
         Some(Location { segment, bucket })
     }
 
     #[inline]
     pub fn at(&mut self, location: Location) -> &mut T {
         let entries = &mut self.segments[location.segment].entries;
-        entries.get_bucket_mut(location.bucket).expect("the table has not changed since `locate`")
+        entries.get_mut(location.bucket).expect("the table has not changed since `locate`")
     }
 
     /// Prefetches the entries for `keys` into the CPU cache. Then calls `follow` on each entry that
@@ -175,13 +210,10 @@ impl<T> Table<T> {
         let probes: SmallVec<[_; 32]> = keys
             .map(hash_bytes)
             .map(|hash| (&self.segments[self.segment_at(position_of(hash))].entries, hash))
+            .inspect(|(entries, hash)| entries.prefetch(*hash))
             .collect();
-        // `HashTable` does not expose the address of its control bytes, so load them with a dummy
-        // read. Nothing branches on the result, so the CPU need not wait for it.
-        for &(entries, hash) in &probes {
-            black_box(entries.get_bucket(hash as usize & (entries.num_buckets() - 1)).is_some());
-        }
-        let likely = probes.iter().filter_map(|&(entries, hash)| entries.find(hash, |_| true));
+        let likely =
+            probes.iter().filter_map(|&(entries, hash)| Some(entries.find(hash, |_| true)?.1));
         let likely: SmallVec<[&T; 32]> = likely.inspect(|&entry| prefetch(entry)).collect();
         likely.into_iter().for_each(follow);
     }
@@ -191,11 +223,13 @@ impl<T> Table<T> {
         if self.is_empty() {
             return None;
         }
-        // Try random buckets until one is occupied. The pick is uniform because all segments have
-        // the same number of buckets, and takes few tries because sparse segments merge.
+        // Try random buckets until one is occupied. The pick is uniform because every segment is taken to
+        // have the same number of buckets, and takes few tries because sparse segments merge.
+        let least_count = if self.segments.len() > 1 { 1 << BUCKET_BITS } else { 0 };
         loop {
             let entries = &self.segments[rng.usize(..self.segments.len())].entries;
-            if let Some(entry) = entries.get_bucket(rng.usize(..entries.num_buckets())) {
+            let bucket = Bucket::number(rng.usize(..entries.count().max(least_count)));
+            if let Some(entry) = entries.get(bucket) {
                 return Some(entry);
             }
         }
@@ -209,7 +243,7 @@ impl<T> Table<T> {
         let mut visited = 0;
         loop {
             let segment = &self.segments[self.segment_at(cursor.position)];
-            let buckets = segment.entries.num_buckets();
+            let buckets = segment.entries.count();
             let is_unchanged = cursor.bucket == 0
                 || cursor.generation == segment.generation % (1 << GENERATION_BITS);
             // If the segment has been rearranged since the cursor was issued, start the segment
@@ -218,7 +252,7 @@ impl<T> Table<T> {
             let resumes =
                 is_unchanged && cursor.position == segment.start && buckets <= 1 << BUCKET_BITS;
             for bucket in if resumes { cursor.bucket } else { 0 }..buckets {
-                let Some(entry) = segment.entries.get_bucket(bucket) else { continue };
+                let Some(entry) = segment.entries.get(Bucket::number(bucket)) else { continue };
                 if resumes && visited >= count.max(1) {
                     return Cursor { generation: segment.generation, bucket, ..cursor }.encode();
                 }
@@ -253,7 +287,7 @@ impl<T> Table<T> {
             index = self.segment_at(position);
         }
         self.len += 1;
-        self.segments[index].entries.insert_unique(hash, entry, rehash).into_mut()
+        self.segments[index].entries.insert(hash, entry)
     }
 
     pub fn remove(
@@ -264,9 +298,9 @@ impl<T> Table<T> {
     ) -> Option<T> {
         let index = self.segment_at(position_of(hash));
         let entries = &mut self.segments[index].entries;
-        let (entry, _) = entries.find_entry(hash, is_match).ok()?.remove();
+        let entry = entries.remove(hash, is_match)?;
         self.len -= 1;
-        if entries.len() < entries.num_buckets() / 8 {
+        if entries.len() < entries.count() / 4 {
             self.shrink(index, &rehash);
         }
         Some(entry)
@@ -277,18 +311,14 @@ impl<T> Table<T> {
         self.directory[(position >> (POSITION_BITS - self.depth)) as usize] as usize
     }
 
-    /// Makes room in a segment that is at capacity, by splitting the segment, doubling it, or
-    /// clearing its tombstones.
+    /// Makes room in a segment that is at capacity, by splitting or growing the segment.
     #[cold]
     fn make_room(&mut self, index: usize, rehash: &impl Fn(&T) -> u64) {
         let segment = &mut self.segments[index];
-        segment.generation = segment.generation.wrapping_add(1);
-        let is_full_size = segment.entries.num_buckets() >= 1 << BUCKET_BITS;
-        let would_double = segment.entries.len() >= SEGMENT_CAPACITY / 2;
-        if is_full_size && would_double && segment.depth < POSITION_BITS {
+        if segment.entries.len() >= SPLIT_LEN && segment.depth < POSITION_BITS {
             self.split(index, rehash);
         } else {
-            segment.entries.reserve(1, rehash);
+            segment.reallocate(room_for(segment.entries.len()), rehash);
         }
     }
 
@@ -298,17 +328,16 @@ impl<T> Table<T> {
             self.depth += 1;
         }
         let lower = &mut self.segments[index];
-        lower.depth += 1;
-        let fresh = || HashTable::with_capacity(SEGMENT_CAPACITY);
-        let mut upper = Segment { entries: fresh(), start: lower.start + lower.width(), ..*lower };
-        let entries = std::mem::replace(&mut lower.entries, fresh());
-        // Hashing an entry follows a pointer, which usually misses the CPU cache. Hash all entries
-        // in a separate loop, so that the cache misses overlap.
-        let hashed: Vec<_> = entries.into_iter().map(|entry| (rehash(&entry), entry)).collect();
-        for (hash, entry) in hashed {
-            let half = if position_of(hash) < upper.start { &mut *lower } else { &mut upper };
-            half.entries.insert_unique(hash, entry, rehash);
-        }
+        (lower.depth, lower.generation) = (lower.depth + 1, lower.generation.wrapping_add(1));
+        let (start, hashes) = (lower.start + lower.width(), hashes_of(&lower.entries, rehash));
+        let lower_len = hashes.iter().filter(|&&hash| position_of(hash) < start).count();
+        let [for_lower, for_upper] =
+            [lower_len, hashes.len() - lower_len].map(|len| Buckets::with_capacity(room_for(len)));
+        let mut upper = Segment { entries: for_upper, start, ..*lower };
+        drain_hashed(std::mem::replace(&mut lower.entries, for_lower), hashes, |hash, entry| {
+            let half = if position_of(hash) < start { &mut *lower } else { &mut upper };
+            half.entries.insert(hash, entry);
+        });
         self.segments.push(upper);
         self.point_directory_at(self.segments.len() - 1);
     }
@@ -322,7 +351,7 @@ impl<T> Table<T> {
             let (start, width) = (segment.start, segment.width());
             let other = &self.segments[self.segment_at(start ^ width)];
             if other.depth != segment.depth
-                || other.entries.len() + segment.entries.len() > SEGMENT_CAPACITY / 2
+                || other.entries.len() + segment.entries.len() > SPLIT_LEN / 2
             {
                 return;
             }
@@ -333,17 +362,19 @@ impl<T> Table<T> {
             index = self.segment_at(start ^ width);
             let merged = &mut self.segments[index];
             (merged.start, merged.depth) = (start & !width, merged.depth - 1);
-            merged.generation = merged.generation.max(removed.generation).wrapping_add(1);
-            for entry in removed.entries {
-                merged.entries.insert_unique(rehash(&entry), entry, rehash);
-            }
+            merged.generation = merged.generation.max(removed.generation);
+            merged.reallocate(room_for(merged.entries.len() + removed.entries.len()), rehash);
+            merged.take_entries(removed.entries, rehash);
             self.point_directory_at(index);
         }
-        (self.directory, self.depth) = (vec![0], 0);
-        self.segments.shrink_to_fit();
+        if self.depth > 0 {
+            (self.directory, self.depth) = (vec![0], 0);
+            self.segments.shrink_to_fit();
+        }
         let last = &mut self.segments[0];
-        last.generation = last.generation.wrapping_add(1);
-        last.entries.shrink_to(2 * self.len, rehash);
+        if last.entries.is_larger_than_for(2 * self.len) {
+            last.reallocate(2 * self.len, rehash);
+        }
     }
 
     fn point_directory_at(&mut self, index: usize) {
@@ -385,7 +416,7 @@ mod tests {
             }
             assert_eq!(table.len(), model.len());
             assert_eq!(table.iter().copied().collect::<BTreeSet<_>>(), model);
-            let buckets = table.segments.iter().map(|segment| segment.entries.num_buckets());
+            let buckets = table.segments.iter().map(|segment| segment.entries.count());
             assert!(buckets.max() <= Some(1 << BUCKET_BITS));
         }
         assert_eq!(table.segments.len(), 1);
@@ -398,13 +429,11 @@ mod tests {
     }
 
     #[test]
-    fn a_half_full_segment_never_outgrows_the_others() {
-        let (half, whole) = (SEGMENT_CAPACITY as u32 / 2, SEGMENT_CAPACITY as u32);
-        let mut table = table_of(0..whole);
-        (half..whole)
-            .for_each(|value| _ = table.remove(hash(&value), |&entry| entry == value, hash));
-        table.make_room(0, &hash);
-        assert_eq!(table.segments.len(), 2);
+    fn a_growing_table_is_three_quarters_full_or_more() {
+        for len in [10_000, 14_000, 50_000] {
+            let buckets = table_of(0..len).segments.into_iter().map(|one| one.entries.count());
+            assert!(4 * len as usize >= 3 * buckets.sum::<usize>(), "{len}");
+        }
     }
 
     #[test]
@@ -420,7 +449,7 @@ mod tests {
                 followed.set(followed.get() + usize::from(entry == key));
             });
         }
-        // A prefetch compares only seven bits of the hash, so it sometimes follows a wrong entry.
+        // A prefetch compares only eight bits of the hash, so it sometimes follows a wrong entry.
         assert!(followed.get() > keys.len() * 8 / 10, "{followed:?}");
     }
 

@@ -19,7 +19,7 @@ use log::warn;
 use super::batch::Batch;
 use super::compact::Compact;
 use super::{Decoder, Input};
-use crate::keyspace::{Entry, Value};
+use crate::keyspace::Entry;
 use crate::persistence::rdb::error::{Problem, require, shown_key};
 use crate::persistence::rdb::format::{entry_flag, value_type};
 use crate::text::number::parse_integer;
@@ -232,7 +232,7 @@ fn read_group(input: &mut Input<impl BufRead>, form: u8, log: &Log) -> Result<Gr
 /// [`ACTIVE_TIMES_FIELD`](super::ACTIVE_TIMES_FIELD) record that preceded the stream's key.
 pub fn set_active_times(entry: Option<&mut Entry>, times: &[u8]) -> Result<(), Problem> {
     const MISFIT: Problem = Problem::Damaged("the active times do not fit the consumers");
-    let Some(Value::Stream(stream)) = entry.and_then(Entry::value_mut) else { return Err(MISFIT) };
+    let Some(stream) = entry.and_then(Entry::value_mut::<Stream>) else { return Err(MISFIT) };
     let mut times = times.split(|&byte| byte == b' ');
     for consumer in stream.groups.values_mut().flat_map(Group::consumers_mut) {
         let time_ms = times.next().and_then(parse_integer).ok_or(MISFIT)?;
