@@ -36,8 +36,10 @@ lint: fuzz-package
 # The peers are those of `make interop`, or else the redis-server on PATH.
 BENCH ?= --chart docs/ratios.svg
 PEERS ?= $(HERALD_TEST_REDIS_8) $(HERALD_TEST_VALKEY)
+# Debian's nats-server joins the Pub/Sub rows if it is installed.
+NATS ?= $(wildcard /usr/sbin/nats-server)
 bench: build
-	$(RELEASE)/herald-bench $(addprefix --peer ,$(PEERS)) $(BENCH)
+	$(RELEASE)/herald-bench $(addprefix --peer ,$(PEERS)) $(addprefix --nats ,$(NATS)) $(BENCH)
 
 # Ten minutes of mixed work. make soak HERALD_SOAK_SECONDS=60
 soak: build

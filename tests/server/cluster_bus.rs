@@ -39,7 +39,7 @@ fn a_stalled_node_costs_a_bounded_queue_and_news_overtakes_it() {
     subscriber.call("SSUBSCRIBE a");
     let second_id = second.id();
     second.signal(libc::SIGSTOP);
-    let (count, mut sent) = (60_000, 0);
+    let (count, mut sent) = (150_000, 0);
     while sent < count {
         publisher.send_raw(
             (sent..sent + 1000)

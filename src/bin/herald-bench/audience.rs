@@ -1,6 +1,7 @@
 //! A set of subscriber connections, with checks that each receives exactly the expected bytes.
 
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
@@ -11,20 +12,30 @@ use mio::{Events, Interest, Poll, Token};
 use crate::checker::Checker;
 use crate::connection::Connection;
 use crate::deadline::Deadline;
+use crate::dialect::Listener;
+use crate::endpoint::Endpoint;
 
 const READ_BUFFER_BYTES: usize = 256 * 1024;
+const FEW_EVENTS: usize = 32;
 
 pub struct Audience {
     subscribers: Vec<Connection>,
     poll: Poll,
     events: Events,
+    few_events: Events,
     buffer: Vec<u8>,
 }
 
 impl Audience {
     pub fn new() -> Result<Self> {
         let (events, buffer) = (Events::with_capacity(1), vec![0; READ_BUFFER_BYTES]);
-        Ok(Self { subscribers: Vec::new(), poll: Poll::new()?, events, buffer })
+        Ok(Self {
+            subscribers: Vec::new(),
+            poll: Poll::new()?,
+            events,
+            few_events: Events::with_capacity(FEW_EVENTS),
+            buffer,
+        })
     }
 
     /// Connects `count` clients, and calls `subscribe` on each connection to subscribe it.
@@ -46,6 +57,23 @@ impl Audience {
         let index = self.subscribers.len();
         let mut subscriber = Connection::open(address).with_context(|| describe(index))?;
         subscribe(&mut subscriber).with_context(|| describe(index))?;
+        self.add(subscriber)
+    }
+
+    /// Connects a subscriber for each of `listeners`.
+    pub fn of<'a>(
+        endpoint: &Endpoint,
+        listeners: impl Iterator<Item = Listener<'a>>,
+    ) -> Result<Self> {
+        let mut audience = Self::new()?;
+        for (index, listener) in listeners.enumerate() {
+            audience.add(endpoint.subscribe(listener).with_context(|| describe(index))?)?;
+        }
+        audience.subscribers.iter_mut().try_for_each(Connection::settle).map(|()| audience)
+    }
+
+    fn add(&mut self, subscriber: Connection) -> Result<()> {
+        let index = self.subscribers.len();
         let source = &mut SourceFd(&subscriber.as_raw_fd());
         self.poll.registry().register(source, Token(index), Interest::READABLE)?;
         self.subscribers.push(subscriber);
@@ -68,7 +96,7 @@ impl Audience {
     ) -> Result<()> {
         let mut checkers: Vec<_> =
             (0..self.subscribers.len()).map(|index| Checker::new(expected(index))).collect();
-        let mut waiting = checkers.len();
+        let mut waiting = checkers.iter().filter(|checker| !checker.is_complete()).count();
         let mut deadline = Deadline::waiting_for("every subscriber to get its messages");
         while waiting > 0 {
             deadline.check()?;
@@ -87,6 +115,23 @@ impl Audience {
             if !self.events.is_empty() {
                 deadline.renew();
             }
+        }
+        Ok(())
+    }
+
+    /// Reads from a few subscribers, without waiting. Calls `on_read` for each, with the part of its
+    /// checker's bytes that it has just received.
+    pub fn receive_some(
+        &mut self,
+        checkers: &mut [Checker],
+        mut on_read: impl FnMut(Range<usize>),
+    ) -> Result<()> {
+        self.poll.poll(&mut self.few_events, Some(Duration::ZERO))?;
+        for Token(index) in self.few_events.iter().map(|event| event.token()) {
+            let (checker, subscriber) = (&mut checkers[index], &mut self.subscribers[index]);
+            let start = checker.received_bytes();
+            drain(subscriber, &mut self.buffer, checker).with_context(|| describe(index))?;
+            on_read(start..checker.received_bytes());
         }
         Ok(())
     }

@@ -1,7 +1,9 @@
 //! A pipeline of `PUBLISH` commands, with the bytes that the publisher and subscribers must
 //! receive.
 
-use crate::resp;
+use std::ops::Range;
+
+use crate::dialect::Dialect;
 
 /// Each message starts with a sequence number of this many bytes, so no two messages are equal.
 const SEQUENCE_BYTES: usize = size_of::<u64>();
@@ -20,7 +22,7 @@ pub struct Shape<'a> {
     pub message_bytes: usize,
 }
 
-/// A pipeline of `PUBLISH` requests and the expected output. The RESP framing is built once, and
+/// A pipeline of `PUBLISH` requests and the expected output. The framing is built once, and
 /// [`Batch::advance`] overwrites only the message payloads.
 #[derive(Default)]
 pub struct Batch {
@@ -43,6 +45,10 @@ struct PayloadOffsets {
 
 impl Batch {
     pub fn new(shape: &Shape) -> Self {
+        Self::in_dialect(Dialect::Resp, shape)
+    }
+
+    pub fn in_dialect(dialect: Dialect, shape: &Shape) -> Self {
         let message_bytes = shape.message_bytes;
         assert!(message_bytes >= SEQUENCE_BYTES);
         let mut noise = vec![0; message_bytes + NOISE_OFFSETS];
@@ -51,13 +57,10 @@ impl Batch {
 
         let blank = vec![0; message_bytes];
         let last_message_offset = |frames: &[u8]| frames.len() - b"\r\n".len() - message_bytes;
-        for channel in shape.channels.iter().map(String::as_bytes).cycle().take(shape.messages) {
-            batch.requests.extend(resp::array(&[b"PUBLISH", channel, &blank]));
-            resp::write_integer(&mut batch.replies, shape.subscribers);
-            batch.deliveries.extend(match shape.pattern {
-                Some(pattern) => resp::array(&[b"pmessage", pattern.as_bytes(), channel, &blank]),
-                None => resp::array(&[b"message", channel, &blank]),
-            });
+        for channel in shape.channels.iter().cycle().take(shape.messages) {
+            batch.requests.extend(dialect.publication(channel, &blank));
+            dialect.write_reply(&mut batch.replies, shape.subscribers);
+            batch.deliveries.extend(dialect.delivery(shape.pattern, channel, &blank));
             batch.payload_offsets.push(PayloadOffsets {
                 in_requests: last_message_offset(&batch.requests),
                 in_deliveries: last_message_offset(&batch.deliveries),
@@ -71,6 +74,13 @@ impl Batch {
         self.payload_offsets
             .iter()
             .map(|offsets| &self.requests[offsets.in_requests..][..self.message_bytes])
+    }
+
+    /// The part of `requests`, `replies` or `deliveries` for these messages. All channels' names must have
+    /// the same length.
+    pub fn part<'a>(&self, whole: &'a [u8], messages: Range<usize>) -> &'a [u8] {
+        let len = whole.len() / self.payload_offsets.len();
+        &whole[messages.start * len..messages.end * len]
     }
 
     /// Overwrites every payload with a new payload that has never been used.

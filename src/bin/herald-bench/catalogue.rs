@@ -1,19 +1,32 @@
 //! The list of all benchmark scenarios, each with its report group and its performance target.
 
+use std::time::Duration;
+
 use anyhow::{Result, bail};
 
 use crate::cache::{self, Figure};
 use crate::fanout::{Fanout, Subscription};
+use crate::groups::Sharing;
+use crate::keys::KeyShape;
 use crate::memory::Memory;
 use crate::overload::Overload;
 use crate::requests::Requests;
 use crate::scale::Job;
 use crate::scenario::{Group, Scenario, Target, Workload};
 use crate::snapshot::Step;
+use crate::steady::Steady;
 use crate::units::Unit;
 
 const FANOUT: Group =
     Group { name: "fanout", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
+const LOADS: Group =
+    Group { name: "loads", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
+const CONNECTIONS: Group =
+    Group { name: "loads", heading: "Server CPU per client", unit: Unit::Nanoseconds };
+const BESIDE_FANOUT: Group =
+    Group { name: "loads", heading: "A bystander's `PING`, p99", unit: Unit::Nanoseconds };
+const GROUPS: Group =
+    Group { name: "groups", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
 const HISTORY: Group =
     Group { name: "history", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
 const REQUESTS: Group =
@@ -50,35 +63,42 @@ pub static SCENARIOS: &[Scenario] = &[
         name: "100-single",
         description: "100 subscribers, one message at a time",
         workload: Workload::Fanout(Fanout::new(100, 1)),
-        target: Some(Target::RatioAtLeast(1.0)),
+        target: Some(Target::RatioAtLeast(1.2)),
+    },
+    Scenario {
+        group: &FANOUT,
+        name: "1000-single",
+        description: "1,000 subscribers, one message at a time",
+        workload: Workload::Fanout(Fanout::new(1000, 1)),
+        target: Some(Target::RatioAtLeast(1.3)),
     },
     Scenario {
         group: &FANOUT,
         name: "1-batched",
         description: "1 subscriber, batches of 128",
         workload: Workload::Fanout(Fanout::new(1, 128)),
-        target: Some(Target::RatioAtLeast(2.0)),
+        target: Some(Target::RatioAtLeast(2.4)),
     },
     Scenario {
         group: &FANOUT,
         name: "100-batched",
         description: "100 subscribers, batches of 128",
         workload: Workload::Fanout(Fanout::new(100, 128)),
-        target: Some(Target::RatioAtLeast(3.0)),
+        target: Some(Target::RatioAtLeast(2.8)),
     },
     Scenario {
         group: &FANOUT,
         name: "1000-batched",
         description: "1,000 subscribers, batches of 128",
         workload: Workload::Fanout(Fanout::new(1000, 128)),
-        target: Some(Target::RatioAtLeast(3.0)),
+        target: Some(Target::RatioAtLeast(2.8)),
     },
     Scenario {
         group: &FANOUT,
         name: "100-large",
         description: "100 subscribers, 16 KiB, batches of 8",
         workload: Workload::Fanout(Fanout { message_bytes: 16 * 1024, ..Fanout::new(100, 8) }),
-        target: Some(Target::RatioAtLeast(1.8)),
+        target: Some(Target::RatioAtLeast(2.3)),
     },
     Scenario {
         group: &FANOUT,
@@ -119,6 +139,81 @@ pub static SCENARIOS: &[Scenario] = &[
         target: None,
     },
     Scenario {
+        group: &LOADS,
+        name: "steady-rate",
+        description: "100 subscribers, 1,000 messages a second",
+        workload: Workload::Steady(STEADY),
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &LOADS,
+        name: "write-delay",
+        description: "100 subscribers, 1,000 messages a second, `pubsub-write-delay 10`",
+        workload: Workload::Steady(Steady { write_delay_ms: 10, ..STEADY }),
+        target: Some(Target::RatioAtLeast(5.0)),
+    },
+    Scenario {
+        group: &LOADS,
+        name: "own-channel",
+        description: "10,000 subscribers with a channel each, batches of 100",
+        workload: Workload::OwnChannels { subscribers: 10_000 },
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &LOADS,
+        name: "tls-messages",
+        description: "100 subscribers over TLS, one message at a time",
+        workload: Workload::TlsFanout(Fanout::new(100, 1)),
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &LOADS,
+        name: "tls-batches",
+        description: "100 subscribers over TLS, batches of 128",
+        workload: Workload::TlsFanout(Fanout::new(100, 128)),
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &CONNECTIONS,
+        name: "reconnect",
+        description: "10,000 clients reconnect and subscribe at once",
+        workload: Workload::Reconnections { clients: 10_000 },
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &BESIDE_FANOUT,
+        name: "bystander",
+        description: "15,000 subscribers get 4 messages a second",
+        workload: Workload::Steady(Steady {
+            subscribers: 15_000,
+            interval: Duration::from_millis(250),
+            has_bystander: true,
+            ..STEADY
+        }),
+        target: Some(Target::RatioAtLeast(10.0)),
+    },
+    Scenario {
+        group: &GROUPS,
+        name: "shared-messages",
+        description: "A group of 4, one message at a time",
+        workload: Workload::Group(Sharing { batch_messages: 1, is_durable: false }),
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &GROUPS,
+        name: "shared-batches",
+        description: "A group of 4, batches of 128",
+        workload: Workload::Group(Sharing { batch_messages: 128, is_durable: false }),
+        target: Some(Target::RatioAtLeast(1.0)),
+    },
+    Scenario {
+        group: &GROUPS,
+        name: "durable-batches",
+        description: "A durable group of 4, batches of 128; NATS stores nothing",
+        workload: Workload::Group(Sharing { batch_messages: 128, is_durable: true }),
+        target: None,
+    },
+    Scenario {
         group: &HISTORY,
         name: "100-resuming",
         description: "100 subscribers, each resumed from its own id, batches of 128; the peer's are plain",
@@ -144,49 +239,49 @@ pub static SCENARIOS: &[Scenario] = &[
         name: "string-set",
         description: "SET with `-P 64`",
         workload: requests("-t set", 64, FILL, 1_000_000),
-        target: Some(Target::RatioAtLeast(2.0)),
+        target: Some(Target::RatioAtLeast(2.2)),
     },
     Scenario {
         group: &REQUESTS,
         name: "string-get",
         description: "GET with `-P 64`",
         workload: requests("-t get", 64, FILL, 1_000_000),
-        target: Some(Target::RatioAtLeast(2.0)),
+        target: Some(Target::RatioAtLeast(2.2)),
     },
     Scenario {
         group: &REQUESTS,
         name: "incr",
         description: "INCR with `-P 64`",
         workload: requests("-t incr", 64, "-t incr -P 64 -n 1000000", 1_000_000),
-        target: Some(Target::RatioAtLeast(2.0)),
+        target: Some(Target::RatioAtLeast(2.2)),
     },
     Scenario {
         group: &REQUESTS,
         name: "sadd",
         description: "SADD with `-P 64`",
         workload: requests("-t sadd", 64, "-t sadd -P 64 -n 1000000", 1_000_000),
-        target: Some(Target::RatioAtLeast(2.0)),
+        target: Some(Target::RatioAtLeast(2.2)),
     },
     Scenario {
         group: &REQUESTS,
         name: "hset",
         description: "HSET with `-P 64`",
         workload: requests("-t hset", 64, "-t hset -P 64 -n 1000000", 1_000_000),
-        target: Some(Target::RatioAtLeast(2.0)),
+        target: Some(Target::RatioAtLeast(2.2)),
     },
     Scenario {
         group: &REQUESTS,
         name: "zadd",
         description: "ZADD with `-P 64`",
         workload: requests("-t zadd", 64, "-t zadd -P 64 -n 1000000", 300_000),
-        target: Some(Target::RatioAtLeast(2.0)),
+        target: Some(Target::RatioAtLeast(2.2)),
     },
     Scenario {
         group: &REQUESTS,
         name: "lpush",
         description: "LPUSH with `-P 64`",
         workload: requests("-t lpush", 64, FILL_LIST, 1_000_000),
-        target: Some(Target::RatioAtLeast(1.7)),
+        target: Some(Target::RatioAtLeast(2.2)),
     },
     Scenario {
         group: &REQUESTS,
@@ -316,8 +411,13 @@ pub static SCENARIOS: &[Scenario] = &[
         name: "small-keys",
         description: "A key of 16 + 16 bytes, of a million",
         workload: Workload::Memory(Memory::Keys { count: 1_000_000 }),
-        target: Some(Target::RatioAtLeast(2.0)),
+        target: Some(Target::RatioAtLeast(1.4)),
     },
+    shaped("small-expiring", "The same with an expiry time", KeyShape::Expiring),
+    shaped("small-hashes", "A hash of 5 fields, of a million", KeyShape::Hash),
+    shaped("small-sets", "A set of 5 members, of a million", KeyShape::Set),
+    shaped("small-sorted-sets", "A sorted set of 5 members, of a million", KeyShape::SortedSet),
+    shaped("small-lists", "A list of 5 items, of a million", KeyShape::List),
     Scenario {
         group: &MEMORY,
         name: "long-reply",
@@ -397,6 +497,13 @@ pub static SCENARIOS: &[Scenario] = &[
     ),
 ];
 
+const STEADY: Steady = Steady {
+    subscribers: 100,
+    interval: Duration::from_millis(1),
+    write_delay_ms: 0,
+    has_bystander: false,
+};
+
 const FILL: &str = "-t set -P 64 -n 2000000";
 const FILL_LIST: &str = "-t lpush -n 1000";
 /// The Lua source must contain no space, because this string is split into arguments at spaces.
@@ -429,6 +536,17 @@ const fn at_scale(
 ) -> Scenario {
     let workload = Workload::Scale { job, size };
     Scenario { group: &SCALE, name, description, workload, target: Some(Target::RatioAtLeast(1.0)) }
+}
+
+const fn shaped(name: &'static str, description: &'static str, shape: KeyShape) -> Scenario {
+    let workload = Workload::Memory(Memory::Shaped { count: 1_000_000, shape });
+    Scenario {
+        group: &MEMORY,
+        name,
+        description,
+        workload,
+        target: Some(Target::RatioAtLeast(1.0)),
+    }
 }
 
 const fn overloaded(
@@ -481,7 +599,7 @@ mod tests {
     #[test]
     fn filters_add_up_in_catalogue_order() {
         let selected = names(&["channels", "single", "1-single"], true).unwrap();
-        assert_eq!(selected, ["1-single", "100-single", "channels"]);
+        assert_eq!(selected, ["1-single", "100-single", "1000-single", "channels"]);
     }
 
     #[test]

@@ -31,6 +31,10 @@ impl<'a> Checker<'a> {
         Ok(())
     }
 
+    pub fn received_bytes(&self) -> usize {
+        self.received_bytes
+    }
+
     pub fn is_complete(&self) -> bool {
         self.received_bytes == self.expected.len()
     }

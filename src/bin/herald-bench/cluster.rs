@@ -65,6 +65,8 @@ impl Load {
 
     pub fn connect(subject: &Subject) -> Result<Self> {
         let nodes = form(subject)?;
+        // Nodes learn from each other's heartbeats which message header to use.
+        thread::sleep(Duration::from_secs(1));
         let subscribe = |node: &Server| {
             let mut subscriber = Connection::open(node.address)?;
             subscriber.subscribe("subscribe", &channel_names(1)).map(|()| subscriber)
@@ -94,6 +96,7 @@ impl RepeatableWorkload for Load {
             cost: (self.cpu_time()? - before).as_nanos() as f64 / messages as f64,
             traffic: None,
             scaling: None,
+            spread: None,
         })
     }
 

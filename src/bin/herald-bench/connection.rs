@@ -2,16 +2,19 @@
 //! with a deadline.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use rustls::{ClientConfig, ClientConnection};
 use socket2::{Domain, Socket, Type};
 
 use crate::checker::Checker;
 use crate::deadline::Deadline;
-use crate::resp;
+use crate::dialect::Dialect;
+use crate::{resp, tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const REPLY_BUFFER_BYTES: usize = 4096;
@@ -19,6 +22,8 @@ const NAMES_PER_COMMAND: usize = 500;
 
 pub struct Connection {
     socket: Socket,
+    tls: Option<Box<ClientConnection>>,
+    pub dialect: Dialect,
 }
 
 impl Connection {
@@ -32,7 +37,42 @@ impl Connection {
         // A zero linger time closes with a TCP reset, which leaves no socket in `TIME_WAIT`.
         // Otherwise a few runs would use up the ephemeral ports.
         socket.set_linger(Some(Duration::ZERO))?;
-        Ok(Self { socket })
+        Ok(Self { socket, tls: None, dialect: Dialect::Resp })
+    }
+
+    pub fn start_tls(&mut self, config: &Arc<ClientConfig>, ip: IpAddr) -> Result<()> {
+        let mut session = ClientConnection::new(Arc::clone(config), ip.into())?;
+        let deadline = Deadline::waiting_for("a TLS handshake");
+        while session.is_handshaking() {
+            deadline.check()?;
+            match session.complete_io(&mut self.socket) {
+                Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error.into()),
+                _ => {}
+            }
+        }
+        self.tls = Some(session.into());
+        Ok(())
+    }
+
+    /// Answers the `PING` that NATS sends about two seconds after a connection is made, so that it does
+    /// not come between messages.
+    pub fn settle(&mut self) -> Result<()> {
+        if self.dialect == Dialect::Nats {
+            self.receive(b"PING\r\n")?;
+            self.send(b"PONG\r\n")?;
+        }
+        Ok(())
+    }
+
+    /// Drops input until `mark` has come.
+    pub fn skip_to(&mut self, mark: &[u8]) -> Result<()> {
+        let deadline = Deadline::waiting_for("a reply");
+        let (mut buffer, mut skipped) = ([0; REPLY_BUFFER_BYTES], Vec::new());
+        while memchr::memmem::find(&skipped, mark).is_none() {
+            deadline.check()?;
+            skipped.extend_from_slice(self.read_available(&mut buffer)?);
+        }
+        Ok(())
     }
 
     pub fn limit_receive_buffer(&self, bytes: usize) -> Result<()> {
@@ -43,7 +83,11 @@ impl Connection {
         let deadline = Deadline::waiting_for("the server to read a request");
         while !bytes.is_empty() {
             deadline.check()?;
-            match self.socket.write(bytes) {
+            let written = match &mut self.tls {
+                Some(session) => tls::write(session, &mut self.socket, bytes),
+                None => self.socket.write(bytes),
+            };
+            match written {
                 Ok(written) => bytes = &bytes[written..],
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 Err(error) => return Err(error).context("cannot write to the server"),
@@ -54,7 +98,11 @@ impl Connection {
 
     /// Reads the bytes that have already arrived, without waiting. The result may be empty.
     pub fn read_available<'a>(&mut self, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
-        match self.socket.read(buffer) {
+        let received = match &mut self.tls {
+            Some(session) => tls::read(session, &mut self.socket, buffer),
+            None => self.socket.read(buffer),
+        };
+        match received {
             Ok(0) => bail!("the server closed the connection"),
             Ok(length) => Ok(&buffer[..length]),
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(&[]),
@@ -147,8 +195,9 @@ impl Connection {
     /// Checks that the server has no further output for this subscriber, by sending `PING`. Any
     /// extra message would arrive before the pong.
     pub fn check_silence(&mut self) -> Result<()> {
-        self.send(&resp::array(&[b"PING"]))?;
-        self.receive(&resp::array(&[b"pong", b""])).context("after the last message")
+        let (ping, pong) = self.dialect.ping(true);
+        self.send(&ping)?;
+        self.receive(&pong).context("after the last message")
     }
 }
 

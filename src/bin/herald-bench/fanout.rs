@@ -1,5 +1,6 @@
 //! The fan-out workload: publish a batch, wait until every subscriber has received it, and repeat.
 
+use std::iter::repeat_n;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -7,6 +8,7 @@ use anyhow::{Context, Result};
 use crate::audience::Audience;
 use crate::batch::{Batch, Shape};
 use crate::connection::Connection;
+use crate::dialect::Listener;
 use crate::outcome::{Outcome, Traffic};
 use crate::server::Server;
 use crate::testbed::RepeatableWorkload;
@@ -44,7 +46,8 @@ impl Fanout {
 }
 
 pub fn channel_names(count: usize) -> Vec<String> {
-    (0..count).map(|number| format!("bench.{number}")).collect()
+    let width = (count - 1).to_string().len();
+    (0..count).map(|number| format!("bench.{number:0width$}")).collect()
 }
 
 /// A [`Fanout`] workload whose clients are connected to one server.
@@ -64,22 +67,25 @@ impl Load {
             Subscription::Channels => None,
             Subscription::Pattern => Some(MATCHING_PATTERN),
         };
-        let subscribe = |subscriber: &mut Connection| match pattern {
-            Some(pattern) => subscriber.subscribe("psubscribe", &[pattern.into()]),
-            None => subscriber.subscribe("subscribe", &channels),
-        };
+        let listener = pattern.map_or(Listener::Channels(&channels), Listener::Pattern);
+        let mut publisher = server.endpoint.connect()?;
+        let audience = Audience::of(&server.endpoint, repeat_n(listener, fanout.subscribers))?;
+        publisher.settle()?;
         let connect_bystander = |(count, shape)| hold_patterns(&server, count, shape);
         Ok(Self {
-            publisher: Connection::open(server.address)?,
-            audience: Audience::gather(server.address, fanout.subscribers, subscribe)?,
+            publisher,
+            audience,
             bystander: fanout.idle_patterns.map(connect_bystander).transpose()?,
-            batch: Batch::new(&Shape {
-                channels: &channels,
-                pattern,
-                subscribers: fanout.subscribers,
-                messages: fanout.batch_messages,
-                message_bytes: fanout.message_bytes,
-            }),
+            batch: Batch::in_dialect(
+                server.endpoint.dialect,
+                &Shape {
+                    channels: &channels,
+                    pattern,
+                    subscribers: fanout.subscribers,
+                    messages: fanout.batch_messages,
+                    message_bytes: fanout.message_bytes,
+                },
+            ),
             deliveries_per_batch: fanout.subscribers * fanout.batch_messages,
             server,
         })
@@ -118,6 +124,7 @@ pub fn time_batches<L>(
         cost: cpu.as_nanos() as f64 / deliveries as f64,
         traffic: Some(Traffic::new(deliveries, elapsed, latencies)),
         scaling: None,
+        spread: None,
     })
 }
 

@@ -1,14 +1,15 @@
-//! `herald-bench`: measures Herald side by side with peer servers, such as Redis and Valkey.
+//! `herald-bench`: measures Herald side by side with peer servers, such as Redis, Valkey and NATS.
 //!
 //! - Selection: the [`options`] choose each [`scenario`] to run from the [`catalogue`].
 //! - Method: the [`testbed`] reserves CPU [`cores`] and alternates between the servers.
 //! - Servers: a [`subject`] is Herald or a peer. Each subject provides a [`server`] to measure,
 //!   usually a freshly launched [`process`].
-//! - Workloads: [`fanout`], [`resuming`], [`requests`], [`keys`], [`cache`], [`snapshot`],
-//!   [`replication`], [`cluster`], [`failover`], [`scale`], [`memory`] and [`overload`], which uses a
-//!   [`flood`].
-//! - Clients: a publisher sends each [`batch`] to an [`audience`] of subscribers. A [`connection`]
-//!   speaks [`resp`], verifies its input with a [`checker`], and times out at a [`deadline`].
+//! - Workloads: [`fanout`], [`steady`], [`crowd`], [`groups`], [`resuming`], [`requests`], [`keys`],
+//!   [`cache`], [`snapshot`], [`replication`], [`cluster`], [`failover`], [`scale`], [`memory`] and
+//!   [`overload`], which uses a [`flood`].
+//! - Clients: a publisher sends each [`batch`] to an [`audience`] of subscribers. A [`connection`] to an
+//!   [`endpoint`] speaks [`resp`] or NATS's [`dialect`], perhaps over [`tls`]. It verifies its input
+//!   with a [`checker`], and times out at a [`deadline`].
 //! - Results: [`statistics`] reduce the measurements to an [`outcome`], which the [`report`]
 //!   prints in readable [`units`] and draws as a [`chart`].
 //! - System calls and all `unsafe` code: [`sys`].
@@ -22,10 +23,14 @@ mod checker;
 mod cluster;
 mod connection;
 mod cores;
+mod crowd;
 mod deadline;
+mod dialect;
+mod endpoint;
 mod failover;
 mod fanout;
 mod flood;
+mod groups;
 mod keys;
 mod memory;
 mod options;
@@ -42,9 +47,11 @@ mod scenario;
 mod server;
 mod snapshot;
 mod statistics;
+mod steady;
 mod subject;
 mod sys;
 mod testbed;
+mod tls;
 mod units;
 
 use std::fs;

@@ -10,6 +10,7 @@ use crate::batch::{Batch, Shape};
 use crate::connection::Connection;
 use crate::deadline::Deadline;
 use crate::fanout::{DEFAULT_MESSAGE_BYTES, channel_names};
+use crate::keys::KeyShape;
 use crate::outcome::Outcome;
 use crate::server::Server;
 use crate::{flood, keys, resp};
@@ -38,6 +39,8 @@ pub enum Memory {
     StalledSubscribers { count: usize, behind_bytes: usize },
     /// `count` 16-byte keys with 16-byte values. The cost is bytes per key.
     Keys { count: usize },
+    /// `count` 16-byte keys of this shape. The cost is bytes per key.
+    Shaped { count: usize, shape: KeyShape },
     /// One `LRANGE` of `count` items of 1,000 bytes. The cost is the rise of the peak.
     LongReply { count: usize },
     /// `count` strings of 16 to 634 bytes, of which nine in ten are deleted before `activedefrag`
@@ -68,16 +71,23 @@ impl Memory {
                 stalled_growth_bytes(server, count, behind_bytes)? as f64
             }
             Self::Keys { count } => {
-                let before_bytes = settled_resident_bytes(server, QUIET_AFTER_START)?;
-                keys::fill(server, count)?;
-                let after_bytes = settled_resident_bytes(server, QUIET_AFTER_LOAD)?;
-                after_bytes.saturating_sub(before_bytes) as f64 / count as f64
+                bytes_per_key(server, count, || keys::fill(server, count).map(drop))?
+            }
+            Self::Shaped { count, shape } => {
+                bytes_per_key(server, count, || keys::fill_with(server, count, shape))?
             }
             Self::LongReply { count } => long_reply_growth_bytes(server, count)? as f64,
             Self::Fragmented { count } => defragmented_bytes(server, count)? as f64,
         };
         Ok(Outcome::of(cost))
     }
+}
+
+fn bytes_per_key(server: &Server, count: usize, fill: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let before_bytes = settled_resident_bytes(server, QUIET_AFTER_START)?;
+    fill()?;
+    let after_bytes = settled_resident_bytes(server, QUIET_AFTER_LOAD)?;
+    Ok(after_bytes.saturating_sub(before_bytes) as f64 / count as f64)
 }
 
 fn long_reply_growth_bytes(server: &Server, count: usize) -> Result<usize> {

@@ -17,6 +17,7 @@ Usage: herald-bench [OPTION...] [FILTER...]
   --server PATH        Herald's binary [default: herald-server beside herald-bench]
   --peer PATH          A server to compare with; give it again for another. Each ratio is against
                        the cheapest peer in its row [default: redis-server on PATH]
+  --nats PATH          A nats-server, which gets a column and a ratio of its own in the Pub/Sub rows
   --connect HOST:PORT  Launch nothing: run the fan-out scenarios on this running server alone
   --rounds N           Timed rounds for each server, 1 to 1000 [default: 7]
   --seconds S          Length of a round, 0.01 to 60 [default: 0.5]
@@ -24,7 +25,7 @@ Usage: herald-bench [OPTION...] [FILTER...]
   --list               List the scenarios
   -h, --help           Show this help
 
-Needs Linux, two cores and redis-benchmark. In memory/stalled-subscribers, Redis takes over 2 GB.
+Needs Linux, two cores, redis-benchmark and openssl. In memory/stalled-subscribers, Redis takes over 2 GB.
 The exit status is 1 if a scenario fails; a missed target only shows in the tables.
 ";
 
@@ -52,6 +53,7 @@ pub enum Subjects {
     Binaries {
         server: Option<PathBuf>,
         peers: Vec<PathBuf>,
+        nats: Option<PathBuf>,
     },
     Running {
         address: String,
@@ -60,7 +62,7 @@ pub enum Subjects {
 
 pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Action> {
     let (mut server, mut peers, mut address, mut chart) = (None, Vec::new(), None, None);
-    let mut rounds = 7;
+    let (mut nats, mut rounds) = (None, 7);
     let mut round_length = Duration::from_millis(500);
     let mut filters = Vec::new();
     let mut list = false;
@@ -70,6 +72,7 @@ pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result
         match argument {
             Long("server") => server = Some(parser.value()?.into()),
             Long("peer") => peers.push(parser.value()?.into()),
+            Long("nats") => nats = Some(parser.value()?.into()),
             Long("connect") => address = Some(parser.value()?.string()?),
             Long("rounds") => rounds = parse_rounds(&parser.value()?.string()?)?,
             Long("seconds") => round_length = parse_seconds(&parser.value()?.string()?)?,
@@ -82,12 +85,16 @@ pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result
     }
 
     let subjects = match address {
-        None => Subjects::Binaries { server, peers },
-        Some(address) if server.is_none() && peers.is_empty() && chart.is_none() => {
+        None => Subjects::Binaries { server, peers, nats },
+        Some(address)
+            if server.is_none() && peers.is_empty() && nats.is_none() && chart.is_none() =>
+        {
             Subjects::Running { address }
         }
         Some(_) => {
-            bail!("--connect launches nothing, so it cannot go with --server, --peer or --chart")
+            bail!(
+                "--connect launches nothing, so it cannot go with --server, --peer, --nats or --chart"
+            )
         }
     };
     let options = Options { subjects, rounds, round_length, filters, chart };
@@ -122,18 +129,23 @@ mod tests {
 
     #[test]
     fn a_running_server_is_used_only_when_named() {
-        assert_eq!(subjects(""), Subjects::Binaries { server: None, peers: Vec::new() });
+        assert_eq!(
+            subjects(""),
+            Subjects::Binaries { server: None, peers: Vec::new(), nats: None }
+        );
         assert_eq!(subjects("--connect [::1]:7"), Subjects::Running { address: "[::1]:7".into() });
     }
 
     #[test]
     fn options_and_filters_mix_in_any_order() {
-        let action =
-            parse_line("large --server a --peer=b --peer c --rounds 3 memory --seconds 0.25");
+        let action = parse_line(
+            "large --server a --peer=b --peer c --nats d --rounds 3 memory --seconds 0.25",
+        );
         let expected = Options {
             subjects: Subjects::Binaries {
                 server: Some("a".into()),
                 peers: vec!["b".into(), "c".into()],
+                nats: Some("d".into()),
             },
             rounds: 3,
             round_length: Duration::from_millis(250),

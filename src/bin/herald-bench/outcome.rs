@@ -15,6 +15,8 @@ pub struct Outcome {
     pub cost: f64,
     pub traffic: Option<Traffic>,
     pub scaling: Option<Scaling>,
+    /// The lowest and highest ratio of this cost to Herald's, among the rounds.
+    pub spread: Option<(f64, f64)>,
 }
 
 /// The per-item costs of a scale workload, which runs one job at two sizes. In each array, the
@@ -35,7 +37,7 @@ pub struct Traffic {
 
 impl Outcome {
     pub fn of(cost: f64) -> Self {
-        Self { cost, traffic: None, scaling: None }
+        Self { cost, traffic: None, scaling: None, spread: None }
     }
 
     /// Combines rounds by taking the median of each field independently.
@@ -44,6 +46,7 @@ impl Outcome {
         let scaling: Option<Vec<_>> = rounds.iter().map(|round| round.scaling).collect();
         Self {
             cost: median(rounds.iter().map(|round| round.cost)),
+            spread: None,
             traffic: traffic.as_deref().map(Traffic::median),
             scaling: scaling.map(|rounds| Scaling {
                 cpu_ns: medians(rounds.iter().map(|round| round.cpu_ns)),

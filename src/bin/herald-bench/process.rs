@@ -40,14 +40,8 @@ impl Process {
         max_clients: usize,
         config: Option<(&str, &[&str])>,
     ) -> Result<Self> {
-        let directory =
-            TempDir::with_prefix("herald-bench-").context("cannot make a temporary directory")?;
-        let log = File::create(directory.path().join(LOG_NAME))?;
-        let address = free_address()?;
-
-        let mut command = Command::new(binary);
-        if let Some((text, flags)) = config {
-            fs::write(directory.path().join(CONFIG_FILE), text)?;
+        let (address, mut command) = (free_address()?, Command::new(binary));
+        if let Some((_, flags)) = config {
             command.arg(CONFIG_FILE).args(flags);
         }
         command
@@ -55,7 +49,28 @@ impl Process {
             .args(["--bind", &address.ip().to_string()])
             .args(["--save", ""])
             .args(["--maxclients", &max_clients.to_string()])
-            .args(["--client-output-buffer-limit", "pubsub", "0", "0", "0"])
+            .args(["--client-output-buffer-limit", "pubsub", "0", "0", "0"]);
+        Self::start(command, address, core, config.map_or("", |(text, _)| text))
+    }
+
+    /// Like [`spawn`](Self::spawn), for `nats-server`.
+    pub fn spawn_nats(binary: &Path, core: usize, config: &str) -> Result<Self> {
+        let (address, mut command) = (free_address()?, Command::new(binary));
+        command.args(["--config", CONFIG_FILE]);
+        Self::start(
+            command,
+            address,
+            core,
+            &format!("listen: {address}\nping_interval: \"1h\"\n{config}"),
+        )
+    }
+
+    fn start(mut command: Command, address: SocketAddr, core: usize, config: &str) -> Result<Self> {
+        let directory =
+            TempDir::with_prefix("herald-bench-").context("cannot make a temporary directory")?;
+        let log = File::create(directory.path().join(LOG_NAME))?;
+        fs::write(directory.path().join(CONFIG_FILE), config)?;
+        command
             .current_dir(&directory)
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)

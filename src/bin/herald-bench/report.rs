@@ -5,6 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use crate::chart::{Chart, HEADLINES};
 use crate::outcome::{Outcome, PERCENTILES};
 use crate::scenario::{Scenario, Target};
+use crate::subject::NATS_NAME;
 use crate::units::{Unit, three_digits};
 
 const NOT_APPLICABLE: &str = "–";
@@ -30,27 +31,52 @@ impl Report {
         self.rows.push(Row { scenario, outcomes });
     }
 
+    /// The indexes of the peers other than NATS.
+    fn peers(&self) -> impl Iterator<Item = usize> {
+        (1..self.server_names.len()).filter(|&index| Some(index) != self.nats())
+    }
+
+    fn nats(&self) -> Option<usize> {
+        self.server_names.iter().position(|name| name.starts_with(NATS_NAME))
+    }
+
     /// The names of Herald and of what it is compared with.
     fn rivals(&self) -> Option<(&str, &str)> {
-        match &self.server_names[..] {
-            [herald, peer] => Some((herald, peer)),
-            [herald, _, _, ..] => Some((herald, "the cheaper peer")),
-            _ => None,
-        }
+        let peer = match self.peers().collect::<Vec<_>>()[..] {
+            [] => return None,
+            [only] => &self.server_names[only],
+            _ => "the cheaper peer",
+        };
+        Some((&self.server_names[0], peer))
+    }
+
+    fn cheapest_peer(&self, outcomes: &[Outcome]) -> Option<Outcome> {
+        let measured = self.peers().map(|index| outcomes[index]).filter(|one| !one.cost.is_nan());
+        measured.min_by(|a, b| a.cost.total_cmp(&b.cost))
     }
 
     fn cost_table(&self, group_rows: &[Row]) -> Table {
         let group = group_rows[0].scenario.group;
+        let has_run =
+            |&index: &usize| group_rows.iter().any(|row| !row.outcomes[index].cost.is_nan());
+        let columns: Vec<_> = (0..self.server_names.len()).filter(has_run).collect();
+        let rivals = self.rivals().filter(|_| self.peers().any(|index| has_run(&index)));
+        let nats = self.nats().filter(has_run);
+        let is_judged = rivals.is_some() || nats.is_some();
+
         let mut header = vec![group.heading.to_owned()];
-        header.extend_from_slice(&self.server_names);
-        if let Some((herald, peer)) = self.rivals() {
-            header.extend([format!("{peer} ÷ {herald}"), "Target".into(), "Met".into()]);
-        }
+        header.extend(columns.iter().map(|&index| self.server_names[index].clone()));
+        header.extend(rivals.map(|(herald, peer)| format!("{peer} ÷ {herald}")));
+        header.extend(nats.map(|_| format!("{NATS_NAME} ÷ {}", self.server_names[0])));
+        header.extend(["Target".into(), "Met".into()].into_iter().filter(|_| is_judged));
         let cells = |Row { scenario, outcomes }: &Row| {
+            let (peer, nats) = (self.cheapest_peer(outcomes), nats.map(|index| outcomes[index]));
             let mut cells = vec![scenario.description.to_owned()];
-            cells.extend(outcomes.iter().map(|outcome| group.unit.format(outcome.cost)));
-            if let Some(peer_cost) = cheapest_peer_cost(outcomes) {
-                cells.extend(comparison_cells(scenario, outcomes[0].cost, peer_cost));
+            cells.extend(columns.iter().map(|&index| figure(group.unit, outcomes[index].cost)));
+            cells
+                .extend([peer, nats].into_iter().flatten().map(|one| ratio(one, outcomes[0].cost)));
+            if let Some(rival) = peer.or(nats) {
+                cells.extend(judgement(scenario, outcomes[0].cost, rival.cost));
             }
             cells
         };
@@ -68,10 +94,8 @@ impl Report {
                 let Some(traffic) = outcome.traffic else { continue };
                 let rate = Unit::Count.format(traffic.per_second);
                 let mut cells = vec![std::mem::take(&mut description), name.clone(), rate];
-                cells.extend(traffic.latencies_ns.map(|latency| match latency.is_nan() {
-                    true => NOT_APPLICABLE.into(),
-                    false => Unit::Nanoseconds.format(latency),
-                }));
+                cells
+                    .extend(traffic.latencies_ns.map(|latency| figure(Unit::Nanoseconds, latency)));
                 body.push(cells);
             }
         }
@@ -106,7 +130,7 @@ impl Report {
         let (herald, peer) = self.rivals()?;
         let bar = |(name, label): (&str, &'static str)| {
             let row = self.rows.iter().find(|row| row.scenario.full_name() == name)?;
-            Some((label, cheapest_peer_cost(&row.outcomes)? / row.outcomes[0].cost))
+            Some((label, self.cheapest_peer(&row.outcomes)?.cost / row.outcomes[0].cost))
         };
         let title = format!("What {peer} takes, as a multiple of what {herald} takes");
         Some(Chart { title, bars: HEADLINES.into_iter().filter_map(bar).collect() })
@@ -124,13 +148,24 @@ impl Display for Report {
     }
 }
 
-fn cheapest_peer_cost(outcomes: &[Outcome]) -> Option<f64> {
-    outcomes[1..].iter().map(|outcome| outcome.cost).min_by(f64::total_cmp)
+fn figure(unit: Unit, value: f64) -> String {
+    if value.is_nan() { NOT_APPLICABLE.into() } else { unit.format(value) }
 }
 
-/// The last three cells of a row: the peer-to-Herald cost ratio, the target, and whether it is met.
-fn comparison_cells(scenario: &Scenario, herald_cost: f64, peer_cost: f64) -> [String; 3] {
-    let ratio = peer_cost / herald_cost;
+/// The ratio of the medians, and in brackets the lowest and highest ratio of a round.
+fn ratio(rival: Outcome, herald_cost: f64) -> String {
+    let ratio = rival.cost / herald_cost;
+    match rival.spread.filter(|(_, highest)| highest.is_finite()) {
+        _ if !ratio.is_finite() => NOT_APPLICABLE.into(),
+        Some((low, high)) => {
+            format!("{} ({}–{})", three_digits(ratio), three_digits(low), three_digits(high))
+        }
+        None => three_digits(ratio),
+    }
+}
+
+/// The last two cells of a row: the target, and whether it is met.
+fn judgement(scenario: &Scenario, herald_cost: f64, peer_cost: f64) -> [String; 2] {
     let verdict = |is_met| if is_met { "yes" } else { "**no**" };
     let (target, verdict) = match scenario.target {
         Some(Target::RatioAtLeast(least)) => {
@@ -141,8 +176,7 @@ fn comparison_cells(scenario: &Scenario, herald_cost: f64, peer_cost: f64) -> [S
         }
         None => (NOT_APPLICABLE.into(), NOT_APPLICABLE),
     };
-    let ratio = if ratio.is_finite() { three_digits(ratio) } else { NOT_APPLICABLE.into() };
-    [ratio, target, verdict.into()]
+    [target, verdict.into()]
 }
 
 /// A Markdown table. It is printed with a blank line after it, or omitted if `body` is empty.
@@ -182,8 +216,8 @@ mod tests {
     fn each_group_gets_a_table_that_judges_its_targets() {
         let mut report = Report::new(vec!["H".into(), "R".into()]);
         for (name, costs) in [
-            ("1-batched", [100.0, 200.0]),
-            ("100-batched", [50.0, 149.0]),
+            ("1-batched", [100.0, 240.0]),
+            ("100-batched", [50.0, 139.0]),
             ("100-matching", [50.0, 25.0]),
             ("idle-subscribers", [1010.0, 6060.0]),
             ("channels", [0.0, 226.0]),
@@ -193,8 +227,8 @@ mod tests {
         let expected = "\
 | Server CPU per delivery | H | R | R ÷ H | Target | Met |
 |---|--:|--:|--:|--:|--:|
-| 1 subscriber, batches of 128 | 100 ns | 200 ns | 2.00 | ≥ 2 | yes |
-| 100 subscribers, batches of 128 | 50.0 ns | 149 ns | 2.98 | ≥ 3 | **no** |
+| 1 subscriber, batches of 128 | 100 ns | 240 ns | 2.40 | ≥ 2.4 | yes |
+| 100 subscribers, batches of 128 | 50.0 ns | 139 ns | 2.78 | ≥ 2.8 | **no** |
 | 100 subscribers on a matching pattern, batches of 128 | 50.0 ns | 25.0 ns | 0.50 | – | – |
 
 | Resident memory | H | R | R ÷ H | Target | Met |
@@ -210,7 +244,25 @@ mod tests {
     fn a_ratio_is_against_the_cheapest_peer() {
         let mut report = Report::new(["H", "R", "V"].map(String::from).to_vec());
         report.add(scenario("1-batched"), [100.0, 300.0, 150.0].map(Outcome::of).to_vec());
-        assert!(report.to_string().contains("| 100 ns | 300 ns | 150 ns | 1.50 | ≥ 2 | **no** |"));
+        assert!(
+            report.to_string().contains("| 100 ns | 300 ns | 150 ns | 1.50 | ≥ 2.4 | **no** |")
+        );
+    }
+
+    #[test]
+    fn nats_has_a_ratio_of_its_own_and_is_the_rival_only_where_no_peer_has_run() {
+        let mut report = Report::new(["H", "R", "NATS 2"].map(String::from).to_vec());
+        let nats = Outcome { spread: Some((0.4, 0.6)), ..Outcome::of(50.0) };
+        report.add(scenario("1-batched"), vec![Outcome::of(100.0), Outcome::of(300.0), nats]);
+        report.add(scenario("shared-batches"), [100.0, f64::NAN, 50.0].map(Outcome::of).to_vec());
+        report.add(scenario("small-keys"), [50.0, 75.0, f64::NAN].map(Outcome::of).to_vec());
+        for part in [
+            "| 100 ns | 300 ns | 50.0 ns | 3.00 | 0.50 (0.40–0.60) | ≥ 2.4 | yes |",
+            "| 100 ns | 50.0 ns | 0.50 | ≥ 1 | **no** |",
+            "| 50.0 B | 75.0 B | 1.50 | ≥ 1.4 | yes |",
+        ] {
+            assert!(report.to_string().contains(part), "{part} is not in {report}");
+        }
     }
 
     #[test]
@@ -219,7 +271,7 @@ mod tests {
         let traffic = Traffic { per_second: 2e6, latencies_ns: [5e4, 9e4, 2e6] };
         report.add(
             scenario("1-batched"),
-            vec![Outcome { cost: 400.0, traffic: Some(traffic), scaling: None }],
+            vec![Outcome { cost: 400.0, traffic: Some(traffic), scaling: None, spread: None }],
         );
         let expected = "\
 | Server CPU per delivery | a\\|b |

@@ -19,7 +19,7 @@ const RULE: &[u8] = b"bench.* 10000";
 const FIRST_ID: &[u8] = b"return redis.call('XRANGE', KEYS[1], '-', '+', 'COUNT', 1)[1][1]";
 
 pub fn connect(fanout: &Fanout, mut server: Server) -> Result<Box<dyn RepeatableWorkload>> {
-    Ok(match server.name()?.starts_with("Herald") {
+    Ok(match server.is_herald()? {
         true => Box::new(Load::connect(fanout, server)?),
         false => Box::new(fanout::Load::connect(fanout, server)?),
     })

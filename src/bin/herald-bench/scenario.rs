@@ -2,11 +2,13 @@
 
 use crate::cache::Figure;
 use crate::fanout::Fanout;
+use crate::groups::{self, Sharing};
 use crate::memory::Memory;
 use crate::overload::Overload;
 use crate::requests::{self, Requests};
 use crate::scale::{Job, PATTERNS_PER_CLIENT};
 use crate::snapshot::Step;
+use crate::steady::Steady;
 use crate::units::Unit;
 
 /// A group of scenarios that share one table in the report.
@@ -30,6 +32,15 @@ pub enum Workload {
     /// Fan-out in which Herald's subscribers resume from a channel's history. The peer runs plain
     /// Pub/Sub.
     Resuming(Fanout),
+    TlsFanout(Fanout),
+    Steady(Steady),
+    OwnChannels {
+        subscribers: usize,
+    },
+    Reconnections {
+        clients: usize,
+    },
+    Group(Sharing),
     Requests(Requests),
     Scale {
         job: Job,
@@ -55,7 +66,8 @@ pub enum Workload {
 
 #[derive(Clone, Copy)]
 pub enum Target {
-    /// The cheapest peer's cost divided by Herald's cost must be at least this ratio.
+    /// The cheapest peer's cost divided by Herald's cost must be at least this ratio. NATS counts
+    /// only in a scenario that no other peer can run.
     RatioAtLeast(f64),
     /// Herald's cost must be at most this value, in the unit of the scenario's group.
     CostAtMost(f64),
@@ -70,7 +82,14 @@ impl Scenario {
 impl Workload {
     pub fn clients(&self) -> usize {
         match self {
-            Self::Fanout(fanout) | Self::Resuming(fanout) => fanout.subscribers,
+            Self::Fanout(fanout) | Self::Resuming(fanout) | Self::TlsFanout(fanout) => {
+                fanout.subscribers
+            }
+            Self::Steady(steady) => steady.subscribers,
+            Self::OwnChannels { subscribers } => *subscribers,
+            // A server may accept new connections before it has noticed that the old ones are gone.
+            Self::Reconnections { clients } => clients * 3 / 2,
+            Self::Group(_) => groups::MEMBERS,
             // Allow twice the clients, because one `redis-benchmark` run's connections may still be
             // closing when the next run connects.
             Self::Requests(_) => 2 * requests::CLIENTS,
@@ -86,6 +105,22 @@ impl Workload {
             Self::Memory(memory) => memory.clients(),
             Self::Overload(overload) => overload.clients(),
         }
+    }
+
+    pub fn suits_nats(&self) -> bool {
+        match self {
+            Self::Fanout(fanout) => fanout.idle_patterns.is_none(),
+            Self::TlsFanout(_)
+            | Self::Steady(_)
+            | Self::OwnChannels { .. }
+            | Self::Reconnections { .. }
+            | Self::Group(_) => true,
+            _ => false,
+        }
+    }
+
+    pub fn suits_redis(&self) -> bool {
+        !matches!(self, Self::Group(_))
     }
 
     pub fn needs_launch(&self) -> bool {

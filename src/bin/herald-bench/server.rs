@@ -10,6 +10,8 @@ use anyhow::{Context, Result, ensure};
 
 use crate::connection::Connection;
 use crate::deadline::Deadline;
+use crate::dialect::Dialect;
+use crate::endpoint::Endpoint;
 use crate::process::Process;
 use crate::{resp, sys};
 
@@ -22,6 +24,8 @@ const VERSION_FIELDS: [(&str, &str); 3] =
 
 pub struct Server {
     pub address: SocketAddr,
+    /// Where the clients of a Pub/Sub workload connect. It differs from `address` with TLS.
+    pub endpoint: Endpoint,
     process: Option<Process>,
     control: Connection,
 }
@@ -32,7 +36,7 @@ impl Server {
     }
 
     pub fn launch_with(binary: &Path, core: usize, config: &str, flags: &[&str]) -> Result<Self> {
-        const MAX_CLIENTS: usize = 32;
+        const MAX_CLIENTS: usize = 128;
         Self::of(Process::spawn(binary, core, MAX_CLIENTS, Some((config, flags)))?)
     }
 
@@ -44,11 +48,29 @@ impl Server {
             "process {} was started, but {answering_id} answers; a wrapper must `exec` the server",
             process.id(),
         );
-        Ok(Self { address: process.address, process: Some(process), control })
+        Ok(Self::new(process.address, Some(process), control))
+    }
+
+    /// Only the methods that do not send commands work for NATS.
+    pub fn launch_nats(binary: &Path, core: usize, config: &str) -> Result<Self> {
+        let mut process = Process::spawn_nats(binary, core, config)?;
+        let control = process.connect_when_listening()?;
+        let mut server = Self::new(process.address, Some(process), control);
+        server.endpoint.dialect = Dialect::Nats;
+        Ok(server)
+    }
+
+    fn new(address: SocketAddr, process: Option<Process>, control: Connection) -> Self {
+        let endpoint = Endpoint { address, dialect: Dialect::Resp, tls: None };
+        Self { address, endpoint, process, control }
+    }
+
+    pub fn is_herald(&mut self) -> Result<bool> {
+        Ok(self.endpoint.dialect == Dialect::Resp && self.name()?.starts_with("Herald"))
     }
 
     pub fn attach(address: SocketAddr) -> Result<Self> {
-        Ok(Self { address, process: None, control: Connection::open(address)? })
+        Ok(Self::new(address, None, Connection::open(address)?))
     }
 
     /// The server's product name and version, such as `Redis 7.0.15`.
@@ -124,7 +146,7 @@ impl Server {
         let mut process = self.process.context("only a launched server can be restarted")?;
         let started = process.respawn()?;
         let control = process.connect_when_listening()?;
-        Ok((Self { address: self.address, process: Some(process), control }, started))
+        Ok((Self::new(self.address, Some(process), control), started))
     }
 
     /// The user plus system CPU time that all of the server's threads have used so far.

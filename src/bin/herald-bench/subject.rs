@@ -4,13 +4,17 @@
 use std::env;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{self, Path, PathBuf};
+use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::connection::Connection;
+use crate::process::free_address;
 use crate::server::Server;
 use crate::sys;
+use crate::tls::Identity;
 
+pub const NATS_NAME: &str = "NATS";
 const INSTALL_PEER: &str = "redis-server is not on PATH: install it (on Debian or Ubuntu, \
                             `apt install redis-server`), or name a peer with --peer";
 
@@ -22,6 +26,7 @@ pub struct Subject {
 
 enum Source {
     Binary { path: PathBuf, core: usize },
+    Nats { path: PathBuf, core: usize },
     Running(SocketAddr),
 }
 
@@ -40,6 +45,42 @@ impl Subject {
             None => search_path("redis-server".as_ref()).context(INSTALL_PEER)?,
         };
         Self::binary(path, core)
+    }
+
+    pub fn nats(binary: &Path, core: usize) -> Result<Self> {
+        let path = path::absolute(locate(binary)?)?;
+        let version =
+            Command::new(&path).arg("--version").output().context("cannot run NATS")?.stdout;
+        let version = String::from_utf8_lossy(&version);
+        let version =
+            version.trim().strip_prefix("nats-server: v").context("--nats is not nats-server")?;
+        Ok(Self { name: format!("{NATS_NAME} {version}"), source: Source::Nats { path, core } })
+    }
+
+    pub fn is_nats(&self) -> bool {
+        matches!(self.source, Source::Nats { .. })
+    }
+
+    /// Launches a server whose endpoint uses TLS.
+    pub fn tls_server(&self, identity: &Identity) -> Result<Server> {
+        let (certificate, key) = (identity.certificate(), identity.key());
+        let mut server = if let Source::Nats { path, core } = &self.source {
+            // The connection that waits for the server to listen makes no handshake.
+            let config =
+                format!("tls {{ cert_file: {certificate:?}, key_file: {key:?}, timeout: 3600 }}");
+            Server::launch_nats(path, *core, &config)?
+        } else {
+            let address = free_address()?;
+            let config = format!(
+                "tls-port {}\ntls-cert-file {certificate:?}\ntls-key-file {key:?}\ntls-auth-clients no\n",
+                address.port()
+            );
+            let mut server = self.configured(&config, &[])?;
+            server.endpoint.address = address;
+            server
+        };
+        server.endpoint.tls = Some(identity.client_config()?);
+        Ok(server)
     }
 
     pub fn running(address: &str) -> Result<Self> {
@@ -95,6 +136,7 @@ impl Source {
     fn server(&self, max_clients: usize) -> Result<Server> {
         match self {
             Self::Binary { path, core } => Server::launch(path, *core, max_clients),
+            Self::Nats { path, core } => Server::launch_nats(path, *core, ""),
             Self::Running(address) => Server::attach(*address),
         }
     }

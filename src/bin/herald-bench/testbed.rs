@@ -6,13 +6,18 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use crate::cores::Cores;
+use crate::crowd::{OwnChannels, Reconnections};
 use crate::options::{Options, Subjects};
 use crate::outcome::Outcome;
 use crate::scenario::{Scenario, Workload};
 use crate::subject::Subject;
 use crate::sys;
+use crate::tls::Identity;
 use crate::units::Unit;
-use crate::{cache, cluster, failover, fanout, replication, requests, resuming, scale, snapshot};
+use crate::{
+    cache, cluster, failover, fanout, groups, replication, requests, resuming, scale, snapshot,
+    steady,
+};
 
 const WARM_UP: Duration = Duration::from_millis(250);
 /// The maximum number of rounds for slow scenarios that launch a new server for every round.
@@ -40,7 +45,7 @@ impl RepeatableWorkload for Box<dyn RepeatableWorkload> {
 }
 
 pub struct Testbed {
-    /// Herald and then the peers, or only the running server with `--connect`.
+    /// Herald, the peers and then NATS, or only the running server with `--connect`.
     subjects: Vec<Subject>,
     rounds: usize,
     round_length: Duration,
@@ -50,7 +55,7 @@ pub struct Testbed {
 impl Testbed {
     pub fn prepare(options: &Options, scenarios: &[&Scenario]) -> Result<Self> {
         let (subjects, cores) = match &options.subjects {
-            Subjects::Binaries { server, peers } => {
+            Subjects::Binaries { server, peers, nats } => {
                 let cores = Cores::reserve()?;
                 let mut subjects = vec![Subject::herald(server.as_deref(), cores.server)?];
                 for peer in peers
@@ -60,6 +65,9 @@ impl Testbed {
                 {
                     subjects.push(Subject::peer(peer, cores.server)?);
                 }
+                subjects.extend(
+                    nats.as_deref().map(|path| Subject::nats(path, cores.server)).transpose()?,
+                );
                 eprintln!(
                     "The servers run on core {}, the load on core {}",
                     cores.server, cores.load
@@ -78,7 +86,31 @@ impl Testbed {
     }
 
     /// Runs `scenario`, and returns one outcome per server in the order of [`Self::server_names`].
-    pub fn measure(&self, scenario: &Scenario) -> Result<Vec<Outcome>> {
+    /// A server that cannot run the scenario has a cost that is NaN.
+    pub fn measure(&self, scenario: &'static Scenario) -> Result<Vec<Outcome>> {
+        let takes_part = |(index, subject): (usize, &Subject)| match subject.is_nats() {
+            true => scenario.workload.suits_nats(),
+            false => index == 0 || scenario.workload.suits_redis(),
+        };
+        let all = self.subjects.iter().enumerate();
+        let subjects =
+            all.clone().filter(|&one| takes_part(one)).map(|(_, subject)| subject).collect();
+        let contest = Contest { subjects, rounds: self.rounds, round_length: self.round_length };
+        let mut outcomes = contest.measure(scenario)?.into_iter();
+        let outcome = |one| takes_part(one).then(|| outcomes.next()).flatten();
+        Ok(all.map(outcome).map(|outcome| outcome.unwrap_or(Outcome::of(f64::NAN))).collect())
+    }
+}
+
+/// The servers that take part in one scenario.
+struct Contest<'a> {
+    subjects: Vec<&'a Subject>,
+    rounds: usize,
+    round_length: Duration,
+}
+
+impl Contest<'_> {
+    fn measure(&self, scenario: &'static Scenario) -> Result<Vec<Outcome>> {
         let max_clients = max_clients(scenario);
         let unit = scenario.group.unit;
         match &scenario.workload {
@@ -87,6 +119,30 @@ impl Testbed {
             }),
             Workload::Resuming(fanout) => self.alternate_rounds(unit, |subject| {
                 resuming::connect(fanout, subject.server(max_clients)?)
+            }),
+            Workload::TlsFanout(fanout) => {
+                let identity = Identity::new()?;
+                self.alternate_rounds(unit, |subject| {
+                    fanout::Load::connect(fanout, subject.tls_server(&identity)?)
+                })
+            }
+            Workload::Steady(steady) => {
+                let start =
+                    |subject: &Subject| steady::Load::connect(steady, subject.server(max_clients)?);
+                if is_crowded(scenario) {
+                    self.one_at_a_time(unit, start)
+                } else {
+                    self.alternate_rounds(unit, start)
+                }
+            }
+            Workload::OwnChannels { subscribers } => self.one_at_a_time(unit, |subject| {
+                OwnChannels::connect(*subscribers, subject.server(max_clients)?)
+            }),
+            Workload::Reconnections { clients } => self.one_at_a_time(unit, |subject| {
+                Ok(Reconnections::new(*clients, subject.server(max_clients)?))
+            }),
+            Workload::Group(sharing) => self.alternate_rounds(unit, |subject| {
+                groups::Load::connect(sharing, subject.server(max_clients)?)
             }),
             Workload::Requests(requests) => self.alternate_rounds(unit, |subject| {
                 requests::Load::prepare(requests, subject.server(max_clients)?, subject)
@@ -140,6 +196,20 @@ impl Testbed {
         Ok(outcomes)
     }
 
+    /// For a workload with too many clients to stay connected to every server. Its rounds are longer.
+    fn one_at_a_time<L: RepeatableWorkload>(
+        &self,
+        unit: Unit,
+        start: impl Fn(&Subject) -> Result<L>,
+    ) -> Result<Vec<Outcome>> {
+        self.medians(self.rounds.min(MAX_LONG_ROUNDS), unit, |_, subject| {
+            let mut load = start(subject)?;
+            load.run_round(WARM_UP)?;
+            let outcome = load.run_round(3 * self.round_length)?;
+            load.finish().map(|()| outcome)
+        })
+    }
+
     fn repeat_afresh(
         &self,
         unit: Unit,
@@ -171,7 +241,9 @@ impl Testbed {
         }
         self.each_subject(|index, _| {
             let own_rounds: Vec<_> = rounds.iter().map(|outcomes| outcomes[index]).collect();
-            Ok(Outcome::median(&own_rounds))
+            let ratios = rounds.iter().map(|outcomes| outcomes[index].cost / outcomes[0].cost);
+            let spread = ratios.clone().reduce(f64::min).zip(ratios.reduce(f64::max));
+            Ok(Outcome { spread: spread.filter(|_| count > 1), ..Outcome::median(&own_rounds) })
         })
     }
 
@@ -184,6 +256,11 @@ impl Testbed {
             .map(|(index, subject)| step(index, subject).with_context(|| subject.name.clone()))
             .collect()
     }
+}
+
+/// Whether the scenario's clients connect to only one server at a time.
+fn is_crowded(scenario: &Scenario) -> bool {
+    scenario.workload.clients() > 1000
 }
 
 fn max_clients(scenario: &Scenario) -> usize {
@@ -208,21 +285,7 @@ fn make_room_for_files(scenarios: &[&Scenario], servers: usize) -> Result<()> {
 
 /// How many files the benchmark can have open while it runs `scenario` on `servers` servers.
 fn files_needed(scenario: &Scenario, servers: usize) -> usize {
-    let servers_at_once = match scenario.workload {
-        // `alternate_rounds` keeps these workloads connected to every server.
-        Workload::Fanout(_)
-        | Workload::Resuming(_)
-        | Workload::Requests(_)
-        | Workload::ClusterPublish => servers,
-        Workload::Scale { .. }
-        | Workload::Snapshot { .. }
-        | Workload::FullSync { .. }
-        | Workload::Failover
-        | Workload::ClusterSaturation
-        | Workload::Cache { .. }
-        | Workload::Overload(_)
-        | Workload::Memory(_) => 1,
-    };
+    let servers_at_once = if is_crowded(scenario) { 1 } else { servers };
     servers_at_once * max_clients(scenario) + SPARE_FILES
 }
 
