@@ -162,7 +162,7 @@ impl HistoryIo<'_> {
     ) -> usize {
         let pattern = (topic, self.pubsub.topics(Kind::Pattern)[topic].name());
         let (slices, copied) = frames.encode(pattern, self.clients[token].protocol);
-        self.clients.deliver_stored(token, &slices);
+        self.clients.deliver_stored(token, slices);
         copied
     }
 }

@@ -47,6 +47,8 @@ pub struct Connection {
     /// read that does not fill the buffer no longer proves that the socket has nothing left.
     has_eof_or_urgent_data: bool,
     write_state: WriteState,
+    /// Whether TCP probes the peer every second, whatever `set_keepalive` is asked for.
+    is_probed_closely: bool,
     tls: Option<Box<Session>>,
 }
 
@@ -94,6 +96,7 @@ impl Connection {
             readable: false,
             has_eof_or_urgent_data: false,
             write_state,
+            is_probed_closely: false,
             tls: None,
         }
     }
@@ -127,7 +130,7 @@ impl Connection {
 
     /// Has TCP probe the peer after this many idle seconds. Does nothing if that is zero.
     pub fn set_keepalive(&self, keepalive_s: u32) -> io::Result<()> {
-        if self.peer.is_some() && keepalive_s > 0 {
+        if self.peer.is_some() && keepalive_s > 0 && !self.is_probed_closely {
             // Linux rejects a keepalive idle time above 32,767 seconds.
             let idle_s = u64::from(keepalive_s).min(32_767);
             let keepalive = TcpKeepalive::new()
@@ -137,6 +140,19 @@ impl Connection {
             attached(&self.socket)?.set_tcp_keepalive(&keepalive)?;
         }
         Ok(())
+    }
+
+    /// From now on, has TCP probe an idle peer every second, and reset the connection once the peer's host
+    /// has not answered for `patience`.
+    pub fn probe_closely(&mut self, patience: Duration) {
+        const INTERVAL: Duration = Duration::from_secs(1);
+        if self.peer.is_some() && !std::mem::replace(&mut self.is_probed_closely, true) {
+            let keepalive = TcpKeepalive::new()
+                .with_time(INTERVAL)
+                .with_interval(INTERVAL)
+                .with_retries(patience.as_secs() as u32);
+            let _ = attached(&self.socket).and_then(|socket| socket.set_tcp_keepalive(&keepalive));
+        }
     }
 
     /// How long ago the peer's host last sent a TCP segment. `None` for a Unix socket.

@@ -3,8 +3,8 @@
 
 use crate::groups::{JOBS, wait_until_settled};
 use crate::support::{
-    GROUP, Launch, Node, REPLICATING, Server, Workers, assert_contains, form_cluster, migrate_slot,
-    seeded_rng, take_messages, wait_for_agreement, wait_until,
+    GROUP, Launch, Node, PATIENCE, REPLICATING, Server, Workers, assert_contains, form_cluster,
+    migrate_slot, seeded_rng, take_messages, wait_for_agreement, wait_until,
 };
 
 /// Members on any of `servers` join, stall and leave. With `has_faults`, some drop their connections.
@@ -111,6 +111,24 @@ fn a_relayed_member_gets_its_share_is_passed_over_and_hands_its_messages_back() 
     workers.catch_up();
     let redeliveries = nodes[local].client().info().number("herald_group_redeliveries");
     assert!((1..200).contains(&redeliveries), "{redeliveries}");
+}
+
+#[test]
+fn the_share_of_a_member_whose_node_hangs_goes_to_another() {
+    let flags = format!("{JOBS} --cluster-node-timeout 600000");
+    let nodes = [(); 2].map(|()| Node::start(Launch::herald, &flags));
+    form_cluster(&nodes, 2);
+    let mut workers = Workers::default();
+    nodes.iter().for_each(|node| workers.add(node));
+    let is_owner = |node: &Node| node.client().info().number("herald_group_members") == 2;
+    wait_until(|| nodes.iter().any(is_owner));
+    let local = usize::from(is_owner(&nodes[1]));
+    nodes[1 - local].signal(libc::SIGSTOP);
+    workers.publish(&nodes[local], 20, 1);
+    assert_eq!(take_messages(&mut workers.members[local]).len(), 10);
+    workers.members[local].socket().set_read_timeout(Some(3 * PATIENCE)).unwrap();
+    (0..10).for_each(|_| _ = workers.members[local].read());
+    nodes[local].client().info().check("herald_group_members=1 herald_group_redeliveries=10");
 }
 
 #[test]

@@ -140,8 +140,6 @@ fn a_group_that_trimming_overtakes_is_told_logged_and_counted() {
     let [mut client, mut listener] = server.clients();
     client.answers("PUBSUB ADDGROUP workers jobs", ":1");
     client.ok(["XGROUP", "CREATE", KEY, "readers", "$"]);
-    client.call(["XREADGROUP", "GROUP", "readers", "ann", "STREAMS", KEY, ">"]);
-    client.call(["XGROUP", "CREATECONSUMER", KEY, "readers", "ann"]);
     listener.call("SUBSCRIBE __gap__:jobs");
     publish(&mut client, "a b c d e");
     listener.receives(r#"[message "__gap__:jobs" readers]"#);
@@ -154,6 +152,18 @@ fn a_group_that_trimming_overtakes_is_told_logged_and_counted() {
     let burst = (0..50).map(|number| number.to_string()).collect::<Vec<_>>().join(" ");
     publish(&mut client, &burst);
     assert_eq!(take_messages(&mut member).join(" "), burst);
+}
+
+#[test]
+fn messages_that_are_trimmed_before_they_can_be_sent_again_count_as_missed() {
+    let server = Server::with("--pubsub-history jobs 2");
+    let (mut client, first) = (server.client(), join(server.client(), GROUP));
+    "a b c d e".split(' ').for_each(|word| publish(&mut client, word));
+    drop(first);
+    server.wait_for_info("connected_clients=2");
+    let messages = take_messages(&mut join(server.client(), GROUP));
+    assert_eq!(messages[messages.len() - 3..], ["!", "d", "e"]);
+    client.info().check("herald_group_missed_messages=3");
 }
 
 #[test]

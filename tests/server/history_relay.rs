@@ -115,11 +115,16 @@ fn the_relay_logs_in_and_the_subscriber_needs_its_own_rights() {
     let [owner, other] = &pair(NEWS);
     let [mut admin, mut local, mut client] = [owner.client(), other.client(), other.client()];
     local.ok("ACL SETUSER reader on nopass +@pubsub +ping &other");
+    for request in ["PUBSUB RELAY", "PUBSUB RESTORE-IDS note"] {
+        assert!(
+            local.call(format!("ACL DRYRUN reader {request}")).text().contains("no permissions")
+        );
+    }
     client.ok("AUTH reader any");
     client.answers("PSUBSCRIBE __from__:0:news", "-NOPERM No permissions to access a channel");
     local.ok("ACL SETUSER reader &news");
 
-    admin.ok("ACL SETUSER relay on >secret +@pubsub +asking +ping allchannels");
+    admin.ok("ACL SETUSER relay on >secret +@pubsub +pubsub|relay +asking +ping allchannels");
     admin.ok("CONFIG SET requirepass other");
     assert_contains(&client.call("PSUBSCRIBE __from__:0:news").text(), "MOVED ");
     other.wait_for_log("Can't relay histories from node");

@@ -20,11 +20,11 @@ use crate::units::Unit;
 const FANOUT: Group =
     Group { name: "fanout", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
 const LOADS: Group =
-    Group { name: "loads", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
+    Group { name: "traffic", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
 const CONNECTIONS: Group =
-    Group { name: "loads", heading: "Server CPU per client", unit: Unit::Nanoseconds };
+    Group { name: "traffic", heading: "Server CPU per client", unit: Unit::Nanoseconds };
 const BESIDE_FANOUT: Group =
-    Group { name: "loads", heading: "A bystander's `PING`, p99", unit: Unit::Nanoseconds };
+    Group { name: "traffic", heading: "A bystander's `PING`, p99", unit: Unit::Nanoseconds };
 const GROUPS: Group =
     Group { name: "groups", heading: "Server CPU per delivery", unit: Unit::Nanoseconds };
 const HISTORY: Group =

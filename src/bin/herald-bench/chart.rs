@@ -8,12 +8,12 @@ use crate::units::three_digits;
 /// The full name and chart label of each scenario to draw. Scenarios that did not run are skipped.
 pub const HEADLINES: [(&str, &str); 12] = [
     ("fanout/100-single", "CPU: 100 subscribers, one message at a time"),
-    ("loads/write-delay", "CPU: the same, with a delay of 10 ms"),
+    ("traffic/write-delay", "CPU: the same, with a delay of 10 ms"),
     ("fanout/1-batched", "CPU: 1 subscriber, batches"),
     ("fanout/100-batched", "CPU: 100 subscribers, batches"),
     ("fanout/1000-batched", "CPU: 1,000 subscribers, batches"),
     ("fanout/patterns-prefix", "CPU: beside 10,000 patterns"),
-    ("loads/bystander", "p99 of a PING, beside 15,000 subscribers"),
+    ("traffic/bystander", "p99 of a PING, beside 15,000 subscribers"),
     ("requests/set-unpipelined", "CPU: SET, not pipelined"),
     ("requests/string-set", "CPU: SET, pipelined"),
     ("requests/string-get", "CPU: GET, pipelined"),

@@ -35,6 +35,7 @@ impl HistoryIo<'_> {
     /// Subscribes a client to a group whose history is stored here.
     pub fn join_group(&mut self, token: ClientToken, pattern: &[u8], name: GroupName) {
         let member = (token, self.pubsub.subscribe_unindexed(token, pattern));
+        self.watch_member(token);
         if !self.histories.relay.has(member) {
             self.add_member(member, name);
         }
@@ -76,6 +77,10 @@ impl HistoryIo<'_> {
         let (groups, now) = (&mut self.histories.groups, self.clock.now());
         if groups.last_tick.is_none_or(|last| now - last >= TICK_INTERVAL) {
             groups.last_tick = Some(now);
+            if groups.last_relay_check.is_none_or(|last| now - last >= Duration::from_secs(1)) {
+                groups.last_relay_check = Some(now);
+                self.check_relays();
+            }
             self.check_receipts();
             self.report_overtaken_groups();
             if may_write {
@@ -96,7 +101,9 @@ impl HistoryIo<'_> {
     /// their messages are about to be trimmed.
     pub(in crate::history) fn serve_groups_now(&mut self, history: &[u8]) {
         let readers = self.histories.groups.by_history.get(history);
-        for id in readers.map(|readers| readers.groups.clone()).unwrap_or_default() {
+        let ids: Vec<_> =
+            readers.into_iter().flat_map(|readers| readers.groups.values().copied()).collect();
+        for id in ids {
             self.deal(id, &mut { ITERATION_LEN });
         }
     }
@@ -207,7 +214,8 @@ impl HistoryIo<'_> {
             );
         }
         match lost {
-            Some((run, _)) => {
+            Some((run, Run { messages, .. })) => {
+                stats.missed += messages.saturating_sub(contents.messages);
                 stats.redeliveries += contents.messages;
                 (run, frames)
             }

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use indexmap::IndexMap;
 
 use super::GroupId;
+use super::receipts::VANISHING_TIME;
 use crate::history::subscriptions::SubscriptionId;
 use crate::types::stream::Id;
 
@@ -27,7 +28,12 @@ struct Relayed {
     /// The unsettled runs, each after the value of `frames_sent` at its end.
     runs: VecDeque<(u64, RunNumber)>,
     is_behind: bool,
+    /// For how many seconds the relay has had unsettled runs and has not reported.
+    silent_s: u64,
 }
+
+/// A relay that has been silent for this long is passed over.
+const MAX_SILENCE_S: u64 = 3;
 
 pub struct Group {
     pub id: GroupId,
@@ -143,10 +149,22 @@ impl Group {
         self.lost.extend(self.unsettled.contains_key(&run).then_some(run));
     }
 
+    /// Adds the relays that have now been silent for too long to `vanished`.
+    pub fn count_silent_second(&mut self, vanished: &mut Vec<SubscriptionId>) {
+        for (&member, relayed) in &mut self.members {
+            let Some(relayed) = relayed.as_mut().filter(|relayed| !relayed.runs.is_empty()) else {
+                continue;
+            };
+            relayed.silent_s += 1;
+            relayed.is_behind |= relayed.silent_s >= MAX_SILENCE_S;
+            vanished.extend((relayed.silent_s >= VANISHING_TIME.as_secs()).then_some(member));
+        }
+    }
+
     /// A relay says that its client has got the first `frames` frames, and whether it is behind.
     pub fn settle_relayed(&mut self, member: SubscriptionId, frames: u64, is_behind: bool) {
         let Some(Some(relayed)) = self.members.get_mut(&member) else { return };
-        relayed.is_behind = is_behind;
+        (relayed.is_behind, relayed.silent_s) = (is_behind, 0);
         let count = relayed.runs.partition_point(|&(end, _)| end <= frames);
         let runs: Vec<_> = relayed.runs.drain(..count).collect();
         runs.into_iter().for_each(|(_, run)| self.settle(run));

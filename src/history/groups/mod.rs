@@ -1,8 +1,8 @@
 //! Durable groups: `PSUBSCRIBE __group__:<name>:<pattern>`, where the pattern has a history.
 //!
 //! The history's primary deals its messages out to the members, in *runs* of consecutive ids. A run is
-//! *settled* once it has reached a member's host, and the connection has stayed up for a while after
-//! that. If the connection breaks first, the run goes to another member. The position before the oldest
+//! *settled* once it has reached a member's host, and that host still answers a while
+//! later. If the connection breaks first, the run goes to another member. The position before the oldest
 //! unsettled run is saved in a consumer group of the history's stream, so that a crash or a failover
 //! repeats messages and never skips any.
 //!
@@ -23,6 +23,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use group::Group;
+use indexmap::IndexMap;
 use receipts::Receipts;
 pub use receipts::Ticket;
 use stored::Census;
@@ -48,7 +49,7 @@ pub struct GroupName<'a> {
 /// The active groups of one history.
 #[derive(Default)]
 struct Readers {
-    groups: Vec<GroupId>,
+    groups: IndexMap<Box<[u8]>, GroupId>,
     /// How many messages have been stored since the groups were last served.
     new_messages: usize,
 }
@@ -67,6 +68,7 @@ pub struct Groups {
     receipts: Receipts,
     census: Census,
     last_tick: Option<Instant>,
+    last_relay_check: Option<Instant>,
     pub stats: GroupStats,
     warnings: Throttle,
 }
@@ -113,12 +115,13 @@ impl Groups {
     }
 
     fn of_history(&self, history: &[u8]) -> impl Iterator<Item = &Group> {
-        let ids = self.by_history.get(history).into_iter().flat_map(|readers| &readers.groups);
+        let ids =
+            self.by_history.get(history).into_iter().flat_map(|readers| readers.groups.values());
         ids.filter_map(|id| self.active.get(id))
     }
 
     fn find(&self, name: GroupName) -> Option<&Group> {
-        self.of_history(name.history).find(|group| *group.name == *name.group)
+        self.active.get(self.by_history.get(name.history)?.groups.get(name.group)?)
     }
 
     /// The members of the groups whose histories `is_wanted` accepts.
@@ -135,7 +138,7 @@ impl Groups {
         let (history, readers) =
             self.by_history.get_key_value_mut(name.history).expect("it is there now");
         self.last_id += 1;
-        readers.groups.push(self.last_id);
+        readers.groups.insert(name.group.into(), self.last_id);
         self.active.insert_unique(
             self.last_id,
             Group::new(self.last_id, history.clone(), name.group, saved),
@@ -147,7 +150,7 @@ impl Groups {
     fn deactivate(&mut self, id: GroupId) -> Vec<SubscriptionId> {
         let Some(group) = self.active.remove(&id) else { return Vec::new() };
         let readers = self.by_history.get_mut(&group.history).expect("it lists the group");
-        readers.groups.retain(|&other| other != id);
+        readers.groups.swap_remove(&group.name);
         if readers.groups.is_empty() {
             self.by_history.remove(&group.history);
         }
@@ -169,7 +172,7 @@ impl Groups {
             return 0;
         }
         let Some(readers) = self.by_history.get_mut(history) else { return 0 };
-        for id in &readers.groups {
+        for id in readers.groups.values() {
             let group = self.active.get_mut(id).expect("its history lists it");
             if !std::mem::replace(&mut group.is_due, true) {
                 self.due.push_back(*id);

@@ -1,7 +1,8 @@
 //! Decides when the messages that were sent to a group's member count as delivered.
 //!
 //! A subscriber acknowledges nothing, so the evidence is TCP's. Messages are settled when the member's
-//! host has acknowledged their bytes, and the connection is still up `SETTLING_TIME` later.
+//! host has acknowledged their bytes, and has been heard from again at least `SETTLING_TIME` later.
+//! TCP probes an idle member every second for that.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::mem::take;
@@ -18,8 +19,8 @@ use crate::history::subscriptions::SubscriptionId;
 use crate::pubsub::TopicId;
 
 const SETTLING_TIME: Duration = Duration::from_secs(2);
-/// A member is disconnected if its host has left this server's retransmissions unanswered for this long.
-const VANISHING_TIME: Duration = Duration::from_secs(15);
+/// A member is disconnected if its host has left retransmissions or probes unanswered for this long.
+pub(super) const VANISHING_TIME: Duration = Duration::from_secs(15);
 
 /// What to settle, or to send again.
 #[derive(Clone, Copy)]
@@ -67,13 +68,21 @@ impl Receipts {
 
 impl Outstanding {
     /// Notes the receipts that have arrived, and moves the tickets of the settled ones to `settled`.
-    fn advance(&mut self, acknowledged: u64, now: Instant, settled: &mut Vec<Ticket>) {
+    /// `silence` is how long ago the host was last heard from.
+    fn advance(
+        &mut self,
+        acknowledged: u64,
+        now: Instant,
+        silence: Duration,
+        settled: &mut Vec<Ticket>,
+    ) {
         let first_new = self.receipts.partition_point(|receipt| receipt.arrived.is_some());
         let new =
             self.receipts.range_mut(first_new..).take_while(|receipt| receipt.end <= acknowledged);
         new.for_each(|receipt| receipt.arrived = Some(now));
-        let is_settled =
-            |receipt: &Receipt| receipt.arrived.is_some_and(|time| now - time >= SETTLING_TIME);
+        let is_settled = |receipt: &Receipt| {
+            receipt.arrived.is_some_and(|time| now - time >= SETTLING_TIME + silence)
+        };
         let count = self.receipts.partition_point(is_settled);
         settled.extend(self.receipts.drain(..count).map(|receipt| receipt.ticket));
     }
@@ -85,6 +94,30 @@ fn acknowledged_len(client: &Client) -> Option<u64> {
 }
 
 impl HistoryIo<'_> {
+    /// Makes sure that TCP notices when a new member's host has vanished.
+    pub(in crate::history) fn watch_member(&mut self, token: ClientToken) {
+        self.clients[token].connection.probe_closely(VANISHING_TIME);
+    }
+
+    /// Called once a second. A relay shows the owner that it is alive by reporting again, and the owner
+    /// takes back the runs of a relay that has stopped doing so.
+    pub(super) fn check_relays(&mut self) {
+        let groups = &mut self.histories.groups;
+        for receipt in groups.receipts.0.values().flat_map(|client| &client.receipts) {
+            if let Ticket::Passed(passed) = receipt.ticket {
+                self.histories.relay.report_again(passed);
+            }
+        }
+        let ids: Vec<_> = groups.active.iter().map(|(id, _)| *id).collect();
+        let mut vanished = Vec::new();
+        for id in ids {
+            groups.active.get_mut(&id).expect("it is listed").count_silent_second(&mut vanished);
+        }
+        vanished
+            .into_iter()
+            .for_each(|member| self.end_subscription(member, "its node does not answer"));
+    }
+
     /// Waits for the frames that have just been queued for a member to be settled.
     pub(in crate::history) fn expect_receipt(
         &mut self,
@@ -109,7 +142,8 @@ impl HistoryIo<'_> {
             if !outstanding.receipts.is_empty()
                 && let Some(acknowledged) = acknowledged_len(client).filter(|_| is_up)
             {
-                outstanding.advance(acknowledged, now, &mut settled);
+                let silence = client.connection.silence().unwrap_or_default();
+                outstanding.advance(acknowledged, now, silence, &mut settled);
                 if acknowledged < client.sent_len
                     && client.connection.has_ignored_for(VANISHING_TIME)
                 {

@@ -224,9 +224,9 @@ impl HistoryIo<'_> {
         let groups = &mut self.histories.groups;
         let previous = groups.census.set(history, count);
         if count < previous {
-            groups
-                .changed
-                .extend(groups.by_history.get(history).into_iter().flat_map(|one| &one.groups));
+            groups.changed.extend(
+                groups.by_history.get(history).into_iter().flat_map(|one| one.groups.values()),
+            );
         }
         if let Some(retention) =
             self.histories.rules.retention_of(history).filter(|_| count + previous > 0)
@@ -279,10 +279,8 @@ impl HistoryIo<'_> {
                     self.histories.groups.stats.missed
                 );
             }
-            let stream = store::stream_with_groups(self.keyspace, &history);
-            if stream
-                .and_then(|stream| stream.groups.get(&group))
-                .is_some_and(|stored| !stored.consumers().is_empty())
+            // A durable group's members get their notice among their messages.
+            if self.histories.groups.find(GroupName { group: &group, history: &history }).is_none()
             {
                 self.pubsub.publish(self.clients, &[GAP_PREFIX, &history].concat(), &group);
             }

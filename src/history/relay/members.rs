@@ -26,6 +26,7 @@ pub struct Membership {
     is_behind: bool,
     /// The values of `settled` and `is_behind` that the owner knows.
     reported: (u64, bool),
+    must_report: bool,
     /// How many receipts are outstanding. A feed whose member has left is kept until there is none.
     pub receipts: usize,
     /// Frames have been lost, so no later frame may be settled.
@@ -77,6 +78,14 @@ impl Relay {
         self.feeds.unreported.insert(feed);
     }
 
+    /// Reports to the owner of the receipt's group, even if nothing has changed.
+    pub(in crate::history) fn report_again(&mut self, Passed { feed, .. }: Passed) {
+        if let Some(membership) = self.feeds.get(feed).and_then(|feed| feed.membership.as_mut()) {
+            membership.must_report = true;
+            self.feeds.unreported.insert(feed);
+        }
+    }
+
     /// A member that was behind may have room again.
     pub(super) fn note_member_drained(&mut self, token: ClientToken) {
         self.feeds.unreported.extend(self.behind.remove(&token).unwrap_or_default());
@@ -87,6 +96,7 @@ impl HistoryIo<'_> {
     /// Subscribes a client to a group whose history another node stores.
     pub fn join_relayed_group(&mut self, token: ClientToken, pattern: &[u8], name: GroupName) {
         let member = (token, self.pubsub.subscribe_unindexed(token, pattern));
+        self.watch_member(token);
         if !self.histories.groups.has_member(member) {
             self.histories.relay.join_group(member, name);
         }
@@ -130,8 +140,9 @@ impl HistoryIo<'_> {
             let state = (membership.settled, membership.is_behind);
             if let Some(upstream) = &feed.upstream
                 && let Some(link) = relay.links.get_mut(&upstream.node)
-                && std::mem::replace(&mut membership.reported, state) != state
+                && (std::mem::take(&mut membership.must_report) || membership.reported != state)
             {
+                membership.reported = state;
                 link.settle(&upstream.pattern, state, self.links);
             }
             if member.is_none() && membership.receipts == 0 {

@@ -96,7 +96,7 @@ fn collections_are_small_and_start_with_no_allocation() {
     fn size<T: Clone + Default + Send>() -> usize {
         size_of::<T>()
     }
-    assert_eq!([size::<List>(), size::<Hash>(), size::<Set>(), size::<SortedSet>()], [24; 4]);
+    assert_eq!([size::<List>(), size::<Hash>(), size::<Set>(), size::<SortedSet>()], [16; 4]);
     assert_eq!(List::default().memory_usage() + Hash::default().memory_usage(), 0);
     assert_eq!(Set::default().memory_usage() + SortedSet::default().memory_usage(), 0);
 }

@@ -135,6 +135,7 @@ pub fn addgroup_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     if !engine.histories.rules.has_group_history(name.history) {
         return Err(not_durable(name, "Only a group with a history is kept, and '"));
     }
+    check_all_nodes_store(engine)?;
     let created = create(engine, [name].into_iter())?;
     engine.cx.reply.count(created);
     Ok(())

@@ -30,6 +30,13 @@ const fn query(name: &'static str, arity: i32, handler: AdminHandler) -> Command
     Command::admin(name, arity, handler).flags(&[Flag::PUBSUB, Flag::ANY_TIME])
 }
 
+/// A subcommand that cluster nodes send each other. It is not in `@pubsub`, which ordinary users have.
+const fn between_nodes(name: &'static str, arity: i32, handler: AdminHandler) -> Command {
+    Command::admin(name, arity, handler)
+        .flags(&[Flag::ANY_TIME, Flag::NOSCRIPT])
+        .category(Category::ADMIN.union(Category::DANGEROUS))
+}
+
 const SHARD_CHANNELS: &[KeySpec] = &[KeySpec::all_from(1, KeyFlag::NOT_KEY)];
 
 pub const FAMILY: Family = Family { group: "pubsub", commands: COMMANDS };
@@ -132,15 +139,16 @@ const SUBCOMMANDS: &[Command] = &[
             "channel [LAST count:integer]",
             "Gives the pattern that resumes a history from now.",
         ),
-    query("pubsub|relay", 2, resume::relay_command).flags(&[Flag::NOSCRIPT, Flag::NO_MULTI]).docs(
+    between_nodes("pubsub|relay", 2, resume::relay_command).flags(&[Flag::NO_MULTI]).docs(
         "8.8.0",
         "",
         "Marks the connection as another cluster node's, which relays histories.",
     ),
-    query("pubsub|restore-ids", 3, resume::restore_ids_command)
-        .flags(&[Flag::NOSCRIPT])
-        .category(Category::ADMIN.union(Category::DANGEROUS))
-        .docs("8.8.0", "note", "Takes the last ids of the histories that MIGRATE has brought."),
+    between_nodes("pubsub|restore-ids", 3, resume::restore_ids_command).docs(
+        "8.8.0",
+        "note",
+        "Takes the last ids of the histories that MIGRATE has brought.",
+    ),
     query("pubsub|subscribers", 3, insight::subscribers_command)
         .channels(ChannelSpec::Second)
         .category(Category::ADMIN.union(Category::DANGEROUS))
