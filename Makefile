@@ -67,7 +67,7 @@ fuzz-package:
 sentinel-demo: build
 	docs/sentinel-demo.sh $(RELEASE)/herald-server $(PORT)
 
-# With REDIS_NAMES=yes, redis-server and redis-sentinel become links to it too.
+# With REDIS_NAMES=yes, redis-server, redis-sentinel, redis-check-rdb and redis-check-aof become links to it too.
 install: build
 	install -d "$(DESTDIR)$(BINDIR)" "$(DESTDIR)$(DOCDIR)"
 	install -m 755 $(RELEASE)/herald-server "$(DESTDIR)$(BINDIR)"
@@ -75,6 +75,8 @@ install: build
 ifeq ($(REDIS_NAMES),yes)
 	ln -sf herald-server "$(DESTDIR)$(BINDIR)/redis-server"
 	ln -sf herald-server "$(DESTDIR)$(BINDIR)/redis-sentinel"
+	ln -sf herald-server "$(DESTDIR)$(BINDIR)/redis-check-rdb"
+	ln -sf herald-server "$(DESTDIR)$(BINDIR)/redis-check-aof"
 endif
 	install -m 644 redis.conf.example LICENSE "$(DESTDIR)$(DOCDIR)"
 

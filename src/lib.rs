@@ -9,6 +9,7 @@
 //! |---|---|
 //! | `fuzzing` | For the fuzzer, and public only in its build: a check for each parser |
 //! | `server` | Start-up, the event loop and the cron |
+//! | `rescue` | `--check-rdb`, `--check-aof` and `--ping` |
 //! | `commands` | The rows of the command table, and their handlers |
 //! | `engine` | The one call path, and the hooks that connect the features |
 //! | `metrics` | The metrics port |
@@ -52,6 +53,7 @@ mod os;
 mod persistence;
 mod pubsub;
 mod replication;
+mod rescue;
 mod resp;
 mod scripting;
 mod sentinel;

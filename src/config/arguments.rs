@@ -10,6 +10,9 @@ pub const USAGE: &str = "\
 Usage: herald-server [FILE] [--DIRECTIVE VALUE ...] [-]
        herald-server FILE --sentinel [--DIRECTIVE VALUE ...] [-]
        herald-server --check-config [FILE] [--DIRECTIVE VALUE ...] [-]
+       herald-server --ping [FILE] [--DIRECTIVE VALUE ...] [-]
+       herald-server --check-rdb RDB-FILE
+       herald-server --check-aof [--fix | --truncate-to-timestamp SECONDS] MANIFEST-OR-AOF-FILE
        herald-server -v | --version
        herald-server -h | --help
 
@@ -18,6 +21,9 @@ given as an option. Options win over standard input, which wins over FILE.
 
 --sentinel runs a sentinel, as does giving the program a name such as redis-sentinel.
 --check-config reports every problem in the configuration, checks the data files, and exits.
+--ping asks the server that runs with this configuration, and exits with 0 if it answers PONG.
+--check-rdb and --check-aof do what redis-check-rdb and redis-check-aof do, as does giving the
+program one of those names.
 
 Examples:
        herald-server
@@ -31,6 +37,10 @@ pub enum Invocation {
     Help,
     Version,
     Check(Sources),
+    Ping(Sources),
+    /// The arguments after `--check-rdb`.
+    CheckRdb(Vec<OsString>),
+    CheckAof(Vec<OsString>),
     Serve(Sources),
 }
 
@@ -55,14 +65,31 @@ impl Sources {
 }
 
 /// Parses the arguments that follow the program's name. Never fails: `load` reports bad arguments.
-pub fn parse_arguments(arguments: impl IntoIterator<Item = OsString>) -> Invocation {
-    let (checks, arguments): (Vec<_>, Vec<_>) =
-        arguments.into_iter().partition(|argument| argument == "--check-config");
+pub fn parse_arguments(
+    program: &Path,
+    arguments: impl IntoIterator<Item = OsString>,
+) -> Invocation {
+    let mut arguments: Vec<_> = arguments.into_iter().collect();
+    let name = program.file_name().unwrap_or_default().to_string_lossy();
+    let mut is_tool = |tool: &str| {
+        let has_flag = arguments.first().is_some_and(|first| *first == *format!("--{tool}"));
+        arguments.drain(..usize::from(has_flag));
+        has_flag || name.contains(tool)
+    };
+    let (is_rdb, is_aof) = (is_tool("check-rdb"), is_tool("check-aof"));
+    let mut take_flag = |flag: &str| {
+        !is_rdb && !is_aof && arguments.extract_if(.., |argument| argument == flag).count() > 0
+    };
+    let is_check = take_flag("--check-config");
+    let is_ping = !is_check && take_flag("--ping");
     match arguments.first().map(|first| first.as_bytes()) {
         Some(b"-h" | b"--help") => Invocation::Help,
         Some(b"-v" | b"--version") => Invocation::Version,
-        _ if checks.is_empty() => Invocation::Serve(sources(&arguments)),
-        _ => Invocation::Check(sources(&arguments)),
+        _ if is_rdb => Invocation::CheckRdb(arguments),
+        _ if is_aof => Invocation::CheckAof(arguments),
+        _ if is_check => Invocation::Check(sources(&arguments)),
+        _ if is_ping => Invocation::Ping(sources(&arguments).for_program(program)),
+        _ => Invocation::Serve(sources(&arguments)),
     }
 }
 

@@ -142,6 +142,8 @@ define_config! {
         pub notify_expired_values: Vec<Word> = Vec::new(), Patterns, cumulative;
         pub notify_keyspace_events_scope: EventScope = EventScope::Node, choices::EVENT_SCOPE;
         pub metrics_port: u16 = 0, PORT;
+        /// Empty to follow `bind`.
+        pub metrics_bind: Vec<String> = Vec::new(), Addresses;
         /// Empty unless it is lower than the version that Herald follows.
         pub reported_redis_version: Word = Word::new(), Checked(checks::reported_version);
 
@@ -206,6 +208,7 @@ define_config! {
         pub auto_aof_rewrite_percentage: u32 = 100, Integer(0, INT);
         pub auto_aof_rewrite_min_size: u64 = 64 << 20, Memory(0, LONG);
         pub aof_load_truncated: bool = true, YesNo;
+        pub aof_load_corrupt_tail_max_size: usize = 0, Memory(0, LONG);
         pub aof_use_rdb_preamble: bool = true, YesNo;
         pub aof_timestamp_enabled: bool = false, YesNo;
         pub aof_disable_auto_gc: bool = false, YesNo, hidden;
@@ -327,6 +330,10 @@ impl Config {
         options.save.unwrap_or(!self.save.is_empty())
     }
 
+    pub fn metrics_addresses(&self) -> &[String] {
+        if self.metrics_bind.is_empty() { &self.bind } else { &self.metrics_bind }
+    }
+
     /// Whether this is a cluster node that exchanges keyspace events with the other nodes.
     #[inline]
     pub fn shares_events(&self) -> bool {
@@ -353,7 +360,6 @@ const FOREIGN: &[&str] = &[
     "vm-pages",
     "vm-swap-file",
     // After Redis 7.2
-    "aof-load-corrupt-tail-max-size",
     "aof-rewrite-cpulist",
     "bgsave-cpulist",
     "bio-cpulist",

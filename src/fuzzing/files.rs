@@ -77,7 +77,7 @@ pub fn rdb_seeds() -> Vec<Vec<u8>> {
 pub fn aof(input: &[u8]) {
     let mut reader = CommandReader::new(input, 0);
     while let Ok(None) = reader.step(|_| Ok(())) {
-        assert!(reader.offset() <= input.len() as u64);
+        assert!(reader.valid_len() <= reader.offset() && reader.offset() <= input.len() as u64);
     }
     if let Ok(manifest) = Manifest::parse(input) {
         assert!(Manifest::parse(&manifest.to_bytes()) == Ok(manifest));

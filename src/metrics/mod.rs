@@ -1,4 +1,4 @@
-//! `metrics-port`: serves `/metrics` for Prometheus and `/healthz`, from the event loop.
+//! `metrics-port`: serves `/metrics` for Prometheus, `/healthz` and `/readyz`, from the event loop.
 //!
 //! | Module | Job |
 //! |---|---|

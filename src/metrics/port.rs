@@ -22,6 +22,7 @@ const TIME_LIMIT: Duration = Duration::from_secs(5);
 pub enum Resource {
     Metrics,
     Health,
+    Readiness,
 }
 
 /// A request that has yet to be answered.
@@ -96,8 +97,11 @@ impl MetricsPort {
                 match path {
                     "/metrics" => return request(Resource::Metrics),
                     "/healthz" => return request(Resource::Health),
-                    _ => Response::line("404 Not Found", "there are /metrics and /healthz")
-                        .encode(wants_body),
+                    "/readyz" => return request(Resource::Readiness),
+                    _ => {
+                        Response::line("404 Not Found", "there are /metrics, /healthz and /readyz")
+                            .encode(wants_body)
+                    }
                 }
             }
             Parsed::Refused(status) => Response::line(status, status).encode(true),
@@ -132,8 +136,7 @@ impl Request {
         links.send(self.link, response.encode(self.wants_body));
     }
 
-    /// Answers `/healthz`. `problem` says why the server would refuse a read command now, or is
-    /// `None` if the server is healthy.
+    /// Answers `/healthz` or `/readyz`, with 200 if there is no `problem`.
     pub fn answer_health(self, problem: Option<&str>, links: &mut Links) {
         let response = match problem {
             None => Response::line("200 OK", "ok"),

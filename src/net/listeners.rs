@@ -123,7 +123,9 @@ impl Listeners {
 
     fn listen_at(&mut self, service: Service, port: u16, config: &Config) -> io::Result<()> {
         let backlog = config.tcp_backlog;
-        for word in config.bind.iter().filter(|_| port != 0) {
+        let is_metrics = service == Service::Links(Owner::Metrics);
+        let addresses = if is_metrics { config.metrics_addresses() } else { &config.bind };
+        for word in addresses.iter().filter(|_| port != 0) {
             let host = word.strip_prefix('-').unwrap_or(word);
             let error =
                 match resolve(host, port).and_then(|address| self.bind_tcp(address, backlog)) {

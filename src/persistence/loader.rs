@@ -4,12 +4,13 @@
 use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Seek, SeekFrom};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Instant, SystemTime};
 
 use log::{info, warn};
 
-use super::aof::{self, CommandReader, Ending};
+use super::aof::{self, CommandReader};
+use super::damage::{TailPolicy, describe_snapshot_error};
 use super::dataset::{NOTE_FIELD, SavedPosition, sleep_us};
 use super::{disk, rdb, snapshots};
 use crate::config::Config;
@@ -21,10 +22,6 @@ const MAX_RUN_RECORDS: usize = 32;
 /// One step stops reading RDB records after this many bytes, even if it has read fewer than
 /// `MAX_RUN_RECORDS`, so that large values do not make the step long.
 const MAX_RUN_LEN: u64 = 4096;
-/// When at least this many bytes are truncated from the AOF, they are saved to a separate file. A
-/// crash rarely leaves so long a partial write. The cause may instead be a corrupt length field,
-/// which makes the valid commands after it look like one unfinished command.
-const SUSPICIOUS_TRUNCATION_LEN: u64 = 4096;
 /// A saved `repl-offset` at or above this limit is ignored. The limit leaves the offset room to
 /// grow without overflowing the signed 64-bit integer that `PSYNC` carries.
 const REPLICATION_OFFSET_LIMIT: u64 = 1 << 62;
@@ -70,9 +67,7 @@ pub struct Loader {
     reading: Option<(Reading, Instant)>,
     finished_bytes: u64,
     settings: rdb::Settings,
-    may_truncate: bool,
-    /// Whether an AOF that ends in the middle of a command is left as it is, and counts as whole.
-    is_read_only: bool,
+    tails: TailPolicy,
     delay_us: i32,
     /// The first error, if any. Every later step returns the same error.
     failure: Option<String>,
@@ -101,11 +96,12 @@ impl Loader {
             None => Self::of_snapshot(config)?,
             aof => aof,
         };
-        let Some(loader) = loader else { return Ok(None) };
+        let Some(mut loader) = loader else { return Ok(None) };
         for (path, _) in &loader.files {
             File::open(path).map_err(disk::with_path(path))?;
         }
-        Ok(Some(Self { is_read_only: true, ..loader }))
+        loader.tails.is_read_only = true;
+        Ok(Some(loader))
     }
 
     fn new(paths: Vec<PathBuf>, is_aof: bool, config: &Config) -> io::Result<Self> {
@@ -130,8 +126,7 @@ impl Loader {
             reading: None,
             finished_bytes: 0,
             settings: rdb::Settings::new(config),
-            may_truncate: config.aof_load_truncated,
-            is_read_only: false,
+            tails: TailPolicy::new(config),
             delay_us: config.key_load_delay,
             failure: None,
         })
@@ -175,7 +170,8 @@ impl Loader {
             }
             Some((Reading::Snapshot(reader), _)) => {
                 let limit = if self.delay_us > 0 { 1 } else { MAX_RUN_RECORDS };
-                let (run, has_ended) = read_run(reader, limit)?;
+                let (run, has_ended) = read_run(reader, limit)
+                    .map_err(|error| describe_snapshot_error(error, &self.files[0].0))?;
                 let offset = reader.offset();
                 take(Loaded::Upcoming(&run.iter().filter_map(key_of).collect::<Vec<_>>()))?;
                 for loaded in run.into_iter().filter_map(|record| self.interpret(record)) {
@@ -192,8 +188,10 @@ impl Loader {
                     None => {
                         return reader.note.take().map_or(Ok(()), |note| take(Loaded::Note(note)));
                     }
-                    Some(Ending::Clean) => {}
-                    Some(Ending::Truncated { valid_len }) => self.truncate_last_file(valid_len)?,
+                    Some(ending) => {
+                        let (path, len) = &self.files[0];
+                        self.tails.apply(ending, path, *len, self.files.len() == 1)?
+                    }
                 }
                 self.end_file();
                 Ok(())
@@ -239,7 +237,8 @@ impl Loader {
         if self.is_aof && !rdb::has_magic(input.fill_buf().map_err(|error| error.to_string())?) {
             return Ok(Reading::Commands(CommandReader::new(input, 0).into()));
         }
-        let reader = rdb::Reader::new(input, self.settings).map_err(|error| error.to_string())?;
+        let reader = rdb::Reader::new(input, self.settings)
+            .map_err(|error| describe_snapshot_error(error, &self.files[0].0))?;
         if let Some(warning) = reader.warning() {
             warn!("{}: {warning}", self.files[0].0.display());
         }
@@ -274,42 +273,16 @@ impl Loader {
             );
         }
     }
-
-    /// Truncates the last AOF file to `valid_len`, to remove the partial write that a crash leaves.
-    /// Fails if the file is not the last one, or if `aof-load-truncated` is off.
-    fn truncate_last_file(&self, valid_len: u64) -> Result<(), String> {
-        let problem = format!(
-            "Unexpected end of file reading the append only file, after offset {valid_len}"
-        );
-        if self.files.len() > 1 {
-            return Err(format!("{problem}, and the truncated file is not the last file"));
-        }
-        if self.is_read_only {
-            return Ok(());
-        }
-        if !self.may_truncate {
-            return Err(format!(
-                "{problem}. Run redis-check-aof --fix on a copy, or set aof-load-truncated yes"
-            ));
-        }
-        let (path, len) = &self.files[0];
-        warn!(
-            "{}: {problem}. Truncating it there, because aof-load-truncated is enabled",
-            path.display()
-        );
-        truncate(path, valid_len, len - valid_len >= SUSPICIOUS_TRUNCATION_LEN)
-            .map_err(|error| format!("{problem}: {error}"))
-    }
 }
 
 /// Reads up to `limit` records. Also returns whether the end of the RDB data was reached.
 fn read_run(
     reader: &mut rdb::Reader<impl BufRead>,
     limit: usize,
-) -> Result<(Vec<rdb::Record>, bool), String> {
+) -> Result<(Vec<rdb::Record>, bool), rdb::Error> {
     let (mut run, start) = (Vec::with_capacity(limit), reader.offset());
     while run.len() < limit && reader.offset() - start < MAX_RUN_LEN {
-        match reader.next_record().map_err(|error| error.to_string())? {
+        match reader.next_record()? {
             Some(record) => run.push(record),
             None => return Ok((run, true)),
         }
@@ -346,19 +319,4 @@ pub fn load_key(
     keyspace
         .load(entry, usage)
         .map_err(|entry| format!("it has the key '{}' twice", entry.key().escape_ascii()))
-}
-
-/// Truncates a file to `len`. With `saves_removed_bytes`, first copies the rest to
-/// `<path>.cut-at-<len>`.
-fn truncate(path: &Path, len: u64, saves_removed_bytes: bool) -> io::Result<()> {
-    let mut file = File::options().read(true).write(true).open(path)?;
-    if saves_removed_bytes {
-        let mut aside = path.as_os_str().to_owned();
-        aside.push(format!(".cut-at-{len}"));
-        file.seek(SeekFrom::Start(len))?;
-        disk::write_file(aside.as_ref(), |copy| io::copy(&mut file, copy).map(drop))?;
-        warn!("The bytes that were cut off are in {}", aside.display());
-    }
-    file.set_len(len)?;
-    file.sync_all()
 }

@@ -8,11 +8,13 @@
 //! | `dataset` | Writing the whole dataset, in RDB format or as commands |
 //! | `child` | The forked process that writes the dataset in the background |
 //! | `loader` | Loading an RDB file or the AOF in small steps |
+//! | `damage` | What a load does about a damaged file |
 //! | `receiver` | Loading a primary's snapshot into a separate keyspace, on a thread |
 //! | `disk` | Crash-safe file replacement, and the thread for slow `fsync` and `close` calls |
 
 pub mod aof;
 mod child;
+mod damage;
 mod dataset;
 pub mod disk;
 mod loader;
@@ -25,7 +27,7 @@ use std::time::{Duration, Instant};
 
 use aof::Aof;
 pub use child::{Child, Purpose};
-pub use dataset::{Contents, Dataset, Notes, SavedPosition};
+pub use dataset::{Contents, Dataset, NOTE_FIELD, Notes, SavedPosition};
 pub use loader::{Loaded, Loader, check_database_number, load_key};
 use log::warn;
 pub use receiver::{Received, SnapshotReceiver};

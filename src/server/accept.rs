@@ -70,7 +70,10 @@ fn accept_link(engine: &mut Engine, owner: Owner, connection: Connection) {
             node.bus.accept(&mut node.machine, connection, &mut engine.links)
         }
         (Owner::Metrics, _) => {
-            let (is_allowed, now) = (!engine.is_protected_from(&connection), engine.cx.clock.now());
+            // Whoever has set `metrics-bind` has chosen who can reach the port.
+            let is_allowed =
+                !engine.cx.config.metrics_bind.is_empty() || !engine.is_protected_from(&connection);
+            let now = engine.cx.clock.now();
             engine.metrics_port.accept(connection, is_allowed, &mut engine.links, now);
         }
         _ => {}

@@ -20,7 +20,7 @@ use crate::os::title::Title;
 use crate::os::{self, allocator};
 use crate::replication::{Resync, RoleChange};
 use crate::sentinel::{SentinelRuntime, save_sentinel_now};
-use crate::{HERALD_VERSION, REDIS_VERSION, logging};
+use crate::{HERALD_VERSION, REDIS_VERSION, logging, rescue};
 
 const DEFAULT_PID_FILE: &str = "/var/run/redis.pid";
 
@@ -30,7 +30,8 @@ const DEFAULT_PID_FILE: &str = "/var/run/redis.pid";
 /// fork. Call it once, from `main`.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     allocator::claim_thread();
-    let result = match config::parse_arguments(arguments) {
+    let program = PathBuf::from(env::args_os().next().unwrap_or_default());
+    let result = match config::parse_arguments(&program, arguments) {
         Invocation::Help => print(config::USAGE.trim_end()),
         Invocation::Version => print(&format!(
             "Redis server v={REDIS_VERSION} sha=00000000:0 malloc={} bits={} build=0 herald={HERALD_VERSION}",
@@ -40,6 +41,9 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Invocation::Check(sources) => {
             load(sources).and_then(check).and_then(|report| print(&report))
         }
+        Invocation::Ping(sources) => rescue::ping(&sources).and_then(|()| print("PONG")),
+        Invocation::CheckRdb(arguments) => return rescue::check_rdb(&arguments),
+        Invocation::CheckAof(arguments) => return rescue::check_aof(&arguments),
         Invocation::Serve(sources) => load(sources)
             .map_err(|problems| format!("\n{}\n{problems}", config::FATAL_BANNER))
             .and_then(serve),

@@ -10,6 +10,9 @@ pub fn serve(engine: &mut Engine) {
     while let Some(request) = engine.metrics_port.next_request(&mut engine.links) {
         match request.resource {
             Resource::Health => request.answer_health(health_problem(engine), &mut engine.links),
+            Resource::Readiness => {
+                request.answer_health(readiness_problem(engine), &mut engine.links)
+            }
             Resource::Metrics => {
                 engine.stats.note_memory(engine.used_memory());
                 let uptime = engine.cx.clock.now() - engine.process.started;
@@ -37,4 +40,19 @@ fn health_problem(engine: &Engine) -> Option<&'static str> {
         (engine.cluster.as_ref().is_some_and(|node| !node.machine.is_ok), "cluster down"),
     ];
     problems.into_iter().find_map(|(applies, problem)| applies.then_some(problem))
+}
+
+/// Why the server should get no traffic, if it should not.
+fn readiness_problem(engine: &Engine) -> Option<&'static str> {
+    let link = engine.replication.primary_link();
+    let is_unsynced = link.is_some_and(|link| !link.is_up() && link.down_since.is_none());
+    let problems = [
+        (engine.shutdown.waiting.is_some() || engine.shutdown.is_stopping, "shutting down"),
+        (engine.is_loading(), "loading"),
+        (engine.replication.divergence().is_some(), "diverged from the primary"),
+        (is_unsynced, "not synced with the primary yet"),
+        (engine.persistence.write_error(&engine.cx.config).is_some(), "cannot write to disk"),
+    ];
+    let problem = problems.into_iter().find_map(|(applies, problem)| applies.then_some(problem));
+    problem.or_else(|| health_problem(engine))
 }

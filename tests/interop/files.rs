@@ -2,7 +2,9 @@
 
 use std::process::Command;
 
-use crate::support::{DEBUG, Launch, Server, build_every_type, require_tool};
+use crate::support::{
+    DEBUG, Launch, Request, Server, build_every_type, redis_8_path, require_tool, seeded_rng,
+};
 use crate::tool::Tool;
 
 const AOF: &str = "--appendonly yes --aof-timestamp-enabled yes";
@@ -11,6 +13,8 @@ const AOF: &str = "--appendonly yes --aof-timestamp-enabled yes";
 fn check_with(tool: &str, server: &Server, file: &str, verdict: &str) {
     let mut command = Command::new(require_tool(tool, "redis-tools"));
     Tool::spawn(command.arg(server.path(file))).finish().check(0, &[verdict]);
+    let flag = tool.replace("redis-", "--");
+    Launch::exactly(&format!("{flag} {}", server.path(file).display())).run().check(0, &[verdict]);
 }
 
 /// Builds a dataset on the first server in `launches`, restarts its directory as the second server,
@@ -73,5 +77,45 @@ fn each_loads_the_rewritten_files_of_the_other() {
             server.wait_for_background_work();
             check_aof(server);
         });
+    }
+}
+
+#[test]
+fn the_aof_check_exits_and_cuts_as_that_of_redis_does() {
+    let mut rng = seeded_rng(23);
+    let programs = [
+        redis_8_path().with_file_name("redis-check-aof"),
+        require_tool("redis-check-aof", "redis-tools"),
+    ];
+    for _ in 0..100 {
+        let mut file = Vec::new();
+        for second in 1..6 {
+            file.extend(format!("#TS:{second}0\r\n").bytes());
+            let unit = if rng.bool() { &["SET k v"][..] } else { &["MULTI", "INCR n", "EXEC"] };
+            file.extend(unit.iter().flat_map(Request::encode));
+        }
+        let flags = match rng.u8(..3) {
+            0 => format!("--truncate-to-timestamp {}", rng.u8(..70)),
+            choice => {
+                file.truncate(rng.usize(..file.len() + 50));
+                // Redis takes half an annotation for a whole one.
+                if file.rsplit(|&byte| byte == b'\n').next().unwrap().starts_with(b"#") {
+                    continue;
+                }
+                file.extend(vec![0; rng.usize(..2) * 30]);
+                if choice == 1 { "--fix" } else { "" }.into()
+            }
+        };
+        let run = |launch: Launch| {
+            let mut tool = launch.bytes("file.aof", &file).stdin("y\n").spawn();
+            let code = tool.wait_for_exit().code;
+            (code, std::fs::read(tool.path("file.aof")).unwrap().escape_ascii().to_string())
+        };
+        let own = run(Launch::exactly(&format!("--check-aof {flags} file.aof")));
+        for program in &programs {
+            let theirs =
+                run(Launch::exactly(&format!("{flags} file.aof")).program(program.clone()));
+            assert_eq!(own, theirs, "{flags} on {}", file.escape_ascii());
+        }
     }
 }

@@ -69,6 +69,9 @@ fn outsiders_are_denied_the_metrics_too() {
     assert_eq!(cli(&server, LOOPBACK, &["config", "set", "metrics-port", "9121"]), "OK\n");
     assert_contains(&status(OUTSIDE), "403 Forbidden");
     assert_contains(&status(LOOPBACK), "200 OK");
+    assert_eq!(cli(&server, LOOPBACK, &["config", "set", "metrics-bind", OUTSIDE]), "OK\n");
+    assert_contains(&status(OUTSIDE), "200 OK");
+    assert_eq!(cli(&server, LOOPBACK, &["config", "set", "metrics-bind", ""]), "OK\n");
     assert_eq!(cli(&server, LOOPBACK, &["config", "set", "protected-mode", "no"]), "OK\n");
     assert_contains(&status(OUTSIDE), "200 OK");
 }

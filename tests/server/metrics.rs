@@ -1,5 +1,8 @@
 //! Tests the Prometheus endpoint that `metrics-port` enables.
 
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddr};
+
 use crate::support::{Client, Launch, Node, Port, Server, assert_contains, wait_until};
 
 fn exchange(port: &Port, request: &str) -> String {
@@ -101,4 +104,81 @@ fn the_port_is_opened_and_closed_at_run_time() {
     client.ok("CONFIG SET metrics-port 0");
     assert!(Client::connect(port.address()).is_err());
     Launch::herald(&format!("--metrics-port {taken}")).run().check(1, &["(metrics), aborting"]);
+}
+
+#[track_caller]
+fn wait_for_readiness(port: &Port, expected: &str) {
+    let status = if expected == "ok" { "HTTP/1.1 200 " } else { "HTTP/1.1 503 " };
+    wait_until(|| {
+        let response = get(port, "/readyz");
+        response.starts_with(status) && response.ends_with(&format!("\r\n\r\n{expected}\n"))
+    });
+}
+
+#[test]
+fn a_replica_is_ready_from_its_first_sync_until_it_diverges() {
+    let (primary, port) = (Server::replicating(""), Port::reserve());
+    let replica = Server::with(&format!(
+        "--metrics-port {port} --databases 1 --replicaof 127.0.0.1 {}",
+        Port::closed()
+    ));
+    wait_for_readiness(&port, "not synced with the primary yet");
+    assert!(get(&port, "/healthz").ends_with("\r\n\r\nok\n"));
+    replica.follow(&primary);
+    wait_for_readiness(&port, "ok");
+    replica.client().ok(format!("REPLICAOF 127.0.0.1 {}", Port::closed()));
+    wait_for_readiness(&port, "ok");
+    replica.follow(&primary);
+    primary.client().pipeline(["SELECT 1", "SET k v"]);
+    wait_for_readiness(&port, "diverged from the primary");
+}
+
+#[test]
+fn a_primary_is_not_ready_while_it_loads_cannot_save_or_shuts_down() {
+    let port = Port::reserve();
+    let server = Server::replicating(&format!(
+        "--metrics-port {port} --save '3600 1' --shutdown-timeout 100"
+    ));
+    let mut client = server.client();
+    wait_for_readiness(&port, "ok");
+    fs::create_dir(server.path("dump.rdb")).unwrap();
+    client.call("BGSAVE");
+    wait_for_readiness(&port, "cannot write to disk");
+    fs::remove_dir(server.path("dump.rdb")).unwrap();
+    client.ok("SAVE");
+    wait_for_readiness(&port, "ok");
+
+    let replica = server.replica("");
+    replica.signal(libc::SIGSTOP);
+    client.pipeline((0..2_000).map(|number| format!("SET {number} v")));
+    client.ok("SAVE");
+    client.send("SHUTDOWN");
+    wait_for_readiness(&port, "shutting down");
+
+    let launch = Launch::herald(&format!("--metrics-port {port} --key-load-delay 10000"));
+    let server = launch.after(server).spawn();
+    server.wait_for_log("Server initialized");
+    wait_for_readiness(&port, "loading");
+}
+
+#[test]
+fn the_port_can_have_an_address_of_its_own() {
+    let port = Port::reserve();
+    let server = Server::with(&format!("--metrics-port {port} --metrics-bind 127.0.0.2"));
+    let is_open = |last: u8, port: &Port| {
+        Client::connect(SocketAddr::from((Ipv4Addr::new(127, 0, 0, last), port.address().port())))
+            .is_ok()
+    };
+    assert_eq!(
+        [is_open(1, &port), is_open(2, &port), is_open(2, &server.port)],
+        [false, true, false]
+    );
+    let mut client = server.client();
+    assert_contains(
+        &client.call("CONFIG SET metrics-bind 192.0.2.1").text(),
+        "'metrics-bind') - Failed to bind",
+    );
+    assert!(is_open(2, &port));
+    client.ok("CONFIG SET metrics-bind ''");
+    assert_eq!([is_open(1, &port), is_open(2, &port)], [true, false]);
 }

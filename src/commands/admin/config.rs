@@ -162,9 +162,17 @@ fn apply_ports(
             }
         })?;
     }
-    if config.metrics_port != previous.metrics_port || config.bind != previous.bind {
+    let has_moved = config.metrics_port != previous.metrics_port;
+    if has_moved || config.metrics_addresses() != previous.metrics_addresses() {
         listeners.listen_for(Owner::Metrics, config.metrics_port, config).map_err(|_| {
-            SetError::failed("metrics-port", "Unable to listen on this port. Check server logs.")
+            if has_moved || config.metrics_bind == previous.metrics_bind {
+                SetError::failed(
+                    "metrics-port",
+                    "Unable to listen on this port. Check server logs.",
+                )
+            } else {
+                SetError::failed("metrics-bind", "Failed to bind to specified addresses.")
+            }
         })?;
     }
     Ok(())

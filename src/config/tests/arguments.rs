@@ -3,7 +3,7 @@ use std::os::unix::ffi::OsStringExt;
 use super::*;
 
 fn invocation(arguments: &[&str]) -> Invocation {
-    parse_arguments(arguments.iter().map(OsString::from))
+    parse_arguments("herald-server".as_ref(), arguments.iter().map(OsString::from))
 }
 
 #[test]

@@ -60,7 +60,8 @@ impl Site {
 }
 
 fn launch(arguments: &[impl Clone + Into<OsString>]) -> Result<Config, Vec<String>> {
-    let Invocation::Serve(sources) = parse_arguments(arguments.iter().cloned().map(Into::into))
+    let Invocation::Serve(sources) =
+        parse_arguments("herald-server".as_ref(), arguments.iter().cloned().map(Into::into))
     else {
         panic!("the arguments do not start a server");
     };

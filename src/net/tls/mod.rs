@@ -93,7 +93,13 @@ impl TlsClient {
         if !Self::is_wanted(config) {
             return Err("TLS is not configured".into());
         }
-        let client = client_config(config);
+        Self::new(config, false)
+    }
+
+    /// With `trusts_own_certificate`, the server that runs with `config` is trusted, whoever issued its
+    /// certificate.
+    pub fn new(config: &Config, trusts_own_certificate: bool) -> Result<Self, String> {
+        let client = client_config(config, trusts_own_certificate);
         Ok(Self(client.map_err(|reason| format!("Failed to configure TLS: {reason}"))?.into()))
     }
 
@@ -119,20 +125,24 @@ fn provider(config: &Config) -> Result<(Arc<CryptoProvider>, Versions), String> 
     Ok((provider, versions))
 }
 
-fn client_config(config: &Config) -> Result<ClientConfig, String> {
+fn client_config(config: &Config, trusts_own_certificate: bool) -> Result<ClientConfig, String> {
     let (mut provider, versions) = provider(config)?;
     if config.tls_ciphers.is_empty() {
         provider = record_limit::unlimited_first(&provider);
     }
     let identity = SingleCertAndKey::from(files::client_identity(config, &provider)?);
-    let trusted = files::trusted_certificates(config)?;
+    let own = trusts_own_certificate.then(|| files::identity(config, &provider)).transpose()?;
+    let pinned = own.map(|own| own.cert[0].clone());
+    let mut trusted = files::trusted_certificates(config)?;
+    trusted.extend(pinned.clone());
     if trusted.is_empty() {
         return Err(
             "tls-replication and tls-cluster need a tls-ca-cert-file or a tls-ca-cert-dir".into()
         );
     }
-    let verifier =
+    let mut verifier =
         verifier::Verifier::new(trusted, true, provider.signature_verification_algorithms)?;
+    verifier.pinned = pinned;
     Ok(ClientConfig::builder_with_provider(provider)
         .with_protocol_versions(&versions)
         .map_err(|error| error.to_string())?

@@ -10,6 +10,7 @@ use log::{info, warn};
 
 use super::timestamp;
 use crate::keyspace::PropagationBuffer;
+use crate::os::process::try_lock;
 use crate::persistence::disk::{DiskThread, with_path};
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -36,6 +37,8 @@ impl Appender {
     /// Opens a file for appending, and creates the file if it is missing.
     pub fn open(path: &Path) -> io::Result<Self> {
         let file = File::options().append(true).create(true).open(path).map_err(with_path(path))?;
+        // The lock only tells `--check-aof` that the file is in use, so the server can do without it.
+        let _ = try_lock(&file);
         let len = file.metadata()?.len();
         Ok(Self {
             file: file.into(),

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use log::info;
 
@@ -38,6 +38,19 @@ pub fn existing_files(config: &Config) -> io::Result<Vec<PathBuf>> {
     Ok(files)
 }
 
+pub fn manifest_path(config: &Config) -> PathBuf {
+    let name = [&config.appendfilename[..], b".manifest"].concat();
+    disk::join(&disk::join(&config.dir, &config.appenddirname), &name)
+}
+
+pub fn read_manifest(path: &Path) -> io::Result<Manifest> {
+    let mut text = Vec::new();
+    if File::open(path)?.take(MAX_MANIFEST_LEN).read_to_end(&mut text)? as u64 == MAX_MANIFEST_LEN {
+        return Err(io::Error::other("it is over 16 MB long"));
+    }
+    Manifest::parse(&text).map_err(io::Error::other)
+}
+
 impl Directory {
     /// Reads the directory's manifest, if there is one. Creates no file or directory.
     pub fn open(config: &Config) -> io::Result<Self> {
@@ -48,16 +61,11 @@ impl Directory {
             manifest: Manifest::default(),
         };
         let manifest_path = directory.manifest_path("");
-        let mut text = Vec::new();
-        match File::open(&manifest_path)
-            .and_then(|file| file.take(MAX_MANIFEST_LEN).read_to_end(&mut text))
-        {
-            Ok(len) if len as u64 == MAX_MANIFEST_LEN => {
-                Err(io::Error::other("it is over 16 MB long"))
+        match read_manifest(&manifest_path) {
+            Ok(manifest) => {
+                directory.manifest = manifest;
+                Ok(())
             }
-            Ok(_) => Manifest::parse(&text)
-                .map(|manifest| directory.manifest = manifest)
-                .map_err(io::Error::other),
             Err(error) if error.kind() == ErrorKind::NotFound => directory.check_no_orphans(),
             Err(error) => Err(error),
         }

@@ -5,6 +5,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -17,6 +18,8 @@ use crate::config::Config;
 use crate::os::directory::{identity, sync_parent};
 use crate::persistence::disk;
 
+const SUFFIX: &[u8] = b".mark";
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mark {
     /// The server has shut down cleanly.
@@ -28,7 +31,7 @@ pub enum Mark {
 }
 
 pub(super) fn file_name(file_name_prefix: &[u8]) -> Vec<u8> {
-    [file_name_prefix, b".mark"].concat()
+    [file_name_prefix, SUFFIX].concat()
 }
 
 /// Reads the mark that the previous run has left, and removes it.
@@ -53,6 +56,25 @@ fn reaches(extent: &str, config: &Config) -> Option<bool> {
     let part =
         directory.manifest.incremental_files.iter().find(|part| part.sequence == sequence)?;
     Some(fs::metadata(directory.file(&part.name)).ok()?.len() >= len)
+}
+
+/// Removes the mark of the AOF that `part` is a file of, whatever its `appendfilename` is.
+pub(super) fn remove_mark_of(part: &Path) -> io::Result<()> {
+    let part = std::path::absolute(part)?;
+    let (Some(directory), Some(part_name)) = (part.parent(), part.file_name()) else {
+        return Ok(());
+    };
+    for entry in fs::read_dir(directory).map_err(disk::with_path(directory))? {
+        let name = entry?.file_name();
+        let prefix = name.as_bytes().strip_suffix(SUFFIX);
+        if name != part_name
+            && prefix.is_some_and(|prefix| part_name.as_bytes().starts_with(prefix))
+        {
+            let path = directory.join(name);
+            remove(&path).map_err(disk::with_path(&path))?;
+        }
+    }
+    Ok(())
 }
 
 fn remove(path: &Path) -> io::Result<()> {

@@ -8,6 +8,7 @@
 mod annotation;
 mod appender;
 mod commands;
+pub mod cut;
 mod directory;
 mod manifest;
 mod mark;
@@ -23,7 +24,7 @@ pub use annotation::encode_note;
 use appender::Appender;
 pub(super) use commands::{write_command, write_entry};
 use directory::Directory;
-pub use directory::existing_files;
+pub use directory::{existing_files, manifest_path, read_manifest};
 use log::{info, warn};
 #[cfg(any(test, fuzzing))]
 pub use manifest::Manifest;

@@ -4,6 +4,7 @@ use std::io::Read;
 
 use super::annotation::NoteDecoder;
 use crate::resp::{Limits, Parsed, Parser, Request, RequestList};
+use crate::text::number::parse_integer;
 
 const READ_LEN: u64 = 256 * 1024;
 const LIMITS: Limits = Limits { max_bulk_len: u32::MAX as usize, authenticated: true };
@@ -15,6 +16,11 @@ pub enum Ending {
     /// which that command or transaction starts.
     Truncated {
         valid_len: u64,
+    },
+    /// The bytes at `offset` are no command. `valid_len` is less if a transaction is open there.
+    Damaged {
+        valid_len: u64,
+        offset: u64,
     },
 }
 
@@ -31,6 +37,8 @@ pub struct CommandReader<R> {
     notes: NoteDecoder,
     /// The note that the last step has completed, for the caller to take.
     pub note: Option<Vec<u8>>,
+    /// The time in the last `#TS:` annotation that has been read.
+    pub timestamp_s: Option<i64>,
 }
 
 impl<R: Read> CommandReader<R> {
@@ -46,6 +54,7 @@ impl<R: Read> CommandReader<R> {
             transaction: None,
             notes: NoteDecoder::default(),
             note: None,
+            timestamp_s: None,
         }
     }
 
@@ -53,34 +62,41 @@ impl<R: Read> CommandReader<R> {
         self.offset
     }
 
+    /// The offset up to which the file has only whole commands and transactions.
+    pub fn valid_len(&self) -> u64 {
+        self.transaction.as_ref().map_or(self.offset, |(multi_offset, _)| *multi_offset)
+    }
+
     /// Parses one command or annotation, or reads more input. A command is passed to `run` at once,
     /// except that a transaction's commands are all passed at its `EXEC`. Returns `Some` at the end
-    /// of the file. Every error message includes the file offset.
+    /// of the file, or at damage. Every error message includes the file offset.
     pub fn step(
         &mut self,
         mut run: impl FnMut(Request) -> Result<(), String>,
     ) -> Result<Option<Ending>, String> {
         let (bytes, offset) = (&self.buffer[self.start..], self.offset);
-        let bad_format =
-            || format!("Bad file format reading the append only file, at offset {offset}");
+        let damaged = Ok(Some(Ending::Damaged { valid_len: self.valid_len(), offset }));
         let mut run =
             |request: Request| run(request).map_err(|error| format!("{error}, at offset {offset}"));
         let len = match bytes.first() {
             None => None,
             Some(b'#') => memchr::memchr(b'\n', bytes).map(|end| {
+                let time = bytes[..end].trim_ascii_end().strip_prefix(b"#TS:");
+                self.timestamp_s = time.and_then(parse_integer).or(self.timestamp_s);
                 self.note = self.notes.take_line(&bytes[..=end]);
                 end + 1
             }),
-            Some(b'*') => match self.parser.parse(bytes, LIMITS).map_err(|_| bad_format())? {
-                Parsed::Incomplete => None,
-                Parsed::Complete { request, len } => {
-                    let name = request
-                        .get(0)
-                        .filter(|_| bytes[..len].ends_with(b"\r\n"))
-                        .ok_or_else(bad_format)?;
+            Some(b'*') => match self.parser.parse(bytes, LIMITS) {
+                Err(_) => return damaged,
+                Ok(Parsed::Incomplete) => None,
+                Ok(Parsed::Complete { request, len }) => {
+                    let Some(name) = request.get(0).filter(|_| bytes[..len].ends_with(b"\r\n"))
+                    else {
+                        return damaged;
+                    };
                     if name.eq_ignore_ascii_case(b"MULTI") {
                         if self.transaction.is_some() {
-                            return Err(bad_format());
+                            return damaged;
                         }
                         self.transaction = Some((offset, RequestList::default()));
                     } else if name.eq_ignore_ascii_case(b"EXEC") {
@@ -96,7 +112,7 @@ impl<R: Read> CommandReader<R> {
                     Some(len)
                 }
             },
-            Some(_) => return Err(bad_format()),
+            Some(_) => return damaged,
         };
         let Some(len) = len else { return self.read_more() };
         self.start += len;
@@ -113,10 +129,11 @@ impl<R: Read> CommandReader<R> {
         if read.map_err(|error| format!("{error}, at offset {}", self.offset))? > 0 {
             return Ok(None);
         }
-        Ok(Some(match &self.transaction {
-            None if self.buffer.is_empty() => Ending::Clean,
-            None => Ending::Truncated { valid_len: self.offset },
-            Some((multi_offset, _)) => Ending::Truncated { valid_len: *multi_offset },
+        let is_clean = self.transaction.is_none() && self.buffer.is_empty();
+        Ok(Some(if is_clean {
+            Ending::Clean
+        } else {
+            Ending::Truncated { valid_len: self.valid_len() }
         }))
     }
 }
@@ -140,7 +157,7 @@ mod tests {
     }
 
     #[test]
-    fn a_file_cut_at_any_byte_gives_its_whole_units() {
+    fn a_file_cut_or_zeroed_at_any_byte_gives_its_whole_units() {
         let mut rng = fastrand::Rng::with_seed(19);
         let (mut file, mut names, mut ends) = (Vec::new(), Vec::new(), vec![(0, 0)]);
         for _ in 0..40 {
@@ -168,6 +185,14 @@ mod tests {
                 Ending::Truncated { valid_len: valid_len as u64 }
             };
             assert_eq!(read_all(&file[..cut]), (names[..count].to_vec(), Ok(ending)));
+
+            let (read, ending) = read_all(&[&file[..cut], &[0; 50]].concat());
+            let Ok(Ending::Damaged { valid_len: kept, .. } | Ending::Truncated { valid_len: kept }) =
+                ending
+            else {
+                panic!("zeros after {cut} bytes gave {ending:?}");
+            };
+            assert_eq!((&read[..], kept), (&names[..count], valid_len as u64), "at {cut}");
         }
     }
 
@@ -177,7 +202,7 @@ mod tests {
             let (names, ending) = read_all(format!("*1\r\n$1\r\na\r\n{damage}").as_bytes());
             assert_eq!(
                 (names.len(), ending),
-                (1, Err("Bad file format reading the append only file, at offset 11".into()))
+                (1, Ok(Ending::Damaged { valid_len: 11, offset: 11 }))
             );
         }
     }

@@ -48,10 +48,16 @@ pub struct Error {
 }
 
 impl Error {
+    pub fn is_damage(&self) -> bool {
+        !matches!(self.problem, Problem::Io(_) | Problem::Unsupported(_))
+    }
+
     pub(super) fn in_key(self, key: &[u8]) -> Self {
         Self { key: Some(shown_key(key)), ..self }
     }
 }
+
+impl std::error::Error for Error {}
 
 impl Display for Error {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {

@@ -19,6 +19,7 @@ pub mod samples;
 mod tests;
 mod write;
 
+pub use error::{Error, shown_key};
 pub use format::has_magic;
 pub use read::{Reader, Record, Settings};
 pub use write::{Needs, Options, Writer};

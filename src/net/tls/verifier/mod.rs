@@ -67,6 +67,8 @@ impl Issuers {
 #[derive(Debug)]
 pub struct Verifier {
     trusted: Vec<CertificateDer<'static>>,
+    /// A peer's certificate that is trusted whoever has issued it.
+    pub pinned: Option<CertificateDer<'static>>,
     /// The allowed issuers, indexed by [`Purpose`].
     issuers: [Issuers; 2],
     is_mandatory: bool,
@@ -85,7 +87,7 @@ impl Verifier {
                 .into());
         }
         let issuers = [Purpose::Client, Purpose::Server].map(|one| Issuers::among(&trusted, one));
-        Ok(Self { trusted, issuers, is_mandatory, algorithms })
+        Ok(Self { trusted, pinned: None, issuers, is_mandatory, algorithms })
     }
 
     fn verify(
@@ -103,7 +105,8 @@ impl Verifier {
         let Err(refusal) = self.verify_chain(leaf, intermediates, now, purpose) else {
             return Ok(());
         };
-        let is_trusted_itself = body.subject == body.issuer && self.trusted.contains(leaf);
+        let is_trusted_itself = (body.subject == body.issuer && self.trusted.contains(leaf))
+            || self.pinned.as_ref() == Some(leaf);
         if !is_trusted_itself {
             let advice = match refusal {
                 _ if body.version == Version::V1 && body.extensions.is_none() => VERSION_1_ADVICE,
