@@ -19,6 +19,7 @@ mod moving;
 mod newer_config;
 mod newer_formats;
 mod presence;
+mod prometheus;
 mod protected_mode;
 mod random_commands;
 mod random_pubsub;

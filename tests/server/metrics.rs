@@ -3,7 +3,9 @@
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
 
-use crate::support::{Client, Launch, Node, Port, Server, assert_contains, wait_until};
+use crate::support::{
+    Client, Launch, Node, Port, Server, assert_contains, form_cluster, wait_until,
+};
 
 fn exchange(port: &Port, request: &str) -> String {
     let mut client = Client::connect(port.address()).unwrap();
@@ -181,4 +183,27 @@ fn the_port_can_have_an_address_of_its_own() {
     assert!(is_open(2, &port));
     client.ok("CONFIG SET metrics-bind ''");
     assert_eq!([is_open(1, &port), is_open(2, &port)], [true, false]);
+}
+
+#[test]
+fn every_metric_that_the_dashboard_and_the_alerts_name_is_served() {
+    let ports = [(); 2].map(|()| Port::reserve());
+    let nodes =
+        ports.each_ref().map(|port| Node::start(Launch::herald, &format!("--metrics-port {port}")));
+    form_cluster(&nodes, 1);
+    nodes[0].client().ok("SET k v");
+    let pages = ports.map(|port| get(&port, "/metrics")).concat();
+    for text in [
+        include_str!("../../docs/deploy/dashboard.json"),
+        include_str!("../../docs/deploy/alerts.yml"),
+    ] {
+        let words = text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
+        let names: Vec<_> = words
+            .filter(|word| word.starts_with("redis_") || word.starts_with("herald_"))
+            .collect();
+        assert!(names.len() > 15);
+        for name in names {
+            assert!(pages.contains(&format!("\n# TYPE {name} ")), "no metric is named {name}");
+        }
+    }
 }
