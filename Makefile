@@ -5,7 +5,7 @@ DOCDIR ?= $(PREFIX)/share/doc/herald
 CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release
 
-.PHONY: build run test interop lint bench soak fuzz fuzz-package sentinel-demo install clean
+.PHONY: build run test interop lint bench soak fuzz fuzz-package sentinel-demo install deb clean
 
 build:
 	$(CARGO) build --locked --release
@@ -79,6 +79,10 @@ ifeq ($(REDIS_NAMES),yes)
 	ln -sf herald-server "$(DESTDIR)$(BINDIR)/redis-check-aof"
 endif
 	install -m 644 redis.conf.example LICENSE "$(DESTDIR)$(DOCDIR)"
+
+# Needs Debian's dpkg-dev. DEB_MAINTAINER and DEB_VERSION override those fields.
+deb: build
+	CARGO=$(CARGO) docs/deploy/build-deb $(RELEASE)/herald-server $(CARGO_TARGET_DIR)/debian
 
 clean:
 	$(CARGO) clean
