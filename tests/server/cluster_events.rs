@@ -211,7 +211,7 @@ fn an_expired_key_stays_until_its_value_is_stored() {
         (resume(holder, JOB_CHANNELS), origin.client(), tag_on(origin));
     holder.client().ok("CLIENT PAUSE 100000 WRITE");
     client.ok(format!("SET job:{tag}1 first PX 1"));
-    client.ok(format!("SET job:{tag}2 second PX 1"));
+    client.ok(format!("SET job:{tag}2 second PX 2"));
     wait_until(|| {
         origin
             .cluster_info()
