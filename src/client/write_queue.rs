@@ -61,7 +61,7 @@ impl WriteQueue {
     }
 
     /// Queues a client whose output has just grown by a Pub/Sub message.
-    #[inline]
+    #[inline(always)]
     pub fn add_subscriber(&mut self, client: &mut Client, token: ClientToken) {
         if client.output.len() < self.large_len {
             if client.queued.is_empty() {

@@ -1,7 +1,7 @@
 //! Takes clients from the write queues, and writes their output buffers to their sockets.
 
 use std::io;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use log::{info, warn};
 use smallvec::SmallVec;
@@ -107,10 +107,16 @@ impl Clients {
     /// Writes to as many of the subscribers as the ring suits, in one system call, and records those
     /// results. The other subscribers need a [`write`](Self::write).
     pub fn send_together(&mut self, deliveries: &mut [Delivery]) {
-        let Shortcuts { ring: Some(ring), sendfile, .. } = &mut self.shortcuts else { return };
-        if deliveries.len() < MIN_RING_SENDS || !ring.is_usable() {
-            return;
+        let Shortcuts { ring, sendfile, .. } = &mut self.shortcuts;
+        let first = deliveries.first().map(|(handle, _)| &self.slab[handle.token().index()].output);
+        if let Some(output) = first.filter(|output| sendfile.could_suit(output)) {
+            sendfile.trials.begin(output.len());
         }
+        let Some(ring) =
+            ring.as_mut().filter(|ring| deliveries.len() >= MIN_RING_SENDS && ring.is_usable())
+        else {
+            return;
+        };
         let suited = deliveries.iter().enumerate().filter_map(|(index, (handle, _))| {
             let Client { connection, output, lifecycle, .. } = &self.slab[handle.token().index()];
             let is_suited = *lifecycle == Lifecycle::Open && !sendfile.suits(output);
@@ -152,11 +158,18 @@ impl Clients {
         client.count_sent(sent)
     }
 
+    /// Records that a batch of subscribers, with `len` bytes of output in all, took `time` to write to.
+    #[inline]
+    pub fn note_delivery_time(&mut self, len: usize, time: Duration) {
+        self.shortcuts.sendfile.trials.add(len, time);
+    }
+
     /// Called after an iteration's writes. Clears the in-memory file through which `sendfile` sends
     /// identical output, unless subscribers that may share the output are still waiting.
     pub fn finish_writes(&mut self) {
         if !self.has_waiting_subscribers() {
             self.shortcuts.sendfile.clear();
+            self.shortcuts.sendfile.trials.end();
         }
     }
 }

@@ -122,7 +122,7 @@ fn reject(engine: &mut Engine, row: &Row, request: Request, error: Error) {
 pub fn call(engine: &mut Engine, row: &'static Row, request: Request) -> bool {
     let (started, reply_start) = (engine.cx.clock.now(), engine.cx.reply.len());
     let result = run_handler(engine, row, request);
-    let time = engine.cx.clock.tick() - started;
+    let time = engine.cx.clock.tick_after_command() - started;
     if let Some(block) = engine.cx.execution.block.take() {
         engine.block_caller_in(BlockReason::Keys, block.request, block.deadline);
     }

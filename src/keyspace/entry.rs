@@ -226,7 +226,7 @@ impl Entry {
 
     /// Estimates the bytes that the key uses: its block, its value and its share of the hash table.
     pub fn memory_usage(&self) -> usize {
-        const BYTES_PER_BUCKET_USED: usize = 17;
+        const BYTES_PER_BUCKET_USED: usize = 16;
         let string = self.value::<Vec<u8>>().map(|bytes| block_size(bytes.capacity()));
         BYTES_PER_BUCKET_USED
             + block_size(self.layout().size())

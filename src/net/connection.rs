@@ -49,6 +49,8 @@ pub struct Connection {
     write_state: WriteState,
     /// Whether TCP probes the peer every second, whatever `set_keepalive` is asked for.
     is_probed_closely: bool,
+    /// The socket came from its listener with the options that `register` would set.
+    pub(super) has_options: bool,
     tls: Option<Box<Session>>,
 }
 
@@ -97,6 +99,7 @@ impl Connection {
             has_eof_or_urgent_data: false,
             write_state,
             is_probed_closely: false,
+            has_options: false,
             tls: None,
         }
     }
@@ -120,24 +123,19 @@ impl Connection {
     pub fn register(&self, registry: &Registry, token: usize, keepalive_s: u32) -> io::Result<()> {
         let socket = attached(&self.socket)?;
         super::descriptors::leave_room_for_files(socket.as_raw_fd())?;
-        socket.set_nonblocking(true)?;
-        if self.peer.is_some() {
-            socket.set_tcp_nodelay(true)?;
+        if !self.has_options {
+            socket.set_nonblocking(true)?;
+            if self.peer.is_some() {
+                set_tcp_options(socket, keepalive_s)?;
+            }
         }
-        self.set_keepalive(keepalive_s)?;
         registry.add(socket, token)
     }
 
     /// Has TCP probe the peer after this many idle seconds. Does nothing if that is zero.
     pub fn set_keepalive(&self, keepalive_s: u32) -> io::Result<()> {
         if self.peer.is_some() && keepalive_s > 0 && !self.is_probed_closely {
-            // Linux rejects a keepalive idle time above 32,767 seconds.
-            let idle_s = u64::from(keepalive_s).min(32_767);
-            let keepalive = TcpKeepalive::new()
-                .with_time(Duration::from_secs(idle_s))
-                .with_interval(Duration::from_secs((idle_s / 3).max(1)))
-                .with_retries(3);
-            attached(&self.socket)?.set_tcp_keepalive(&keepalive)?;
+            attached(&self.socket)?.set_tcp_keepalive(&keepalive_after(keepalive_s))?;
         }
         Ok(())
     }
@@ -424,6 +422,24 @@ impl Connection {
         });
         name.unwrap_or_else(|| "?:0".into())
     }
+}
+
+/// Sets the options of a TCP connection. A listener passes them on to the connections that it gets later.
+pub(super) fn set_tcp_options(socket: &Socket, keepalive_s: u32) -> io::Result<()> {
+    socket.set_tcp_nodelay(true)?;
+    match keepalive_s {
+        0 => socket.set_keepalive(false),
+        _ => socket.set_tcp_keepalive(&keepalive_after(keepalive_s)),
+    }
+}
+
+fn keepalive_after(idle_s: u32) -> TcpKeepalive {
+    // Linux rejects a keepalive idle time above 32,767 seconds.
+    let idle_s = u64::from(idle_s).min(32_767);
+    TcpKeepalive::new()
+        .with_time(Duration::from_secs(idle_s))
+        .with_interval(Duration::from_secs((idle_s / 3).max(1)))
+        .with_retries(3)
 }
 
 /// How many bytes a send has taken. A full socket is no error.

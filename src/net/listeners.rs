@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use log::warn;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::connection::Connection;
+use super::connection::{Connection, set_tcp_options};
 use super::links::Owner;
 use super::poller::Registry;
 use super::tls::TlsContext;
@@ -72,11 +72,24 @@ pub struct Listeners {
     /// The index of the listener to try first. The index rotates, so that a flood of connections on
     /// one listener does not starve the others.
     next: usize,
+    /// The `tcp-keepalive` that the TCP listeners for clients pass on, with the other options of a
+    /// connection. That saves five system calls for each client.
+    passed_keepalive_s: Option<u32>,
+    /// Whether every waiting connection was made after `passed_keepalive_s` was set.
+    are_options_passed: bool,
 }
 
 impl Listeners {
     pub fn new(registry: Registry) -> Self {
-        Self { registry, tcp: Vec::new(), tls: None, unix: None, next: 0 }
+        Self {
+            registry,
+            tcp: Vec::new(),
+            tls: None,
+            unix: None,
+            next: 0,
+            passed_keepalive_s: None,
+            are_options_passed: false,
+        }
     }
 
     pub fn has(&self, transport: Transport) -> bool {
@@ -104,6 +117,7 @@ impl Listeners {
     /// Listens on the transport's port at each address in `bind`, unless the port is 0. An address
     /// that starts with `-` is optional, and is skipped if this machine does not have it.
     pub fn listen_tcp(&mut self, transport: Transport, config: &Config) -> io::Result<()> {
+        self.passed_keepalive_s = None;
         self.listen_at(Service::Clients(transport), transport.port(config), config)
     }
 
@@ -192,7 +206,14 @@ impl Listeners {
     }
 
     /// Accepts one waiting connection from any of the listeners.
-    pub fn accept(&mut self) -> io::Result<Accepted> {
+    pub fn accept(&mut self, keepalive_s: u32) -> io::Result<Accepted> {
+        if self.passed_keepalive_s != Some(keepalive_s) {
+            let mut for_clients =
+                self.tcp.iter().filter(|one| matches!(one.1, Service::Clients(_)));
+            self.are_options_passed = false;
+            for_clients.try_for_each(|(socket, _)| set_tcp_options(socket, keepalive_s))?;
+            self.passed_keepalive_s = Some(keepalive_s);
+        }
         let tcp = self.tcp.iter().map(|(socket, service)| (socket, *service));
         let sockets =
             tcp.chain(self.unix.iter().map(|unix| (&unix.0, Service::Clients(Transport::Plain))));
@@ -200,20 +221,23 @@ impl Listeners {
         for (socket, service) in sockets.cycle().skip(self.next).take(count) {
             self.next = (self.next + 1) % count;
             let result = loop {
-                match socket.accept() {
+                match socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
                     Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                     result => break result,
                 }
             };
             match result {
                 Ok((socket, peer)) => {
-                    let connection = Connection::new(socket, peer.as_socket());
+                    let mut connection = Connection::new(socket, peer.as_socket());
+                    connection.has_options =
+                        self.are_options_passed && matches!(service, Service::Clients(_));
                     return self.secure(connection, service);
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 Err(error) => return Err(error),
             }
         }
+        self.are_options_passed = true;
         Ok(Accepted::Drained)
     }
 

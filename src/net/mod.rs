@@ -11,6 +11,7 @@ mod pace;
 mod poller;
 mod resolver;
 mod sendfile;
+mod sendfile_trials;
 mod targets;
 mod tls;
 

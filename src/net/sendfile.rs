@@ -1,6 +1,6 @@
 //! Lets the kernel share one copy of a Pub/Sub fan-out among the subscribers' sockets.
 //!
-//! `send` copies its bytes into each socket, and for large output that is most of the cost of a
+//! `send` copies its bytes into each socket, and for large output that can be most of the cost of a
 //! fan-out. When consecutive connections have exactly the same slices as unsent output, the bytes
 //! are written once to an in-memory file, and `sendfile` gives each socket a reference to the
 //! file's pages.
@@ -15,6 +15,7 @@ use socket2::Socket;
 
 use super::chunk::Slice;
 use super::output::{MAX_BYTES_PER_WRITE, MAX_SLICES_PER_WRITE, Output};
+use super::sendfile_trials::Trials;
 use crate::os::process::memory_file;
 
 /// `sendfile` is used only for output of at least `MIN_LEN` bytes whose chunks each have at least
@@ -34,6 +35,7 @@ pub struct SendfileBuffer {
     /// has the same slices, their bytes are written to `file`.
     slices: Vec<Slice>,
     state: State,
+    pub trials: Trials,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -47,17 +49,27 @@ enum State {
 }
 
 impl SendfileBuffer {
-    /// Whether `output` is large and widely shared, so that `sendfile` is the cheapest way to send it.
+    /// Whether `output` is large and widely shared, so that `sendfile` may be the cheapest way to send it.
+    #[inline]
+    pub fn could_suit(&self, output: &Output) -> bool {
+        (MIN_LEN..=MAX_BYTES_PER_WRITE).contains(&output.len())
+            && self.state != State::Broken
+            && output.slices().all(is_popular)
+    }
+
     #[inline]
     pub fn suits(&self, output: &Output) -> bool {
-        output.len() >= MIN_LEN && self.state != State::Broken && output.slices().all(is_popular)
+        self.could_suit(output) && self.trials.wants_sendfile(output.len())
     }
 
     /// Sends `output` with `sendfile` if it consists of the same slices as an earlier connection's
     /// output. Returns `None` if the caller must do an ordinary write instead.
     #[inline]
     pub(super) fn send(&mut self, output: &Output, socket: &Socket) -> Option<io::Result<usize>> {
-        if !(MIN_LEN..=MAX_BYTES_PER_WRITE).contains(&output.len()) || !self.prepare_file(output) {
+        if !(MIN_LEN..=MAX_BYTES_PER_WRITE).contains(&output.len())
+            || !self.trials.wants_sendfile(output.len())
+            || !self.prepare_file(output)
+        {
             return None;
         }
         match socket.sendfile(self.file.as_ref()?, 0, NonZeroUsize::new(output.len())) {

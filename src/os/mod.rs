@@ -25,6 +25,16 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// The processor's count of cycles, where reading it is cheaper than reading the system's clock.
+#[inline]
+pub fn cycle_count() -> Option<u64> {
+    // SAFETY: every x86-64 has the instruction, which touches no memory.
+    #[cfg(target_arch = "x86_64")]
+    return Some(unsafe { std::arch::x86_64::_rdtsc() });
+    #[cfg(not(target_arch = "x86_64"))]
+    None
+}
+
 /// Returns 40 random hexadecimal digits, the format of Redis's run and replication ids. The
 /// randomness comes from the hash keys that the standard library gets from the operating system.
 pub fn random_id() -> String {

@@ -43,7 +43,7 @@ impl Acceptor {
             if !self.pending {
                 return;
             }
-            match engine.listeners.accept() {
+            match engine.listeners.accept(engine.cx.config.tcp_keepalive) {
                 Ok(Accepted::Connection(connection)) => admit(engine, connection),
                 Ok(Accepted::Link(owner, connection)) => accept_link(engine, owner, connection),
                 Ok(Accepted::Drained) => {

@@ -7,7 +7,7 @@ use crate::resp::{LikelyKeys, Request, skim};
 
 /// A database or collection with fewer entries is in the CPU cache anyway, and is not prefetched.
 const MIN_LEN: usize = 4096;
-const REQUESTS_PER_PREFETCH: usize = 16;
+const REQUESTS_PER_PREFETCH: usize = 32;
 
 /// Prefetches for the requests that follow `current`, on the guess that they are the same command.
 /// `upcoming` is their unparsed input. Returns how many of its bytes can be executed before this

@@ -52,13 +52,10 @@ impl Writer {
         if engine.clients.has_waiting_subscribers() {
             let started = engine.cx.clock.tick();
             let until = started + MIN_FANOUT_TIME.max(started - woke);
-            loop {
+            while engine.clients.has_waiting_subscribers()
+                && (engine.cx.clock.now() < until || engine.shutdown.is_stopping)
+            {
                 self.write_to_next_subscribers(engine, receivers, time);
-                if !engine.clients.has_waiting_subscribers()
-                    || (engine.cx.clock.tick() >= until && !engine.shutdown.is_stopping)
-                {
-                    break;
-                }
             }
         }
         engine.clients.finish_writes();
@@ -70,7 +67,7 @@ impl Writer {
         receivers: &mut Receivers,
         time: WriteTime,
     ) {
-        let mut len = 0;
+        let (started, mut len) = (engine.cx.clock.now(), 0);
         while len < BATCH_LEN
             && self.deliveries.len() < Clients::MAX_DELIVERIES
             && let Some(token) = engine.clients.next_subscriber(time.now)
@@ -84,6 +81,7 @@ impl Writer {
                 write_to_client(engine, token, sent, receivers, time);
             }
         }
+        engine.clients.note_delivery_time(len, engine.cx.clock.tick() - started);
     }
 }
 

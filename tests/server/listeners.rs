@@ -4,7 +4,7 @@ use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
-use crate::support::{Client, Launch, Port, Server};
+use crate::support::{Client, Launch, Port, Server, wait_for};
 
 /// The correct behaviour depends on whether the machine has IPv6. The test asserts the behaviour
 /// that applies, instead of skipping on a machine without IPv6.
@@ -130,4 +130,35 @@ fn the_unix_socket_gets_its_group() {
     assert_eq!(fs::metadata(server.path("s")).unwrap().gid().to_string(), last_word("-G"));
     let launch = Launch::herald("--unixsocket s --unixsocketgroup no-such-group");
     launch.run().check(1, &["no group is called 'no-such-group'"]);
+}
+
+/// The seconds until TCP probes the client, from the kernel's table of sockets.
+fn keepalive_timer_s(server: &Server, client: &Client) -> Option<u64> {
+    let (local, peer) = (server.port.address().port(), client.local_address().port());
+    let ends = format!(":{local:04X} 0100007F:{peer:04X} 01 ");
+    wait_for(|| {
+        let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+        let (_, rest) = table.split_once(&ends)?;
+        match rest.split(' ').nth(1)?.split_once(':')? {
+            ("00", _) => Some(None),
+            ("02", ticks) => Some(Some(u64::from_str_radix(ticks, 16).ok()? / 100)),
+            // The last reply has not been acknowledged yet.
+            _ => None,
+        }
+    })
+}
+
+#[test]
+fn each_new_client_gets_the_current_keepalive() {
+    let server = Server::start();
+    let mut admin = server.client();
+    for keepalive_s in [300, 5000, 0, 1000] {
+        admin.ok(format!("CONFIG SET tcp-keepalive {keepalive_s}"));
+        for _ in 0..3 {
+            let mut client = server.client();
+            client.check_quiet();
+            let timer_s = keepalive_timer_s(&server, &client);
+            assert_eq!(timer_s.map_or(0, |left| left.next_multiple_of(100)), keepalive_s);
+        }
+    }
 }

@@ -2,7 +2,7 @@
 //!
 //! It works like a SwissTable, but can have any number of buckets. A table that can only double is 61%
 //! full on average, and wastes more where its size just misses a size class of the allocator. This one
-//! grows from one size class to the next, and is 80% full.
+//! grows from one size class to the next, and is 84% full.
 //!
 //! Buckets come in groups of 14. An entry goes in the first group with room, from the one that its hash
 //! picks. Each group counts the entries that have had to pass it by, and a lookup stops at a group that
@@ -148,7 +148,7 @@ impl<T> Buckets<T> {
     }
 
     fn groups_for(capacity: usize) -> usize {
-        match (capacity * 8).div_ceil(7 * GROUP_LEN) {
+        match (capacity * 12).div_ceil(11 * GROUP_LEN) {
             0 => 0,
             groups => block_size(groups * size_of::<Group<T>>()) / size_of::<Group<T>>(),
         }
@@ -170,9 +170,10 @@ impl<T> Buckets<T> {
         self.groups.len() * GROUP_LEN
     }
 
+    /// In a fuller table, many entries would be far from their first group.
     #[inline]
     pub fn capacity(&self) -> usize {
-        self.count() * 7 / 8
+        self.count() * 11 / 12
     }
 
     pub fn memory_usage(&self) -> usize {
@@ -218,6 +219,9 @@ impl<T> Buckets<T> {
         let mut at = first;
         loop {
             let group = self.groups.get(at)?;
+            // The entry is mostly on another cache line than the tags. Load both at the same time.
+            prefetch(&group.entries[GROUP_LEN / 2]);
+            prefetch(&group.entries[GROUP_LEN - 1]);
             let mut candidates = group.mask_of(probe.tag());
             while candidates != 0 {
                 let index = candidates.trailing_zeros() as usize;

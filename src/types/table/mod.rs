@@ -42,12 +42,14 @@ pub fn hash_bytes(bytes: &[u8]) -> u64 {
 /// segment uses the low and high bits.
 ///
 /// The mapping is skewed on purpose: low positions get twice as many entries as high positions.
-/// With a uniform mapping, all segments would be resized at about the same time, and inserts would be
-/// slow for that stretch.
+/// So at any size of the table, segments are at every stage of growth in the same proportions. Their
+/// resizing is spread evenly over the inserts, and a block that one segment frees suits another.
 #[inline]
 fn position_of(hash: u64) -> u32 {
     let even = (hash >> 26) & ((1 << 30) - 1);
-    let bent = (2 * even + ((even * even) >> 30)) / 3;
+    let square = (even * even) >> 30;
+    // This cubic is close to 2^x - 1.
+    let bent = (178 * even + 58 * square + 20 * ((square * even) >> 30)) >> 8;
     (bent >> (30 - POSITION_BITS)) as u32
 }
 
