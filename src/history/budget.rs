@@ -13,7 +13,7 @@ use crate::types::table::hash_bytes;
 
 /// The memory of a history apart from its stream's nodes and two copies of its name: the key, the
 /// stream's header, the id counter, the expiry time and the entries in [`Budget`].
-const HISTORY_OVERHEAD: usize = 490;
+const HISTORY_OVERHEAD: usize = 420;
 /// How many trims follow one message, or one event loop iteration, at most.
 const MAX_TRIMS_PER_STEP: usize = 256;
 
