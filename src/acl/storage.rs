@@ -95,6 +95,22 @@ fn config_line(user: &User) -> String {
     user.describe().split(|&byte| byte == b' ').map(quote_if_needed).collect::<Vec<_>>().join(" ")
 }
 
+/// A sentence for the error about a bad line, if the line has a character that an editor does not show,
+/// such as a no-break space from a web page. The error cannot quote the line, which may hold a password.
+fn invisible_hint(line: &[u8]) -> &'static str {
+    let is_invisible = |character: char| {
+        character != ' '
+            && (character.is_whitespace()
+                || character.is_control()
+                || matches!(character, '\u{200b}' | '\u{feff}'))
+    };
+    if String::from_utf8_lossy(line.trim_ascii()).contains(is_invisible) {
+        "The line has an invisible character, such as a tab or a no-break space. "
+    } else {
+        ""
+    }
+}
+
 /// Users defined in the ACL file (`aclfile`).
 impl Users {
     /// Loads a new set of users from the ACL file at `path`, without changing `self`. On failure,
@@ -110,14 +126,14 @@ impl Users {
             let mut words = line.trim_ascii().split(|&byte| byte == b' ').map(<[u8]>::trim_ascii);
             let (Some(b"user"), Some(name)) = (words.next(), words.next()) else {
                 let reason = "should start with user keyword followed by the username";
-                return Some(format!("{shown_path}:{number} {reason}. "));
+                return Some(format!("{shown_path}:{number} {reason}. {}", invisible_hint(line)));
             };
             if !names.insert(name) {
                 let name = name.escape_ascii();
                 return Some(format!("WARNING: Duplicate user '{name}' found on line {number}. "));
             }
             let reason = users.define(config, name, words).err()?;
-            Some(format!("{shown_path}:{number}: {reason}. "))
+            Some(format!("{shown_path}:{number}: {reason}. {}", invisible_hint(line)))
         });
         let problems: String = problems.take(MAX_PROBLEMS).collect();
         if problems.is_empty() {

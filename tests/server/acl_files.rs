@@ -47,6 +47,19 @@ fn load_restores_what_was_saved_and_disconnects_named_users() {
 }
 
 #[test]
+fn the_error_for_a_bad_line_points_out_an_invisible_character() {
+    for line in [
+        "user\u{a0}a on",
+        "user a on\u{a0}nopass",
+        "\x1b[1muser a on",
+        "user a on\u{200b}",
+        "user\ta",
+    ] {
+        with_acl_file(line.as_bytes()).run().check(1, &["users.acl:1", "an invisible character"]);
+    }
+}
+
+#[test]
 fn a_bad_acl_file_changes_nothing_and_is_reported_without_passwords() {
     let server = with_acl_file(USERS.as_bytes()).start();
     let text = "user a on +nothing\nuser b <hunter2\nhunter2\nuser a\nuser c hunter2";
