@@ -53,6 +53,7 @@ impl Engine {
     pub fn upstream(&mut self) -> UpstreamIo<'_> {
         UpstreamIo {
             is_stream_paused: self.is_replication_stream_paused(),
+            lacks_history_ids: self.histories.lacks_ids(),
             replication: &mut self.replication,
             clients: &mut self.clients,
             links: &mut self.links,

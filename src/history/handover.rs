@@ -61,6 +61,19 @@ impl Histories {
         self.is_issuing && self.ids.are_known() && !self.ids.has_unannounced()
     }
 
+    /// Whether this server has rules but no ids, as after loading a snapshot that Redis or Herald
+    /// 0.1.0 wrote as a replica.
+    pub fn lacks_ids(&self) -> bool {
+        !self.rules.is_empty() && !self.ids.are_known()
+    }
+
+    /// Makes the next announcement hold every id, for a replica that lacks them.
+    pub fn announce_all_ids_again(&mut self) {
+        if self.is_issuing && self.ids.are_known() {
+            self.ids.announce_all_again();
+        }
+    }
+
     /// Propagates the changes to the ids that do not follow from the changes to the streams. Call
     /// this outside any command.
     pub fn announce_ids(&mut self, replication_id: &str, propagation: &mut Propagation) {

@@ -155,7 +155,8 @@ impl DownstreamIo<'_> {
     }
 
     /// Makes the client a replica, with a partial resync if the backlog has all that it has missed.
-    pub fn handle_psync(&mut self, token: ClientToken, id: &[u8], offset: i64) {
+    /// Returns whether the replica gets a partial resync.
+    pub fn handle_psync(&mut self, token: ClientToken, id: &[u8], offset: i64) -> bool {
         let name = self.replication.replica_name(token, self.clients);
         self.replication.feed_replicas(self.propagation, self.clients);
         let missed = match self.replication.stream.missed_by(id, offset) {
@@ -168,7 +169,7 @@ impl DownstreamIo<'_> {
                     self.stats.refused_partial_syncs += 1;
                 }
                 self.queue_for_full_sync(token);
-                return;
+                return false;
             }
         };
         self.stats.partial_syncs += 1;
@@ -183,6 +184,7 @@ impl DownstreamIo<'_> {
         info!(
             "Partial resynchronization request from {name} accepted. Sending {len} bytes of backlog starting from offset {offset}."
         );
+        true
     }
 
     /// Makes the client a replica that waits for a snapshot. The fork for that snapshot happens

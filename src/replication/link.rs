@@ -75,6 +75,8 @@ pub struct PrimaryLink {
     pub requests_failover: bool,
     /// This server's ID in its cluster, by which the primary can name it as its successor.
     pub node_id: Option<String>,
+    /// Whether to ask the primary for the last ids of its histories, which a partial resync does not bring.
+    pub lacks_history_ids: bool,
     pub last_heard: Instant,
     last_heartbeat: Instant,
     /// When the link last went down. `None` if it has never gone down after being up.
@@ -97,6 +99,7 @@ impl PrimaryLink {
             state: State::Waiting { until: now },
             requests_failover: false,
             node_id: None,
+            lacks_history_ids: false,
             last_heard: now,
             last_heartbeat: now,
             down_since: None,
@@ -391,7 +394,7 @@ impl PrimaryLink {
             0 => config.port,
             announced => announced,
         };
-        let node_id = self.node_id.clone();
+        let (node_id, lacks_history_ids) = (self.node_id.clone(), self.lacks_history_ids);
         let mut set = |name: &'static str, rest: &[&[u8]]| {
             self.ask(Asked::Option(name), &[&[b"REPLCONF", name.as_bytes()], rest].concat());
         };
@@ -400,6 +403,9 @@ impl PrimaryLink {
             set("ip-address", &[&config.replica_announce_ip]);
         }
         set("capa", &[b"eof", b"capa", b"psync2", b"capa", b"any-rdb-dialect"]);
+        if lacks_history_ids {
+            set("capa", &[b"wants-history-ids"]);
+        }
         // Valkey sends hash field expiry only to a replica that announces Valkey 9 or later.
         set("version", &[b"9.1.0"]);
         if let Some(node_id) = node_id {

@@ -24,6 +24,8 @@ pub struct ReplicaOptions {
     pub valkey_version: Option<(i64, i64)>,
     /// `capa any-rdb-dialect`, which Herald announces.
     pub reads_any_dialect: bool,
+    /// `capa wants-history-ids`: the replica has history rules, but not the histories' last ids.
+    pub wants_history_ids: bool,
     /// `set-cluster-node-id`, which a Herald or Valkey replica announces in a cluster.
     pub node_id: Option<String>,
 }

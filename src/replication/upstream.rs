@@ -181,6 +181,7 @@ pub struct UpstreamIo<'a> {
     pub config: &'a Config,
     /// The server is leaving the replication stream unread, because of a pause or a slow script.
     pub is_stream_paused: bool,
+    pub lacks_history_ids: bool,
     pub now: Instant,
 }
 
@@ -190,7 +191,10 @@ impl UpstreamIo<'_> {
         let Replication { upstream, stream, .. } = self.replication;
         let link = &mut upstream.as_mut()?.link;
         match event {
-            LinkEvent::Connected => link.handle_connected(self.now),
+            LinkEvent::Connected => {
+                link.lacks_history_ids = self.lacks_history_ids;
+                link.handle_connected(self.now);
+            }
             LinkEvent::Closed(error) => link.handle_closed(error, self.now),
             LinkEvent::Input => {
                 let input = self.links.input(id)?;

@@ -299,6 +299,34 @@ fn the_ids_file_of_0_1_0_is_believed_with_its_data() {
     }
 }
 
+/// A replica that ran Redis or Herald 0.1.0 has saved its replication offset, but no ids.
+#[test]
+fn a_replica_that_resumes_from_a_snapshot_without_ids_gets_them() {
+    let primary = Server::replicating(NEWS);
+    let (replica, sibling) = (primary.replica(NEWS), primary.replica(NEWS));
+    let mut staying = Resumer::from(&sibling, "0");
+    publish_all(&mut primary.client(), "a");
+    let place = position(&primary);
+    replica.catch_up_with(&primary);
+    let replica = stop(replica);
+    let mut snapshot = fs::read(replica.path("dump.rdb")).unwrap();
+    let note = memchr::memmem::find(&snapshot, b"herald-note").unwrap();
+    snapshot[note] = b'x';
+    // A checksum of zero is not verified.
+    snapshot.last_chunk_mut::<8>().unwrap().fill(0);
+    fs::write(replica.path("dump.rdb"), snapshot).unwrap();
+
+    let replica =
+        replica.restart(&format!("{REPLICATING} {NEWS} --replicaof 127.0.0.1 {}", primary.port));
+    replica.catch_up_with(&primary);
+    primary.client().info().check("sync_full=2 sync_partial_ok=1");
+    primary.client().ok(format!("FAILOVER TO 127.0.0.1 {}", replica.port));
+    primary.wait_for_info("role=slave master_failover_state=no-failover");
+    publish_all(&mut replica.client(), "b");
+    Resumer::at(replica.client(), &place).gets("b");
+    staying.gets("a b");
+}
+
 #[test]
 fn an_aof_that_was_cut_back_after_a_crash_is_not_believed() {
     let (flags, file) = (format!("{NEWS} {ALWAYS}"), "appendonlydir/appendonly.aof.1.incr.aof");

@@ -204,6 +204,10 @@ impl Ids {
         [Line::Slot { slot: number, base, is_leaving }].into_iter().chain(idle)
     }
 
+    pub fn announce_all_again(&mut self) {
+        self.unannounced.add_everything();
+    }
+
     /// Passes what has changed since the last call to `send`.
     pub fn announce(&mut self, primary: &str, mut send: impl FnMut(&[u8])) {
         let Some(changes) = self.unannounced.0.take() else { return };

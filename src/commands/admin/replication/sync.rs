@@ -41,7 +41,13 @@ pub fn psync_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
     if engine.replication.stream.is_past_the_branch(id, offset) {
         engine.with_histories(|histories| histories.note_lost_writes());
     }
-    engine.downstream().handle_psync(caller, id, offset);
+    let wants_history_ids =
+        engine.replication.announced(caller).is_some_and(|options| options.wants_history_ids);
+    let is_partial = engine.downstream().handle_psync(caller, id, offset);
+    // A full sync has the ids in its snapshot.
+    if is_partial && wants_history_ids {
+        engine.histories.announce_all_ids_again();
+    }
     Ok(())
 }
 
@@ -120,6 +126,7 @@ pub fn replconf_command(engine: &mut Engine, args: &mut Args) -> CommandResult {
                 options.supports_eof |= capability.eq_ignore_ascii_case(b"eof");
                 options.supports_psync2 |= capability.eq_ignore_ascii_case(b"psync2");
                 options.reads_any_dialect |= capability.eq_ignore_ascii_case(b"any-rdb-dialect");
+                options.wants_history_ids |= capability.eq_ignore_ascii_case(b"wants-history-ids");
             }
             "VERSION" => options.valkey_version = Some(major_and_minor(args.bytes()?)?),
             "SET-CLUSTER-NODE-ID" => options.node_id = Some(node_id(args.bytes()?)?),
