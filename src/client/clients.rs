@@ -14,7 +14,7 @@ use super::writing::Shortcuts;
 use super::{Client, ClientId, Lifecycle};
 use crate::acl::UserId;
 use crate::config::Config;
-use crate::net::{Connection, Registry, Slice};
+use crate::net::{Connection, Output, Registry, Slice};
 use crate::resp::{Protocol, Reply};
 
 /// A client's index in the slab. Indexes are reused after a disconnect, so only a structure that is
@@ -80,6 +80,8 @@ pub struct Clients {
     pub(super) shortcuts: Shortcuts,
     read_queue: Vec<ClientHandle>,
     pub(super) writes: WriteQueue,
+    /// The connections of freed subscribers that get one more write.
+    pub(super) parting: Vec<(Connection, Output)>,
     executing: Executing,
     /// A stack of the clients whose commands are unfinished while the server serves other clients,
     /// as during a slow script. A suspended client must be neither served nor freed.
@@ -105,6 +107,7 @@ impl Clients {
             shortcuts: Shortcuts::default(),
             read_queue: Vec::new(),
             writes,
+            parting: Vec::new(),
             executing: Executing::default(),
             suspended: Vec::new(),
             blocked: BlockedIndex::default(),
@@ -165,7 +168,7 @@ impl Clients {
         let client = self.slab.remove(token.index());
         self.by_id.remove(&client.id);
         self.accounted_memory -= client.accounted_memory;
-        client.connection.close(&self.registry);
+        self.close_connection(client);
     }
 
     /// Marks the client to be closed before the event loop sleeps, discarding its unsent output.

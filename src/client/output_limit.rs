@@ -3,6 +3,7 @@
 use std::num::NonZeroUsize;
 use std::time::Instant;
 
+use super::write_queue::Queued;
 use super::{Client, Lifecycle};
 use crate::config::OutputLimit;
 use crate::net::Chunk;
@@ -22,6 +23,7 @@ impl Client {
     /// Marks the client to be disconnected for exceeding its output buffer limit.
     pub fn cut_off(&mut self) {
         (self.lifecycle, self.is_cut_off) = (Lifecycle::CloseNow, true);
+        self.queued.remove(Queued::WAITING | Queued::RESTING);
     }
 
     /// The unsent output that counts against the limits, in bytes: zero up to

@@ -158,15 +158,30 @@ impl Clients {
         client.count_sent(sent)
     }
 
+    /// Closes a client's connection, and drops its output. Messages that were only waiting for their turn
+    /// are still sent, with this iteration's writes, because their publishers have been answered.
+    pub(super) fn close_connection(&mut self, client: Client) {
+        if client.has_waiting_messages() {
+            client.connection.unregister(&self.registry);
+            self.parting.push((client.connection, client.output));
+        } else {
+            client.connection.close(&self.registry);
+        }
+    }
+
     /// Records that a batch of subscribers, with `len` bytes of output in all, took `time` to write to.
     #[inline]
     pub fn note_delivery_time(&mut self, len: usize, time: Duration) {
         self.shortcuts.sendfile.trials.add(len, time);
     }
 
-    /// Called after an iteration's writes. Clears the in-memory file through which `sendfile` sends
+    /// Called after an iteration's writes. Closes the parting connections. Clears the in-memory file through which `sendfile` sends
     /// identical output, unless subscribers that may share the output are still waiting.
     pub fn finish_writes(&mut self) {
+        while let Some((mut connection, mut output)) = self.parting.pop() {
+            connection.write_last(&mut output);
+            connection.close(&self.registry);
+        }
         if !self.has_waiting_subscribers() {
             self.shortcuts.sendfile.clear();
             self.shortcuts.sendfile.trials.end();
@@ -175,6 +190,13 @@ impl Clients {
 }
 
 impl Client {
+    /// Whether some of the output is held back by the rotation or by `pubsub-write-delay`.
+    pub fn has_waiting_messages(&self) -> bool {
+        self.queued.intersects(Queued::WAITING | Queued::RESTING)
+            && !self.output.is_empty()
+            && self.connection.is_writable()
+    }
+
     #[inline]
     fn count_sent(&mut self, sent: io::Result<usize>) -> io::Result<usize> {
         self.history_output_len = self.output.len().min(self.history_output_len);

@@ -153,7 +153,9 @@ impl Engine {
         if self.pubsub.forget_client(token, Pace::Gradual, &mut self.histories) {
             return self.free_client(token);
         }
-        self.clients[token].output = Default::default();
+        if !self.clients[token].has_waiting_messages() {
+            self.clients[token].output = Default::default();
+        }
         self.clients.close_soon(token);
     }
 

@@ -112,7 +112,7 @@ impl Connection {
         registry.remove(socket);
     }
 
-    pub(super) fn unregister(&self, registry: &Registry) {
+    pub fn unregister(&self, registry: &Registry) {
         if let Some(socket) = &self.socket {
             registry.remove(socket);
         }
@@ -314,6 +314,19 @@ impl Connection {
             }
         };
         self.watch_for_room(is_full, output, registry, token).map(|()| len)
+    }
+
+    /// Sends as much of `output` as the socket takes now, just before the connection is closed.
+    pub fn write_last(&mut self, output: &mut Output) {
+        while !output.is_empty() {
+            let sent = match (&mut self.tls, &self.socket) {
+                (Some(session), Some(socket)) => session.write(output, true, &mut Sender(socket)),
+                _ => self.write_plain(output, None).map(|(len, _)| len),
+            };
+            if !matches!(sent, Ok(1..)) {
+                break;
+            }
+        }
     }
 
     /// The socket, if the caller may send on it directly. The caller must then pass the result to

@@ -76,13 +76,13 @@ impl TailPolicy {
             }
         };
         let tail_len = len.saturating_sub(valid_len);
-        let target = shell_word(if self.manifest.exists() { &self.manifest } else { path });
         if !is_last {
             let kind = if is_corrupt { "damaged" } else { "truncated" };
             return Err(format!(
                 "{problem}, and the {kind} file is not the last file. Restore a backup. Or, to give up \
-                 everything after that offset, delete the later files' lines from the manifest and run: \
-                 herald-server --check-aof --fix {target}"
+                 the last {tail_len} bytes of this file and keep the later files, run: \
+                 herald-server --check-aof --fix {}",
+                shell_word(path)
             ));
         }
         let (is_allowed, directive, value) = if is_corrupt {
@@ -92,6 +92,7 @@ impl TailPolicy {
             (self.may_truncate || self.is_read_only, "aof-load-truncated", "yes".into())
         };
         if !is_allowed {
+            let target = shell_word(if self.manifest.exists() { &self.manifest } else { path });
             return Err(format!(
                 "{problem}. To give up the last {tail_len} bytes, set {directive} {value}, or run: \
                  herald-server --check-aof --fix {target}"

@@ -47,7 +47,7 @@ impl Writer {
                 write_to_client(engine, token, None, receivers, time);
             }
         }
-        // No message may be left behind at a shutdown.
+        // At a shutdown, no message waits for its delay or its turn.
         engine.clients.end_delays((!engine.shutdown.is_stopping).then_some(time.now));
         if engine.clients.has_waiting_subscribers() {
             let started = engine.cx.clock.tick();
@@ -131,13 +131,14 @@ fn write_to_client(
 /// Writes what the client's socket has room for, and returns the number of bytes.
 #[inline]
 fn write(engine: &mut Engine, token: ClientToken) -> io::Result<usize> {
-    let is_replica = engine.clients[token].role == Role::Replica;
+    // At a shutdown, there is no later iteration to write the rest.
+    let repeats = engine.clients[token].role == Role::Replica || engine.shutdown.is_stopping;
     let mut total = 0;
     while engine.clients[token].connection.is_writable() {
         let len = engine.clients.write(token)?;
         note_written(engine, token, len);
         total += len;
-        if !is_replica
+        if !repeats
             || len == 0
             || total >= MAX_REPLICA_WRITE_LEN
             || !engine.clients[token].has_unsent()

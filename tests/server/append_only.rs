@@ -239,7 +239,10 @@ fn switching_it_off_inside_a_transaction_writes_none_of_that() {
 fn a_base_that_is_cut_short_stops_start_up() {
     let manifest = "file base seq 1 type b\nfile increment seq 1 type i\n";
     let launch = Launch::herald(AOF).file(MANIFEST, manifest).file("appendonlydir/increment", "");
-    launch.file("appendonlydir/base", "*3\r\n").run().check(1, &["is not the last file"]);
+    launch
+        .file("appendonlydir/base", "*3\r\n")
+        .run()
+        .check(1, &["is not the last file", "--check-aof --fix ", "appendonlydir/base"]);
 }
 
 #[test]

@@ -186,6 +186,48 @@ fn a_shutdown_sends_the_messages_that_wait() {
     crowd.iter_mut().for_each(|subscriber| subscriber.receives("[message ch last]"));
 }
 
+#[test]
+fn a_shutdown_sends_more_pieces_than_one_write_takes() {
+    let mut server = Server::with(LONG_DELAY);
+    let (mut publisher, mut subscriber, _) = begin_delay(&server);
+    let _other = crowd(&server, 1);
+    subscriber.call("SUBSCRIBE b");
+    let channels = || ["ch", "b"].into_iter().cycle().take(1500);
+    publisher.pipeline(channels().map(|channel| ["PUBLISH", channel, "x"]));
+    publisher.send("SHUTDOWN NOSAVE");
+    server.wait_for_exit().check(0, &[]);
+    channels().for_each(|channel| subscriber.receives(&format!("[message {channel} x]")));
+}
+
+#[test]
+fn a_subscriber_that_is_closed_first_gets_the_messages_that_waited() {
+    let server = Server::with(LONG_DELAY);
+    for closing in ["CLIENT KILL TYPE pubsub", "", "ACL SETUSER default resetchannels &other"] {
+        let (mut publisher, mut subscriber, _) = begin_delay(&server);
+        // So many subscriptions take several iterations to end.
+        let channels: Vec<_> = (0..3000).map(|number| number.to_string()).collect();
+        if closing.is_empty() {
+            subscriber.send(format!("SUBSCRIBE {}", channels.join(" ")));
+            channels.iter().for_each(|_| _ = subscriber.read());
+        }
+        publisher.answers("PUBLISH ch later", ":1");
+        match closing {
+            "" => subscriber.close_writing(),
+            request => _ = publisher.call(request),
+        }
+        assert_eq!(subscriber.read_to_end(), "message ch later".encode());
+    }
+}
+
+#[test]
+fn killing_the_subscribers_in_the_middle_of_a_fanout_loses_no_message() {
+    let server = Server::start();
+    let (mut publisher, mut crowd) = (server.client(), crowd(&server, 800));
+    publisher.answers("PUBLISH ch hi", ":800");
+    publisher.answers("CLIENT KILL TYPE pubsub", ":800");
+    crowd.iter_mut().for_each(|one| assert_eq!(one.read_to_end(), "message ch hi".encode()));
+}
+
 /// An `INFO` that counts fewer writes than subscribers has been served in the middle of the fan-out.
 #[test]
 fn other_clients_are_served_during_a_large_fanout() {
