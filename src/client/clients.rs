@@ -195,7 +195,7 @@ impl Clients {
     }
 
     pub fn handle(&self, token: ClientToken) -> ClientHandle {
-        ClientHandle { token, id: self[token].id }
+        self[token].handle(token)
     }
 
     /// Returns the token of the client that `handle` refers to, or `None` if it has been freed.
@@ -208,7 +208,7 @@ impl Clients {
     pub fn schedule_read(&mut self, token: ClientToken) {
         let client = &mut self.slab[token.index()];
         if !std::mem::replace(&mut client.queued_for_read, true) {
-            self.read_queue.push(ClientHandle { token, id: client.id });
+            self.read_queue.push(client.handle(token));
         }
     }
 
@@ -223,9 +223,8 @@ impl Clients {
     /// taken from it but not served yet. A slow script calls this so that they get `-BUSY`.
     pub fn requeue_readable_clients(&mut self) {
         let waiting = self.slab.iter().filter(|(_, client)| client.queued_for_read);
-        self.read_queue = waiting
-            .map(|(index, client)| ClientHandle { token: ClientToken::new(index), id: client.id })
-            .collect();
+        self.read_queue =
+            waiting.map(|(index, client)| client.handle(ClientToken::new(index))).collect();
     }
 
     pub fn has_scheduled_work(&self) -> bool {

@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::net::SendfileBuffer;
 use crate::os::ring::Ring;
 
-/// Fewer sends than this are cheaper without the ring.
+/// Fewer subscribers than this get plain `send` calls, because `io_uring` has few system calls to save.
 const MIN_RING_SENDS: usize = 4;
 
 /// A subscriber whose turn has come, and the result of its write if that has been made.
@@ -104,8 +104,9 @@ impl Clients {
         }
     }
 
-    /// Writes to as many of the subscribers as the ring suits, in one system call, and records those
-    /// results. The other subscribers need a [`write`](Self::write).
+    /// Writes to subscribers through `io_uring`, in one system call, and stores each result in its delivery.
+    /// Leaves out TLS, output in several slices and output that goes through `sendfile`: those subscribers
+    /// need a [`write`](Self::write). Also starts timing the fan-out, if `sendfile` could serve it.
     pub fn send_together(&mut self, deliveries: &mut [Delivery]) {
         let Shortcuts { ring, sendfile, .. } = &mut self.shortcuts;
         let first = deliveries.first().map(|(handle, _)| &self.slab[handle.token().index()].output);
@@ -175,8 +176,9 @@ impl Clients {
         self.shortcuts.sendfile.trials.add(len, time);
     }
 
-    /// Called after an iteration's writes. Closes the parting connections. Clears the in-memory file through which `sendfile` sends
-    /// identical output, unless subscribers that may share the output are still waiting.
+    /// Called after an iteration's writes. Gives the connections of freed subscribers their last write,
+    /// and closes them. Clears the in-memory file through which `sendfile` sends identical output, unless
+    /// subscribers that may share the output are still waiting.
     pub fn finish_writes(&mut self) {
         while let Some((mut connection, mut output)) = self.parting.pop() {
             connection.write_last(&mut output);
